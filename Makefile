@@ -10,7 +10,7 @@ export PATH := $(CACHE)/bin:$(PATH)
 E2E := cargo test --locked --workspace --test
 SCRIPTS := .ci/run e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
 
-.PHONY: test lint unit embedded kubernetes kubernetes-existing bench-memory static image crds
+.PHONY: test lint unit embedded kubernetes kubernetes-existing bench-memory bench-repair static image crds
 .NOTPARALLEL:
 
 test: lint unit embedded kubernetes
@@ -28,11 +28,11 @@ unit:
 	cargo test --locked --workspace --lib --bins
 
 embedded: static
-	e2e/cluster/install aws bmcs
+	e2e/cluster/install aws bmcs prometheus
 	$(E2E) embedded -- --test-threads 5
 
 kubernetes: static
-	e2e/cluster/install cluster bmcs
+	e2e/cluster/install cluster bmcs prometheus
 	e2e/cluster/cluster run $(E2E) kubernetes -- --test-threads 1
 
 # On the cluster in KUBECONFIG, which must be able to pull IMAGE. See docs/testing.md.
@@ -43,6 +43,11 @@ kubernetes-existing: static
 bench-memory: static
 	cargo build --locked --workspace --example memory
 	$(CARGO_TARGET_DIR)/debug/examples/memory
+
+bench-repair: static
+	e2e/cluster/install cluster
+	cargo build --locked --workspace --example repair
+	e2e/cluster/cluster run e2e/cluster/cluster exec $(CARGO_TARGET_DIR)/debug/examples/repair
 
 # One file that needs no library, so that it runs in any image.
 static:

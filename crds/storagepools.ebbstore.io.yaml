@@ -25,6 +25,9 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Encoded")].status
       name: Encoded
       type: string
+    - jsonPath: .status.conditions[?(@.type=="RepairDeferred")].status
+      name: Deferred
+      type: string
     - jsonPath: .status.awake
       name: Awake
       type: string
@@ -488,7 +491,11 @@ spec:
                 default:
                   failoverAfter: 10s
                   gracePeriod: 5m
-                description: When a silent node is given up.
+                  maxDeferral: 6h
+                  maxRate: 1Gi
+                  scrubInterval: 336h
+                  utilizationThreshold: 50
+                description: When a silent node is given up, and when data is repaired, verified and compacted.
                 properties:
                   failoverAfter:
                     default: 10s
@@ -502,6 +509,84 @@ spec:
                     maxLength: 32
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                     type: string
+                  maxDeferral:
+                    default: 6h
+                    description: No repair waits for a quiet pool for longer than this.
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  maxRate:
+                    default: 1Gi
+                    description: What the whole pool may rebuild, verify and compact in a second. At least 64Ki.
+                    maxLength: 32
+                    pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
+                    type: string
+                  prometheus:
+                    description: Where the load is read from. Without it, the sidecars' own readings are used.
+                    nullable: true
+                    properties:
+                      insecureSkipVerify:
+                        default: false
+                        description: Accept any certificate.
+                        type: boolean
+                      queries:
+                        default: {}
+                        description: |-
+                          Each gives percentages: one series a machine, named by its label `node`, `nodename` or `instance`,
+                          or one with none of those for all machines. The defaults fit node-exporter.
+                        properties:
+                          cpu:
+                            description: How busy the processors are.
+                            maxLength: 4096
+                            nullable: true
+                            type: string
+                          disk:
+                            description: How busy the busiest disk is.
+                            maxLength: 4096
+                            nullable: true
+                            type: string
+                        type: object
+                      secretRef:
+                        description: A Secret with `token`, or `username` and `password`; and `ca.crt` for https.
+                        nullable: true
+                        properties:
+                          name:
+                            description: In the pool's namespace.
+                            maxLength: 63
+                            minLength: 1
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      url:
+                        description: Its address, with any path that comes before `/api/v1`.
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      window:
+                        default: 2m
+                        description: What the queries average over, which they get as `$window`. It should span four scrapes.
+                        maxLength: 32
+                        pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                        type: string
+                    required:
+                    - url
+                    type: object
+                  scrubInterval:
+                    default: 336h
+                    description: Every checksum is verified at least this often.
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  utilizationThreshold:
+                    default: 50
+                    description: |-
+                      Work that can wait starts at this mean load or less, in percent, and pauses 10 points above it.
+                      With 100 nothing waits, and with 0 everything waits for its deadline.
+                    format: int64
+                    maximum: 100.0
+                    minimum: 0.0
+                    type: integer
                 type: object
               s3:
                 default:
@@ -532,6 +617,12 @@ spec:
               storage:
                 description: Each node's volume, and how data is laid out on it.
                 properties:
+                  abandonUploadsAfter:
+                    default: 168h
+                    description: A multipart upload that has had no part for this long is aborted.
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
                   blockSize:
                     default: 8Mi
                     description: 'The unit in which objects are written and handed to workers: 64Ki to 8Mi.'
@@ -578,8 +669,8 @@ spec:
               conditions:
                 default: []
                 description: |-
-                  `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged) and
-                  `DisruptionAllowed` (what a drain or a restart is waiting for).
+                  `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged), `RepairDeferred`,
+                  `PrometheusAvailable` and `DisruptionAllowed` (what a drain or a restart is waiting for).
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -805,6 +896,87 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              repair:
+                default:
+                  backlog:
+                    g1: 0
+                    g2: 0
+                    g3: 0
+                    g4: 0
+                  backlogBytes: 0
+                  rate: 0
+                  reclaimableBytes: 0
+                description: What is to be repaired, verified and compacted.
+                properties:
+                  backlog:
+                    default:
+                      g1: 0
+                      g2: 0
+                      g3: 0
+                      g4: 0
+                    description: The stripes and staged segments that lack some of their redundancy.
+                    properties:
+                      g1:
+                        default: 0
+                        description: Those that can bear no further loss, and are read more often than the mean.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      g2:
+                        default: 0
+                        description: The others that can bear no further loss.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      g3:
+                        default: 0
+                        description: Those that can bear a further loss, and are read more often than the mean.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      g4:
+                        default: 0
+                        description: The rest.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                    type: object
+                  backlogBytes:
+                    default: 0
+                    description: What is to be rebuilt of them.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  deadline:
+                    description: When deferred repairs start however busy the pool is.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  rate:
+                    default: 0
+                    description: What repair, scrub and compaction may do now, in bytes a second. It is 0 while none of them runs.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  reclaimableBytes:
+                    default: 0
+                    description: What the next compaction would return, parity included.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  utilization:
+                    description: Users' load on the awake nodes, in percent. While nothing is to be repaired it is rounded to tens.
+                    format: int64
+                    maximum: 255.0
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                  verifiedSince:
+                    description: Everything has been written or verified since then.
+                    format: date-time
+                    nullable: true
+                    type: string
+                type: object
             type: object
         required:
         - spec
@@ -841,6 +1013,16 @@ spec:
           rule: duration(self.spec.repair.failoverAfter) >= duration('1s')
         - message: 'spec.repair.gracePeriod: use at least 1s'
           rule: duration(self.spec.repair.gracePeriod) >= duration('1s')
+        - message: 'spec.repair.scrubInterval: use at least 1s'
+          rule: duration(self.spec.repair.scrubInterval) >= duration('1s')
+        - message: 'spec.storage.abandonUploadsAfter: use at least 1s'
+          rule: duration(self.spec.storage.abandonUploadsAfter) >= duration('1s')
+        - message: 'spec.repair.maxRate: use at least 64Ki'
+          rule: quantity(self.spec.repair.maxRate).compareTo(quantity('64Ki')) >= 0
+        - message: 'spec.repair.prometheus.url: starts with https:// or http://'
+          rule: '!has(self.spec.repair.prometheus) || self.spec.repair.prometheus.url.matches(''^https?://'')'
+        - message: 'spec.repair.prometheus.window: use at least 1s'
+          rule: '!has(self.spec.repair.prometheus) || duration(self.spec.repair.prometheus.window) >= duration(''1s'')'
         - message: 'spec.redundancy: cannot change; make another pool and copy the data'
           rule: self.spec.redundancy == oldSelf.spec.redundancy
         - message: 'spec.nodes: fundamental, extended and failureDomain cannot change'

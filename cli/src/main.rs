@@ -7,6 +7,7 @@ mod env;
 mod forward;
 mod power;
 mod progress;
+mod repair;
 mod run;
 mod session;
 mod status;
@@ -77,6 +78,10 @@ enum Client {
     Where(power::Where),
     /// Keep sleeping nodes awake for a while
     Wake(power::Wake),
+    /// Check the pool's files, and name the objects that are damaged or lost
+    Fsck(repair::Fsck),
+    /// Start the repairs that are waiting for a quiet pool
+    Repair(repair::Repair),
 }
 
 #[derive(Subcommand)]
@@ -143,6 +148,8 @@ impl Client {
             Self::Rm(command) => command.run(session).await,
             Self::Where(command) => command.run(session).await,
             Self::Wake(command) => command.run(session).await,
+            Self::Fsck(command) => command.run(session).await,
+            Self::Repair(command) => command.run(session).await,
             Self::Run(command) => command.run(session).await,
         }
     }

@@ -13,3 +13,7 @@ pub fn bytes() -> ProgressBar {
 pub fn count() -> ProgressBar {
     bar("{bar:30} {pos}/{len} {wide_msg}")
 }
+
+pub fn spinner() -> ProgressBar {
+    bar("{spinner} {wide_msg}")
+}

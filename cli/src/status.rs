@@ -108,7 +108,12 @@ fn pool(pool: &StoragePool) -> (String, String) {
         (&status.energy, format!("{:?}", status.energy.source).to_lowercase().replace("partly", "partly "));
     let (used, saved) = (kilowatt_hours(energy.joules_used as f64), kilowatt_hours(energy.joules_saved as f64));
     let energy = format!("  {used} used ({source}), {saved} saved (modelled), {} boots\n", energy.boots);
-    (format!("{code}  {}", status.endpoint), format!("\n{}\n{energy}", table(rows)))
+    let load = status.repair.utilization.map_or("unknown".into(), |load| format!("{load}%"));
+    let verified =
+        status.repair.verified_since.map(|time| format!(", all verified since {}", time.0)).unwrap_or_default();
+    let [backlog, waste] = [status.repair.backlog_bytes, status.repair.reclaimable_bytes].map(HumanBytes);
+    let upkeep = format!("  load {load}, {backlog} to repair, {waste} to reclaim{verified}\n");
+    (format!("{code}  {}", status.endpoint), format!("\n{}\n{upkeep}{energy}", table(rows)))
 }
 
 fn dataset(dataset: &Dataset) -> (String, String) {

@@ -22,6 +22,7 @@ fn spec(fundamental: usize) -> PoolSpec {
         waiting: 1,
         sizes: Sizes { node_bytes: 1 << 40, block_bytes: 8 << 20, segment_bytes: 128 << 20 },
         policy: Policy {
+            repair: Default::default(),
             always_on: false,
             awake_partitions: 0,
             idle_timeout: never,
@@ -39,6 +40,7 @@ fn time(name: &str, stripe: impl FnMut(u32) -> (Vec<u32>, [u32; 2]), count: u32)
     let nodes = |ids: &[u32]| ids.iter().map(|&id| Some(NodeId(id))).collect();
     let spread = |(data, parity): (Vec<u32>, [u32; 2])| Spread {
         staged: false,
+        damaged: Vec::new(),
         data: nodes(&data),
         parity: nodes(&parity),
         count: 1,

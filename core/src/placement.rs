@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use crate::id::{GroupId, NodeId};
 use crate::meta::Route;
 use crate::pool::{Member, PoolMap, Presence, Role};
+use crate::repair::Dealer;
 
 /// A pseudo-random order of nodes for each `salt`. A node's rank does not depend on the others, so
 /// the order changes little when nodes come and go (rendezvous hashing).
@@ -91,17 +92,20 @@ pub(crate) fn targets<'a>(map: &'a PoolMap, role: Role, others: &[NodeId], lost:
     }
 }
 
-/// An awake one of the [`targets`]; the spare that replaced `lost`, if that will do.
+/// An awake one of the [`targets`]: the spare that replaced `lost` if that will do, or else the dealer's choice.
 pub(crate) fn holder(
     map: &PoolMap,
     role: Role,
     others: &[NodeId],
     lost: Option<NodeId>,
     salt: &[u8],
+    dealer: &mut Dealer,
 ) -> Option<NodeId> {
     let spare = lost.and_then(|id| map.member(id)?.replaced_by);
     let awake = targets(map, role, others, lost).into_iter().filter(|member| member.is_awake());
-    awake.min_by_key(|member| (Some(member.id) != spare, rank(salt, member.id))).map(|member| member.id)
+    let mut awake = Vec::from_iter(awake.map(|member| member.id));
+    awake.sort_by_key(|&node| rank(salt, node));
+    spare.filter(|spare| awake.contains(spare)).or_else(|| dealer.deal(awake))
 }
 
 #[cfg(test)]

@@ -18,6 +18,7 @@ pub fn definitions() -> Vec<(String, String)> {
         holds("Ready"),
         holds("Protected"),
         holds("Encoded"),
+        condition("Deferred", "RepairDeferred", "status"),
         text("Awake", ".status.awake"),
         text("Endpoint", ".status.endpoint"),
     ];
@@ -74,7 +75,7 @@ fn pool_rules() -> Rules {
         ["redundancy.erasure", "redundancy.replication", "nodes"].map(|path| format!("self.spec.{path}"));
     let [size, block, segment] =
         ["size", "blockSize", "segmentSize"].map(|field| format!("quantity(self.spec.storage.{field})"));
-    let fundamental = format!("{nodes}.fundamental");
+    let (fundamental, prometheus) = (format!("{nodes}.fundamental"), "self.spec.repair.prometheus");
     vec![
         ("self.metadata.name.matches('^[a-z][-a-z0-9]{0,39}$')".into(), POOL_NAME_RULE),
         (format!("has({erasure}) != has({copies})"), "spec.redundancy: set either erasure or replication"),
@@ -118,8 +119,12 @@ fn pool_rules() -> Rules {
             "spec.repair.failoverAfter: use at least 1s",
         ),
         ("duration(self.spec.repair.gracePeriod) >= duration('1s')".into(), "spec.repair.gracePeriod: use at least 1s"),
-        (
-            "self.spec.redundancy == oldSelf.spec.redundancy".into(),
+        ("duration(self.spec.repair.scrubInterval) >= duration('1s')".into(), "spec.repair.scrubInterval: use at least 1s"),
+        ("duration(self.spec.storage.abandonUploadsAfter) >= duration('1s')".into(), "spec.storage.abandonUploadsAfter: use at least 1s"),
+        ("quantity(self.spec.repair.maxRate).compareTo(quantity('64Ki')) >= 0".into(), "spec.repair.maxRate: use at least 64Ki"),
+        (format!("!has({prometheus}) || {prometheus}.url.matches('^https?://')"), crate::PROMETHEUS_RULE),
+        (format!("!has({prometheus}) || duration({prometheus}.window) >= duration('1s')"), "spec.repair.prometheus.window: use at least 1s"),
+        ( "self.spec.redundancy == oldSelf.spec.redundancy".into(),
             "spec.redundancy: cannot change; make another pool and copy the data",
         ),
         (

@@ -4,18 +4,31 @@ use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use serde_json::{Value, json};
 
-use crate::shell::{Background, Run, repository, until};
+use crate::shell::{Background, Run, free_port, quietly, repository, until};
 
 pub const USER: &str = "ebb";
 pub const PASSWORD: &str = "sesame";
 
-fn quietly(command: &mut Command) -> Background {
-    Background(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
+fn sushy_programs() -> PathBuf {
+    PathBuf::from(std::env::var_os("EBB_CACHE").expect("run these tests through make")).join("sushy/bin")
+}
+
+/// [`PASSWORD`] in bcrypt.
+pub fn password_hash() -> String {
+    let hash = "import bcrypt, sys; print(bcrypt.hashpw(sys.argv[1].encode(), bcrypt.gensalt(4)).decode())";
+    Command::new(sushy_programs().join("python")).args(["-c", hash, PASSWORD]).ok().trim().into()
+}
+
+/// Leaves `key` and `crt` in `dir`, and gives the latter.
+pub fn sign_self(dir: &Path) -> String {
+    let request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -keyout key -out crt";
+    Command::new("openssl").args(request.split(' ')).current_dir(dir).ok();
+    fs::read_to_string(dir.join("crt")).unwrap()
 }
 
 /// sushy-tools' emulator with one system, behind basic authentication and a certificate that it signed itself.
@@ -27,12 +40,8 @@ pub struct Sushy {
 
 impl Sushy {
     pub fn start(dir: &Path) -> Self {
-        let programs =
-            PathBuf::from(std::env::var_os("EBB_CACHE").expect("run these tests through make")).join("sushy/bin");
         fs::create_dir(dir).unwrap();
-        let hash = "import bcrypt, sys; print(bcrypt.hashpw(sys.argv[1].encode(), bcrypt.gensalt(4)).decode())";
-        let hash = Command::new(programs.join("python")).args(["-c", hash, PASSWORD]).ok();
-        fs::write(dir.join("users"), format!("{USER}:{hash}")).unwrap();
+        fs::write(dir.join("users"), format!("{USER}:{}\n", password_hash())).unwrap();
         let system = json!([{"uuid": "27946b59-9e44-4fa7-8e91-f3527a1ef094", "name": "machine", "power_state": "On", "nics": []}]);
         let settings = format!(
             "SUSHY_EMULATOR_FAKE_SYSTEMS = {system}\nSUSHY_EMULATOR_AUTH_FILE = {}\nSUSHY_EMULATOR_STATE_DIR = {}\n",
@@ -40,13 +49,8 @@ impl Sushy {
             json!(dir)
         );
         fs::write(dir.join("settings"), settings).unwrap();
-        Command::new("openssl")
-            .args("req -x509 -newkey rsa:2048 -nodes -subj /CN=bmc -keyout key -out crt".split(' '))
-            .current_dir(dir)
-            .ok();
-
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let mut emulator = Command::new(programs.join("sushy-emulator"));
+        let (certificate, port) = (sign_self(dir), free_port());
+        let mut emulator = Command::new(sushy_programs().join("sushy-emulator"));
         emulator.args([
             "--fake",
             "-i",
@@ -59,11 +63,7 @@ impl Sushy {
         ]);
         let process = quietly(emulator.arg(dir.join("settings")).current_dir(dir));
         until("the emulator listens", || TcpStream::connect(("127.0.0.1", port)));
-        Self {
-            address: format!("https://127.0.0.1:{port}"),
-            certificate: fs::read_to_string(dir.join("crt")).unwrap(),
-            _process: process,
-        }
+        Self { address: format!("https://127.0.0.1:{port}"), certificate, _process: process }
     }
 }
 

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::s3::Client;
+use crate::s3::{Client, pattern, request};
 use crate::shell::{Background, Run, binary, signal, until};
 use crate::site::{Site, aws_with, items, resource, text};
 
@@ -58,6 +58,42 @@ impl Embedded {
         }
         up.0.kill().unwrap();
         up.0.wait().unwrap();
+    }
+
+    /// Stops the operator and the nodes in good order, and starts them again.
+    pub fn restart(&mut self) {
+        self.up = None;
+        self.resume();
+    }
+
+    /// Fills `logs` with objects that lie on every fundamental node, and gives what checks them.
+    pub fn fill(&self, objects: u64) -> impl Fn() + use<> {
+        let (s3, body) = (self.s3("logs"), |number| pattern(number, 4_500_000));
+        (0..objects).for_each(|number| drop(s3.put(&format!("filled-{number}"), body(number)).expect(200)));
+        move || {
+            (0..objects)
+                .for_each(|number| assert!(s3.get(&format!("filled-{number}")).expect(200).body == body(number)))
+        }
+    }
+
+    pub fn segment_files(&self, node: &Value) -> Vec<PathBuf> {
+        fs::read_dir(self.disk(node).unwrap().join("segments")).unwrap().map(|file| file.unwrap().path()).collect()
+    }
+
+    /// The sum of the node's series that start with `name`.
+    pub fn metric(&self, node: &Value, name: &str) -> f64 {
+        let metrics = request("GET", &format!("http://127.0.0.1:{}/metrics", self.port(node, "http")), &[], b"").text();
+        metrics
+            .lines()
+            .filter(|line| line.starts_with(name))
+            .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
+            .sum()
+    }
+
+    pub fn put_secret(&self, name: &str, fields: &[(&str, &str)]) {
+        let dir = self.path("pool/secrets").join(name);
+        fs::create_dir_all(&dir).unwrap();
+        fields.iter().for_each(|(field, value)| fs::write(dir.join(field), value).unwrap());
     }
 
     pub fn operator(&self) -> u32 {

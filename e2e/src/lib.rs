@@ -6,6 +6,7 @@ pub mod bmc;
 pub mod corpus;
 pub mod embedded;
 pub mod kubernetes;
+pub mod prometheus;
 pub mod s3;
 pub mod shell;
 pub mod site;

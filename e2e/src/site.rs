@@ -44,13 +44,13 @@ pub trait Site: Sync {
         })
     }
 
-    /// The 4+2 pool `lake`, which encodes and rebuilds only once a test asks it to.
+    /// The 4+2 pool `lake`, which encodes and rebuilds only once a test asks it to, and then without waiting.
     fn pool_manifest(&self, waiting: u32) -> Value {
         let spec = json!({
             "redundancy": {"erasure": {"data": 4, "parity": 2}},
             "nodes": {"fundamental": 4, "waiting": waiting, "failureDomain": self.failure_domain()},
             "storage": {"size": "10Gi"},
-            "repair": {"failoverAfter": "5s", "gracePeriod": "1h"},
+            "repair": {"failoverAfter": "5s", "gracePeriod": "1h", "utilizationThreshold": 100},
         });
         resource("StoragePool", "lake", spec)
     }
@@ -81,11 +81,28 @@ pub trait Site: Sync {
 
     /// Has everything encoded that is staged, and waits until parity sleeps again.
     fn encode(&self) -> Value {
+        self.encode_until(is_at_rest)
+    }
+
+    /// For a pool whose parity does not sleep.
+    fn encode_awake(&self) -> Value {
+        self.encode_until(|_| true)
+    }
+
+    fn encode_until(&self, is_over: fn(&Value) -> bool) -> Value {
         self.until("pool/lake", "has staged data", |it| !holds(it, "Encoded"));
         self.set("storage", "encodeAfter", json!("0s"));
-        let pool = self.until("pool/lake", "is encoded", |it| holds(it, "Encoded") && is_at_rest(it));
+        let pool = self.until("pool/lake", "is encoded", |it| holds(it, "Encoded") && is_over(it));
         self.set("storage", "encodeAfter", json!("1h"));
         pool
+    }
+
+    /// The report of `ebb fsck`, which must fail exactly if it finds something.
+    fn fsck(&self, arguments: &[&str]) -> Value {
+        let output = self.ebb(&["fsck", "-o", "json"]).args(arguments).finish(b"");
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+        assert_eq!(output.status.success(), report["damagedFiles"] == 0 && report["findings"] == json!([]), "{report}");
+        report
     }
 
     /// What `ebb env` exports.
@@ -112,6 +129,11 @@ pub fn condition<'a>(resource: &'a Value, name: &str) -> &'a Value {
 
 pub fn holds(resource: &Value, name: &str) -> bool {
     condition(resource, name)["status"] == "True"
+}
+
+/// How many stripes and staged segments are left to repair.
+pub fn backlog(pool: &Value) -> u64 {
+    ["g1", "g2", "g3", "g4"].iter().filter_map(|group| pool["status"]["repair"]["backlog"][group].as_u64()).sum()
 }
 
 /// The pool's nodes whose `field` has `value`.
@@ -160,6 +182,9 @@ pub fn invalid_manifests(site: &impl Site) -> Vec<(Value, &'static str)> {
         (pool("power", "driver", json!("Redfish")), "list the machines"),
         (pool("power", "model", json!({"idleWatts": 100})), "idleWatts goes from 1 to busyWatts"),
         (pool("repair", "gracePeriod", json!("10ms")), "gracePeriod: use at least 1s"),
+        (pool("repair", "utilizationThreshold", json!(101)), "spec.repair.utilizationThreshold"),
+        (pool("repair", "maxRate", json!("1")), "maxRate: use at least 64Ki"),
+        (pool("repair", "prometheus", json!({"url": "prometheus:9090"})), "prometheus.url: starts with"),
         (resource("StoragePool", "7up", site.pool_manifest(1)["spec"].take()), "a letter first"),
         (resource("Dataset", "ab", json!({"pool": "lake"})), "a dataset is a bucket"),
         (resource("DataJob", "me", job), "cannot wait for itself"),

@@ -3,6 +3,7 @@
 mod context;
 mod dataset;
 pub mod embedded;
+mod http;
 mod job;
 pub mod kubernetes;
 mod metrics;

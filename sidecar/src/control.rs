@@ -77,5 +77,6 @@ fn report(node: &Node) -> Result<Report> {
         groups: node.steward.reports(),
         starved: node.blocks.starved(),
         read_bytes: node.blocks.read_bytes(),
+        usage: node.meter.usage(),
     })
 }

@@ -13,7 +13,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::blocks::Blocks;
 use crate::meta::{Meta, Store};
+use crate::meter::Meter;
 use crate::peers::Peers;
+use crate::pins::Pins;
 use crate::rpc::{Client, Router};
 use crate::segment::Files;
 use crate::serve::{listen, probes, register, termination};
@@ -44,6 +46,9 @@ pub struct Config {
     /// Where /metrics, /healthz and /readyz are served
     #[arg(long, default_value = "0.0.0.0:9100")]
     pub http_listen: SocketAddr,
+    /// The machine is not the node's own, so only this process counts as its load
+    #[arg(long)]
+    pub guest: bool,
 }
 
 /// One for each process.
@@ -55,6 +60,8 @@ pub(crate) struct Node {
     pub meta: Meta,
     pub blocks: Blocks,
     pub steward: Steward,
+    pub pins: Pins,
+    pub meter: Arc<Meter>,
     pub registry: Registry,
 }
 
@@ -80,8 +87,20 @@ async fn serve(config: Config) -> Result<()> {
     let store = Arc::new(Store::open(&config.dir, id).map_err(in_dir)?);
     let peers = Arc::new(Peers::new(id, store.clone(), Client::new(&credentials)?));
     let meta = Meta::new(peers.clone());
-    let blocks = Blocks::new(peers.clone(), meta.clone(), &registry);
-    let node = Arc::new(Node { id, store, files, peers, meta, blocks, steward: Steward::new(&registry), registry });
+    let blocks = Blocks::new(peers.clone(), meta.clone(), &store, &registry);
+    let (pins, meter) = (Pins::default(), Arc::new(Meter::new(config.guest)));
+    let node = Arc::new(Node {
+        id,
+        store,
+        files,
+        peers,
+        meta,
+        blocks,
+        steward: Steward::new(&registry),
+        pins,
+        meter,
+        registry,
+    });
 
     let mut router = Router::default();
     control::routes(&mut router, &node);
@@ -90,6 +109,7 @@ async fn serve(config: Config) -> Result<()> {
     blocks::start(&mut router, &node);
     objects::start(&mut router, &node);
     job::routes(&mut router, &node);
+    steward::routes(&mut router, &node);
     let router = Arc::new(router);
     node.peers.connect(router.clone());
     tokio::spawn(steward::run(node.clone()));
@@ -105,6 +125,7 @@ async fn serve(config: Config) -> Result<()> {
         () = terminated => stop.cancel(),
     }
     let _ = tokio::time::timeout(DRAIN_TIMEOUT, s3).await;
+    node.blocks.reads.save(&node.store).await?;
     node.store.close().await
 }
 

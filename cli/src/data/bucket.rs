@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
+use ebb_core::fsck;
 use ebb_core::pool::Whereabouts;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -46,7 +47,20 @@ pub struct Bucket {
 impl Bucket {
     /// With its Dataset's key, or with the pool's if it has no Dataset.
     pub async fn open(session: &Session<impl Reach>, name: &str) -> Result<Self> {
-        let (pool, key) = session.key(session.resources.get(&session.namespace, name).await?).await?;
+        Self::with_key_of(session, session.resources.get(&session.namespace, name).await?, name).await
+    }
+
+    /// For requests to the pool as a whole.
+    pub async fn of_pool(session: &Session<impl Reach>) -> Result<Self> {
+        Self::with_key_of(session, None, "pool").await
+    }
+
+    async fn with_key_of(
+        session: &Session<impl Reach>,
+        dataset: Option<ebb_crds::Dataset>,
+        name: &str,
+    ) -> Result<Self> {
+        let (pool, key) = session.key(dataset).await?;
         let endpoint = session.resources.connect(&pool).await?.parse()?;
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
@@ -176,6 +190,12 @@ impl Bucket {
         let found: Whereabouts = serde_json::from_slice(self.send(key, action, &[], Bytes::new()).await?.body())?;
         ensure!(found.format == Whereabouts::FORMAT, "the pool is newer than this command: upgrade Ebb");
         Ok(found)
+    }
+
+    pub async fn check(&self, step: &fsck::Request) -> Result<fsck::Reply> {
+        let mut action = self.bucket.put_object(Some(&self.key), "check");
+        action.query_mut().insert(fsck::QUERY, "1");
+        Ok(serde_json::from_slice(self.send("check", action, &[], serde_json::to_vec(step)?.into()).await?.body())?)
     }
 
     pub async fn put(&self, key: &str, bytes: Bytes) -> Result<()> {

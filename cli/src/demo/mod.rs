@@ -27,7 +27,7 @@ spec:
   redundancy: {erasure: {data: 4, parity: 2}}
   nodes: {fundamental: 4, waiting: 1, failureDomain: None}
   storage: {size: 1Ti, blockSize: 1Mi, segmentSize: 16Mi}
-  repair: {failoverAfter: 2s, gracePeriod: 4s}
+  repair: {failoverAfter: 2s, gracePeriod: 4s, utilizationThreshold: 100}
 ---
 {apiVersion: ebbstore.io/v1alpha1, kind: Dataset, metadata: {name: logs}, spec: {pool: lake}}
 ---

@@ -4,7 +4,7 @@ mod locate;
 
 use std::io::{Write, stdout};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use ebb_core::power::estimate;
@@ -74,6 +74,56 @@ pub struct Wake {
     no_wait: bool,
 }
 
+fn can_wake(node: &NodeStatus) -> bool {
+    node.set != NodeSet::Fundamental && !matches!(node.state, NodeState::Lost | NodeState::Pending)
+}
+
+/// Keeps a pool's parity awake for as long as a command needs it, and a little longer if that is killed.
+pub struct Lease<'a, R> {
+    session: &'a Session<R>,
+    pool: StoragePool,
+    renewed: Option<Instant>,
+}
+
+impl<'a, R: Reach> Lease<'a, R> {
+    const TERM: Duration = Duration::from_secs(60 * 60);
+
+    pub async fn new(session: &'a Session<R>) -> Result<Self> {
+        Ok(Self { session, pool: session.pool().await?, renewed: None })
+    }
+
+    /// Waits until each node is awake or has failed.
+    pub async fn renew(&mut self) -> Result<()> {
+        if self.renewed.is_some_and(|at| at.elapsed() < Self::TERM / 2) {
+            return Ok(());
+        }
+        let known = self.pool.status.iter().flat_map(|status| &status.nodes);
+        let parity = known.filter(|node| can_wake(node) && node.set == NodeSet::Extended).map(|node| node.name.clone());
+        let wake = ebb_crds::Wake {
+            until: Time(Timestamp::now() + Self::TERM),
+            nodes: parity.chain(self.pool.kept_awake()).collect(),
+        };
+        self.session.resources.annotate(&self.pool, WAKE_ANNOTATION, &serde_json::to_string(&wake)?).await?;
+        self.renewed = Some(Instant::now());
+        let is_coming = |node: &NodeStatus| {
+            wake.nodes.contains(&node.name)
+                && matches!(node.state, NodeState::Asleep | NodeState::Stopping | NodeState::Waking)
+        };
+        let look = |pool: &StoragePool| (!pool.status.as_ref()?.nodes.iter().any(is_coming)).then_some(());
+        self.session.watch(&self.pool.name_any(), look).await
+    }
+
+    /// Puts back what `ebb wake` had asked for.
+    pub async fn end(self) -> Result<()> {
+        let before = self.pool.annotations().get(WAKE_ANNOTATION).map_or("", String::as_str);
+        if self.renewed.is_some() {
+            self.session.resources.annotate(&self.pool, WAKE_ANNOTATION, before).await
+        } else {
+            Ok(())
+        }
+    }
+}
+
 impl Wake {
     pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
         session.resources.require_operator()?;
@@ -85,9 +135,7 @@ impl Wake {
         for name in &self.nodes {
             ensure!(known.iter().any(|node| node.name == *name), "the pool {} has no node {name}", pool.name_any());
         }
-        let can_wake = |node: &NodeStatus| {
-            node.set != NodeSet::Fundamental && !matches!(node.state, NodeState::Lost | NodeState::Pending)
-        };
+
         let nodes = if self.nodes.is_empty() {
             known.into_iter().filter(can_wake).map(|node| node.name).collect()
         } else {

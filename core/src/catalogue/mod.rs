@@ -7,10 +7,12 @@ mod record;
 mod seal;
 mod stripes;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, Versioned};
 pub use seal::{MAX_APPEND_BYTES, Measure, choose_seal};
-pub use survey::{Survey, Task};
+pub use survey::{Chore, Engagement, Survey, Task};
 
 use crate::id::{GroupId, NodeId, SegmentId, Uid};
 use crate::meta::{Key, Route, Table, Totals, Txn};

@@ -42,6 +42,20 @@ pub struct Staged {
     pub copies: Vec<NodeId>,
     /// Nodes that are being given a copy.
     pub incoming: Vec<NodeId>,
+    /// The copies that have been found missing or damaged, and when.
+    pub damaged: Vec<(NodeId, Timestamp)>,
+    /// When it was opened, or every copy was last read in full.
+    pub verified: Timestamp,
+}
+
+impl Staged {
+    pub fn open(id: SegmentId, copies: Vec<NodeId>, now: Timestamp) -> Self {
+        Self { id, opened: now, seal: None, copies, incoming: Vec::new(), damaged: Vec::new(), verified: now }
+    }
+
+    pub fn damaged_at(&self, node: NodeId) -> Option<Timestamp> {
+        self.damaged.iter().find(|(damaged, _)| *damaged == node).map(|(_, at)| *at)
+    }
 }
 
 /// One member of a stripe.
@@ -49,10 +63,23 @@ pub struct Staged {
 pub struct Piece {
     pub segment: SegmentId,
     pub seal: Seal,
-    /// `None` for parity that is yet to be computed.
+    /// `None` while it is yet to be made.
     pub holder: Option<NodeId>,
     /// A node that is being given it.
     pub incoming: Option<NodeId>,
+    /// When its file was found missing or damaged. Its other pages are still read.
+    pub damaged: Option<Timestamp>,
+}
+
+impl Piece {
+    pub fn held(segment: SegmentId, seal: Seal, holder: NodeId) -> Self {
+        Self { segment, seal, holder: Some(holder), incoming: None, damaged: None }
+    }
+
+    /// A piece of `len` bytes that `maker` is yet to make.
+    pub fn planned(segment: SegmentId, len: u64, maker: NodeId) -> Self {
+        Self { segment, seal: Seal { len, crc: 0 }, holder: None, incoming: Some(maker), damaged: None }
+    }
 }
 
 /// Data segments and their parity. Data that is shorter than the parity, or absent from a short
@@ -62,6 +89,8 @@ pub struct Stripe {
     pub id: Uid,
     /// Until it is committed its data segments are still staged, and it may be abandoned.
     pub committed: bool,
+    /// When every piece was last read in full.
+    pub verified: Timestamp,
     /// How many of the pieces are data.
     pub data: usize,
     /// The data, then one parity for each partition.
@@ -99,6 +128,29 @@ impl Location {
             Self::Staged(staged) => &staged.copies,
             Self::Striped(stripe, index) => stripe.pieces[*index].holder.as_slice(),
         }
+    }
+
+    /// `None` while the segment is open.
+    pub fn seal(&self) -> Option<Seal> {
+        match self {
+            Self::Staged(staged) => staged.seal,
+            Self::Striped(stripe, index) => Some(stripe.pieces[*index].seal),
+        }
+    }
+
+    /// The files that hold or protect the segment, each with its holder and whether it is known to be damaged.
+    pub fn files(&self) -> Vec<(SegmentId, NodeId, bool)> {
+        match self {
+            Self::Staged(it) => it.copies.iter().map(|&node| (it.id, node, it.damaged_at(node).is_some())).collect(),
+            Self::Striped(stripe, _) => {
+                stripe.pieces.iter().filter_map(|it| Some((it.segment, it.holder?, it.damaged.is_some()))).collect()
+            }
+        }
+    }
+
+    /// How many of its [`files`](Self::files) it takes to read all of them.
+    pub fn needed(&self) -> usize {
+        if let Self::Striped(stripe, _) = self { stripe.data } else { 1 }
     }
 
     /// Whether `node` must keep its file of the segment.

@@ -2,14 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use super::{Staged, Stripe, Versioned, stripes};
+use super::{Piece, Staged, Stripe, Versioned, stripes};
 use crate::id::{GroupId, NodeId, Uid};
 use crate::placement::{holder, keepers, role_at, spread_over};
-use crate::pool::{GroupReport, PoolMap, Presence, Role, Spread};
+use crate::pool::{GroupReport, Orders, PoolMap, Presence, Role, Spread};
+use crate::repair::{Dealer, Heat, Need, Queue};
 use crate::time::Timestamp;
 
 /// The most rows that one pass keeps for each kind of work. Later passes find the rest.
 const MAX_ROWS: usize = 1024;
+/// About how many pieces a destination is dealt between two predictions of its load.
+const DESTINATION_SHARE: f32 = 16.0;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Task {
@@ -21,149 +24,255 @@ pub enum Task {
     Rebuild { stripe: Versioned<Stripe>, targets: Vec<(usize, NodeId)> },
     /// Make a stripe of these segments, each kept on the node beside it, with parity on these nodes.
     Encode { data: Vec<(Versioned<Staged>, NodeId)>, parity: Vec<NodeId> },
+    /// Read every piece in full.
+    Scrub(Versioned<Stripe>),
 }
 
 impl Task {
     /// The stripes or segments that it works on.
     pub fn subjects(&self) -> Vec<Uid> {
         match self {
-            Self::Abandon(stripe) | Self::Rebuild { stripe, .. } => vec![stripe.record.id],
+            Self::Abandon(stripe) | Self::Rebuild { stripe, .. } | Self::Scrub(stripe) => vec![stripe.record.id],
             Self::Restage { staged, .. } => vec![staged.record.id.uid],
             Self::Encode { data, .. } => data.iter().map(|(staged, _)| staged.record.id.uid).collect(),
         }
     }
 }
 
-type Shape = (bool, Vec<Option<NodeId>>, Vec<Option<NodeId>>);
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Chore {
+    pub task: Task,
+    /// Until then it waits for a quiet pool. With `None` it is outside the budget, as encoding is.
+    pub due: Option<Timestamp>,
+}
+
+/// Why a stripe or segment is given no task for now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Engagement {
+    Working,
+    /// Its last task has just failed.
+    Resting,
+}
+
+/// Whether it is staged, and the holders of its data, of its parity and of its damaged files.
+type Shape = (bool, Vec<Option<NodeId>>, Vec<Option<NodeId>>, Vec<NodeId>);
 
 /// Takes a catalogue's rows one by one, in bounded memory.
 pub struct Survey<'a> {
     map: &'a PoolMap,
-    group: GroupId,
-    /// The end of the batch that is being encoded, if there is one.
-    cutoff: Option<Timestamp>,
-    /// Tells which stripes and segments to leave alone for now.
-    resting: &'a (dyn Fn(Uid) -> bool + Sync),
-    oldest_staged: Option<Timestamp>,
+    orders: &'a Orders,
+    heat: &'a Heat,
+    engaged: &'a (dyn Fn(Uid) -> Option<Engagement> + Sync),
+    dealer: Dealer<'a>,
+    report: GroupReport,
     spreads: BTreeMap<Shape, (u64, u64)>,
-    /// Each with the number of its holders that could still be lost.
-    repairs: Vec<(usize, Task)>,
+    /// The group's data segments, and their reads.
+    reads: (u64, f64),
+    repairs: Queue<Task>,
+    abandons: Vec<Task>,
     seals: Vec<Task>,
+    /// A task is at work on a staged segment.
+    is_staging: bool,
     sealed: Vec<Versioned<Staged>>,
+    scrubs: Vec<Chore>,
 }
 
 impl<'a> Survey<'a> {
     pub fn new(
         map: &'a PoolMap,
         group: GroupId,
-        cutoff: Option<Timestamp>,
-        resting: &'a (dyn Fn(Uid) -> bool + Sync),
+        orders: &'a Orders,
+        heat: &'a Heat,
+        engaged: &'a (dyn Fn(Uid) -> Option<Engagement> + Sync),
+        now: Timestamp,
     ) -> Self {
-        let (oldest_staged, spreads, repairs, seals, sealed) = Default::default();
-        Self { map, group, cutoff, resting, oldest_staged, spreads, repairs, seals, sealed }
+        let (spreads, reads, abandons, seals, is_staging, sealed, scrubs) = Default::default();
+        let (dealer, repairs) = (Dealer::new(&orders.loads, DESTINATION_SHARE), Queue::new(MAX_ROWS, now));
+        let report = GroupReport { group, ..GroupReport::default() };
+        Self {
+            map,
+            orders,
+            heat,
+            engaged,
+            dealer,
+            report,
+            spreads,
+            reads,
+            repairs,
+            abandons,
+            seals,
+            is_staging,
+            sealed,
+            scrubs,
+        }
     }
 
     pub fn staged(&mut self, row: Versioned<Staged>) {
-        let staged = &row.record;
-        self.oldest_staged = Some(self.oldest_staged.map_or(staged.opened, |oldest| oldest.min(staged.opened)));
-        let mut holders: Vec<_> = staged.copies.iter().copied().map(Some).collect();
-        holders.sort();
-        self.count((true, holders, Vec::new()), staged.seal.map_or(0, |seal| seal.len));
-        if (self.resting)(staged.id.uid) {
-            return;
-        }
+        let (map, staged) = (self.map, &row.record);
+        let files = Vec::from_iter(staged.copies.iter().map(|&node| (node, staged.damaged_at(node))));
+        let (bytes, reads) = (staged.seal.map_or(0, |seal| seal.len), self.heat.of(staged.id));
+        self.count(true, &files, files.len(), bytes, staged.verified);
+        self.reads = (self.reads.0 + 1, self.reads.1 + reads);
+        self.report.oldest_staged = self.report.oldest_staged.into_iter().chain([staged.opened]).min();
+        let engagement = (self.engaged)(staged.id.uid);
+        self.is_staging |= engagement == Some(Engagement::Working);
 
         // A copy that is neither measured nor replaced might be shorter than the seal.
-        let answers = |node: &NodeId| matches!(self.map.presence(*node), Presence::Awake | Presence::Lost);
-        let readable = staged.copies.iter().any(|&node| self.map.is_awake(node));
+        let answers = |node: &NodeId| matches!(map.presence(*node), Presence::Awake | Presence::Lost);
+        let readable = staged.copies.iter().any(|&node| map.is_awake(node));
         let can_restage = readable && (staged.seal.is_some() || staged.copies.iter().all(answers));
-        match self.copies_for(staged).filter(|_| can_restage) {
-            Some(copies) if copies != staged.copies => {
-                let margin = staged.copies.iter().filter(|&&node| !self.map.is_vacated(node)).count().saturating_sub(1);
-                keep(&mut self.repairs, (margin, Task::Restage { staged: row, copies }));
-            }
-            Some(copies) if staged.seal.is_none() && self.is_due(staged) => {
+        let copies = self.copies_for(staged).filter(|_| can_restage && engagement.is_none());
+        let (in_batch, scrub) = (self.is_in_batch(staged), self.scrub_due(staged.verified, &files));
+        if let Some(mut need) = self.need(&files, 1, reads, bytes) {
+            // Parity is awake for the batch, and must not be kept waiting.
+            need.deadline = if in_batch { need.deadline.min(staged.opened) } else { need.deadline };
+            let is_left = copies.is_none() && staged.seal.is_some() && engagement.is_none();
+            self.repairs.add(need, copies.map(|copies| Task::Restage { staged: row.clone(), copies }));
+            return if is_left {
+                keep(&mut self.sealed, row)
+            };
+        }
+        match copies {
+            Some(copies) if copies != staged.copies || (staged.seal.is_none() && self.is_due(staged)) => {
                 keep(&mut self.seals, Task::Restage { staged: row, copies });
             }
-            _ if staged.seal.is_some() => keep(&mut self.sealed, row),
+            Some(copies) if scrub.is_some() && !in_batch => {
+                keep(&mut self.scrubs, Chore { task: Task::Restage { staged: row, copies }, due: scrub });
+            }
+            _ if staged.seal.is_some() && engagement.is_none() => keep(&mut self.sealed, row),
             _ => {}
         }
     }
 
     pub fn stripe(&mut self, row: Versioned<Stripe>) {
-        let stripe = &row.record;
-        if stripe.committed {
-            let mut data: Vec<_> = stripe.pieces.iter().map(|piece| piece.holder).collect();
-            let parity = data.split_off(stripe.data);
-            data.sort();
-            self.count((false, data, parity), stripe.pieces[..stripe.data].iter().map(|piece| piece.seal.len).sum());
-        }
-        if (self.resting)(stripe.id) {
-            return;
-        }
+        let (stripe, is_free) = (&row.record, (self.engaged)(row.record.id).is_none());
         if !stripe.committed {
-            return keep(&mut self.repairs, (0, Task::Abandon(row)));
+            return if is_free {
+                keep(&mut self.abandons, Task::Abandon(row))
+            };
         }
+        let files = Vec::from_iter(stripe.pieces.iter().filter_map(|piece| Some((piece.holder?, piece.damaged))));
+        let data = &stripe.pieces[..stripe.data];
+        self.count(false, &files, stripe.data, data.iter().map(|piece| piece.seal.len).sum(), stripe.verified);
+        let reads = |piece: &Piece| self.heat.of(piece.segment);
+        self.reads = (self.reads.0 + data.len() as u64, self.reads.1 + data.iter().map(reads).sum::<f64>());
 
-        let holders = || stripe.pieces.iter().filter_map(|piece| piece.holder);
-        let mut nodes: Vec<_> = holders().filter(|&node| !self.map.is_vacated(node)).collect();
-        let margin = nodes.len().saturating_sub(stripe.data);
-        let decodable = holders().filter(|&node| self.map.is_awake(node)).count() >= stripe.data;
-        let mut targets = Vec::new();
-        for (index, piece) in stripe.pieces.iter().enumerate() {
-            let missing = piece.holder.is_none_or(|node| self.map.is_vacated(node));
-            if missing && decodable {
-                let role = role_at(self.group, stripe.data, index);
-                if let Some(target) = holder(self.map, role, &nodes, piece.holder, &piece.segment.uid.0) {
-                    nodes.push(target);
-                    targets.push((index, target));
-                }
-            }
+        let is_bad = |it: &&Piece| it.damaged.is_some() || it.holder.is_none_or(|node| self.map.is_vacated(node));
+        let hottest = data.iter().filter(is_bad).map(reads).reduce(f64::max);
+        let hottest = hottest.unwrap_or_else(|| data.iter().map(reads).fold(0.0, f64::max));
+        let bytes = stripe.pieces.iter().filter(is_bad).map(|piece| piece.seal.len).sum();
+        let need = self.need(&files, stripe.data, hottest, bytes);
+        let targets = if need.is_some() && is_free { self.targets_for(stripe) } else { Vec::new() };
+        if let Some(due) = self.scrub_due(stripe.verified, &files).filter(|_| is_free && targets.is_empty()) {
+            keep(&mut self.scrubs, Chore { task: Task::Scrub(row.clone()), due: Some(due) });
         }
-        if !targets.is_empty() {
-            keep(&mut self.repairs, (margin, Task::Rebuild { stripe: row, targets }));
+        if let Some(need) = need {
+            self.repairs.add(need, (!targets.is_empty()).then_some(Task::Rebuild { stripe: row, targets }));
         }
     }
 
-    /// The summary, and the tasks: the least protected data first. No two share a row.
-    pub fn finish(mut self) -> (GroupReport, Vec<Task>) {
-        self.repairs.sort_by_key(|(margin, _)| *margin);
-        let sealed = std::mem::take(&mut self.sealed);
-        let holders = sealed.iter().filter_map(|staged| self.map.member(stripes::keeper(self.map, &staged.record)?));
-        let width = self.map.redundancy.data;
-        let fills_a_stripe =
-            spread_over(self.map, Vec::new(), holders.filter(|it| it.is_awake()), width).len() == width;
+    /// The summary, and the chores in their order. No two share a row.
+    pub fn finish(mut self) -> (GroupReport, Vec<Chore>) {
+        let (map, sealed) = (self.map, std::mem::take(&mut self.sealed));
+        let holders = sealed.iter().filter_map(|staged| map.member(stripes::keeper(map, &staged.record)?));
+        let width = map.redundancy.data;
+        let fills_a_stripe = spread_over(map, Vec::new(), holders.filter(|it| it.is_awake()), width).len() == width;
         // Segments that are about to be sealed may fill a stripe that would be short today.
-        let encodes =
-            stripes::form(self.map, self.group, sealed, |staged| self.seals.is_empty() && self.is_due(staged));
-        let tasks: Vec<_> = self.repairs.into_iter().map(|(_, task)| task).chain(self.seals).chain(encodes).collect();
-        let spread = |((staged, data, parity), (count, bytes))| Spread { staged, data, parity, count, bytes };
-        let report = GroupReport {
-            group: self.group,
-            oldest_staged: self.oldest_staged,
-            spreads: self.spreads.into_iter().map(spread).collect(),
-            fills_a_stripe,
-            busy: !tasks.is_empty(),
-            trouble: None,
-        };
-        (report, tasks)
+        let is_due = |staged: &Staged| self.seals.is_empty() && !self.is_staging && self.is_due(staged);
+        let encodes = stripes::form(map, self.report.group, sealed, is_due);
+        // Rows come in the order of their ids. Were equal repairs to run in that order too, only those that
+        // were dealt first would run before the next survey dealt again.
+        let tie = |task: &Task| u128::from_be_bytes(task.subjects()[0].0) as u64;
+        let (backlog, repairs) = self.repairs.finish(self.reads.1 / self.reads.0.max(1) as f64, tie);
+        let mut chores = Vec::from_iter(repairs.into_iter().map(|(need, task)| Chore { task, due: Some(need.due()) }));
+        chores.extend(self.abandons.into_iter().chain(self.seals).chain(encodes).map(|task| Chore { task, due: None }));
+
+        let spread =
+            |((staged, data, parity, damaged), (count, bytes))| Spread { staged, data, parity, damaged, count, bytes };
+        let spreads = self.spreads.into_iter().map(spread).collect();
+        let fills_a_stripe = fills_a_stripe || self.is_staging;
+        let report = GroupReport { spreads, fills_a_stripe, backlog, busy: !chores.is_empty(), ..self.report };
+        chores.extend(self.scrubs);
+        (report, chores)
     }
 
-    fn count(&mut self, shape: Shape, bytes: u64) {
-        let totals = self.spreads.entry(shape).or_default();
+    /// `files` has each holder and when its file was found damaged. The first `data` of them are not parity.
+    fn count(
+        &mut self,
+        staged: bool,
+        files: &[(NodeId, Option<Timestamp>)],
+        data: usize,
+        bytes: u64,
+        verified: Timestamp,
+    ) {
+        let is_damaged =
+            |&(node, damaged): &(NodeId, Option<Timestamp>)| damaged.is_some() && !self.map.is_vacated(node);
+        let mut holders = Vec::from_iter(files.iter().map(|file| (!is_damaged(file)).then_some(file.0)));
+        let parity = holders.split_off(data.min(holders.len()));
+        holders.sort();
+        let damaged = files.iter().filter(|file| is_damaged(file)).map(|file| file.0).collect();
+        let totals = self.spreads.entry((staged, holders, parity, damaged)).or_default();
         *totals = (totals.0 + 1, totals.1 + bytes);
+        self.report.oldest_verified = self.report.oldest_verified.into_iter().chain([verified]).min();
+    }
+
+    /// A sleeper's file counts as present. An unreachable node's is not rebuilt yet, but is not counted on.
+    fn need(&self, files: &[(NodeId, Option<Timestamp>)], needed: usize, reads: f64, bytes: u64) -> Option<Need> {
+        let lost_at =
+            |node| self.map.is_vacated(node).then(|| self.map.member(node).map(|it| it.lost_at).unwrap_or_default());
+        let since = files.iter().flat_map(|&(node, damaged)| damaged.into_iter().chain(lost_at(node))).min()?;
+        let is_sound = |&&(node, damaged): &&(NodeId, Option<Timestamp>)| {
+            damaged.is_none() && lost_at(node).is_none() && self.map.presence(node) != Presence::Unreachable
+        };
+        let margin = files.iter().filter(is_sound).count().saturating_sub(needed);
+        Some(Need { margin, reads, deadline: self.orders.deadline(since), bytes })
+    }
+
+    /// If these files are in the scrub and can be read, when that stops waiting for a quiet pool.
+    fn scrub_due(&self, verified: Timestamp, files: &[(NodeId, Option<Timestamp>)]) -> Option<Timestamp> {
+        let is_ordered = Some(verified) <= self.orders.upkeep(self.report.group).scrub;
+        let is_up = files.iter().all(|&(node, _)| self.map.is_awake(node) || self.map.is_vacated(node));
+        (is_ordered && is_up).then(|| verified + self.orders.policy.scrub_interval)
+    }
+
+    /// A damaged piece is rebuilt where it lies, and a lost one on another node.
+    fn targets_for(&mut self, stripe: &Stripe) -> Vec<(usize, NodeId)> {
+        let (map, holders) = (self.map, || stripe.pieces.iter().filter_map(|piece| piece.holder));
+        let mut nodes: Vec<_> = holders().filter(|&node| !map.is_vacated(node)).collect();
+        let is_waking = holders().any(|node| map.presence(node) == Presence::Waking);
+        let sources = stripe.pieces.iter().filter(|piece| piece.holder.is_some_and(|node| map.is_awake(node)));
+        let sound = sources.clone().filter(|piece| piece.damaged.is_none()).count();
+        // Damaged files may still make up for each other's bad pages, but sound ones are worth waiting for.
+        let sleeps = is_waking || holders().any(|node| map.presence(node) == Presence::Asleep);
+        if sound < stripe.data && (sleeps || sources.count() < stripe.data) {
+            return Vec::new();
+        }
+        let target = |(index, piece): (usize, &Piece)| match piece.holder.filter(|&node| !map.is_vacated(node)) {
+            Some(node) => (piece.damaged.is_some() && map.is_awake(node)).then_some((index, node)),
+            None => {
+                let role = role_at(self.report.group, stripe.data, index);
+                let target = holder(map, role, &nodes, piece.holder, &piece.segment.uid.0, &mut self.dealer)?;
+                nodes.push(target);
+                Some((index, target))
+            }
+        };
+        stripe.pieces.iter().enumerate().filter_map(target).collect()
+    }
+
+    fn is_in_batch(&self, staged: &Staged) -> bool {
+        self.orders.encode.get(&self.report.group).is_some_and(|&cutoff| staged.opened <= cutoff)
     }
 
     /// Whether the batch includes `staged` and can be encoded now. Sealing any sooner would only cut
     /// segments short while parity boots.
     fn is_due(&self, staged: &Staged) -> bool {
-        let is_awake =
-            |partition| self.map.awake().any(|member| member.role == Role::Extended { group: self.group, partition });
-        self.cutoff.is_some_and(|cutoff| staged.opened <= cutoff) && (0..self.map.redundancy.parity).all(is_awake)
+        let group = self.report.group;
+        let is_awake = |partition| self.map.awake().any(|member| member.role == Role::Extended { group, partition });
+        self.is_in_batch(staged) && (0..self.map.redundancy.parity).all(is_awake)
     }
 
     /// Where the copies of `staged` belong; `None` while there are too few nodes for all of them.
-    fn copies_for(&self, staged: &Staged) -> Option<Vec<NodeId>> {
+    fn copies_for(&mut self, staged: &Staged) -> Option<Vec<NodeId>> {
         let (map, salt, count) = (self.map, &staged.id.uid.0, self.map.redundancy.copies());
         if staged.copies.iter().any(|&node| map.spare_is_coming(node)) {
             return None;
@@ -172,8 +281,8 @@ impl<'a> Survey<'a> {
         let home = staged.copies.first().copied();
         let has_keeper = stripes::keeper(map, staged).is_some();
         if !has_keeper || home.is_some_and(|home| map.is_vacated(home)) {
-            let role = Role::Fundamental { group: self.group };
-            if let Some(new_home) = holder(map, role, &copies, home, salt) {
+            let role = Role::Fundamental { group: self.report.group };
+            if let Some(new_home) = holder(map, role, &copies, home, salt, &mut self.dealer) {
                 copies.insert(0, new_home);
                 copies.truncate(count);
             }
@@ -186,143 +295,5 @@ impl<'a> Survey<'a> {
 fn keep<T>(rows: &mut Vec<T>, row: T) {
     if rows.len() < MAX_ROWS {
         rows.push(row);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::catalogue::{Piece, Seal};
-    use crate::id::SegmentId;
-    use crate::pool::fixture::running;
-
-    const GROUP: GroupId = GroupId(0);
-
-    fn nodes(ids: &[u32]) -> Vec<NodeId> {
-        ids.iter().copied().map(NodeId).collect()
-    }
-
-    fn segment(number: u8) -> SegmentId {
-        SegmentId { group: GROUP, uid: Uid([number; 16]) }
-    }
-
-    fn staged(number: u8, copies: &[u32], len: Option<u64>) -> Versioned<Staged> {
-        let seal = len.map(|len| Seal { len, crc: 0 });
-        let record =
-            Staged { id: segment(number), opened: Timestamp(5), seal, copies: nodes(copies), incoming: vec![] };
-        Versioned { version: Uid::default(), record }
-    }
-
-    fn stripe(committed: bool) -> Versioned<Stripe> {
-        let piece =
-            |id| Piece { segment: segment(id), seal: Seal::default(), holder: Some(NodeId(id.into())), incoming: None };
-        let record = Stripe { id: Uid([9; 16]), committed, data: 4, pieces: (0..6).map(piece).collect() };
-        Versioned { version: Uid::default(), record }
-    }
-
-    fn tasks(map: &PoolMap, due: bool, staged: &[Versioned<Staged>], stripes: &[Versioned<Stripe>]) -> Vec<Task> {
-        let mut survey = Survey::new(map, GROUP, due.then_some(Timestamp(5)), &|_| false);
-        staged.iter().cloned().for_each(|row| survey.staged(row));
-        stripes.iter().cloned().for_each(|row| survey.stripe(row));
-        survey.finish().1
-    }
-
-    fn set(map: &mut PoolMap, ids: &[usize], presence: Presence) {
-        ids.iter().for_each(|&id| map.members[id].presence = presence);
-    }
-
-    fn replace(map: &mut PoolMap, lost: usize, spare: usize) {
-        set(map, &[lost], Presence::Lost);
-        set(map, &[spare], Presence::Awake);
-        map.members[spare].role = map.members[lost].role;
-        map.members[lost].replaced_by = Some(NodeId(spare as u32));
-    }
-
-    #[test]
-    fn similar_lengths_share_a_stripe_and_short_stripes_wait_until_due() {
-        let mut map = running(4, 2, 4, 0);
-        let mut rows: Vec<_> = (0..4).map(|n| staged(n as u8, &[n, (n + 1) % 4, (n + 2) % 4], Some(100))).collect();
-        rows.insert(0, staged(7, &[0, 1, 2], Some(1)));
-        assert_eq!(tasks(&map, true, &rows, &[]), []);
-        set(&mut map, &[4, 5], Presence::Awake);
-        let subjects = |due| tasks(&map, due, &rows, &[]).iter().map(Task::subjects).collect::<Vec<_>>();
-        let full: Vec<_> = (0..4).map(|number| segment(number).uid).collect();
-        assert_eq!(subjects(false), std::slice::from_ref(&full));
-        assert_eq!(subjects(true), [full, vec![segment(7).uid]]);
-    }
-
-    #[test]
-    fn no_stripe_has_two_members_in_one_domain() {
-        let mut map = running(4, 2, 4, 0);
-        set(&mut map, &[4, 5], Presence::Awake);
-        map.members[1].domain = map.members[0].domain.clone();
-        let rows = [staged(0, &[0, 2, 3], Some(1)), staged(1, &[1, 2, 3], Some(1))];
-        assert_eq!(tasks(&map, true, &rows, &[]).len(), 2);
-    }
-
-    #[test]
-    fn an_open_segment_is_sealed_only_when_each_copy_answers_or_is_replaced() {
-        let mut map = running(4, 2, 4, 1);
-        let row = [staged(0, &[0, 1, 2], None)];
-        set(&mut map, &[4, 5], Presence::Awake);
-        assert_eq!(tasks(&map, false, &row, &[]), []);
-        assert_eq!(tasks(&map, true, &row, &[]), [Task::Restage { staged: row[0].clone(), copies: nodes(&[0, 1, 2]) }]);
-        set(&mut map, &[0], Presence::Unreachable);
-        assert_eq!(tasks(&map, true, &row, &[]), []);
-        replace(&mut map, 0, 6);
-        assert_eq!(
-            tasks(&map, false, &row, &[]),
-            [Task::Restage { staged: row[0].clone(), copies: nodes(&[6, 1, 2]) }]
-        );
-    }
-
-    #[test]
-    fn a_spare_takes_one_piece_of_a_stripe_and_never_two() {
-        let mut map = running(4, 2, 4, 1);
-        replace(&mut map, 1, 6);
-        set(&mut map, &[2], Presence::Lost);
-        set(&mut map, &[4], Presence::Awake);
-        assert_eq!(tasks(&map, false, &[], &[stripe(true)]), []);
-        set(&mut map, &[5], Presence::Awake);
-        let rebuild = Task::Rebuild { stripe: stripe(true), targets: vec![(1, NodeId(6))] };
-        assert_eq!(tasks(&map, false, &[], &[stripe(true)]), [rebuild]);
-    }
-
-    #[test]
-    fn with_no_spare_another_group_takes_a_piece_but_no_domain_takes_two() {
-        let mut map = running(4, 2, 8, 0);
-        let mut stripe = stripe(true);
-        (stripe.record.pieces[4].holder, stripe.record.pieces[5].holder) = (Some(NodeId(8)), Some(NodeId(9)));
-        set(&mut map, &[1], Presence::Lost);
-        set(&mut map, &[8], Presence::Awake);
-        (4..7).for_each(|index| map.members[index].domain = map.members[0].domain.clone());
-        let rows = [stripe.clone()];
-        assert_eq!(tasks(&map, false, &[], &rows), [Task::Rebuild { stripe, targets: vec![(1, NodeId(7))] }]);
-        map.members[7].domain = map.members[9].domain.clone();
-        assert_eq!(tasks(&map, false, &[], &rows), []);
-    }
-
-    #[test]
-    fn a_group_with_more_nodes_than_domains_encodes_every_segment() {
-        let mut map = running(4, 2, 7, 0);
-        for (member, domain) in map.members.iter_mut().zip([0, 1, 2, 3, 4, 5, 0, 4, 5, 1, 2]) {
-            (member.domain, member.presence) = (domain.to_string(), Presence::Awake);
-        }
-        let rows: Vec<_> = (0..70).map(|n| staged(n as u8, &[n % 7, (n + 1) % 7, (n + 2) % 7], Some(1))).collect();
-        let mut encoded = 0;
-        for task in tasks(&map, true, &rows, &[]) {
-            let Task::Encode { data, parity } = task else { panic!("{task:?}") };
-            let holders = data.iter().map(|(_, node)| node).chain(&parity);
-            let domains =
-                std::collections::BTreeSet::from_iter(holders.map(|node| &map.members[node.0 as usize].domain));
-            assert_eq!(domains.len(), data.len() + 2);
-            encoded += data.len();
-        }
-        assert_eq!(encoded, 70);
-    }
-
-    #[test]
-    fn an_uncommitted_stripe_is_abandoned() {
-        assert_eq!(tasks(&running(4, 2, 4, 0), false, &[], &[stripe(false)]), [Task::Abandon(stripe(false))]);
     }
 }

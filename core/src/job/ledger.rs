@@ -8,11 +8,13 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::Split;
 use crate::extent::Extent;
-use crate::format::Record;
+use crate::format::{FormatError, Record};
 use crate::id::{NodeId, Uid};
 use crate::meta::{Key, Route, Table, Totals, Txn};
-use crate::object::Object;
+use crate::object::rows::Shelf;
+use crate::object::{Object, Part};
 use crate::records::Format;
 
 /// A bucket, as it was when the job was admitted, and a prefix in it.
@@ -128,7 +130,22 @@ impl Ledger {
     }
 
     pub fn split(self, index: u32) -> Key {
-        Key::new(Table::JobInput).with(self.0.0).with(index.to_be_bytes())
+        Key::new(Table::JobInput).with(self.0.0).with([0]).with(index.to_be_bytes())
+    }
+
+    /// The job's own copies of its input's part rows, which outlive their objects.
+    pub fn shelf(self) -> Shelf {
+        Shelf { route: self.route(), prefix: Key::new(Table::JobInput).with(self.0.0).with([1]) }
+    }
+
+    /// The extents that a row of any job keeps alive.
+    pub fn references(key: &Key, value: &[u8]) -> Result<Vec<Extent>, FormatError> {
+        Ok(match key.0.get(17) {
+            Some(0) if key.is_in(Table::JobInput) => Split::decode(value)?.extents().collect(),
+            Some(1) if key.is_in(Table::JobInput) => Part::decode(value)?.content.extents,
+            Some(1) if key.is_in(Table::JobOutput) => vec![OutputBlock::decode(value)?.0],
+            _ => Vec::new(),
+        })
     }
 
     pub fn all_pending(self) -> Key {
@@ -186,7 +203,6 @@ impl Ledger {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::format::FormatError;
     use crate::job::MAX_RUN_SPLITS;
     use crate::meta::{MAX_TXN_BYTES, Outcome, Row, TxnId, order};
 

@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::extent::Extent;
 use crate::format::Record;
-use crate::id::{NodeId, SegmentId};
+use crate::id::NodeId;
 use crate::object::Layout;
 
 const MAX_SLICES: usize = 256;
@@ -20,7 +21,7 @@ pub struct Slice {
     pub size: u64,
     pub layout: Layout,
     pub range: Range<u64>,
-    pub segment: SegmentId,
+    pub extent: Extent,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +36,13 @@ impl Record for Split {
 }
 
 impl Split {
+    /// What its row names. The extents of larger objects are in part rows.
+    pub fn extents(&self) -> impl Iterator<Item = Extent> + '_ {
+        let inline =
+            self.slices.iter().filter_map(|it| if let Layout::Inline(all) = &it.layout { Some(all) } else { None });
+        inline.flatten().copied()
+    }
+
     pub fn bytes(&self) -> u64 {
         self.slices.iter().map(|slice| slice.range.end - slice.range.start).sum()
     }
@@ -63,6 +71,11 @@ impl Packer {
         if split.bytes() >= self.block_bytes || split.slices.len() >= MAX_SLICES || *row_bytes >= MAX_SPLIT_ROW_BYTES {
             self.full.extend(self.filling.remove(&home).map(|(split, _)| split));
         }
+    }
+
+    /// Counts another row that goes in the same transaction.
+    pub fn make_room(&mut self, bytes: usize) {
+        self.row_bytes += bytes;
     }
 
     /// Whether it holds as much as one transaction should.

@@ -13,6 +13,9 @@ pub enum Table {
     Stripe = 3,
     /// Counts the changes to a catalogue.
     Revision = 4,
+    Forward = 5,
+    Closing = 6,
+    Barrier = 7,
     Bucket = 16,
     AccessKey = 17,
     Object = 18,
@@ -39,6 +42,10 @@ pub struct Key(pub Vec<u8>);
 impl Key {
     pub fn new(table: Table) -> Self {
         Self(vec![table as u8])
+    }
+
+    pub fn is_in(&self, table: Table) -> bool {
+        self.0.first() == Some(&(table as u8))
     }
 
     /// Appends bytes as they are: only the last field of a key may vary in length.

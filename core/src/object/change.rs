@@ -13,8 +13,10 @@ use crate::id::Uid;
 use crate::meta::{Key, Row, Totals, Txn};
 use crate::time::Timestamp;
 
-/// How long the part rows of a replaced object stay, so that reads that have begun can finish.
-pub const RETIRED_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
+/// How long the part rows of a replaced object stay at least, so that a read that has begun can pin them.
+pub const RETIRED_LIFETIME: Duration = Duration::from_secs(5);
+/// How long a coordinator may be paused, and still not publish an object for a second time.
+const PUBLISHED_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Rows that nothing names any more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,7 +46,7 @@ impl Retired {
 /// coordinator that was paused then tries again.
 pub fn publish_once(job: Uid, key: &str, now: Timestamp, txn: Txn) -> Txn {
     let mark = rows::published(job).with(key);
-    Retired::Published(job).at(now + RETIRED_LIFETIME, txn.check(mark.clone(), None).put(mark, &super::Fence))
+    Retired::Published(job).at(now + PUBLISHED_LIFETIME, txn.check(mark.clone(), None).put(mark, &super::Fence))
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

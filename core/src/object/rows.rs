@@ -92,6 +92,23 @@ pub fn part(upload: Uid, number: u16) -> Key {
     Key::new(Table::Part).with(upload.0).with(number.to_be_bytes())
 }
 
+/// Where the part rows of an object are kept: beside it, or as copies in a job's ledger.
+#[derive(Clone, Debug)]
+pub struct Shelf {
+    pub route: Route,
+    pub prefix: Key,
+}
+
+impl Shelf {
+    pub fn of(bucket: Uid, key: &str) -> Self {
+        Self { route: route(bucket, key), prefix: Key::new(Table::Part) }
+    }
+
+    pub fn part(&self, upload: Uid, number: u16) -> Key {
+        self.prefix.clone().with(upload.0).with(number.to_be_bytes())
+    }
+}
+
 pub fn published(job: Uid) -> Key {
     Key::new(Table::Published).with(job.0)
 }

@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::load::Load;
 use super::needs::Needs;
-use super::{GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Report, Sighting};
-use super::{encoding, health, membership, outage, power};
+use super::signal::Signal;
+use super::{GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Report, Sighting, Standing};
+use super::{encoding, health, membership, outage, power, upkeep};
 use crate::id::{Epoch, GroupId, NodeId};
+use crate::repair::Gate;
 use crate::time::Timestamp;
 use crate::{catalogue, ring};
 
@@ -17,6 +19,10 @@ pub struct Memory {
     pub(super) rhythms: BTreeMap<NodeId, power::Rhythm>,
     pub(super) load: Load,
     pub(super) turns: outage::Turns,
+    pub(super) signal: Signal,
+    pub(super) gate: Gate,
+    /// Some group had upkeep to do in the last round, and was let.
+    pub(super) is_working: bool,
     /// The groups that have had a batch since their parity last woke.
     pub(super) shared_wake: BTreeSet<GroupId>,
     pub(super) protected: bool,
@@ -51,6 +57,7 @@ pub struct Decision {
     pub orders: Orders,
     pub events: Vec<Event>,
     pub health: Health,
+    pub repair: Standing,
 }
 
 /// What one round knows.
@@ -97,6 +104,7 @@ pub fn decide(
         memory.ring_at_rest = is_settled.then_some(current.epoch);
     }
     encoding::schedule(&round, &map, memory);
+    let repair = upkeep::schedule(&round, &map, memory);
     memory.load.follow(&round, &mut map);
     let leaving = outage::candidate(&round, &mut map, &mut memory.turns);
     let (Needs { reasons, .. }, cover) = Needs::of(&round, &map, memory, leaving);
@@ -106,9 +114,9 @@ pub fn decide(
     if map != *current {
         map.epoch = next;
     }
-    let health = health::assess(&round, &map, memory, disruption);
+    let health = health::assess(&round, &map, memory, disruption, &repair.deferred);
     memory.protected = health.protected.holds;
-    Decision { map, orders: memory.orders.clone(), events, health }
+    Decision { map, orders: memory.orders.clone(), events, health, repair }
 }
 
 /// Keeps each group's latest summary, as told by the node that keeps its catalogue.

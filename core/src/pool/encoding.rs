@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::decide::Round;
-use super::{GroupReport, Memory, PoolMap, Role, Spread};
+use super::{GroupReport, Memory, PoolMap, Spread};
 use crate::id::{GroupId, NodeId};
 
 /// With less than this share of a node's room free, parity wakes for each full stripe.
@@ -13,18 +13,39 @@ const LAST_SPACE_DIVISOR: u64 = 10;
 /// A batch takes in newer segments no more often than this.
 const SHORTEST_BATCH: Duration = Duration::from_secs(3);
 
-fn is_crowded(round: &Round, map: &PoolMap, summary: &GroupReport, divisor: u64) -> bool {
+/// Whether a holder of `spreads` has less than this share of its room free.
+pub(super) fn is_crowded<'a>(
+    round: &Round,
+    map: &PoolMap,
+    spreads: impl Iterator<Item = &'a Spread>,
+    divisor: u64,
+) -> bool {
     let is_short = |node: NodeId| {
         let report = map.member(node).and_then(|member| round.report(map, member));
-        report.is_some_and(|report| report.free_bytes < (report.free_bytes + report.used_bytes) / divisor)
+        report.is_some_and(|report| {
+            // A small disk's reserve is more than the usual twentieth, and is no room for new data.
+            let room = report.free_bytes + report.used_bytes;
+            report.free_bytes < room / divisor + map.sizes.reserve(room) - room / 20
+        })
     };
-    summary.spreads.iter().filter(|spread| spread.staged && spread.bytes > 0).flat_map(Spread::holders).any(is_short)
+    spreads.flat_map(Spread::holders).any(is_short)
+}
+
+fn staged(summary: &GroupReport) -> impl Iterator<Item = &Spread> {
+    summary.spreads.iter().filter(|spread| spread.staged && spread.bytes > 0)
+}
+
+/// Whether the group's parity has been woken, so that more work now may save a later boot.
+pub(super) fn parity_is_up_anyway(round: &Round, map: &PoolMap, group: GroupId) -> bool {
+    let parity = || map.members.iter().filter(|it| it.holds_parity_of(group) && it.replaced_by.is_none());
+    parity().all(|member| member.is_awake())
+        && parity().any(|member| !round.spec.policy.keeps_awake(member.role) && member.wakeups > 0)
 }
 
 /// Whether the group's parity should be up. Full stripes are made whenever it is, with no batch.
 pub(super) fn is_due(round: &Round, map: &PoolMap, memory: &Memory, group: GroupId) -> bool {
     let makes_room =
-        |summary: &GroupReport| summary.fills_a_stripe && is_crowded(round, map, summary, LOW_SPACE_DIVISOR);
+        |summary: &GroupReport| summary.fills_a_stripe && is_crowded(round, map, staged(summary), LOW_SPACE_DIVISOR);
     memory.orders.encode.contains_key(&group) || memory.groups.get(&group).is_some_and(makes_room)
 }
 
@@ -33,13 +54,7 @@ pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) {
     let policy = &round.spec.policy;
     for (&group, summary) in &memory.groups {
         // Parity that is up for another reason encodes once in that wake, which may save the next boot.
-        let parity = || {
-            map.members.iter().filter(|it| {
-                matches!(it.role, Role::Extended { group: of, .. } if of == group) && it.replaced_by.is_none()
-            })
-        };
-        let is_up = parity().all(|member| member.is_awake())
-            && parity().any(|member| !policy.keeps_awake(member.role) && member.wakeups > 0);
+        let is_up = parity_is_up_anyway(round, map, group);
         if !is_up {
             memory.shared_wake.remove(&group);
         }
@@ -48,7 +63,7 @@ pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) {
             batches.remove(&group);
             continue;
         };
-        let crowded = |divisor| is_crowded(round, map, summary, divisor);
+        let crowded = |divisor| is_crowded(round, map, staged(summary), divisor);
         let shares = is_up && memory.shared_wake.insert(group) && !crowded(LOW_SPACE_DIVISOR);
         if shares || round.now.since(oldest) >= policy.encode_after || crowded(LAST_SPACE_DIVISOR) {
             let cutoff = batches.entry(group).or_default();

@@ -30,7 +30,7 @@ pub struct Health {
 /// Why a condition does not hold.
 type Lack = (&'static str, String);
 
-pub(super) fn assess(round: &Round, map: &PoolMap, memory: &Memory, disruption: Verdict) -> Health {
+pub(super) fn assess(round: &Round, map: &PoolMap, memory: &Memory, disruption: Verdict, deferred: &Verdict) -> Health {
     let verdict = |lack: Result<(), Lack>, reason, message: String| match lack {
         Ok(()) => Verdict { holds: true, reason, message },
         Err((reason, message)) => Verdict { holds: false, reason, message },
@@ -40,7 +40,7 @@ pub(super) fn assess(round: &Round, map: &PoolMap, memory: &Memory, disruption: 
         disruption,
         ready: verdict(ready(round, map), "Serving", "reads and writes are served".into()),
         protected: verdict(
-            protected(round, map, memory),
+            protected(round, map, memory, deferred),
             "FullTolerance",
             format!("all data would outlive the loss of any {tolerance} of the nodes"),
         ),
@@ -49,7 +49,7 @@ pub(super) fn assess(round: &Round, map: &PoolMap, memory: &Memory, disruption: 
 }
 
 /// The names of the members that pass `filter`, if any does.
-fn names(map: &PoolMap, filter: impl Fn(&Member) -> bool) -> Option<String> {
+pub(super) fn names(map: &PoolMap, filter: impl Fn(&Member) -> bool) -> Option<String> {
     let names: Vec<_> = map.members.iter().filter(|member| filter(member)).map(|member| member.name.as_str()).collect();
     match names.len() {
         0 => None,
@@ -104,15 +104,19 @@ fn trouble(memory: &Memory) -> String {
     trouble.map_or_else(String::new, |trouble| format!("; last error: {trouble}"))
 }
 
-fn protected(round: &Round, map: &PoolMap, memory: &Memory) -> Result<(), Lack> {
+fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) -> Result<(), Lack> {
     formed(round, map)?;
     let is_sound = |node: NodeId| map.member(node).is_some_and(|member| !member.has_failed());
     let spreads = || memory.groups.values().flat_map(|summary| &summary.spreads);
     let beyond = |spread: &&Spread| spread.holders().filter(|&node| is_sound(node)).count() < spread.needed();
     let unreadable: u64 = spreads().filter(beyond).map(|spread| spread.count).sum();
     if unreadable > 0 {
-        let names = names(map, Member::has_failed).unwrap_or_default();
-        return Err(("BeyondTolerance", format!("{unreadable} stripes or segments need one of {names} to return")));
+        let lack = names(map, Member::has_failed)
+            .map_or("have too many damaged files".into(), |it| format!("need one of {it} to return"));
+        return Err((
+            "BeyondTolerance",
+            format!("{unreadable} stripes or segments {lack}: `ebb fsck` names the objects"),
+        ));
     }
     if let Some(names) = names(map, |member| map.spare_is_coming(member.id)) {
         return Err(("WakingSpare", format!("{names} lost: waiting for a spare to wake")));
@@ -137,7 +141,7 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory) -> Result<(), Lack> 
     };
     let degraded: u64 = surveyed(map, memory)?.filter(short).map(|spread| spread.count).sum();
     let fundamental = map.members.iter().filter(|it| it.role.is_fundamental() && it.presence != Presence::Lost).count();
-    let is_stuck = degraded > 0 && !memory.groups.values().any(|summary| summary.busy);
+    let is_stuck = degraded > 0 && !deferred.holds && !memory.groups.values().any(|summary| summary.busy);
     let is_short = fundamental < map.redundancy.data.max(map.redundancy.copies());
     if let Some(names) = names(map, Member::awaits_spare).filter(|_| is_stuck || is_short) {
         let lack = if map.members.iter().any(Member::is_spare) {
@@ -151,6 +155,9 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory) -> Result<(), Lack> 
                 "{names} lost, {lack}, and the other nodes cannot keep the tolerance: add a machine, or raise nodes.waiting"
             ),
         ));
+    }
+    if degraded > 0 && deferred.holds {
+        return Err(("RepairDeferred", deferred.message.clone()));
     }
     if degraded > 0 {
         return Err(("Rebuilding", format!("{degraded} stripes or segments are left to rebuild{}", trouble(memory))));

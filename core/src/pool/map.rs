@@ -8,6 +8,7 @@ use super::{Redundancy, Sizes};
 use crate::format::FormatError;
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
 use crate::meta::Route;
+use crate::time::Timestamp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
@@ -82,6 +83,9 @@ pub struct Member {
     pub emptying: bool,
     #[serde(default)]
     pub outage: Outage,
+    /// When it was last given up as lost. The repair of its data may wait for `maxDeferral` from then.
+    #[serde(default)]
+    pub lost_at: Timestamp,
 }
 
 impl Member {
@@ -104,7 +108,12 @@ impl Member {
             retired,
             emptying,
             outage,
+            lost_at: Timestamp::default(),
         }
+    }
+
+    pub fn holds_parity_of(&self, group: GroupId) -> bool {
+        matches!(self.role, Role::Extended { group: of, .. } if of == group)
     }
 
     /// Whether clients and workers are sent to it.

@@ -14,7 +14,7 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
     let is_surveyed = map.groups().iter().all(|group| memory.groups.contains_key(group));
     for member in map.members.iter_mut().filter(|member| member.emptying && is_surveyed) {
         let spreads = memory.groups.values().flat_map(|summary| &summary.spreads);
-        member.emptying = spreads.flat_map(Spread::holders).any(|node| node == member.id);
+        member.emptying = spreads.flat_map(Spread::named).any(|node| node == member.id);
     }
     for index in 0..map.members.len() {
         let report = round.report(map, &map.members[index]);
@@ -35,7 +35,7 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
         } else if member.presence == Presence::Asleep {
             memory.silent_since.remove(&member.id);
             if gone {
-                member.presence = Presence::Lost;
+                (member.presence, member.lost_at) = (Presence::Lost, round.now);
                 events.push(Event::new(member, "NodeLost", "is lost: its volume or machine went while it slept"));
             }
         } else if let Some(report) = report.filter(|_| domain.is_some() || member.disk.is_some()) {
@@ -88,6 +88,9 @@ fn silent(round: &Round, member: &mut Member, memory: &mut Memory, wrong_disk: b
     };
     (silence >= limit).then(|| {
         member.presence = next;
+        if next == Presence::Lost {
+            member.lost_at = round.now;
+        }
         let cause = if wrong_disk { "running without its disk" } else { "silent" };
         Event::new(member, reason, format_args!("is {word}: {cause} for {}s", silence.as_secs()))
     })

@@ -13,13 +13,17 @@ mod needs;
 mod outage;
 mod power;
 mod report;
+mod signal;
 mod spec;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 
 pub use decide::{Decision, Event, Memory, decide};
 pub use health::{Health, Verdict};
 pub use layout::SpecError;
 pub use map::{Member, Outage, Owners, PoolMap, Presence, Role};
-pub use report::{GroupReport, Orders, Report, Sighting, Spread, Whereabouts};
-pub use spec::{Asks, Policy, PoolSpec, Redundancy, STAGING_RESERVE_DIVISOR, Sizes};
+pub use report::{GroupReport, Orders, Report, Sighting, Spread, Upkeep, Usage, Whereabouts};
+pub use signal::Monitoring;
+pub use spec::{Asks, Policy, PoolSpec, Redundancy, RepairPolicy, Sizes};
+pub use upkeep::Standing;

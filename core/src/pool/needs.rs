@@ -96,13 +96,30 @@ impl<'a> Needs<'a> {
             self.each("to encode staged data", all());
             self.each("to seal staged data", spreads.iter().filter(|spread| spread.staged).flat_map(Spread::holders));
         }
-        let is_missing = |holder: &Option<NodeId>| holder.is_none_or(|node| map.is_vacated(node));
+        let upkeep = memory.orders.upkeep(group);
+        let present = || spreads.iter().flat_map(Spread::named).filter(|&node| !map.is_vacated(node));
+        if upkeep.scrub.is_some() {
+            self.each("to be scrubbed", present());
+        }
+        if upkeep.compact {
+            self.each("to compact its stripes", present());
+        }
+        if summary.is_some_and(|summary| upkeep.repairs(&summary.backlog, round.now)) {
+            self.repair(group, spreads);
+        }
+    }
+
+    /// Wakes the nodes that are to be given something. [`Self::cover`] wakes those that it is read from.
+    fn repair(&mut self, group: GroupId, spreads: &[Spread]) {
+        let map = self.map;
+        let is_lost = |holder: &Option<NodeId>| holder.is_some_and(|node| map.is_vacated(node));
         for spread in spreads {
-            if spread.staged && spread.data.iter().any(is_missing) {
+            self.each("to mend damaged files", spread.damaged.iter().copied().filter(|&node| !map.is_vacated(node)));
+            if spread.staged && (spread.data.iter().any(is_lost) || !spread.damaged.is_empty()) {
                 self.each("to seal staged data", spread.holders());
             }
-            let mut others: Vec<_> = spread.holders().filter(|&node| !map.is_vacated(node)).collect();
-            for (partition, &lost) in spread.parity.iter().enumerate().filter(|(_, holder)| is_missing(holder)) {
+            let mut others: Vec<_> = spread.named().filter(|&node| !map.is_vacated(node)).collect();
+            for (partition, &lost) in spread.parity.iter().enumerate().filter(|(_, holder)| is_lost(holder)) {
                 let target = self
                     .cheapest(targets(map, Role::Extended { group, partition }, &others, lost))
                     .first()

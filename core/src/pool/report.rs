@@ -1,10 +1,14 @@
 //! What passes between the operator and the nodes. None of it grows with the number of segments.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::RepairPolicy;
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
+use crate::reclaim::Waste;
+use crate::repair::{Backlog, Loads};
 use crate::time::Timestamp;
 
 /// What the platform and the node itself say of one node.
@@ -50,6 +54,21 @@ pub struct Report {
     pub starved: Vec<GroupId>,
     /// What its readers have taken from each group since it started.
     pub read_bytes: Vec<(GroupId, u64)>,
+    pub usage: Usage,
+}
+
+/// What a node has measured since it started. A time is that for which the whole resource was busy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub uptime: Duration,
+    /// Its machine's processors, with anyone's work.
+    pub cpu: Duration,
+    pub users_disk: Duration,
+    /// What users' requests have read from and written to its segments.
+    pub users_bytes: u64,
+    /// What encoding, repair, scrub and compaction have added.
+    pub upkeep_cpu: Duration,
+    pub upkeep_disk: Duration,
 }
 
 /// A summary of one recovery group's catalogue.
@@ -61,7 +80,11 @@ pub struct GroupReport {
     pub spreads: Vec<Spread>,
     /// Enough sealed segments wait, on distinct nodes, to make a full stripe.
     pub fills_a_stripe: bool,
-    /// Sealing, encoding or repair is under way.
+    pub backlog: Backlog,
+    /// Everything has been verified since then.
+    pub oldest_verified: Option<Timestamp>,
+    pub waste: Waste,
+    /// Sealing, encoding or repair is under way, or waits only for a quiet pool.
     pub busy: bool,
     /// Why the last piece of that work failed, if it did.
     pub trouble: Option<String>,
@@ -71,10 +94,13 @@ pub struct GroupReport {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Spread {
     pub staged: bool,
-    /// The holder of each staged copy or data segment; `None` where it is missing.
+    /// The holder of each staged copy or data segment; `None` where it is damaged.
     pub data: Vec<Option<NodeId>>,
     /// The holder of each parity, by partition.
     pub parity: Vec<Option<NodeId>>,
+    /// The holders of the damaged ones.
+    #[serde(default)]
+    pub damaged: Vec<NodeId>,
     /// How many segments or stripes lie like this.
     pub count: u64,
     /// Their data bytes, counted once. A segment that is still open counts as empty.
@@ -89,6 +115,11 @@ impl Spread {
 
     pub fn holders(&self) -> impl Iterator<Item = NodeId> + '_ {
         self.data.iter().chain(&self.parity).flatten().copied()
+    }
+
+    /// Its holders, with those of damaged files.
+    pub fn named(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.holders().chain(self.damaged.iter().copied())
     }
 }
 
@@ -106,8 +137,51 @@ impl Whereabouts {
 }
 
 /// The operator's standing instructions to the nodes, beside the map.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Orders {
     /// In each of these groups, seal and encode everything that was opened up to this time.
     pub encode: BTreeMap<GroupId, Timestamp>,
+    pub upkeep: BTreeMap<GroupId, Upkeep>,
+    pub policy: RepairPolicy,
+    /// What was lost or found damaged up to this time does not wait.
+    pub hurried: Option<Timestamp>,
+    /// What each awake node's load is predicted to be.
+    pub loads: Loads,
+}
+
+impl Orders {
+    pub fn upkeep(&self, group: GroupId) -> Upkeep {
+        self.upkeep.get(&group).copied().unwrap_or_default()
+    }
+
+    /// When a repair that has been needed `since` stops waiting for a quiet pool.
+    pub fn deadline(&self, since: Timestamp) -> Timestamp {
+        if Some(since) <= self.hurried { Timestamp(0) } else { since + self.policy.max_deferral }
+    }
+}
+
+/// One group's part of the budget for repair, scrub and compaction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Upkeep {
+    /// Bytes a second, for all of them together.
+    pub rate: u64,
+    /// Work may run before it is due.
+    pub quiet: bool,
+    /// Space is short, so compaction is due.
+    pub crowded: bool,
+    /// Verify everything that has not been verified since this time.
+    pub scrub: Option<Timestamp>,
+    /// Parity is up, or is being woken, for stripes to be rewritten.
+    pub compact: bool,
+}
+
+impl Upkeep {
+    pub fn allows(&self, due: Timestamp, now: Timestamp) -> bool {
+        self.quiet || due <= now
+    }
+
+    /// Whether some of `backlog` may be repaired.
+    pub fn repairs(&self, backlog: &Backlog, now: Timestamp) -> bool {
+        backlog.due.is_some_and(|due| self.allows(due, now))
+    }
 }

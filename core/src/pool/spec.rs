@@ -4,11 +4,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Role;
+use super::{Monitoring, Role};
 use crate::power::Model;
-
-/// New data leaves this share of a node free, for repair and metadata.
-pub const STAGING_RESERVE_DIVISOR: u64 = 20;
+use crate::time::Timestamp;
 
 /// The shape of a stripe. Replication with `n` copies is one data segment and `n - 1` parities.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +36,36 @@ pub struct Sizes {
 
 impl Sizes {
     pub const MAX_BLOCK_BYTES: u64 = 8 << 20;
+
+    /// What repair and compaction leave free of a disk of `capacity`, for metadata.
+    pub fn last_reserve(capacity: u64) -> u64 {
+        capacity / 50
+    }
+
+    /// What new data and its parity leave free. Compaction needs a segment's room before it can return any.
+    pub fn reserve(&self, capacity: u64) -> u64 {
+        (self.segment_bytes + 2 * Self::last_reserve(capacity)).min(capacity / 4).max(capacity / 20)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RepairPolicy {
+    /// Work that can wait starts only at this load or less, in percent.
+    pub threshold: u8,
+    pub max_deferral: Duration,
+    /// The bytes that the whole pool may rebuild, verify or rewrite in a second.
+    pub max_rate: u64,
+    pub scrub_interval: Duration,
+    /// A multipart upload that has had no part for this long is aborted.
+    pub abandon_after: Duration,
+}
+
+/// What a node goes by until it has had orders: it does nothing that can wait.
+impl Default for RepairPolicy {
+    fn default() -> Self {
+        let never = Duration::MAX;
+        Self { threshold: 0, max_deferral: never, max_rate: 0, scrub_interval: never, abandon_after: never }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -52,6 +80,7 @@ pub struct Policy {
     pub failover_after: Duration,
     pub grace_period: Duration,
     pub encode_after: Duration,
+    pub repair: RepairPolicy,
 }
 
 impl Policy {
@@ -65,8 +94,11 @@ impl Policy {
 }
 
 /// What is asked of a pool for the moment.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Asks {
+    pub monitoring: Monitoring,
+    /// When an administrator last asked for repairs not to wait.
+    pub hurried: Option<Timestamp>,
     /// The nodes that an administrator wants awake.
     pub awake: Vec<String>,
     /// How long the slowest job that could use more workers would still take.

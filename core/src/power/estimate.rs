@@ -8,7 +8,8 @@ use super::{Standing, plan};
 use crate::catalogue::{Seal, Staged, Survey, Task, Versioned};
 use crate::id::{GroupId, NodeId, SegmentId, Uid};
 use crate::meta::Route;
-use crate::pool::{PoolMap, PoolSpec, Presence, Role, STAGING_RESERVE_DIVISOR, Spread};
+use crate::pool::{Orders, PoolMap, PoolSpec, Presence, Role, Spread};
+use crate::repair::Heat;
 use crate::time::Timestamp;
 
 /// The segments on each node that stand for all that it holds.
@@ -44,7 +45,8 @@ pub(crate) fn full_group(map: &PoolMap, group: GroupId, bytes: u64) -> Vec<Sprea
     for member in &mut map.members {
         member.presence = if member.role.group() == Some(group) { Presence::Awake } else { Presence::Asleep };
     }
-    let mut survey = Survey::new(&map, group, Some(Timestamp(0)), &|_| false);
+    let (orders, heat) = (Orders { encode: [(group, Timestamp(0))].into(), ..Orders::default() }, Heat::default());
+    let mut survey = Survey::new(&map, group, &orders, &heat, &|_| None, Timestamp(0));
     for (home, number) in
         map.awake().filter(|member| member.role.is_fundamental()).flat_map(|it| (0..SAMPLE).map(|n| (it.id, n)))
     {
@@ -52,14 +54,11 @@ pub(crate) fn full_group(map: &PoolMap, group: GroupId, bytes: u64) -> Vec<Sprea
         let (id, seal) = (SegmentId { group, uid }, Some(Seal { len: bytes / SAMPLE, crc: 0 }));
         let others = map.members.iter().map(|member| member.id).filter(|&other| other != home);
         let copies = [home].into_iter().chain(others).take(map.redundancy.copies()).collect();
-        survey.staged(Versioned {
-            version: uid,
-            record: Staged { id, opened: Timestamp(0), seal, copies, incoming: Vec::new() },
-        });
+        survey.staged(Versioned { version: uid, record: Staged { seal, ..Staged::open(id, copies, Timestamp(0)) } });
     }
     let mut counts = BTreeMap::<(Vec<_>, Vec<_>), u64>::new();
-    for task in survey.finish().1 {
-        if let Task::Encode { data, parity } = task {
+    for chore in survey.finish().1 {
+        if let Task::Encode { data, parity } = chore.task {
             *counts
                 .entry((data.iter().map(|(_, node)| Some(*node)).collect(), parity.into_iter().map(Some).collect()))
                 .or_default() += 1;
@@ -67,6 +66,7 @@ pub(crate) fn full_group(map: &PoolMap, group: GroupId, bytes: u64) -> Vec<Sprea
     }
     let spread = |((data, parity), count): ((Vec<_>, _), u64)| Spread {
         staged: false,
+        damaged: Vec::new(),
         bytes: bytes / SAMPLE * count * data.len() as u64,
         data,
         parity,
@@ -82,7 +82,7 @@ pub fn estimate(spec: &PoolSpec) -> Estimate {
     let awake_nodes = map.members.iter().filter(|member| stays_up(member.id)).count();
 
     // A group holds no more than its smallest partition has parity for.
-    let room = spec.sizes.node_bytes - spec.sizes.node_bytes / STAGING_RESERVE_DIVISOR;
+    let room = spec.sizes.node_bytes - spec.sizes.reserve(spec.sizes.node_bytes);
     let count = |role: Role| map.members.iter().filter(|member| member.role == role).count();
     let filled = |group| {
         let parity = (0..spec.redundancy.parity).map(|partition| count(Role::Extended { group, partition })).min();

@@ -85,6 +85,7 @@ pub fn compare(spec: &PoolSpec, seed: u64) -> Comparison {
             let bytes = (BLOCK_BYTES as usize * data) as u64;
             Spread {
                 staged: false,
+                damaged: Vec::new(),
                 data: [0].into_iter().chain(others).map(|node| Some(NodeId(node as u32))).collect(),
                 parity: holders,
                 count: 1,

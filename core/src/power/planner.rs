@@ -216,7 +216,7 @@ mod tests {
 
     fn spread(data: &[u32], parity: &[u32], bytes: u64) -> Spread {
         let nodes = |ids: &[u32]| ids.iter().map(|&id| Some(NodeId(id))).collect();
-        Spread { staged: false, data: nodes(data), parity: nodes(parity), count: 1, bytes }
+        Spread { staged: false, damaged: vec![], data: nodes(data), parity: nodes(parity), count: 1, bytes }
     }
 
     /// Nodes below 10 are fundamental.

@@ -1,6 +1,7 @@
 //! The StoragePool.
 
 mod power;
+mod repair;
 mod spec;
 mod status;
 
@@ -9,6 +10,7 @@ use ebb_core::power::Switching;
 use kube::ResourceExt;
 
 pub use self::power::*;
+pub use self::repair::*;
 pub use self::spec::*;
 pub use self::status::*;
 use crate::{Invalid, Kind, is_resource_name, require};
@@ -47,6 +49,7 @@ impl StoragePool {
                 failover_after: repair.failover_after.get().min(repair.grace_period.get()),
                 grace_period: repair.grace_period.get(),
                 encode_after: storage.encode_after.get(),
+                repair: self.spec.repair_policy(),
             },
             asks: Asks::default(),
         }
@@ -55,6 +58,12 @@ impl StoragePool {
     pub fn switching(&self) -> Switching {
         let Power { force_off, shutdown_timeout, boot_timeout, .. } = &self.spec.power;
         Switching { force_off: *force_off, shutdown_timeout: shutdown_timeout.get(), boot_timeout: boot_timeout.get() }
+    }
+
+    /// When `ebb repair --now` was last run.
+    pub fn hurried(&self) -> Option<ebb_core::time::Timestamp> {
+        let time: k8s_openapi::jiff::Timestamp = self.annotations().get(REPAIR_ANNOTATION)?.parse().ok()?;
+        Some(std::time::SystemTime::from(time).into())
     }
 
     /// The nodes that `ebb wake` is keeping awake.
@@ -90,9 +99,11 @@ impl Kind for StoragePool {
             "spec.storage.segmentSize: use from blockSize to 1Gi",
         )?;
         require(node_bytes >= segment_bytes, "spec.storage.size: must be at least segmentSize")?;
-        require(spec.repair.failover_after.get().as_secs() >= 1, "spec.repair.failoverAfter: use at least 1s")?;
-        require(spec.repair.grace_period.get().as_secs() >= 1, "spec.repair.gracePeriod: use at least 1s")?;
-
+        require(
+            spec.storage.abandon_uploads_after.get().as_secs() >= 1,
+            "spec.storage.abandonUploadsAfter: use at least 1s",
+        )?;
+        spec.repair.check()?;
         spec.power.check()?;
 
         let Some(old) = old else { return Ok(()) };

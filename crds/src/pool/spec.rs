@@ -7,7 +7,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Power, StoragePoolStatus};
+use super::{Power, Repair, StoragePoolStatus};
 use crate::{Period, Size};
 
 /// The storage nodes of one store, and when they sleep.
@@ -25,7 +25,7 @@ pub struct StoragePoolSpec {
     /// Which nodes sleep.
     #[serde(default)]
     pub power: Power,
-    /// When a silent node is given up.
+    /// When a silent node is given up, and when data is repaired, verified and compacted.
     #[serde(default)]
     pub repair: Repair,
     /// The S3 endpoint.
@@ -150,6 +150,9 @@ pub struct Storage {
     /// How long new data is kept as whole copies before parity wakes to encode it.
     #[serde(default = "encode_after")]
     pub encode_after: Period,
+    /// A multipart upload that has had no part for this long is aborted.
+    #[serde(default = "a_week")]
+    pub abandon_uploads_after: Period,
 }
 
 fn block_size() -> Size {
@@ -160,23 +163,12 @@ fn segment_size() -> Size {
     Size::of("128Mi")
 }
 
+fn a_week() -> Period {
+    Period::of("168h")
+}
+
 fn encode_after() -> Period {
     Period::of("1h")
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Repair {
-    /// A node that is silent this long is unreachable: others do its work. It is cut to `gracePeriod`.
-    pub failover_after: Period,
-    /// A node that is silent this long is lost: its data is rebuilt.
-    pub grace_period: Period,
-}
-
-impl Default for Repair {
-    fn default() -> Self {
-        Self { failover_after: Period::of("10s"), grace_period: Period::of("5m") }
-    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

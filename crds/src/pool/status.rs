@@ -14,8 +14,8 @@ pub struct StoragePoolStatus {
     /// The generation of the spec that this describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged) and
-    /// `DisruptionAllowed` (what a drain or a restart is waiting for).
+    /// `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged), `RepairDeferred`,
+    /// `PrometheusAvailable` and `DisruptionAllowed` (what a drain or a restart is waiting for).
     pub conditions: Conditions,
     /// The URL of the S3 endpoint.
     pub endpoint: String,
@@ -23,6 +23,8 @@ pub struct StoragePoolStatus {
     pub epoch: u64,
     /// How many nodes are awake, of how many.
     pub awake: String,
+    /// What is to be repaired, verified and compacted.
+    pub repair: super::RepairStatus,
     /// The sum of the nodes' accounts.
     pub energy: Energy,
     /// Every node, lost ones included.

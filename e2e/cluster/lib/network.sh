@@ -44,6 +44,12 @@ unwire() { [ ! -e "/run/netns/$1" ] || ip netns delete "$1"; }
 cut_link() { ip -netns "$HUB" link set "$1" down; }
 heal_link() { ip -netns "$HUB" link set "$1" up; }
 
+throttle_link() {
+  local shaper=(root tbf rate "$LINK_RATE" burst 256kb latency 50ms)
+  tc -netns "$HUB" qdisc replace dev "$1" "${shaper[@]}"
+  tc -netns "$(namespace_of "$1")" qdisc replace dev eth0 "${shaper[@]}"
+}
+
 # A client resolves the cluster's names, and reaches its Services through the kube-proxy of n0.
 become_client() { # COMMAND...
   unset http_proxy https_proxy all_proxy HTTP_PROXY HTTPS_PROXY ALL_PROXY

@@ -8,7 +8,7 @@ use std::thread;
 
 use ebb_e2e::embedded::{Embedded, pid};
 use ebb_e2e::s3::{Client, begin, finish, pattern};
-use ebb_e2e::shell::{Run, signal, until};
+use ebb_e2e::shell::{Run, signal, until, until_true};
 use ebb_e2e::site::{Site, condition, holds, is_at_rest, items, nodes};
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -75,18 +75,6 @@ impl Load {
     }
 }
 
-fn segment_files(site: &Embedded, node: &Value) -> Vec<PathBuf> {
-    fs::read_dir(site.disk(node).unwrap().join("segments")).unwrap().map(|file| file.unwrap().path()).collect()
-}
-
-/// Fills `logs` with objects that lie on every fundamental node, and gives what checks them.
-fn fill(site: &Embedded) -> impl Fn() + use<> {
-    let s3 = site.s3("logs");
-    let body = |number| pattern(number, 4_500_000);
-    (0..2).for_each(|number| drop(s3.put(&format!("filled-{number}"), body(number)).expect(200)));
-    move || (0..2).for_each(|number| assert!(s3.get(&format!("filled-{number}")).expect(200).body == body(number)))
-}
-
 #[test]
 fn nodes_that_are_killed_during_writes_and_encoding_lose_nothing() {
     let site = Embedded::small(1, |spec| spec["storage"]["encodeAfter"] = json!("1s"));
@@ -108,7 +96,7 @@ fn nodes_that_are_killed_during_writes_and_encoding_lose_nothing() {
 #[test]
 fn after_all_processes_die_the_pool_starts_without_one_node() {
     let mut site = Embedded::small(1, |_| ());
-    let check = fill(&site);
+    let check = site.fill(2);
     let pool = site.encode();
     Load::during(&site.s3("logs"), |_| {
         site.pull_plug();
@@ -158,12 +146,11 @@ fn reads_and_writes_go_on_without_the_operator() {
 }
 
 #[test]
-fn damage_is_served_from_redundancy_and_beyond_that_is_an_error() {
-    let site = Embedded::small(0, |_| ());
-    let check = fill(&site);
-    let pool = site.get("pool/lake");
+fn damage_that_a_read_finds_is_served_from_redundancy_and_mended() {
+    let site = Embedded::small(0, |spec| spec["power"] = json!({"idleTimeout": "1s"}));
+    let (check, pool) = (site.fill(2), site.get("pool/lake"));
     let damage = |index: usize| {
-        for path in segment_files(&site, &pool["status"]["nodes"][index]) {
+        for path in site.segment_files(&pool["status"]["nodes"][index]) {
             let file = File::options().write(true).open(path).unwrap();
             (8000..file.metadata().unwrap().len())
                 .step_by(50_000)
@@ -174,24 +161,22 @@ fn damage_is_served_from_redundancy_and_beyond_that_is_an_error() {
     check();
     site.encode();
 
+    let files = [1, 2].map(|index| site.segment_files(&pool["status"]["nodes"][index]));
+    let contents = || Vec::from_iter(files.iter().flatten().map(|path| fs::read(path).ok()));
+    let before = contents();
     damage(1);
-    segment_files(&site, &pool["status"]["nodes"][2]).iter().for_each(|path| fs::remove_file(path).unwrap());
+    files[1].iter().for_each(|path| fs::remove_file(path).unwrap());
     check();
-    [0, 3, 4].into_iter().for_each(damage);
-    let got = site.s3("logs").get("filled-0");
-    assert!(
-        got.status == 500 || (got.body.len() < 4_500_000 && pattern(0, 4_500_000).starts_with(&got.body)),
-        "{}",
-        got.head
-    );
+    until_true("the files are mended", || contents() == before);
+    site.at_rest();
 }
 
 #[test]
 fn a_dead_node_and_a_damaged_one_wake_both_parities_and_the_rebuild_ends() {
     let site = Embedded::small(1, |spec| spec["power"] = json!({"idleTimeout": "2s"}));
-    let check = fill(&site);
+    let check = site.fill(2);
     let pool = site.encode();
-    segment_files(&site, &pool["status"]["nodes"][1]).iter().for_each(|path| fs::write(path, "").unwrap());
+    site.segment_files(&pool["status"]["nodes"][1]).iter().for_each(|path| fs::write(path, "").unwrap());
     site.destroy(&[&pool["status"]["nodes"][0]]);
     site.set("repair", "gracePeriod", json!("5s"));
     site.until("pool/lake", "is rebuilt", |it| nodes(it, "state", "Lost").len() == 1 && is_at_rest(it));
@@ -201,9 +186,9 @@ fn a_dead_node_and_a_damaged_one_wake_both_parities_and_the_rebuild_ends() {
 #[test]
 fn an_empty_folder_is_not_the_node_and_its_disk_rejoins_without_a_rebuild() {
     let site = Embedded::small(1, |_| ());
-    let check = fill(&site);
+    let check = site.fill(2);
     let node = site.encode()["status"]["nodes"][1].take();
-    let (disk, aside, files) = (site.disk(&node).unwrap(), site.path("aside"), segment_files(&site, &node));
+    let (disk, aside, files) = (site.disk(&node).unwrap(), site.path("aside"), site.segment_files(&node));
     let swap = |out: &PathBuf, replacement: Option<&PathBuf>| {
         let node = site.get("pool/lake")["status"]["nodes"][1].take();
         fs::rename(&disk, out).unwrap();
@@ -224,7 +209,7 @@ fn an_empty_folder_is_not_the_node_and_its_disk_rejoins_without_a_rebuild() {
 #[test]
 fn a_lost_parity_node_is_rebuilt_and_then_covers_two_further_losses() {
     let site = Embedded::small(1, |_| ());
-    let check = fill(&site);
+    let check = site.fill(2);
     let pool = site.encode();
     fs::remove_dir_all(site.disk(nodes(&pool, "set", "Extended")[0]).unwrap()).unwrap();
     let pool = site.until("pool/lake", "is rebuilt", |it| nodes(it, "state", "Lost").len() == 1 && is_at_rest(it));
@@ -256,7 +241,7 @@ fn a_full_pool_says_slow_down_and_still_reads_and_deletes() {
 #[test]
 fn an_idle_pool_writes_nothing_and_wakes_nobody() {
     let site = Embedded::small(1, |_| ());
-    let check = fill(&site);
+    let check = site.fill(2);
     let pool = site.encode();
     let times = || {
         let files = items(&pool["status"]["nodes"])
@@ -277,7 +262,7 @@ fn an_idle_pool_writes_nothing_and_wakes_nobody() {
 #[test]
 fn retained_data_is_adopted_and_only_the_delete_policy_erases() {
     let site = Embedded::small(0, |_| ());
-    let check = fill(&site);
+    let check = site.fill(2);
     let mut pool = site.encode();
     site.ebb(&["delete", "pool/lake"]).ok();
     let mut other = pool.clone();

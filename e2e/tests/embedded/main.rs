@@ -5,5 +5,7 @@ mod drivers;
 mod faults;
 mod jobs;
 mod power;
+mod repair;
 mod s3;
+mod space;
 mod story;

@@ -2,4 +2,5 @@
 
 mod operator;
 mod power;
+mod repair;
 mod story;

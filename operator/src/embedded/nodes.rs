@@ -151,7 +151,7 @@ impl Nodes {
     }
 
     fn start(&mut self, member: &Member, dir: PathBuf) -> Result<()> {
-        let mut arguments = vec![format!("--node={}", member.id)];
+        let mut arguments = vec![format!("--node={}", member.id), "--guest".into()];
         for listener in ["peer", "s3", "http"] {
             arguments.push(format!(
                 "--{listener}-listen={}",

@@ -1,6 +1,7 @@
 //! The StoragePool controller: observe, decide, store the map, act, report.
 
 mod energy;
+mod prometheus;
 mod status;
 mod tracker;
 
@@ -9,7 +10,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
-use ebb_core::pool::{Asks, PoolMap, PoolSpec, decide};
+use ebb_core::pool::{Asks, PoolMap, decide};
 use ebb_crds::{DeletionPolicy, Kind, StoragePool, StoragePoolStatus};
 use ebb_sidecar::{new_uid, now};
 use kube::ResourceExt;
@@ -43,7 +44,7 @@ impl Controlled for StoragePool {
             }
             return Err(error);
         }
-        context.metrics.pool(&name_of(self), status);
+        context.metrics.pool(self, status);
         Ok(Some(context.beat))
     }
 
@@ -98,8 +99,7 @@ async fn round<P: Platform>(
     tracker: &mut Tracker,
     status: &mut StoragePoolStatus,
 ) -> Result<()> {
-    let asks = Asks { awake: pool.kept_awake(), backlog: context.backlog(pool), fixed_machines: P::FIXED_MACHINES };
-    let (platform, spec) = (&context.platform, PoolSpec { asks, ..pool.model() });
+    let (platform, mut spec) = (&context.platform, pool.model());
     let (token, current) = match platform.load_map(pool).await? {
         Some((token, map)) => (Some(token), map),
         None => (None, PoolMap::create(new_uid(), &spec)),
@@ -110,6 +110,13 @@ async fn round<P: Platform>(
         current.redundancy.data,
         current.redundancy.parity
     );
+    spec.asks = Asks {
+        monitoring: tracker.monitor.read(context, pool, &current).await,
+        hurried: pool.hurried().map(|at| at.min(now())),
+        awake: pool.kept_awake(),
+        backlog: context.backlog(pool),
+        fixed_machines: P::FIXED_MACHINES,
+    };
     let observation = platform.observe(pool, &current).await?;
     let machines = platform.machines(pool, Some(&current)).await?;
     let sightings = tracker.sight(pool, &current, &observation, &machines).await;
@@ -128,6 +135,10 @@ async fn round<P: Platform>(
     if status.nodes.is_empty() && pool.spec.nodes.domain_label().is_none() {
         let warning = "nodes.failureDomain is None: nodes may share a machine, and losing it may lose data";
         platform.event(pool, "NoFailureDomain", warning, true).await;
+    }
+    let (deferred, was) = (&decision.repair.deferred, pool.is("RepairDeferred"));
+    if deferred.holds != was {
+        platform.event(pool, if was { "RepairResumed" } else { "RepairDeferred" }, &deferred.message, false).await;
     }
     status::describe(status, pool, &decision, &observation, &sightings);
     if decision.health.ready.holds && !tracker.has_key() && !pool.is("Ready") {

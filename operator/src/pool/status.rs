@@ -3,15 +3,33 @@
 use std::collections::BTreeMap;
 
 use ebb_core::id::NodeId;
-use ebb_core::pool::{Decision, Health, Member, Presence, Role, Sighting};
-use ebb_crds::{NodeSet, NodeState, NodeStatus, StoragePool, StoragePoolStatus};
+use ebb_core::pool::{Decision, Health, Member, Presence, Role, Sighting, Standing};
+use ebb_core::time::Timestamp;
+use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, RepairStatus, StoragePool, StoragePoolStatus};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
 use crate::platform::{Observation, Workload};
+
+fn upkeep(standing: &Standing) -> RepairStatus {
+    let time = |at: Timestamp| k8s_openapi::jiff::Timestamp::from_second((at.0 / 1000) as i64).ok().map(Time);
+    // A load that changes every round would have the status written every round.
+    let step = if standing.backlog.due.is_some() { 1.0 } else { 10.0 };
+    let [g1, g2, g3, g4] = standing.backlog.counts;
+    RepairStatus {
+        utilization: standing.load.map(|load| ((load / step).round() * step) as u8),
+        backlog: Backlog { g1, g2, g3, g4 },
+        backlog_bytes: standing.backlog.bytes,
+        deadline: standing.deadline.and_then(time),
+        rate: standing.rate,
+        verified_since: standing.verified.and_then(time),
+        reclaimable_bytes: standing.reclaimable,
+    }
+}
 
 pub(super) fn describe(
     status: &mut StoragePoolStatus,
     pool: &StoragePool,
-    Decision { map, health: Health { ready, protected, encoded, disruption }, .. }: &Decision,
+    Decision { map, health: Health { ready, protected, encoded, disruption }, repair, .. }: &Decision,
     observation: &Observation,
     sightings: &BTreeMap<NodeId, Sighting>,
 ) {
@@ -53,6 +71,7 @@ pub(super) fn describe(
     status.nodes = map.members.iter().map(node).collect();
     status.endpoint.clone_from(&observation.endpoint);
     status.epoch = map.epoch.0;
+    status.repair = upkeep(repair);
     status.awake = format!("{}/{}", map.awake().count(), map.members.len());
 
     let obstacle = status.nodes.iter().find_map(|node| Some(format!("; {}: {}", node.name, node.message.as_ref()?)));
@@ -63,6 +82,8 @@ pub(super) fn describe(
         ("Ready", ready, &*obstacle),
         ("Protected", protected, caveat),
         ("Encoded", encoded, ""),
+        ("RepairDeferred", &repair.deferred, ""),
+        ("PrometheusAvailable", &repair.monitored, ""),
         ("DisruptionAllowed", disruption, ""),
     ] {
         status.conditions.set(name, verdict.holds, verdict.reason, format!("{}{more}", verdict.message));

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::time::timeout;
 
-use super::http::Endpoint;
 use super::{ipmi, redfish};
+use crate::http::Endpoint;
 use crate::platform::Secret;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -28,13 +28,17 @@ impl Switch {
         Some(Self { driver: power.driver, machine: power.machines.iter().find(|it| it.node == machine)?.clone() })
     }
 
+    fn endpoint(&self, secret: &Secret) -> Result<Endpoint> {
+        Endpoint::new(&self.machine.address, self.machine.insecure_skip_verify, secret)
+    }
+
     pub(super) async fn read(&self, secret: &Secret) -> Result<Reading> {
         let read = async {
             match self.driver {
-                PowerDriver::Redfish => redfish::read(&Endpoint::new(&self.machine, secret)?).await,
+                PowerDriver::Redfish => redfish::read(&self.endpoint(secret)?).await,
                 PowerDriver::Ipmi => ipmi::read(&self.machine.address, secret).await,
                 PowerDriver::Webhook | PowerDriver::None => {
-                    let hook = Endpoint::new(&self.machine, secret)?;
+                    let hook = self.endpoint(secret)?;
                     let state = hook.get(hook.path()).await?;
                     let power = match state["power"].as_str() {
                         Some("On") => Power::On,
@@ -53,10 +57,10 @@ impl Switch {
     pub(super) async fn send(&self, secret: &Secret, action: Action) -> Result<()> {
         let send = async {
             match self.driver {
-                PowerDriver::Redfish => redfish::send(&Endpoint::new(&self.machine, secret)?, action).await,
+                PowerDriver::Redfish => redfish::send(&self.endpoint(secret)?, action).await,
                 PowerDriver::Ipmi => ipmi::send(&self.machine.address, secret, action).await,
                 PowerDriver::Webhook | PowerDriver::None => {
-                    let hook = Endpoint::new(&self.machine, secret)?;
+                    let hook = self.endpoint(secret)?;
                     hook.post(hook.path(), &json!({"version": 1, "node": self.machine.node, "action": action})).await
                 }
             }

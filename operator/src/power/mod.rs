@@ -1,7 +1,6 @@
 //! Switching a pool's machines. `core` decides each step; this stores it, and talks to the BMCs in the background.
 
 mod driver;
-mod http;
 mod ipmi;
 mod redfish;
 mod rmcp;

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail};
 use ebb_core::power::{Action, Power, Reading};
 use serde_json::{Value, json};
 
-use super::http::Endpoint;
+use crate::http::Endpoint;
 
 const RESET: &str = "/Actions/#ComputerSystem.Reset";
 

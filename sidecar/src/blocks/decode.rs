@@ -9,12 +9,20 @@ use futures::stream::FuturesUnordered;
 use rand::seq::SliceRandom;
 use tokio::task::spawn_blocking;
 
-use super::Blocks;
+use super::{Blocks, Reading};
+use crate::meter::Purpose;
 use crate::{Error, Result};
 
 impl Blocks {
     /// `direct` is why the piece's own holder did not give the bytes.
-    pub(super) async fn decode(&self, stripe: &Stripe, index: usize, extent: Extent, direct: Error) -> Result<Bytes> {
+    pub(super) async fn decode(
+        &self,
+        stripe: &Stripe,
+        index: usize,
+        extent: Extent,
+        direct: Error,
+        how: Reading<'_>,
+    ) -> Result<Bytes> {
         if extent.end() > stripe.pieces[index].seal.len {
             return Err(Error::Damaged(format!("segment {} ends before byte {}", extent.segment, extent.end())));
         }
@@ -24,14 +32,16 @@ impl Blocks {
 
         // The members that a short stripe lacks are zeros.
         let mut sources: Vec<_> = (stripe.data..width).map(|member| (member, Bytes::new())).collect();
-        let read = |other: usize| async move { (other, self.read_piece(&stripe.pieces[other], extent).await) };
+        let read =
+            |other: usize| async move { (other, self.read_piece(&stripe.pieces[other], extent, how.purpose).await) };
         // Any of the awake holders will do, so they share the sending.
         let (map, mut untried) =
             (self.peers.map(), Vec::from_iter((0..stripe.pieces.len()).filter(|&other| other != index)));
         untried.shuffle(&mut rand::rng());
         let holder = |other: usize| stripe.pieces[other].holder;
         untried.sort_by_key(|&other| {
-            (holder(other) != Some(self.peers.id), !holder(other).is_some_and(|it| map.is_awake(it)))
+            let is_chosen = holder(other).is_some_and(|it| it == self.peers.id || how.sources.contains(&it));
+            (!holder(other).is_some_and(|it| map.is_awake(it)), stripe.pieces[other].damaged.is_some(), !is_chosen)
         });
         let mut untried = untried.into_iter();
         let mut reads: FuturesUnordered<_> = untried.by_ref().take(stripe.data).map(read).collect();
@@ -68,11 +78,13 @@ impl Blocks {
     }
 
     /// The bytes of `piece` that lie beside `extent`. Its file may go on past its seal, which does not count.
-    async fn read_piece(&self, piece: &Piece, extent: Extent) -> Result<Bytes> {
+    async fn read_piece(&self, piece: &Piece, extent: Extent, purpose: Purpose) -> Result<Bytes> {
         let len = extent.end().min(piece.seal.len).saturating_sub(extent.offset);
         match piece.holder {
             _ if len == 0 => Ok(Bytes::new()),
-            Some(node) => self.read_from(node, Extent { segment: piece.segment, offset: extent.offset, len }).await,
+            Some(node) => {
+                self.read_from(node, Extent { segment: piece.segment, offset: extent.offset, len }, purpose).await
+            }
             None => Err(Error::Damaged(format!("segment {} has no holder", piece.segment))),
         }
     }

@@ -151,7 +151,7 @@ impl Home {
             });
             return Ok(None);
         }
-        let staged = Staged { id, opened: now(), seal: None, copies, incoming: Vec::new() };
+        let staged = Staged::open(id, copies, now());
         let txn = catalogue::revise(group)
             .check(segment_key(id), None)
             .put(segment_key(id), &Segment::Staged(staged.clone()));

@@ -1,7 +1,9 @@
 //! Durable bytes by their extent, wherever they lie.
 
 mod decode;
+mod heat;
 mod home;
+mod locate;
 mod read;
 
 use std::collections::BTreeMap;
@@ -9,30 +11,33 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use bytes::Bytes;
-use ebb_core::catalogue::Location;
 use ebb_core::codec::Code;
 use ebb_core::extent::Extent;
-use ebb_core::id::{GroupId, SegmentId};
+use ebb_core::id::GroupId;
 use ebb_core::placement::homes;
 use ebb_core::pool::PoolMap;
-use lru::LruCache;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, Registry};
 
+pub(crate) use self::heat::Reads;
 use self::home::WriteBlock;
-pub(crate) use self::home::start;
-use crate::meta::Meta;
+pub(crate) use self::read::Reading;
+use crate::meta::{Meta, Store};
 use crate::peers::Peers;
+use crate::rpc::Router;
 use crate::serve::register;
-use crate::{Error, Result};
+use crate::{Error, Node, Result};
 
-const CACHED_LOCATIONS: usize = 16 << 10;
+pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
+    home::start(router, node);
+    heat::start(router, node);
+}
 
 pub(crate) struct Blocks {
     peers: Arc<Peers>,
     meta: Meta,
-    /// A stale location costs a retry and no more: a segment's bytes are the same wherever it is found.
-    locations: Mutex<LruCache<SegmentId, (Instant, Arc<Location>)>>,
+    cache: Mutex<locate::Cache>,
+    pub reads: Reads,
     read_bytes: Mutex<BTreeMap<GroupId, u64>>,
     code: OnceLock<Code>,
     starved: Mutex<BTreeMap<GroupId, Instant>>,
@@ -41,12 +46,13 @@ pub(crate) struct Blocks {
 }
 
 impl Blocks {
-    pub fn new(peers: Arc<Peers>, meta: Meta, registry: &Registry) -> Self {
+    pub fn new(peers: Arc<Peers>, meta: Meta, store: &Store, registry: &Registry) -> Self {
         let counter = |name, help| register(registry, IntCounter::new(name, help));
         Self {
             peers,
             meta,
-            locations: Mutex::new(LruCache::new(CACHED_LOCATIONS.try_into().expect("it is not zero"))),
+            cache: Mutex::default(),
+            reads: Reads::load(store),
             code: OnceLock::new(),
             starved: Mutex::default(),
             read_bytes: Mutex::default(),

@@ -1,20 +1,31 @@
-//! Finding a segment, and reading it from a holder or else from the rest of its stripe.
+//! Reading a segment from a holder or else from the rest of its stripe.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use ebb_core::catalogue::{self, Location, Segment, Stripe, segment_key, stripe_key};
+use ebb_core::catalogue::{Location, Stripe};
 use ebb_core::extent::Extent;
 use ebb_core::id::{GroupId, NodeId, SegmentId};
 use ebb_core::pool::{Member, Presence};
 use rand::seq::SliceRandom;
 
 use super::Blocks;
+use crate::meter::Purpose;
 use crate::segment::Read;
 use crate::{Error, Result};
 
-const LOCATION_LIFETIME: Duration = Duration::from_secs(10);
+/// Whom a read is for, and which holders are asked first if it has to be decoded.
+#[derive(Clone, Copy)]
+pub(crate) struct Reading<'a> {
+    pub purpose: Purpose,
+    pub sources: &'a [NodeId],
+}
+
+impl Reading<'_> {
+    const USERS: Self = Self { purpose: Purpose::Users, sources: &[] };
+    pub const UPKEEP: Self = Self { purpose: Purpose::Upkeep, sources: &[] };
+}
+
 /// How long a read that needs a sleeping node is reported to the operator.
 const STARVED_FOR: Duration = Duration::from_secs(5);
 
@@ -23,28 +34,23 @@ impl Blocks {
     pub async fn read(&self, extent: Extent) -> Result<Bytes> {
         *self.read_bytes.lock().entry(extent.segment.group).or_default() += extent.len;
         let attempt = |_| async move {
-            if let Some(&(node, segment)) =
-                self.cached(extent.segment).map(|it| self.copies(&it)).unwrap_or_default().first()
+            if let Some((stored, location)) = self.cached(extent)
+                && let Some(&(node, segment)) = self.copies(&location).first()
                 && let Ok(((), bytes)) =
-                    self.peers.exchange(node, &Read(Extent { segment, ..extent }), Bytes::new()).await
+                    self.peers.exchange(node, &Read(Extent { segment, ..stored }, Purpose::Users), Bytes::new()).await
             {
-                return Ok(bytes);
+                return Ok((stored.segment, bytes));
             }
-            self.fetch(&*self.refresh(extent.segment).await?, extent).await
+            let located = self.relocate(extent).await?;
+            match self.fetch(&located.1, located.0, Reading::USERS).await {
+                // Its files may have been replaced just now.
+                Err(Error::Damaged(cause)) if self.relocate(extent).await? != located => Err(Error::Unavailable(cause)),
+                fetched => Ok((located.0.segment, fetched?)),
+            }
         };
-        self.peers.persist(attempt).await
-    }
-
-    /// Where `segment` lay a short while ago.
-    pub async fn locate(&self, segment: SegmentId) -> Result<Arc<Location>> {
-        match self.cached(segment) {
-            Some(location) => Ok(location),
-            None => self.refresh(segment).await,
-        }
-    }
-
-    fn cached(&self, segment: SegmentId) -> Option<Arc<Location>> {
-        self.locations.lock().get(&segment).filter(|(at, _)| at.elapsed() < LOCATION_LIFETIME).map(|(_, it)| it.clone())
+        let (segment, bytes) = self.peers.persist(attempt).await?;
+        self.reads.count(segment);
+        Ok(bytes)
     }
 
     /// The files that hold the very bytes of a segment, in the order in which to try them: this node's own,
@@ -75,46 +81,23 @@ impl Blocks {
         self.read_bytes.lock().clone().into_iter().collect()
     }
 
-    /// What the catalogue says of `segment` now; `None` if it has no such segment.
-    pub async fn look_up(&self, segment: SegmentId) -> Result<Option<Location>> {
-        let route = catalogue::route(segment.group);
-        let id = match self.meta.record(route, segment_key(segment)).await? {
-            None => return Ok(None),
-            Some((_, Segment::Staged(staged))) => return Ok(Some(Location::Staged(staged))),
-            Some((_, Segment::Striped(id))) => id,
-        };
-        let stripe = self.meta.record::<Stripe>(route, stripe_key(segment.group, id)).await?;
-        let location = stripe.and_then(|(_, stripe)| {
-            let index = stripe.pieces.iter().position(|piece| piece.segment == segment)?;
-            Some(Location::Striped(stripe, index))
-        });
-        location.map(Some).ok_or_else(|| Error::Unavailable(format!("the stripe of segment {segment} has just gone")))
-    }
-
-    async fn refresh(&self, segment: SegmentId) -> Result<Arc<Location>> {
-        let location = self.look_up(segment).await?;
-        let location = Arc::new(location.ok_or_else(|| Error::Damaged(format!("segment {segment} is lost")))?);
-        self.locations.lock().put(segment, (Instant::now(), location.clone()));
-        Ok(location)
-    }
-
     /// One attempt at `extent`, by any means that `location` offers.
-    pub async fn fetch(&self, location: &Location, extent: Extent) -> Result<Bytes> {
-        let direct = match self.read_holders(location, extent).await {
+    pub async fn fetch(&self, location: &Location, extent: Extent, how: Reading<'_>) -> Result<Bytes> {
+        let direct = match self.read_holders(location, extent, how.purpose).await {
             Ok(bytes) => return Ok(bytes),
             Err(error) => error,
         };
         match location {
-            Location::Striped(stripe, index) => self.decode(stripe, *index, extent, direct).await,
+            Location::Striped(stripe, index) => self.decode(stripe, *index, extent, direct, how).await,
             Location::Staged(_) => Err(direct),
         }
     }
 
     /// If no holder has the bytes, the error is transient unless all of them said that they are damaged.
-    async fn read_holders(&self, location: &Location, extent: Extent) -> Result<Bytes> {
+    async fn read_holders(&self, location: &Location, extent: Extent, purpose: Purpose) -> Result<Bytes> {
         let mut failure = None::<Error>;
         for (node, segment) in self.copies(location) {
-            match self.read_from(node, Extent { segment, ..extent }).await {
+            match self.read_from(node, Extent { segment, ..extent }, purpose).await {
                 Ok(bytes) => return Ok(bytes),
                 Err(error) => failure = failure.filter(Error::is_transient).or(Some(error)),
             }
@@ -122,8 +105,8 @@ impl Blocks {
         Err(failure.unwrap_or_else(|| Error::Unavailable(format!("segment {} has no holder", extent.segment))))
     }
 
-    pub(super) async fn read_from(&self, node: NodeId, extent: Extent) -> Result<Bytes> {
-        let result = self.peers.exchange(node, &Read(extent), Bytes::new()).await;
+    pub(super) async fn read_from(&self, node: NodeId, extent: Extent, purpose: Purpose) -> Result<Bytes> {
+        let result = self.peers.exchange(node, &Read(extent, purpose), Bytes::new()).await;
         if let Err(Error::Damaged(cause)) = &result {
             self.damaged_reads.inc();
             tracing::debug!(%node, cause, "a read failed");

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Jobs;
 use crate::meta::Meta;
+use crate::pins::Pin;
 use crate::rpc::{Access, Router, calls};
 use crate::{Error, Result};
 
@@ -147,7 +148,17 @@ impl Jobs {
 
     /// Commits `txn` with a new row for the job, and gives that row's version.
     pub(super) async fn store(&self, ledger: Ledger, txn: ebb_core::meta::Txn, job: &Job) -> Result<Uid> {
-        match self.node.meta.commit(ledger.route(), txn.put(ledger.job(), job)).await? {
+        self.store_pinned(ledger, txn, job, &Pin::new(&self.node)).await
+    }
+
+    pub(super) async fn store_pinned(
+        &self,
+        ledger: Ledger,
+        txn: ebb_core::meta::Txn,
+        job: &Job,
+        pin: &Pin,
+    ) -> Result<Uid> {
+        match pin.commit(ledger.route(), txn.put(ledger.job(), job)).await? {
             ebb_core::meta::Outcome::Committed(version) => Ok(version),
             ebb_core::meta::Outcome::Refused { .. } => Err(Error::Unavailable("the job changed meanwhile".into())),
         }

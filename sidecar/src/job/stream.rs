@@ -11,9 +11,11 @@ use futures::TryStreamExt;
 
 use super::calls::{Cursor, ReadSplit, Records, WriteOutput};
 use super::{Jobs, ended};
+use crate::pins::Pin;
 use crate::rpc::{Access, Router};
 use crate::tls::Identity;
 use crate::{Error, Result};
+use ebb_core::meta::Outcome;
 
 /// About how much one reply carries.
 const REPLY_BYTES: usize = 3 << 20;
@@ -49,7 +51,7 @@ impl Jobs {
         while let Some(slice) = split.slices.get(cursor.slice as usize) {
             let mut cutter = cursor.cutter.unwrap_or_else(|| LineCutter::new(&slice.range));
             let Some(range) = cutter.wanted(&slice.range, slice.size, REPLY_BYTES.saturating_sub(read) as u64) else {
-                let location = self.node.blocks.locate(slice.segment).await?;
+                let (_, location) = self.node.blocks.locate(slice.extent).await?;
                 if self.node.id == beside && self.node.blocks.copies(&location).iter().any(|(node, _)| *node == beside)
                 {
                     records.local_bytes += slice.range.end - slice.range.start;
@@ -62,7 +64,7 @@ impl Jobs {
                 break;
             }
             records.position = format!("s3://{}/{} at byte {}", job.input.name, slice.key, range.start);
-            let mut pieces = self.objects.read(job.input.bucket, &slice.key, &slice.layout, range);
+            let mut pieces = self.objects.read(&ledger.shelf(), &slice.layout, range);
             while let Some(bytes) =
                 pieces.try_next().await.map_err(|error| unreadable(&records.position, error.into()))?
             {
@@ -79,9 +81,11 @@ impl Jobs {
         if block as usize >= MAX_EXTENTS {
             return Err(Error::Invalid(format!("one run may write {MAX_EXTENTS} blocks: shorten commitInterval")));
         }
+        let pin = Pin::for_writing(&self.node);
         let extent = self.node.blocks.write_here(bytes).await?;
+        pin.add([extent]);
         let txn = ledger.during(version).put(ledger.block(run, block), &OutputBlock(extent));
-        if self.node.meta.commits(ledger.route(), txn).await? { Ok(()) } else { Err(ended()) }
+        if matches!(pin.commit(ledger.route(), txn).await?, Outcome::Committed(_)) { Ok(()) } else { Err(ended()) }
     }
 }
 

@@ -17,6 +17,7 @@ use crate::rpc::Call;
 use crate::{Error, Result, new_uid, now};
 
 const PAGE_ROWS: usize = 512;
+const SHARDS_AT_ONCE: usize = 8;
 
 #[derive(Clone)]
 pub(crate) struct Meta {
@@ -100,6 +101,19 @@ impl Meta {
     /// Whether every check held, so that `txn` was committed.
     pub async fn commits(&self, route: Route, txn: Txn) -> Result<bool> {
         Ok(matches!(self.commit(route, txn).await?, Outcome::Committed(_)))
+    }
+
+    /// Runs `task` with a route to each shard.
+    pub async fn each_shard<T, E: From<Error>, F>(&self, task: impl Fn(Route) -> F) -> Result<Vec<T>, E>
+    where
+        F: Future<Output = Result<T, E>>,
+    {
+        let map = self.peers.map();
+        let routes: Vec<_> = map.shards().map(|(shard, _)| map.route_to(shard)).collect();
+        if routes.is_empty() {
+            return Err(forming().into());
+        }
+        stream::iter(routes).map(task).buffer_unordered(SHARDS_AT_ONCE).try_collect().await
     }
 
     /// Deletes every row of `span` in one shard, in several transactions.

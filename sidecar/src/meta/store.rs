@@ -126,6 +126,15 @@ impl Store {
         .await
     }
 
+    /// Something small that the node keeps for itself alone.
+    pub fn note(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        Ok(self.snapshot()?.open_table(NODE)?.get(name)?.map(|bytes| bytes.value().to_vec()))
+    }
+
+    pub async fn set_note(&self, name: &'static str, bytes: bytes::Bytes) -> Result<()> {
+        self.write(move |writing| Ok(writing.txn.open_table(NODE)?.insert(name, &bytes[..]).map(drop)?)).await
+    }
+
     /// The shards that the node is joining and has received in full.
     pub fn caught_up(&self, map: &PoolMap) -> Result<Vec<(ShardId, Epoch)>> {
         let snapshot = self.snapshot()?;

@@ -13,6 +13,7 @@ use ebb_core::object::{Bucket, Fence, Refusal, Retired, Slot, is_bucket_name, ro
 use futures::{StreamExt, TryStreamExt};
 
 use super::{ATTEMPTS, Error, Objects, Result};
+use crate::pins::Pin;
 use crate::{new_uid, now};
 
 /// The objects that one step of a purge removes from each shard.
@@ -67,7 +68,7 @@ impl Objects {
 
     /// The bucket's objects and their bytes. Each shard is counted at its own moment.
     pub async fn usage(&self, bucket: &Bucket) -> Result<Totals> {
-        let counters = self.each_shard(|route| self.record::<Totals>(route, rows::usage(bucket.id))).await?;
+        let counters = self.node.meta.each_shard(|route| self.record::<Totals>(route, rows::usage(bucket.id))).await?;
         Ok(counters.into_iter().flatten().fold(Totals::default(), |sum, (_, totals)| sum + totals))
     }
 
@@ -90,7 +91,7 @@ impl Objects {
 
     /// Says whether the bucket, whose row was read at `version`, is now gone.
     pub(super) async fn remove_if_empty(&self, version: Uid, bucket: &Bucket) -> Result<bool> {
-        if self.each_shard(|route| self.fence_if_empty(route, bucket.id)).await?.contains(&false) {
+        if self.node.meta.each_shard(|route| self.fence_if_empty(route, bucket.id)).await?.contains(&false) {
             return Ok(false);
         }
         // The fences stay for good: a write that began before the deletion may commit at any later time.
@@ -108,11 +109,11 @@ impl Objects {
     }
 
     /// Commits `txn` unless `bucket` has been deleted. A refusal names one of `txn`'s own checks.
-    pub(super) async fn commit_unfenced(&self, bucket: &Bucket, route: Route, txn: Txn) -> Result<Outcome> {
+    pub(super) async fn commit_unfenced(&self, bucket: &Bucket, route: Route, txn: Txn, pin: &Pin) -> Result<Outcome> {
         let fence_check = txn.checks.len();
         let txn = txn.check(rows::fence(bucket.id), None);
         for _ in 0..ATTEMPTS {
-            match self.commit(route, txn.clone()).await? {
+            match pin.commit(route, txn.clone()).await? {
                 Outcome::Refused { check, found } if check == fence_check => {
                     self.lift_fence(bucket, route, found.map(|fence| fence.version)).await?;
                 }
@@ -146,6 +147,6 @@ impl Objects {
             }
             Ok(found.is_empty() || self.commits(route, txn).await?)
         };
-        self.each_shard(purge).await.map(drop)
+        self.node.meta.each_shard(purge).await.map(drop)
     }
 }

@@ -5,6 +5,7 @@
 
 pub mod admin;
 mod buckets;
+mod check;
 mod digest;
 mod keys;
 mod reader;
@@ -24,7 +25,8 @@ use ebb_core::object::{
 };
 
 pub(crate) use self::uploads::{Completion, OpenUpload};
-pub(crate) use self::writer::Writer;
+pub(crate) use self::writer::{Writer, Written};
+use crate::pins::Pin;
 use crate::rpc::Router;
 use crate::{Node, new_uid, now};
 
@@ -131,7 +133,7 @@ impl Objects {
         &self,
         bucket: &Bucket,
         key: &str,
-        content: Content,
+        Written { content, pin }: Written,
         headers: Headers,
         condition: &Condition,
     ) -> Result<Object> {
@@ -140,15 +142,16 @@ impl Objects {
             return Err(Refusal::TooManyBlocks.into());
         }
         let (object, txn) = Object::of(content, headers, new_uid(), now());
-        self.replace(bucket, key, &object, condition, txn).await?;
+        self.replace(bucket, key, &object, condition, txn, &pin).await?;
         Ok(object)
     }
 
     /// Creates `key` for `job`, unless that has done so before.
     pub async fn publish(&self, job: Uid, bucket: &Bucket, key: &str, content: Content) -> Result<()> {
-        let identity = (content.etag, content.size);
+        let (identity, pin) = ((content.etag, content.size), Pin::new(&self.node));
+        pin.add(content.extents.iter().copied());
         let (object, txn) = Object::of(content, Headers::default(), new_uid(), now());
-        match self.replace(bucket, key, &object, &Condition::ABSENT, publish_once(job, key, now(), txn)).await {
+        match self.replace(bucket, key, &object, &Condition::ABSENT, publish_once(job, key, now(), txn), &pin).await {
             Err(taken @ Error::Refused(Refusal::PreconditionFailed)) => match self.stat(bucket, key).await? {
                 Some(Entry { object, .. }) if (object.etag, object.size) == identity => Ok(()),
                 _ => Err(taken),
@@ -183,13 +186,14 @@ impl Objects {
         object: &Object,
         condition: &Condition,
         rest: Txn,
+        pin: &Pin,
     ) -> Result<bool> {
         let route = rows::route(bucket.id, key);
         let mut row = self.get(route, rows::object(bucket.id, key)).await?;
         for _ in 0..ATTEMPTS {
             let slot = Slot::new(bucket.id, key, row.as_ref())?;
             condition.test(slot.object())?;
-            match self.commit_unfenced(bucket, route, slot.set(Some(object), now(), rest.clone())).await? {
+            match self.commit_unfenced(bucket, route, slot.set(Some(object), now(), rest.clone()), pin).await? {
                 Outcome::Committed(_) => return Ok(true),
                 Outcome::Refused { check, .. } if check < rest.checks.len() => return Ok(false),
                 Outcome::Refused { found, .. } => row = found,

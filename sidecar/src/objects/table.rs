@@ -3,12 +3,10 @@
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::meta::{Key, Outcome, Route, Row, Span, Txn};
-use futures::stream::{self, BoxStream};
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
 use super::{Objects, Result};
-
-const SHARDS_AT_ONCE: usize = 8;
 
 impl Objects {
     pub(super) async fn get(&self, route: Route, key: Key) -> Result<Option<Row>> {
@@ -32,18 +30,5 @@ impl Objects {
     /// Whether every check held, so that `txn` was committed.
     pub(super) async fn commits(&self, route: Route, txn: Txn) -> Result<bool> {
         Ok(self.node.meta.commits(route, txn).await?)
-    }
-
-    /// Runs `task` with a route to each shard.
-    pub(super) async fn each_shard<T, F>(&self, task: impl Fn(Route) -> F) -> Result<Vec<T>>
-    where
-        F: Future<Output = Result<T>>,
-    {
-        let map = self.node.map();
-        let routes: Vec<_> = map.shards().map(|(shard, _)| map.route_to(shard)).collect();
-        if routes.is_empty() {
-            return Err(crate::Error::Unavailable("the pool is still forming".into()).into());
-        }
-        stream::iter(routes).map(task).buffer_unordered(SHARDS_AT_ONCE).try_collect().await
     }
 }

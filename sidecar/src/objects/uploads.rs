@@ -7,13 +7,14 @@ use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::meta::{Outcome, Txn};
 use ebb_core::object::{
-    Algorithm, Assembly, Bucket, Checksum, Condition, Content, Headers, Layout, MAX_PARTS, Object, Part, PartSummary,
-    Placement, Refusal, Retired, Upload, Wanted, rows, upload_id,
+    Algorithm, Assembly, Bucket, Checksum, Condition, Headers, Layout, MAX_PARTS, Object, Part, PartSummary, Placement,
+    Refusal, Retired, Upload, Wanted, rows, upload_id,
 };
 use futures::{StreamExt, TryStreamExt};
 
 use super::digest::{joined_checksum, joined_etag};
-use super::{ATTEMPTS, Entry, Error, Objects, Result, Writer, check_key};
+use super::{ATTEMPTS, Entry, Error, Objects, Result, Writer, Written, check_key};
+use crate::pins::Pin;
 use crate::{new_uid, now};
 
 /// An upload that was in progress when it was looked up.
@@ -60,7 +61,7 @@ impl Objects {
         let upload = Upload { id: upload_id(started, new_uid()), started, headers, algorithm, full_checksum };
         let txn = Txn::default().put(rows::upload(bucket.id, key, upload.id), &upload);
         // With no check of its own, it cannot be refused.
-        let _: Outcome = self.commit_unfenced(bucket, rows::route(bucket.id, key), txn).await?;
+        let _: Outcome = self.commit_unfenced(bucket, rows::route(bucket.id, key), txn, &Pin::new(&self.node)).await?;
         Ok(upload.id)
     }
 
@@ -75,9 +76,14 @@ impl Objects {
         self.writer(Placement::of_part(seed, number, size, self.block_bytes()))
     }
 
-    pub(crate) async fn put_part(&self, open: &OpenUpload, number: u16, content: Content) -> Result<()> {
+    pub(crate) async fn put_part(
+        &self,
+        open: &OpenUpload,
+        number: u16,
+        Written { content, pin }: Written,
+    ) -> Result<()> {
         let txn = open.still_open().put(rows::part(open.upload.id, number), &Part { number, modified: now(), content });
-        let committed = self.commits(rows::route(open.bucket, &open.key), txn).await?;
+        let committed = matches!(pin.commit(rows::route(open.bucket, &open.key), txn).await?, Outcome::Committed(_));
         if committed { Ok(()) } else { Err(Refusal::NoSuchUpload.into()) }
     }
 
@@ -140,7 +146,7 @@ impl Objects {
                 return Err(Refusal::Mismatch("checksum").into());
             }
             let object = Object { size, etag, modified: now(), checksum, headers, layout: Layout::Parts(layout) };
-            if self.replace(bucket, key, &object, &ask.condition, open.end(txn)).await? {
+            if self.replace(bucket, key, &object, &ask.condition, open.end(txn), &Pin::new(&self.node)).await? {
                 return Ok(object);
             }
         }

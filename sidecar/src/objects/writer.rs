@@ -18,6 +18,7 @@ use tokio::task::{JoinError, JoinHandle};
 use super::digest::Digests;
 use super::{Error, Objects, Result};
 use crate::Node;
+use crate::pins::Pin;
 
 /// The bytes of blocks that are being filled or written. A process is one node.
 static BUDGET: Semaphore = Semaphore::const_new(128 << 20);
@@ -32,9 +33,16 @@ struct Reservation {
     since: Instant,
 }
 
+/// Durable bytes, which are kept from compaction until a row names them or this is dropped.
+pub(crate) struct Written {
+    pub content: Content,
+    pub pin: Arc<Pin>,
+}
+
 /// Dropping a writer abandons what it wrote: no row names those blocks.
 pub(crate) struct Writer {
     node: Arc<Node>,
+    pin: Arc<Pin>,
     placement: Placement,
     block_bytes: usize,
     expected: Option<u64>,
@@ -52,6 +60,7 @@ impl Objects {
     pub fn writer(&self, placement: Placement) -> Writer {
         Writer {
             node: self.node.clone(),
+            pin: Arc::new(Pin::for_writing(&self.node)),
             placement,
             block_bytes: self.block_bytes() as usize,
             expected: None,
@@ -105,11 +114,11 @@ impl Writer {
     }
 
     /// Returns once every byte is durable.
-    pub async fn finish(mut self) -> Result<Content> {
+    pub async fn finish(mut self) -> Result<Written> {
         self.flush().await?;
         self.await_writes(0).await?;
         let (etag, checksum) = self.take_digests().await?.finish();
-        Ok(Content { size: self.size, etag, checksum, extents: self.extents })
+        Ok(Written { content: Content { size: self.size, etag, checksum, extents: self.extents }, pin: self.pin })
     }
 
     async fn flush(&mut self) -> Result<()> {
@@ -124,10 +133,10 @@ impl Writer {
         let reservation = Arc::new(self.reservation.take());
 
         let (node, hint) = (self.node.clone(), self.placement.hint(index as u64));
-        let (bytes, held) = (block.clone(), reservation.clone());
+        let (bytes, held, pin) = (block.clone(), reservation.clone(), self.pin.clone());
         self.writing.push_back(tokio::spawn(async move {
             let _held = held;
-            node.blocks.write(hint, bytes).await
+            node.blocks.write(hint, bytes).await.inspect(|&extent| pin.add([extent]))
         }));
 
         let mut digests = self.take_digests().await?;

@@ -4,10 +4,12 @@ mod api;
 mod auth;
 mod checksum;
 mod error;
+mod fsck;
 mod headers;
 mod list;
 mod locate;
 mod multipart;
+mod own;
 mod read;
 mod write;
 
@@ -71,7 +73,7 @@ fn service(objects: Objects) -> S3Service {
     config.xml_max_body_size = MAX_XML_BYTES;
     let gate = Gate::new(objects.clone());
     let mut builder = S3ServiceBuilder::new(Api { objects: objects.clone() });
-    builder.set_route(locate::Locate { gate: gate.clone(), objects });
+    builder.set_route(own::Own { gate: gate.clone(), objects });
     builder.set_config(Arc::new(StaticConfigProvider::new(Arc::new(config))));
     builder.set_auth(gate.clone());
     builder.set_access(gate);

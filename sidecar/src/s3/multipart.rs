@@ -63,10 +63,11 @@ impl Api {
         let (number, length) = (part_number(input.part_number)?, declared_length(input.content_length)?);
         let open = self.open_upload(&input.bucket, &input.key, &input.upload_id).await?;
         let writer = self.objects.part_writer(&open, number, length);
-        let content = receive(&request, body, length, open.upload.algorithm, writer).await?;
+        let written = receive(&request, body, length, open.upload.algorithm, writer).await?;
+        let content = &written.content;
         let output = UploadPartOutput { e_tag: headers::etag(content.etag), ..Default::default() };
         let response = S3Response::with_headers(output, checksum::to_headers(content.checksum.as_ref()));
-        self.objects.put_part(&open, number, content).await?;
+        self.objects.put_part(&open, number, written).await?;
         Ok(response)
     }
 

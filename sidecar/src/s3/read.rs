@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::task::Poll;
 
+use ebb_core::object::rows::Shelf;
 use ebb_core::object::{Bucket, Layout, Object, Refusal};
 use futures::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, HeaderValue, header};
@@ -45,8 +46,11 @@ macro_rules! reply {
 impl Api {
     pub async fn get(&self, input: GetObjectInput) -> Reply<GetObjectOutput> {
         let selection = self.select(&input).await?;
-        let mut bytes =
-            self.objects.read(selection.bucket.id, &input.key, &selection.object.layout, selection.range.clone());
+        let mut bytes = self.objects.read(
+            &Shelf::of(selection.bucket.id, &input.key),
+            &selection.object.layout,
+            selection.range.clone(),
+        );
         // Until the head is sent a failure can still be a status. After that it can only cut the connection.
         let first = bytes.try_next().await?;
         let rest = bytes.inspect_err(|error| tracing::warn!(%error, "a GET was cut short"));

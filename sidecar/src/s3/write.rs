@@ -3,14 +3,14 @@
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use ebb_core::object::{Algorithm, Condition, Content, MAX_PART_BYTES, Match, Placement};
+use ebb_core::object::{Algorithm, Condition, MAX_PART_BYTES, Match, Placement};
 use futures::{StreamExt, stream};
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 
 use super::api::{Api, Reply};
 use super::{checksum, headers};
-use crate::objects::Writer;
+use crate::objects::{Writer, Written};
 
 /// How long a client may send nothing.
 const BODY_TIMEOUT: Duration = Duration::from_secs(120);
@@ -32,7 +32,7 @@ pub(super) async fn receive<T>(
     length: u64,
     required: Option<Algorithm>,
     writer: Writer,
-) -> S3Result<Content> {
+) -> S3Result<Written> {
     let text = |name| request.headers.get(name).map(|value| value.to_str().unwrap_or_default());
     let md5 = text("content-md5").map(|text| BASE64_STANDARD.decode(text).ok().filter(|md5| md5.len() == 16));
     let md5 = md5
@@ -45,7 +45,8 @@ pub(super) async fn receive<T>(
         return Err(s3_error!(InvalidRequest, "a part's checksum must be of the kind that its upload named"));
     }
 
-    let content = copy(body, length, writer.expecting(length, required.or(brought))?).await?;
+    let written = copy(body, length, writer.expecting(length, required.or(brought))?).await?;
+    let content = &written.content;
     let stated = match trailing {
         None => stated,
         Some(_) => {
@@ -57,10 +58,10 @@ pub(super) async fn receive<T>(
     if md5.is_some_and(|md5| md5 != content.etag.md5) || (stated.is_some() && stated != content.checksum) {
         return Err(s3_error!(BadDigest, "the body does not have the checksum that came with it"));
     }
-    Ok(content)
+    Ok(written)
 }
 
-async fn copy(body: Option<StreamingBlob>, length: u64, mut writer: Writer) -> S3Result<Content> {
+async fn copy(body: Option<StreamingBlob>, length: u64, mut writer: Writer) -> S3Result<Written> {
     let (mut body, mut received, mut heard) = (stream::iter(body).flatten(), 0, Instant::now());
     while received <= length {
         match tokio::time::timeout(Duration::from_secs(1), body.next()).await {

@@ -15,17 +15,16 @@ use ebb_core::catalogue::{Measure, Seal};
 use ebb_core::extent::Extent;
 use ebb_core::id::SegmentId;
 use ebb_core::page::{self, PAGE_BYTES, PAYLOAD_BYTES};
-use ebb_core::pool::STAGING_RESERVE_DIVISOR;
+use ebb_core::pool::Sizes;
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 use tokio::sync::OwnedMutexGuard;
 
+use super::verify::Verifier;
 use crate::{Error, Result};
 
 /// How much of a segment is handled at a time: whole pages, about 1 MiB.
 pub const CHUNK_BYTES: u64 = 256 * PAYLOAD_BYTES as u64;
-/// Repair leaves this share of a node free, for metadata.
-const REPAIR_RESERVE_DIVISOR: u64 = 50;
 
 type Turn = tokio::sync::Mutex<()>;
 
@@ -70,10 +69,10 @@ impl Files {
         Ok(node_bytes.saturating_sub(self.used_bytes()).min(disk.f_bavail.saturating_mul(disk.f_frsize)))
     }
 
-    fn require_room(&self, bytes: u64, node_bytes: u64, reserve_divisor: u64) -> Result<()> {
-        let free = self.free_bytes(node_bytes)?;
+    fn require_room(&self, bytes: u64, sizes: Sizes, reserve: impl Fn(u64) -> u64) -> Result<()> {
+        let free = self.free_bytes(sizes.node_bytes)?;
         // A volume may be smaller than the size that the pool states.
-        let reserve = (free + self.used_bytes()) / reserve_divisor + self.promised.load(Ordering::Relaxed);
+        let reserve = reserve(free + self.used_bytes()) + self.promised.load(Ordering::Relaxed);
         if free >= bytes + reserve { Ok(()) } else { Err(Error::Full(format!("a node has only {free} bytes free"))) }
     }
 
@@ -98,7 +97,12 @@ impl Files {
         Locked { files: self.clone(), segment, path: self.path(segment), _turn: turn.lock_owned().await }
     }
 
-    fn path(&self, segment: SegmentId) -> PathBuf {
+    /// Whether there is a file that is long enough for `len` bytes of the segment.
+    pub fn has_room_for(&self, segment: SegmentId, len: u64) -> bool {
+        fs::metadata(self.path(segment)).is_ok_and(|file| file.len() >= page::file_range(0..len).end)
+    }
+
+    pub fn path(&self, segment: SegmentId) -> PathBuf {
         self.dir.join(segment.to_string())
     }
 
@@ -138,8 +142,8 @@ impl Locked {
         self.files.open.lock().contains_key(&self.segment)
     }
 
-    pub fn create(&mut self, room: u64, node_bytes: u64) -> Result<()> {
-        self.files.require_room(page::file_range(0..room).end, node_bytes, STAGING_RESERVE_DIVISOR)?;
+    pub fn create(&mut self, room: u64, sizes: Sizes) -> Result<()> {
+        self.files.require_room(page::file_range(0..room).end, sizes, |room| sizes.reserve(room))?;
         let mut file = File::create_new(&self.path)?;
         self.files.used.fetch_add(PAGE_BYTES as u64, Ordering::Relaxed);
         file.write_all(&page::header(self.segment))?;
@@ -150,12 +154,12 @@ impl Locked {
     }
 
     /// Any failure closes the copy: after a failed sync, nobody knows what the disk holds.
-    pub fn append(&mut self, offset: u64, bytes: &[u8], node_bytes: u64) -> Result<()> {
+    pub fn append(&mut self, offset: u64, bytes: &[u8], sizes: Sizes) -> Result<()> {
         if self.files.open.lock().remove(&self.segment).is_none_or(|(len, _)| len != offset) {
             return Err(Error::NotFound(format!("segment {} is closed", self.segment)));
         }
         let pages = page::pack(self.segment, offset, bytes);
-        self.files.require_room(pages.len() as u64, node_bytes, STAGING_RESERVE_DIVISOR)?;
+        self.files.require_room(pages.len() as u64, sizes, |room| sizes.reserve(room))?;
         let file = File::options().write(true).open(&self.path)?;
         let start = page::file_range(offset..offset).start;
         let written = file.write_all_at(&pages, start).and_then(|()| file.sync_data());
@@ -168,6 +172,11 @@ impl Locked {
     /// Closes the copy, syncs it and verifies up to `limit` bytes of it. `None` if there is no file.
     pub fn fence(&mut self, limit: u64) -> Result<Option<Measure>> {
         self.files.open.lock().remove(&self.segment);
+        self.measure(limit)
+    }
+
+    /// As [`Self::fence`], but it leaves the copy open.
+    pub fn measure(&self, limit: u64) -> Result<Option<Measure>> {
         let file = match File::open(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             file => file?,
@@ -201,10 +210,10 @@ impl Locked {
     }
 
     /// Starts a new file for `len` bytes, which takes the place of any present one only when it is installed.
-    pub fn draft(self, len: u64, node_bytes: u64) -> Result<Draft> {
+    pub fn draft(self, len: u64, sizes: Sizes, reserve: impl Fn(u64) -> u64) -> Result<Draft> {
         let promise = Promise(self.files.clone(), page::file_range(0..len).end);
         self.files.promised.fetch_add(promise.1, Ordering::Relaxed);
-        self.files.require_room(0, node_bytes, REPAIR_RESERVE_DIVISOR)?;
+        self.files.require_room(0, sizes, reserve)?;
         let mut file = NamedTempFile::new_in(&self.files.scratch)?;
         file.write_all(&page::header(self.segment))?;
         Ok(Draft { target: self, file, _promise: promise, len: 0, crc: Digest::new(CrcAlgorithm::Crc32Iscsi) })
@@ -238,7 +247,7 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    /// Adds whole pages.
+    /// Adds whole pages, or the last bytes.
     pub fn push(&mut self, bytes: &[u8]) -> Result<()> {
         self.file.write_all(&page::pack(self.target.segment, self.len, bytes))?;
         self.crc.update(bytes);
@@ -250,9 +259,17 @@ impl Draft {
         Seal { len: self.len, crc: self.crc.finalize() as u32 }
     }
 
+    /// Syncs the file, and reads it back from the disk before it counts.
     pub fn install(self) -> Result<()> {
+        let seal = self.seal();
         let Self { target, file, .. } = self;
         file.as_file().sync_all()?;
+        if !Verifier::open(file.path(), target.segment, seal).is_some_and(Verifier::finish) {
+            return Err(Error::Io(format!(
+                "the disk does not give back what was written of segment {}",
+                target.segment
+            )));
+        }
         let replaced = target.len();
         file.persist(&target.path).map_err(|error| error.error)?;
         target.forget(replaced);
@@ -269,7 +286,7 @@ mod tests {
 
     const SEGMENT: SegmentId = SegmentId { group: GroupId(0), uid: Uid([1; 16]) };
     const PAGE: u64 = PAYLOAD_BYTES as u64;
-    const SIZE: u64 = 1 << 20;
+    const SIZE: Sizes = Sizes { node_bytes: 1 << 20, block_bytes: 1 << 10, segment_bytes: 1 << 10 };
 
     async fn with_one_page(dir: &Path) -> (Arc<Files>, Locked) {
         let files = Arc::new(Files::open(dir).unwrap());
@@ -313,6 +330,6 @@ mod tests {
         assert!(matches!(file.append(PAGE, &vec![0; 990 << 10], SIZE), Err(Error::Full(_))));
         assert_eq!(files.used_bytes(), 2 * PAGE_BYTES as u64);
         file.delete().unwrap();
-        assert_eq!((files.free_bytes(SIZE), files.list().unwrap().count()), (Ok(SIZE), 0));
+        assert_eq!((files.free_bytes(1 << 20), files.list().unwrap().count()), (Ok(1 << 20), 0));
     }
 }

@@ -2,22 +2,28 @@
 
 mod collect;
 mod files;
+mod inspect;
 mod restore;
+mod verify;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use ebb_core::catalogue::{Location, MAX_APPEND_BYTES, Measure, Seal};
 use ebb_core::extent::Extent;
-use ebb_core::id::SegmentId;
+use ebb_core::id::{NodeId, SegmentId};
 use ebb_core::pool::PoolMap;
 use prometheus::IntCounter;
 use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 
 pub(crate) use self::files::Files;
+use self::inspect::Suspects;
+use crate::blocks::Reading;
+use crate::meter::Purpose;
 use crate::rpc::{Access, Router, calls};
 use crate::serve::register;
+use crate::steward::Ticket;
 use crate::{Error, Node, Result};
 
 /// Makes an empty copy, if there is room for this many bytes. It takes appends until it is fenced, or
@@ -35,15 +41,33 @@ pub(crate) struct Fence(pub SegmentId);
 
 /// The reply's body is these bytes, verified.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Read(pub Extent);
+pub(crate) struct Read(pub Extent, pub Purpose);
 
-/// The reply's body is these bytes, which the node fetches or decodes for another that is rebuilding them.
+/// The reply's body is these bytes, which the node fetches or decodes for another that is rebuilding them,
+/// from these sources if it can.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Decode(pub Location, pub Extent);
+pub(crate) struct Decode(pub Location, pub Extent, pub Vec<NodeId>);
 
 /// Leaves the node with a verified, synced file of the segment, which the catalogue must list it for.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Restore(pub Location);
+pub(crate) struct Restore(pub Location, pub Option<Ticket>);
+
+/// Leaves the node with a verified, synced file of `contents`, which the catalogue must list it for.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Pack {
+    pub container: SegmentId,
+    pub contents: Vec<Extent>,
+    pub ticket: Ticket,
+}
+
+/// Looks at the node's files of these segments. Those that are damaged are marked in the catalogue, and named.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Inspect {
+    pub segments: Vec<(SegmentId, Option<Seal>)>,
+    /// Read them in full. Otherwise only their presence and length count.
+    pub deep: bool,
+    pub ticket: Option<Ticket>,
+}
 
 /// Deletes the node's file if the catalogue agrees.
 #[derive(Serialize, Deserialize)]
@@ -60,19 +84,22 @@ calls! {
     "segment.read": Read -> (), within 20;
     "segment.decode": Decode -> (), within 60;
     "segment.restore": Restore -> Seal, within 1800;
+    "segment.pack": Pack -> Seal, within 1800;
+    "segment.inspect": Inspect -> Vec<SegmentId>, within 1800;
     "segment.release": Release -> (), within 60;
 }
 
 pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, node, async |node: Arc<Node>, Create(segment, room)| {
-        let node_bytes = enrolled(&node)?.sizes.node_bytes;
+        let sizes = enrolled(&node)?.sizes;
         let mut file = node.files.lock(segment).await;
-        spawn_blocking(move || file.create(room, node_bytes)).await?
+        spawn_blocking(move || file.create(room, sizes)).await?
     });
     router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, Append(segment, offset), bytes: Bytes| {
-        let node_bytes = enrolled(&node)?.sizes.node_bytes;
+        let sizes = enrolled(&node)?.sizes;
         let mut file = node.files.lock(segment).await;
-        Ok((spawn_blocking(move || file.append(offset, &bytes, node_bytes)).await??, Bytes::new()))
+        let append = move || node.meter.disk(Purpose::Users, bytes.len() as u64, || file.append(offset, &bytes, sizes));
+        Ok((spawn_blocking(append).await??, Bytes::new()))
     });
     router.route(Access::Pool, node, async |node: Arc<Node>, Fence(segment)| {
         enrolled(&node)?;
@@ -80,21 +107,32 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         spawn_blocking(move || file.fence(u64::MAX)).await?
     });
     let sent = IntCounter::new("ebb_node_sent_bytes_total", "Bytes that were asked of the node's segments.");
-    let state = (node.clone(), register(&node.registry, sent));
-    router.route_raw(Access::Pool, &state, async |(node, sent): (Arc<Node>, IntCounter), _, Read(extent), _| {
-        sent.inc_by(extent.len);
+    let state = (node.clone(), register(&node.registry, sent), Arc::new(Suspects::default()));
+    tokio::spawn(state.2.clone().follow_up(node.clone()));
+    router.route_raw(
+        Access::Pool,
+        &state,
+        async |(node, sent, suspects): (Arc<Node>, IntCounter, Arc<Suspects>), _, Read(extent, purpose), _| {
+            sent.inc_by(extent.len);
+            enrolled(&node)?;
+            if extent.len > MAX_APPEND_BYTES {
+                return Err(Error::Invalid(format!("one read may have {MAX_APPEND_BYTES} bytes")));
+            }
+            let read = spawn_blocking(move || node.meter.disk(purpose, extent.len, || node.files.read(extent))).await?;
+            Ok(((), read.inspect_err(|_| suspects.add(extent))?))
+        },
+    );
+    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, Decode(location, extent, sources), _| {
         enrolled(&node)?;
-        if extent.len > MAX_APPEND_BYTES {
-            return Err(Error::Invalid(format!("one read may have {MAX_APPEND_BYTES} bytes")));
-        }
-        Ok(((), spawn_blocking(move || node.files.read(extent)).await??))
+        let extent = Extent { len: extent.len.min(MAX_APPEND_BYTES), ..extent };
+        Ok(((), node.blocks.fetch(&location, extent, Reading { sources: &sources, ..Reading::UPKEEP }).await?))
     });
-    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, Decode(location, extent), _| {
+    router.route(Access::Pool, node, async |node: Arc<Node>, call: Restore| restore::restore(&node, call).await);
+    router.route(Access::Pool, node, async |node: Arc<Node>, call: Pack| restore::pack(&node, call).await);
+    router.route(Access::Pool, node, async |node: Arc<Node>, call: Inspect| {
         enrolled(&node)?;
-        Ok(((), node.blocks.fetch(&location, Extent { len: extent.len.min(MAX_APPEND_BYTES), ..extent }).await?))
+        inspect::inspect(&node, call).await
     });
-    router
-        .route(Access::Pool, node, async |node: Arc<Node>, Restore(location)| restore::restore(&node, location).await);
     router.route(Access::Pool, node, async |node: Arc<Node>, call: Release| {
         collect::release(&node, call.segment, call.abandoned).await
     });

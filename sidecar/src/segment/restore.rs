@@ -1,64 +1,108 @@
-//! Making a segment's file from what other nodes hold: a copy, a rebuilt piece, or new parity.
+//! Making a segment's file from other files: a copy, a rebuilt piece, new parity, or the live bytes of several.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use ebb_core::catalogue::{Location, Seal};
 use ebb_core::extent::Extent;
+use ebb_core::pool::Sizes;
+use ebb_core::repair::{Share, share_decoding};
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
+use rand::seq::SliceRandom;
 use tokio::task::spawn_blocking;
 
-use super::files::CHUNK_BYTES;
-use super::{Decode, enrolled};
+use super::files::{CHUNK_BYTES, Draft};
+use super::inspect::verify;
+use super::{Decode, Pack, Restore, enrolled};
+use crate::blocks::Reading;
+use crate::meter::Purpose;
+use crate::steward::Ticket;
 use crate::{Error, Node, Result};
 
 const CHUNKS_IN_FLIGHT: usize = 8;
 
 /// The stripe's survivors decode a lost piece in turn, each with a part of its own at hand. So the node
 /// that is rebuilt receives each byte once, and not `data` times.
-async fn fetch(node: &Node, location: &Location, chunk: Extent) -> Result<Bytes> {
-    let map = node.map();
-    if let Location::Striped(stripe, _) = location
-        && stripe.committed
-        && stripe.data > 1
-        && !location.holders().iter().any(|&holder| map.is_awake(holder))
-    {
-        let survivors: Vec<_> =
-            stripe.pieces.iter().filter_map(|piece| piece.holder).filter(|&it| map.is_awake(it)).collect();
-        let turn = (chunk.offset / CHUNK_BYTES) as usize + usize::from(chunk.segment.uid.0[0]);
-        if let Some(&decoder) = survivors.get(turn % survivors.len().max(1))
-            && let Ok(((), bytes)) = node.peers.exchange(decoder, &Decode(location.clone(), chunk), Bytes::new()).await
-        {
-            return Ok(bytes);
-        }
+fn shares(node: &Node, location: &Location, chunks: usize) -> Vec<Share> {
+    let (map, Location::Striped(stripe, index)) = (node.map(), location) else { return Vec::new() };
+    let is_sound = |&(_, holder, damaged): &(_, _, bool)| !damaged && holder != node.id && map.is_awake(holder);
+    let mut survivors = Vec::from_iter(location.files().into_iter().filter(is_sound).map(|file| file.1));
+    if !stripe.committed || stripe.pieces[*index].holder.is_some_and(|holder| survivors.contains(&holder)) {
+        return Vec::new();
     }
-    node.blocks.fetch(location, chunk).await
+    survivors.shuffle(&mut rand::rng());
+    share_decoding(&node.steward.orders().loads, &survivors, stripe.data, chunks)
 }
 
-pub(super) async fn restore(node: &Node, location: Location) -> Result<Seal> {
-    let map = enrolled(node)?;
+async fn fetch(node: &Node, location: &Location, chunk: Extent, share: Option<Share>) -> Result<Bytes> {
+    if let Some(Share { decoder, sources }) = share
+        && let Ok(((), bytes)) =
+            node.peers.exchange(decoder, &Decode(location.clone(), chunk, sources), Bytes::new()).await
+    {
+        return Ok(bytes);
+    }
+    node.blocks.fetch(location, chunk, Reading::UPKEEP).await
+}
+
+/// Writes `chunks`, which are whole pages but for the last.
+async fn fill(node: &Node, mut draft: Draft, mut chunks: BoxStream<'_, Result<Bytes>>) -> Result<Draft> {
+    while let Some(bytes) = chunks.try_next().await? {
+        let meter = node.meter.clone();
+        let push = move || meter.disk(Purpose::Upkeep, bytes.len() as u64, || draft.push(&bytes)).map(|()| draft);
+        draft = spawn_blocking(push).await??;
+    }
+    Ok(draft)
+}
+
+async fn install(node: &Node, draft: Draft) -> Result<Seal> {
+    let (meter, seal) = (node.meter.clone(), draft.seal());
+    spawn_blocking(move || meter.disk(Purpose::Upkeep, 0, || draft.install())).await?.map(|()| seal)
+}
+
+pub(super) async fn restore(node: &Arc<Node>, Restore(location, ticket): Restore) -> Result<Seal> {
+    let sizes = enrolled(node)?.sizes;
+    let seal = location.seal().ok_or_else(|| Error::Invalid("an open segment cannot be copied".into()))?;
     // New parity has no checksum yet. Making it reads, and so verifies, every page of its stripe's data.
-    let (segment, seal, is_new) = match &location {
-        Location::Staged(staged) => {
-            (staged.id, staged.seal.ok_or_else(|| Error::Invalid("an open segment cannot be copied".into()))?, false)
-        }
-        Location::Striped(stripe, index) => {
-            (stripe.pieces[*index].segment, stripe.pieces[*index].seal, !stripe.committed)
-        }
+    let (segment, is_new) = match &location {
+        Location::Staged(staged) => (staged.id, false),
+        Location::Striped(stripe, index) => (stripe.pieces[*index].segment, !stripe.committed),
     };
     let mut file = node.files.lock(segment).await;
-    let (file, measure) = spawn_blocking(move || file.fence(seal.len).map(|measure| (file, measure))).await??;
-    if !is_new && measure.is_some_and(|measure| measure.sound == seal) {
+    let file = spawn_blocking(move || file.fence(0).map(|_| file)).await??;
+    if !is_new && verify(node, segment, seal, ticket).await? {
         return Ok(seal);
     }
 
-    let mut draft = file.draft(seal.len, map.sizes.node_bytes)?;
-    let chunks = stream::iter(Extent { segment, offset: 0, len: seal.len }.pieces(CHUNK_BYTES));
-    let mut chunks = chunks.map(|chunk| fetch(node, &location, chunk)).buffered(CHUNKS_IN_FLIGHT);
-    while let Some(bytes) = chunks.try_next().await? {
-        draft = spawn_blocking(move || draft.push(&bytes).map(|()| draft)).await??;
-    }
-    let made = draft.seal();
-    if !is_new && made != seal {
+    let is_encoding = is_new && ticket.is_none();
+    let draft =
+        file.draft(seal.len, sizes, |room| if is_encoding { sizes.reserve(room) } else { Sizes::last_reserve(room) })?;
+    let chunks = Vec::from_iter(Extent { segment, offset: 0, len: seal.len }.pieces(CHUNK_BYTES));
+    let mut shares = shares(node, &location, chunks.len()).into_iter();
+    let granted =
+        stream::iter(chunks).then(|chunk| async move { Ticket::spend(ticket, node, chunk.len).await.map(|()| chunk) });
+    let fetches = granted.map_ok(|chunk| fetch(node, &location, chunk, shares.next()));
+    let draft = fill(node, draft, fetches.try_buffered(CHUNKS_IN_FLIGHT).boxed()).await?;
+    if !is_new && draft.seal() != seal {
         return Err(Error::Damaged(format!("segment {segment} was rebuilt with the wrong checksum, and discarded")));
     }
-    spawn_blocking(move || draft.install()).await?.map(|()| made)
+    install(node, draft).await
+}
+
+pub(super) async fn pack(node: &Arc<Node>, Pack { container, contents, ticket }: Pack) -> Result<Seal> {
+    let (sizes, len) = (enrolled(node)?.sizes, contents.iter().map(|extent| extent.len).sum());
+    let draft = node.files.lock(container).await.draft(len, sizes, Sizes::last_reserve)?;
+    let contents = &contents;
+    let gather = |chunk: Extent| async move {
+        Ticket::spend(Some(ticket), node, chunk.len).await?;
+        let mut bytes = Vec::with_capacity(chunk.len as usize);
+        for extent in ebb_core::extent::slice(contents, chunk.offset..chunk.end()) {
+            let (extent, location) = node.blocks.locate(extent).await?;
+            bytes.extend_from_slice(&node.blocks.fetch(&location, extent, Reading::UPKEEP).await?);
+        }
+        Ok(bytes.into())
+    };
+    let chunks =
+        stream::iter(Vec::from_iter(Extent { segment: container, offset: 0, len }.pieces(CHUNK_BYTES))).then(gather);
+    install(node, fill(node, draft, chunks.boxed()).await?).await
 }

@@ -3,56 +3,90 @@
 //! Every task ends in a conditional write to the catalogue, so a steward that has been replaced, or a
 //! task that is cut off, can waste work but change nothing.
 
+mod budget;
+mod census;
+mod compact;
+mod mark;
+mod runner;
 mod stage;
 mod stripe;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use ebb_core::catalogue::{self, Segment, Survey, Task, Versioned, prefix};
+use ebb_core::catalogue::{self, Versioned, prefix};
 use ebb_core::format::Record;
 use ebb_core::id::{GroupId, NodeId, SegmentId, Uid};
-use ebb_core::meta::{Outcome, Span, Table, Txn};
-use ebb_core::pool::{GroupReport, Orders, PoolMap};
+use ebb_core::meta::{Key, Outcome, Span, Table, Txn};
+use ebb_core::pool::{GroupReport, Orders};
+use ebb_core::reclaim::Waste;
 use ebb_core::time::Timestamp;
-use futures::future::{join_all, ready};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::future::join_all;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
-use prometheus::{IntCounterVec, Opts, Registry};
+use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 use tokio_util::task::AbortOnDropHandle;
 
+pub(crate) use self::budget::Ticket;
+pub(crate) use self::mark::pinned_uploads;
+use crate::rpc::{Access, Router};
 use crate::segment::Release;
 use crate::serve::register;
 use crate::{Error, Node, Result};
 
-const WATCH_INTERVAL: Duration = Duration::from_millis(300);
-const TASKS_AT_ONCE: usize = 3;
-/// No task starts from a survey that is older than this.
-const SURVEY_LIFETIME: Duration = Duration::from_secs(10);
-/// How long a stripe or segment is left alone after its task failed, unless the map changes.
-const REST: Duration = Duration::from_secs(10);
-
 pub(crate) struct Steward {
-    orders: Mutex<Orders>,
-    reports: Mutex<BTreeMap<GroupId, GroupReport>>,
+    orders: Mutex<Arc<Orders>>,
+    groups: Mutex<BTreeMap<GroupId, Arc<Summary>>>,
+    budgets: budget::Budgets,
     tasks: IntCounterVec,
+    granted_bytes: IntCounter,
+    reclaimed_bytes: IntCounter,
+    pub damaged_files: IntCounter,
+}
+
+/// What a group's last survey and last census found.
+#[derive(Default)]
+struct Summary {
+    report: Mutex<Option<GroupReport>>,
+    waste: Mutex<Waste>,
 }
 
 impl Steward {
     pub fn new(registry: &Registry) -> Self {
         let opts = Opts::new("ebb_node_tasks_total", "Background tasks that have ended.");
-        let tasks = register(registry, IntCounterVec::new(opts, &["task", "result"]));
-        Self { orders: Mutex::default(), reports: Mutex::default(), tasks }
+        let counter = |name, help| register(registry, IntCounter::new(name, help));
+        Self {
+            orders: Mutex::default(),
+            groups: Mutex::default(),
+            budgets: Default::default(),
+            tasks: register(registry, IntCounterVec::new(opts, &["task", "result"])),
+            granted_bytes: counter(
+                "ebb_node_budget_bytes_total",
+                "Bytes of repair, scrub and compaction that it has allowed.",
+            ),
+            reclaimed_bytes: counter("ebb_node_reclaimed_bytes_total", "Bytes that its compactions have returned."),
+            damaged_files: counter("ebb_node_damaged_files_total", "Its files that were found damaged or missing."),
+        }
     }
 
     pub fn obey(&self, orders: Orders) {
-        *self.orders.lock() = orders;
+        *self.orders.lock() = Arc::new(orders);
+    }
+
+    pub fn orders(&self) -> Arc<Orders> {
+        self.orders.lock().clone()
     }
 
     pub fn reports(&self) -> Vec<GroupReport> {
-        self.reports.lock().values().cloned().collect()
+        let report = |it: &Arc<Summary>| Some(GroupReport { waste: *it.waste.lock(), ..it.report.lock().clone()? });
+        self.groups.lock().values().filter_map(report).collect()
     }
+}
+
+pub(crate) fn routes(router: &mut Router, node: &Arc<Node>) {
+    router.route(Access::Pool, node, budget::grant);
+    mark::routes(router, node);
 }
 
 pub(crate) async fn run(node: Arc<Node>) {
@@ -61,10 +95,13 @@ pub(crate) async fn run(node: Arc<Node>) {
         let map = maps.borrow_and_update().clone();
         let is_ours = |group: &GroupId| catalogue::steward(&map, *group) == Some(node.id);
         groups.retain(|group, _| is_ours(group));
-        node.steward.reports.lock().retain(|group, _| is_ours(group));
+        node.steward.groups.lock().retain(|group, _| is_ours(group));
         for id in map.groups().into_iter().filter(is_ours) {
-            let tend = || AbortOnDropHandle::new(tokio::spawn(Group { node: node.clone(), id }.tend()));
-            groups.entry(id).or_insert_with(tend);
+            groups.entry(id).or_insert_with(|| {
+                let summary = node.steward.groups.lock().entry(id).or_default().clone();
+                let group = Arc::new(Group { node: node.clone(), id, summary, engaged: Arc::default() });
+                [tokio::spawn(group.clone().tend()), tokio::spawn(group.reclaim())].map(AbortOnDropHandle::new)
+            });
         }
         if maps.changed().await.is_err() {
             return;
@@ -75,81 +112,37 @@ pub(crate) async fn run(node: Arc<Node>) {
 struct Group {
     node: Arc<Node>,
     id: GroupId,
+    summary: Arc<Summary>,
+    /// The stripes and segments that a task is at work on. It only keeps tasks out of each other's way.
+    engaged: Arc<Mutex<HashSet<Uid>>>,
 }
 
-/// The stripes and segments whose task has just failed, with the time and the cause.
-type Resting = HashMap<Uid, (Instant, String)>;
+struct Engaged(Arc<Mutex<HashSet<Uid>>>, Vec<Uid>);
+
+impl Drop for Engaged {
+    fn drop(&mut self) {
+        self.0.lock().retain(|subject| !self.1.contains(subject));
+    }
+}
 
 impl Group {
-    async fn tend(self) {
-        let (mut resting, mut surveyed, mut epoch) = (Resting::new(), None, self.node.map().epoch);
-        loop {
-            let map = self.node.map();
-            resting.retain(|_, (since, _)| since.elapsed() < REST && map.epoch == epoch);
-            epoch = map.epoch;
-            let cutoff = self.node.steward.orders.lock().encode.get(&self.id).copied();
-            let revision = self.node.meta.get(catalogue::route(self.id), prefix(Table::Revision, self.id)).await;
-            let inputs = Some((revision, epoch, cutoff, resting.len()));
-            let started = Instant::now();
-            if inputs != surveyed {
-                match self.survey(&map, cutoff, &resting).await {
-                    Ok(tasks) if tasks.is_empty() => surveyed = inputs,
-                    Ok(tasks) => {
-                        self.work(&map, tasks, &mut resting).await;
-                        surveyed = None;
-                        continue;
-                    }
-                    Err(error) => tracing::warn!(group = %self.id, %error, "cannot read the catalogue"),
-                }
-            }
-            // A large catalogue that keeps changing is read at most a fifth of the time.
-            tokio::time::sleep((started.elapsed() * 4).clamp(WATCH_INTERVAL, SURVEY_LIFETIME / 2)).await;
-        }
+    /// `None` if a task is at work on one of `subjects`.
+    fn engage(&self, subjects: Vec<Uid>) -> Option<Engaged> {
+        let mut engaged = self.engaged.lock();
+        subjects.iter().all(|subject| !engaged.contains(subject)).then(|| {
+            engaged.extend(&subjects);
+            Engaged(self.engaged.clone(), subjects)
+        })
     }
 
-    async fn survey(&self, map: &PoolMap, cutoff: Option<Timestamp>, resting: &Resting) -> Result<Vec<Task>> {
-        let is_resting = |subject| resting.contains_key(&subject);
-        let mut survey = Survey::new(map, self.id, cutoff, &is_resting);
-        let rows = |table| self.node.meta.rows(catalogue::route(self.id), Span::prefix(prefix(table, self.id)));
-        let mut segments = rows(Table::Segment);
-        while let Some((_, row)) = segments.try_next().await? {
-            if let Segment::Staged(record) = Segment::decode(&row.value)? {
-                survey.staged(Versioned { version: row.version, record });
-            }
-        }
-        let mut stripes = rows(Table::Stripe);
-        while let Some((_, row)) = stripes.try_next().await? {
-            survey.stripe(Versioned { version: row.version, record: Record::decode(&row.value)? });
-        }
-        let (report, tasks) = survey.finish();
-        let trouble = resting.values().max().map(|(_, cause)| cause.clone());
-        self.node.steward.reports.lock().insert(self.id, GroupReport { trouble, ..report });
-        Ok(tasks)
+    fn ticket(&self, due: Timestamp) -> Ticket {
+        Ticket { steward: self.node.id, group: self.id, due }
     }
 
-    async fn work(&self, map: &PoolMap, tasks: Vec<Task>, resting: &mut Resting) {
-        let started = Instant::now();
-        let is_current = |_: &Task| ready(started.elapsed() < SURVEY_LIFETIME && self.node.map().epoch == map.epoch);
-        let mut ended =
-            stream::iter(tasks).take_while(is_current).map(|task| self.perform(task)).buffer_unordered(TASKS_AT_ONCE);
-        while let Some((subjects, result)) = ended.next().await {
-            if let Err(error) = result {
-                tracing::warn!(group = %self.id, %error, "a task failed; will try again");
-                resting.extend(subjects.into_iter().map(|subject| (subject, (Instant::now(), error.to_string()))));
-            }
-        }
-    }
-
-    async fn perform(&self, task: Task) -> (Vec<Uid>, Result<()>) {
-        let subjects = task.subjects();
-        let (name, result) = match task {
-            Task::Abandon(stripe) => ("abandon", self.abandon(&stripe).await),
-            Task::Restage { staged, copies } => ("restage", self.restage(staged, copies).await),
-            Task::Rebuild { stripe, targets } => ("rebuild", self.rebuild(stripe, &targets).await),
-            Task::Encode { data, parity } => ("encode", self.encode(&data, &parity).await),
-        };
-        self.node.steward.tasks.with_label_values(&[name, if result.is_ok() { "done" } else { "failed" }]).inc();
-        (subjects, result)
+    fn rows<R: Record + Send + 'static>(&self, table: Table) -> BoxStream<'_, Result<(Key, Versioned<R>)>> {
+        let rows = self.node.meta.rows(catalogue::route(self.id), Span::prefix(prefix(table, self.id)));
+        rows.and_then(async |(key, row)| Ok((key, Versioned { version: row.version, record: R::decode(&row.value)? })))
+            .boxed()
     }
 
     /// Commits a transaction that began with [`catalogue::revise`], and gives the version of its rows.
@@ -165,5 +158,9 @@ impl Group {
         let release =
             |(node, segment)| async move { self.node.peers.call(node, &Release { segment, abandoned: false }).await };
         join_all(files.into_iter().map(release)).await;
+    }
+
+    fn count<T>(&self, task: &str, result: &Result<T>) {
+        self.node.steward.tasks.with_label_values(&[task, if result.is_ok() { "done" } else { "failed" }]).inc();
     }
 }

@@ -5,13 +5,18 @@ use ebb_core::id::NodeId;
 use ebb_core::pool::Presence;
 use futures::future::try_join_all;
 
-use super::Group;
+use super::{Group, Ticket};
 use crate::segment::{Fence, Restore};
-use crate::{Error, Result};
+use crate::{Error, Result, now};
 
 impl Group {
     /// The seal is recorded last, together with the nodes that have been verified against it.
-    pub(super) async fn restage(&self, row: Versioned<Staged>, copies: Vec<NodeId>) -> Result<()> {
+    pub(super) async fn restage(
+        &self,
+        row: Versioned<Staged>,
+        copies: Vec<NodeId>,
+        ticket: Option<Ticket>,
+    ) -> Result<()> {
         let Versioned { mut version, record: old } = row;
         let key = segment_key(old.id);
         let change = |version| revise(self.id).check(key.clone(), Some(version));
@@ -28,9 +33,9 @@ impl Group {
                 let announced = Segment::Staged(Staged { incoming, ..old.clone() });
                 version = self.commit(change(version).put(key.clone(), &announced)).await?;
             }
-            let restore = Restore(Location::Staged(Staged { seal: Some(seal), ..old.clone() }));
+            let restore = Restore(Location::Staged(Staged { seal: Some(seal), ..old.clone() }), ticket);
             try_join_all(copies.iter().map(|&node| self.node.peers.call(node, &restore))).await?;
-            let new = Staged { seal: Some(seal), copies: copies.clone(), incoming: Vec::new(), ..old.clone() };
+            let new = Staged { seal: Some(seal), opened: old.opened, ..Staged::open(old.id, copies.clone(), now()) };
             self.commit(change(version).put(key.clone(), &Segment::Staged(new))).await?;
         }
         let left = old.copies.iter().chain(&old.incoming).filter(|node| seal.len == 0 || !copies.contains(node));

@@ -1,39 +1,30 @@
-//! Making stripes, and rebuilding their pieces.
+//! Making stripes, verifying them, and rebuilding their pieces.
 
-use ebb_core::catalogue::{Location, Piece, Seal, Segment, Staged, Stripe, Versioned, revise, segment_key, stripe_key};
+use ebb_core::catalogue::{self, Location, Piece, Segment, Staged, Stripe, Versioned, revise, segment_key, stripe_key};
 use ebb_core::id::{NodeId, SegmentId};
 use ebb_core::meta::Txn;
 use futures::future::join_all;
 
-use super::Group;
-use crate::segment::Restore;
-use crate::{Error, Result, new_uid};
+use super::{Group, Ticket};
+use crate::segment::{Inspect, Restore};
+use crate::{Error, Result, new_uid, now};
 
 impl Group {
     /// The stripe is announced, its parity is synced, and then one transaction makes it count. Only
     /// after that does the catalogue stop listing the extra copies.
     pub(super) async fn encode(&self, data: &[(Versioned<Staged>, NodeId)], parity: &[NodeId]) -> Result<()> {
         let piece = |(staged, keeper): &(Versioned<Staged>, NodeId)| {
-            let seal = staged.record.seal.expect("only sealed segments are encoded");
-            Piece { segment: staged.record.id, seal, holder: Some(*keeper), incoming: None }
+            Piece::held(staged.record.id, staged.record.seal.expect("only sealed segments are encoded"), *keeper)
         };
         let mut pieces: Vec<_> = data.iter().map(piece).collect();
-        let seal = Seal { len: pieces.iter().map(|piece| piece.seal.len).max().unwrap_or(0), crc: 0 };
-        let segment = || SegmentId { group: self.id, uid: new_uid() };
-        pieces.extend(parity.iter().map(|&node| Piece {
-            segment: segment(),
-            seal,
-            holder: None,
-            incoming: Some(node),
-        }));
-        let stripe = Stripe { id: new_uid(), committed: false, data: data.len(), pieces };
-
-        let (key, member) = (stripe_key(self.id, stripe.id), Segment::Striped(stripe.id));
+        let len = pieces.iter().map(|piece| piece.seal.len).max().unwrap_or(0);
+        pieces
+            .extend(parity.iter().map(|&node| Piece::planned(SegmentId { group: self.id, uid: new_uid() }, len, node)));
+        let (announced, _engaged) = self.announce(pieces, data.len()).await?;
+        let (key, member) = (stripe_key(self.id, announced.record.id), Segment::Striped(announced.record.id));
         let enrol = |txn: Txn, piece: &Piece| txn.put(segment_key(piece.segment), &member);
-        let announce = stripe.parity().iter().fold(revise(self.id).put(key.clone(), &stripe), enrol);
-        let announced = Versioned { version: self.commit(announce).await?, record: stripe };
 
-        let (mut stripe, made) = self.restore(announced.record.clone()).await;
+        let (mut stripe, made) = self.restore(announced.record.clone(), None).await;
         if let Err(error) = made {
             self.abandon(&announced).await?;
             self.mend_keepers(data, &error).await;
@@ -57,19 +48,59 @@ impl Group {
     /// Encoding reads the keepers alone. One that is damaged is made good from the other copies.
     async fn mend_keepers(&self, data: &[(Versioned<Staged>, NodeId)], error: &Error) {
         for (staged, keeper) in data.iter().filter(|_| matches!(error, Error::Damaged(_))) {
-            let _ = self.node.peers.call(*keeper, &Restore(Location::Staged(staged.record.clone()))).await;
+            let _ = self.node.peers.call(*keeper, &Restore(Location::Staged(staged.record.clone()), None)).await;
         }
     }
 
+    /// Lists the makers of a new stripe's planned pieces, so that they keep their files.
+    pub(super) async fn announce(
+        &self,
+        pieces: Vec<Piece>,
+        data: usize,
+    ) -> Result<(Versioned<Stripe>, Option<super::Engaged>)> {
+        let stripe = Stripe { id: new_uid(), committed: false, verified: now(), data, pieces };
+        let (engaged, txn) =
+            (self.engage(vec![stripe.id]), revise(self.id).put(stripe_key(self.id, stripe.id), &stripe));
+        let planned = stripe.pieces.iter().filter(|piece| piece.holder.is_none());
+        let txn = planned.fold(txn, |txn, piece| txn.put(segment_key(piece.segment), &Segment::Striped(stripe.id)));
+        Ok((Versioned { version: self.commit(txn).await?, record: stripe }, engaged))
+    }
+
+    /// Forgets a stripe that was announced. If its row has changed, it has been committed or abandoned already.
     pub(super) async fn abandon(&self, Versioned { version, record: stripe }: &Versioned<Stripe>) -> Result<()> {
-        let key = stripe_key(self.id, stripe.id);
+        let (key, planned) = (stripe_key(self.id, stripe.id), || stripe.pieces.iter().filter(|it| it.holder.is_none()));
         let txn = revise(self.id).check(key.clone(), Some(*version)).delete(key);
-        self.commit(stripe.parity().iter().fold(txn, |txn, piece| txn.delete(segment_key(piece.segment)))).await?;
-        self.release(stripe.parity().iter().filter_map(|piece| Some((piece.incoming?, piece.segment))).collect()).await;
+        let txn = planned().fold(txn, |txn, piece| txn.delete(segment_key(piece.segment)));
+        self.node.meta.commits(catalogue::route(self.id), txn).await?;
+        self.release(planned().filter_map(|piece| Some((piece.incoming?, piece.segment))).collect()).await;
         Ok(())
     }
 
-    pub(super) async fn rebuild(&self, row: Versioned<Stripe>, targets: &[(usize, NodeId)]) -> Result<()> {
+    /// Each holder marks its own damage, so the row is read again before it is changed.
+    pub(super) async fn scrub(&self, stripe: Stripe, ticket: Option<Ticket>) -> Result<()> {
+        let (map, started, key) = (self.node.map(), now(), stripe_key(self.id, stripe.id));
+        let inspect = |piece: &Piece| {
+            let holder = piece.holder.filter(|&node| !map.is_vacated(node) && piece.damaged.is_none())?;
+            let call = Inspect { segments: vec![(piece.segment, Some(piece.seal))], deep: true, ticket };
+            Some(async move { self.node.peers.call(holder, &call).await })
+        };
+        join_all(stripe.pieces.iter().filter_map(inspect)).await.into_iter().collect::<Result<Vec<_>>>()?;
+        if let Some((version, stripe)) = self.node.meta.record::<Stripe>(catalogue::route(self.id), key.clone()).await?
+        {
+            self.commit(
+                revise(self.id).check(key.clone(), Some(version)).put(key, &Stripe { verified: started, ..stripe }),
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn rebuild(
+        &self,
+        row: Versioned<Stripe>,
+        targets: &[(usize, NodeId)],
+        ticket: Option<Ticket>,
+    ) -> Result<()> {
         let Versioned { version, record: old } = row;
         let key = stripe_key(self.id, old.id);
         let change =
@@ -80,7 +111,7 @@ impl Group {
         let version = self.commit(change(version, &stripe)).await?;
 
         // What succeeded is recorded even if another piece failed.
-        let (stripe, rebuilt) = self.restore(stripe).await;
+        let (stripe, rebuilt) = self.restore(stripe, ticket).await;
         self.commit(change(version, &stripe)).await?;
         let moved = old.pieces.iter().zip(&stripe.pieces).filter(|(old, new)| old.holder != new.holder);
         self.release(moved.filter_map(|(old, _)| Some((old.holder?, old.segment))).collect()).await;
@@ -88,19 +119,19 @@ impl Group {
     }
 
     /// Has each incoming node make its piece, and makes those that did its holder.
-    async fn restore(&self, mut stripe: Stripe) -> (Stripe, Result<()>) {
+    pub(super) async fn restore(&self, mut stripe: Stripe, ticket: Option<Ticket>) -> (Stripe, Result<()>) {
         let mut calls = Vec::new();
         for (index, node) in
             stripe.pieces.iter().enumerate().filter_map(|(index, piece)| Some((index, piece.incoming?)))
         {
-            let call = Restore(Location::Striped(stripe.clone(), index));
+            let call = Restore(Location::Striped(stripe.clone(), index), ticket);
             calls.push(async move { (index, self.node.peers.call(node, &call).await) });
         }
         let mut outcome = Ok(());
         for (index, result) in join_all(calls).await {
             let piece = &mut stripe.pieces[index];
             match result {
-                Ok(seal) => (piece.seal, piece.holder) = (seal, piece.incoming.take()),
+                Ok(seal) => (piece.seal, piece.holder, piece.damaged) = (seal, piece.incoming.take(), None),
                 Err(error) => outcome = Err(error),
             }
         }

@@ -1,5 +1,7 @@
 //! `decide`, round after round, against nodes that answer as told.
 
+mod upkeep;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -23,6 +25,9 @@ struct Rounds {
     read_rate: u64,
     read: u64,
     used_percent: u64,
+    /// What every node measures of itself, and the share of its processors that users and upkeep take.
+    usage: Usage,
+    cpu: (f32, f32),
     summary: GroupReport,
 }
 
@@ -46,6 +51,8 @@ impl Rounds {
             read,
             used_percent,
             summary,
+            usage: Usage::default(),
+            cpu: (0.0, 0.0),
         };
         assert!(rounds.run(10).health.protected.holds);
         rounds
@@ -60,8 +67,14 @@ impl Rounds {
 
     fn hold_stripes(&mut self, data: [u32; 4]) {
         let nodes = |ids: &[u32]| ids.iter().map(|&id| Some(NodeId(id))).collect();
-        self.summary.spreads =
-            vec![Spread { staged: false, data: nodes(&data), parity: nodes(&[4, 5]), count: 3, bytes: 9 }];
+        self.summary.spreads = vec![Spread {
+            staged: false,
+            damaged: vec![],
+            data: nodes(&data),
+            parity: nodes(&[4, 5]),
+            count: 3,
+            bytes: 9,
+        }];
     }
 
     fn sight(&self, member: &Member) -> Sighting {
@@ -69,8 +82,9 @@ impl Rounds {
         let kept = self.map.groups().into_iter().filter(|&group| steward(&self.map, group) == Some(member.id));
         let report = Report {
             disk: Uid([if self.blank.contains(&member.id.0) { 255 } else { member.id.0 as u8 }; 16]),
-            free_bytes: 100 - self.used_percent,
-            used_bytes: self.used_percent,
+            free_bytes: (100 - self.used_percent) << 30,
+            used_bytes: self.used_percent << 30,
+            usage: self.usage,
             caught_up: joined.map(|(shard, owners)| (shard, owners.since)).collect(),
             groups: kept.map(|group| GroupReport { group, ..self.summary.clone() }).collect(),
             read_bytes: vec![(GroupId(0), if member.id.0 == 0 { self.read } else { 0 })],
@@ -92,6 +106,9 @@ impl Rounds {
         let round = |_| {
             self.now = self.now + Duration::from_secs(1);
             self.read += self.read_rate;
+            self.usage.uptime += Duration::from_secs(1);
+            self.usage.cpu += Duration::from_secs_f32(self.cpu.0 + self.cpu.1);
+            self.usage.upkeep_cpu += Duration::from_secs_f32(self.cpu.1);
             let sightings: BTreeMap<_, _> =
                 self.map.members.iter().map(|member| (member.id, self.sight(member))).collect();
             let decision = decide(&self.spec, &self.map, &sightings, &mut self.memory, self.now);
@@ -379,7 +396,14 @@ fn a_cordoned_spare_does_not_hold_up_a_rebuild_for_ever() {
 fn a_node_that_cannot_be_covered_lets_the_others_go_first() {
     let mut pool = Rounds::new(spec(4, 2, 8, 0));
     let nodes = |ids: &[u32]| ids.iter().map(|&id| Some(NodeId(id))).collect();
-    let spread = |data, parity| Spread { staged: false, data: nodes(data), parity: nodes(parity), count: 1, bytes: 9 };
+    let spread = |data, parity| Spread {
+        staged: false,
+        damaged: vec![],
+        data: nodes(data),
+        parity: nodes(parity),
+        count: 1,
+        bytes: 9,
+    };
     pool.summary.spreads = vec![spread(&[0, 1, 2, 3], &[8, 9]), spread(&[4, 5, 6, 7], &[10, 11])];
     pool.cordoned.extend([0, 4, 8, 9]);
     pool.run(15);
@@ -393,7 +417,7 @@ fn low_space_wakes_parity_for_full_stripes_and_only_the_last_space_cuts_segments
     let mut pool = Rounds::new(spec(4, 2, 4, 0));
     pool.summary.oldest_staged = Some(pool.now);
     pool.summary.spreads =
-        vec![Spread { staged: true, data: vec![Some(NodeId(0))], count: 1, bytes: 1, parity: vec![] }];
+        vec![Spread { staged: true, data: vec![Some(NodeId(0))], count: 1, bytes: 1, ..Spread::default() }];
     for (used, fills, awake, batch) in [(80, false, 4, false), (80, true, 6, false), (92, false, 6, true)] {
         (pool.used_percent, pool.summary.fills_a_stripe) = (used, fills);
         assert_eq!((!pool.run(5).orders.encode.is_empty(), pool.awake().len()), (batch, awake), "at {used}%");

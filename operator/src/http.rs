@@ -1,11 +1,11 @@
-//! JSON over HTTP to one BMC or webhook. Credentials go to that host alone: no link or redirect leads elsewhere.
+//! JSON over HTTP to a BMC, a webhook or Prometheus. Credentials go to that host alone: no link or redirect
+//! leads elsewhere.
 
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use ebb_crds::MachineSpec;
 use http::{Method, Request, Uri, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -23,30 +23,23 @@ use serde_json::Value;
 
 use crate::platform::Secret;
 
-const MAX_REPLY_BYTES: usize = 1 << 20;
+const MAX_REPLY_BYTES: usize = 4 << 20;
 
-pub(super) struct Endpoint {
+pub(crate) struct Endpoint {
     client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
     address: Uri,
     authorization: Option<String>,
 }
 
 impl Endpoint {
-    pub fn new(machine: &MachineSpec, secret: &Secret) -> Result<Self> {
+    pub fn new(address: &str, insecure: bool, secret: &Secret) -> Result<Self> {
         let (address, provider) =
-            (machine.address.parse::<Uri>().context("its address is not a URL")?, ebb_sidecar::tls::provider());
+            (address.parse::<Uri>().context("its address is not a URL")?, ebb_sidecar::tls::provider());
         let known = CertificateDer::pem_slice_iter(secret.get("ca.crt").map_or(&[][..], String::as_bytes));
         let known: Vec<_> = known.collect::<Result<_, _>>().context("ca.crt is not PEM")?;
-        let is_verifiable = address.scheme_str() != Some("https") || machine.insecure_skip_verify || !known.is_empty();
-        ensure!(
-            is_verifiable,
-            "put the BMC's certificate, or its CA's, in the Secret as ca.crt, or set insecureSkipVerify"
-        );
-        let trust = Trust {
-            known,
-            anything: machine.insecure_skip_verify,
-            algorithms: provider.signature_verification_algorithms,
-        };
+        let is_verifiable = address.scheme_str() != Some("https") || insecure || !known.is_empty();
+        ensure!(is_verifiable, "put its certificate, or its CA's, in the Secret as ca.crt, or set insecureSkipVerify");
+        let trust = Trust { known, anything: insecure, algorithms: provider.signature_verification_algorithms };
         let tls = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
         let tls = tls.dangerous().with_custom_certificate_verifier(Arc::new(trust)).with_no_client_auth();
         let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().build();
@@ -59,7 +52,7 @@ impl Endpoint {
         Ok(Self { client: Client::builder(TokioExecutor::new()).build(connector), address, authorization })
     }
 
-    /// The path and query of the machine's address.
+    /// The path and query of the address.
     pub fn path(&self) -> &str {
         self.address.path_and_query().map_or("/", |path| path.as_str())
     }

@@ -1,0 +1,140 @@
+//! `ebb repair` and `ebb fsck`.
+
+use std::collections::BTreeSet;
+use std::io::{Write, stdout};
+
+use anyhow::{Result, ensure};
+use ebb_core::fsck::{self, Cursor, Request, Verdict};
+use ebb_crds::{Kind, REPAIR_ANNOTATION, StoragePool};
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+use serde::Serialize;
+
+use crate::data::Bucket;
+use crate::power::Lease;
+use crate::progress;
+use crate::session::{Reach, Session};
+use crate::status::{Output, printable};
+
+/// The most objects that a report in JSON names. Text names all of them, as they are found.
+const MAX_NAMED: usize = 100_000;
+
+#[derive(clap::Args)]
+pub struct Repair {
+    /// Repair what is lost or damaged now, however busy the pool is. Later failures wait as usual
+    #[arg(long, required = true)]
+    now: bool,
+}
+
+impl Repair {
+    pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
+        session.resources.require_operator()?;
+        let pool = session.pool().await?;
+        session.resources.annotate(&pool, REPAIR_ANNOTATION, &Timestamp::now().to_string()).await?;
+        let deferred = |pool: &StoragePool| pool.status.as_ref()?.conditions.get("RepairDeferred").cloned();
+        let before = pool.status.as_ref().and_then(|status| status.repair.deadline.clone());
+        let look = |pool: &StoragePool| {
+            let has_moved = !pool.is("RepairDeferred") || pool.status.as_ref()?.repair.deadline != before;
+            deferred(pool).filter(|_| has_moved)
+        };
+        let condition = session.watch(&pool.name_any(), look).await?;
+        Ok(writeln!(stdout(), "{}", printable(&condition.message))?)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Fsck {
+    /// Wake the sleeping nodes, and read every byte. Otherwise only the presence and length of files are checked
+    #[arg(long)]
+    deep: bool,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Report {
+    files: u64,
+    /// Files on nodes that are not awake.
+    unchecked_files: u64,
+    damaged_files: u64,
+    objects: u64,
+    degraded_objects: u64,
+    damaged_objects: u64,
+    lost_objects: u64,
+    findings: Vec<Finding>,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    path: String,
+    state: Verdict,
+}
+
+impl Fsck {
+    pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
+        let mut wake = Lease::new(session).await?;
+        let report = self.check(session, &mut wake).await;
+        wake.end().await?;
+        let report = report?;
+        let Report { files, unchecked_files, damaged_files, objects, .. } = report;
+        let (degraded, damaged, lost) = (report.degraded_objects, report.damaged_objects, report.lost_objects);
+        if self.output.is_json() {
+            Output::json(&report)?;
+        } else {
+            writeln!(
+                stdout(),
+                "{files} files: {damaged_files} damaged, {unchecked_files} on nodes that are not awake"
+            )?;
+            writeln!(stdout(), "{objects} objects: {degraded} degraded, {damaged} damaged, {lost} lost")?;
+        }
+        ensure!(lost == 0, "{lost} objects cannot be read");
+        ensure!(
+            damaged_files + degraded + damaged == 0,
+            "the pool needs repair, and nothing is lost: see `ebb status`"
+        );
+        Ok(())
+    }
+
+    async fn check(&self, session: &Session<impl Reach>, wake: &mut Lease<'_, impl Reach>) -> Result<Report> {
+        let (pool, bar, mut report) = (Bucket::of_pool(session).await?, progress::spinner(), Report::default());
+        let cursor = Cursor::Files(Default::default(), None);
+        let mut request = Request { format: fsck::FORMAT, deep: self.deep, cursor, found: BTreeSet::new() };
+        loop {
+            if self.deep {
+                wake.renew().await?;
+            }
+            let reply = pool.check(&request).await?;
+            report.files += reply.files;
+            report.unchecked_files += reply.unchecked;
+            report.objects += reply.objects;
+            for (node, segment) in reply.damaged_files {
+                report.damaged_files += 1;
+                request.found.extend((request.found.len() < fsck::MAX_FOUND).then_some(segment));
+                self.tell(&bar, "BadFile", &format!("{node}: segments/{segment}"))?;
+            }
+            for (path, state) in reply.findings {
+                *match state {
+                    Verdict::Lost => &mut report.lost_objects,
+                    Verdict::Damaged => &mut report.damaged_objects,
+                    Verdict::Degraded | Verdict::Sound => &mut report.degraded_objects,
+                } += 1;
+                self.tell(&bar, &format!("{state:?}"), &path)?;
+                report.findings.extend((report.findings.len() < MAX_NAMED).then_some(Finding { path, state }));
+            }
+            bar.set_message(format!("{} files, {} objects", report.files, report.objects));
+            let Some(next) = reply.next else { break };
+            request.cursor = next;
+        }
+        bar.finish_and_clear();
+        Ok(report)
+    }
+
+    fn tell(&self, bar: &indicatif::ProgressBar, state: &str, what: &str) -> std::io::Result<()> {
+        if self.output.is_json() {
+            Ok(())
+        } else {
+            bar.suspend(|| writeln!(stdout(), "{state:8}  {}", printable(what)))
+        }
+    }
+}

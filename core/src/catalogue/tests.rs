@@ -1,0 +1,223 @@
+//! Surveys of small catalogues.
+
+use std::time::Duration;
+
+use super::*;
+use crate::pool::fixture::running;
+use crate::pool::{GroupReport, Orders, Presence, Upkeep};
+use crate::repair::{Heat, Utilization};
+use crate::time::Timestamp;
+
+const GROUP: GroupId = GroupId(0);
+
+fn nodes(ids: &[u32]) -> Vec<NodeId> {
+    ids.iter().copied().map(NodeId).collect()
+}
+
+fn segment(number: u8) -> SegmentId {
+    SegmentId { group: GROUP, uid: Uid([number; 16]) }
+}
+
+fn staged(number: u8, copies: &[u32], len: Option<u64>) -> Versioned<Staged> {
+    let seal = len.map(|len| Seal { len, crc: 0 });
+    let record = Staged { seal, ..Staged::open(segment(number), nodes(copies), Timestamp(5)) };
+    Versioned { version: Uid::default(), record }
+}
+
+fn stripe(committed: bool) -> Versioned<Stripe> {
+    let piece = |id| Piece::held(segment(id), Seal::default(), NodeId(id.into()));
+    let record =
+        Stripe { id: Uid([9; 16]), committed, verified: Timestamp(5), data: 4, pieces: (0..6).map(piece).collect() };
+    Versioned { version: Uid::default(), record }
+}
+
+fn tasks(map: &PoolMap, due: bool, staged: &[Versioned<Staged>], stripes: &[Versioned<Stripe>]) -> Vec<Task> {
+    let orders = Orders { encode: due.then_some((GROUP, Timestamp(5))).into_iter().collect(), ..Orders::default() };
+    survey(map, &orders, &Heat::default(), staged, stripes).1.into_iter().map(|chore| chore.task).collect()
+}
+
+fn survey(
+    map: &PoolMap,
+    orders: &Orders,
+    heat: &Heat,
+    staged: &[Versioned<Staged>],
+    stripes: &[Versioned<Stripe>],
+) -> (GroupReport, Vec<Chore>) {
+    let mut survey = Survey::new(map, GROUP, orders, heat, &|_| None, Timestamp(1000));
+    staged.iter().cloned().for_each(|row| survey.staged(row));
+    stripes.iter().cloned().for_each(|row| survey.stripe(row));
+    survey.finish()
+}
+
+fn set(map: &mut PoolMap, ids: &[usize], presence: Presence) {
+    ids.iter().for_each(|&id| map.members[id].presence = presence);
+}
+
+fn replace(map: &mut PoolMap, lost: usize, spare: usize) {
+    set(map, &[lost], Presence::Lost);
+    set(map, &[spare], Presence::Awake);
+    map.members[spare].role = map.members[lost].role;
+    map.members[lost].replaced_by = Some(NodeId(spare as u32));
+}
+
+#[test]
+fn similar_lengths_share_a_stripe_and_short_stripes_wait_until_due() {
+    let mut map = running(4, 2, 4, 0);
+    let mut rows: Vec<_> = (0..4).map(|n| staged(n as u8, &[n, (n + 1) % 4, (n + 2) % 4], Some(100))).collect();
+    rows.insert(0, staged(7, &[0, 1, 2], Some(1)));
+    assert_eq!(tasks(&map, true, &rows, &[]), []);
+    set(&mut map, &[4, 5], Presence::Awake);
+    let subjects = |due| tasks(&map, due, &rows, &[]).iter().map(Task::subjects).collect::<Vec<_>>();
+    let full: Vec<_> = (0..4).map(|number| segment(number).uid).collect();
+    assert_eq!(subjects(false), std::slice::from_ref(&full));
+    assert_eq!(subjects(true), [full, vec![segment(7).uid]]);
+}
+
+#[test]
+fn no_stripe_has_two_members_in_one_domain() {
+    let mut map = running(4, 2, 4, 0);
+    set(&mut map, &[4, 5], Presence::Awake);
+    map.members[1].domain = map.members[0].domain.clone();
+    let rows = [staged(0, &[0, 2, 3], Some(1)), staged(1, &[1, 2, 3], Some(1))];
+    assert_eq!(tasks(&map, true, &rows, &[]).len(), 2);
+}
+
+#[test]
+fn an_open_segment_is_sealed_only_when_each_copy_answers_or_is_replaced() {
+    let mut map = running(4, 2, 4, 1);
+    let row = [staged(0, &[0, 1, 2], None)];
+    set(&mut map, &[4, 5], Presence::Awake);
+    assert_eq!(tasks(&map, false, &row, &[]), []);
+    assert_eq!(tasks(&map, true, &row, &[]), [Task::Restage { staged: row[0].clone(), copies: nodes(&[0, 1, 2]) }]);
+    set(&mut map, &[0], Presence::Unreachable);
+    assert_eq!(tasks(&map, true, &row, &[]), []);
+    replace(&mut map, 0, 6);
+    assert_eq!(tasks(&map, false, &row, &[]), [Task::Restage { staged: row[0].clone(), copies: nodes(&[6, 1, 2]) }]);
+}
+
+#[test]
+fn a_spare_takes_one_piece_of_a_stripe_and_never_two() {
+    let mut map = running(4, 2, 4, 1);
+    replace(&mut map, 1, 6);
+    set(&mut map, &[2], Presence::Lost);
+    set(&mut map, &[4], Presence::Awake);
+    assert_eq!(tasks(&map, false, &[], &[stripe(true)]), []);
+    set(&mut map, &[5], Presence::Awake);
+    let rebuild = Task::Rebuild { stripe: stripe(true), targets: vec![(1, NodeId(6))] };
+    assert_eq!(tasks(&map, false, &[], &[stripe(true)]), [rebuild]);
+}
+
+#[test]
+fn with_no_spare_another_group_takes_a_piece_but_no_domain_takes_two() {
+    let mut map = running(4, 2, 8, 0);
+    let mut stripe = stripe(true);
+    (stripe.record.pieces[4].holder, stripe.record.pieces[5].holder) = (Some(NodeId(8)), Some(NodeId(9)));
+    set(&mut map, &[1], Presence::Lost);
+    set(&mut map, &[8], Presence::Awake);
+    (4..7).for_each(|index| map.members[index].domain = map.members[0].domain.clone());
+    let rows = [stripe.clone()];
+    assert_eq!(tasks(&map, false, &[], &rows), [Task::Rebuild { stripe, targets: vec![(1, NodeId(7))] }]);
+    map.members[7].domain = map.members[9].domain.clone();
+    assert_eq!(tasks(&map, false, &[], &rows), []);
+}
+
+#[test]
+fn a_group_with_more_nodes_than_domains_encodes_every_segment() {
+    let mut map = running(4, 2, 7, 0);
+    for (member, domain) in map.members.iter_mut().zip([0, 1, 2, 3, 4, 5, 0, 4, 5, 1, 2]) {
+        (member.domain, member.presence) = (domain.to_string(), Presence::Awake);
+    }
+    let rows: Vec<_> = (0..70).map(|n| staged(n as u8, &[n % 7, (n + 1) % 7, (n + 2) % 7], Some(1))).collect();
+    let mut encoded = 0;
+    for task in tasks(&map, true, &rows, &[]) {
+        let Task::Encode { data, parity } = task else { panic!("{task:?}") };
+        let holders = data.iter().map(|(_, node)| node).chain(&parity);
+        let domains = std::collections::BTreeSet::from_iter(holders.map(|node| &map.members[node.0 as usize].domain));
+        assert_eq!(domains.len(), data.len() + 2);
+        encoded += data.len();
+    }
+    assert_eq!(encoded, 70);
+}
+
+/// A whole stripe whose segments are numbered from `10 * number`.
+fn numbered(number: u8) -> Versioned<Stripe> {
+    let mut row = stripe(true);
+    row.record.id = Uid([number; 16]);
+    row.record.pieces.iter_mut().zip(10 * number..).for_each(|(piece, id)| piece.segment = segment(id));
+    row
+}
+
+#[test]
+fn repairs_go_by_tolerance_and_reads_and_a_second_failure_promotes_them() {
+    let mut map = running(4, 2, 4, 1);
+    replace(&mut map, 1, 6);
+    set(&mut map, &[4, 5], Presence::Awake);
+    map.members[1].lost_at = Timestamp(100);
+    let (mut orders, mut heat) = (Orders::default(), Heat::default());
+    orders.policy.max_deferral = Duration::from_secs(60);
+    [21, 41].into_iter().for_each(|hot| heat.add(segment(hot), 9.0, Timestamp(0)));
+    let mut rows = [1, 2, 3, 4].map(numbered);
+    rows[2..].iter_mut().for_each(|row| row.record.pieces[5].damaged = Some(Timestamp(200)));
+    let order = |map: &PoolMap, orders: &Orders| {
+        let (report, chores) = survey(map, orders, &heat, &[], &rows);
+        (report.backlog.counts, Vec::from_iter(chores.iter().map(|it| (it.task.subjects()[0].0[0], it.due.unwrap().0))))
+    };
+    assert_eq!(order(&map, &orders), ([1, 1, 1, 1], vec![(4, 0), (3, 0), (2, 60_100), (1, 60_100)]));
+    let hurried = Orders { hurried: Some(Timestamp(100)), ..orders.clone() };
+    assert_eq!(order(&map, &hurried).1, [(4, 0), (3, 0), (2, 0), (1, 0)]);
+    set(&mut map, &[2], Presence::Unreachable);
+    assert_eq!(order(&map, &orders).0, [2, 2, 0, 0]);
+}
+
+#[test]
+fn copies_are_classed_like_stripes_and_one_that_is_to_be_encoded_does_not_wait() {
+    let mut map = running(1, 2, 3, 0);
+    let mut row = staged(0, &[0, 1, 2], Some(9));
+    row.record.damaged.push((NodeId(1), Timestamp(7)));
+    let mut copies = stripe(true);
+    (copies.record.data, copies.record.pieces) = (1, [0, 3, 4].map(|id| copies.record.pieces[id].clone()).into());
+    copies.record.pieces[..2].iter_mut().for_each(|piece| piece.damaged = Some(Timestamp(7)));
+    set(&mut map, &[3, 4], Presence::Awake);
+    let mut orders = Orders::default();
+    let dues = |orders: &Orders| {
+        let (report, chores) = survey(&map, orders, &Heat::default(), &[row.clone()], &[copies.clone()]);
+        assert_eq!(report.backlog.counts, [0, 1, 0, 1]);
+        Vec::from_iter(chores.iter().map(|chore| chore.due.unwrap()))
+    };
+    assert_eq!(dues(&orders), [Timestamp(0), Timestamp::NEVER]);
+    orders.encode.insert(GROUP, Timestamp(5));
+    assert!(dues(&orders)[1] <= Timestamp(5));
+}
+
+#[test]
+fn with_no_spare_the_quieter_nodes_take_more() {
+    let mut map = running(4, 2, 6, 0);
+    set(&mut map, &[1], Presence::Lost);
+    set(&mut map, &[6, 7], Presence::Awake);
+    let mut row = stripe(true);
+    (row.record.pieces[4].holder, row.record.pieces[5].holder) = (Some(NodeId(6)), Some(NodeId(7)));
+    let orders = Orders { loads: [(NodeId(4), Utilization { cpu: 40.0, disk: 10.0 })].into(), ..Orders::default() };
+    let chores = survey(&map, &orders, &Heat::default(), &[], &vec![row; 32]).1;
+    let busy = |chore: &&Chore| matches!(&chore.task, Task::Rebuild { targets, .. } if targets == &[(1, NodeId(4))]);
+    assert_eq!((chores.len(), chores.iter().filter(busy).count()), (32, 12));
+}
+
+#[test]
+fn a_scrub_takes_what_is_old_once_its_parity_is_awake() {
+    let mut map = running(4, 2, 4, 0);
+    let mut rows = [1, 2].map(numbered);
+    rows[1].record.verified = Timestamp(9);
+    let upkeep = Upkeep { scrub: Some(Timestamp(5)), ..Upkeep::default() };
+    let orders = Orders { upkeep: [(GROUP, upkeep)].into(), ..Orders::default() };
+    let scrubbed = |map: &PoolMap| {
+        Vec::from_iter(survey(map, &orders, &Heat::default(), &[], &rows).1.into_iter().map(|it| it.task))
+    };
+    assert_eq!(scrubbed(&map), []);
+    set(&mut map, &[4, 5], Presence::Awake);
+    assert_eq!(scrubbed(&map), [Task::Scrub(rows[0].clone())]);
+}
+
+#[test]
+fn an_uncommitted_stripe_is_abandoned() {
+    assert_eq!(tasks(&running(4, 2, 4, 0), false, &[], &[stripe(false)]), [Task::Abandon(stripe(false))]);
+}

@@ -1,0 +1,112 @@
+//! Deferral, scrub and compaction, round after round.
+
+use super::*;
+use crate::reclaim::Waste;
+use crate::repair::{Backlog, Utilization};
+
+const HOUR: u64 = 3600;
+
+impl Rounds {
+    fn upkeep(&mut self, seconds: u64) -> (Upkeep, Standing) {
+        let decision = self.run(seconds);
+        (decision.orders.upkeep(GroupId(0)), decision.repair)
+    }
+
+    fn lack(&mut self, counts: [u64; 4]) {
+        let due = if counts[..2] == [0, 0] { self.now + self.spec.policy.repair.max_deferral } else { Timestamp(0) };
+        self.summary.backlog = Backlog { counts, bytes: 1, due: Some(due) };
+    }
+
+    fn monitor(&mut self, cpu: f32) {
+        let loads = (0..7).map(|node| (NodeId(node), Utilization { cpu, disk: 0.0 })).collect();
+        self.spec.asks.monitoring = Monitoring::Read(Duration::from_secs(60), loads);
+    }
+}
+
+#[test]
+fn lost_parity_waits_asleep_while_the_pool_is_busy_but_not_beyond_its_deadline() {
+    let mut pool = Rounds::encoded(1);
+    pool.monitor(78.0);
+    pool.dead.insert(5);
+    pool.gone.insert(5);
+    pool.lack([0, 0, 1, 2]);
+    let decision = pool.run(6 * HOUR - 10);
+    assert_eq!((decision.health.protected.reason, pool.awake()), ("RepairDeferred", vec![0, 1, 2, 3]));
+    let told =
+        "3 repairs wait (1 in G3, 2 in G4): the load is 78%, and the threshold 50%; forced at 1970-01-01T06:00:10Z";
+    assert_eq!(decision.repair.deferred.message, told);
+    let (upkeep, standing) = pool.upkeep(20);
+    assert_eq!(
+        (standing.deferred.reason, upkeep.rate / 1000, pool.awake()),
+        ("DeadlinePassed", 220, vec![0, 1, 2, 3, 6])
+    );
+    pool.lack([0, 1, 0, 2]);
+    let (upkeep, standing) = pool.upkeep(1);
+    assert_eq!((standing.deferred.reason, upkeep.rate, upkeep.quiet), ("Urgent", 1_000_000, false));
+}
+
+#[test]
+fn repair_does_not_pause_for_its_own_load() {
+    for monitored in [false, true] {
+        let mut pool = Rounds::encoded(0);
+        pool.lack([0, 0, 0, 1]);
+        for (users, quiet) in [(0.3, true), (0.7, false)] {
+            pool.cpu = (users, 1.0 - users);
+            if monitored {
+                pool.monitor(100.0);
+            }
+            let (upkeep, standing) = pool.upkeep(100);
+            assert_eq!((upkeep.quiet, standing.monitored.holds), (quiet, monitored));
+            assert_eq!(standing.load.map(f32::round), Some((users * 100.0).round()));
+        }
+    }
+}
+
+#[test]
+fn sleepers_do_not_count_and_a_broken_prometheus_gives_way_to_the_nodes() {
+    let mut pool = Rounds::encoded(1);
+    let busy = (0..7).map(|node| (NodeId(node), Utilization { cpu: 0.0, disk: if node < 4 { 60.0 } else { 0.0 } }));
+    pool.spec.asks.monitoring = Monitoring::Read(Duration::from_secs(60), busy.collect());
+    assert_eq!(pool.upkeep(1).1.load, Some(60.0));
+    pool.spec.asks.monitoring = Monitoring::Broken("EmptyResult", "the cpu query gave no series".into());
+    let (upkeep, standing) = pool.upkeep(1);
+    assert!(upkeep.quiet && standing.monitored.message.starts_with("the cpu query gave no series: load comes from"));
+}
+
+#[test]
+fn the_rates_of_all_groups_stay_within_the_cap() {
+    let mut pool = Rounds::new(spec(4, 2, 20, 0));
+    for counts in [[0; 4], [0, 0, 0, 9], [9, 0, 0, 0]] {
+        pool.lack(counts);
+        let rates = Vec::from_iter(pool.run(1).orders.upkeep.values().map(|upkeep| upkeep.rate));
+        assert_eq!(rates, [200_000; 5]);
+    }
+}
+
+#[test]
+fn a_scrub_wakes_parity_when_it_is_quiet_or_overdue_and_shares_a_wake() {
+    let mut pool = Rounds::encoded(0);
+    pool.spec.policy.repair.scrub_interval = Duration::from_secs(1000);
+    for (load, early, late) in [(0.0, 740, 20), (90.0, 990, 20)] {
+        pool.monitor(load);
+        pool.summary.oldest_verified = Some(pool.now);
+        assert_eq!((pool.upkeep(early).0.scrub, pool.awake().len()), (None, 4));
+        assert!(pool.upkeep(late).0.scrub >= pool.summary.oldest_verified && pool.awake().len() == 6);
+    }
+    pool.monitor(0.0);
+    pool.summary.oldest_verified = Some(pool.now);
+    pool.run(510);
+    pool.spec.asks.awake = vec!["lake-4".into(), "lake-5".into()];
+    assert!(pool.upkeep(5).0.scrub.is_some());
+}
+
+#[test]
+fn compaction_wakes_parity_only_if_it_pays_or_space_is_short() {
+    for (dead, load, used, awake) in [(0, 0.0, 0, 4), (1 << 30, 0.0, 0, 6), (1 << 30, 90.0, 0, 4), (0, 90.0, 80, 6)] {
+        let mut pool = Rounds::encoded(0);
+        pool.monitor(load);
+        (pool.summary.waste, pool.used_percent) = (Waste { saving: 1 << 30, dead }, used);
+        pool.run(5);
+        assert_eq!(pool.awake().len(), awake, "{dead} dead at {load}% load and {used}% full");
+    }
+}

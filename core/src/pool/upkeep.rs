@@ -1,0 +1,145 @@
+//! The one budget of repair, scrub and compaction: whether each group's work may run, and how fast.
+
+use std::collections::BTreeMap;
+
+use super::decide::Round;
+use super::encoding::{is_crowded, parity_is_up_anyway};
+use super::{GroupReport, Memory, PoolMap, Presence, Spread, Upkeep, Verdict};
+use crate::id::GroupId;
+use crate::repair::{Backlog, headroom};
+use crate::time::Timestamp;
+
+/// How the pool's rate is shared by groups with urgent work, with other work, and with none yet.
+const WEIGHTS: [u64; 3] = [4000, 1000, 1];
+/// Parity wakes for a compaction that saves this share of a group's data.
+const WAKE_DIVISOR: u64 = 10;
+/// With less than this share of a node's room free, compaction does not wait.
+const LOW_SPACE_DIVISOR: u64 = 4;
+
+/// Where repair stands, for the pool's status.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Standing {
+    pub deferred: Verdict,
+    pub monitored: Verdict,
+    /// Users' load, in percent.
+    pub load: Option<f32>,
+    pub backlog: Backlog,
+    /// When the first of the deferred repairs is forced.
+    pub deadline: Option<Timestamp>,
+    /// What the groups that have work may do together, in bytes a second.
+    pub rate: u64,
+    /// Everything has been verified since then.
+    pub verified: Option<Timestamp>,
+    pub reclaimable: u64,
+}
+
+/// Whether every holder is up or could be woken. A sleeper on a cordoned machine could not, and would be lost.
+fn can_gather(round: &Round, map: &PoolMap, summary: &GroupReport) -> bool {
+    let is_absent = |node| {
+        let is_barred = !map.is_awake(node) && round.sightings.get(&node).is_some_and(|it| it.cordoned);
+        !map.is_vacated(node) && (map.presence(node) == Presence::Unreachable || is_barred)
+    };
+    !summary.spreads.iter().flat_map(Spread::named).any(is_absent)
+}
+
+fn scrub(
+    round: &Round,
+    map: &PoolMap,
+    summary: &GroupReport,
+    old: Option<Timestamp>,
+    quiet: bool,
+) -> Option<Timestamp> {
+    let (policy, oldest) = (&round.spec.policy.repair, summary.oldest_verified?);
+    let (age, interval) = (round.now.since(oldest), policy.scrub_interval);
+    let running = old.filter(|&cutoff| oldest <= cutoff);
+    // It starts early enough to wait for a quiet pool, and earlier still if that saves a boot.
+    let lead = if parity_is_up_anyway(round, map, summary.group) {
+        interval / 2
+    } else {
+        policy.max_deferral.min(interval / 4)
+    };
+    let is_due = age >= interval || (quiet && (running.is_some() || age >= interval - lead));
+    let cutoff = running.unwrap_or(Timestamp(round.now.0.saturating_sub(interval.as_millis() as u64 / 2)));
+    (is_due && can_gather(round, map, summary)).then_some(cutoff)
+}
+
+fn compacts(round: &Round, map: &PoolMap, summary: &GroupReport, old: &Upkeep, new: &Upkeep) -> bool {
+    let (waste, sizes) = (summary.waste, map.sizes);
+    let stored: u64 = summary.spreads.iter().map(|spread| spread.bytes).sum();
+    let pays = waste.saving >= stored / WAKE_DIVISOR && waste.dead >= sizes.segment_bytes.min(sizes.node_bytes / 100);
+    let is_free =
+        map.members.iter().all(|it| !it.holds_parity_of(summary.group) || round.spec.policy.keeps_awake(it.role));
+    let is_worth_it = pays || is_free || old.compact || parity_is_up_anyway(round, map, summary.group);
+    waste.saving > 0 && (new.crowded || (new.quiet && is_worth_it)) && can_gather(round, map, summary)
+}
+
+/// Sets each group's [`Upkeep`] in the orders.
+pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) -> Standing {
+    let (policy, reading) = (&round.spec.policy.repair, memory.signal.read(round, map));
+    let quiet = memory.gate.update(reading.mean, policy.threshold, std::mem::take(&mut memory.is_working));
+    let mut plans = BTreeMap::<GroupId, (Upkeep, u64)>::new();
+    for (&group, summary) in &memory.groups {
+        let old = memory.orders.upkeep.get(&group).copied().unwrap_or_default();
+        let crowded = is_crowded(round, map, summary.spreads.iter(), LOW_SPACE_DIVISOR)
+            || (old.compact && old.crowded && summary.waste.saving > 0);
+        let scrub = scrub(round, map, summary, old.scrub, quiet);
+        let new = Upkeep { rate: 0, quiet, crowded, scrub, compact: false };
+        let new = Upkeep { compact: compacts(round, map, summary, &old, &new), ..new };
+        let works = new.repairs(&summary.backlog, round.now) || new.scrub.is_some() || new.compact;
+        memory.is_working |= works;
+        plans.insert(group, (new, WEIGHTS[if summary.backlog.urgent() > 0 { 0 } else { 1 + usize::from(!works) }]));
+    }
+
+    let (weights, mut rate) = (plans.values().map(|(_, weight)| weight).sum::<u64>(), 0);
+    for (group, (upkeep, weight)) in &mut plans {
+        // What cannot bear a loss, and what an administrator has asked for, is due at the time zero.
+        let is_pressing = memory.groups[group].backlog.due == Some(Timestamp(0)) || policy.threshold >= 100;
+        let share = if is_pressing { 1.0 } else { headroom(reading.mean.unwrap_or(0.0)) };
+        upkeep.rate = (policy.max_rate as f64 * f64::from(share) * *weight as f64 / weights as f64) as u64;
+        rate += if *weight > WEIGHTS[2] { upkeep.rate } else { 0 };
+    }
+    let orders = &mut memory.orders;
+    orders.upkeep = plans.into_iter().map(|(group, (upkeep, _))| (group, upkeep)).collect();
+    (orders.loads, orders.policy, orders.hurried) = (reading.predicted, *policy, round.spec.asks.hurried);
+
+    let summaries = || memory.groups.values();
+    let waits = |summary: &&GroupReport| !quiet && summary.backlog.due.is_some_and(|due| due > round.now);
+    let waiting = summaries().filter(waits).fold(Backlog::default(), |sum, it| sum.join(it.backlog));
+    let backlog = summaries().fold(Backlog::default(), |sum, it| sum.join(it.backlog));
+    Standing {
+        deferred: deferral(round, &backlog, &waiting, reading.mean, quiet),
+        monitored: reading.source,
+        load: reading.mean,
+        deadline: waiting.due,
+        backlog,
+        rate,
+        verified: summaries().filter_map(|it| it.oldest_verified).min(),
+        reclaimable: summaries().map(|it| it.waste.saving).sum(),
+    }
+}
+
+fn deferral(round: &Round, all: &Backlog, waiting: &Backlog, load: Option<f32>, quiet: bool) -> Verdict {
+    let (threshold, count) = (round.spec.policy.repair.threshold, all.urgent() + all.deferrable());
+    let load = load.map_or("the load is not known yet".into(), |load| format!("the load is {load:.0}%"));
+    let load = format!("{load}, and the threshold {threshold}%");
+    let (holds, reason, message) = match (waiting.due, all.due) {
+        (Some(due), _) => {
+            let [.., hot, cold] = waiting.counts;
+            (
+                true,
+                "PoolBusy",
+                format!("{} repairs wait ({hot} in G3, {cold} in G4): {load}; forced at {due}", hot + cold),
+            )
+        }
+        (_, None) => (false, "NothingToRepair", "no repair is waiting".into()),
+        _ if all.urgent() > 0 => (
+            false,
+            "Urgent",
+            format!("{} of {count} repairs cannot bear a further loss, and do not wait", all.urgent()),
+        ),
+        (_, Some(Timestamp(0))) => (false, "Requested", format!("{count} repairs run without waiting, as asked")),
+        _ if quiet => (false, "PoolQuiet", format!("{count} repairs run: {load}")),
+        _ => (false, "DeadlinePassed", format!("{count} repairs run after waiting for maxDeferral: {load}")),
+    };
+    Verdict { holds, reason, message }
+}

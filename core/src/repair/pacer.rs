@@ -1,0 +1,41 @@
+//! Holding work to a rate.
+
+use std::time::Duration;
+
+/// The most time that counts towards later work. So a stall is not made up for by a burst.
+const CREDIT: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pacer {
+    /// The bytes that were granted ahead of the rate.
+    debt: f64,
+    at: Duration,
+}
+
+impl Pacer {
+    /// Grants `bytes` at the time `now`, or says how long to wait if `rate` stays as it is.
+    pub fn take(&mut self, bytes: u64, rate: u64, now: Duration) -> Result<(), Duration> {
+        let (rate, elapsed) = (rate.max(1) as f64, now.saturating_sub(std::mem::replace(&mut self.at, now)));
+        self.debt = (self.debt - rate * elapsed.as_secs_f64()).max(-rate * CREDIT.as_secs_f64());
+        if self.debt > 0.0 {
+            return Err(Duration::from_secs_f64(self.debt / rate));
+        }
+        self.debt += bytes as f64;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_second_exceeds_the_rate_even_after_a_stall() {
+        let mut pacer = Pacer::default();
+        for second in [0, 1, 2, 13, 14] {
+            let times = (0..1000).map(|millis| Duration::from_millis(second * 1000 + millis));
+            let granted = times.filter(|&now| pacer.take(10, 1000, now).is_ok()).count() * 10;
+            assert!((990..=1110).contains(&granted), "{granted} in second {second}");
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! The order of repairs.
+
+use serde::{Deserialize, Serialize};
+
+use crate::time::Timestamp;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Priority {
+    /// It can bear no further loss, and is read more often than the mean.
+    G1,
+    G2,
+    /// It can bear a further loss, and is read more often than the mean.
+    G3,
+    G4,
+}
+
+impl Priority {
+    pub const ALL: [Self; 4] = [Self::G1, Self::G2, Self::G3, Self::G4];
+}
+
+/// A stripe or a staged segment that lacks some of its redundancy.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Need {
+    /// How many further losses it can bear.
+    pub margin: usize,
+    pub reads: f64,
+    /// When it stops waiting for a quiet pool, if it has a margin.
+    pub deadline: Timestamp,
+    pub bytes: u64,
+}
+
+impl Need {
+    pub fn priority(&self, mean_reads: f64) -> Priority {
+        Priority::ALL[2 * self.margin.min(1) + usize::from(self.reads <= mean_reads)]
+    }
+
+    /// From when on it is repaired however busy the pool is.
+    pub fn due(&self) -> Timestamp {
+        if self.margin == 0 { Timestamp(0) } else { self.deadline }
+    }
+}
+
+/// What is left to repair.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Backlog {
+    /// By [`Priority`].
+    pub counts: [u64; 4],
+    pub bytes: u64,
+    /// The earliest [`Need::due`].
+    pub due: Option<Timestamp>,
+}
+
+impl Backlog {
+    pub fn urgent(&self) -> u64 {
+        self.counts[0] + self.counts[1]
+    }
+
+    pub fn deferrable(&self) -> u64 {
+        self.counts[2] + self.counts[3]
+    }
+
+    pub fn join(self, other: Self) -> Self {
+        Self {
+            counts: std::array::from_fn(|index| self.counts[index] + other.counts[index]),
+            bytes: self.bytes + other.bytes,
+            due: self.due.into_iter().chain(other.due).min(),
+        }
+    }
+}
+
+/// Counts any number of needs, and keeps the most pressing of those that something can be done about.
+pub struct Queue<T> {
+    limit: usize,
+    /// Those that are overdue at this time are kept first: they may be all that can run.
+    now: Timestamp,
+    backlog: Backlog,
+    /// Those that have been read, which cannot be classed until the mean is known.
+    read: Vec<Need>,
+    items: Vec<(Need, T)>,
+}
+
+impl<T> Queue<T> {
+    pub fn new(limit: usize, now: Timestamp) -> Self {
+        Self { limit, now, backlog: Backlog::default(), read: Vec::new(), items: Vec::new() }
+    }
+
+    pub fn add(&mut self, need: Need, item: Option<T>) {
+        self.backlog = self.backlog.join(Backlog { counts: [0; 4], bytes: need.bytes, due: Some(need.due()) });
+        if need.reads > 0.0 {
+            self.read.push(need);
+        } else {
+            self.backlog.counts[need.priority(0.0) as usize] += 1;
+        }
+        self.items.extend(item.map(|item| (need, item)));
+        if self.items.len() >= self.limit.saturating_mul(2) {
+            let rank = |need: &Need| (need.margin > 0, need.due() > self.now);
+            self.items.sort_by(|(a, _), (b, _)| rank(a).cmp(&rank(b)).then(b.reads.total_cmp(&a.reads)));
+            self.items.truncate(self.limit);
+        }
+    }
+
+    /// G1 to G4, and within each the least protected and then the most read first. `tie` orders the rest.
+    pub fn finish(mut self, mean_reads: f64, tie: impl Fn(&T) -> u64) -> (Backlog, Vec<(Need, T)>) {
+        self.read.iter().for_each(|need| self.backlog.counts[need.priority(mean_reads) as usize] += 1);
+        let rank = |need: &Need| (need.priority(mean_reads), need.margin);
+        self.items.sort_by(|(a, first), (b, second)| {
+            rank(a).cmp(&rank(b)).then(b.reads.total_cmp(&a.reads)).then_with(|| tie(first).cmp(&tie(second)))
+        });
+        (self.backlog, self.items)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_queue_counts_everything_and_keeps_what_presses_most() {
+        let (mut queue, deadline) = (Queue::new(4, Timestamp(0)), Timestamp(9));
+        let cold = [(1, 0.0); 50];
+        for (margin, reads) in cold.into_iter().chain([(2, 8.0), (0, 1.0), (1, 7.0), (0, 6.0)]).chain(cold) {
+            queue.add(Need { margin, reads, deadline, bytes: 1 }, Some((margin, reads)));
+        }
+        let (backlog, items) = queue.finish(5.0, |_| 0);
+        assert_eq!(backlog, Backlog { counts: [1, 1, 2, 100], bytes: 104, due: Some(Timestamp(0)) });
+        assert_eq!(Vec::from_iter(items[..4].iter().map(|it| it.1)), [(0, 6.0), (0, 1.0), (1, 7.0), (2, 8.0)]);
+    }
+}

@@ -1,0 +1,100 @@
+//! Measures reads beside a repair, and a rebuild on a quiet pool, on the test cluster with throttled links.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use ebb_e2e::kubernetes::{Kubernetes, cluster};
+use ebb_e2e::s3::{Client, pattern};
+use ebb_e2e::shell::{Run, until_true};
+use ebb_e2e::site::{Site, backlog, condition, holds, nodes, text};
+use serde_json::{Value, json};
+
+const LINK_RATE: f64 = 25e6;
+const OBJECTS: u64 = 800;
+const OBJECT_BYTES: usize = 8 << 20;
+const READERS: usize = 12;
+const SAMPLE: Duration = Duration::from_secs(30);
+
+/// In MB/s, after a moment for the last change to take hold.
+fn rate(read: &AtomicU64) -> f64 {
+    std::thread::sleep(SAMPLE / 6);
+    let (before, started) = (read.load(Ordering::Relaxed), Instant::now());
+    std::thread::sleep(SAMPLE);
+    (read.load(Ordering::Relaxed) - before) as f64 / 1e6 / started.elapsed().as_secs_f64()
+}
+
+/// Each reader takes ranges of 1 MiB from all objects in turn, through the pool's Service.
+fn under_reads<T>(s3: &Client, measure: impl FnOnce(&AtomicU64) -> T) -> T {
+    let (read, next, stop) = (AtomicU64::new(0), AtomicU64::new(0), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        for _ in 0..READERS {
+            scope.spawn(|| {
+                while !stop.load(Ordering::Relaxed) {
+                    let key = (next.fetch_add(1, Ordering::Relaxed) * 7 % OBJECTS).to_string();
+                    let got = s3.send("GET", &key, &[("range", "bytes=0-1048575")], b"").expect(206);
+                    read.fetch_add(got.body.len() as u64, Ordering::Relaxed);
+                }
+            });
+        }
+        let measured = measure(&read);
+        stop.store(true, Ordering::Relaxed);
+        measured
+    })
+}
+
+fn until_reason(site: &Kubernetes, reason: &str) -> Value {
+    site.until("pool/lake", reason, |it| condition(it, "Protected")["reason"] == reason)
+}
+
+fn main() {
+    let site = Kubernetes::new(&[]);
+    let mut pool = site.pool_manifest(1);
+    (pool["spec"]["storage"]["segmentSize"], pool["spec"]["repair"]["utilizationThreshold"]) =
+        (json!("32Mi"), json!(50));
+    pool["spec"]["power"] = json!({"model": {"bandwidth": LINK_RATE.to_string()}});
+    site.create(&pool);
+    let (s3, body) = (Client::new(&site.secret("logs-s3"), "logs"), pattern(0, OBJECT_BYTES));
+    (0..OBJECTS).for_each(|number| drop(s3.put(&number.to_string(), &body).expect(200)));
+    let pool = site.encode();
+    cluster(&["throttle", &format!("{LINK_RATE}bps")]).args((1..=8).map(|number| format!("n{number}"))).ok();
+    let show = |name: &str, rate: f64, base: f64| {
+        let load = site.get("pool/lake")["status"]["repair"]["utilization"].take();
+        println!("| {name} | {rate:.1} | {:.3} | {load} |", rate / base);
+    };
+
+    let healthy = under_reads(&s3, rate);
+    site.destroy(&nodes(&pool, "set", "Fundamental")[..1]);
+    site.until("pool/lake", "has woken parity", |it| {
+        holds(it, "Ready") && nodes(it, "state", "Unreachable").len() == 1 && nodes(it, "state", "Awake").len() == 4
+    });
+    println!("| pool | reads, MB/s | against repair off | load, % |\n| --- | --: | --: | --: |");
+    let spare = under_reads(&s3, |read| {
+        let off = (rate(read) + rate(read)) / 2.0;
+        println!("| Healthy | {healthy:.1} | {:.3} | |", healthy / off);
+        show("Degraded, repair off", off, off);
+        site.set("repair", "gracePeriod", json!("30s"));
+        let waiting = until_reason(&site, "RepairDeferred");
+        show("Degraded, repair deferred", (rate(read) + rate(read)) / 2.0, off);
+        assert_eq!(backlog(&site.get("pool/lake")), backlog(&waiting), "the repair did not wait");
+        site.set("repair", "utilizationThreshold", json!(100));
+        until_reason(&site, "Rebuilding");
+        show("Degraded, eager repair", rate(read), off);
+        site.set("repair", "utilizationThreshold", json!(50));
+        until_reason(&site, "RepairDeferred")["status"]["nodes"][6].take()
+    });
+
+    let files = site.disk(&spare).unwrap().join("segments");
+    let rebuilt =
+        || std::fs::read_dir(&files).unwrap().map(|file| file.unwrap().metadata().unwrap().len()).sum::<u64>();
+    let left = until_reason(&site, "Rebuilding")["status"]["repair"]["backlogBytes"].as_u64().unwrap();
+    let (before, started) = (rebuilt(), Instant::now());
+    until_true("it is rebuilt", || holds(&site.get("pool/lake"), "Protected"));
+    let rate = (rebuilt() - before) as f64 / started.elapsed().as_secs_f64();
+    let name = text(&spare["name"]);
+    println!(
+        "\n{name} got its last {} MB at {:.1} MB/s, {:.0}% of its link",
+        left / 1_000_000,
+        rate / 1e6,
+        100.0 * rate / LINK_RATE
+    );
+}

@@ -1,0 +1,161 @@
+//! Asking Prometheus how busy a pool's machines are. No round waits for the answer.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result};
+use ebb_core::pool::{Monitoring, PoolMap};
+use ebb_core::repair::Utilization;
+use ebb_crds::{Prometheus, StoragePool};
+use serde_json::Value;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::context::{Context, name_of};
+use crate::http::Endpoint;
+use crate::platform::{Platform, Secret};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const ASKS_PER_WINDOW: u32 = 8;
+const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
+const LONGEST_INTERVAL: Duration = Duration::from_secs(15);
+const MACHINE_LABELS: [&str; 3] = ["node", "nodename", "instance"];
+
+/// A reason in CamelCase, and the cause.
+type Fault = (&'static str, String);
+/// The machine that a series names, if any, and its value.
+type Series = (Option<String>, f32);
+/// The series for processors, and those for disks.
+type Answer = Result<[Vec<Series>; 2], Fault>;
+
+#[derive(Default)]
+pub(super) struct Monitor {
+    settings: Option<Prometheus>,
+    asking: Option<AbortOnDropHandle<Answer>>,
+    asked: Option<Instant>,
+    answer: Option<Answer>,
+}
+
+impl Monitor {
+    pub async fn read<P: Platform>(&mut self, context: &Context<P>, pool: &StoragePool, map: &PoolMap) -> Monitoring {
+        if self.settings != pool.spec.repair.prometheus {
+            *self = Self { settings: pool.spec.repair.prometheus.clone(), ..Self::default() };
+        }
+        let Some(settings) = &self.settings else { return Monitoring::Unset };
+        if let Some(asking) = self.asking.take_if(|asking| asking.is_finished()) {
+            self.answer = asking.await.ok();
+        }
+        let interval = (settings.window.get() / ASKS_PER_WINDOW).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL);
+        if self.asking.is_none() && self.asked.is_none_or(|at| at.elapsed() >= interval) {
+            self.asked = Some(Instant::now());
+            match secret(context, pool, settings).await {
+                Ok(secret) => self.asking = Some(AbortOnDropHandle::new(tokio::spawn(ask(settings.clone(), secret)))),
+                Err(error) => self.answer = Some(Err(("BadSecret", format!("{error:#}")))),
+            }
+        }
+        let Some(answer) = &self.answer else { return Monitoring::Pending };
+        let machines = Vec::from_iter(map.awake().filter_map(|it| Some((it.id, it.machine.as_deref()?))));
+        let loads = answer.clone().and_then(|[cpu, disk]| {
+            let (cpu, disk) = (
+                assign("cpu", &cpu, &machines, P::FIXED_MACHINES)?,
+                assign("disk", &disk, &machines, P::FIXED_MACHINES)?,
+            );
+            Ok(cpu
+                .into_iter()
+                .filter_map(|(node, cpu)| Some((node, Utilization { cpu, disk: *disk.get(&node)? })))
+                .collect())
+        });
+        loads.map_or_else(
+            |(reason, cause)| Monitoring::Broken(reason, cause),
+            |loads| Monitoring::Read(settings.window.get(), loads),
+        )
+    }
+}
+
+async fn secret<P: Platform>(context: &Context<P>, pool: &StoragePool, settings: &Prometheus) -> Result<Secret> {
+    let Some(name) = settings.secret_ref.as_ref().map(|secret| &secret.name) else { return Ok(Secret::new()) };
+    context.platform.secret(&name_of(pool).0, name).await?.with_context(|| format!("there is no Secret {name}"))
+}
+
+async fn ask(settings: Prometheus, secret: Secret) -> Answer {
+    let endpoint = Endpoint::new(&settings.url, settings.insecure_skip_verify, &secret);
+    let endpoint = &endpoint.map_err(|error| ("BadSettings", format!("Prometheus cannot be asked: {error:#}")))?;
+    let query = async |name: &str, query: &str| {
+        let form = url::form_urlencoded::Serializer::new(String::new()).append_pair("query", query).finish();
+        let path = format!("{}/api/v1/query?{form}", endpoint.path().trim_end_matches('/'));
+        let reply = tokio::time::timeout(TIMEOUT, endpoint.get(&path)).await.context("no answer").flatten();
+        let reply = reply.map_err(|error| ("QueryFailed", format!("Prometheus's {name} query failed: {error:#}")))?;
+        parse(&reply)
+            .ok_or_else(|| ("BadResult", format!("Prometheus's {name} query gave no instant vector or scalar")))
+    };
+    let [cpu, disk] = settings.queries();
+    Ok([query("cpu", &cpu).await?, query("disk", &disk).await?])
+}
+
+fn parse(reply: &Value) -> Option<Vec<Series>> {
+    let (number, result) = (|sample: &Value| sample[1].as_str()?.parse().ok(), &reply["data"]["result"]);
+    let series = |it: &Value| {
+        let machine = MACHINE_LABELS.iter().find_map(|label| it["metric"][label].as_str());
+        Some((machine.map(String::from), number(&it["value"])?))
+    };
+    match reply["data"]["resultType"].as_str()? {
+        "scalar" => Some(vec![(None, number(result)?)]),
+        "vector" => result.as_array()?.iter().map(series).collect(),
+        _ => None,
+    }
+}
+
+/// Whether a label's value is `machine`. It may have a port, and either may lack the other's domain.
+fn names(label: &str, machine: &str) -> bool {
+    let host = label.rsplit_once(':').map_or(label, |(host, _)| host).to_ascii_lowercase();
+    let extends =
+        |long: &str, short: &str| long.strip_prefix(short).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
+    extends(&host, machine) || extends(machine, &host)
+}
+
+/// The value for each of `machines` that has one. If they are all `one_host`, a lone series is that host's.
+fn assign<N: Copy + Ord>(
+    query: &str,
+    series: &[Series],
+    machines: &[(N, &str)],
+    one_host: bool,
+) -> Result<BTreeMap<N, f32>, Fault> {
+    let fault = |reason, what: &str| Err((reason, format!("Prometheus's {query} query gave {what}")));
+    let is_lone = one_host && series.len() == 1;
+    let mut values = BTreeMap::new();
+    for &(node, machine) in machines {
+        let mut own =
+            series.iter().filter(|(label, _)| is_lone || label.as_ref().is_none_or(|label| names(label, machine)));
+        match (own.next(), own.next()) {
+            (Some(_), Some(_)) => return fault("SeveralSeries", &format!("several series for {machine}")),
+            (Some((_, value)), _) if !value.is_finite() => {
+                return fault("NotANumber", &format!("{value} for {machine}"));
+            }
+            (found, _) => values.extend(found.map(|(_, value)| (node, *value))),
+        }
+    }
+    match series {
+        [] => fault("EmptyResult", "no series"),
+        _ if values.is_empty() && !machines.is_empty() => {
+            fault("NoMachineMatches", "no series whose node, nodename or instance is an awake machine")
+        }
+        _ => Ok(values),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn series_are_matched_to_machines_however_their_names_are_written() {
+        let machines = [(0, "n1"), (1, "n10.example.org"), (2, "n2")];
+        let values = |labels: &[&str]| {
+            let series =
+                Vec::from_iter(labels.iter().zip(1u8..).map(|(label, value)| (Some(label.to_string()), value.into())));
+            assign("cpu", &series, &machines, false).map(Vec::from_iter).map_err(|(reason, _)| reason)
+        };
+        assert_eq!(values(&["n10", "N1.example.org:9100", "other"]), Ok(vec![(0, 2.0), (1, 1.0)]));
+        assert_eq!(values(&["n2", "n2:9100"]), Err("SeveralSeries"));
+        assert_eq!(values(&["10.0.0.1:9100"]), Err("NoMachineMatches"));
+    }
+}

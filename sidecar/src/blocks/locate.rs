@@ -1,0 +1,109 @@
+//! Finding where an extent lies now.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ebb_core::catalogue::{self, Location, Segment, Stripe, segment_key, stripe_key};
+use ebb_core::extent::Extent;
+use ebb_core::id::{SegmentId, Uid};
+use ebb_core::reclaim::{Forward, forward_key};
+use lru::LruCache;
+
+use super::Blocks;
+use crate::{Error, Result};
+
+const LOCATION_LIFETIME: Duration = Duration::from_secs(10);
+const CACHED_LOCATIONS: usize = 16 << 10;
+/// Of all cached forwards together. Each takes 8 bytes.
+const CACHED_RANGES: usize = 2 << 20;
+
+/// An extent of a file, and where that file is.
+pub(crate) type Located = (Extent, Arc<Location>);
+
+/// A stale entry costs a retry and no more: a segment's bytes are the same wherever it is found.
+pub(super) struct Cache {
+    locations: LruCache<SegmentId, (Instant, Arc<Location>)>,
+    forwards: LruCache<SegmentId, Arc<Forward>>,
+    ranges: usize,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        let locations = LruCache::new(CACHED_LOCATIONS.try_into().expect("it is not zero"));
+        Self { locations, forwards: LruCache::unbounded(), ranges: 0 }
+    }
+}
+
+impl Cache {
+    fn add_forward(&mut self, segment: SegmentId, forward: Forward) {
+        self.ranges += forward.kept.count();
+        self.ranges -= self.forwards.put(segment, Arc::new(forward)).map_or(0, |old| old.kept.count());
+        while (self.ranges > CACHED_RANGES || self.forwards.len() > CACHED_LOCATIONS)
+            && let Some((_, old)) = self.forwards.pop_lru()
+        {
+            self.ranges -= old.kept.count();
+        }
+    }
+}
+
+impl Blocks {
+    /// Where `extent` lay a short while ago.
+    pub async fn locate(&self, extent: Extent) -> Result<Located> {
+        match self.cached(extent) {
+            Some(located) => Ok(located),
+            None => self.relocate(extent).await,
+        }
+    }
+
+    pub(super) fn cached(&self, extent: Extent) -> Option<Located> {
+        let forward = self.cache.lock().forwards.get(&extent.segment).cloned();
+        let extent = forward.map_or(Some(extent), |forward| forward.follow(extent))?;
+        let (at, location) = self.cache.lock().locations.get(&extent.segment)?.clone();
+        (at.elapsed() < LOCATION_LIFETIME).then_some((extent, location))
+    }
+
+    /// Where the catalogue says that `extent` lies.
+    pub async fn relocate(&self, extent: Extent) -> Result<Located> {
+        let segment = extent.segment;
+        if let Some(location) = self.refresh(segment).await? {
+            return Ok((extent, location));
+        }
+        let forward = self.meta.record::<Forward>(catalogue::route(segment.group), forward_key(segment)).await?;
+        let Some((moved, forward)) = forward.and_then(|(_, forward)| Some((forward.follow(extent)?, forward))) else {
+            return Err(Error::Damaged(format!("these bytes of segment {segment} are gone")));
+        };
+        self.cache.lock().add_forward(segment, forward);
+        let location = self.refresh(moved.segment).await?;
+        Ok((moved, location.ok_or_else(|| Error::Unavailable(format!("segment {segment} has just moved")))?))
+    }
+
+    async fn refresh(&self, segment: SegmentId) -> Result<Option<Arc<Location>>> {
+        let location = self.look_up(segment).await?.map(Arc::new);
+        match &location {
+            Some(location) => self.cache.lock().locations.put(segment, (Instant::now(), location.clone())),
+            None => self.cache.lock().locations.pop(&segment),
+        };
+        Ok(location)
+    }
+
+    /// What the catalogue says of the files of `segment`; `None` if there should be none.
+    pub async fn look_up(&self, segment: SegmentId) -> Result<Option<Location>> {
+        Ok(self.look_up_row(segment).await?.map(|(_, location)| location))
+    }
+
+    /// With the version of the staged segment's row, or of the stripe's.
+    pub async fn look_up_row(&self, segment: SegmentId) -> Result<Option<(Uid, Location)>> {
+        let route = catalogue::route(segment.group);
+        let id = match self.meta.record(route, segment_key(segment)).await? {
+            None => return Ok(None),
+            Some((version, Segment::Staged(staged))) => return Ok(Some((version, Location::Staged(staged)))),
+            Some((_, Segment::Striped(id))) => id,
+        };
+        let stripe = self.meta.record::<Stripe>(route, stripe_key(segment.group, id)).await?;
+        let location = stripe.and_then(|(version, stripe)| {
+            let index = stripe.pieces.iter().position(|piece| piece.segment == segment)?;
+            Some((version, Location::Striped(stripe, index)))
+        });
+        location.map(Some).ok_or_else(|| Error::Unavailable(format!("the stripe of segment {segment} has just gone")))
+    }
+}

@@ -1,0 +1,112 @@
+//! The node's own readings of its load, with users' work and upkeep told apart.
+
+use std::time::{Duration, Instant};
+
+use ebb_core::pool::Usage;
+use parking_lot::Mutex;
+use rustix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+
+/// Whom a read or write of a segment is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Purpose {
+    Users,
+    Upkeep,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Lane {
+    in_flight: u32,
+    since: Duration,
+    busy: Duration,
+    bytes: u64,
+}
+
+impl Lane {
+    fn advance(&mut self, now: Duration) {
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.since, now));
+        self.busy += if self.in_flight > 0 { elapsed } else { Duration::ZERO };
+    }
+}
+
+/// The machine's processors, from the first lines of `/proc/stat`.
+#[derive(Clone, Copy, Default)]
+struct Processors {
+    count: u32,
+    ticks: u64,
+    idle_ticks: u64,
+}
+
+impl Processors {
+    fn read() -> Option<Self> {
+        let text = std::fs::read_to_string("/proc/stat").ok()?;
+        let mut lines = text.lines().take_while(|line| line.starts_with("cpu"));
+        // The fields after the eighth count guests' time a second time.
+        let ticks: Vec<u64> =
+            lines.next()?.split_whitespace().skip(1).take(8).map_while(|it| it.parse().ok()).collect();
+        Some(Self { count: lines.count() as u32, ticks: ticks.iter().sum(), idle_ticks: ticks.get(3..5)?.iter().sum() })
+    }
+}
+
+#[derive(Default)]
+struct Last {
+    usage: Usage,
+    machine: Processors,
+    process: Duration,
+    upkeep_bytes: u64,
+}
+
+pub(crate) struct Meter {
+    started: Instant,
+    /// The machine is not the node's, so only the process counts.
+    guest: bool,
+    lanes: Mutex<[Lane; 2]>,
+    last: Mutex<Last>,
+}
+
+impl Meter {
+    pub fn new(guest: bool) -> Self {
+        let last = Last { machine: Processors::read().unwrap_or_default(), ..Last::default() };
+        Self { started: Instant::now(), guest, lanes: Mutex::default(), last: Mutex::new(last) }
+    }
+
+    /// Counts the disk as busy while `work` reads or writes `bytes`.
+    pub fn disk<T>(&self, purpose: Purpose, bytes: u64, work: impl FnOnce() -> T) -> T {
+        let change = |by: i32, bytes| {
+            let lane = &mut self.lanes.lock()[purpose as usize];
+            lane.advance(self.started.elapsed());
+            (lane.in_flight, lane.bytes) = (lane.in_flight.saturating_add_signed(by), lane.bytes + bytes);
+        };
+        change(1, bytes);
+        let result = work();
+        change(-1, 0);
+        result
+    }
+
+    /// The process's time is charged to upkeep in proportion to the bytes that each has moved.
+    pub fn usage(&self) -> Usage {
+        let (mut last, uptime) = (self.last.lock(), self.started.elapsed());
+        let mut lanes = *self.lanes.lock();
+        lanes.iter_mut().for_each(|lane| lane.advance(uptime));
+        let [users, upkeep] = lanes;
+        let process = Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
+        let machine = Processors::read().unwrap_or_default();
+
+        let own = process.saturating_sub(last.process) / machine.count.max(1);
+        let ticks = machine.ticks.saturating_sub(last.machine.ticks);
+        let busy = ticks.saturating_sub(machine.idle_ticks.saturating_sub(last.machine.idle_ticks));
+        let all = (uptime - last.usage.uptime).mul_f64(busy as f64 / ticks.max(1) as f64);
+        let moved = upkeep.bytes - last.upkeep_bytes;
+        let share = moved as f64 / (moved + users.bytes - last.usage.users_bytes).max(1) as f64;
+        let usage = Usage {
+            uptime,
+            cpu: last.usage.cpu + if self.guest || ticks == 0 { own } else { all },
+            users_disk: users.busy,
+            users_bytes: users.bytes,
+            upkeep_cpu: last.usage.upkeep_cpu + own.mul_f64(share),
+            upkeep_disk: upkeep.busy,
+        };
+        *last = Last { usage, machine, process, upkeep_bytes: upkeep.bytes };
+        usage
+    }
+}

@@ -1,0 +1,136 @@
+//! `ebb fsck`, a bounded step at a time: first every file of every catalogue, and then every object.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, Instant};
+
+use ebb_core::catalogue::{self, Location, Segment, Stripe, prefix};
+use ebb_core::extent::Extent;
+use ebb_core::format::Record;
+use ebb_core::fsck::{Cursor, Reply, Request, Verdict, judge};
+use ebb_core::id::{GroupId, NodeId, SegmentId};
+use ebb_core::meta::{Key, Row, Span, Table};
+use ebb_core::object::rows::Shelf;
+use futures::TryStreamExt;
+use futures::future::try_join_all;
+
+use super::{Objects, Result};
+use crate::blocks::Reading;
+use crate::segment::Inspect;
+
+const ROWS_PER_STEP: usize = 1000;
+/// A step takes no further row after this long.
+const STEP_TIME: Duration = Duration::from_secs(3);
+
+/// The files that a row of a catalogue lists, each as its own location.
+fn listed(key: &Key, row: &Row) -> Result<Vec<(SegmentId, Location)>> {
+    if !key.is_in(Table::Stripe) {
+        let Segment::Staged(staged) = Segment::decode(&row.value)? else { return Ok(Vec::new()) };
+        return Ok(vec![(staged.id, Location::Staged(staged))]);
+    }
+    let stripe = Stripe::decode(&row.value)?;
+    let pieces = stripe.pieces.iter().enumerate().filter(|_| stripe.committed);
+    Ok(pieces.map(|(index, piece)| (piece.segment, Location::Striped(stripe.clone(), index))).collect())
+}
+
+impl Objects {
+    pub async fn check(&self, request: &Request) -> Result<Reply> {
+        match &request.cursor {
+            Cursor::Files(group, after) => self.check_files(*group, after.as_ref(), request.deep).await,
+            Cursor::Objects(bucket, after) => self.check_objects(bucket, after.as_deref(), request).await,
+        }
+    }
+
+    async fn check_files(&self, group: GroupId, after: Option<&Key>, deep: bool) -> Result<Reply> {
+        let (started, mut reply) = (Instant::now(), Reply::default());
+        let table = if after.is_some_and(|key| key.is_in(Table::Stripe)) { Table::Stripe } else { Table::Segment };
+        let all = Span::prefix(prefix(table, group));
+        let span = after.map_or(all.clone(), |key| all.after(key));
+        let page = self.node.meta.scan(catalogue::route(group), span, ROWS_PER_STEP).await?;
+        let mut batches = page.rows.chunks(if deep { 1 } else { ROWS_PER_STEP }).peekable();
+        while let Some(rows) = batches.next() {
+            self.inspect(rows, deep, &mut reply).await?;
+            let is_over = batches.peek().map_or(page.more, |_| started.elapsed() > STEP_TIME);
+            if is_over {
+                return Ok(Reply {
+                    next: Some(Cursor::Files(group, rows.last().map(|(key, _)| key.clone()))),
+                    ..reply
+                });
+            }
+        }
+        let next = match self.node.map().groups().into_iter().find(|&next| next > group) {
+            _ if table == Table::Segment => Cursor::Files(group, Some(prefix(Table::Stripe, group))),
+            Some(next) => Cursor::Files(next, None),
+            None => Cursor::Objects(String::new(), None),
+        };
+        Ok(Reply { next: Some(next), ..reply })
+    }
+
+    async fn inspect(&self, rows: &[(Key, Row)], deep: bool, reply: &mut Reply) -> Result<()> {
+        let (map, mut asked) = (self.node.map(), BTreeMap::<NodeId, Vec<_>>::new());
+        for (key, row) in rows {
+            for (segment, location) in listed(key, row)? {
+                for (_, node, is_marked) in location.files().into_iter().filter(|file| file.0 == segment) {
+                    reply.files += 1;
+                    match (is_marked, map.is_awake(node)) {
+                        (true, _) => reply.damaged_files.push((map.name(node), segment)),
+                        (false, true) => asked.entry(node).or_default().push((segment, location.seal())),
+                        (false, false) => reply.unchecked += 1,
+                    }
+                }
+            }
+        }
+        let ask = |(node, segments)| async move {
+            self.node.peers.call(node, &Inspect { segments, deep, ticket: None }).await.map(|damaged| (node, damaged))
+        };
+        for (node, damaged) in try_join_all(asked.into_iter().map(ask)).await? {
+            reply.damaged_files.extend(damaged.into_iter().map(|segment| (map.name(node), segment)));
+        }
+        Ok(())
+    }
+
+    async fn check_objects(&self, name: &str, after: Option<&str>, request: &Request) -> Result<Reply> {
+        let (started, mut reply, mut verdicts) = (Instant::now(), Reply::default(), HashMap::new());
+        if let Some((_, bucket)) = self.bucket_row(name).await? {
+            let (entries, more) = self.list(bucket.id, "", after, ROWS_PER_STEP).await?;
+            for (index, entry) in entries.iter().enumerate() {
+                let mut extents =
+                    self.extents(&Shelf::of(bucket.id, &entry.key), &entry.object.layout, 0..entry.object.size);
+                let mut worst = Verdict::Sound;
+                while let Some(extent) = extents.try_next().await? {
+                    worst = worst.max(self.judge(extent, request, &mut verdicts).await?);
+                }
+                // One that has been deleted meanwhile may have been reclaimed.
+                if worst != Verdict::Sound && self.stat(&bucket, &entry.key).await?.as_ref() == Some(entry) {
+                    reply.findings.push((format!("s3://{name}/{}", entry.key), worst));
+                }
+                reply.objects += 1;
+                if if index + 1 == entries.len() { more } else { started.elapsed() > STEP_TIME } {
+                    return Ok(Reply { next: Some(Cursor::Objects(name.into(), Some(entry.key.clone()))), ..reply });
+                }
+            }
+        }
+        let next = self.buckets("", name, 1, |_| true).await?.0.pop();
+        Ok(Reply { next: next.map(|bucket| Cursor::Objects(bucket.name, None)), ..reply })
+    }
+
+    async fn judge(
+        &self,
+        extent: Extent,
+        request: &Request,
+        known: &mut HashMap<SegmentId, Verdict>,
+    ) -> Result<Verdict> {
+        let blocks = &self.node.blocks;
+        let cached = known.get(&extent.segment).copied().filter(|verdict| *verdict != Verdict::Lost);
+        let located = if cached.is_some() { blocks.locate(extent).await } else { blocks.relocate(extent).await };
+        let (moved, location) = match located {
+            Err(crate::Error::Damaged(_)) => return Ok(Verdict::Lost),
+            located => located?,
+        };
+        let verdict =
+            cached.unwrap_or_else(|| judge(&self.node.map(), &location, |file| request.found.contains(&file)));
+        known.insert(extent.segment, verdict);
+        // Too many files are damaged, but perhaps not in these pages.
+        let is_readable = verdict == Verdict::Lost && blocks.fetch(&location, moved, Reading::UPKEEP).await.is_ok();
+        Ok(if is_readable { Verdict::Damaged } else { verdict })
+    }
+}

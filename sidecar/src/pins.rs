@@ -1,0 +1,146 @@
+//! Extents that are in use and that no row names yet, and the safe way to commit a row that names them.
+//!
+//! A pin lives in this process's memory, and only advises compaction. What makes a commit safe is the
+//! barrier, as [`ebb_core::reclaim`] argues.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use ebb_core::catalogue::{self, segment_key};
+use ebb_core::extent::Extent;
+use ebb_core::id::{GroupId, SegmentId, ShardId, Uid};
+use ebb_core::meta::{Outcome, Route, Txn};
+use ebb_core::object::Layout;
+use ebb_core::reclaim::{Closing, Forward, barrier, closing_key, forward_key};
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+
+use crate::meta::Meta;
+use crate::{Error, Node, Result};
+
+const ATTEMPTS: usize = 16;
+const LOOKUPS_AT_ONCE: usize = 16;
+
+#[derive(Default)]
+struct Held {
+    extents: Vec<Extent>,
+    /// The uploads whose part rows are being read.
+    uploads: Vec<Uid>,
+}
+
+#[derive(Default)]
+pub(crate) struct Pins {
+    next: AtomicU64,
+    held: Mutex<HashMap<u64, Held>>,
+    /// A version of each shard's barrier, and when it was learnt.
+    barriers: Mutex<HashMap<ShardId, (Option<Uid>, Instant)>>,
+}
+
+impl Pins {
+    pub fn extents(&self, group: GroupId) -> Vec<Extent> {
+        self.held
+            .lock()
+            .values()
+            .flat_map(|held| &held.extents)
+            .filter(|it| it.segment.group == group)
+            .copied()
+            .collect()
+    }
+
+    pub fn uploads(&self) -> Vec<Uid> {
+        self.held.lock().values().flat_map(|held| &held.uploads).copied().collect()
+    }
+}
+
+pub(crate) struct Pin {
+    node: Arc<Node>,
+    id: u64,
+    /// All of its extents were written after this.
+    since: Option<Instant>,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.node.pins.held.lock().remove(&self.id);
+    }
+}
+
+impl Pin {
+    /// For extents of any age.
+    pub fn new(node: &Arc<Node>) -> Self {
+        Self { node: node.clone(), id: node.pins.next.fetch_add(1, Ordering::Relaxed), since: None }
+    }
+
+    /// For extents whose writing begins after this call.
+    pub fn for_writing(node: &Arc<Node>) -> Self {
+        let mut pin = Self::new(node);
+        pin.since = Some(Instant::now());
+        pin
+    }
+
+    pub fn add(&self, extents: impl IntoIterator<Item = Extent>) {
+        self.node.pins.held.lock().entry(self.id).or_default().extents.extend(extents);
+    }
+
+    pub fn add_layout(&self, layout: &Layout) {
+        match layout {
+            Layout::Inline(extents) => self.add(extents.iter().copied()),
+            Layout::Parts(parts) => self.node.pins.held.lock().entry(self.id).or_default().uploads.push(parts.upload),
+        }
+    }
+
+    /// Commits `txn`, whose rows may name the pinned extents, unless those have been reclaimed. A refusal
+    /// names one of `txn`'s own checks.
+    pub async fn commit(&self, route: Route, txn: Txn) -> Result<Outcome> {
+        let (meta, pins) = (&self.node.meta, &self.node.pins);
+        if pins.held.lock().get(&self.id).is_none_or(|held| held.extents.is_empty()) {
+            return meta.commit(route, txn).await;
+        }
+        let (shard, _) = Meta::place(&self.node.map(), route)?;
+        let mut known = pins.barriers.lock().get(&shard).copied();
+        for _ in 0..ATTEMPTS {
+            if self.since.is_none_or(|since| known.is_some_and(|(_, learnt)| learnt >= since)) {
+                self.rescue().await?;
+            }
+            match meta.commit(route, txn.clone().check(barrier(), known.and_then(|(version, _)| version))).await? {
+                Outcome::Refused { check, found } if check == txn.checks.len() => {
+                    pins.barriers.lock().insert(shard, *known.insert((found.map(|row| row.version), Instant::now())));
+                }
+                outcome => return Ok(outcome),
+            }
+        }
+        Err(Error::Unavailable("compaction keeps interrupting the write".into()))
+    }
+
+    /// Defeats any compaction that has closed one of the segments, and then checks that the bytes are still there.
+    async fn rescue(&self) -> Result<()> {
+        let (meta, mut segments) = (&self.node.meta, BTreeMap::<SegmentId, Vec<Extent>>::new());
+        for &extent in self.node.pins.held.lock().get(&self.id).into_iter().flat_map(|held| &held.extents) {
+            segments.entry(extent.segment).or_default().push(extent);
+        }
+        let mut groups = Vec::from_iter(segments.keys().map(|segment| segment.group));
+        groups.dedup();
+        for group in groups {
+            let (route, key) = (catalogue::route(group), closing_key(group));
+            if let Some((version, Closing(closing))) = meta.record(route, key.clone()).await?
+                && closing.into_iter().any(|uid| segments.contains_key(&SegmentId { group, uid }))
+            {
+                // If this is refused, that compaction is over, and a later one has yet to raise its barriers.
+                meta.commits(route, Txn::default().check(key.clone(), Some(version)).delete(key)).await?;
+            }
+        }
+        let exists = |(segment, extents): (SegmentId, Vec<Extent>)| async move {
+            let route = catalogue::route(segment.group);
+            let is_kept = |(_, forward): (Uid, Forward)| extents.iter().all(|&extent| forward.follow(extent).is_some());
+            if meta.get(route, segment_key(segment)).await?.is_some()
+                || meta.record(route, forward_key(segment)).await?.is_some_and(is_kept)
+            {
+                return Ok(());
+            }
+            Err(Error::Unavailable(format!("bytes in segment {segment} were reclaimed before a row named them")))
+        };
+        stream::iter(segments).map(exists).buffer_unordered(LOOKUPS_AT_ONCE).try_collect().await
+    }
+}

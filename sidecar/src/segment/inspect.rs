@@ -1,0 +1,142 @@
+//! Finding this node's damaged files, and marking them in the catalogue so that they are repaired.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ebb_core::catalogue::{self, Location, Seal, Segment, segment_key, stripe_key};
+use ebb_core::extent::Extent;
+use ebb_core::id::SegmentId;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::task::spawn_blocking;
+
+use super::Inspect;
+use super::verify::Verifier;
+use crate::meter::Purpose;
+use crate::steward::Ticket;
+use crate::{Error, Node, Result, now};
+
+/// Further ones are found again by the next read or scrub.
+const MAX_SUSPECTS: usize = 1024;
+const ATTEMPTS: usize = 8;
+
+/// The reads that have failed here. A reader with a stale location is the usual cause, and damage the other.
+#[derive(Default)]
+pub(super) struct Suspects {
+    extents: Mutex<BTreeMap<SegmentId, Extent>>,
+    added: Notify,
+}
+
+impl Suspects {
+    pub fn add(&self, extent: Extent) {
+        let mut extents = self.extents.lock();
+        if extents.len() < MAX_SUSPECTS {
+            extents.insert(extent.segment, extent);
+            self.added.notify_one();
+        }
+    }
+
+    pub async fn follow_up(self: Arc<Self>, node: Arc<Node>) {
+        loop {
+            let Some((segment, extent)) = self.extents.lock().pop_first() else {
+                self.added.notified().await;
+                continue;
+            };
+            let confirm = async {
+                // The file is read again only after the catalogue has said that it should be here, and not while it is replaced.
+                let Some((_, location)) = held(&node, segment).await?.filter(|(_, it)| !is_marked(&node, it, segment))
+                else {
+                    return Ok(());
+                };
+                let (_turn, files) = (node.files.lock(segment).await, node.files.clone());
+                let is_within = location.seal().is_none_or(|seal| extent.end() <= seal.len);
+                if is_within && spawn_blocking(move || files.read(extent).is_err()).await? {
+                    condemn(&node, segment).await?;
+                }
+                Ok::<_, Error>(())
+            };
+            if let Err(error) = confirm.await {
+                tracing::warn!(%segment, %error, "could not report a failed read");
+            }
+        }
+    }
+}
+
+/// Whether this node's file holds what `seal` describes.
+pub(super) async fn verify(node: &Arc<Node>, segment: SegmentId, seal: Seal, ticket: Option<Ticket>) -> Result<bool> {
+    let path = node.files.path(segment);
+    let Some(mut verifier) = spawn_blocking(move || Verifier::open(&path, segment, seal)).await? else {
+        return Ok(false);
+    };
+    loop {
+        let (meter, bytes, verdict);
+        (meter, bytes) = (node.meter.clone(), verifier.next_bytes());
+        Ticket::spend(ticket, node, bytes).await?;
+        (verdict, verifier) =
+            spawn_blocking(move || (meter.disk(Purpose::Upkeep, bytes, || verifier.step()), verifier)).await?;
+        if let Some(is_sound) = verdict {
+            return Ok(is_sound);
+        }
+    }
+}
+
+pub(super) async fn inspect(node: &Arc<Node>, Inspect { segments, deep, ticket }: Inspect) -> Result<Vec<SegmentId>> {
+    let files = node.files.clone();
+    let is_short =
+        move |&(segment, seal): &(SegmentId, Option<Seal>)| !files.has_room_for(segment, seal.unwrap_or_default().len);
+    let (mut suspects, rest): (Vec<_>, Vec<_>) =
+        spawn_blocking(move || segments.into_iter().partition(is_short)).await?;
+    for (segment, seal) in rest.into_iter().filter(|_| deep) {
+        let is_sound = match seal {
+            Some(seal) => verify(node, segment, seal, ticket).await?,
+            // A tail that a crash has torn counts too. Its repair is to seal the segment.
+            None => {
+                let file = node.files.lock(segment).await;
+                spawn_blocking(move || file.measure(u64::MAX)).await??.is_some_and(|it| it.sound.len == it.capacity)
+            }
+        };
+        suspects.extend((!is_sound).then_some((segment, seal)));
+    }
+    let mut damaged = Vec::new();
+    for (segment, _) in suspects {
+        damaged.extend(condemn(node, segment).await?.then_some(segment));
+    }
+    Ok(damaged)
+}
+
+async fn held(node: &Node, segment: SegmentId) -> Result<Option<(ebb_core::id::Uid, Location)>> {
+    Ok(node.blocks.look_up_row(segment).await?.filter(|(_, location)| location.holders().contains(&node.id)))
+}
+
+fn is_marked(node: &Node, location: &Location, segment: SegmentId) -> bool {
+    location.files().contains(&(segment, node.id, true))
+}
+
+/// Marks this node's file as damaged, and says whether the catalogue counts on it at all. A wrong mark costs
+/// little: repair verifies a file before it replaces it.
+async fn condemn(node: &Node, segment: SegmentId) -> Result<bool> {
+    for _ in 0..ATTEMPTS {
+        let Some((version, location)) = held(node, segment).await? else { return Ok(false) };
+        if is_marked(node, &location, segment) {
+            return Ok(true);
+        }
+        let change = |key: &ebb_core::meta::Key| catalogue::revise(segment.group).check(key.clone(), Some(version));
+        let txn = match location {
+            Location::Staged(mut staged) => {
+                staged.damaged.push((node.id, now()));
+                change(&segment_key(segment)).put(segment_key(segment), &Segment::Staged(staged))
+            }
+            Location::Striped(mut stripe, index) => {
+                let key = stripe_key(segment.group, stripe.id);
+                stripe.pieces[index].damaged = Some(now());
+                change(&key).put(key, &stripe)
+            }
+        };
+        if node.meta.commits(catalogue::route(segment.group), txn).await? {
+            tracing::warn!(%segment, "a file is damaged or missing, and has been queued for repair");
+            node.steward.damaged_files.inc();
+            return Ok(true);
+        }
+    }
+    Err(Error::Unavailable(format!("the row of segment {segment} keeps changing")))
+}

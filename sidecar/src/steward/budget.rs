@@ -1,0 +1,79 @@
+//! A group's rate for repair, scrub and compaction. Whoever does the work asks the steward for each chunk.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ebb_core::catalogue;
+use ebb_core::id::{GroupId, NodeId};
+use ebb_core::repair::Pacer;
+use ebb_core::time::Timestamp;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::rpc::calls;
+use crate::{Error, Node, Result, now};
+
+/// How soon a waiting grant notices new orders.
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
+
+/// Says whose budget a piece of work is charged to.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Ticket {
+    pub steward: NodeId,
+    pub group: GroupId,
+    /// Until then the work stops whenever the pool is busy.
+    pub due: Timestamp,
+}
+
+/// The reply says whether these bytes are granted, or must be asked for again.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Grant(Ticket, u64);
+
+calls! {
+    "steward.grant": Grant -> bool, within 30;
+}
+
+impl Ticket {
+    /// Waits until `bytes` may be worked on. It fails if the work is to pause.
+    pub async fn spend(ticket: Option<Self>, node: &Node, bytes: u64) -> Result<()> {
+        while let Some(ticket) = ticket
+            && !node.peers.call(ticket.steward, &Grant(ticket, bytes)).await?
+        {}
+        Ok(())
+    }
+}
+
+pub(super) struct Budgets {
+    started: Instant,
+    /// Waiting for a pacer's lock makes grants first come, first served.
+    pacers: Mutex<HashMap<GroupId, Arc<tokio::sync::Mutex<Pacer>>>>,
+}
+
+impl Default for Budgets {
+    fn default() -> Self {
+        Self { started: Instant::now(), pacers: Mutex::default() }
+    }
+}
+
+pub(super) async fn grant(node: Arc<Node>, Grant(ticket, bytes): Grant) -> Result<bool> {
+    let budgets = &node.steward.budgets;
+    let pacer = budgets.pacers.lock().entry(ticket.group).or_default().clone();
+    let wait = async {
+        let mut pacer = pacer.lock().await;
+        loop {
+            let upkeep = node.steward.orders().upkeep(ticket.group);
+            if catalogue::steward(&node.map(), ticket.group) != Some(node.id) || !upkeep.allows(ticket.due, now()) {
+                return Err(Error::Unavailable("the work has been paused".into()));
+            }
+            match pacer.take(bytes, upkeep.rate, budgets.started.elapsed()) {
+                Ok(()) => break,
+                Err(wait) => tokio::time::sleep(wait.min(LOOK_INTERVAL)).await,
+            }
+        }
+        node.steward.granted_bytes.inc_by(bytes);
+        Ok(true)
+    };
+    tokio::time::timeout(LONGEST_WAIT, wait).await.unwrap_or(Ok(false))
+}

@@ -1,0 +1,120 @@
+//! Looking for space to return. A census is an estimate: [`compact`](super::compact) finds out for certain.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ebb_core::catalogue::{Location, Segment, Stripe, Versioned};
+use ebb_core::id::{SegmentId, Uid};
+use ebb_core::meta::Table;
+use ebb_core::pool::{PoolMap, Upkeep};
+use ebb_core::reclaim::{Candidate, Forward, Merge, Planner, Waste, forwarded};
+use futures::TryStreamExt;
+
+use super::Group;
+use crate::Result;
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60 * 60);
+/// All groups' censuses together take one part in this many of the time; when space is short, in this many.
+const DUTY: [u32; 2] = [100, 5];
+/// The segments, forwarded ones included, that one pass closes; and its merges.
+const SEGMENTS_PER_PASS: usize = 8192;
+const MERGES_PER_PASS: usize = 16;
+
+/// What one pass sets out to do.
+#[derive(Default)]
+pub(super) struct Pass {
+    /// Stripes and staged segments in which nothing is alive.
+    pub dead: Vec<Versioned<Location>>,
+    pub merges: Vec<Merge>,
+}
+
+impl Group {
+    pub(super) async fn reclaim(self: Arc<Self>) {
+        let (mut ended, mut took, mut backoff) = (Instant::now(), Duration::ZERO, Duration::ZERO);
+        loop {
+            tokio::time::sleep(LOOK_INTERVAL).await;
+            let (map, upkeep) = (self.node.map(), self.node.steward.orders().upkeep(self.id));
+            let pause = (took * DUTY[usize::from(upkeep.crowded)] * map.groups().len() as u32).max(SHORTEST_PAUSE);
+            // Parity that has woken for this must not wait for the next census.
+            let pause = if upkeep.compact && self.summary.waste.lock().saving > 0 { took } else { pause };
+            if !(upkeep.quiet || upkeep.crowded) || ended.elapsed() < pause.max(backoff) {
+                continue;
+            }
+            backoff = loop {
+                match self.pass(&mut took).await {
+                    Ok(true) => {}
+                    Ok(false) => break Duration::ZERO,
+                    Err(error) => {
+                        tracing::warn!(group = %self.id, %error, "a compaction has stopped; will try again");
+                        // Otherwise parity would stay awake for it.
+                        *self.summary.waste.lock() = Waste::default();
+                        let most = if error.is_transient() { LONGEST_BACKOFF / 60 } else { LONGEST_BACKOFF };
+                        break (backoff * 2).clamp(SHORTEST_PAUSE, most);
+                    }
+                }
+            };
+            ended = Instant::now();
+        }
+    }
+
+    /// Says whether it has done something, and sets `took` to the time of its census.
+    async fn pass(&self, took: &mut Duration) -> Result<bool> {
+        let (map, upkeep, started) = (self.node.map(), self.node.steward.orders().upkeep(self.id), Instant::now());
+        if !(upkeep.quiet || upkeep.crowded) {
+            return Ok(false);
+        }
+        let pass = self.census(&map, upkeep).await?;
+        *took = started.elapsed();
+        if pass.dead.is_empty() && pass.merges.is_empty() { Ok(false) } else { self.compact(pass, upkeep).await }
+    }
+
+    async fn census(&self, map: &PoolMap, upkeep: Upkeep) -> Result<Pass> {
+        let marks = self.mark(None).await?;
+        // The live bytes, the segments and the ranges that have been forwarded into each container.
+        let (mut guests, mut forwards) =
+            (HashMap::<Uid, (u64, usize, usize)>::new(), self.rows::<Forward>(Table::Forward));
+        while let Some((key, Versioned { record: forward, .. })) = forwards.try_next().await? {
+            let (live, count, ranges) = guests.entry(forward.container.uid).or_default();
+            *live += forward.live(marks.named(forwarded(self.id, &key).uid));
+            (*count, *ranges) = (*count + 1, *ranges + forward.kept.count());
+        }
+        let of = |segment: SegmentId| guests.get(&segment.uid).copied().unwrap_or((marks.named(segment.uid), 0, 0));
+
+        let (mut pass, mut closed, mut segments) = (Pass::default(), 0, self.rows(Table::Segment));
+        let mut fits = |segments: usize| {
+            closed += segments;
+            closed - segments < SEGMENTS_PER_PASS
+        };
+        while let Some((_, Versioned { version, record })) = segments.try_next().await? {
+            if let Segment::Staged(staged) = record
+                && (staged.seal.is_some() && of(staged.id).0 == 0 && fits(1))
+            {
+                pass.dead.push(Versioned { version, record: Location::Staged(staged) });
+            }
+        }
+        let (mut planner, mut stripes) = (Planner::new(map), self.rows::<Stripe>(Table::Stripe));
+        while let Some((_, row)) = stripes.try_next().await? {
+            let data = || row.record.pieces[..row.record.data].iter().map(|piece| (of(piece.segment), piece.seal.len));
+            let live = data().map(|((live, ..), len)| live.min(len)).collect();
+            let (guests, ranges) =
+                data().fold((0, 0), |sum, ((_, guests, ranges), _)| (sum.0 + guests, sum.1 + ranges));
+            match (Candidate { row, live, guests, ranges }) {
+                candidate if !candidate.row.record.committed => {}
+                candidate if !candidate.is_dead() => planner.add(candidate),
+                Candidate { row: Versioned { version, record }, .. } if fits(guests + record.pieces.len()) => {
+                    pass.dead.push(Versioned { version, record: Location::Striped(record, 0) });
+                }
+                _ => {}
+            }
+        }
+        let (waste, merges) = planner.finish();
+        *self.summary.waste.lock() = waste;
+        let is_up = |merge: &Merge| upkeep.compact && merge.parity.iter().all(|&node| map.is_awake(node));
+        pass.merges
+            .extend(merges.into_iter().filter(is_up).take(MERGES_PER_PASS).filter(|merge| fits(merge.segments())));
+        Ok(pass)
+    }
+}

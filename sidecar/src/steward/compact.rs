@@ -1,0 +1,209 @@
+//! Dropping what is dead, and rewriting stripes without it. [`ebb_core::reclaim`] argues why this is safe.
+
+use std::collections::{BTreeMap, HashMap};
+
+use ebb_core::catalogue::{Location, Piece, Stripe, Versioned, revise, segment_key, stripe_key};
+use ebb_core::extent::Extent;
+use ebb_core::id::{NodeId, SegmentId, Uid};
+use ebb_core::meta::{Table, Txn};
+use ebb_core::object::Fence;
+use ebb_core::pool::Upkeep;
+use ebb_core::reclaim::{Closing, Forward, MAX_RANGES, Merge, barrier, closing_key, forward_key, forwarded, repack};
+use ebb_core::time::Timestamp;
+use futures::TryStreamExt;
+use futures::future::join_all;
+
+use super::census::Pass;
+use super::mark::Marks;
+use super::{Group, Ticket};
+use crate::segment::Pack;
+use crate::{Error, Result, new_uid, now};
+
+/// The segments whose bytes lie in one file, each with where they lie.
+type Residents = HashMap<SegmentId, Vec<(SegmentId, Forward)>>;
+
+/// Segments to which no new row can come to refer, for as long as their [`Closing`] row has this version.
+struct Closed {
+    version: Uid,
+    residents: Residents,
+    marks: Marks,
+}
+
+fn data_of(location: &Location) -> Vec<Piece> {
+    match location {
+        Location::Staged(staged) => vec![Piece::held(staged.id, staged.seal.unwrap_or_default(), NodeId::default())],
+        Location::Striped(stripe, _) => stripe.pieces[..stripe.data].to_vec(),
+    }
+}
+
+fn subject(location: &Location) -> Uid {
+    match location {
+        Location::Staged(staged) => staged.id.uid,
+        Location::Striped(stripe, _) => stripe.id,
+    }
+}
+
+fn sources(merge: &Merge) -> Vec<Versioned<Location>> {
+    let location =
+        |row: &Versioned<Stripe>| Versioned { version: row.version, record: Location::Striped(row.record.clone(), 0) };
+    merge.sources.iter().map(|source| location(&source.row)).collect()
+}
+
+impl Group {
+    /// Says whether it has returned any space.
+    pub(super) async fn compact(&self, Pass { dead, merges }: Pass, upkeep: Upkeep) -> Result<bool> {
+        let ticket = self.ticket(if upkeep.crowded { Timestamp(0) } else { Timestamp::NEVER });
+        let jobs =
+            dead.into_iter().map(|row| (vec![row], None)).chain(merges.into_iter().map(|it| (sources(&it), Some(it))));
+        let is_free = |(rows, _): &(Vec<Versioned<Location>>, _)| {
+            self.engage(rows.iter().map(|it| subject(&it.record)).collect()).is_some()
+        };
+        let jobs = Vec::from_iter(jobs.filter(is_free));
+        if jobs.is_empty() {
+            return Ok(false);
+        }
+        let closed =
+            self.close(jobs.iter().flat_map(|(rows, _)| rows).flat_map(|row| data_of(&row.record)).collect()).await?;
+
+        let mut outcome = Ok(false);
+        for (rows, merge) in jobs {
+            let Some(_engaged) = self.engage(rows.iter().map(|row| subject(&row.record)).collect()) else { continue };
+            let result = match &merge {
+                None => self.discard(&closed, &rows).await,
+                Some(merge) => self.rewrite(&closed, &rows, merge, ticket).await,
+            };
+            self.count("compact", &result);
+            outcome = match (outcome, result) {
+                (Ok(before), Ok(now)) => Ok(before || now),
+                (Ok(true), Err(_)) | (Err(_), Ok(true)) => Ok(true),
+                (Err(error), _) | (_, Err(error)) => Err(error),
+            };
+        }
+        let key = closing_key(self.id);
+        let _ = self.commit(Txn::default().check(key.clone(), Some(closed.version)).delete(key)).await;
+        // A census that was wrong would be wrong again at once.
+        outcome
+            .and_then(|done| if done { Ok(true) } else { Err(Error::Unavailable("it found nothing to return".into())) })
+    }
+
+    async fn close(&self, files: Vec<Piece>) -> Result<Closed> {
+        let alone = |piece: &Piece| (piece.segment, vec![(piece.segment, Forward::identity(piece))]);
+        // A forward changes only with the row of its container's stripe. Those rows were read before this, and
+        // are checked at the end.
+        let (mut residents, mut forwards) =
+            (Residents::from_iter(files.iter().map(alone)), self.rows::<Forward>(Table::Forward));
+        while let Some((key, Versioned { record: forward, .. })) = forwards.try_next().await? {
+            if let Some(guests) = residents.get_mut(&forward.container) {
+                guests.push((forwarded(self.id, &key), forward));
+            }
+        }
+        let closing = Closing(residents.values().flatten().map(|(segment, _)| segment.uid).collect());
+        let version = self.commit(Txn::default().put(closing_key(self.id), &closing)).await?;
+        let meta = &self.node.meta;
+        meta.each_shard(|route| meta.commits(route, Txn::default().put(barrier(), &Fence))).await?;
+        Ok(Closed { version, residents, marks: self.mark(Some(closing.0.into_iter().collect())).await? })
+    }
+
+    async fn discard(&self, closed: &Closed, rows: &[Versioned<Location>]) -> Result<bool> {
+        let files = Vec::from_iter(rows.iter().flat_map(|row| data_of(&row.record)));
+        if files.iter().flat_map(|file| &closed.residents[&file.segment]).any(|(it, _)| closed.marks.named(it.uid) > 0)
+        {
+            return Ok(false);
+        }
+        self.retire(closed, rows, revise(self.id), BTreeMap::new(), 0).await.map(|()| true)
+    }
+
+    /// The new stripe is announced, its files are synced and read back, and then one transaction puts it in the
+    /// place of the old ones.
+    async fn rewrite(
+        &self,
+        closed: &Closed,
+        rows: &[Versioned<Location>],
+        merge: &Merge,
+        ticket: Ticket,
+    ) -> Result<bool> {
+        let (new_segment, limit) = (|| SegmentId { group: self.id, uid: new_uid() }, MAX_RANGES / merge.segments());
+        let (mut containers, mut forwards) = (BTreeMap::<NodeId, (SegmentId, Vec<Extent>)>::new(), BTreeMap::new());
+        for piece in rows.iter().flat_map(|row| data_of(&row.record)) {
+            let holder = piece.holder.expect("only whole stripes are rewritten");
+            let (container, contents) = containers.entry(holder).or_insert_with(|| (new_segment(), Vec::new()));
+            for (segment, old) in &closed.residents[&piece.segment] {
+                let (wanted, named) = (closed.marks.ranges(segment.uid, limit), closed.marks.named(segment.uid));
+                forwards.extend(repack(old, &wanted, named, *container, contents).map(|forward| (*segment, forward)));
+            }
+        }
+        containers.retain(|_, (_, contents)| !contents.is_empty());
+        let lengths =
+            containers.iter().map(|(&node, (_, contents))| (node, contents.iter().map(|extent| extent.len).sum()));
+        let lengths: BTreeMap<NodeId, u64> = lengths.collect();
+        let Some(&longest) = lengths.values().max() else { return self.discard(closed, rows).await };
+        if !merge.still_pays(&self.node.map(), &lengths) {
+            return Ok(false);
+        }
+
+        let data = containers.iter().map(|(node, (container, _))| Piece::planned(*container, lengths[node], *node));
+        let pieces =
+            data.chain(merge.parity.iter().map(|&node| Piece::planned(new_segment(), longest, node))).collect();
+        let (announced, _engaged) = self.announce(pieces, containers.len()).await?;
+        let made = async {
+            let mut stripe = announced.record.clone();
+            let pack = |(node, (container, contents))| async move {
+                self.node.peers.call(node, &Pack { container, contents, ticket }).await
+            };
+            for (piece, seal) in stripe.pieces.iter_mut().zip(join_all(containers.into_iter().map(pack)).await) {
+                (piece.seal, piece.holder) = (seal?, piece.incoming.take());
+            }
+            let (stripe, made) = self.restore(stripe, Some(ticket)).await;
+            let (stripe, key) = (
+                made.map(|()| Stripe { committed: true, verified: now(), ..stripe })?,
+                stripe_key(self.id, announced.record.id),
+            );
+            let txn = revise(self.id).check(key.clone(), Some(announced.version)).put(key, &stripe);
+            self.retire(closed, rows, txn, forwards, stripe.pieces.iter().map(|piece| piece.seal.len).sum()).await
+        };
+        if let Err(error) = made.await {
+            // If the commit did happen after all, this is refused.
+            return self.abandon(&announced).await.and(Err(error));
+        }
+        Ok(true)
+    }
+
+    /// Commits `txn` with the removal of `rows` and these new `forwards`, and then has the old files deleted.
+    async fn retire(
+        &self,
+        closed: &Closed,
+        rows: &[Versioned<Location>],
+        mut txn: Txn,
+        forwards: BTreeMap<SegmentId, Forward>,
+        added: u64,
+    ) -> Result<()> {
+        let (mut files, mut freed) = (Vec::new(), 0);
+        for Versioned { version, record: location } in rows {
+            let key = match location {
+                Location::Staged(staged) => {
+                    files.extend(staged.copies.iter().chain(&staged.incoming).map(|&node| (node, staged.id)));
+                    freed += staged.seal.unwrap_or_default().len * staged.copies.len() as u64;
+                    segment_key(staged.id)
+                }
+                Location::Striped(stripe, _) => {
+                    for piece in &stripe.pieces {
+                        files.extend(piece.holder.into_iter().chain(piece.incoming).map(|node| (node, piece.segment)));
+                        (txn, freed) = (txn.delete(segment_key(piece.segment)), freed + piece.seal.len);
+                    }
+                    stripe_key(self.id, stripe.id)
+                }
+            };
+            txn = txn.check(key.clone(), Some(*version)).delete(key);
+            for (segment, _) in data_of(location).iter().flat_map(|piece| &closed.residents[&piece.segment]) {
+                txn = match forwards.get(segment) {
+                    Some(forward) => txn.put(forward_key(*segment), forward),
+                    None => txn.delete(forward_key(*segment)),
+                };
+            }
+        }
+        self.commit(txn.check(closing_key(self.id), Some(closed.version))).await?;
+        self.node.steward.reclaimed_bytes.inc_by(freed.saturating_sub(added));
+        self.release(files).await;
+        Ok(())
+    }
+}

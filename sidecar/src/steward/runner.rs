@@ -1,0 +1,166 @@
+//! Surveying a catalogue, and running what that finds. Surveys go on while tasks run, so a second failure
+//! is seen at once, and its repairs do not queue behind those that can wait.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ebb_core::catalogue::{self, Chore, Engagement, Segment, Survey, Task, Versioned, prefix};
+use ebb_core::id::Uid;
+use ebb_core::meta::Table;
+use ebb_core::pool::{GroupReport, Orders, PoolMap};
+use ebb_core::repair::Heat;
+use ebb_core::time::Timestamp;
+use futures::TryStreamExt;
+use tokio::task::JoinSet;
+
+use super::Group;
+use crate::blocks::Reads;
+use crate::{Result, now};
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(300);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// In each [`Lane`].
+const TASKS_AT_ONCE: usize = 3;
+/// How long a stripe or segment is left alone after its task failed, unless the map changes.
+const REST: Duration = Duration::from_secs(10);
+const HEAT_LIFETIME: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Lane {
+    Urgent,
+    Patient,
+    Unbudgeted,
+}
+
+impl Lane {
+    fn of(due: Option<Timestamp>) -> Self {
+        due.map_or(Self::Unbudgeted, |due| if due == Timestamp(0) { Self::Urgent } else { Self::Patient })
+    }
+}
+
+#[derive(Default)]
+struct Runner {
+    queue: Vec<Chore>,
+    /// Each ends with its chore's subjects and due time.
+    running: JoinSet<(Vec<Uid>, Option<Timestamp>, Result<()>)>,
+    lanes: [usize; 3],
+    ended: u64,
+    /// The stripes and segments whose task has just failed, with the time and the cause.
+    resting: HashMap<Uid, (Instant, String)>,
+    heat: Heat,
+    heated: Option<Instant>,
+}
+
+impl Group {
+    pub(super) async fn tend(self: Arc<Self>) {
+        let (mut runner, mut surveyed, mut epoch) = (Runner::default(), None, self.node.map().epoch);
+        let mut next_survey = Instant::now();
+        loop {
+            let (map, orders) = (self.node.map(), self.node.steward.orders());
+            let is_new = std::mem::replace(&mut epoch, map.epoch) != map.epoch;
+            runner.resting.retain(|_, (since, _)| since.elapsed() < REST && !is_new);
+            runner.queue.retain(|_| !is_new);
+            if is_new || Instant::now() >= next_survey || (runner.queue.is_empty() && runner.running.is_empty()) {
+                let revision = self.node.meta.get(catalogue::route(self.id), prefix(Table::Revision, self.id)).await;
+                let ordered =
+                    (orders.encode.get(&self.id).copied(), orders.upkeep(self.id).scrub, orders.policy, orders.hurried);
+                let is_cold = runner.heated.is_some_and(|at| at.elapsed() > HEAT_LIFETIME);
+                let inputs = Some((revision, epoch, ordered, runner.resting.len(), runner.ended, is_cold));
+                let started = Instant::now();
+                if inputs != surveyed {
+                    match self.survey(&map, &orders, &mut runner).await {
+                        Ok(()) => surveyed = inputs,
+                        Err(error) => tracing::warn!(group = %self.id, %error, "cannot read the catalogue"),
+                    }
+                }
+                // A large catalogue that keeps changing is read about a fifth of the time.
+                next_survey = Instant::now() + (started.elapsed() * 4).clamp(WATCH_INTERVAL, LONGEST_PAUSE);
+            }
+            self.launch(&mut runner);
+            let pause = next_survey.saturating_duration_since(Instant::now());
+            let pause = if runner.queue.is_empty() { pause } else { pause.min(WATCH_INTERVAL) };
+            tokio::select! {
+                Some(ended) = runner.running.join_next() => self.finish(&mut runner, ended.expect("a task does not panic")),
+                () = tokio::time::sleep(pause) => {}
+            }
+        }
+    }
+
+    async fn survey(&self, map: &PoolMap, orders: &Orders, runner: &mut Runner) -> Result<()> {
+        let (mut report, mut chores) = self.read(map, orders, runner).await?;
+        if report.backlog.due.is_none() {
+            runner.heated = None;
+        } else if runner.heated.is_none_or(|at| at.elapsed() > HEAT_LIFETIME) {
+            (runner.heat, runner.heated) = (Reads::of_pool(&self.node, self.id).await, Some(Instant::now()));
+            (report, chores) = self.read(map, orders, runner).await?;
+        }
+        report.trouble = runner.resting.values().max().map(|(_, cause)| cause.clone());
+        report.busy |= !runner.running.is_empty();
+        (*self.summary.report.lock(), runner.queue) = (Some(report), chores);
+        Ok(())
+    }
+
+    async fn read(&self, map: &PoolMap, orders: &Orders, runner: &Runner) -> Result<(GroupReport, Vec<Chore>)> {
+        let (before, resting) = (self.engaged.lock().clone(), &runner.resting);
+        let engagement = |subject| match before.contains(&subject) || self.engaged.lock().contains(&subject) {
+            true => Some(Engagement::Working),
+            false => resting.contains_key(&subject).then_some(Engagement::Resting),
+        };
+        let mut survey = Survey::new(map, self.id, orders, &runner.heat, &engagement, now());
+        let mut segments = self.rows(Table::Segment);
+        while let Some((_, Versioned { version, record })) = segments.try_next().await? {
+            if let Segment::Staged(record) = record {
+                survey.staged(Versioned { version, record });
+            }
+        }
+        let mut stripes = self.rows(Table::Stripe);
+        while let Some((_, row)) = stripes.try_next().await? {
+            survey.stripe(row);
+        }
+        Ok(survey.finish())
+    }
+
+    /// Starts the first chores of each lane that may run. None that can wait starts while urgent ones are left.
+    fn launch(self: &Arc<Self>, runner: &mut Runner) {
+        let upkeep = self.node.steward.orders().upkeep(self.id);
+        for Chore { task, due } in std::mem::take(&mut runner.queue) {
+            let lane = Lane::of(due);
+            let is_allowed = due.is_none_or(|due| upkeep.rate > 0 && upkeep.allows(due, now()));
+            let yields = lane == Lane::Patient && runner.lanes[Lane::Urgent as usize] > 0;
+            if !is_allowed || yields || runner.lanes[lane as usize] == TASKS_AT_ONCE {
+                runner.queue.push(Chore { task, due });
+            } else if let Some(engaged) = self.engage(task.subjects()) {
+                let group = self.clone();
+                runner.lanes[lane as usize] += 1;
+                runner.running.spawn(async move {
+                    let result = group.perform(task, due).await;
+                    (engaged.1.clone(), due, result)
+                });
+            }
+        }
+    }
+
+    fn finish(&self, runner: &mut Runner, (subjects, due, result): (Vec<Uid>, Option<Timestamp>, Result<()>)) {
+        runner.lanes[Lane::of(due) as usize] -= 1;
+        runner.ended += 1;
+        let is_paused = due.is_some_and(|due| !self.node.steward.orders().upkeep(self.id).allows(due, now()));
+        if let (Err(error), false) = (result, is_paused) {
+            tracing::warn!(group = %self.id, %error, "a task failed; will try again");
+            runner.resting.extend(subjects.into_iter().map(|subject| (subject, (Instant::now(), error.to_string()))));
+        }
+    }
+
+    async fn perform(&self, task: Task, due: Option<Timestamp>) -> Result<()> {
+        let ticket = due.map(|due| self.ticket(due));
+        let (name, result) = match task {
+            Task::Abandon(stripe) => ("abandon", self.abandon(&stripe).await),
+            Task::Restage { staged, copies } => ("restage", self.restage(staged, copies, ticket).await),
+            Task::Rebuild { stripe, targets } => ("rebuild", self.rebuild(stripe, &targets, ticket).await),
+            Task::Encode { data, parity } => ("encode", self.encode(&data, &parity).await),
+            Task::Scrub(stripe) => ("scrub", self.scrub(stripe.record, ticket).await),
+        };
+        self.count(name, &result);
+        result
+    }
+}
