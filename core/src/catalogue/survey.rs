@@ -46,12 +46,14 @@ pub struct Chore {
     pub due: Option<Timestamp>,
 }
 
-/// Why a stripe or segment is given no task for now.
+/// What the steward's earlier tasks mean for a stripe or segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Engagement {
     Working,
     /// Its last task has just failed.
     Resting,
+    /// It may have a task, but the disk of a damaged piece has refused the rebuilt file.
+    Stubborn,
 }
 
 /// Whether it is staged, and the holders of its data, of its parity and of its damaged files.
@@ -111,10 +113,10 @@ impl<'a> Survey<'a> {
         let (map, staged) = (self.map, &row.record);
         let files = Vec::from_iter(staged.copies.iter().map(|&node| (node, staged.damaged_at(node))));
         let (bytes, reads) = (staged.seal.map_or(0, |seal| seal.len), self.heat.of(staged.id));
-        self.count(true, &files, files.len(), bytes, staged.verified);
+        self.count(true, &files, files.len(), bytes);
         self.reads = (self.reads.0 + 1, self.reads.1 + reads);
         self.report.oldest_staged = self.report.oldest_staged.into_iter().chain([staged.opened]).min();
-        let engagement = (self.engaged)(staged.id.uid);
+        let engagement = (self.engaged)(staged.id.uid).filter(|it| *it != Engagement::Stubborn);
         self.is_staging |= engagement == Some(Engagement::Working);
 
         // A copy that is neither measured nor replaced might be shorter than the seal.
@@ -126,17 +128,20 @@ impl<'a> Survey<'a> {
         if let Some(mut need) = self.need(&files, 1, reads, bytes) {
             // Parity is awake for the batch, and must not be kept waiting.
             need.deadline = if in_batch { need.deadline.min(staged.opened) } else { need.deadline };
+            let can_mend = staged.damaged.iter().any(|&(node, _)| map.is_awake(node));
+            let copies = copies.filter(|copies| can_mend || *copies != staged.copies);
             let is_left = copies.is_none() && staged.seal.is_some() && engagement.is_none();
             self.repairs.add(need, copies.map(|copies| Task::Restage { staged: row.clone(), copies }));
             return if is_left {
                 keep(&mut self.sealed, row)
             };
         }
+        self.note_verified(staged.verified);
         match copies {
             Some(copies) if copies != staged.copies || (staged.seal.is_none() && self.is_due(staged)) => {
                 keep(&mut self.seals, Task::Restage { staged: row, copies });
             }
-            Some(copies) if scrub.is_some() && !in_batch => {
+            Some(copies) if scrub.is_some() && !(self.is_due(staged) && stripes::keeper(map, staged).is_some()) => {
                 keep(&mut self.scrubs, Chore { task: Task::Restage { staged: row, copies }, due: scrub });
             }
             _ if staged.seal.is_some() && engagement.is_none() => keep(&mut self.sealed, row),
@@ -145,7 +150,8 @@ impl<'a> Survey<'a> {
     }
 
     pub fn stripe(&mut self, row: Versioned<Stripe>) {
-        let (stripe, is_free) = (&row.record, (self.engaged)(row.record.id).is_none());
+        let (stripe, engagement) = (&row.record, (self.engaged)(row.record.id));
+        let (is_free, moves) = (engagement.is_none_or(|it| it == Engagement::Stubborn), engagement.is_some());
         if !stripe.committed {
             return if is_free {
                 keep(&mut self.abandons, Task::Abandon(row))
@@ -153,7 +159,7 @@ impl<'a> Survey<'a> {
         }
         let files = Vec::from_iter(stripe.pieces.iter().filter_map(|piece| Some((piece.holder?, piece.damaged))));
         let data = &stripe.pieces[..stripe.data];
-        self.count(false, &files, stripe.data, data.iter().map(|piece| piece.seal.len).sum(), stripe.verified);
+        self.count(false, &files, stripe.data, data.iter().map(|piece| piece.seal.len).sum());
         let reads = |piece: &Piece| self.heat.of(piece.segment);
         self.reads = (self.reads.0 + data.len() as u64, self.reads.1 + data.iter().map(reads).sum::<f64>());
 
@@ -162,7 +168,11 @@ impl<'a> Survey<'a> {
         let hottest = hottest.unwrap_or_else(|| data.iter().map(reads).fold(0.0, f64::max));
         let bytes = stripe.pieces.iter().filter(is_bad).map(|piece| piece.seal.len).sum();
         let need = self.need(&files, stripe.data, hottest, bytes);
-        let targets = if need.is_some() && is_free { self.targets_for(stripe) } else { Vec::new() };
+        let targets = if need.is_some() && is_free { self.targets_for(stripe, moves) } else { Vec::new() };
+        // A stripe whose repair waits or fails must not hold up the scrub of the others.
+        if need.is_none() || (is_free && targets.is_empty()) {
+            self.note_verified(stripe.verified);
+        }
         if let Some(due) = self.scrub_due(stripe.verified, &files).filter(|_| is_free && targets.is_empty()) {
             keep(&mut self.scrubs, Chore { task: Task::Scrub(row.clone()), due: Some(due) });
         }
@@ -197,14 +207,7 @@ impl<'a> Survey<'a> {
     }
 
     /// `files` has each holder and when its file was found damaged. The first `data` of them are not parity.
-    fn count(
-        &mut self,
-        staged: bool,
-        files: &[(NodeId, Option<Timestamp>)],
-        data: usize,
-        bytes: u64,
-        verified: Timestamp,
-    ) {
+    fn count(&mut self, staged: bool, files: &[(NodeId, Option<Timestamp>)], data: usize, bytes: u64) {
         let is_damaged =
             |&(node, damaged): &(NodeId, Option<Timestamp>)| damaged.is_some() && !self.map.is_vacated(node);
         let mut holders = Vec::from_iter(files.iter().map(|file| (!is_damaged(file)).then_some(file.0)));
@@ -213,6 +216,9 @@ impl<'a> Survey<'a> {
         let damaged = files.iter().filter(|file| is_damaged(file)).map(|file| file.0).collect();
         let totals = self.spreads.entry((staged, holders, parity, damaged)).or_default();
         *totals = (totals.0 + 1, totals.1 + bytes);
+    }
+
+    fn note_verified(&mut self, verified: Timestamp) {
         self.report.oldest_verified = self.report.oldest_verified.into_iter().chain([verified]).min();
     }
 
@@ -235,8 +241,8 @@ impl<'a> Survey<'a> {
         (is_ordered && is_up).then(|| verified + self.orders.policy.scrub_interval)
     }
 
-    /// A damaged piece is rebuilt where it lies, and a lost one on another node.
-    fn targets_for(&mut self, stripe: &Stripe) -> Vec<(usize, NodeId)> {
+    /// A lost piece is rebuilt on another node, and a damaged one where it lies unless it `moves` and can.
+    fn targets_for(&mut self, stripe: &Stripe, moves: bool) -> Vec<(usize, NodeId)> {
         let (map, holders) = (self.map, || stripe.pieces.iter().filter_map(|piece| piece.holder));
         let mut nodes: Vec<_> = holders().filter(|&node| !map.is_vacated(node)).collect();
         let is_waking = holders().any(|node| map.presence(node) == Presence::Waking);
@@ -247,14 +253,15 @@ impl<'a> Survey<'a> {
         if sound < stripe.data && (sleeps || sources.count() < stripe.data) {
             return Vec::new();
         }
-        let target = |(index, piece): (usize, &Piece)| match piece.holder.filter(|&node| !map.is_vacated(node)) {
-            Some(node) => (piece.damaged.is_some() && map.is_awake(node)).then_some((index, node)),
-            None => {
-                let role = role_at(self.report.group, stripe.data, index);
-                let target = holder(map, role, &nodes, piece.holder, &piece.segment.uid.0, &mut self.dealer)?;
-                nodes.push(target);
-                Some((index, target))
-            }
+        let target = |(index, piece): (usize, &Piece)| {
+            let (role, own) =
+                (role_at(self.report.group, stripe.data, index), piece.holder.filter(|&it| !map.is_vacated(it)));
+            let other = own.is_none() || (moves && piece.damaged.is_some());
+            let other = other
+                .then(|| holder(map, role, &nodes, piece.holder, &piece.segment.uid.0, &mut self.dealer))
+                .flatten();
+            nodes.extend(other);
+            Some((index, other.or(own.filter(|&node| piece.damaged.is_some() && map.is_awake(node)))?))
         };
         stripe.pieces.iter().enumerate().filter_map(target).collect()
     }

@@ -131,7 +131,7 @@ mod tests {
     fn awake_parity_saves_less_and_needs_no_waking() {
         let mut spec = spec(4, 2, 4, 1);
         let saving = estimate(&spec);
-        assert_eq!((saving.awake_nodes, saving.watts_saved, saving.capacity_bytes >> 20), (4, 210.0, 3891));
+        assert_eq!((saving.awake_nodes, saving.watts_saved, saving.capacity_bytes >> 20), (4, 210.0, 3420));
         spec.policy.awake_partitions = 1;
         let awake = estimate(&spec);
         assert_eq!((awake.watts_saved, awake.recovery.nodes_woken), (140.0, 0));

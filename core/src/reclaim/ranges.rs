@@ -8,22 +8,25 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ranges(Vec<(u32, u32)>);
 
+/// Joins sorted ranges that touch, and those between which `closes` a gap of this width and end.
+fn join(ranges: &mut Vec<Range<u64>>, closes: impl Fn((u64, u64)) -> bool) {
+    ranges.dedup_by(|next, last| {
+        let joins = next.start <= last.end || closes((next.start - last.end, next.start));
+        last.end = if joins { last.end.max(next.end) } else { last.end };
+        joins
+    });
+}
+
 impl Ranges {
     /// All of `ranges`, and the smallest gaps between them if that is needed to make at most `limit`.
     pub fn covering(ranges: impl IntoIterator<Item = Range<u64>>, limit: usize) -> Self {
         let mut ranges = Vec::from_iter(ranges.into_iter().filter(|range| !range.is_empty()));
         ranges.sort_unstable_by_key(|range| range.start);
-        let mut gap = 0;
-        loop {
-            ranges.dedup_by(|next, last| {
-                let joins = next.start <= last.end + gap;
-                last.end = if joins { last.end.max(next.end) } else { last.end };
-                joins
-            });
-            if ranges.len() <= limit.max(1) {
-                break;
-            }
-            gap = gap * 2 + 64;
+        join(&mut ranges, |_| false);
+        let mut gaps = Vec::from_iter(ranges.windows(2).map(|pair| (pair[1].start - pair[0].end, pair[1].start)));
+        if let Some(last) = ranges.len().checked_sub(limit.max(1) + 1) {
+            let widest = *gaps.select_nth_unstable(last).1;
+            join(&mut ranges, |gap| gap <= widest);
         }
         let mut end = 0;
         let narrow = |number: u64| u32::try_from(number).expect("a segment has less than 4 GiB");

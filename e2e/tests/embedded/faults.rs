@@ -147,7 +147,11 @@ fn reads_and_writes_go_on_without_the_operator() {
 
 #[test]
 fn damage_that_a_read_finds_is_served_from_redundancy_and_mended() {
-    let site = Embedded::small(0, |spec| spec["power"] = json!({"idleTimeout": "1s"}));
+    let site = Embedded::small(0, |spec| {
+        spec["power"] = json!({"idleTimeout": "1s"});
+        // A pool that always counts as busy compacts nothing, so its files keep their names.
+        (spec["repair"]["utilizationThreshold"], spec["repair"]["maxDeferral"]) = (json!(0), json!("1s"));
+    });
     let (check, pool) = (site.fill(2), site.get("pool/lake"));
     let damage = |index: usize| {
         for path in site.segment_files(&pool["status"]["nodes"][index]) {

@@ -236,7 +236,9 @@ fn a_scrub_finds_rot_that_nobody_reads_and_fsck_names_its_objects() {
 
 #[test]
 fn an_encode_that_is_cut_off_and_run_again_elsewhere_leaves_nothing_over() {
-    let site = Embedded::small(0, |spec| spec["repair"]["failoverAfter"] = json!("1h"));
+    let site = Embedded::small(0, |spec| {
+        spec["repair"] = json!({"failoverAfter": "1h", "gracePeriod": "1h", "utilizationThreshold": 0})
+    });
     let check = site.fill(3);
     site.encode();
     site.set("power", "mode", json!("AlwaysOn"));

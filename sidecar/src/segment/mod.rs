@@ -73,19 +73,20 @@ pub(crate) struct Inspect {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Release {
     pub segment: SegmentId,
-    /// Its home has given it up before recording it.
+    /// It will never have a row if it has none now: its home has given it up, or its row has been removed.
     pub abandoned: bool,
 }
 
+// Work under a budget takes as long as that says. A call ends anyway when its node stops being awake.
 calls! {
     "segment.create": Create -> (), within 30;
     "segment.append": Append -> (), within 30;
     "segment.fence": Fence -> Option<Measure>, within 300;
     "segment.read": Read -> (), within 20;
     "segment.decode": Decode -> (), within 60;
-    "segment.restore": Restore -> Seal, within 1800;
-    "segment.pack": Pack -> Seal, within 1800;
-    "segment.inspect": Inspect -> Vec<SegmentId>, within 1800;
+    "segment.restore": Restore -> Seal, within 86400;
+    "segment.pack": Pack -> Seal, within 86400;
+    "segment.inspect": Inspect -> Vec<SegmentId>, within 86400;
     "segment.release": Release -> (), within 60;
 }
 

@@ -16,7 +16,9 @@ use crate::Result;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(60 * 60);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
+/// How long a stripe is left alone after its rewrite has failed, unless more of it dies.
+const SPURNED_FOR: Duration = Duration::from_secs(60 * 60);
 /// All groups' censuses together take one part in this many of the time; when space is short, in this many.
 const DUTY: [u32; 2] = [100, 5];
 /// The segments, forwarded ones included, that one pass closes; and its merges.
@@ -45,14 +47,13 @@ impl Group {
             }
             backoff = loop {
                 match self.pass(&mut took).await {
-                    Ok(true) => {}
-                    Ok(false) => break Duration::ZERO,
+                    Ok(true) => backoff = Duration::ZERO,
+                    Ok(false) => break backoff.saturating_sub(SHORTEST_PAUSE / 2),
                     Err(error) => {
                         tracing::warn!(group = %self.id, %error, "a compaction has stopped; will try again");
                         // Otherwise parity would stay awake for it.
                         *self.summary.waste.lock() = Waste::default();
-                        let most = if error.is_transient() { LONGEST_BACKOFF / 60 } else { LONGEST_BACKOFF };
-                        break (backoff * 2).clamp(SHORTEST_PAUSE, most);
+                        break (backoff * 2).clamp(SHORTEST_PAUSE, LONGEST_BACKOFF);
                     }
                 }
             };
@@ -73,6 +74,9 @@ impl Group {
 
     async fn census(&self, map: &PoolMap, upkeep: Upkeep) -> Result<Pass> {
         let marks = self.mark(None).await?;
+        self.spurned.lock().retain(|_, (at, _)| at.elapsed() < SPURNED_FOR);
+        let is_spurned =
+            |it: &Candidate| self.spurned.lock().get(&it.row.record.id).is_some_and(|(_, live)| *live == it.live);
         // The live bytes, the segments and the ranges that have been forwarded into each container.
         let (mut guests, mut forwards) =
             (HashMap::<Uid, (u64, usize, usize)>::new(), self.rows::<Forward>(Table::Forward));
@@ -102,7 +106,7 @@ impl Group {
             let (guests, ranges) =
                 data().fold((0, 0), |sum, ((_, guests, ranges), _)| (sum.0 + guests, sum.1 + ranges));
             match (Candidate { row, live, guests, ranges }) {
-                candidate if !candidate.row.record.committed => {}
+                candidate if !candidate.row.record.committed || is_spurned(&candidate) => {}
                 candidate if !candidate.is_dead() => planner.add(candidate),
                 Candidate { row: Versioned { version, record }, .. } if fits(guests + record.pieces.len()) => {
                     pass.dead.push(Versioned { version, record: Location::Striped(record, 0) });

@@ -73,6 +73,17 @@ impl Group {
                 Some(merge) => self.rewrite(&closed, &rows, merge, ticket).await,
             };
             self.count("compact", &result);
+            match &result {
+                // What failed for want of room may now fit.
+                Ok(true) if upkeep.crowded => self.spurned.lock().clear(),
+                Ok(true) | Err(Error::Unavailable(_) | Error::Moved(_)) => {}
+                _ => {
+                    let sources = merge.into_iter().flat_map(|merge| merge.sources);
+                    self.spurned
+                        .lock()
+                        .extend(sources.map(|it| (it.row.record.id, (std::time::Instant::now(), it.live))));
+                }
+            }
             outcome = match (outcome, result) {
                 (Ok(before), Ok(now)) => Ok(before || now),
                 (Ok(true), Err(_)) | (Err(_), Ok(true)) => Ok(true),
@@ -122,7 +133,10 @@ impl Group {
         merge: &Merge,
         ticket: Ticket,
     ) -> Result<bool> {
-        let (new_segment, limit) = (|| SegmentId { group: self.id, uid: new_uid() }, MAX_RANGES / merge.segments());
+        let new_segment = || SegmentId { group: self.id, uid: new_uid() };
+        let residents =
+            rows.iter().flat_map(|row| data_of(&row.record)).flat_map(|piece| &closed.residents[&piece.segment]);
+        let limit = MAX_RANGES / residents.filter(|(segment, _)| closed.marks.named(segment.uid) > 0).count().max(1);
         let (mut containers, mut forwards) = (BTreeMap::<NodeId, (SegmentId, Vec<Extent>)>::new(), BTreeMap::new());
         for piece in rows.iter().flat_map(|row| data_of(&row.record)) {
             let holder = piece.holder.expect("only whole stripes are rewritten");

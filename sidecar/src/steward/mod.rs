@@ -99,7 +99,13 @@ pub(crate) async fn run(node: Arc<Node>) {
         for id in map.groups().into_iter().filter(is_ours) {
             groups.entry(id).or_insert_with(|| {
                 let summary = node.steward.groups.lock().entry(id).or_default().clone();
-                let group = Arc::new(Group { node: node.clone(), id, summary, engaged: Arc::default() });
+                let group = Arc::new(Group {
+                    node: node.clone(),
+                    id,
+                    summary,
+                    engaged: Arc::default(),
+                    spurned: Mutex::default(),
+                });
                 [tokio::spawn(group.clone().tend()), tokio::spawn(group.reclaim())].map(AbortOnDropHandle::new)
             });
         }
@@ -115,6 +121,8 @@ struct Group {
     summary: Arc<Summary>,
     /// The stripes and segments that a task is at work on. It only keeps tasks out of each other's way.
     engaged: Arc<Mutex<HashSet<Uid>>>,
+    /// The stripes whose rewrite has failed or has not paid, with the time and their live bytes then.
+    spurned: Mutex<HashMap<Uid, (std::time::Instant, Vec<u64>)>>,
 }
 
 struct Engaged(Arc<Mutex<HashSet<Uid>>>, Vec<Uid>);
@@ -156,7 +164,7 @@ impl Group {
     /// Tells nodes of files that they may no longer need. One that does not hear finds them in its sweep.
     async fn release(&self, files: Vec<(NodeId, SegmentId)>) {
         let release =
-            |(node, segment)| async move { self.node.peers.call(node, &Release { segment, abandoned: false }).await };
+            |(node, segment)| async move { self.node.peers.call(node, &Release { segment, abandoned: true }).await };
         join_all(files.into_iter().map(release)).await;
     }
 

@@ -1,14 +1,14 @@
 //! Surveying a catalogue, and running what that finds. Surveys go on while tasks run, so a second failure
 //! is seen at once, and its repairs do not queue behind those that can wait.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ebb_core::catalogue::{self, Chore, Engagement, Segment, Survey, Task, Versioned, prefix};
 use ebb_core::id::Uid;
 use ebb_core::meta::Table;
-use ebb_core::pool::{GroupReport, Orders, PoolMap};
+use ebb_core::pool::{GroupReport, Orders, PoolMap, RepairPolicy};
 use ebb_core::repair::Heat;
 use ebb_core::time::Timestamp;
 use futures::TryStreamExt;
@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 
 use super::Group;
 use crate::blocks::Reads;
-use crate::{Result, now};
+use crate::{Error, Result, now};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
@@ -48,6 +48,8 @@ struct Runner {
     ended: u64,
     /// The stripes and segments whose task has just failed, with the time and the cause.
     resting: HashMap<Uid, (Instant, String)>,
+    /// Those whose last task failed for a disk's sake.
+    stubborn: HashSet<Uid>,
     heat: Heat,
     heated: Option<Instant>,
 }
@@ -61,12 +63,24 @@ impl Group {
             let is_new = std::mem::replace(&mut epoch, map.epoch) != map.epoch;
             runner.resting.retain(|_, (since, _)| since.elapsed() < REST && !is_new);
             runner.queue.retain(|_| !is_new);
-            if is_new || Instant::now() >= next_survey || (runner.queue.is_empty() && runner.running.is_empty()) {
+            if orders.policy == RepairPolicy::default() {
+                // No deadline can be worked out before the operator has spoken.
+                next_survey = Instant::now() + WATCH_INTERVAL / 3;
+            } else if is_new || Instant::now() >= next_survey || (runner.queue.is_empty() && runner.running.is_empty())
+            {
                 let revision = self.node.meta.get(catalogue::route(self.id), prefix(Table::Revision, self.id)).await;
                 let ordered =
                     (orders.encode.get(&self.id).copied(), orders.upkeep(self.id).scrub, orders.policy, orders.hurried);
                 let is_cold = runner.heated.is_some_and(|at| at.elapsed() > HEAT_LIFETIME);
-                let inputs = Some((revision, epoch, ordered, runner.resting.len(), runner.ended, is_cold));
+                let inputs = Some((
+                    revision,
+                    epoch,
+                    ordered,
+                    runner.resting.len(),
+                    runner.ended,
+                    self.engaged.lock().len(),
+                    is_cold,
+                ));
                 let started = Instant::now();
                 if inputs != surveyed {
                     match self.survey(&map, &orders, &mut runner).await {
@@ -105,7 +119,8 @@ impl Group {
         let (before, resting) = (self.engaged.lock().clone(), &runner.resting);
         let engagement = |subject| match before.contains(&subject) || self.engaged.lock().contains(&subject) {
             true => Some(Engagement::Working),
-            false => resting.contains_key(&subject).then_some(Engagement::Resting),
+            false if resting.contains_key(&subject) => Some(Engagement::Resting),
+            false => runner.stubborn.contains(&subject).then_some(Engagement::Stubborn),
         };
         let mut survey = Survey::new(map, self.id, orders, &runner.heat, &engagement, now());
         let mut segments = self.rows(Table::Segment);
@@ -144,6 +159,8 @@ impl Group {
     fn finish(&self, runner: &mut Runner, (subjects, due, result): (Vec<Uid>, Option<Timestamp>, Result<()>)) {
         runner.lanes[Lane::of(due) as usize] -= 1;
         runner.ended += 1;
+        runner.stubborn.retain(|subject| !subjects.contains(subject));
+        runner.stubborn.extend(subjects.iter().filter(|_| matches!(result, Err(Error::Io(_) | Error::Full(_)))));
         let is_paused = due.is_some_and(|due| !self.node.steward.orders().upkeep(self.id).allows(due, now()));
         if let (Err(error), false) = (result, is_paused) {
             tracing::warn!(group = %self.id, %error, "a task failed; will try again");

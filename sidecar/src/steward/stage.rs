@@ -3,7 +3,7 @@
 use ebb_core::catalogue::{Location, Seal, Segment, Staged, Versioned, choose_seal, revise, segment_key};
 use ebb_core::id::NodeId;
 use ebb_core::pool::Presence;
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
 
 use super::{Group, Ticket};
 use crate::segment::{Fence, Restore};
@@ -34,8 +34,23 @@ impl Group {
                 version = self.commit(change(version).put(key.clone(), &announced)).await?;
             }
             let restore = Restore(Location::Staged(Staged { seal: Some(seal), ..old.clone() }), ticket);
-            try_join_all(copies.iter().map(|&node| self.node.peers.call(node, &restore))).await?;
-            let new = Staged { seal: Some(seal), opened: old.opened, ..Staged::open(old.id, copies.clone(), now()) };
+            // A sealed copy whose node is away stays listed as it is, and does not hold up the others.
+            let map = self.node.map();
+            let is_away = |node: &NodeId| old.seal.is_some() && old.copies.contains(node) && !map.is_awake(*node);
+            let restores =
+                copies.iter().filter(|node| !is_away(node)).map(|&node| self.node.peers.call(node, &restore));
+            join_all(restores).await.into_iter().collect::<Result<Vec<_>>>()?;
+            let damaged =
+                old.damaged.iter().filter(|(node, _)| copies.contains(node) && is_away(node)).copied().collect();
+            let verified = if copies.iter().any(is_away) { old.verified } else { now() };
+            let new = Staged {
+                seal: Some(seal),
+                copies: copies.clone(),
+                incoming: Vec::new(),
+                damaged,
+                verified,
+                ..old.clone()
+            };
             self.commit(change(version).put(key.clone(), &Segment::Staged(new))).await?;
         }
         let left = old.copies.iter().chain(&old.incoming).filter(|node| seal.len == 0 || !copies.contains(node));
