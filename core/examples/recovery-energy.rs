@@ -22,6 +22,7 @@ fn spec(fundamental: usize) -> PoolSpec {
         waiting: 1,
         sizes: Sizes { node_bytes: 1 << 40, block_bytes: 8 << 20, segment_bytes: 128 << 20 },
         policy: Policy {
+            jobs: Default::default(),
             repair: Default::default(),
             always_on: false,
             awake_partitions: 0,

@@ -81,7 +81,7 @@ impl Cluster {
                 self.holders[block].iter().filter_map(|&node| self.failed_at[node]).min().unwrap_or(now) + GRACE;
             let reads = if policy == Policy::Hdfs { 0.0 } else { ((block + 1) as f64).powf(-0.8) };
             let margin = self.holders[block].iter().filter(|&&node| self.failed_at[node].is_none()).count() - 1;
-            let need = Need { margin, reads, deadline: Timestamp(since * 1000) + MAX_DEFERRAL, bytes: 0 };
+            let need = Need { margin, reads, deadline: Timestamp(since * 1000) + MAX_DEFERRAL, wanted: None, bytes: 0 };
             if since <= now && (quiet || need.due() <= time) {
                 queue.add(need, Some(block));
             }

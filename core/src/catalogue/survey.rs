@@ -167,7 +167,8 @@ impl<'a> Survey<'a> {
         let hottest = data.iter().filter(is_bad).map(reads).reduce(f64::max);
         let hottest = hottest.unwrap_or_else(|| data.iter().map(reads).fold(0.0, f64::max));
         let bytes = stripe.pieces.iter().filter(is_bad).map(|piece| piece.seal.len).sum();
-        let need = self.need(&files, stripe.data, hottest, bytes);
+        let wanted = data.iter().filter_map(|piece| self.orders.wanted.get(&piece.segment).copied()).min();
+        let need = self.need(&files, stripe.data, hottest, bytes).map(|need| Need { wanted, ..need });
         let targets = if need.is_some() && is_free { self.targets_for(stripe, moves) } else { Vec::new() };
         // A stripe whose repair waits or fails must not hold up the scrub of the others.
         if need.is_none() || (is_free && targets.is_empty()) {
@@ -231,7 +232,7 @@ impl<'a> Survey<'a> {
             damaged.is_none() && lost_at(node).is_none() && self.map.presence(node) != Presence::Unreachable
         };
         let margin = files.iter().filter(is_sound).count().saturating_sub(needed);
-        Some(Need { margin, reads, deadline: self.orders.deadline(since), bytes })
+        Some(Need { margin, reads, deadline: self.orders.deadline(since), wanted: None, bytes })
     }
 
     /// If these files are in the scrub and can be read, when that stops waiting for a quiet pool.

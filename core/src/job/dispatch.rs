@@ -1,96 +1,272 @@
 //! Which run gets which split. None of this is stored: losing it wastes work, and the ledger keeps the result right.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound::{Excluded, Unbounded};
 use std::time::Duration;
 
-use super::ledger::Pending;
-use crate::id::{NodeId, Uid};
+use serde::{Deserialize, Serialize};
+
+use super::ledger::{Pending, Share};
+use super::stream::LONGEST_TURN_BYTES;
+use crate::extent::Extent;
+use crate::id::{NodeId, SegmentId, Uid};
 use crate::time::Timestamp;
 
 /// How long a run keeps its splits without being heard from.
 pub const CLAIM_LIFETIME: Duration = Duration::from_secs(15);
+/// How long after the first claim a node keeps its splits for workers that have yet to start: with
+/// stealing, and without.
+const HEAD_STARTS: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(60)];
+/// How far a thief looks, from the far end of a queue, for a split that it has a copy of.
+const LOOK_SPLITS: usize = 64;
+/// It is quicker to read over a gap of this size than to seek.
+const GAP_BYTES: u64 = 256 << 10;
+/// What a unit of distance adds to the time of a stolen split.
+const DISTANCE_TOLL: f64 = 0.05;
+
+/// Where a split starts on its disk, and its index.
+type Position = (Option<(SegmentId, u64)>, u32);
+
+struct Entry {
+    version: Uid,
+    share: Share,
+    position: Position,
+    copies: Vec<NodeId>,
+    /// A run has found it damaged and given it back. The next one decodes it, if it must.
+    returned: bool,
+}
+
+#[derive(Default)]
+struct Queue {
+    splits: BTreeSet<Position>,
+    /// The last one that the node's own workers took. They go on from there, and around.
+    cursor: Option<Position>,
+    heard: Option<Timestamp>,
+    claimed: Timestamp,
+    /// The seconds for which one of the node's runs works on a split.
+    pace: Option<f64>,
+}
+
+impl Queue {
+    /// In the order in which the node's own workers would take them.
+    fn order(&self) -> impl DoubleEndedIterator<Item = &Position> {
+        let cursor = self.cursor.unwrap_or((None, 0));
+        self.splits.range(cursor..).chain(self.splits.range(..cursor))
+    }
+}
 
 #[derive(Default)]
 struct Claim {
+    node: NodeId,
     heard: Timestamp,
+    claimed: Option<Timestamp>,
     splits: BTreeSet<u32>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Rules {
+    pub stealing: bool,
+    /// Infected splits are decoded once nothing else is left, and do not wait for their repair.
+    pub decode: bool,
+}
+
+/// A run that asks for a split.
+pub struct Taker<'a> {
+    pub run: Uid,
+    /// The node that its worker is beside.
+    pub node: NodeId,
+    /// What that node has in its buffer, the newest first.
+    pub warm: &'a [Extent],
+    /// The nodes that have been given workers.
+    pub crewed: &'a [NodeId],
+    pub distance: &'a dyn Fn(NodeId) -> u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    pub split: u32,
+    /// The job wants the split's first segment up to this offset.
+    pub until: Option<(SegmentId, u64)>,
+    /// What is damaged in it is to be decoded.
+    pub decode: bool,
 }
 
 #[derive(Default)]
 pub struct Dispatch {
-    /// Each with the version of its row.
-    pending: BTreeMap<u32, (Uid, Pending)>,
-    /// The pending splits that no run holds, by their home.
-    queues: BTreeMap<NodeId, BTreeSet<u32>>,
+    pending: BTreeMap<u32, Entry>,
+    /// The sound splits that no run holds, by their home.
+    queues: BTreeMap<NodeId, Queue>,
+    infected: BTreeSet<u32>,
+    /// The infected splits that no run holds.
+    held_back: BTreeSet<Position>,
     claims: BTreeMap<Uid, Claim>,
+    /// The time of the first grant, and the number of all.
+    granted: Option<(Timestamp, u32)>,
 }
 
 impl Dispatch {
-    pub fn add(&mut self, index: u32, version: Uid, pending: Pending) {
-        self.pending.insert(index, (version, pending));
-        self.queues.entry(pending.home).or_default().insert(index);
+    pub fn add(&mut self, index: u32, version: Uid, Pending { share, start, copies, .. }: Pending) {
+        let position = (start.map(|start| (start.segment, start.offset)), index);
+        self.pending.insert(index, Entry { version, share, position, copies, returned: false });
+        self.put_back(index);
     }
 
-    /// The next split for `run`, whose worker is beside `node`: the first of that node's own, or else the
-    /// last of the longest queue. The queues of nodes that are `spared` are left to their own workers.
-    pub fn claim(&mut self, run: Uid, node: NodeId, spared: impl Fn(NodeId) -> bool, now: Timestamp) -> Option<u32> {
+    pub fn is_pending(&self, index: u32) -> bool {
+        self.pending.contains_key(&index)
+    }
+
+    /// Gives the splits of a lost node to the one that has taken its place.
+    pub fn rehome(&mut self, lost: NodeId, heir: NodeId) {
+        let Some(queue) = self.queues.remove(&lost) else { return };
+        self.pending.values_mut().filter(|it| it.share.home == lost).for_each(|it| it.share.home = heir);
+        self.queues.entry(heir).or_default().splits.extend(queue.splits);
+    }
+
+    /// Makes these, and no others, the splits that go last.
+    pub fn infect(&mut self, mut splits: BTreeSet<u32>) {
+        splits.retain(|index| self.pending.contains_key(index));
+        let changed = Vec::from_iter(self.infected.symmetric_difference(&splits).copied());
+        let free = Vec::from_iter(changed.into_iter().filter(|&index| self.take(index)));
+        self.infected = splits;
+        free.into_iter().for_each(|index| self.put_back(index));
+    }
+
+    /// The blocks and bytes of the infected splits.
+    pub fn infection(&self) -> (u64, u64) {
+        let shares = self.infected.iter().filter_map(|index| self.pending.get(index)).map(|entry| entry.share);
+        shares.fold((0, 0), |(blocks, bytes), share| (blocks + u64::from(share.blocks), bytes + share.bytes))
+    }
+
+    /// How many sound splits no run holds.
+    pub fn queued(&self) -> usize {
+        self.queues.values().map(|queue| queue.splits.len()).sum()
+    }
+
+    /// The next split for a run: one of its node's own, or else one from the far end of a queue that would
+    /// outlast it, or else, when all queues are empty, an infected one.
+    pub fn claim(&mut self, taker: &Taker, rules: Rules, now: Timestamp) -> Option<Grant> {
         self.expire(now);
-        let index = self.queues.get_mut(&node).and_then(BTreeSet::pop_first).or_else(|| {
-            let others = self.queues.iter_mut().filter(|(home, _)| !spared(**home));
-            others.map(|(_, queue)| queue).max_by_key(|queue| queue.len())?.pop_last()
-        })?;
-        let claim = self.claims.entry(run).or_default();
-        claim.heard = now;
-        claim.splits.insert(index);
-        Some(index)
+        let (first, count) = *self.granted.get_or_insert((now, 0));
+        let claim = self.claims.entry(taker.run).or_default();
+        let queue = self.queues.entry(taker.node).or_default();
+        (claim.node, claim.heard, queue.heard, queue.claimed) = (taker.node, now, Some(now), now);
+        if let Some(took) = claim.claimed.replace(now).map(|before| now.since(before).as_secs_f64()) {
+            queue.pace = Some(queue.pace.map_or(took, |pace| 0.75 * pace + 0.25 * took));
+        }
+        let own = Self::next(queue, taker.warm);
+        queue.cursor = own.or(queue.cursor);
+        let last = || self.held_back.first().copied().filter(|_| rules.decode && self.queued() == 0);
+        let (_, split) = own.or_else(|| self.steal(taker, rules, now.since(first), now)).or_else(last)?;
+        self.take(split);
+        self.claims.entry(taker.run).or_default().splits.insert(split);
+        self.granted = Some((first, count.saturating_add(1)));
+        let entry = &self.pending[&split];
+        Some(Grant { split, until: self.reach(entry), decode: entry.returned || self.infected.contains(&split) })
+    }
+
+    /// A job that finds another's bytes in the buffer joins its pass, and comes back for what it has skipped.
+    fn next(queue: &Queue, warm: &[Extent]) -> Option<Position> {
+        let within =
+            |extent: &Extent| (Some((extent.segment, extent.offset)), 0)..(Some((extent.segment, extent.end())), 0);
+        let next = *queue.order().next()?;
+        let joined = || warm.iter().find_map(|extent| queue.splits.range(within(extent)).next().copied());
+        Some(if warm.iter().any(|extent| within(extent).contains(&next)) { next } else { joined().unwrap_or(next) })
+    }
+
+    fn steal(&self, taker: &Taker, rules: Rules, age: Duration, now: Timestamp) -> Option<Position> {
+        let own_pace = self.queues.get(&taker.node).and_then(|queue| queue.pace).unwrap_or(0.0);
+        let prize = |(&home, queue): (&NodeId, &Queue)| {
+            let is_local = |position: &&Position| self.pending[&position.1].copies.contains(&taker.node);
+            let local = queue.order().rev().take(LOOK_SPLITS).find(is_local);
+            let position = *local.or(queue.order().next_back())?;
+            let lasts = match queue.heard {
+                None if taker.crewed.contains(&home) && age < HEAD_STARTS[usize::from(!rules.stealing)] => return None,
+                Some(heard) if now.since(heard) <= CLAIM_LIFETIME => {
+                    let runs = self.claims.values().filter(|claim| claim.node == home && !claim.splits.is_empty());
+                    let pace = queue.pace.unwrap_or(0.0).max(now.since(queue.claimed).as_secs_f64());
+                    let lasts = (queue.splits.len() as f64 / runs.count().max(1) as f64 + 0.5) * pace;
+                    let distance = if local.is_some() { 0 } else { (taker.distance)(home) };
+                    let pays = own_pace * (1.0 + DISTANCE_TOLL * f64::from(distance)) <= lasts;
+                    Some(lasts).filter(|_| rules.stealing && pays)?
+                }
+                // Nobody else will take it.
+                _ => f64::INFINITY,
+            };
+            Some(((local.is_some(), lasts, queue.splits.len()), position))
+        };
+        let prizes = self.queues.iter().filter_map(prize);
+        prizes.reduce(|best, next| if next.0 > best.0 { next } else { best }).map(|(_, position)| position)
+    }
+
+    /// How far the splits that follow `entry` in its queue go on with no gap.
+    fn reach(&self, entry: &Entry) -> Option<(SegmentId, u64)> {
+        let (segment, start) = entry.position.0?;
+        let mut end = start + entry.share.bytes;
+        for (at, index) in self.queues.get(&entry.share.home)?.splits.range((Excluded(entry.position), Unbounded)) {
+            match at.filter(|&(other, offset)| other == segment && offset <= end + GAP_BYTES) {
+                Some((_, offset)) if end < start + LONGEST_TURN_BYTES => {
+                    end = end.max(offset + self.pending[index].share.bytes)
+                }
+                _ => break,
+            }
+        }
+        Some((segment, end))
     }
 
     /// Makes `splits` the run's, and says whether it could: not if another run has taken one of them.
     /// A run that has been forgotten, by a new coordinator or for its silence, gets back what is still free.
-    pub fn renew(&mut self, run: Uid, splits: &[u32], now: Timestamp) -> bool {
-        let claim = self.claims.entry(run).or_default();
-        claim.heard = now;
-        let mut take = |index: &u32| {
-            let queue = self.pending.get(index).and_then(|(_, pending)| self.queues.get_mut(&pending.home));
-            claim.splits.contains(index)
-                || (queue.is_some_and(|queue| queue.remove(index)) && claim.splits.insert(*index))
-        };
-        let kept = splits.iter().all(&mut take);
+    pub fn renew(&mut self, run: Uid, node: NodeId, splits: &[u32], now: Timestamp) -> bool {
+        let mut claim = Claim { node, heard: now, ..self.claims.remove(&run).unwrap_or_default() };
+        self.queues.entry(node).or_default().heard = Some(now);
+        let kept = splits
+            .iter()
+            .all(|&index| claim.splits.contains(&index) || (self.take(index) && claim.splits.insert(index)));
+        self.claims.insert(run, claim);
         if !kept {
             self.release(run);
         }
         kept
     }
 
-    /// How long the queues would last at the pace of `claims` in `elapsed`.
-    pub fn backlog(&self, claims: u32, elapsed: Duration) -> Duration {
-        elapsed.saturating_mul(self.queues.values().map(|queue| queue.len() as u32).sum()) / claims.max(1)
+    /// Takes back a split that `run` has found damaged, and says whether it did: each is taken back once.
+    pub fn give_back(&mut self, run: Uid, index: u32) -> bool {
+        let Some(entry) = self.pending.get_mut(&index).filter(|entry| !entry.returned) else { return false };
+        entry.returned = self.claims.get_mut(&run).is_some_and(|claim| claim.splits.remove(&index));
+        let returned = entry.returned;
+        if returned {
+            self.infected.insert(index);
+            self.put_back(index);
+        }
+        returned
     }
 
-    /// The rows of `splits`, for a commit.
-    pub fn rows(&self, splits: &[u32]) -> Vec<(u32, Uid, Pending)> {
-        splits
-            .iter()
-            .filter_map(|&index| self.pending.get(&index).map(|&(version, row)| (index, version, row)))
-            .collect()
+    /// How long the queues would last; zero until there is a pace to go by.
+    pub fn backlog(&self, now: Timestamp) -> Duration {
+        match self.granted.map(|(first, count)| (now.since(first), count)) {
+            Some((elapsed, count)) if elapsed > HEAD_STARTS[0] => {
+                elapsed.saturating_mul(self.queued() as u32) / count.max(1)
+            }
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// The rows of `splits`, each with its version, for a commit.
+    pub fn rows(&self, splits: &[u32]) -> Vec<(u32, Uid, Share)> {
+        splits.iter().filter_map(|&index| self.pending.get(&index).map(|it| (index, it.version, it.share))).collect()
     }
 
     /// Forgets `splits`, which `run` has committed. Any other that it was given goes back in its queue.
     pub fn finish(&mut self, run: Uid, splits: &[u32]) {
-        for index in splits {
-            if let Some((_, pending)) = self.pending.remove(index) {
-                self.queues.entry(pending.home).or_default().remove(index);
-            }
+        for &index in splits {
+            self.take(index);
+            self.pending.remove(&index);
+            self.infected.remove(&index);
         }
         self.release(run);
     }
 
     pub fn release(&mut self, run: Uid) {
-        for index in self.claims.remove(&run).unwrap_or_default().splits {
-            if let Some((_, pending)) = self.pending.get(&index) {
-                self.queues.entry(pending.home).or_default().insert(index);
-            }
-        }
+        self.claims.remove(&run).unwrap_or_default().splits.into_iter().for_each(|index| self.put_back(index));
     }
 
     fn expire(&mut self, now: Timestamp) {
@@ -99,42 +275,22 @@ impl Dispatch {
             self.release(run);
         }
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    /// The set that a split is in while no run holds it, and its position there.
+    fn waiting_room(&mut self, index: u32) -> Option<(&mut BTreeSet<Position>, Position)> {
+        let entry = self.pending.get(&index)?;
+        let own = &mut self.queues.entry(entry.share.home).or_default().splits;
+        Some((if self.infected.contains(&index) { &mut self.held_back } else { own }, entry.position))
+    }
 
-    const A: Uid = Uid([1; 16]);
-    const B: Uid = Uid([2; 16]);
-    const START: Timestamp = Timestamp(0);
+    /// Says whether the split was free.
+    fn take(&mut self, index: u32) -> bool {
+        self.waiting_room(index).is_some_and(|(room, position)| room.remove(&position))
+    }
 
-    fn dispatch(homes: &[u32]) -> Dispatch {
-        let mut dispatch = Dispatch::default();
-        for (index, &home) in (0..).zip(homes) {
-            dispatch.add(index, Uid::default(), Pending { home: NodeId(home), blocks: 1, bytes: 1 });
+    fn put_back(&mut self, index: u32) {
+        if let Some((room, position)) = self.waiting_room(index) {
+            room.insert(position);
         }
-        dispatch
-    }
-
-    #[test]
-    fn a_worker_takes_its_own_splits_in_order_and_then_steals_from_the_far_end() {
-        let mut dispatch = dispatch(&[0, 1, 1, 0, 1, 2]);
-        let claims: Vec<_> =
-            std::iter::from_fn(|| dispatch.claim(A, NodeId(0), |home| home == NodeId(2), START)).collect();
-        assert_eq!(claims, [0, 3, 4, 2, 1]);
-    }
-
-    #[test]
-    fn a_silent_run_loses_its_splits_and_gets_them_back_only_if_they_are_free() {
-        let (mut dispatch, later) = (dispatch(&[0, 0]), START + CLAIM_LIFETIME * 2);
-        assert!(dispatch.renew(A, &[0, 1], START));
-        assert_eq!(dispatch.claim(B, NodeId(0), |_| false, START), None);
-        assert_eq!(dispatch.claim(B, NodeId(0), |_| false, later), Some(0));
-        assert!(!dispatch.renew(A, &[1, 0], later));
-        assert!(dispatch.renew(B, &[0, 1], later));
-        dispatch.finish(B, &[0]);
-        assert!(!dispatch.renew(A, &[0], later) && dispatch.rows(&[0, 1]).len() == 1);
-        assert_eq!(dispatch.claim(A, NodeId(0), |_| false, later), Some(1));
     }
 }

@@ -15,7 +15,7 @@ use crate::id::{NodeId, Uid};
 use crate::meta::{Key, Route, Table, Totals, Txn};
 use crate::object::rows::Shelf;
 use crate::object::{Object, Part};
-use crate::records::Format;
+use crate::records::{Format, Scanner};
 
 /// A bucket, as it was when the job was admitted, and a prefix in it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,16 +25,26 @@ pub struct Place {
     pub prefix: String,
 }
 
+/// How far planning has come in an object that takes more than one step.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Within {
+    pub object: Object,
+    /// Slices have been made up to this edge.
+    pub edge: u64,
+    /// The ledger has copies of the parts before this offset, where the object is in this state.
+    pub shelved: (u64, Scanner),
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
-    /// Splits have been made up to this key and, if an object is given, only up to this offset in it.
-    Planning(Option<(String, Option<(Object, u64)>)>),
+    /// Splits have been made up to this key, or only for some of its object.
+    Planning(Option<(String, Option<Box<Within>>)>),
     Running,
     /// Every split is committed. The outputs of the runs up to this one have been published.
     Publishing(Option<u32>),
     Complete,
-    /// The operator has ended it.
-    Stopped,
+    /// The operator has ended it in this phase, to which it returns if it is resumed.
+    Stopped(Box<Phase>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,19 +52,41 @@ pub struct Job {
     pub input: Place,
     pub output: Place,
     pub format: Format,
+    /// That of its first CSV object.
+    pub header: Option<Vec<u8>>,
     pub phase: Phase,
+    /// How often it has been resumed.
+    pub resumes: u32,
     pub splits: u32,
     pub blocks: u64,
     /// The splits and bytes on each node.
     pub homes: BTreeMap<NodeId, Totals>,
 }
 
-/// A split that no committed run has consumed.
+/// A split's part of its job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pending {
+pub struct Share {
     pub home: NodeId,
     pub blocks: u32,
     pub bytes: u64,
+}
+
+/// A split that no committed run has consumed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pending {
+    pub share: Share,
+    /// Where its first bytes lay, and the nodes that had all of them.
+    pub start: Option<Extent>,
+    pub copies: Vec<NodeId>,
+    /// Some of its bytes in each of its segments.
+    pub segments: Vec<Extent>,
+}
+
+/// An object of which some or all is passed over.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BadObject {
+    pub key: String,
+    pub cause: String,
 }
 
 /// One block of what a run has written, which stays hidden unless the run commits.
@@ -88,6 +120,7 @@ records! {
     OutputBlock: "output block",
     Output: "output",
     Failure: "failure",
+    BadObject: "bad object",
 }
 
 /// A job's counters. These numbers are stored, so they never change.
@@ -111,7 +144,7 @@ impl Ledger {
         Route::of(&[b"job", &self.0.0])
     }
 
-    /// The [`Job`], which is also the prefix of its counters and its failure.
+    /// The [`Job`], which is also the prefix of its counters, its failure and its bad objects.
     pub fn job(self) -> Key {
         Key::new(Table::Job).with(self.0.0)
     }
@@ -122,6 +155,10 @@ impl Ledger {
 
     pub fn failure(self) -> Key {
         self.job().with([1])
+    }
+
+    pub fn bad_object(self, key: &str) -> Key {
+        self.job().with([2]).with(key)
     }
 
     /// The prefixes of the rows that only an unfinished job needs.
@@ -184,7 +221,7 @@ impl Ledger {
     }
 
     /// Adds to `txn` the commit of a run beside `node` that consumed `splits`, each with its row's version.
-    pub fn commit(self, txn: Txn, node: NodeId, splits: &[(u32, Uid, Pending)], output: &Output, local: u64) -> Txn {
+    pub fn commit(self, txn: Txn, node: NodeId, splits: &[(u32, Uid, Share)], output: &Output, local: u64) -> Txn {
         let Some(first) = splits.iter().map(|(index, ..)| *index).min() else { return txn };
         let (mut txn, mut done, mut stolen) = (txn, Totals::default(), Totals::default());
         for &(index, version, pending) in splits {
@@ -209,7 +246,7 @@ mod tests {
     const LEDGER: Ledger = Ledger(Uid([1; 16]));
 
     fn commit(splits: impl IntoIterator<Item = u32>) -> Txn {
-        let pending = Pending { home: NodeId(0), blocks: 1, bytes: 10 };
+        let pending = Share { home: NodeId(0), blocks: 1, bytes: 10 };
         let splits: Vec<_> = splits.into_iter().map(|index| (index, Uid::default(), pending)).collect();
         LEDGER.commit(
             Txn::default(),

@@ -32,6 +32,22 @@ pub fn place_workers(
     placed
 }
 
+/// Brings `placed` nearer to `desired`, within each node's `free` slots and by at most `limit` workers.
+pub fn grow_workers(
+    placed: &mut BTreeMap<NodeId, u32>,
+    desired: &BTreeMap<NodeId, u32>,
+    free: impl Fn(NodeId) -> u32,
+    mut limit: u32,
+) {
+    for (&node, &count) in desired {
+        let more = count.saturating_sub(placed.get(&node).copied().unwrap_or(0)).min(free(node)).min(limit);
+        if more > 0 {
+            *placed.entry(node).or_default() += more;
+            limit -= more;
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

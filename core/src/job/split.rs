@@ -1,32 +1,42 @@
-//! Splits: about a block of input each, all on one node.
+//! Slices, which hold whole records of one object, and splits: about a block of slices with one home.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::ledger::{Pending, Share};
 use crate::extent::Extent;
 use crate::format::Record;
 use crate::id::NodeId;
 use crate::object::Layout;
+use crate::records::Cuts;
 
 const MAX_SLICES: usize = 256;
-const MAX_SPLIT_ROW_BYTES: usize = 256 << 10;
+const MAX_SPLIT_ROW_BYTES: usize = 128 << 10;
+/// The most blocks with no edge among them, which keeps a split's rows within a transaction.
+pub const MAX_SLICE_BLOCKS: usize = 16 << 10;
 
-/// One block of an object as it was when the job was admitted.
+/// Whole records of an object as it was when the job's input was fixed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Slice {
     pub key: String,
-    /// The whole object's, since a record may reach into later blocks.
-    pub size: u64,
     pub layout: Layout,
     pub range: Range<u64>,
-    pub extent: Extent,
+    /// The declared record starts in it.
+    pub starts: Vec<u64>,
+    /// It cannot be read, and is passed over.
+    pub rejected: bool,
+}
+
+impl Slice {
+    pub fn bytes(&self) -> u64 {
+        self.range.end - self.range.start
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Split {
-    pub home: NodeId,
     pub slices: Vec<Slice>,
 }
 
@@ -42,34 +52,106 @@ impl Split {
             self.slices.iter().filter_map(|it| if let Layout::Inline(all) = &it.layout { Some(all) } else { None });
         inline.flatten().copied()
     }
+}
 
-    pub fn bytes(&self) -> u64 {
-        self.slices.iter().map(|slice| slice.range.end - slice.range.start).sum()
+/// The bytes between two edges.
+#[derive(Debug)]
+pub struct Cut {
+    pub range: Range<u64>,
+    pub extents: Vec<Extent>,
+    pub starts: Vec<u64>,
+}
+
+/// Takes an object's parts in order, and cuts them at their edges.
+pub struct Slicer {
+    size: u64,
+    /// From the first byte that is in no cut yet, to the last that has been fed.
+    uncut: Range<u64>,
+    extents: VecDeque<Extent>,
+    edges: VecDeque<u64>,
+    starts: VecDeque<u64>,
+}
+
+impl Slicer {
+    /// What comes before the edge `from` is left out.
+    pub fn new(size: u64, from: u64) -> Self {
+        Self { size, uncut: from..from, extents: VecDeque::new(), edges: VecDeque::new(), starts: VecDeque::new() }
+    }
+
+    pub fn position(&self) -> u64 {
+        self.uncut.start
+    }
+
+    /// How many blocks wait for an edge.
+    pub fn waiting(&self) -> usize {
+        self.extents.len()
+    }
+
+    /// Adds the part that holds `range` of the object.
+    pub fn feed(&mut self, range: Range<u64>, extents: &[Extent], cuts: Option<&Cuts>) {
+        let from = self.uncut.start;
+        self.extents.extend(crate::extent::slice(extents, from.saturating_sub(range.start)..range.end - range.start));
+        let within = |offsets: &[u64]| Vec::from_iter(offsets.iter().map(|offset| range.start + offset));
+        self.edges.extend(cuts.into_iter().flat_map(|cuts| within(&cuts.offsets)));
+        self.starts.extend(cuts.into_iter().flat_map(|cuts| within(&cuts.starts)).filter(|&start| start > from));
+        self.edges.extend(Some(self.size).filter(|&size| size == range.end));
+        self.uncut.end = range.end;
+    }
+
+    pub fn cut(&mut self) -> Option<Cut> {
+        let Range { start, end } = self.uncut;
+        let edge = std::iter::from_fn(|| self.edges.pop_front()).find(|&edge| start < edge && edge <= end)?;
+        let (mut extents, mut left) = (Vec::new(), edge - start);
+        while left > 0 {
+            let first = self.extents.pop_front()?;
+            let len = first.len.min(left);
+            extents.push(Extent { len, ..first });
+            if len < first.len {
+                self.extents.push_front(Extent { offset: first.offset + len, len: first.len - len, ..first });
+            }
+            left -= len;
+        }
+        self.uncut.start = edge;
+        let starts = std::iter::from_fn(|| self.starts.pop_front_if(|start| *start < edge)).collect();
+        Some(Cut { range: start..edge, extents, starts })
     }
 }
 
 /// Gathers small slices with one home into splits.
 pub struct Packer {
     block_bytes: u64,
-    /// Each with the size of its row.
-    filling: BTreeMap<NodeId, (Split, usize)>,
-    full: Vec<Split>,
+    max_slices: usize,
+    /// Each with the size of its rows.
+    filling: BTreeMap<NodeId, (Split, Pending, usize)>,
+    full: Vec<(Split, Pending)>,
     row_bytes: usize,
 }
 
 impl Packer {
-    pub fn new(block_bytes: u64) -> Self {
-        Self { block_bytes, filling: BTreeMap::new(), full: Vec::new(), row_bytes: 0 }
+    /// With `alone`, every slice is a split.
+    pub fn new(block_bytes: u64, alone: bool) -> Self {
+        let max_slices = if alone { 1 } else { MAX_SLICES };
+        Self { block_bytes, max_slices, filling: BTreeMap::new(), full: Vec::new(), row_bytes: 0 }
     }
 
-    pub fn add(&mut self, home: NodeId, slice: Slice) {
-        let size = postcard::to_stdvec(&slice).map_or(0, |bytes| bytes.len());
-        let (split, row_bytes) = self.filling.entry(home).or_insert_with(|| (Split { home, slices: Vec::new() }, 0));
+    /// `copies` hold all of the slice, and `extents` say where it lies now.
+    pub fn add(&mut self, slice: Slice, home: NodeId, copies: &[NodeId], extents: &[(Extent, Extent)]) {
+        let (split, pending, row_bytes) = self.filling.entry(home).or_insert_with(|| {
+            let share = Share { home, blocks: 0, bytes: 0 };
+            (Split::default(), Pending { share, start: None, copies: copies.into(), segments: Vec::new() }, 0)
+        });
+        pending.share.bytes += slice.bytes();
+        pending.share.blocks += ((slice.bytes() + self.block_bytes / 2) / self.block_bytes).max(1) as u32;
+        pending.start = pending.start.or(extents.first().map(|(_, stored)| *stored));
+        pending.copies.retain(|node| copies.contains(node));
+        pending.segments.extend(extents.iter().map(|(named, _)| *named));
+        pending.segments.dedup_by_key(|extent| extent.segment);
+        let size = postcard::to_stdvec(&(&slice, extents)).map_or(0, |bytes| bytes.len());
         split.slices.push(slice);
-        *row_bytes += size;
-        self.row_bytes += size;
-        if split.bytes() >= self.block_bytes || split.slices.len() >= MAX_SLICES || *row_bytes >= MAX_SPLIT_ROW_BYTES {
-            self.full.extend(self.filling.remove(&home).map(|(split, _)| split));
+        (*row_bytes, self.row_bytes) = (*row_bytes + size, self.row_bytes + size);
+        let is_long = split.slices.len() >= self.max_slices || *row_bytes >= MAX_SPLIT_ROW_BYTES;
+        if is_long || pending.share.bytes >= self.block_bytes / 2 {
+            self.full.extend(self.filling.remove(&home).map(|(split, pending, _)| (split, pending)));
         }
     }
 
@@ -83,7 +165,7 @@ impl Packer {
         self.row_bytes >= crate::meta::MAX_TXN_BYTES / 4 || self.full.len() + self.filling.len() >= 1024
     }
 
-    pub fn finish(self) -> Vec<Split> {
-        self.full.into_iter().chain(self.filling.into_values().map(|(split, _)| split)).collect()
+    pub fn finish(self) -> Vec<(Split, Pending)> {
+        self.full.into_iter().chain(self.filling.into_values().map(|(split, pending, _)| (split, pending))).collect()
     }
 }

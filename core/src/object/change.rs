@@ -18,6 +18,9 @@ pub const RETIRED_LIFETIME: Duration = Duration::from_secs(5);
 /// How long a coordinator may be paused, and still not publish an object for a second time.
 const PUBLISHED_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// The most declared record starts in an object's own row.
+const INLINE_STARTS: usize = 64;
+
 /// Rows that nothing names any more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Retired {
@@ -120,13 +123,14 @@ impl Object {
     /// extents goes to a part row under `fresh`, so that listings stay light.
     pub fn of(content: Content, headers: Headers, fresh: Uid, now: Timestamp) -> (Self, Txn) {
         let (size, etag, checksum) = (content.size, content.etag, content.checksum.clone());
-        let (layout, txn) = if content.extents.len() <= Layout::INLINE_EXTENTS {
-            (Layout::Inline(content.extents), Txn::default())
+        let has_few_starts = content.cuts.as_ref().is_none_or(|cuts| cuts.starts.len() <= INLINE_STARTS);
+        let (layout, cuts, txn) = if content.extents.len() <= Layout::INLINE_EXTENTS && has_few_starts {
+            (Layout::Inline(content.extents), content.cuts, Txn::default())
         } else {
             let txn = Txn::default().put(rows::part(fresh, 1), &Part { number: 1, modified: now, content });
-            (Layout::Parts(Parts::new(fresh, [(1, size)])), txn)
+            (Layout::Parts(Parts::new(fresh, [(1, size)])), None, txn)
         };
-        (Self { size, etag, modified: now, checksum, headers, layout }, txn)
+        (Self { size, etag, modified: now, checksum, headers, layout, cuts }, txn)
     }
 }
 
@@ -137,6 +141,7 @@ mod tests {
     use crate::id::{GroupId, SegmentId};
     use crate::meta::{MAX_TXN_BYTES, Write};
     use crate::object::{ETag, MAX_EXTENTS};
+    use crate::records::{Bookmark, Placer};
 
     const NOW: Timestamp = Timestamp(1000);
 
@@ -144,7 +149,10 @@ mod tests {
         let segment = SegmentId { group: GroupId(1000), uid: Uid::default() };
         let extents = vec![Extent { segment, offset: 1 << 34, len: 8 << 20 }; blocks];
         let etag = ETag { md5: [0xab; 16], parts: 0 };
-        let content = Content { size: blocks as u64 * (8 << 20), etag, checksum: None, extents };
+        let (mut cuts, _) = Placer::new(Bookmark::start(Default::default(), 1), Vec::new()).finish();
+        cuts.offsets = vec![1 << 34; blocks];
+        let content =
+            Content { size: blocks as u64 * (8 << 20), etag, checksum: None, extents, cuts: Some(cuts.into()) };
         Object::of(content, Headers::default(), Uid([3; 16]), NOW)
     }
 

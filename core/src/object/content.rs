@@ -1,10 +1,11 @@
-//! Bytes that have been written, how they are named, and where their blocks should go.
+//! Bytes that have been written, and how they are named.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
 use crate::extent::Extent;
+use crate::records::Cuts;
 
 /// Durable bytes that no row names yet.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,6 +15,8 @@ pub struct Content {
     pub etag: ETag,
     pub checksum: Option<Checksum>,
     pub extents: Vec<Extent>,
+    /// `None` if they have not been looked for.
+    pub cuts: Option<Box<Cuts>>,
 }
 
 /// The MD5 of the bytes or, if `parts` is not zero, of that many parts' MD5s.
@@ -69,42 +72,4 @@ pub struct Checksum {
     pub algorithm: Algorithm,
     pub digest: Vec<u8>,
     pub parts: u16,
-}
-
-/// Gives each block its home hint, so that consecutive blocks stay on one node in runs.
-#[derive(Clone, Copy, Debug)]
-pub struct Placement {
-    seed: u64,
-    /// The blocks of the object that come before the first one written here.
-    skipped: u64,
-}
-
-impl Placement {
-    const RUN_BLOCKS: u64 = 16;
-
-    pub fn new(seed: u64) -> Self {
-        Self { seed, skipped: 0 }
-    }
-
-    /// For a part of an upload. Parts arrive in any order, so the earlier ones are taken to be as long.
-    pub fn of_part(seed: u64, number: u16, part_bytes: u64, block_bytes: u64) -> Self {
-        Self { seed, skipped: u64::from(number.saturating_sub(1)) * part_bytes.div_ceil(block_bytes) }
-    }
-
-    pub fn hint(self, block: u64) -> u64 {
-        self.seed.wrapping_add((self.skipped + block) / Self::RUN_BLOCKS)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn parts_continue_the_runs_of_a_single_write() {
-        let whole: Vec<_> = (0..36).map(|block| Placement::new(9).hint(block)).collect();
-        let part = |number| (0..3).map(move |block| Placement::of_part(9, number, 30, 10).hint(block));
-        assert_eq!((1..=12).flat_map(part).collect::<Vec<_>>(), whole);
-        assert_eq!((whole[15], whole[16], whole[32]), (9, 10, 11));
-    }
 }

@@ -13,7 +13,7 @@ mod upload;
 
 pub use bucket::{AccessKey, Bucket, Fence, KeyPair, Need, PoolKey, Scope, is_bucket_name};
 pub use change::{Condition, Match, RETIRED_LIFETIME, Retired, Slot, publish_once};
-pub use content::{Algorithm, Checksum, Content, ETag, Placement};
+pub use content::{Algorithm, Checksum, Content, ETag};
 pub use listing::{Index, Listed, Listing, Query};
 pub use record::{Headers, Layout, Object, Parts};
 pub use upload::{Assembly, Part, PartSummary, Upload, Wanted, upload_id};

@@ -19,6 +19,8 @@ pub struct Object {
     pub checksum: Option<Checksum>,
     pub headers: Headers,
     pub layout: Layout,
+    /// Those of an inline layout. Parts have their own.
+    pub cuts: Option<Box<crate::records::Cuts>>,
 }
 
 impl Record for Object {
@@ -115,8 +117,15 @@ mod tests {
     fn the_row_of_the_largest_object_is_small() {
         let layout = Layout::Parts(Parts::new(Uid::default(), (1..=10_000).map(|number| (number, 500 << 20))));
         let etag = ETag { md5: [0; 16], parts: 10_000 };
-        let object =
-            Object { size: 5 << 40, etag, modified: Timestamp(0), checksum: None, headers: Headers::default(), layout };
+        let object = Object {
+            size: 5 << 40,
+            etag,
+            modified: Timestamp(0),
+            checksum: None,
+            headers: Headers::default(),
+            layout,
+            cuts: None,
+        };
         assert!(object.encode().len() < 64);
     }
 }

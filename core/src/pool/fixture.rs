@@ -24,6 +24,7 @@ pub fn spec(data: usize, parity: usize, fundamental: usize, waiting: usize) -> P
             failover_after: Duration::from_secs(10),
             grace_period: Duration::from_secs(300),
             encode_after: Duration::from_secs(3600),
+            jobs: Default::default(),
             repair: super::RepairPolicy {
                 threshold: 50,
                 max_deferral: Duration::from_secs(6 * 3600),

@@ -72,6 +72,9 @@ pub struct Member {
     /// The machine that it last ran on.
     #[serde(default)]
     pub machine: Option<String>,
+    /// That machine's region and zone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<[String; 2]>,
     /// It holds whole copies, and serves reads and workers like a fundamental node.
     #[serde(default)]
     pub helping: bool,
@@ -108,6 +111,7 @@ impl Member {
             retired,
             emptying,
             outage,
+            zone: None,
             lost_at: Timestamp::default(),
         }
     }
@@ -285,6 +289,25 @@ impl PoolMap {
         let group = self.member(node).filter(|member| member.helping).and_then(|member| member.role.group());
         let is_helped = |it: &&Member| it.role.is_fundamental() && it.role.group() == group && it.replaced_by.is_none();
         self.members.iter().find(is_helped).map_or(node, |member| member.id)
+    }
+
+    /// The node that has the role of `node` now.
+    pub fn heir(&self, node: NodeId) -> NodeId {
+        let line = std::iter::successors(Some(node), |&node| self.member(node)?.replaced_by);
+        line.take(self.members.len()).last().unwrap_or(node)
+    }
+
+    /// What it costs to send a byte from one node to the other, by what their machines have in common.
+    pub fn distance(&self, from: NodeId, to: NodeId) -> u32 {
+        let [a, b] = [from, to].map(|node| self.member(node));
+        let [region, other] = [a, b].map(|it| Some(&it?.zone.as_ref()?[0]));
+        match a.zip(b) {
+            _ if from == to => 0,
+            Some((a, b)) if a.machine.is_some() && a.machine == b.machine => 1,
+            Some((a, b)) if a.zone == b.zone => 2 + u32::from(a.domain != b.domain),
+            _ if region == other => 8,
+            _ => 32,
+        }
     }
 
     /// A node's name, for messages.

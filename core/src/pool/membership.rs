@@ -41,6 +41,7 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
         } else if let Some(report) = report.filter(|_| domain.is_some() || member.disk.is_some()) {
             memory.silent_since.remove(&member.id);
             member.domain = domain.unwrap_or(&member.domain).clone();
+            member.zone = sighting.and_then(|sighting| sighting.zone.clone()).or(member.zone.take());
             member.machine = sighting.and_then(|sighting| sighting.machine.clone()).or(member.machine.take());
             events.extend(heard(member, report));
         } else if member.disk.is_some() {

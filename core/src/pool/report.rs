@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::RepairPolicy;
-use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
+use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
 use crate::reclaim::Waste;
 use crate::repair::{Backlog, Loads};
 use crate::time::Timestamp;
@@ -18,6 +18,8 @@ pub struct Sighting {
     pub address: String,
     /// The failure domain of its machine, once it has one.
     pub domain: Option<String>,
+    /// The region and zone of its machine.
+    pub zone: Option<[String; 2]>,
     /// Its volume or its machine no longer exists.
     pub gone: bool,
     /// The machine that it runs on, or last ran on.
@@ -147,6 +149,10 @@ pub struct Orders {
     pub hurried: Option<Timestamp>,
     /// What each awake node's load is predicted to be.
     pub loads: Loads,
+    /// The damaged segments that jobs wait for, each with its place in their order.
+    pub wanted: BTreeMap<SegmentId, usize>,
+    /// The size of each node's stream buffer.
+    pub buffer_bytes: u64,
 }
 
 impl Orders {

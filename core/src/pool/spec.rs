@@ -5,6 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Monitoring, Role};
+use crate::id::SegmentId;
+use crate::job::admit::JobPolicy;
 use crate::power::Model;
 use crate::time::Timestamp;
 
@@ -81,6 +83,7 @@ pub struct Policy {
     pub grace_period: Duration,
     pub encode_after: Duration,
     pub repair: RepairPolicy,
+    pub jobs: JobPolicy,
 }
 
 impl Policy {
@@ -103,6 +106,8 @@ pub struct Asks {
     pub awake: Vec<String>,
     /// How long the slowest job that could use more workers would still take.
     pub backlog: Duration,
+    /// The damaged segments that jobs wait for, the most pressing first.
+    pub wanted: Vec<SegmentId>,
     /// The platform has no machines to wait for, so a used spare is replaced only in a protected pool.
     pub fixed_machines: bool,
 }

@@ -92,7 +92,7 @@ pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) -> Sta
 
     let (weights, mut rate) = (plans.values().map(|(_, weight)| weight).sum::<u64>(), 0);
     for (group, (upkeep, weight)) in &mut plans {
-        // What cannot bear a loss, and what an administrator has asked for, is due at the time zero.
+        // What cannot bear a loss, and what a job or an administrator has asked for, is due at the time zero.
         let is_pressing = memory.groups[group].backlog.due == Some(Timestamp(0)) || policy.threshold >= 100;
         let share = if is_pressing { 1.0 } else { headroom(reading.mean.unwrap_or(0.0)) };
         upkeep.rate = (policy.max_rate as f64 * f64::from(share) * *weight as f64 / weights as f64) as u64;
@@ -102,6 +102,8 @@ pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) -> Sta
     orders.upkeep = plans.into_iter().map(|(group, (upkeep, _))| (group, upkeep)).collect();
     (orders.loads, orders.policy, orders.hurried) = (reading.predicted, *policy, round.spec.asks.hurried);
 
+    orders.wanted = round.spec.asks.wanted.iter().copied().enumerate().rev().map(|(at, it)| (it, at)).collect();
+    orders.buffer_bytes = round.spec.policy.jobs.buffer_bytes;
     let summaries = || memory.groups.values();
     let waits = |summary: &&GroupReport| !quiet && summary.backlog.due.is_some_and(|due| due > round.now);
     let waiting = summaries().filter(waits).fold(Backlog::default(), |sum, it| sum.join(it.backlog));
@@ -137,6 +139,9 @@ fn deferral(round: &Round, all: &Backlog, waiting: &Backlog, load: Option<f32>, 
             "Urgent",
             format!("{} of {count} repairs cannot bear a further loss, and do not wait", all.urgent()),
         ),
+        (_, Some(Timestamp(0))) if !round.spec.asks.wanted.is_empty() => {
+            (false, "JobsWait", format!("of {count} repairs, those that jobs need run without waiting"))
+        }
         (_, Some(Timestamp(0))) => (false, "Requested", format!("{count} repairs run without waiting, as asked")),
         _ if quiet => (false, "PoolQuiet", format!("{count} repairs run: {load}")),
         _ => (false, "DeadlinePassed", format!("{count} repairs run after waiting for maxDeferral: {load}")),

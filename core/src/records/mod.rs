@@ -1,13 +1,93 @@
 //! Records: how an object's bytes are cut into the units that a job's command reads.
+//!
+//! A [`Placer`] finds edges as bytes are written, so that a job's slices begin and end at one. [`decode`]
+//! turns the bytes of a slice into what the command reads.
 
-mod lines;
+mod csv;
+mod decode;
+mod framed;
+mod placer;
+mod scanner;
+mod sniff;
+#[cfg(test)]
+pub(crate) mod tests;
+mod text;
 
 use serde::{Deserialize, Serialize};
 
-pub use lines::LineCutter;
+pub use decode::{MAX_HEADER_BYTES, Stretch, csv_header, decode};
+pub use placer::{Bookmark, Cuts, MAX_STARTS, Placer};
+pub use scanner::Scanner;
 
-/// Formats are stored, so new ones go at the end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Format {
+/// Shapes are stored, so new ones go at the end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Shape {
+    #[default]
     Lines,
+    Csv {
+        separator: u8,
+        header: bool,
+    },
+    FixedSize(u32),
+    TfRecord,
+    Tar,
+    /// The uploader says where records start.
+    Offsets,
+    Object,
+}
+
+impl Shape {
+    fn is_text(self) -> bool {
+        matches!(self, Self::Lines | Self::Csv { .. })
+    }
+
+    pub fn has_header(self) -> bool {
+        matches!(self, Self::Csv { header: true, .. })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Format {
+    pub shape: Shape,
+    /// An object that begins like gzip or zstd is taken to be so.
+    pub decompress: bool,
+}
+
+impl Default for Format {
+    fn default() -> Self {
+        Self::of(Shape::Lines)
+    }
+}
+
+impl Format {
+    /// Declared offsets count stored bytes, so those are never decompressed.
+    pub const fn of(shape: Shape) -> Self {
+        Self { shape, decompress: !matches!(shape, Shape::Offsets) }
+    }
+
+    /// What a command's input ends with, after its last record.
+    pub fn trailer(self) -> &'static [u8] {
+        if self.shape == Shape::Tar { &[0; 2 * framed::TAR_BLOCK] } else { &[] }
+    }
+}
+
+/// What a bucket keeps of its dataset, as JSON.
+#[derive(Serialize, Deserialize)]
+pub struct Settings {
+    format: u32,
+    records: Format,
+}
+
+impl Settings {
+    const FORMAT: u32 = 1;
+
+    pub fn write(records: Format) -> String {
+        serde_json::to_string(&Self { format: Self::FORMAT, records }).expect("settings are plain data")
+    }
+
+    /// They only guide placement, so those that cannot be read count as the default.
+    pub fn read(json: Option<&str>) -> Format {
+        let settings = json.and_then(|json| serde_json::from_str::<Self>(json).ok());
+        settings.filter(|it| it.format == Self::FORMAT).map(|it| it.records).unwrap_or_default()
+    }
 }

@@ -26,6 +26,8 @@ pub struct Need {
     pub reads: f64,
     /// When it stops waiting for a quiet pool, if it has a margin.
     pub deadline: Timestamp,
+    /// Its place among those that jobs wait for.
+    pub wanted: Option<usize>,
     pub bytes: u64,
 }
 
@@ -36,7 +38,7 @@ impl Need {
 
     /// From when on it is repaired however busy the pool is.
     pub fn due(&self) -> Timestamp {
-        if self.margin == 0 { Timestamp(0) } else { self.deadline }
+        if self.margin == 0 || self.wanted.is_some() { Timestamp(0) } else { self.deadline }
     }
 }
 
@@ -93,16 +95,18 @@ impl<T> Queue<T> {
         }
         self.items.extend(item.map(|item| (need, item)));
         if self.items.len() >= self.limit.saturating_mul(2) {
-            let rank = |need: &Need| (need.margin > 0, need.due() > self.now);
+            let rank = |need: &Need| (need.margin > 0, need.wanted.unwrap_or(usize::MAX), need.due() > self.now);
             self.items.sort_by(|(a, _), (b, _)| rank(a).cmp(&rank(b)).then(b.reads.total_cmp(&a.reads)));
             self.items.truncate(self.limit);
         }
     }
 
-    /// G1 to G4, and within each the least protected and then the most read first. `tie` orders the rest.
+    /// G1 to G4, and within each the least protected and then the most read first. What jobs wait for passes
+    /// all but that which is less protected than itself. `tie` orders the rest.
     pub fn finish(mut self, mean_reads: f64, tie: impl Fn(&T) -> u64) -> (Backlog, Vec<(Need, T)>) {
         self.read.iter().for_each(|need| self.backlog.counts[need.priority(mean_reads) as usize] += 1);
-        let rank = |need: &Need| (need.priority(mean_reads), need.margin);
+        let rank =
+            |need: &Need| (need.margin > 0, need.wanted.unwrap_or(usize::MAX), need.priority(mean_reads), need.margin);
         self.items.sort_by(|(a, first), (b, second)| {
             rank(a).cmp(&rank(b)).then(b.reads.total_cmp(&a.reads)).then_with(|| tie(first).cmp(&tie(second)))
         });
@@ -115,11 +119,21 @@ mod tests {
     use super::*;
 
     #[test]
+    fn what_jobs_wait_for_is_due_and_follows_only_what_cannot_bear_a_loss() {
+        let mut queue = Queue::new(4, Timestamp(0));
+        for (margin, reads, wanted) in [(1, 9.0, None), (2, 0.0, Some(1)), (1, 0.0, Some(0)), (0, 0.0, None)] {
+            queue.add(Need { margin, reads, deadline: Timestamp(9), wanted, bytes: 1 }, Some(()));
+        }
+        let order = Vec::from_iter(queue.finish(1.0, |()| 0).1.iter().map(|(need, ())| (need.wanted, need.due().0)));
+        assert_eq!(order, [(None, 0), (Some(0), 0), (Some(1), 0), (None, 9)]);
+    }
+
+    #[test]
     fn a_short_queue_counts_everything_and_keeps_what_presses_most() {
         let (mut queue, deadline) = (Queue::new(4, Timestamp(0)), Timestamp(9));
         let cold = [(1, 0.0); 50];
         for (margin, reads) in cold.into_iter().chain([(2, 8.0), (0, 1.0), (1, 7.0), (0, 6.0)]).chain(cold) {
-            queue.add(Need { margin, reads, deadline, bytes: 1 }, Some((margin, reads)));
+            queue.add(Need { margin, reads, deadline, wanted: None, bytes: 1 }, Some((margin, reads)));
         }
         let (backlog, items) = queue.finish(5.0, |_| 0);
         assert_eq!(backlog, Backlog { counts: [1, 1, 2, 100], bytes: 104, due: Some(Timestamp(0)) });

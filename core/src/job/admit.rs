@@ -1,0 +1,131 @@
+//! When a job whose input has been checked may start.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::time::Timestamp;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Mode {
+    #[default]
+    DataAware,
+    /// A job waits until all of its input is repaired.
+    FixBeforeJob,
+    /// Nothing is checked, and a read that fails waits for its repair.
+    FixInMap,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct JobPolicy {
+    pub mode: Mode,
+    pub max_wait: Duration,
+    /// How many times a job's weight halves within `max_wait`.
+    pub ratio: f64,
+    /// A node's slots for each of its cores.
+    pub overcommit: u32,
+    /// The size of each node's stream buffer. With zero, every worker reads for itself.
+    pub buffer_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Applicant {
+    pub since: Timestamp,
+    /// Its blocks that wait for a repair.
+    pub damaged: u64,
+}
+
+/// The nodes that a job's workers would run beside, together.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Room {
+    pub cores: u32,
+    pub free_slots: u32,
+    /// The cores for which there is no worker.
+    pub idle_cores: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It starts, with nothing known to be damaged.
+    Healthy,
+    /// It starts, having waited for `max_wait`.
+    Overdue,
+    /// It starts, since cores are idle and no job is runnable.
+    Idle,
+    WaitsForRepair,
+    WaitsForSlots,
+}
+
+impl JobPolicy {
+    fn is_runnable(&self, job: &Applicant, now: Timestamp) -> bool {
+        job.damaged == 0 || (self.mode != Mode::FixBeforeJob && now.since(job.since) >= self.max_wait)
+    }
+
+    pub fn weight(&self, job: &Applicant, now: Timestamp) -> f64 {
+        let waited = now.since(job.since).as_secs_f64() / self.max_wait.as_secs_f64().max(0.001);
+        job.damaged as f64 / (waited * self.ratio).exp2()
+    }
+
+    /// Puts the runnable jobs first, by their age, and then the others, the lightest first.
+    pub fn sort<T>(&self, queue: &mut [(Applicant, T)], now: Timestamp) {
+        let weight = |job: &Applicant| if self.is_runnable(job, now) { -1.0 } else { self.weight(job, now) };
+        queue.sort_by(|(a, _), (b, _)| weight(a).total_cmp(&weight(b)).then(a.since.cmp(&b.since)));
+    }
+
+    /// For a job with `ahead` others before it in the [sorted](Self::sort) queue.
+    pub fn verdict(&self, job: &Applicant, ahead: u32, room: Room, now: Timestamp) -> Verdict {
+        match self.is_runnable(job, now) {
+            true if room.free_slots <= ahead.saturating_mul(room.cores) => Verdict::WaitsForSlots,
+            true if job.damaged == 0 => Verdict::Healthy,
+            true => Verdict::Overdue,
+            false if ahead == 0 && room.idle_cores > 0 && self.mode != Mode::FixBeforeJob => Verdict::Idle,
+            false => Verdict::WaitsForRepair,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const POLICY: JobPolicy = JobPolicy {
+        mode: Mode::DataAware,
+        max_wait: Duration::from_secs(100),
+        ratio: 2.0,
+        overcommit: 4,
+        buffer_bytes: 0,
+    };
+    const NOW: Timestamp = Timestamp(1_000_000);
+
+    fn job(damaged: u64, waited: u64) -> Applicant {
+        Applicant { since: Timestamp(NOW.0 - waited * 1000), damaged }
+    }
+
+    #[test]
+    fn healthy_jobs_pass_flawed_ones_whose_weight_falls_until_nobody_passes_them() {
+        assert_eq!(POLICY.weight(&job(10, 50), NOW), 5.0);
+        let mut queue =
+            [(job(6, 0), 'a'), (job(10, 50), 'b'), (job(0, 1), 'c'), (job(900, 100), 'd'), (job(4, 0), 'e')];
+        POLICY.sort(&mut queue, NOW);
+        assert_eq!(String::from_iter(queue.map(|(_, name)| name)), "dceba");
+    }
+
+    #[test]
+    fn a_flawed_job_starts_when_it_is_overdue_or_first_in_an_idle_pool() {
+        let room = |free_slots, idle_cores| Room { cores: 4, free_slots, idle_cores };
+        let cases = [
+            (job(0, 0), 0, room(1, 0), Verdict::Healthy),
+            (job(0, 0), 1, room(4, 0), Verdict::WaitsForSlots),
+            (job(0, 0), 1, room(5, 0), Verdict::Healthy),
+            (job(3, 99), 0, room(12, 0), Verdict::WaitsForRepair),
+            (job(3, 100), 0, room(12, 0), Verdict::Overdue),
+            (job(3, 0), 0, room(13, 1), Verdict::Idle),
+            (job(3, 0), 1, room(16, 4), Verdict::WaitsForRepair),
+        ];
+        for (job, ahead, room, verdict) in cases {
+            assert_eq!(POLICY.verdict(&job, ahead, room, NOW), verdict, "{job:?} {room:?}");
+        }
+        let strict = JobPolicy { mode: Mode::FixBeforeJob, ..POLICY };
+        assert_eq!(strict.verdict(&job(1, 500), 0, room(16, 4), NOW), Verdict::WaitsForRepair);
+    }
+}

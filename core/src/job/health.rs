@@ -1,0 +1,107 @@
+//! What the state of a segment means for a job that reads it.
+
+use std::time::Duration;
+
+use crate::catalogue::Location;
+use crate::pool::{PoolMap, Presence};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    /// An awake node has its very bytes.
+    Sound,
+    /// It is in the repair queue, with this size.
+    Damaged(u64),
+    /// Its holder is silent but not given up, so no repair will come soon.
+    Away,
+    /// Too few of its files are left, unless their sound pages make up for each other.
+    Hopeless,
+}
+
+pub fn condition(map: &PoolMap, location: &Location) -> Condition {
+    let files = location.files();
+    let (own, serves_all) = match location {
+        Location::Staged(_) => (0, true),
+        Location::Striped(_, index) => (*index, map.redundancy.data == 1),
+    };
+    let is_readable = |(index, &(_, node, damaged)): (usize, &(_, _, bool))| {
+        let is_copy = index == own || matches!(location, Location::Staged(_));
+        !damaged
+            && map.is_awake(node)
+            && (is_copy || (serves_all && map.member(node).is_some_and(|it| it.is_serving())))
+    };
+    let left = files.iter().filter(|&&(_, node, damaged)| !damaged && map.presence(node) != Presence::Lost);
+    match files.get(own) {
+        _ if files.iter().enumerate().any(is_readable) => Condition::Sound,
+        _ if left.count() < location.needed() => Condition::Hopeless,
+        Some(&(_, node, false)) if !map.is_vacated(node) => Condition::Away,
+        _ => Condition::Damaged(location.seal().map_or(0, |seal| seal.len)),
+    }
+}
+
+/// What is left of a job when only infected splits are.
+#[derive(Clone, Copy, Debug)]
+pub struct Remainder {
+    pub infected_bytes: u64,
+    /// The size of the segments that it waits for; `None` if no repair will come for one of them.
+    pub repair_bytes: Option<u64>,
+    /// How many segments it takes to compute one.
+    pub width: usize,
+    /// In bytes a second: of a node's link, and what repair is allowed.
+    pub bandwidth: f64,
+    pub repair_rate: f64,
+    pub waited: Duration,
+}
+
+impl Remainder {
+    /// Whether decoding on the fly is sooner than the repair. A repair that is overdue is not counted on.
+    pub fn decodes(&self) -> bool {
+        let seconds_a_byte = self.width as f64 / self.bandwidth;
+        let decoding = self.infected_bytes as f64 * seconds_a_byte;
+        let repair = self.repair_bytes.map(|bytes| bytes as f64 * seconds_a_byte.max(1.0 / self.repair_rate));
+        repair.is_none_or(|repair| decoding < repair || self.waited.as_secs_f64() > decoding + repair)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalogue::{Piece, Seal, Staged, Stripe};
+    use crate::id::{GroupId, NodeId, SegmentId, Uid};
+    use crate::pool::fixture::running;
+    use crate::time::Timestamp;
+
+    const SEGMENT: SegmentId = SegmentId { group: GroupId(0), uid: Uid([1; 16]) };
+
+    fn striped(damaged: &[u32]) -> Location {
+        let piece = |node| Piece {
+            damaged: damaged.contains(&node).then_some(Timestamp(1)),
+            ..Piece::held(SEGMENT, Seal { len: 7, crc: 0 }, NodeId(node))
+        };
+        let pieces = (0..6).map(piece).collect();
+        Location::Striped(Stripe { id: Uid::default(), committed: true, verified: Timestamp(0), data: 4, pieces }, 0)
+    }
+
+    #[test]
+    fn only_a_segments_own_file_matters_until_too_few_are_left() {
+        let mut map = running(4, 2, 4, 0);
+        let found = [&[1, 2, 3][..], &[0, 1], &[0, 1, 5]].map(|damaged| condition(&map, &striped(damaged)));
+        assert_eq!(found, [Condition::Sound, Condition::Damaged(7), Condition::Hopeless]);
+        map.members[0].presence = Presence::Unreachable;
+        assert_eq!(condition(&map, &striped(&[1, 2])), Condition::Away);
+        let staged = Location::Staged(Staged::open(SEGMENT, vec![NodeId(0), NodeId(1)], Timestamp(0)));
+        assert_eq!(condition(&map, &staged), Condition::Sound);
+    }
+
+    #[test]
+    fn a_job_waits_only_for_a_repair_that_is_sooner_than_decoding_and_on_time() {
+        let (bandwidth, repair_rate, waited) = (100.0, 1000.0, Duration::ZERO);
+        let whole =
+            Remainder { infected_bytes: 100, repair_bytes: Some(100), width: 4, bandwidth, repair_rate, waited };
+        assert!(!whole.decodes());
+        assert!(
+            Remainder { infected_bytes: 10, ..whole }.decodes() && Remainder { repair_rate: 5.0, ..whole }.decodes()
+        );
+        assert!(Remainder { repair_bytes: None, ..whole }.decodes());
+        assert!(Remainder { waited: Duration::from_secs(9), ..whole }.decodes());
+    }
+}

@@ -1,0 +1,202 @@
+//! The buffer of a node's stream manager, and whose turn it is at the disk.
+//!
+//! One reader serves all jobs. It reads far ahead for one job at a time, so the disk seeks once a turn,
+//! and it never waits for a worker: what a stalled job has not taken is dropped when room is needed.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+
+use crate::extent::Extent;
+use crate::id::{SegmentId, Uid};
+use crate::page::padded;
+
+pub const LONGEST_TURN_BYTES: u64 = 64 << 20;
+/// A turn's first read is short, since a worker waits for it.
+const FIRST_READ_BYTES: u64 = 256 << 10;
+/// With their checksums, these are whole pages and just under 4 MiB.
+pub const READ_BYTES: u64 = 1022 * crate::page::PAYLOAD_BYTES as u64;
+const WARM_RANGES: usize = 32;
+
+/// Bytes of a file that a job waits for, and the offset up to which it will want those after them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Demand {
+    pub job: Uid,
+    pub extent: Extent,
+    pub until: u64,
+}
+
+struct Piece {
+    bytes: Bytes,
+    /// The job that it was read for, and how much that has taken.
+    owner: Uid,
+    taken: u64,
+    number: u64,
+}
+
+impl Piece {
+    /// Padding and dead bytes are never taken.
+    fn is_spent(&self) -> bool {
+        self.taken >= self.bytes.len() as u64 * 15 / 16
+    }
+}
+
+/// A stretch of one file that is read for one job.
+#[derive(Debug)]
+pub struct Turn {
+    pub job: Uid,
+    rest: Extent,
+    step: u64,
+}
+
+#[derive(Default)]
+pub struct Buffer {
+    pieces: BTreeMap<(SegmentId, u64), Piece>,
+    held: u64,
+    added: u64,
+    /// The jobs that have had a turn lately, the longest ago first.
+    served: VecDeque<Uid>,
+}
+
+impl Buffer {
+    pub fn held(&self) -> u64 {
+        self.held
+    }
+
+    fn find(&self, segment: SegmentId, offset: u64) -> Option<u64> {
+        let (&(_, start), piece) = self.pieces.range((segment, 0)..=(segment, offset)).next_back()?;
+        (offset < start + piece.bytes.len() as u64).then_some(start)
+    }
+
+    /// The first bytes of `extent`, if they are here.
+    pub fn take(&mut self, job: Uid, extent: Extent) -> Option<Bytes> {
+        let start = self.find(extent.segment, extent.offset)?;
+        let piece = self.pieces.get_mut(&(extent.segment, start))?;
+        let bytes =
+            piece.bytes.slice((extent.offset - start) as usize..piece.bytes.len().min((extent.end() - start) as usize));
+        piece.taken += if piece.owner == job { bytes.len() as u64 } else { 0 };
+        Some(bytes)
+    }
+
+    /// The turn of the waiting job that has gone longest without one. It starts at the first byte that the
+    /// job waits for in the file of its oldest demand, and leaves room in `capacity` for all other jobs.
+    pub fn next_turn(&mut self, demands: &[Demand], capacity: u64) -> Option<Turn> {
+        let oldest = demands.iter().min_by_key(|demand| self.served.iter().position(|&job| job == demand.job))?;
+        let alike = demands.iter().filter(|it| (it.job, it.extent.segment) == (oldest.job, oldest.extent.segment));
+        let first = alike.min_by_key(|demand| demand.extent.offset)?;
+        let is_active =
+            |job: &Uid| demands.iter().any(|it| it.job == *job) || self.pieces.values().any(|it| it.owner == *job);
+        self.served.retain(|job| *job != oldest.job && is_active(job));
+        self.served.push_back(oldest.job);
+        let newcomers = demands.iter().map(|it| it.job).filter(|job| !self.served.contains(job));
+        let jobs = self.served.len() + std::collections::BTreeSet::from_iter(newcomers).len();
+        let share = (capacity / (jobs as u64 + 1)).min(LONGEST_TURN_BYTES);
+        let len =
+            first.until.saturating_sub(first.extent.offset).max(first.extent.len).min(share.max(FIRST_READ_BYTES));
+        Some(Turn {
+            job: first.job,
+            rest: Extent { len, ..first.extent },
+            step: FIRST_READ_BYTES.min(first.extent.len),
+        })
+    }
+
+    /// The turn's next read, in a file with room for `size` bytes. A turn ends where the buffer has the bytes.
+    pub fn next_read(&self, turn: &mut Turn, size: u64) -> Option<Extent> {
+        let Extent { segment, offset, .. } = turn.rest;
+        let known = self.pieces.range((segment, offset)..=(segment, u64::MAX)).next().map(|(&(_, start), _)| start);
+        let end = padded(offset + std::mem::replace(&mut turn.step, READ_BYTES));
+        let end = end.min(turn.rest.end()).min(size).min(known.unwrap_or(u64::MAX));
+        (end > offset && self.find(segment, offset).is_none()).then(|| {
+            turn.rest = Extent { segment, offset: end, len: turn.rest.end() - end };
+            Extent { segment, offset, len: end - offset }
+        })
+    }
+
+    /// Makes room first from what has been taken, and then from the job that holds the most.
+    pub fn add(&mut self, owner: Uid, extent: Extent, bytes: Bytes, capacity: u64) {
+        while self.held + extent.len > capacity && !self.pieces.is_empty() {
+            let mut unspent = BTreeMap::<Uid, usize>::new();
+            for piece in self.pieces.values().filter(|piece| !piece.is_spent()) {
+                *unspent.entry(piece.owner).or_default() += piece.bytes.len();
+            }
+            let greed = |piece: &Piece| if piece.is_spent() { 0 } else { usize::MAX - unspent[&piece.owner] };
+            let victim = self.pieces.iter().min_by_key(|(_, piece)| (greed(piece), piece.number)).map(|(key, _)| *key);
+            self.held -= victim.and_then(|key| self.pieces.remove(&key)).map_or(0, |piece| piece.bytes.len() as u64);
+        }
+        (self.held, self.added) = (self.held + extent.len, self.added + 1);
+        self.pieces.insert((extent.segment, extent.offset), Piece { bytes, owner, taken: 0, number: self.added });
+    }
+
+    /// What it holds, the newest first.
+    pub fn warm(&self) -> Vec<Extent> {
+        let mut ranges = Vec::<(u64, Extent)>::new();
+        for (&(segment, offset), piece) in &self.pieces {
+            let len = piece.bytes.len() as u64;
+            match ranges.last_mut().filter(|(_, last)| last.segment == segment && last.end() == offset) {
+                Some((number, last)) => (*number, last.len) = (piece.number.max(*number), last.len + len),
+                None => ranges.push((piece.number, Extent { segment, offset, len })),
+            }
+        }
+        ranges.sort_by_key(|(number, _)| std::cmp::Reverse(*number));
+        ranges.into_iter().take(WARM_RANGES).map(|(_, extent)| extent).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::id::GroupId;
+
+    const MIB: u64 = 1 << 20;
+    const CAPACITY: u64 = 24 * MIB;
+
+    fn demand(job: u8, file: u8, offset: u64) -> Demand {
+        let segment = SegmentId { group: GroupId(0), uid: Uid([file; 16]) };
+        Demand { job: Uid([job; 16]), extent: Extent { segment, offset, len: MIB }, until: u64::MAX }
+    }
+
+    /// Says whose turn it was, and how much was read.
+    fn serve(buffer: &mut Buffer, demands: &[Demand]) -> (u8, u64) {
+        let (mut turn, mut read) = (buffer.next_turn(demands, CAPACITY).unwrap(), 0);
+        while let Some(extent) = buffer.next_read(&mut turn, 1 << 30) {
+            buffer.add(turn.job, extent, vec![0; extent.len as usize].into(), CAPACITY);
+            assert!(buffer.held() <= CAPACITY);
+            read += extent.len;
+        }
+        (turn.job.0[0], read)
+    }
+
+    #[test]
+    fn jobs_take_equal_turns_however_many_workers_each_has() {
+        let mut buffer = Buffer::default();
+        let turns = [0, 1, 2, 3].map(|round| {
+            let at = round * 100 * MIB;
+            serve(&mut buffer, &[demand(1, 1, at + MIB), demand(1, 1, at), demand(1, 3, at), demand(2, 2, at)])
+        });
+        assert_eq!(turns, [1, 2, 1, 2].map(|job| (job, 8 * MIB)));
+    }
+
+    #[test]
+    fn a_job_that_takes_nothing_costs_only_its_own_bytes() {
+        let mut buffer = Buffer::default();
+        serve(&mut buffer, &[demand(2, 2, 0)]);
+        let mut wanted = Extent { len: 200 * MIB, ..demand(1, 1, 0).extent };
+        let mut read = 0;
+        while wanted.len > 0 {
+            match buffer.take(Uid([1; 16]), wanted).map(|bytes| bytes.len() as u64) {
+                Some(len) => wanted = Extent { offset: wanted.offset + len, len: wanted.len - len, ..wanted },
+                None => read += serve(&mut buffer, &[demand(1, 1, wanted.offset)]).1,
+            }
+        }
+        assert_eq!(read, 200 * MIB);
+        assert!(buffer.take(Uid([3; 16]), demand(2, 2, 0).extent).is_some());
+    }
+
+    #[test]
+    fn nothing_is_read_twice_or_past_what_is_wanted() {
+        let mut buffer = Buffer::default();
+        assert_eq!(serve(&mut buffer, &[Demand { until: 5 * MIB, ..demand(1, 1, 3 * MIB) }]), (1, 2 * MIB));
+        assert_eq!(serve(&mut buffer, &[demand(2, 1, 0)]), (2, 3 * MIB));
+        assert_eq!(buffer.warm(), [Extent { len: 5 * MIB, ..demand(1, 1, 0).extent }]);
+    }
+}

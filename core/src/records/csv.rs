@@ -1,0 +1,43 @@
+//! Where CSV records end. As in common parsers, a quote counts only at the start of a field.
+
+use memchr::{memchr, memchr2};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Quoting {
+    /// A quote here opens: a field starts, or a quote has just closed and this would double it.
+    Ready,
+    Bare,
+    Quoted,
+}
+
+impl Quoting {
+    /// Takes `bytes` up to the end of the first record whose line feed is at `from` or later, and says
+    /// how many that was. If there is none, it takes them all.
+    pub(super) fn scan(&mut self, separator: u8, bytes: &[u8], from: usize) -> Option<usize> {
+        let mut at = 0;
+        while at < bytes.len() {
+            let end = if *self != Self::Quoted && at < from { from.min(bytes.len()) } else { bytes.len() };
+            let found = if *self == Self::Quoted || at < from {
+                memchr(b'"', &bytes[at..end])
+            } else {
+                memchr2(b'"', b'\n', &bytes[at..])
+            };
+            let next = found.map_or(end, |index| at + index);
+            if *self != Self::Quoted && next > at {
+                *self = if [separator, b'\n'].contains(&bytes[next - 1]) { Self::Ready } else { Self::Bare };
+            }
+            at = next + usize::from(found.is_some());
+            *self = match (found.map(|_| bytes[next]), *self) {
+                (Some(b'\n'), _) => {
+                    *self = Self::Ready;
+                    return Some(at);
+                }
+                (Some(_), Self::Ready) => Self::Quoted,
+                (Some(_), Self::Quoted) => Self::Ready,
+                (_, same) => same,
+            };
+        }
+        None
+    }
+}

@@ -1,0 +1,176 @@
+//! Following an object as it is written: where a job may cut it, and where its blocks change their home.
+//!
+//! Blocks go to one node in runs, and a run ends at an edge, so no record lies on two nodes.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Format, Scanner, Shape};
+use crate::format::Record;
+
+const RUN_BLOCKS: u64 = 16;
+/// A run that meets no edge ends after this many blocks, so that one object cannot fill a node.
+const LONGEST_RUN_BLOCKS: u64 = 256;
+/// The most record starts that one request may declare.
+pub const MAX_STARTS: usize = 8192;
+
+/// Where the bytes of one request may be cut. Offsets count from their first byte.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cuts {
+    pub format: Format,
+    /// They are right only if the bytes before ended in this state.
+    pub start: Scanner,
+    pub end: Scanner,
+    /// Edges about a block apart, in order.
+    pub offsets: Vec<u64>,
+    /// Every record start that the uploader has declared, in order.
+    pub starts: Vec<u64>,
+}
+
+/// A placer between two parts. An uploader that has seen the earlier parts sends it with the next.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bookmark {
+    format: Format,
+    block: u64,
+    scanner: Scanner,
+    position: u64,
+    run: u64,
+    run_start: u64,
+    next_cut: u64,
+}
+
+impl Record for Bookmark {
+    const NAME: &'static str = "bookmark";
+    const VERSION: u8 = 1;
+}
+
+impl Bookmark {
+    pub const HEADER: &str = "x-ebb-bookmark";
+    /// Holds the offsets at which records start in a request's body, with commas between.
+    pub const STARTS_HEADER: &str = "x-ebb-record-starts";
+
+    pub fn start(format: Format, block: u64) -> Self {
+        Self::guess(format, block, 0)
+    }
+
+    /// For a part whose predecessors have not been seen.
+    pub fn guess(format: Format, block: u64, position: u64) -> Self {
+        Self::known(format, block, position, Scanner::guess(format, position))
+    }
+
+    pub fn known(format: Format, block: u64, position: u64, scanner: Scanner) -> Self {
+        let run = (position + block / 2) / (RUN_BLOCKS * block);
+        let next_cut = position.next_multiple_of(block).max(block);
+        Self { format, block, scanner, position, run, run_start: position, next_cut }
+    }
+
+    /// Whether a placer can go on from an uploader's bookmark. A false one can only misplace that
+    /// uploader's blocks, since [`Cuts::start`] is checked before any cut is used.
+    pub fn fits(&self, format: Format, block: u64) -> bool {
+        let is_sane = [self.position, self.run, self.run_start, self.next_cut].iter().all(|&number| number < 1 << 60);
+        is_sane && (self.format, self.block) == (format, block)
+    }
+
+    /// Runs end half a block early. So where parts are whole blocks, the part that ends a run finds the
+    /// edge, and the next part is right to guess that it has.
+    fn next_run(&self) -> u64 {
+        let (run, lead) = (RUN_BLOCKS * self.block, self.block / 2);
+        ((self.run_start + lead) / run + 1) * run - lead
+    }
+}
+
+pub struct Placer {
+    at: Bookmark,
+    /// The position of the request's first byte.
+    base: u64,
+    cuts: Cuts,
+    declared: VecDeque<u64>,
+}
+
+impl Placer {
+    /// `starts` are in order, and count only in the shape [`Shape::Offsets`].
+    pub fn new(at: Bookmark, starts: Vec<u64>) -> Self {
+        let starts = if at.format.shape == Shape::Offsets { starts } else { Vec::new() };
+        let (start, end, declared) = (at.scanner.clone(), Scanner::Lost, starts.clone().into());
+        Self {
+            base: at.position,
+            cuts: Cuts { format: at.format, start, end, offsets: Vec::new(), starts },
+            declared,
+            at,
+        }
+    }
+
+    /// The number of the run that the next byte belongs to.
+    pub fn run(&self) -> u64 {
+        self.at.run
+    }
+
+    /// Takes `bytes` up to the end of the run, and says how many those were. If the run has ended, the
+    /// second number says how many of the last bytes belong to the next one already.
+    pub fn push(&mut self, bytes: &[u8]) -> (usize, Option<u64>) {
+        let mut taken = 0;
+        while taken < bytes.len() {
+            let (at, next_run) = (&self.at, self.at.next_run());
+            let limit =
+                if at.scanner == Scanner::Lost { next_run } else { at.run_start + LONGEST_RUN_BLOCKS * at.block };
+            if at.position >= limit {
+                return (taken, Some(self.end_run(0)));
+            }
+            let rest = &bytes[taken..];
+            let (len, edge) = self.scan(&rest[..rest.len().min((limit - at.position) as usize)]);
+            (taken, self.at.position) = (taken + len, self.at.position + len as u64);
+            // An edge in an earlier part has been passed for good.
+            let Some(ago) = edge.filter(|&ago| ago <= self.at.position - self.base) else { continue };
+            self.cuts.offsets.push(self.at.position - self.base - ago);
+            self.at.next_cut = (self.at.position + 1).next_multiple_of(self.at.block);
+            if self.at.position >= next_run {
+                return (taken, Some(self.end_run(ago)));
+            }
+        }
+        (taken, None)
+    }
+
+    /// For a caller that does not place the bytes.
+    pub fn push_all(&mut self, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            bytes = &bytes[self.push(bytes).0..];
+        }
+    }
+
+    /// Passes up to `limit` bytes that it need not see, and says how many. For a caller that does not place them.
+    pub fn skip(&mut self, limit: u64) -> u64 {
+        let len = self.at.scanner.blind(self.unwanted()).min(limit);
+        self.at.scanner.skip(len);
+        self.at.position += len;
+        len
+    }
+
+    pub fn finish(self) -> (Cuts, Bookmark) {
+        (Cuts { end: self.at.scanner.clone(), ..self.cuts }, self.at)
+    }
+
+    /// How many more bytes pass before one that may end a slice.
+    fn unwanted(&self) -> u64 {
+        self.at.next_cut.min(self.at.next_run()).saturating_sub(self.at.position + 1)
+    }
+
+    fn scan(&mut self, bytes: &[u8]) -> (usize, Option<u64>) {
+        let (passed, unwanted) = (self.at.position - self.base, self.unwanted());
+        if self.at.format.shape != Shape::Offsets {
+            return self.at.scanner.scan(bytes, unwanted);
+        }
+        let wanted = self.at.next_cut.min(self.at.next_run()).saturating_sub(self.base).max(passed);
+        while let Some(start) = self.declared.pop_front_if(|start| *start < wanted.max(passed + bytes.len() as u64)) {
+            if start >= wanted {
+                return ((start - passed) as usize, Some(0));
+            }
+        }
+        (bytes.len(), None)
+    }
+
+    fn end_run(&mut self, ago: u64) -> u64 {
+        (self.at.run, self.at.run_start) = (self.at.run + 1, self.at.position);
+        ago
+    }
+}

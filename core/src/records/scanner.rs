@@ -1,0 +1,151 @@
+//! Finding the edges between records, a piece at a time.
+
+use memchr::memchr;
+use serde::{Deserialize, Serialize};
+
+use super::csv::Quoting;
+use super::framed::{Found, TAR_BLOCK, TFRECORD_HEAD, Tar, tfrecord_length};
+use super::sniff::{BYTE_ORDER_MARK, Coding, HEAD_BYTES, sniff};
+use super::{Format, Shape};
+
+/// All that the bytes so far mean for those to come. It holds no position, so the edges found in one part
+/// of an object are right exactly if the part before it ended in the state that it began in.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Scanner {
+    /// With the object's first bytes, which are too few to go by.
+    Start(Format, Vec<u8>),
+    Lines,
+    Csv(u8, Quoting),
+    /// The size of a record, and what has passed of the current one.
+    Fixed(u32, u32),
+    /// Tar or else TFRecord: the data to pass before the next head, and what has come of that.
+    Framed {
+        tar: Option<Tar>,
+        data: u64,
+        head: Vec<u8>,
+    },
+    /// The object has to be read from its start to its end.
+    Whole,
+    /// The bytes are malformed, or their start has not been seen.
+    Lost,
+}
+
+/// How many bytes were taken, and how long before their end a record began, if one did.
+pub(super) type Step = (usize, Option<u64>);
+
+impl Scanner {
+    pub fn new(format: Format) -> Self {
+        match format.shape {
+            Shape::Offsets | Shape::Object => Self::Whole,
+            _ => Self::Start(format, Vec::new()),
+        }
+    }
+
+    /// The likeliest state at `position`.
+    pub(super) fn guess(format: Format, position: u64) -> Self {
+        match format.shape {
+            _ if position == 0 => Self::new(format),
+            Shape::Lines => Self::Lines,
+            Shape::Csv { separator, .. } => Self::Csv(separator, Quoting::Bare),
+            Shape::FixedSize(size) => Self::Fixed(size, (position % u64::from(size.max(1))) as u32),
+            Shape::TfRecord | Shape::Tar => Self::Lost,
+            Shape::Offsets | Shape::Object => Self::Whole,
+        }
+    }
+
+    /// Whether no edge can follow.
+    pub fn is_spent(&self) -> bool {
+        matches!(self, Self::Whole | Self::Lost)
+    }
+
+    /// How many bytes need not be seen, if no edge is wanted within the next `unwanted`.
+    pub(super) fn blind(&self, unwanted: u64) -> u64 {
+        match self {
+            Self::Start(..) | Self::Csv(..) => 0,
+            Self::Lines | Self::Fixed(..) => unwanted,
+            Self::Framed { data, .. } => *data,
+            Self::Whole | Self::Lost => u64::MAX,
+        }
+    }
+
+    /// Passes bytes that it is [`blind`](Self::blind) to.
+    pub(super) fn skip(&mut self, len: u64) {
+        match self {
+            Self::Fixed(size, within) => *within = ((u64::from(*within) + len) % u64::from(*size).max(1)) as u32,
+            Self::Framed { data, .. } => *data -= len,
+            _ => {}
+        }
+    }
+
+    /// Takes some of `bytes`, and stops at the first edge that shows after `unwanted` of them.
+    pub(super) fn scan(&mut self, bytes: &[u8], unwanted: u64) -> Step {
+        let blind = self.blind(unwanted).min(bytes.len() as u64);
+        if blind > 0 {
+            self.skip(blind);
+            return (blind as usize, None);
+        }
+        let ended = |end: Option<usize>| end.map_or((bytes.len(), None), |end| (end, Some(0)));
+        match self {
+            Self::Start(format, head) => {
+                let len = gather(head, HEAD_BYTES, bytes);
+                if head.len() >= HEAD_BYTES {
+                    *self = Self::after(*format, head);
+                }
+                (len, None)
+            }
+            Self::Lines => ended(memchr(b'\n', bytes).map(|at| at + 1)),
+            Self::Csv(separator, quoting) => ended(quoting.scan(*separator, bytes, unwanted as usize)),
+            &mut Self::Fixed(size, within) => {
+                let step = ended(Some(size.saturating_sub(within).max(1) as usize).filter(|&left| left <= bytes.len()));
+                self.skip(step.0 as u64);
+                step
+            }
+            Self::Framed { tar, data, head } => {
+                let wanted = if tar.is_some() { TAR_BLOCK } else { TFRECORD_HEAD };
+                let len = gather(head, wanted, bytes);
+                if head.len() < wanted {
+                    return (len, None);
+                }
+                let Some(found) = read_head(tar.as_mut(), head) else {
+                    *self = Self::Lost;
+                    return (len, None);
+                };
+                head.clear();
+                *data = found.data;
+                (len, found.edge.filter(|_| len as u64 > unwanted))
+            }
+            Self::Whole | Self::Lost => ended(None),
+        }
+    }
+
+    fn after(format: Format, head: &[u8]) -> Self {
+        let framed = |tar| Self::Framed { tar, data: 0, head: Vec::new() };
+        let mut scanner = match format.shape {
+            _ if sniff(format, head) != Coding::Plain => Self::Whole,
+            Shape::Lines => Self::Lines,
+            Shape::Csv { separator, .. } => Self::Csv(separator, Quoting::Ready),
+            Shape::FixedSize(size) => Self::Fixed(size, 0),
+            Shape::TfRecord => framed(None),
+            Shape::Tar => framed(Some(Tar::default())),
+            Shape::Offsets | Shape::Object => Self::Whole,
+        };
+        let mut rest = head.strip_prefix(BYTE_ORDER_MARK).filter(|_| format.shape.is_text()).unwrap_or(head);
+        while !rest.is_empty() {
+            rest = &rest[scanner.scan(rest, u64::MAX).0..];
+        }
+        scanner
+    }
+}
+
+fn gather(head: &mut Vec<u8>, wanted: usize, bytes: &[u8]) -> usize {
+    let len = wanted.saturating_sub(head.len()).min(bytes.len());
+    head.extend_from_slice(&bytes[..len]);
+    len
+}
+
+fn read_head(tar: Option<&mut Tar>, head: &[u8]) -> Option<Found> {
+    match tar {
+        Some(tar) => tar.take(head.try_into().ok()?).ok(),
+        None => Some(Found { data: tfrecord_length(head)?.checked_add(4)?, edge: Some(TFRECORD_HEAD as u64) }),
+    }
+}
