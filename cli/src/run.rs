@@ -4,7 +4,7 @@ use std::io::{Write, stdout};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
-use ebb_crds::{DataJob, Dataset, Kind, Manifest, Period};
+use ebb_crds::{DataJob, Dataset, Kind, Manifest, Period, RESUME_ANNOTATION};
 use kube::ResourceExt;
 use serde_json::json;
 
@@ -19,6 +19,12 @@ pub struct Arguments {
     /// A file with a DataJob, and perhaps what it needs, in place of the other arguments
     #[arg(long, short, conflicts_with = "job")]
     filename: Option<PathBuf>,
+/// Take up a DataJob that has failed, keeping what it has committed
+#[arg(long, value_name = "NAME", conflicts_with_all = ["job", "filename"])]
+resume: Option<String>,
+/// How many unreadable objects may be passed over [default: 0]
+#[arg(long, value_name = "N", conflicts_with = "filename")]
+max_bad_objects: Option<u16>,
     #[command(flatten)]
     job: Option<Job>,
 }
@@ -69,10 +75,15 @@ impl Job {
 impl Arguments {
     pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
         session.resources.require_operator()?;
-        let manifests = match (self.filename, self.job) {
+        if let Some(name) = &self.resume {
+    resume(session, name, self.max_bad_objects).await?;
+    return report(&follow(session, name).await?);
+}
+let manifests = match (self.filename, self.job) {
             (Some(file), _) => crate::apply::read(&[file])?,
             (None, job) => {
-                let job = job.context("give --input, --output and a command, or -f FILE")?.resource()?;
+                let mut job = job.context("give --input, --output and a command, or -f FILE")?.resource()?;
+job.spec.max_bad_objects = self.max_bad_objects.unwrap_or_default();
                 session.get::<Dataset>(&job.spec.input.dataset).await?;
                 session.get::<Dataset>(&job.spec.output.dataset).await?;
                 vec![Manifest::Job(job.into())]
@@ -85,11 +96,23 @@ impl Arguments {
             eprintln!("{}", session.apply_manifest(manifest).await?);
         }
         for job in jobs {
-            let job = follow(&session.within(job.namespace()), &job.name_any()).await?;
-            writeln!(stdout(), "{} is complete  {}", label::<DataJob>(&job.name_any()), status::job(&job).0)?;
-        }
-        Ok(())
+            report(&follow(&session.within(job.namespace()), &job.name_any()).await?)?;
+} Ok(()) } }
+
+fn report(job: &DataJob) -> Result<()> {
+    let (summary, passed_over) = status::job(job);
+    Ok(write!(stdout(), "{} is complete  {summary}\n{passed_over}", label::<DataJob>(&job.name_any()))?)
+}
+
+async fn resume(session: &Session<impl Reach>, name: &str, max_bad_objects: Option<u16>) -> Result<()> {
+    let job = session.get::<DataJob>(name).await?;
+    anyhow::ensure!(job.is("Failed"), "{} has not failed", label::<DataJob>(name));
+    if let Some(max_bad_objects) = max_bad_objects {
+        session.apply(&DataJob::new(name, ebb_crds::DataJobSpec { max_bad_objects, ..job.spec.clone() })).await?;
     }
+    let token = k8s_openapi::jiff::Timestamp::now().to_string();
+    session.resources.annotate(&job, RESUME_ANNOTATION, &token).await?;
+    session.watch(name, |job: &DataJob| (job.status.as_ref()?.resumed.as_ref() == Some(&token)).then_some(())).await
 }
 
 /// Waits for a job to end, and fails if it does.

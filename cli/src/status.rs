@@ -122,7 +122,9 @@ fn dataset(dataset: &Dataset) -> (String, String) {
 }
 
 pub fn job(job: &DataJob) -> (String, String) {
-    let ebb_crds::DataJobStatus { blocks, bytes, .. } = job.status.clone().unwrap_or_default();
+    let ebb_crds::DataJobStatus { blocks, bytes, bad_objects, .. } = job.status.clone().unwrap_or_default();
     let (local, remote) = (HumanBytes(bytes.local), HumanBytes(bytes.remote));
-    (format!("{} of {} blocks  {local} read locally  {remote} remotely", blocks.done, blocks.total), String::new())
+    let damaged = if blocks.damaged > 0 { format!(", {} damaged", blocks.damaged) } else { String::new() };
+let bad = table(bad_objects.into_iter().map(|it| vec!["BadObject".into(), it.key, it.cause]).collect());
+(format!("{} of {} blocks{damaged}  {local} read locally  {remote} remotely", blocks.done, blocks.total), bad)
 }

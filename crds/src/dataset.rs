@@ -5,7 +5,7 @@ use kube::{CustomResource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Conditions, DeletionPolicy, Invalid, Kind, is_resource_name, require};
+use crate::{Conditions, DeletionPolicy, Invalid, Kind, Records, is_resource_name, require};
 
 pub(crate) const DATASET_NAME_RULE: &str =
     "metadata.name: a dataset is a bucket, so use 3 to 63 characters, not an IP address";
@@ -27,27 +27,6 @@ pub struct DatasetSpec {
     pub deletion_policy: DeletionPolicy,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
-pub struct Records {
-    /// With `Lines`, a record ends at a line feed or at the end of its object.
-    pub format: RecordFormat,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub enum RecordFormat {
-    #[default]
-    Lines,
-}
-
-impl From<RecordFormat> for ebb_core::records::Format {
-    fn from(format: RecordFormat) -> Self {
-        match format {
-            RecordFormat::Lines => Self::Lines,
-        }
-    }
-}
-
 /// The dataset as the operator last saw it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
@@ -67,6 +46,7 @@ impl Kind for Dataset {
     fn check(&self, old: Option<&Self>) -> Result<(), Invalid> {
         require(is_bucket_name(&self.name_any()) && is_resource_name(&self.name_any()), DATASET_NAME_RULE)?;
         require(is_resource_name(&self.spec.pool), "spec.pool: name a StoragePool")?;
-        require(old.is_none_or(|old| old.spec.pool == self.spec.pool), "spec.pool: cannot change")
+        self.spec.records.check("spec.records")?;
+require(old.is_none_or(|old| old.spec.pool == self.spec.pool), "spec.pool: cannot change")
     }
 }

@@ -3,7 +3,7 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use crate::{DATASET_NAME_RULE, DataJob, Dataset, JOB_NAME_RULE, POOL_NAME_RULE, StoragePool};
+use crate::{DATASET_NAME_RULE, DataJob, Dataset, JOB_NAME_RULE, POOL_NAME_RULE, Records, StoragePool};
 
 /// Rules in CEL, each with its message. `self` is the whole resource.
 type Rules = Vec<(String, &'static str)>;
@@ -26,17 +26,20 @@ pub fn definitions() -> Vec<(String, String)> {
     let job = [
         text("Input", ".spec.input.dataset"),
         condition("State", "Complete", "reason"),
-        number("Done", "blocks.done"),
+        number("Queue", "queue.position"),
+number("Damaged", "blocks.damaged"),
+number("Done", "blocks.done"),
         number("Blocks", "blocks.total"),
     ];
     vec![
-        define::<StoragePool>(pool_rules(), &pool),
-        define::<Dataset>(dataset_rules(), &dataset),
-        define::<DataJob>(job_rules(), &job),
+        define::<StoragePool>(pool_rules(), None, &pool),
+        define::<Dataset>(dataset_rules(), Some("spec.records"), &dataset),
+        define::<DataJob>(job_rules(), Some("spec.input.records"), &job),
     ]
 }
 
-fn define<K: CustomResourceExt>(rules: Rules, columns: &[(&str, &str, String)]) -> (String, String) {
+/// `records` is the path of the kind's record format.
+fn define<K: CustomResourceExt>(rules: Rules, records: Option<&str>, columns: &[(&str, &str, String)]) -> (String, String) {
     let mut definition = json!(K::crd());
     let version = &mut definition["spec"]["versions"][0];
     let age = ("Age", "date", ".metadata.creationTimestamp".to_string());
@@ -44,8 +47,9 @@ fn define<K: CustomResourceExt>(rules: Rules, columns: &[(&str, &str, String)]) 
         columns.iter().chain([&age]).map(|(name, kind, path)| json!({"name": name, "type": kind, "jsonPath": path}));
     version["additionalPrinterColumns"] = columns.collect();
     let schema = &mut version["schema"]["openAPIV3Schema"];
-    schema["x-kubernetes-validations"] =
-        rules.iter().map(|(rule, message)| json!({"rule": rule, "message": message})).collect();
+    let rules = rules.into_iter().map(|(rule, message)| (rule, message.to_string()));
+let rules = rules.chain(records.into_iter().flat_map(Records::rules));
+schema["x-kubernetes-validations"] = rules.map(|(rule, message)| json!({"rule": rule, "message": message})).collect();
     tidy(schema);
     let yaml = serde_yaml::to_string(&definition).expect("a definition is plain data");
     // Kubernetes reads YAML 1.1, where these words are booleans.
@@ -122,6 +126,7 @@ fn pool_rules() -> Rules {
         ("duration(self.spec.repair.scrubInterval) >= duration('1s')".into(), "spec.repair.scrubInterval: use at least 1s"),
         ("duration(self.spec.storage.abandonUploadsAfter) >= duration('1s')".into(), "spec.storage.abandonUploadsAfter: use at least 1s"),
         ("quantity(self.spec.repair.maxRate).compareTo(quantity('64Ki')) >= 0".into(), "spec.repair.maxRate: use at least 64Ki"),
+        ("quantity(self.spec.jobs.buffer).compareTo(quantity('0')) == 0 || quantity(self.spec.jobs.buffer).compareTo(quantity('8Mi')) >= 0".into(), crate::BUFFER_RULE),
         (format!("!has({prometheus}) || {prometheus}.url.matches('^https?://')"), crate::PROMETHEUS_RULE),
         (format!("!has({prometheus}) || duration({prometheus}.window) >= duration('1s')"), "spec.repair.prometheus.window: use at least 1s"),
         ( "self.spec.redundancy == oldSelf.spec.redundancy".into(),

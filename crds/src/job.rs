@@ -1,5 +1,7 @@
 //! The DataJob.
 
+use ebb_core::job::MAX_BAD_OBJECTS;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use kube::{CustomResource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,6 +10,9 @@ use serde_json::Value;
 use crate::{Conditions, Invalid, Kind, Period, Records, is_resource_name, require};
 
 pub(crate) const JOB_NAME_RULE: &str = "metadata.name: use up to 63 lower-case letters, digits, dots and hyphens";
+
+/// A failed job is resumed each time this is given a new value.
+pub const RESUME_ANNOTATION: &str = "ebbstore.io/resume";
 
 /// What to run, over which objects.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
@@ -43,7 +48,14 @@ pub struct DataJobSpec {
     /// How many failed runs of the command are tried again before the job fails.
     #[serde(default = "three")]
     pub backoff_limit: u16,
-    /// The job fails if it has not completed this long after its admission.
+    /// How many objects that cannot be read as records are passed over, and named in the status.
+#[serde(default)]
+#[schemars(range(max = MAX_BAD_OBJECTS))]
+pub max_bad_objects: u16,
+/// Whether a worker whose node has no blocks left takes those of a slower node.
+#[serde(default = "yes")]
+pub stealing: bool,
+/// The job fails if it has not completed this long after its admission.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub active_deadline_seconds: Option<u32>,
     /// The DataJob is deleted this long after it has ended. Its output stays.
@@ -61,6 +73,10 @@ pub struct DataJobSpec {
 
 fn zero() -> Vec<i32> {
     vec![0]
+}
+
+fn yes() -> bool {
+    true
 }
 
 fn three() -> u16 {
@@ -107,8 +123,14 @@ pub struct DataJobStatus {
     /// The generation of the spec that this describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// `Admitted` (its input is fixed), `Complete` and `Failed`.
-    pub conditions: Conditions,
+    /// `Admitted` (its input is fixed, and it has left the queue), `Complete` and `Failed`.
+pub conditions: Conditions,
+/// The StoragePool that holds its ledger, once its input is being fixed.
+#[serde(skip_serializing_if = "Option::is_none")]
+pub pool: Option<String>,
+/// Its place among the jobs that wait for repairs or for slots.
+#[serde(skip_serializing_if = "Option::is_none")]
+pub queue: Option<Queue>,
     /// The blocks of its input.
     pub blocks: Blocks,
     /// The bytes of committed blocks, by where they were read from.
@@ -117,6 +139,30 @@ pub struct DataJobStatus {
     pub failures: u64,
     /// Where its workers were placed.
     pub workers: Vec<Workers>,
+/// The objects that it could not read in full.
+#[serde(skip_serializing_if = "Vec::is_empty")]
+pub bad_objects: Vec<BadObject>,
+/// How often it has been resumed.
+pub resumes: u32,
+/// The last value of the annotation `ebbstore.io/resume` that the operator has seen.
+#[serde(skip_serializing_if = "Option::is_none")]
+pub resumed: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Queue {
+    /// When it began to wait.
+    pub since: MicroTime,
+    /// The next job to start has 1.
+    pub position: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct BadObject {
+    /// Its key in the input's dataset.
+    pub key: String,
+    /// What is wrong with it.
+    pub cause: String,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -126,7 +172,9 @@ pub struct Blocks {
     pub total: u64,
     /// Those whose results are committed.
     pub done: u64,
-    /// Those of the done that a worker beside another node took.
+    /// Those that are not done, and need a segment that is being repaired.
+pub damaged: u64,
+/// Those of the done that a worker beside another node took.
     pub stolen: u64,
 }
 
@@ -148,7 +196,12 @@ pub struct Workers {
 }
 
 impl DataJob {
-    pub fn has_ended(&self) -> bool {
+    /// Whether its turn to fix its input has come.
+pub fn is_planned(&self) -> bool {
+    self.status.as_ref().is_some_and(|status| status.pool.is_some())
+}
+
+pub fn has_ended(&self) -> bool {
         self.is("Complete") || self.is("Failed")
     }
 }
@@ -196,7 +249,9 @@ impl Kind for DataJob {
         require(is_resource_name(&spec.input.dataset), "spec.input.dataset: name a Dataset")?;
         require(is_resource_name(&spec.output.dataset), "spec.output.dataset: name a Dataset")?;
         require(spec.output.prefix.len() <= 1000, "spec.output.prefix: use at most 1000 bytes")?;
-        require(!spec.command.is_empty(), "spec.command: name a program")?;
+        spec.input.records.as_ref().map_or(Ok(()), |records| records.check("spec.input.records"))?;
+require(spec.max_bad_objects <= MAX_BAD_OBJECTS, &format!("spec.maxBadObjects: use at most {MAX_BAD_OBJECTS}"))?;
+require(!spec.command.is_empty(), "spec.command: name a program")?;
         require(!spec.success_exit_codes.is_empty(), "spec.successExitCodes: list at least one")?;
         require(spec.workers.is_none_or(|workers| (1..=10_000).contains(&workers)), "spec.workers: use 1 to 10000")?;
         require(spec.after.iter().all(|other| is_resource_name(other)), "spec.after: name DataJobs")?;

@@ -8,6 +8,7 @@ mod definition;
 mod job;
 mod manifest;
 mod pool;
+mod records;
 mod status;
 mod units;
 
@@ -22,6 +23,7 @@ pub use self::definition::definitions;
 pub use self::job::*;
 pub use self::manifest::{MAX_MANIFEST_BYTES, Manifest, ManifestError, read_manifests};
 pub use self::pool::*;
+pub use self::records::*;
 pub use self::status::{Conditions, Observed};
 pub use self::units::{Period, Size};
 

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, anyhow};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
+use ebb_core::job::admit::JobPolicy;
 use ebb_core::object::KeyPair;
 use ebb_core::pool::PoolMap;
 use ebb_crds::{Kind, Observed, StoragePool};
@@ -18,6 +19,7 @@ use parking_lot::Mutex;
 use prometheus::Registry;
 use rand::seq::IteratorRandom;
 
+use crate::job::Board;
 use crate::metrics::Metrics;
 use crate::names::{ACCESS_KEY_ID, ENDPOINT_URL, FINALIZER, REGION, SECRET_ACCESS_KEY};
 use crate::platform::{Platform, Secret};
@@ -25,7 +27,7 @@ use crate::pool::Tracker;
 use crate::power::Switchboard;
 
 const RETRY: Duration = Duration::from_secs(1);
-const BACKLOG_LIFETIME: Duration = Duration::from_secs(5);
+
 
 /// When to reconcile again if nothing changes.
 pub(crate) type Again = Option<Duration>;
@@ -40,8 +42,13 @@ pub(crate) trait Controlled: Kind {
 
 /// A pool as its controller last saw it, for the other two.
 pub(crate) struct View {
-    pub uid: Option<String>,
-    pub map: PoolMap,
+    pub name: String,
+pub uid: Option<String>,
+pub map: PoolMap,
+pub jobs: JobPolicy,
+/// In bytes a second: of a node's link, and what repair is allowed.
+pub bandwidth: f64,
+pub repair_rate: f64,
     pub authority: Authority,
     pub endpoint: String,
     /// The nodes that answered.
@@ -66,7 +73,7 @@ impl View {
     }
 }
 
-pub(crate) type Backlog = (Option<String>, Instant, Duration);
+
 
 /// A namespace and a name.
 pub(crate) type Name = (String, String);
@@ -83,26 +90,21 @@ pub(crate) struct Context<P> {
     pub trackers: Mutex<HashMap<Name, Arc<tokio::sync::Mutex<Option<Tracker>>>>>,
     pub views: Mutex<HashMap<Name, Arc<View>>>,
     pub switchboards: Mutex<HashMap<Name, Arc<tokio::sync::Mutex<Switchboard>>>>,
-    /// For each job that could use more workers: its pool's uid, and when it would still take how long.
-    pub backlogs: Mutex<HashMap<Name, Backlog>>,
+    /// By pool.
+pub boards: Mutex<HashMap<Name, Board>>,
 }
 
 impl<P: Platform> Context<P> {
     pub fn new(platform: P, registry: &Registry, beat: Duration) -> Self {
-        let (trackers, views, switchboards, backlogs) = Default::default();
-        Self { platform, metrics: Metrics::new(registry), beat, trackers, views, switchboards, backlogs }
+        let (trackers, views, switchboards, boards) = Default::default();
+        Self { platform, metrics: Metrics::new(registry), beat, trackers, views, switchboards, boards }
     }
 
     pub fn switchboard(&self, pool: &StoragePool) -> Arc<tokio::sync::Mutex<Switchboard>> {
         self.switchboards.lock().entry(name_of(pool)).or_default().clone()
     }
 
-    /// The longest backlog that a job on `pool` has lately told of.
-    pub fn backlog(&self, pool: &StoragePool) -> Duration {
-        let mut backlogs = self.backlogs.lock();
-        backlogs.retain(|_, (_, told, _)| told.elapsed() < BACKLOG_LIFETIME);
-        backlogs.values().filter(|(uid, ..)| *uid == pool.uid()).map(|(.., backlog)| *backlog).max().unwrap_or_default()
-    }
+    
 
     /// One reconciliation. It reads the resource afresh, so that it never acts on a status older than its own.
     pub async fn step<K: Controlled>(&self, namespace: &str, name: &str) -> Again {

@@ -58,7 +58,7 @@ async fn attach<P: Platform>(context: &Context<P>, dataset: &Dataset) -> Result<
     let pool = context.pool(&namespace, pool).await?.with_context(|| format!("there is no StoragePool {pool}"))?;
     let peer = pool.any_peer()?;
     let call = EnsureDataset {
-        settings: serde_json::json!({"format": 1, "records": dataset.spec.records}).to_string(),
+        settings: ebb_core::records::Settings::write(dataset.spec.records.model()),
         read_write: context.ensure_key(&namespace, &names::dataset_secret(&name), &pool.endpoint).await?,
         read_only: context.ensure_key(&namespace, &names::read_only_secret(&name), &pool.endpoint).await?,
         name: name.clone(),

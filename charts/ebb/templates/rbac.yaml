@@ -27,7 +27,7 @@ rules:
   - {apiGroups: [""], resources: [services], verbs: [create, patch, delete]}
   - {apiGroups: [apps], resources: [statefulsets], verbs: [create, patch, delete]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [create, patch, delete]}
-  - {apiGroups: [batch], resources: [jobs], verbs: [list, watch, create, delete]}
+  - {apiGroups: [batch], resources: [jobs], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 ---
 {{ include "ebb.binding" (dict "root" . "name" $global "kind" "ClusterRole" "namespace" .Values.watchNamespace) }}

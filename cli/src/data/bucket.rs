@@ -18,6 +18,7 @@ use rusty_s3::actions::{CreateMultipartUpload, ListObjectsV2};
 use rusty_s3::{Credentials, S3Action, UrlStyle};
 
 use super::Path;
+use super::records::Headers;
 use crate::session::{Reach, Session};
 
 /// The size of each ranged read, and the least size of a part.
@@ -42,6 +43,7 @@ pub struct Bucket {
     bucket: rusty_s3::Bucket,
     key: Credentials,
     pub pool: ebb_crds::StoragePool,
+pub format: ebb_core::records::Format,
 }
 
 impl Bucket {
@@ -60,7 +62,8 @@ impl Bucket {
         dataset: Option<ebb_crds::Dataset>,
         name: &str,
     ) -> Result<Self> {
-        let (pool, key) = session.key(dataset).await?;
+        let format = dataset.as_ref().map(|it| it.spec.records.model()).unwrap_or_default();
+let (pool, key) = session.key(dataset).await?;
         let endpoint = session.resources.connect(&pool).await?.parse()?;
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
@@ -69,9 +72,11 @@ impl Bucket {
             client: Client::builder(TokioExecutor::new()).build(connector),
             bucket: rusty_s3::Bucket::new(endpoint, UrlStyle::Path, name.to_string(), ebb_operator::names::REGION)?,
             key: Credentials::new(key.id, key.secret),
-            pool,
-        })
-    }
+            pool, format }) }
+
+pub fn block_bytes(&self) -> u64 {
+    self.pool.spec.storage.block_size.get()
+}
 
     pub fn path(&self, key: &str) -> Path {
         Path { bucket: self.bucket.name().into(), key: key.into() }
@@ -198,19 +203,21 @@ impl Bucket {
         Ok(serde_json::from_slice(self.send("check", action, &[], serde_json::to_vec(step)?.into()).await?.body())?)
     }
 
-    pub async fn put(&self, key: &str, bytes: Bytes) -> Result<()> {
-        self.send(key, self.bucket.put_object(Some(&self.key), key), &[checksum(&bytes)], bytes).await.map(drop)
+    pub(super) async fn put(&self, key: &str, mut headers: Headers, bytes: Bytes) -> Result<()> {
+headers.push(checksum(&bytes));
+self.send(key, self.bucket.put_object(Some(&self.key), key), &headers, bytes).await.map(drop)
     }
 
     /// Writes an object from its parts. After a failure the upload is aborted.
-    pub async fn put_parts(&self, key: &str, parts: BoxStream<'_, Result<Bytes>>) -> Result<()> {
+    pub(super) async fn put_parts(&self, key: &str, parts: impl futures::Stream<Item = Result<(Headers, Bytes)>>) -> Result<()> {
         let credentials = Some(&self.key);
         let started = self.send(key, self.bucket.create_multipart_upload(credentials, key), &[], Bytes::new()).await?;
         let upload = CreateMultipartUpload::parse_response(str::from_utf8(started.body())?)?;
         let id = upload.upload_id();
-        let put = |(part, number): (Result<Bytes>, u16)| async move {
-            let (part, action) = (part?, self.bucket.upload_part(credentials, key, number, id));
-            let response = self.send(key, action, &[checksum(&part)], part).await?;
+        let put = |(part, number): (Result<(Headers, Bytes)>, u16)| async move {
+let ((mut headers, part), action) = (part?, self.bucket.upload_part(credentials, key, number, id));
+headers.push(checksum(&part));
+let response = self.send(key, action, &headers, part).await?;
             anyhow::Ok(response.headers().get(header::ETAG).context("a part has no ETag")?.to_str()?.to_string())
         };
         let complete = async {

@@ -2,6 +2,7 @@
 
 mod bucket;
 mod copy;
+mod records;
 mod transfer;
 
 use std::fmt;

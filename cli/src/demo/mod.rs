@@ -95,7 +95,7 @@ impl Demo {
         say(started, format_args!("2. Uploading {count} files, {size}, over S3 while parity sleeps."))?;
         let bucket = Bucket::open(&self.session, "logs").await?;
         let places = vec![Place::Local(self.files.dir().into()), Place::Remote(bucket.path(""))];
-        Copy { places, recursive: true }.run(&self.session).await?;
+        Copy { places, recursive: true, offsets: None }.run(&self.session).await?;
         self.until(|pool| !pool.is("Encoded")).await?;
         let used = self.used().await?;
         say(started, format_args!("   They are staged as three copies, in {used}."))?;

@@ -131,9 +131,9 @@ impl Dispatch {
         free.into_iter().for_each(|index| self.put_back(index));
     }
 
-    /// The blocks and bytes of the infected splits.
-    pub fn infection(&self) -> (u64, u64) {
-        let shares = self.infected.iter().filter_map(|index| self.pending.get(index)).map(|entry| entry.share);
+    /// The blocks and bytes of those of `splits` that are pending.
+pub fn weigh(&self, splits: &BTreeSet<u32>) -> (u64, u64) {
+let shares = splits.iter().filter_map(|index| self.pending.get(index)).map(|entry| entry.share);
         shares.fold((0, 0), |(blocks, bytes), share| (blocks + u64::from(share.blocks), bytes + share.bytes))
     }
 

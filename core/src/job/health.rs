@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
+pub use super::ward::{Round, Ward};
 use crate::catalogue::Location;
+use crate::id::SegmentId;
 use crate::pool::{PoolMap, Presence};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,6 +17,20 @@ pub enum Condition {
     Away,
     /// Too few of its files are left, unless their sound pages make up for each other.
     Hopeless,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Finding {
+    /// The segment that holds the bytes now, which is another if they have been compacted.
+    pub stored: SegmentId,
+    pub condition: Condition,
+}
+
+/// Whether a read that has failed would fail as well if every node that is not lost were awake.
+pub fn is_beyond_help(map: &PoolMap, location: &Location) -> bool {
+    let mut left = location.files();
+    left.retain(|&(_, node, _)| map.presence(node) != Presence::Lost);
+    left.len() < location.needed() || left.iter().all(|&(_, node, _)| map.is_awake(node))
 }
 
 pub fn condition(map: &PoolMap, location: &Location) -> Condition {

@@ -89,6 +89,14 @@ pub struct BadObject {
     pub cause: String,
 }
 
+impl BadObject {
+    const MAX_CAUSE_CHARS: usize = 200;
+
+    pub fn new(key: &str, cause: &str) -> Self {
+        Self { key: key.into(), cause: cause.chars().take(Self::MAX_CAUSE_CHARS).collect() }
+    }
+}
+
 /// One block of what a run has written, which stays hidden unless the run commits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OutputBlock(pub Extent);

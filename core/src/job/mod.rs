@@ -12,6 +12,12 @@ pub mod stream;
 #[cfg(test)]
 mod tests;
 
+mod ward;
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
 pub use dispatch::{CLAIM_LIFETIME, Dispatch, Grant, Rules, Taker};
 pub use place::{grow_workers, place_workers};
 pub use split::{Cut, MAX_SLICE_BLOCKS, Packer, Slice, Slicer, Split};
@@ -22,3 +28,31 @@ pub const MAX_SPLITS: u32 = 4_000_000;
 pub const MAX_RUN_SPLITS: usize = 4096;
 /// The most objects that a job may pass over, which keeps their names within its status.
 pub const MAX_BAD_OBJECTS: u16 = 500;
+
+/// What a job's spec and its pool's say now. A coordinator goes by the default until it has been told.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Terms {
+    pub mode: admit::Mode,
+    pub max_wait: Duration,
+    pub stealing: bool,
+    pub max_bad_objects: u16,
+    /// How often the job has been resumed.
+    pub resumes: u32,
+    /// In bytes a second: of a node's link, and what repair is allowed.
+    pub bandwidth: f64,
+    pub repair_rate: f64,
+}
+
+impl Default for Terms {
+    fn default() -> Self {
+        let (mode, max_wait, max_bad_objects, resumes) = Default::default();
+        Self { mode, max_wait, stealing: true, max_bad_objects, resumes, bandwidth: 1e8, repair_rate: 1e8 }
+    }
+}
+
+impl Terms {
+    /// Whether the input is checked before it is read.
+    pub fn checks(&self) -> bool {
+        self.mode != admit::Mode::FixInMap
+    }
+}

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::extent::Extent;
 use crate::id::{SegmentId, Uid};
@@ -19,7 +20,7 @@ pub const READ_BYTES: u64 = 1022 * crate::page::PAYLOAD_BYTES as u64;
 const WARM_RANGES: usize = 32;
 
 /// Bytes of a file that a job waits for, and the offset up to which it will want those after them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Demand {
     pub job: Uid,
     pub extent: Extent,
@@ -45,8 +46,7 @@ impl Piece {
 #[derive(Debug)]
 pub struct Turn {
     pub job: Uid,
-    rest: Extent,
-    step: u64,
+    pub rest: Extent, step: u64,
 }
 
 #[derive(Default)]

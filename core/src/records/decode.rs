@@ -11,6 +11,7 @@ use super::text::{Text, Utf16, check_endings};
 use super::{Format, Shape};
 
 pub const MAX_HEADER_BYTES: usize = 64 << 10;
+pub const OTHER_HEADER: &str = "its header differs from that of the job's first object";
 const BUFFER_BYTES: usize = 128 << 10;
 
 type Input<'a> = Box<dyn BufRead + 'a>;
@@ -49,7 +50,7 @@ pub fn decode(
     };
     let mut text = Text::new(input, separator, position);
     if is_first && format.shape.has_header() && text.header()?.is_some_and(|own| Some(&own[..]) != header) {
-        return Err(fault("its header differs from that of the job's first object"));
+        return Err(fault(OTHER_HEADER));
     }
     while text.step(output)? {}
     Ok(())

@@ -15,7 +15,7 @@ mod text;
 
 use serde::{Deserialize, Serialize};
 
-pub use decode::{MAX_HEADER_BYTES, Stretch, csv_header, decode};
+pub use decode::{MAX_HEADER_BYTES, OTHER_HEADER, Stretch, csv_header, decode};
 pub use placer::{Bookmark, Cuts, MAX_STARTS, Placer};
 pub use scanner::Scanner;
 

@@ -1,5 +1,6 @@
 //! The StoragePool.
 
+mod jobs;
 mod power;
 mod repair;
 mod spec;
@@ -9,6 +10,7 @@ use ebb_core::pool::{self as model, Asks, Policy, PoolSpec, Sizes};
 use ebb_core::power::Switching;
 use kube::ResourceExt;
 
+pub use self::jobs::*;
 pub use self::power::*;
 pub use self::repair::*;
 pub use self::spec::*;
@@ -50,6 +52,7 @@ impl StoragePool {
                 grace_period: repair.grace_period.get(),
                 encode_after: storage.encode_after.get(),
                 repair: self.spec.repair_policy(),
+jobs: self.spec.jobs.model(),
             },
             asks: Asks::default(),
         }
@@ -104,6 +107,7 @@ impl Kind for StoragePool {
             "spec.storage.abandonUploadsAfter: use at least 1s",
         )?;
         spec.repair.check()?;
+spec.jobs.check()?;
         spec.power.check()?;
 
         let Some(old) = old else { return Ok(()) };

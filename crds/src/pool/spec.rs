@@ -7,7 +7,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Power, Repair, StoragePoolStatus};
+use super::{Jobs, Power, Repair, StoragePoolStatus};
 use crate::{Period, Size};
 
 /// The storage nodes of one store, and when they sleep.
@@ -28,7 +28,10 @@ pub struct StoragePoolSpec {
     /// When a silent node is given up, and when data is repaired, verified and compacted.
     #[serde(default)]
     pub repair: Repair,
-    /// The S3 endpoint.
+    /// When jobs start, and how they share the nodes.
+#[serde(default)]
+pub jobs: Jobs,
+/// The S3 endpoint.
     #[serde(default)]
     pub s3: S3,
     /// Whether the volumes, and so all data, go when the pool is deleted.

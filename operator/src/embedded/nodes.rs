@@ -108,7 +108,7 @@ impl Nodes {
                 dial: process.filter(|process| !process.is_stopping()).map(|_| address.clone()),
                 address,
                 running: process.is_some(),
-                domain: Some(member.name.clone()),
+                domain: Some(member.name.clone()), zone: None,
                 gone,
                 outdated: false,
                 machine: Some(member.name.clone()),

@@ -16,8 +16,7 @@ pub(super) async fn admit<P: Platform>(
     context: &Context<P>,
     job: &DataJob,
 ) -> Result<Result<(Arc<View>, Format), State>> {
-    let (namespace, spec, is_admitted) = (name_of(job).0, &job.spec, job.is("Admitted"));
-    let mut datasets = Vec::new();
+    let (namespace, spec, is_admitted) = (name_of(job).0, &job.spec, job.is_planned()); let mut datasets = Vec::new();
     for name in [&spec.input.dataset, &spec.output.dataset] {
         match context.platform.get::<Dataset>(&namespace, name).await? {
             Some(dataset) if is_admitted || dataset.is("Ready") => datasets.push(dataset.spec),
@@ -40,7 +39,7 @@ pub(super) async fn admit<P: Platform>(
         .pool(&namespace, &input.pool)
         .await?
         .with_context(|| format!("there is no StoragePool {}", input.pool))?;
-    Ok(Ok((pool, spec.input.records.as_ref().unwrap_or(&input.records).format.into())))
+    Ok(Ok((pool, spec.input.records.as_ref().unwrap_or(&input.records).model())))
 }
 
 /// What among the namespace's `jobs` keeps `job` from starting.
@@ -55,7 +54,7 @@ fn turn(job: &DataJob, jobs: &[DataJob]) -> Option<State> {
         }
     }
     // An output is empty until its job ends, so two jobs could both find it so.
-    let order = |job: &DataJob| (!job.is("Admitted"), job.creation_timestamp(), job.name_any());
+    let order = |job: &DataJob| (!job.is_planned(), job.creation_timestamp(), job.name_any());
     let overlaps = |other: &&DataJob| {
         let (ours, theirs) = (&job.spec.output, &other.spec.output);
         ours.dataset == theirs.dataset

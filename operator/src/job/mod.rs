@@ -1,27 +1,35 @@
 //! The DataJob controller: admit, keep workers running, and publish.
 
 mod admission;
+mod board;
 mod crews;
+mod ending;
+mod queue;
 
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use ebb_core::id::Uid;
-use ebb_crds::{DataJob, DataJobStatus, Dataset, Kind};
-use ebb_sidecar::job::admin::{Advance, Forget, Path, Progress, Stage, Stop, coordinator};
-use ebb_sidecar::rpc::{Call, Peer};
+use ebb_core::job::Terms;
+use ebb_core::job::ledger::BadObject;
+use ebb_crds::{DataJob, DataJobStatus, Kind};
+use ebb_sidecar::job::admin::{Advance, Forget, Path, Progress, Stage, coordinator};
+use ebb_sidecar::rpc::Peer;
 use ebb_sidecar::tls::Identity;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 use self::admission::admit;
+pub(crate) use self::board::Board;
+use self::board::Entry;
+use self::ending::{release_workers, resume, tell_ledger, wind_down};
 use crate::context::{Again, Context, Controlled, View, name_of};
 use crate::names;
 use crate::platform::{Platform, Trouble};
 
-/// How long the workers of a job that has ended are given to exit by themselves.
-const WIND_DOWN: Duration = Duration::from_secs(10);
+/// How many bad objects a message names. The status has the others.
+const NAMED_OBJECTS: usize = 5;
 
 /// Where a job stands after one look at it, with a reason and a message.
 enum State {
@@ -35,8 +43,12 @@ enum State {
 #[async_trait]
 impl Controlled for DataJob {
     async fn reconcile<P: Platform>(&self, context: &Context<P>, status: &mut DataJobStatus) -> Result<Again> {
-        if self.has_ended() {
-            return wind_down(context, self).await;
+        if resume(context, self, status).await? {
+    return Ok(Some(Duration::ZERO));
+}
+if self.has_ended() {
+leave_board(context, self);
+return wind_down(context, self).await;
         }
         let deadline = self.spec.active_deadline_seconds.map(|seconds| Duration::from_secs(seconds.into()));
         let is_late = deadline.zip(age_of(self, "Admitted")).is_some_and(|(deadline, age)| age > deadline);
@@ -66,15 +78,36 @@ impl Controlled for DataJob {
             if failed { message } else { "" },
         );
         if complete || failed {
+status.queue = None;
             context.platform.event(self, reason, message, failed).await;
         }
         Ok(Some(again))
     }
 
     async fn finalize<P: Platform>(&self, context: &Context<P>) -> Result<bool> {
-        release_workers(context, self, false).await?;
+        leave_board(context, self);
+release_workers(context, self, false).await?;
         tell_ledger(context, self, Forget).await.map(|()| true)
     }
+}
+
+fn leave_board<P>(context: &Context<P>, job: &DataJob) {
+    let ((namespace, name), mut boards) = (name_of(job), context.boards.lock());
+    boards.iter_mut().filter(|(pool, _)| pool.0 == namespace).for_each(|(_, board)| board.remove(&name));
+}
+
+/// Fills the pool's board from its jobs' statuses, if this operator has yet to.
+async fn load_board<P: Platform>(context: &Context<P>, namespace: &str, pool: &str) -> Result<()> {
+    let (key, mut board) = ((namespace.to_string(), pool.to_string()), Board::default());
+    if !context.boards.lock().contains_key(&key) {
+        for job in context.platform.list::<DataJob>(namespace).await?.iter().filter(|job| !job.has_ended()) {
+            if let Some(status) = job.status.as_ref().filter(|status| status.pool.as_deref() == Some(pool)) {
+                board.post(&job.name_any(), Entry::of(status));
+            }
+        }
+        context.boards.lock().entry(key).or_insert(board);
+    }
+    Ok(())
 }
 
 fn id_of(job: &DataJob) -> Result<Uid> {
@@ -96,6 +129,8 @@ async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut 
     if job.spec.suspend {
         context.platform.stop_workers(job, false).await?;
         status.workers.clear();
+status.queue = None;
+leave_board(context, job);
         return Ok(State::Waiting("Suspended", "spec.suspend is true".into()));
     }
     let (pool, format) = match admit(context, job).await? {
@@ -105,7 +140,17 @@ async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut 
     let (id, spec) = (id_of(job)?, &job.spec);
     let input = Path { bucket: spec.input.dataset.clone(), prefix: spec.input.prefix.clone() };
     let output = Path { bucket: spec.output.dataset.clone(), prefix: spec.output.prefix.clone() };
-    let progress = match coordinator_of(&pool, id)?.call(&Advance { job: id, input, output, format }).await {
+    let terms = Terms {
+    mode: pool.jobs.mode,
+    max_wait: pool.jobs.max_wait,
+    stealing: spec.stealing,
+    max_bad_objects: spec.max_bad_objects,
+    resumes: status.resumes,
+    bandwidth: pool.bandwidth,
+    repair_rate: pool.repair_rate,
+};
+status.pool = Some(pool.name.clone());
+let progress = match coordinator_of(&pool, id)?.call(&Advance { job: id, input, output, format, terms }).await {
         Err(ebb_sidecar::Error::Invalid(cause)) => return Ok(State::Failed("Refused", cause)),
         Err(ebb_sidecar::Error::Damaged(cause)) => return Ok(State::Failed("DataDamaged", cause)),
         progress => progress?,
@@ -114,7 +159,12 @@ async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut 
 
     let written = format!("s3://{}/{}", spec.output.dataset, spec.output.prefix);
     let failure = progress.last_failure.clone().unwrap_or_default();
-    Ok(match progress.stage {
+    let is_unpublished = matches!(progress.stage, Stage::Planning | Stage::Running);
+Ok(match progress.stage {
+_ if !progress.health.lost.is_empty() => State::Failed("DataDamaged", name_objects(job, &progress.health.lost)),
+_ if is_unpublished && progress.bad_objects.len() > spec.max_bad_objects.into() => {
+    State::Failed("BadObjects", name_objects(job, &progress.bad_objects))
+}
         Stage::Planning => State::Busy("Planning", format!("{} blocks have been listed", progress.blocks)),
         Stage::Publishing => State::Busy("Publishing", format!("writing the parts to {written}")),
         Stage::Complete => State::Complete(format!("the results of {} blocks are in {written}", progress.blocks)),
@@ -127,16 +177,14 @@ async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut 
         }
         Stage::Running => {
             let (namespace, name) = name_of(job);
-            context
-                .ensure_certificate(&namespace, &names::job_secret(&name), &pool.authority, Identity::Job(id))
-                .await?;
-            if spec.workers.is_none() {
-                context
-                    .backlogs
-                    .lock()
-                    .insert(name_of(job), (pool.uid.clone(), std::time::Instant::now(), progress.backlog));
-            }
-            let crews = crews::plan(job, &pool, &progress, &mut status.workers);
+load_board(context, &namespace, &pool.name).await?;
+let key = (namespace.clone(), pool.name.clone());
+let turn = queue::take_turn(context.boards.lock().entry(key).or_default(), job, &pool, &progress, status);
+if let Some(waiting) = turn {
+    return Ok(waiting);
+}
+context.ensure_certificate(&namespace, &names::job_secret(&name), &pool.authority, Identity::Job(id)).await?;
+let crews = crews::plan(job, &pool, &status.workers);
             let retried = if failure.is_empty() { failure } else { format!("; last failure: {failure}") };
             match context.platform.run_workers(job, &crews).await? {
                 Some(Trouble::Fatal(cause)) => State::Failed("WorkersFailed", cause),
@@ -150,6 +198,13 @@ async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut 
     })
 }
 
+fn name_objects(job: &DataJob, objects: &[BadObject]) -> String {
+    let name = |it: &BadObject| format!("s3://{}/{}: {}", job.spec.input.dataset, it.key, it.cause);
+    let named = Vec::from_iter(objects.iter().take(NAMED_OBJECTS).map(name)).join("; ");
+    let more = if objects.len() > NAMED_OBJECTS { "; status.badObjects has more" } else { "" };
+    format!("{named}{more} (maxBadObjects is {})", job.spec.max_bad_objects)
+}
+
 fn record(status: &mut DataJobStatus, progress: &Progress) {
     status.blocks.total = progress.blocks;
     status.blocks.done = progress.done.count as u64;
@@ -157,45 +212,12 @@ fn record(status: &mut DataJobStatus, progress: &Progress) {
     status.bytes.local = progress.local_bytes;
     status.bytes.remote = (progress.done.bytes as u64).saturating_sub(progress.local_bytes);
     status.failures = progress.failures;
-    if progress.stage != Stage::Planning {
+    status.blocks.damaged = progress.health.damaged;
+let bad = progress.health.lost.iter().chain(&progress.bad_objects).take(usize::from(ebb_core::job::MAX_BAD_OBJECTS) + 1);
+status.bad_objects = bad.cloned().map(|BadObject { key, cause }| ebb_crds::BadObject { key, cause }).collect();
+// With nothing left to do, it needs no turn.
+if matches!(progress.stage, Stage::Publishing | Stage::Complete) && !status.conditions.holds("Admitted") {
         status.conditions.set("Admitted", true, "InputFixed", format!("the input is {} blocks", progress.blocks));
     }
 }
 
-async fn wind_down<P: Platform>(context: &Context<P>, job: &DataJob) -> Result<Again> {
-    let age = age_of(job, "Complete").or(age_of(job, "Failed")).unwrap_or_default();
-    if job.is("Failed") {
-        tell_ledger(context, job, Stop).await?;
-    }
-    if age >= WIND_DOWN {
-        release_workers(context, job, true).await?;
-    }
-    let left = job.spec.ttl_seconds_after_finished.map(|ttl| Duration::from_secs(ttl.into()).saturating_sub(age));
-    if left == Some(Duration::ZERO) {
-        let (namespace, name) = name_of(job);
-        context.platform.delete::<DataJob>(&namespace, &name).await?;
-    }
-    Ok([left, WIND_DOWN.checked_sub(age)].into_iter().flatten().min())
-}
-
-async fn release_workers<P: Platform>(context: &Context<P>, job: &DataJob, keep_finished: bool) -> Result<()> {
-    let (namespace, name) = name_of(job);
-    context.platform.stop_workers(job, keep_finished).await?;
-    context.platform.delete_secret(&namespace, &names::job_secret(&name)).await
-}
-
-/// Makes a call to the job's coordinator, if there still is a pool that could hold its ledger.
-async fn tell_ledger<P: Platform, C: Call<Reply = ()>>(
-    context: &Context<P>,
-    job: &DataJob,
-    call: fn(Uid) -> C,
-) -> Result<()> {
-    let (namespace, id) = (name_of(job).0, id_of(job)?);
-    let Some(dataset) = context.platform.get::<Dataset>(&namespace, &job.spec.input.dataset).await? else {
-        return Ok(());
-    };
-    match context.pool(&namespace, &dataset.spec.pool).await?.filter(|pool| !pool.map.shards.is_empty()) {
-        Some(pool) => Ok(coordinator_of(&pool, id)?.call(&call(id)).await?),
-        None => Ok(()),
-    }
-}

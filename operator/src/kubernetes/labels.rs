@@ -17,3 +17,5 @@ pub(super) const JOB_UID: &str = "ebbstore.io/job-uid";
 pub fn serving_selector(pool: &str) -> String {
     format!("{POOL}={pool},{SERVING}=true")
 }
+/// The labels of a machine that give its region and its zone.
+pub const TOPOLOGY: [&str; 2] = ["topology.kubernetes.io/region", "topology.kubernetes.io/zone"];

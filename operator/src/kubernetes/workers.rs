@@ -6,7 +6,7 @@ use anyhow::Result;
 use ebb_crds::DataJob;
 use k8s_openapi::api::batch::v1::{Job, JobCondition};
 use kube::ResourceExt;
-use kube::api::{DeleteParams, ListParams};
+use kube::api::{DeleteParams, ListParams, Patch};
 
 use super::api::{found, plain};
 use super::cache::get;
@@ -32,7 +32,12 @@ impl Kubernetes {
                         let cause = failed.message.as_deref().unwrap_or_default();
                         return Ok(Some(Trouble::Fatal(format!("the pods of the Job {name} failed: {cause}"))));
                     }
-                    None => continue,
+                    None if existing.spec.as_ref().and_then(|spec| spec.parallelism) < Some(crew.count as i32) => {
+    let grown = Patch::Merge(serde_json::json!({"spec": {"parallelism": crew.count}}));
+    found(self.cluster.api::<Job>(&namespace).patch(&name, &Default::default(), &grown).await)?;
+    continue;
+}
+None => continue,
                 }
             }
             let new = worker_pod::job(&self.config, job, crew).and_then(|new| Ok(serde_json::from_value(new)?));

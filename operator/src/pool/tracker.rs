@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ebb_core::id::NodeId;
-use ebb_core::pool::{Decision, Memory, PoolMap, Presence, Report, Sighting};
+use ebb_core::pool::{Decision, Memory, PoolMap, PoolSpec, Presence, Report, Sighting};
 use ebb_crds::StoragePool;
 use ebb_sidecar::control::{self, Order, Poll};
 use ebb_sidecar::objects::admin::SetPoolKey;
@@ -97,7 +97,7 @@ impl Tracker {
             let state = machine.as_ref().and_then(|name| machines.get(name));
             let sighting = Sighting {
                 address: node.address.clone(),
-                domain: node.domain.clone(),
+                domain: node.domain.clone(), zone: node.zone.clone(),
                 gone: node.gone,
                 switched: machine.as_ref().is_some_and(|name| Switch::of(pool, name).is_some()),
                 booting: pool.switching().is_booting(state.and_then(MachineState::phase), ebb_sidecar::now()),
@@ -130,15 +130,19 @@ impl Tracker {
         }
     }
 
-    pub fn view(&self, map: &PoolMap, observation: &Observation, sightings: &BTreeMap<NodeId, Sighting>) -> View {
+    pub fn view(&self, spec: &PoolSpec, decision: &Decision, observation: &Observation, sightings: &BTreeMap<NodeId, Sighting>) -> View {
         let reachable = |(&id, peer): (&NodeId, &Peer)| {
             let (cores, machine) =
                 (sightings.get(&id)?.report.as_ref()?.cores, observation.nodes.get(&id)?.machine.clone());
             Some((id, Reachable { peer: peer.clone(), cores, machine }))
         };
         View {
-            uid: self.uid.clone(),
-            map: map.clone(),
+            name: spec.name.clone(),
+uid: self.uid.clone(),
+map: decision.map.clone(),
+jobs: spec.policy.jobs,
+bandwidth: spec.policy.model.bandwidth,
+repair_rate: if decision.repair.rate > 0 { decision.repair.rate } else { spec.policy.repair.max_rate } as f64,
             authority: self.authority.clone(),
             endpoint: observation.endpoint.clone(),
             nodes: self.peers.iter().filter_map(reachable).collect(),

@@ -1,11 +1,15 @@
 //! Finding where an extent lies now.
 
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ebb_core::catalogue::{self, Location, Segment, Stripe, segment_key, stripe_key};
 use ebb_core::extent::Extent;
-use ebb_core::id::{SegmentId, Uid};
+use ebb_core::format::Record;
+use ebb_core::id::{GroupId, SegmentId, Uid};
+use ebb_core::meta::{Span, Table};
+use futures::{StreamExt, TryStreamExt, stream};
 use ebb_core::reclaim::{Forward, forward_key};
 use lru::LruCache;
 
@@ -16,6 +20,12 @@ const LOCATION_LIFETIME: Duration = Duration::from_secs(10);
 const CACHED_LOCATIONS: usize = 16 << 10;
 /// Of all cached forwards together. Each takes 8 bytes.
 const CACHED_RANGES: usize = 2 << 20;
+
+/// For this many segments of a group, it may be quicker to read its stripes in bulk than to look each up.
+const BULK_SEGMENTS: usize = 64;
+/// A row in bulk costs about this many times less than a lookup.
+const BULK_GAIN: usize = 8;
+const LOOKUPS_AT_ONCE: usize = 32;
 
 /// An extent of a file, and where that file is.
 pub(crate) type Located = (Extent, Arc<Location>);
@@ -77,7 +87,37 @@ impl Blocks {
         Ok((moved, location.ok_or_else(|| Error::Unavailable(format!("segment {segment} has just moved")))?))
     }
 
-    async fn refresh(&self, segment: SegmentId) -> Result<Option<Arc<Location>>> {
+    /// Where the catalogue says that each extent lies; `None` for one that is gone.
+pub async fn survey(&self, extents: &[Extent]) -> Result<Vec<Option<Located>>> {
+    let (mut groups, mut found) = (BTreeMap::<GroupId, HashMap<_, _>>::new(), vec![None; extents.len()]);
+    for (at, extent) in extents.iter().enumerate() {
+        groups.entry(extent.segment.group).or_default().insert(extent.segment, at);
+    }
+    for (group, wanted) in groups.into_iter().filter(|(_, wanted)| wanted.len() >= BULK_SEGMENTS) {
+        let stripes = self.meta.rows(catalogue::route(group), Span::prefix(catalogue::prefix(Table::Stripe, group)));
+        let mut stripes = stripes.take(BULK_GAIN * wanted.len());
+        while let Some((_, row)) = stripes.try_next().await? {
+            let stripe = Stripe::decode(&row.value)?;
+            for (index, piece) in stripe.pieces.iter().enumerate().filter(|_| stripe.committed) {
+                if let Some(&at) = wanted.get(&piece.segment) {
+                    found[at] = Some((extents[at], Arc::new(Location::Striped(stripe.clone(), index))));
+                }
+            }
+        }
+    }
+    let complete = |(extent, found): (Extent, Option<Located>)| async move {
+        match found {
+            Some(located) => Ok(Some(located)),
+            None => match self.relocate(extent).await {
+                Err(Error::Damaged(_)) => Ok(None),
+                located => located.map(Some),
+            },
+        }
+    };
+    stream::iter(extents.to_vec().into_iter().zip(found)).map(complete).buffered(LOOKUPS_AT_ONCE).try_collect().await
+}
+
+async fn refresh(&self, segment: SegmentId) -> Result<Option<Arc<Location>>> {
         let location = self.look_up(segment).await?.map(Arc::new);
         match &location {
             Some(location) => self.cache.lock().locations.put(segment, (Instant::now(), location.clone())),

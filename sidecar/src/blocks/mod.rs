@@ -21,6 +21,7 @@ use prometheus::{IntCounter, Registry};
 
 pub(crate) use self::heat::Reads;
 use self::home::WriteBlock;
+pub(crate) use self::locate::Located;
 pub(crate) use self::read::Reading;
 use crate::meta::{Meta, Store};
 use crate::peers::Peers;

@@ -32,7 +32,6 @@ const STARVED_FOR: Duration = Duration::from_secs(5);
 impl Blocks {
     /// The bytes of `extent`, verified. It waits for a failover or a boot if it must.
     pub async fn read(&self, extent: Extent) -> Result<Bytes> {
-        *self.read_bytes.lock().entry(extent.segment.group).or_default() += extent.len;
         let attempt = |_| async move {
             if let Some((stored, location)) = self.cached(extent)
                 && let Some(&(node, segment)) = self.copies(&location).first()
@@ -49,9 +48,22 @@ impl Blocks {
             }
         };
         let (segment, bytes) = self.peers.persist(attempt).await?;
-        self.reads.count(segment);
-        Ok(bytes)
-    }
+        self.count_read(Extent { segment, ..extent });
+Ok(bytes)
+}
+
+/// Notes that a user has read these stored bytes.
+pub fn count_read(&self, extent: Extent) {
+    *self.read_bytes.lock().entry(extent.segment.group).or_default() += extent.len;
+    self.reads.count(extent.segment);
+}
+
+/// The [`copies`](Self::copies) that are on awake nodes, and not known to be damaged.
+pub fn sound_copies(&self, location: &Location) -> Vec<(NodeId, SegmentId)> {
+    let (map, files, mut copies) = (self.peers.map(), location.files(), self.copies(location));
+    copies.retain(|&(node, segment)| map.is_awake(node) && files.contains(&(segment, node, false)));
+    copies
+}
 
     /// The files that hold the very bytes of a segment, in the order in which to try them: this node's own,
     /// and then those of awake nodes. A replicated pool's helpers take their share.
@@ -94,7 +106,7 @@ impl Blocks {
     }
 
     /// If no holder has the bytes, the error is transient unless all of them said that they are damaged.
-    async fn read_holders(&self, location: &Location, extent: Extent, purpose: Purpose) -> Result<Bytes> {
+    pub async fn read_holders(&self, location: &Location, extent: Extent, purpose: Purpose) -> Result<Bytes> {
         let mut failure = None::<Error>;
         for (node, segment) in self.copies(location) {
             match self.read_from(node, Extent { segment, ..extent }, purpose).await {
@@ -105,7 +117,7 @@ impl Blocks {
         Err(failure.unwrap_or_else(|| Error::Unavailable(format!("segment {} has no holder", extent.segment))))
     }
 
-    pub(super) async fn read_from(&self, node: NodeId, extent: Extent, purpose: Purpose) -> Result<Bytes> {
+    pub async fn read_from(&self, node: NodeId, extent: Extent, purpose: Purpose) -> Result<Bytes> {
         let result = self.peers.exchange(node, &Read(extent, purpose), Bytes::new()).await;
         if let Err(Error::Damaged(cause)) = &result {
             self.damaged_reads.inc();

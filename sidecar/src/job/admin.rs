@@ -3,13 +3,18 @@
 use std::collections::BTreeMap;
 
 use ebb_core::id::{NodeId, Uid};
-use ebb_core::job::ledger::{Counter, Failure, Job, Ledger, Phase};
+use ebb_core::format::Record;
+use ebb_core::job::{MAX_BAD_OBJECTS, Terms};
+use futures::{StreamExt, TryStreamExt};
+use ebb_core::job::ledger::{BadObject, Counter, Failure, Job, Ledger, Phase};
 use ebb_core::meta::{Span, Totals};
 use ebb_core::pool::PoolMap;
 use ebb_core::records::Format;
 use serde::{Deserialize, Serialize};
 
 use super::Jobs;
+pub use super::check::Health;
+use super::coordinator::Slot;
 use crate::meta::Meta;
 use crate::pins::Pin;
 use crate::rpc::{Access, Router, calls};
@@ -26,7 +31,7 @@ pub struct Path {
     pub prefix: String,
 }
 
-/// Creates the job if it is new, and takes a bounded step of planning or publishing if one is due.
+/// Creates the job if it is new, and takes a bounded step of planning, checking or publishing.
 /// The error `Invalid` means that the job can never succeed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Advance {
@@ -34,6 +39,7 @@ pub struct Advance {
     pub input: Path,
     pub output: Path,
     pub format: Format,
+pub terms: Terms,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,13 +59,14 @@ pub struct Progress {
     pub done: Totals,
     pub stolen: Totals,
     pub local_bytes: u64,
-    /// How long the splits that no worker has taken yet would last.
-    pub backlog: std::time::Duration,
+    pub health: Health,
+/// What it has passed over. It publishes nothing while these are more than its terms allow.
+pub bad_objects: Vec<BadObject>,
     pub failures: u64,
     pub last_failure: Option<String>,
 }
 
-/// Ends a job for good: no run commits after this.
+/// Ends a job: no run commits after this, unless it is resumed.
 #[derive(Serialize, Deserialize)]
 pub struct Stop(pub Uid);
 
@@ -89,27 +96,60 @@ impl Jobs {
         let ledger = Ledger(call.job);
         let slot = self.slot(ledger)?;
         let _turn = slot.steps.lock().await;
-        let (version, job) = match self.load(ledger).await? {
-            Some(found) => found,
-            None => self.admit(ledger, call).await?,
-        };
-        match job.phase.clone() {
-            Phase::Planning(cursor) => self.plan(ledger, version, job, cursor).await?,
-            Phase::Running if self.counter(ledger, Counter::Done).await?.count as u64 == job.blocks => {
-                self.publish(ledger, version, job, None).await?;
-            }
-            Phase::Publishing(after) => self.publish(ledger, version, job, after).await?,
-            Phase::Running | Phase::Complete | Phase::Stopped => {}
+        *slot.terms.lock() = call.terms;
+let (version, job) = match self.load(ledger).await? {
+    Some((version, job)) if job.resumes < call.terms.resumes => self.resume(ledger, version, job, call.terms).await?,
+    Some(found) => found,
+    None => self.admit(ledger, &call).await?,
+};
+match job.phase.clone() {
+    Phase::Planning(cursor) => self.plan(ledger, version, job, cursor).await?,
+    // An object is rejected before its split is committed, so by now all bad ones are known.
+    Phase::Running if self.is_done(ledger, &job).await? => {
+        if self.bad_objects(ledger).await?.len() <= call.terms.max_bad_objects.into() {
+            self.publish(ledger, version, job, None).await?;
         }
-        let progress = self.progress(ledger).await?;
+    }
+    Phase::Publishing(after) => self.publish(ledger, version, job, after).await?,
+    Phase::Running | Phase::Complete | Phase::Stopped(_) => {}
+}
+let progress = self.progress(ledger, &slot).await?;
         if progress.stage == Stage::Complete {
             self.clear_working_rows(ledger).await?;
         }
         Ok(progress)
     }
 
-    async fn progress(&self, ledger: Ledger) -> Result<Progress> {
-        let (_, job) = self.load(ledger).await?.ok_or_else(super::ended)?;
+    /// Takes a job up where it was stopped, with its failures forgiven.
+async fn resume(&self, ledger: Ledger, version: Uid, mut job: Job, terms: Terms) -> Result<(Uid, Job)> {
+    if let Phase::Stopped(phase) = job.phase {
+        job.phase = *phase;
+    }
+    if !self.is_done(ledger, &job).await? {
+        self.require_empty(&job.output).await?;
+    }
+    job.resumes = terms.resumes;
+    let txn = ledger.during(version).delete(ledger.failure()).delete(ledger.counter(Counter::Failures));
+    Ok((self.store(ledger, txn, &job).await?, job))
+}
+
+async fn is_done(&self, ledger: Ledger, job: &Job) -> Result<bool> {
+    Ok(self.counter(ledger, Counter::Done).await?.count as u64 == job.blocks)
+}
+
+async fn bad_objects(&self, ledger: Ledger) -> Result<Vec<BadObject>> {
+    let rows = self.node.meta.rows(ledger.route(), Span::prefix(ledger.bad_object("")));
+    let rows = rows.take(usize::from(MAX_BAD_OBJECTS) + 1);
+    rows.and_then(async |(_, row)| Ok(BadObject::decode(&row.value)?)).try_collect().await
+}
+
+async fn progress(&self, ledger: Ledger, slot: &Slot) -> Result<Progress> {
+let (version, job) = self.load(ledger).await?.ok_or_else(super::ended)?;
+let bad_objects = self.bad_objects(ledger).await?;
+let health = match job.phase {
+    Phase::Running => self.check(ledger, version, slot, &bad_objects).await?,
+    _ => Health::default(),
+};
         let failure = self.node.meta.record::<Failure>(ledger.route(), ledger.failure()).await?;
         Ok(Progress {
             stage: match job.phase {
@@ -117,9 +157,9 @@ impl Jobs {
                 Phase::Running => Stage::Running,
                 Phase::Publishing(_) => Stage::Publishing,
                 Phase::Complete => Stage::Complete,
-                Phase::Stopped => Stage::Stopped,
+                Phase::Stopped(_) => Stage::Stopped,
             },
-            backlog: self.slot(ledger)?.backlog().await,
+            health, bad_objects,
             blocks: job.blocks,
             homes: job.homes,
             local_bytes: self.counter(ledger, Counter::Local).await?.bytes as u64,
@@ -138,9 +178,9 @@ impl Jobs {
         let slot = self.slot(ledger)?;
         let _turn = slot.steps.lock().await;
         if let Some((version, job)) = self.load(ledger).await?
-            && !matches!(job.phase, Phase::Complete | Phase::Stopped)
-        {
-            self.store(ledger, ledger.during(version), &Job { phase: Phase::Stopped, ..job }).await?;
+            && !matches!(job.phase, Phase::Complete | Phase::Stopped(_)) {
+let phase = Phase::Stopped(job.phase.clone().into());
+self.store(ledger, ledger.during(version), &Job { phase, ..job }).await?;
         }
         self.coordinated.forget(ledger);
         Ok(())

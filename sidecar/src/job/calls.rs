@@ -1,11 +1,25 @@
 //! What a worker asks of a storage node. Its certificate names the job, and any node can answer.
 
-use ebb_core::id::{NodeId, Uid};
+use std::ops::Range;
+
+use ebb_core::id::{NodeId, SegmentId, Uid};
+use ebb_core::job::Grant;
 use ebb_core::job::ledger::Output;
-use ebb_core::records::LineCutter;
+use ebb_core::records::Format;
 use serde::{Deserialize, Serialize};
 
 use crate::rpc::calls;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Brief;
+
+/// What a worker must know to make records of its job's bytes.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Briefing {
+    pub bucket: String,
+    pub format: Format,
+    pub header: Option<Vec<u8>>,
+}
 
 /// One run of the command, by a worker beside `node`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,22 +36,34 @@ pub(super) enum Ask {
     Claim(Vec<NodeId>),
     Renew,
     /// The command has consumed every split and succeeded.
-    Commit {
-        output: Output,
-        local_bytes: u64,
-    },
+    Commit { output: Output, local_bytes: u64 },
     /// The run is given up. With a cause, that counts against the job.
     Abandon(Option<String>),
+    /// A slice does not hold records of the job's format.
+    Reject(Rejection),
+    /// A read of this segment has failed. If the split has `begun`, the command has had some of it.
+    Damaged { split: u32, segment: SegmentId, begun: bool },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Rejection {
+    pub split: u32,
+    pub slice: u32,
+    pub cause: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Answer {
-    Split(u32),
-    /// Other runs hold all that is left.
+    Split(Grant),
+    /// There is no split to take just now, or the damaged one is being repaired.
     Wait,
     Done,
     /// Another run has one of this run's splits, so it cannot commit.
     Lost,
+    /// This damaged split is no longer the run's.
+    Returned(u32),
+    /// The damaged split is to be read by any means.
+    Decode,
 }
 
 /// Goes to the job's coordinator.
@@ -45,27 +71,46 @@ pub(super) enum Answer {
 pub(super) struct Coordinate(pub Run, pub Ask);
 
 /// How far a split has been read.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Cursor {
     pub slice: u32,
-    pub cutter: Option<LineCutter>,
+    pub taken: u64,
 }
 
-/// The reply's body continues the split's records. They are whole once the split ends.
-#[derive(Serialize, Deserialize)]
+/// The reply's body has the stored bytes that follow the cursor. Rejected slices are left out.
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct ReadSplit {
-    pub split: u32,
+    pub grant: Grant,
     pub cursor: Cursor,
     pub beside: NodeId,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Records {
-    /// `None` at the end of the split.
-    pub next: Option<Cursor>,
-    pub local_bytes: u64,
-    /// The object and offset that were read last, for messages.
-    pub position: String,
+pub(super) enum Reading {
+    Bytes {
+        pieces: Vec<Piece>,
+        /// `None` at the end of the split.
+        next: Option<Cursor>,
+        local_bytes: u64,
+    },
+    /// This segment cannot be read, for this reason.
+    Blocked(SegmentId, String),
+}
+
+/// The next `len` bytes of a reply. They go on with the slice before, unless they open another.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Piece {
+    pub opens: Option<Opening>,
+    pub len: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Opening {
+    pub split: u32,
+    pub slice: u32,
+    pub key: String,
+    pub range: Range<u64>,
+    pub starts: Vec<u64>,
 }
 
 /// The body is this block of the run's output.
@@ -76,7 +121,8 @@ pub(super) struct WriteOutput {
 }
 
 calls! {
+    "worker.brief": Brief -> Briefing, within 60;
     "worker.coordinate": Coordinate -> Answer, within 20;
-    "worker.read": ReadSplit -> Records, within 60;
+    "worker.read": ReadSplit -> Reading, within 60;
     "worker.write": WriteOutput -> (), within 60;
 }

@@ -2,32 +2,31 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use ebb_core::extent::Extent;
 use ebb_core::format::Record;
-use ebb_core::id::{NodeId, Uid};
-use ebb_core::job::ledger::{Counter, Failure, Ledger, Output, Pending};
-use ebb_core::job::{Dispatch, MAX_RUN_SPLITS};
+use ebb_core::id::Uid;
+use ebb_core::job::health::Ward;
+use ebb_core::job::ledger::{BadObject, Counter, Failure, Ledger, Output, Pending};
+use ebb_core::job::{Dispatch, MAX_RUN_SPLITS, Rules, Split, Taker, Terms};
 use ebb_core::meta::{Span, Totals};
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::{MappedMutexGuard, MutexGuard};
 
-use super::Jobs;
 use super::admin::coordinator;
-use super::calls::{Answer, Ask, Coordinate, Run};
-use super::stream::ledger_of;
+use super::calls::{Answer, Ask, Coordinate, Rejection, Run};
+use super::{Jobs, ended, ledger_of};
 use crate::rpc::{Access, Router, calls};
 use crate::{Error, Result, now};
 
-/// For this long after the first claim, a node whose workers have not started keeps its splits for them.
-const HEAD_START: Duration = Duration::from_secs(5);
 const MAX_FAILURE_CHARS: usize = 4096;
 
-/// A worker's call, passed on by the node that has checked which job it belongs to.
+/// A worker's call, passed on by the node that has checked which job it belongs to, with what that has buffered.
 #[derive(Serialize, Deserialize)]
-struct Forwarded(Uid, Coordinate);
+struct Forwarded(Uid, Coordinate, Vec<Extent>);
 
 calls! { "job.coordinate": Forwarded -> Answer, within 20; }
 
@@ -44,33 +43,27 @@ impl Coordinated {
 pub(super) struct Slot {
     /// Held for each of the operator's steps.
     pub steps: tokio::sync::Mutex<()>,
+    pub terms: Mutex<Terms>,
     /// `None` until it is read from the ledger, and again whenever it may differ from the ledger.
     state: tokio::sync::Mutex<Option<State>>,
 }
 
-struct State {
-    dispatch: Dispatch,
-    loaded: Instant,
-    started: BTreeSet<NodeId>,
-    claims: u32,
-}
-
-impl Slot {
-    /// How long the splits that no run holds would last; zero until there is a pace to go by.
-    pub async fn backlog(&self) -> Duration {
-        let state = self.state.lock().await;
-        let state = state.as_ref().filter(|state| state.loaded.elapsed() > HEAD_START);
-        state.map_or(Duration::ZERO, |state| state.dispatch.backlog(state.claims, state.loaded.elapsed()))
-    }
+#[derive(Default)]
+pub(super) struct State {
+    pub dispatch: Dispatch,
+    pub ward: Ward,
 }
 
 pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
     router.route_raw(Access::Job, jobs, async |jobs: Jobs, caller, call: Coordinate, _| {
         let ledger = ledger_of(caller)?;
-        Ok((jobs.node.meta.ask(ledger.route(), |_| Forwarded(ledger.0, call.clone())).await?, Bytes::new()))
+        let is_own_claim = matches!(call.1, Ask::Claim(_)) && call.0.node == jobs.node.id;
+        let warm = if is_own_claim { jobs.streams.warm() } else { Vec::new() };
+        let forwarded = |_| Forwarded(ledger.0, call.clone(), warm.clone());
+        Ok((jobs.node.meta.ask(ledger.route(), forwarded).await?, Bytes::new()))
     });
-    router.route(Access::Pool, jobs, async |jobs: Jobs, Forwarded(job, Coordinate(run, ask))| {
-        jobs.coordinate(Ledger(job), run, ask).await
+    router.route(Access::Pool, jobs, async |jobs: Jobs, Forwarded(job, Coordinate(run, ask), warm)| {
+        jobs.coordinate(Ledger(job), run, ask, &warm).await
     });
 }
 
@@ -86,59 +79,92 @@ impl Jobs {
         Ok(slots.entry(ledger.0).or_default().clone())
     }
 
-    async fn coordinate(&self, ledger: Ledger, run: Run, ask: Ask) -> Result<Answer> {
+    pub(super) async fn state<'a>(&self, ledger: Ledger, slot: &'a Slot) -> Result<MappedMutexGuard<'a, State>> {
+        let mut guard = slot.state.lock().await;
+        if guard.is_none() {
+            *guard = Some(self.load_state(ledger).await?);
+        }
+        Ok(MutexGuard::map(guard, Option::get_or_insert_default))
+    }
+
+    async fn coordinate(&self, ledger: Ledger, run: Run, ask: Ask, warm: &[Extent]) -> Result<Answer> {
         if run.splits.len() > MAX_RUN_SPLITS || BTreeSet::from_iter(&run.splits).len() != run.splits.len() {
             return Err(Error::Invalid(format!("a run has at most {MAX_RUN_SPLITS} splits, each once")));
         }
         let (version, _) = self.running(ledger).await?;
-        let (slot, run) = (self.slot(ledger)?, Run { node: self.node.map().helped_by(run.node), ..run });
-        let mut guard = slot.state.lock().await;
-        let mut state = match guard.take() {
-            Some(state) => state,
-            None => self.load_state(ledger).await?,
-        };
-        let answer = match ask {
+        let (slot, map) = (self.slot(ledger)?, self.node.map());
+        let (terms, node) = (*slot.terms.lock(), map.helped_by(run.node));
+        let mut state = self.state(ledger, &slot).await?;
+        let State { dispatch, ward } = &mut *state;
+        Ok(match ask {
             Ask::Abandon(cause) => {
-                state.dispatch.release(run.id);
+                dispatch.release(run.id);
                 self.record_failure(ledger, version, cause).await.map(|()| Answer::Done)?
             }
-            _ if !state.dispatch.renew(run.id, &run.splits, now()) => Answer::Lost,
+            _ if !dispatch.renew(run.id, node, &run.splits, now()) => Answer::Lost,
             Ask::Renew => Answer::Done,
             Ask::Claim(crewed) => {
-                state.started.insert(run.node);
-                state.claims = state.claims.saturating_add(1);
-                let spared = |home| {
-                    state.loaded.elapsed() < HEAD_START && crewed.contains(&home) && !state.started.contains(&home)
-                };
-                state.dispatch.claim(run.id, run.node, spared, now()).map_or(Answer::Wait, Answer::Split)
+                let taker = Taker { run: run.id, node, warm, crewed: &crewed, distance: &|it| map.distance(node, it) };
+                let decode = ward.decodes(dispatch, &terms, map.redundancy.data, now());
+                dispatch.claim(&taker, Rules { stealing: terms.stealing, decode }, now()).map_or(Answer::Wait, Answer::Split)
+            }
+            Ask::Reject(Rejection { split, .. }) | Ask::Damaged { split, .. } if !run.splits.contains(&split) => {
+                return Err(Error::Invalid("the run has no such split".into()));
+            }
+            Ask::Reject(rejection) => self.reject(ledger, version, rejection).await.map(|()| Answer::Done)?,
+            Ask::Damaged { split, segment, begun } => {
+                if ward.report(segment, split, &terms, now()) {
+                    Answer::Wait
+                } else if terms.checks() && !begun && dispatch.give_back(run.id, split) {
+                    Answer::Returned(split)
+                } else {
+                    Answer::Decode
+                }
             }
             Ask::Commit { output, local_bytes } => {
-                let (rows, output) = (state.dispatch.rows(&run.splits), Output { run: run.id, ..output });
-                let txn = ledger.commit(ledger.during(version), run.node, &rows, &output, local_bytes);
-                if !self.node.meta.commits(ledger.route(), txn).await? {
-                    return Ok(Answer::Lost);
+                let (rows, output) = (dispatch.rows(&run.splits), Output { run: run.id, ..output });
+                let txn = ledger.commit(ledger.during(version), node, &rows, &output, local_bytes);
+                match self.node.meta.commits(ledger.route(), txn).await {
+                    Ok(true) => {
+                        dispatch.finish(run.id, &run.splits);
+                        Answer::Done
+                    }
+                    unsure => {
+                        drop(state);
+                        *slot.state.lock().await = None;
+                        unsure.map(|_| Answer::Lost)?
+                    }
                 }
-                state.dispatch.finish(run.id, &run.splits);
-                Answer::Done
             }
-        };
-        *guard = Some(state);
-        Ok(answer)
+        })
     }
 
     async fn load_state(&self, ledger: Ledger) -> Result<State> {
-        let mut dispatch = Dispatch::default();
+        let mut state = State::default();
         let mut rows = self.node.meta.rows(ledger.route(), Span::prefix(ledger.all_pending()));
         while let Some((key, row)) = rows.try_next().await? {
-            dispatch.add(Ledger::index(&key), row.version, Pending::decode(&row.value)?);
+            let (index, pending) = (Ledger::index(&key), Pending::decode(&row.value)?);
+            state.ward.add(index, &pending.segments);
+            state.dispatch.add(index, row.version, pending);
         }
-        Ok(State { dispatch, loaded: Instant::now(), started: BTreeSet::new(), claims: 0 })
+        Ok(state)
+    }
+
+    /// Names the slice's object as bad and leaves the slice out of later reads, in one transaction.
+    pub(super) async fn reject(&self, ledger: Ledger, version: Uid, rejection: Rejection) -> Result<()> {
+        let (meta, key) = (&self.node.meta, ledger.split(rejection.split));
+        let (read, mut split) = meta.record::<Split>(ledger.route(), key.clone()).await?.ok_or_else(ended)?;
+        let slice = split.slices.get_mut(rejection.slice as usize);
+        let slice = slice.ok_or_else(|| Error::Invalid("the split has no such slice".into()))?;
+        slice.rejected = true;
+        let txn = ledger.during(version).put(ledger.bad_object(&slice.key), &BadObject::new(&slice.key, &rejection.cause));
+        let committed = meta.commits(ledger.route(), txn.check(key.clone(), Some(read)).put(key, &split)).await?;
+        if committed { Ok(()) } else { Err(Error::Unavailable("the job changed meanwhile".into())) }
     }
 
     async fn record_failure(&self, ledger: Ledger, version: Uid, cause: Option<String>) -> Result<()> {
         let Some(cause) = cause else { return Ok(()) };
-        let txn =
-            ledger.during(version).put(ledger.failure(), &Failure(cause.chars().take(MAX_FAILURE_CHARS).collect()));
+        let txn = ledger.during(version).put(ledger.failure(), &Failure(cause.chars().take(MAX_FAILURE_CHARS).collect()));
         let txn = txn.count(ledger.counter(Counter::Failures), Totals { count: 1, bytes: 0 });
         self.node.meta.commits(ledger.route(), txn).await.map(drop)
     }

@@ -2,7 +2,11 @@
 
 pub mod admin;
 mod calls;
+mod check;
 mod coordinator;
+mod edges;
+mod input;
+mod output;
 mod plan;
 mod publish;
 mod stream;
@@ -13,7 +17,11 @@ use std::sync::Arc;
 use ebb_core::id::Uid;
 use ebb_core::job::ledger::{Job, Ledger, Phase};
 
+use prometheus::{Histogram, HistogramOpts};
+
 use crate::objects::Objects;
+use crate::serve::register;
+use crate::tls::Identity;
 use crate::rpc::Router;
 use crate::{Error, Node, Result};
 
@@ -22,13 +30,23 @@ struct Jobs {
     node: Arc<Node>,
     objects: Objects,
     coordinated: Arc<coordinator::Coordinated>,
+streams: Arc<stream::Streams>,
+check_seconds: Histogram,
 }
 
 pub(crate) fn routes(router: &mut Router, node: &Arc<Node>) {
-    let jobs = Jobs { node: node.clone(), objects: Objects::new(node.clone()), coordinated: Arc::default() };
-    admin::routes(router, &jobs);
-    coordinator::routes(router, &jobs);
-    stream::routes(router, &jobs);
+    let seconds = HistogramOpts::new("ebb_node_input_check_duration_seconds", "How long checks of a job's whole input take.");
+let jobs = Jobs {
+    node: node.clone(),
+    objects: Objects::new(node.clone()),
+    coordinated: Arc::default(),
+    streams: stream::Streams::start(router, node),
+    check_seconds: register(&node.registry, Histogram::with_opts(seconds)),
+};
+admin::routes(router, &jobs);
+coordinator::routes(router, &jobs);
+input::routes(router, &jobs);
+output::routes(router, &jobs);
 }
 
 impl Jobs {
@@ -40,6 +58,13 @@ impl Jobs {
     /// Every call of a worker passes here, so a job's credential opens nothing once the job has ended.
     async fn running(&self, ledger: Ledger) -> Result<(Uid, Job)> {
         self.load(ledger).await?.filter(|(_, job)| job.phase == Phase::Running).ok_or_else(ended)
+    }
+}
+
+fn ledger_of(caller: Identity) -> Result<Ledger> {
+    match caller {
+        Identity::Job(job) => Ok(Ledger(job)),
+        _ => Err(ended()),
     }
 }
 

@@ -1,77 +1,105 @@
-//! Fixing a job's input: each object's blocks are recorded as splits, a transaction at a time.
+//! Fixing a job's input: each object is cut at its edges and recorded as splits, a transaction at a time.
 
 use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
-use crate::pins::Pin;
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
-use ebb_core::job::ledger::{Job, Ledger, Pending, Phase, Place};
-use ebb_core::job::{MAX_SPLITS, Packer, Slice};
-use ebb_core::meta::{Totals, Txn};
+use ebb_core::job::cover::primary;
+use ebb_core::job::ledger::{BadObject, Job, Ledger, Phase, Place, Within};
+use ebb_core::job::{Cut, MAX_SLICE_BLOCKS, MAX_SPLITS, Packer, Slice, Slicer};
+use ebb_core::meta::{Key, Totals, Txn};
 use ebb_core::object::rows::Shelf;
 use ebb_core::object::{Layout, Object, Part};
+use ebb_core::pool::Member;
+use ebb_core::records::{Scanner, Shape};
 
 use super::Jobs;
 use super::admin::{Advance, Path};
+use crate::pins::Pin;
 use crate::{Error, Result};
 
 const OBJECTS_PER_STEP: usize = 4000;
+/// A step that has to read its input takes on no more after this long.
+const STEP_TIME: Duration = Duration::from_secs(3);
 
-type Cursor = Option<(String, Option<(Object, u64)>)>;
+type Cursor = Option<(String, Option<Box<Within>>)>;
 
 /// One transaction of planning.
 struct Step {
     ledger: Ledger,
+    job: Job,
     packer: Packer,
     txn: Txn,
     pin: Pin,
+    started: Instant,
+}
+
+impl Step {
+    fn is_full(&self) -> bool {
+        self.packer.is_full() || self.started.elapsed() > STEP_TIME
+    }
+
+    fn put(&mut self, key: Key, record: &impl Record) {
+        self.packer.make_room(key.0.len() + record.encode().len());
+        self.txn = std::mem::take(&mut self.txn).put(key, record);
+    }
+
+    fn reject(&mut self, key: &str, cause: &str) {
+        self.put(self.ledger.bad_object(key), &BadObject::new(key, cause));
+    }
 }
 
 impl Jobs {
-    pub(super) async fn admit(&self, ledger: Ledger, call: Advance) -> Result<(Uid, Job)> {
-        let place = async |Path { bucket, prefix }| {
-            let bucket = self.objects.bucket(&bucket).await?;
-            let first = self.objects.list(bucket.id, &prefix, None, 1).await?.0.pop();
-            Ok::<_, Error>((Place { bucket: bucket.id, name: bucket.name, prefix }, first))
+    pub(super) async fn admit(&self, ledger: Ledger, call: &Advance) -> Result<(Uid, Job)> {
+        let place = async |Path { bucket, prefix }: &Path| {
+            let bucket = self.objects.bucket(bucket).await?;
+            Ok::<_, Error>(Place { bucket: bucket.id, name: bucket.name, prefix: prefix.clone() })
         };
-        let ((input, _), (output, occupant)) = (place(call.input).await?, place(call.output).await?);
-        if let Some(occupant) = occupant {
-            let (bucket, key) = (&output.name, occupant.key);
-            return Err(Error::Invalid(format!("the output prefix must be empty, and holds s3://{bucket}/{key}")));
-        }
-        let (format, phase) = (call.format, Phase::Planning(None));
-        let job = Job { input, output, format, phase, splits: 0, blocks: 0, homes: Default::default() };
+        let (input, output) = (place(&call.input).await?, place(&call.output).await?);
+        self.require_empty(&output).await?;
+        let (format, phase, resumes) = (call.format, Phase::Planning(None), call.terms.resumes);
+        let (header, splits, blocks, homes) = Default::default();
+        let job = Job { input, output, format, header, phase, resumes, splits, blocks, homes };
         Ok((self.store(ledger, Txn::default().check(ledger.job(), None), &job).await?, job))
     }
 
-    pub(super) async fn plan(&self, ledger: Ledger, version: Uid, mut job: Job, cursor: Cursor) -> Result<()> {
+    pub(super) async fn require_empty(&self, Place { bucket, name, prefix }: &Place) -> Result<()> {
+        match self.objects.list(*bucket, prefix, None, 1).await?.0.pop() {
+            Some(it) => Err(Error::Invalid(format!("the output prefix must be empty, and holds s3://{name}/{}", it.key))),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) async fn plan(&self, ledger: Ledger, version: Uid, job: Job, cursor: Cursor) -> Result<()> {
         let after = cursor.as_ref().map(|(key, _)| key.as_str());
         let (entries, more) = self.objects.list(job.input.bucket, &job.input.prefix, after, OBJECTS_PER_STEP).await?;
-        let mut objects: VecDeque<_> = entries.into_iter().map(|entry| (entry.key, entry.object, 0)).collect();
+        let fresh = |object| Within { object, edge: 0, shelved: (0, Scanner::new(job.format)) };
+        let mut objects: VecDeque<_> = entries.into_iter().map(|entry| (entry.key, fresh(entry.object))).collect();
         // An object that took more than one step goes on as it was then, even if it has been replaced.
-        if let Some((key, Some((object, offset)))) = cursor {
-            objects.push_front((key, object, offset));
+        if let Some((key, Some(within))) = cursor {
+            objects.push_front((key, *within));
         }
-
-        let (packer, pin) = (Packer::new(self.objects.block_bytes()), Pin::new(&self.node));
-        let (mut step, mut reached) = (Step { ledger, packer, txn: ledger.during(version), pin }, None);
-        while !step.packer.is_full()
-            && let Some((key, object, start)) = objects.pop_front()
+        let packer = Packer::new(self.objects.block_bytes(), job.format.shape == Shape::Object);
+        let (txn, pin, started) = (ledger.during(version), Pin::new(&self.node), Instant::now());
+        objects.iter().for_each(|(_, within)| pin.keep_parts(&within.object.layout));
+        let (mut step, mut reached) = (Step { ledger, job, packer, txn, pin, started }, None);
+        while (reached.is_none() || !step.is_full())
+            && !matches!(reached, Some((_, Some(_))))
+            && let Some((key, within)) = objects.pop_front()
         {
-            let offset = self.slice(&mut step, job.input.bucket, &key, &object, start).await?;
-            reached = Some((key, (offset < object.size).then_some((object, offset))));
+            let rest = self.slice(&mut step, &key, within).await?;
+            reached = Some((key, rest.map(Box::new)));
         }
+        let Step { mut job, packer, mut txn, pin, .. } = step;
         let unfinished = more || !objects.is_empty() || matches!(reached, Some((_, Some(_))));
         job.phase = if unfinished { Phase::Planning(reached) } else { Phase::Running };
-
-        let Step { packer, mut txn, pin, .. } = step;
-        for split in packer.finish() {
-            let pending = Pending { home: split.home, blocks: split.slices.len() as u32, bytes: split.bytes() };
+        for (split, pending) in packer.finish() {
             txn = txn.put(ledger.split(job.splits), &split).put(ledger.pending(job.splits), &pending);
             job.splits += 1;
-            job.blocks += u64::from(pending.blocks);
-            let totals = job.homes.entry(split.home).or_default();
-            *totals = *totals + Totals { count: 1, bytes: pending.bytes as i64 };
+            job.blocks += u64::from(pending.share.blocks);
+            let totals = job.homes.entry(pending.share.home).or_default();
+            *totals = *totals + Totals { count: 1, bytes: pending.share.bytes as i64 };
         }
         if job.splits > MAX_SPLITS {
             return Err(Error::Invalid(format!("the input has more than {MAX_SPLITS} splits: narrow its prefix")));
@@ -79,39 +107,103 @@ impl Jobs {
         self.store_pinned(ledger, txn, &job, &pin).await.map(drop)
     }
 
-    /// Packs the object's blocks from `start` on while there is room, and says where it stopped. The ledger gets
-    /// a copy of each part's row, so that the job keeps its input whatever becomes of the object.
-    async fn slice(&self, step: &mut Step, bucket: Uid, key: &str, object: &Object, mut start: u64) -> Result<u64> {
+    /// Packs the object's slices while there is room, and says where it stopped if that is before its end.
+    async fn slice(&self, step: &mut Step, key: &str, mut at: Within) -> Result<Option<Within>> {
+        let (object, format) = (at.object.clone(), step.job.format);
         step.pin.add_layout(&object.layout);
-        while !step.packer.is_full() && start < object.size {
-            let extents = match &object.layout {
-                Layout::Inline(extents) => ebb_core::extent::slice(extents, start..object.size),
-                Layout::Parts(parts) => {
-                    let (number, within) =
-                        parts.covering(start..object.size).next().expect("the parts make up the object");
-                    let (shelf, own) = (Shelf::of(bucket, key), step.ledger.shelf());
-                    let from = if within.start == 0 { &shelf } else { &own };
-                    let part = self.node.meta.record::<Part>(from.route, from.part(parts.upload, number)).await?;
-                    let (_, part) =
-                        part.ok_or_else(|| Error::Invalid(format!("{key:?} was replaced while the input was listed")))?;
-                    if within.start == 0 {
-                        step.txn = std::mem::take(&mut step.txn).put(own.part(parts.upload, number), &part);
-                        step.packer.make_room(part.encode().len());
-                        step.pin.add(part.content.extents.iter().copied());
-                    }
-                    ebb_core::extent::slice(&part.content.extents, within)
+        if object.size == 0 {
+            let is_marker = key.ends_with('/') || key.rsplit('/').next() == Some("_SUCCESS");
+            if format.shape == Shape::Object && !is_marker {
+                self.pack(step, key, &object, Cut { range: 0..0, extents: Vec::new(), starts: Vec::new() }).await?;
+            }
+            return Ok(None);
+        }
+        if at.shelved.0 == 0
+            && let Some(cause) = self.check_header(&mut step.job, key, &object).await?
+        {
+            step.reject(key, cause);
+            return Ok(None);
+        }
+        let mut slicer = Slicer::new(object.size, at.edge);
+        let parts = match &object.layout {
+            Layout::Parts(parts) => parts,
+            // The job's row keeps no extents alive, so such an object is never left half done.
+            Layout::Inline(extents) => {
+                let cuts = self.cuts(format, 0..object.size, object.size, extents, object.cuts.clone(), &at.shelved.1);
+                slicer.feed(0..object.size, extents, cuts.await?.as_deref());
+                while let Some(cut) = slicer.cut() {
+                    self.pack(step, key, &object, cut).await?;
                 }
-            };
-            for extent in extents {
-                let home = self.node.blocks.locate(extent).await?.1.holders().first().copied().unwrap_or(self.node.id);
-                let (range, layout) = (start..start + extent.len, object.layout.clone());
-                step.packer.add(home, Slice { key: key.into(), size: object.size, layout, range, extent });
-                start += extent.len;
-                if step.packer.is_full() {
-                    break;
+                return Ok(None);
+            }
+        };
+        let from = at.edge;
+        for (number, range) in parts.ranges().filter(|(_, range)| range.end > from && !range.is_empty()) {
+            let (own, is_new) = (step.ledger.shelf(), range.start >= at.shelved.0);
+            let shelf = if is_new { Shelf::of(step.job.input.bucket, key) } else { own.clone() };
+            let row = shelf.part(parts.upload, number);
+            let (version, mut part) = (self.node.meta.record::<Part>(shelf.route, row.clone()).await?)
+                .ok_or_else(|| Error::Invalid(format!("{key:?} was replaced while the input was listed")))?;
+            if is_new {
+                step.pin.add(part.content.extents.iter().copied());
+                let (stored, extents) = (part.content.cuts.take(), &part.content.extents);
+                let cuts = self.cuts(format, range.clone(), object.size, extents, stored.clone(), &at.shelved.1).await?;
+                at.shelved = (range.end, cuts.as_ref().map_or(Scanner::Lost, |cuts| cuts.end.clone()));
+                part.content.cuts = cuts;
+                // The next job need not look for them again. What an uploader has declared is never replaced.
+                if part.content.cuts.is_some() && stored.is_some_and(|it| it.format == format && Some(it) != part.content.cuts) {
+                    let corrected = Txn::default().check(row.clone(), Some(version)).put(row, &part);
+                    self.node.meta.commits(shelf.route, corrected).await?;
+                }
+                // With its own copy of the row, the job keeps its input whatever becomes of the object.
+                step.put(own.part(parts.upload, number), &part);
+            }
+            slicer.feed(range.clone(), &part.content.extents, part.content.cuts.as_deref());
+            while let Some(cut) = slicer.cut() {
+                at.edge = cut.range.end;
+                self.pack(step, key, &object, cut).await?;
+                if step.is_full() && at.edge < object.size {
+                    return Ok(Some(at));
                 }
             }
+            if slicer.waiting() > MAX_SLICE_BLOCKS {
+                step.reject(key, &too_long(at.edge));
+                break;
+            } else if is_new && step.is_full() && range.end < object.size {
+                return Ok(Some(at));
+            }
         }
-        Ok(start)
+        Ok(None)
     }
+
+    async fn pack(&self, step: &mut Step, key: &str, object: &Object, cut: Cut) -> Result<()> {
+        if cut.extents.len() > MAX_SLICE_BLOCKS {
+            step.reject(key, &too_long(cut.range.start));
+            return Ok(());
+        }
+        let (map, mut extents, mut holders) = (self.node.map(), Vec::new(), Vec::new());
+        for named in cut.extents {
+            let (stored, nodes) = match self.node.blocks.locate(named).await {
+                Ok((stored, location)) => (stored, location.holders().to_vec()),
+                // The check of the input names what is lost.
+                Err(Error::Damaged(_)) => (named, Vec::new()),
+                Err(error) => return Err(error),
+            };
+            extents.push((named, stored));
+            holders.push(nodes);
+        }
+        let pieces = Vec::from_iter(extents.iter().zip(&holders).map(|((named, _), nodes)| (named.len, &nodes[..])));
+        let serves = |node| map.member(node).is_some_and(Member::is_serving);
+        let home = primary(&pieces, serves, |from, to| map.distance(from, to)).unwrap_or(self.node.id);
+        let mut copies = holders.first().cloned().unwrap_or_default();
+        copies.retain(|node| holders.iter().all(|nodes| nodes.contains(node)));
+        let (key, layout) = (key.into(), object.layout.clone());
+        let slice = Slice { key, layout, range: cut.range, starts: cut.starts, rejected: false };
+        step.packer.add(slice, home, &copies, &extents);
+        Ok(())
+    }
+}
+
+fn too_long(start: u64) -> String {
+    format!("it cannot be cut within {MAX_SLICE_BLOCKS} blocks of byte {start}")
 }

@@ -1,95 +1,142 @@
-//! A job's bytes on a storage node: records out to workers, and their output in.
-//!
-//! A worker names only split and block numbers, so it can reach nothing but its own job's data.
+//! The stream manager: the one reader of this node's disk for all jobs.
+
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use ebb_core::job::Split;
-use ebb_core::job::ledger::{Ledger, OutputBlock};
-use ebb_core::object::MAX_EXTENTS;
-use ebb_core::records::{Format, LineCutter};
-use futures::TryStreamExt;
+use ebb_core::extent::Extent;
+use ebb_core::id::NodeId;
+use ebb_core::job::stream::{Buffer, Demand, Turn};
+use parking_lot::Mutex;
+use prometheus::IntGauge;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Notify, oneshot};
+use tokio::task::spawn_blocking;
 
-use super::calls::{Cursor, ReadSplit, Records, WriteOutput};
-use super::{Jobs, ended};
-use crate::pins::Pin;
-use crate::rpc::{Access, Router};
-use crate::tls::Identity;
-use crate::{Error, Result};
-use ebb_core::meta::Outcome;
+use crate::meter::Purpose;
+use crate::rpc::{Access, Router, calls};
+use crate::serve::register;
+use crate::{Node, Result};
 
-/// About how much one reply carries.
-const REPLY_BYTES: usize = 3 << 20;
+/// The buffer is freed when nobody has used it for this long.
+const IDLE: Duration = Duration::from_secs(5);
 
-pub(super) fn ledger_of(caller: Identity) -> Result<Ledger> {
-    match caller {
-        Identity::Job(job) => Ok(Ledger(job)),
-        _ => Err(ended()),
+/// The reply's body is the bytes that are demanded.
+#[derive(Serialize, Deserialize)]
+struct Stream(Demand);
+
+calls! { "job.stream": Stream -> (), within 30; }
+
+#[derive(Default)]
+struct Shared {
+    buffer: Buffer,
+    /// In the order of their coming. One that is dropped reads for itself.
+    waiting: Vec<(Demand, oneshot::Sender<Bytes>)>,
+}
+
+pub(super) struct Streams {
+    node: Arc<Node>,
+    shared: Mutex<Shared>,
+    used: Notify,
+    held: IntGauge,
+}
+
+impl Streams {
+    pub fn start(router: &mut Router, node: &Arc<Node>) -> Arc<Self> {
+        let held = IntGauge::new("ebb_node_stream_buffer_bytes", "What the stream manager has read ahead for jobs.");
+        let held = register(&node.registry, held);
+        let streams = Arc::new(Self { node: node.clone(), shared: Mutex::default(), used: Notify::new(), held });
+        router.route_raw(Access::Pool, &streams, async |streams: Arc<Self>, _, Stream(demand), _| {
+            Ok(((), streams.read_here(demand).await?))
+        });
+        tokio::spawn(streams.clone().run());
+        streams
     }
-}
 
-pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
-    router.route_raw(Access::Job, jobs, async |jobs: Jobs, caller, call: ReadSplit, _| {
-        jobs.read(ledger_of(caller)?, call).await
-    });
-    router.route_raw(Access::Job, jobs, async |jobs: Jobs, caller, call: WriteOutput, block| {
-        Ok((jobs.write(ledger_of(caller)?, call, block).await?, Bytes::new()))
-    });
-}
+    pub fn warm(&self) -> Vec<Extent> {
+        self.shared.lock().buffer.warm()
+    }
 
-impl Jobs {
-    async fn read(
-        &self,
-        ledger: Ledger,
-        ReadSplit { split, mut cursor, beside }: ReadSplit,
-    ) -> Result<(Records, Bytes)> {
-        let (_, job) = self.running(ledger).await?;
-        let Format::Lines = job.format;
-        let (_, split) =
-            self.node.meta.record::<Split>(ledger.route(), ledger.split(split)).await?.ok_or_else(ended)?;
-        let mut records = Records { next: None, local_bytes: 0, position: String::new() };
-        let (mut lines, mut read) = (Vec::with_capacity(REPLY_BYTES + 1), 0);
-        while let Some(slice) = split.slices.get(cursor.slice as usize) {
-            let mut cutter = cursor.cutter.unwrap_or_else(|| LineCutter::new(&slice.range));
-            let Some(range) = cutter.wanted(&slice.range, slice.size, REPLY_BYTES.saturating_sub(read) as u64) else {
-                let (_, location) = self.node.blocks.locate(slice.extent).await?;
-                if self.node.id == beside && self.node.blocks.copies(&location).iter().any(|(node, _)| *node == beside)
-                {
-                    records.local_bytes += slice.range.end - slice.range.start;
-                }
-                cursor = Cursor { slice: cursor.slice + 1, cutter: None };
-                continue;
+    /// Reads a file of `holder` through that node's manager.
+    pub async fn read(&self, holder: NodeId, demand: Demand) -> Result<Bytes> {
+        Ok(self.node.peers.exchange(holder, &Stream(demand), Bytes::new()).await?.1)
+    }
+
+    fn capacity(&self) -> u64 {
+        self.node.steward.orders().buffer_bytes
+    }
+
+    async fn read_here(&self, mut demand: Demand) -> Result<Bytes> {
+        let mut pieces = Vec::new();
+        while demand.extent.len > 0 {
+            let bytes = match self.take(demand).await {
+                Some(bytes) => bytes,
+                None => self.node.blocks.read_from(self.node.id, demand.extent, Purpose::Users).await?,
             };
-            if range.is_empty() {
-                records.next = Some(cursor);
-                break;
-            }
-            records.position = format!("s3://{}/{} at byte {}", job.input.name, slice.key, range.start);
-            let mut pieces = self.objects.read(&ledger.shelf(), &slice.layout, range);
-            while let Some(bytes) =
-                pieces.try_next().await.map_err(|error| unreadable(&records.position, error.into()))?
-            {
-                cutter.feed(&slice.range, slice.size, &bytes, &mut lines);
-                read += bytes.len();
-            }
-            cursor.cutter = Some(cutter);
+            demand.extent.offset += bytes.len() as u64;
+            demand.extent.len -= bytes.len() as u64;
+            pieces.push(bytes);
         }
-        Ok((records, lines.into()))
+        Ok(join(pieces))
     }
 
-    async fn write(&self, ledger: Ledger, WriteOutput { run, block }: WriteOutput, bytes: Bytes) -> Result<()> {
-        let (version, _) = self.running(ledger).await?;
-        if block as usize >= MAX_EXTENTS {
-            return Err(Error::Invalid(format!("one run may write {MAX_EXTENTS} blocks: shorten commitInterval")));
+    /// The first bytes of what is demanded; `None` if the manager is off, or cannot read them.
+    async fn take(&self, demand: Demand) -> Option<Bytes> {
+        if self.capacity() == 0 {
+            return None;
         }
-        let pin = Pin::for_writing(&self.node);
-        let extent = self.node.blocks.write_here(bytes).await?;
-        pin.add([extent]);
-        let txn = ledger.during(version).put(ledger.block(run, block), &OutputBlock(extent));
-        if matches!(pin.commit(ledger.route(), txn).await?, Outcome::Committed(_)) { Ok(()) } else { Err(ended()) }
+        let (sender, receiver) = oneshot::channel();
+        {
+            let mut shared = self.shared.lock();
+            match shared.buffer.take(demand.job, demand.extent) {
+                Some(bytes) => drop(sender.send(bytes)),
+                None => shared.waiting.push((demand, sender)),
+            }
+        }
+        self.used.notify_one();
+        receiver.await.ok()
+    }
+
+    async fn run(self: Arc<Self>) {
+        loop {
+            let turn = {
+                let Shared { buffer, waiting } = &mut *self.shared.lock();
+                buffer.next_turn(&Vec::from_iter(waiting.iter().map(|(demand, _)| *demand)), self.capacity())
+            };
+            if let Some(turn) = turn {
+                let first = turn.rest;
+                let _ = self.serve(turn).await;
+                // A read ahead may fail on a page that nobody wants.
+                let is_first = |it: &Extent| (it.segment, it.offset) == (first.segment, first.offset);
+                self.shared.lock().waiting.retain(|(demand, _)| !is_first(&demand.extent));
+            } else if tokio::time::timeout(IDLE, self.used.notified()).await.is_err() {
+                self.shared.lock().buffer = Buffer::default();
+                self.held.set(0);
+                self.used.notified().await;
+            }
+        }
+    }
+
+    async fn serve(&self, mut turn: Turn) -> Result<()> {
+        let path = self.node.files.path(turn.rest.segment);
+        let size = ebb_core::page::capacity(spawn_blocking(|| std::fs::metadata(path)).await??.len());
+        loop {
+            let Some(extent) = self.shared.lock().buffer.next_read(&mut turn, size) else { return Ok(()) };
+            let bytes = self.node.blocks.read_from(self.node.id, extent, Purpose::Users).await?;
+            let Shared { buffer, waiting } = &mut *self.shared.lock();
+            buffer.add(turn.job, extent, bytes, self.capacity());
+            self.held.set(buffer.held() as i64);
+            for (demand, sender) in std::mem::take(waiting) {
+                match buffer.take(demand.job, demand.extent) {
+                    Some(bytes) => drop(sender.send(bytes)),
+                    None => waiting.push((demand, sender)),
+                }
+            }
+        }
     }
 }
 
-fn unreadable(position: &str, error: Error) -> Error {
-    let message = format!("cannot read {position}: {error}");
-    if error.is_transient() { Error::Unavailable(message) } else { Error::Damaged(message) }
+/// Copies only if there are several.
+pub(super) fn join(mut pieces: Vec<Bytes>) -> Bytes {
+    if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() }
 }

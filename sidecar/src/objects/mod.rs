@@ -133,7 +133,7 @@ impl Objects {
         &self,
         bucket: &Bucket,
         key: &str,
-        Written { content, pin }: Written,
+        Written { mut content, pin }: Written,
         headers: Headers,
         condition: &Condition,
     ) -> Result<Object> {
@@ -141,7 +141,9 @@ impl Objects {
         if content.extents.len() > MAX_EXTENTS {
             return Err(Refusal::TooManyBlocks.into());
         }
-        let (object, txn) = Object::of(content, headers, new_uid(), now());
+        // No job cuts an object of one block.
+content.cuts.take_if(|cuts| content.size <= self.block_bytes() && cuts.starts.is_empty());
+let (object, txn) = Object::of(content, headers, new_uid(), now());
         self.replace(bucket, key, &object, condition, txn, &pin).await?;
         Ok(object)
     }

@@ -7,13 +7,12 @@ use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::meta::{Outcome, Txn};
 use ebb_core::object::{
-    Algorithm, Assembly, Bucket, Checksum, Condition, Headers, Layout, MAX_PARTS, Object, Part, PartSummary, Placement,
-    Refusal, Retired, Upload, Wanted, rows, upload_id,
+    Algorithm, Assembly, Bucket, Checksum, Condition, Headers, Layout, MAX_PARTS, Object, Part, PartSummary, Refusal, Retired, Upload, Wanted, rows, upload_id,
 };
 use futures::{StreamExt, TryStreamExt};
 
 use super::digest::{joined_checksum, joined_etag};
-use super::{ATTEMPTS, Entry, Error, Objects, Result, Writer, Written, check_key};
+use super::{ATTEMPTS, Entry, Error, Objects, Result, Written, check_key};
 use crate::pins::Pin;
 use crate::{new_uid, now};
 
@@ -27,6 +26,10 @@ pub(crate) struct OpenUpload {
 }
 
 impl OpenUpload {
+/// The same for all of its parts, so that they agree on the node of each run.
+pub fn seed(&self) -> u32 {
+    u128::from_be_bytes(self.upload.id.0) as u32
+}
     /// A transaction that commits only if the upload is still in progress.
     fn still_open(&self) -> Txn {
         Txn::default().check(rows::upload(self.bucket, &self.key, self.upload.id), Some(self.version))
@@ -71,10 +74,7 @@ impl Objects {
         Ok(OpenUpload { upload, bucket: bucket.id, key: key.into(), version })
     }
 
-    pub(crate) fn part_writer(&self, open: &OpenUpload, number: u16, size: u64) -> Writer {
-        let seed = u128::from_be_bytes(open.upload.id.0) as u64;
-        self.writer(Placement::of_part(seed, number, size, self.block_bytes()))
-    }
+    
 
     pub(crate) async fn put_part(
         &self,
@@ -145,7 +145,7 @@ impl Objects {
             if !ask.checksum.as_ref().is_none_or(is_ours) {
                 return Err(Refusal::Mismatch("checksum").into());
             }
-            let object = Object { size, etag, modified: now(), checksum, headers, layout: Layout::Parts(layout) };
+            let object = Object { size, etag, modified: now(), checksum, headers, layout: Layout::Parts(layout), cuts: None };
             if self.replace(bucket, key, &object, &ask.condition, open.end(txn), &Pin::new(&self.node)).await? {
                 return Ok(object);
             }

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use ebb_core::extent::Extent;
-use ebb_core::object::{Algorithm, Content, MAX_EXTENTS, Placement, Refusal};
+use ebb_core::object::{Algorithm, Content, MAX_EXTENTS, Refusal};
+use ebb_core::records::Placer;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::{JoinError, JoinHandle};
 
@@ -43,8 +44,12 @@ pub(crate) struct Written {
 pub(crate) struct Writer {
     node: Arc<Node>,
     pin: Arc<Pin>,
-    placement: Placement,
-    block_bytes: usize,
+    placer: Placer,
+/// Decides which node takes the first run.
+seed: u64,
+/// The run that `block` belongs to.
+run: u64,
+block_bytes: usize,
     expected: Option<u64>,
     size: u64,
     block: Vec<u8>,
@@ -57,12 +62,11 @@ pub(crate) struct Writer {
 }
 
 impl Objects {
-    pub fn writer(&self, placement: Placement) -> Writer {
+    pub fn writer(&self, seed: u32, placer: Placer) -> Writer {
         Writer {
             node: self.node.clone(),
             pin: Arc::new(Pin::for_writing(&self.node)),
-            placement,
-            block_bytes: self.block_bytes() as usize,
+            seed: seed.into(), run: placer.run(), placer, block_bytes: self.block_bytes() as usize,
             expected: None,
             size: 0,
             block: Vec::new(),
@@ -92,7 +96,8 @@ impl Writer {
         while !bytes.is_empty() {
             let coming = self.expected.map_or(u64::MAX, |all| all.saturating_sub(self.size)).max(bytes.len() as u64);
             let full = coming.saturating_add(self.block.len() as u64).min(self.block_bytes as u64) as usize;
-            let piece = bytes.split_to(bytes.len().min(full - self.block.len()));
+            let (len, run_end) = self.placer.push(&bytes[..bytes.len().min(full - self.block.len())]);
+let piece = bytes.split_to(len);
             if self.reservation.is_none() && self.block.len() + piece.len() > FREE_BYTES {
                 let permit = BUDGET.acquire_many(full as u32).await.expect("the budget is never closed");
                 self.reservation = Some(Reservation { _permit: permit, since: Instant::now() });
@@ -100,9 +105,12 @@ impl Writer {
             }
             self.block.extend_from_slice(&piece);
             self.size += piece.len() as u64;
-            if self.block.len() == full {
-                self.flush().await?;
-            }
+            if let Some(ago) = run_end {
+    let next = self.block.split_off(self.block.len().saturating_sub(ago as usize));
+    self.flush().await?;
+    (self.block, self.run) = (next, self.placer.run());
+}
+if self.block.len() >= full { self.flush().await?; }
         }
         self.yield_if_slow().await
     }
@@ -118,7 +126,8 @@ impl Writer {
         self.flush().await?;
         self.await_writes(0).await?;
         let (etag, checksum) = self.take_digests().await?.finish();
-        Ok(Written { content: Content { size: self.size, etag, checksum, extents: self.extents }, pin: self.pin })
+        let cuts = Some(self.placer.finish().0.into());
+Ok(Written { content: Content { size: self.size, etag, checksum, extents: self.extents, cuts }, pin: self.pin })
     }
 
     async fn flush(&mut self) -> Result<()> {
@@ -132,7 +141,7 @@ impl Writer {
         let block = Bytes::from(mem::take(&mut self.block));
         let reservation = Arc::new(self.reservation.take());
 
-        let (node, hint) = (self.node.clone(), self.placement.hint(index as u64));
+        let (node, hint) = (self.node.clone(), self.seed + self.run);
         let (bytes, held, pin) = (block.clone(), reservation.clone(), self.pin.clone());
         self.writing.push_back(tokio::spawn(async move {
             let _held = held;

@@ -11,6 +11,7 @@ mod locate;
 mod multipart;
 mod own;
 mod read;
+mod records;
 mod write;
 
 use std::sync::Arc;

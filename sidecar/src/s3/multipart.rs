@@ -8,7 +8,7 @@ use s3s::{S3Request, S3Response, S3Result, s3_error};
 use super::api::{Api, Reply};
 use super::checksum::{self, fields};
 use super::error::refused;
-use super::headers;
+use super::{headers, records};
 use super::list::page_size;
 use super::write::{declared_length, receive};
 use crate::objects::{Completion, OpenUpload};
@@ -61,8 +61,10 @@ impl Api {
     pub async fn put_part(&self, mut request: S3Request<UploadPartInput>) -> Reply<UploadPartOutput> {
         let (body, input) = (request.input.body.take(), &request.input);
         let (number, length) = (part_number(input.part_number)?, declared_length(input.content_length)?);
-        let open = self.open_upload(&input.bucket, &input.key, &input.upload_id).await?;
-        let writer = self.objects.part_writer(&open, number, length);
+        let bucket = self.objects.bucket(&input.bucket).await?;
+let open = self.objects.upload(&bucket, &input.key, upload_id(&input.upload_id)?).await?;
+let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), number, length)?;
+let writer = self.objects.writer(open.seed(), placer);
         let written = receive(&request, body, length, open.upload.algorithm, writer).await?;
         let content = &written.content;
         let output = UploadPartOutput { e_tag: headers::etag(content.etag), ..Default::default() };

@@ -3,13 +3,13 @@
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use ebb_core::object::{Algorithm, Condition, MAX_PART_BYTES, Match, Placement};
+use ebb_core::object::{Algorithm, Condition, MAX_PART_BYTES, Match};
 use futures::{StreamExt, stream};
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 
 use super::api::{Api, Reply};
-use super::{checksum, headers};
+use super::{checksum, headers, records};
 use crate::objects::{Writer, Written};
 
 /// How long a client may send nothing.
@@ -89,8 +89,8 @@ impl Api {
         let stored = headers::to_store(&request.headers)?;
         let condition = headers::condition(input.if_match.as_ref(), input.if_none_match.as_ref())?;
         let bucket = self.objects.bucket(&input.bucket).await?;
-        let content =
-            receive(&request, body, length, None, self.objects.writer(Placement::new(rand::random()))).await?;
+        let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), 1, length)?;
+let content = receive(&request, body, length, None, self.objects.writer(rand::random(), placer)).await?;
         let object = self.objects.put(&bucket, &input.key, content, stored, &condition).await?;
         let output = PutObjectOutput { e_tag: headers::etag(object.etag), ..Default::default() };
         Ok(S3Response::with_headers(output, checksum::to_headers(object.checksum.as_ref())))

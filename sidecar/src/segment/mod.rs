@@ -2,6 +2,7 @@
 
 mod collect;
 mod files;
+mod head;
 mod inspect;
 mod restore;
 mod verify;
@@ -13,16 +14,16 @@ use ebb_core::catalogue::{Location, MAX_APPEND_BYTES, Measure, Seal};
 use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, SegmentId};
 use ebb_core::pool::PoolMap;
-use prometheus::IntCounter;
+
 use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 
 pub(crate) use self::files::Files;
+use self::head::Head;
 use self::inspect::Suspects;
 use crate::blocks::Reading;
 use crate::meter::Purpose;
 use crate::rpc::{Access, Router, calls};
-use crate::serve::register;
 use crate::steward::Ticket;
 use crate::{Error, Node, Result};
 
@@ -107,14 +108,13 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         let mut file = node.files.lock(segment).await;
         spawn_blocking(move || file.fence(u64::MAX)).await?
     });
-    let sent = IntCounter::new("ebb_node_sent_bytes_total", "Bytes that were asked of the node's segments.");
-    let state = (node.clone(), register(&node.registry, sent), Arc::new(Suspects::default()));
+    let state = (node.clone(), Arc::new(Head::new(&node.registry)), Arc::new(Suspects::default()));
     tokio::spawn(state.2.clone().follow_up(node.clone()));
     router.route_raw(
         Access::Pool,
         &state,
-        async |(node, sent, suspects): (Arc<Node>, IntCounter, Arc<Suspects>), _, Read(extent, purpose), _| {
-            sent.inc_by(extent.len);
+        async |(node, head, suspects): (Arc<Node>, Arc<Head>, Arc<Suspects>), _, Read(extent, purpose), _| {
+            head.count(extent);
             enrolled(&node)?;
             if extent.len > MAX_APPEND_BYTES {
                 return Err(Error::Invalid(format!("one read may have {MAX_APPEND_BYTES} bytes")));

@@ -1,6 +1,8 @@
 //! The feeder: it starts one run after another for as long as the job has splits.
 
+use std::convert::Infallible;
 use std::fs;
+use std::os::unix::net::UnixStream;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
@@ -13,6 +15,7 @@ use tokio::net::UnixListener;
 use super::link;
 use super::nodes::Nodes;
 use super::run::{Attempt, Ending};
+use crate::job::calls::Brief;
 use crate::rpc::Client;
 use crate::serve::termination;
 use crate::tls::Credentials;
@@ -74,14 +77,19 @@ async fn serve(FeedConfig { dir, tls_dir, assignment }: &FeedConfig) -> Result<(
     let mut launcher = listener.accept().await?.0.into_std()?;
     launcher.set_nonblocking(false)?;
 
+    let Err(error) = work(&nodes, assignment, beside, &launcher).await;
+if let Error::Denied(_) = error { Ok(launcher.write_all(&[link::END])?) } else { Err(error) }
+}
+
+/// It ends with `Denied` when the job does.
+async fn work(nodes: &Nodes, assignment: &Assignment, beside: NodeId, launcher: &UnixStream) -> Result<Infallible> {
+    let (briefing, _) = nodes.exchange(&Brief, Default::default()).await?;
     loop {
         nodes.come_home();
-        match Attempt::new(&nodes, assignment, beside).run(&launcher).await {
-            Ok(Ending::Committed | Ending::Lost) => {}
-            Ok(Ending::Idle) => tokio::time::sleep(IDLE_PAUSE).await,
-            Ok(Ending::Failed) => tokio::time::sleep(FAILURE_PAUSE).await,
-            Err(Error::Denied(_)) => return Ok(launcher.write_all(&[link::END])?),
-            Err(error) => return Err(error),
+        match Attempt::new(nodes, assignment, &briefing, beside).run(launcher).await? {
+            Ending::Committed | Ending::Lost => {}
+            Ending::Idle => tokio::time::sleep(IDLE_PAUSE).await,
+            Ending::Failed => tokio::time::sleep(FAILURE_PAUSE).await,
         }
     }
 }

@@ -46,7 +46,7 @@ pub fn launch(config: &LaunchConfig) -> io::Result<()> {
         match order? {
             Order::End => return Ok(()),
             Order::Kill => {}
-            Order::Run(stdin, stdout) => match start(&config.command, stdin, stdout) {
+            Order::Run(stdin, stdout, key) => match start(&config.command, stdin, stdout, &key) {
                 Ok(child) => {
                     *running.lock() = Some(Pid::from_child(&child));
                     let (socket, running) = (socket.try_clone()?, running.clone());
@@ -71,8 +71,9 @@ fn connect(path: &Path) -> io::Result<UnixStream> {
     }
 }
 
-fn start(command: &[OsString], stdin: OwnedFd, stdout: OwnedFd) -> io::Result<Child> {
-    let mut process = Command::new(&command[0]);
+fn start(command: &[OsString], stdin: OwnedFd, stdout: OwnedFd, key: &str) -> io::Result<Child> {
+let mut process = Command::new(&command[0]);
+process.envs(Some(("EBB_OBJECT_KEY", key)).filter(|_| !key.is_empty()));
     process.args(&command[1..]).stdin(stdin).stdout(stdout).stderr(Stdio::piped()).process_group(0).spawn()
 }
 

@@ -1,6 +1,6 @@
 //! The socket between feeder and launcher. Both are the same binary, so it needs no version.
 
-use std::io::{self, BufRead, BufReader, IoSlice, IoSliceMut, Write};
+use std::io::{self, BufRead, BufReader, IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
@@ -17,8 +17,8 @@ pub(super) fn socket_path(dir: &Path) -> PathBuf {
 }
 
 pub(super) enum Order {
-    /// Start the command with this stdin and stdout.
-    Run(OwnedFd, OwnedFd),
+    /// Start the command with this stdin and stdout, for the object with this key unless that is empty.
+Run(OwnedFd, OwnedFd, String),
     /// Kill the command if it still runs.
     Kill,
     /// The job needs this worker no more.
@@ -38,12 +38,18 @@ pub(super) struct Exit {
     pub stderr: String,
 }
 
-pub(super) fn send_run(socket: &UnixStream, pipes: [BorrowedFd; 2]) -> io::Result<()> {
+pub(super) fn send_run(mut socket: &UnixStream, pipes: [BorrowedFd; 2], key: &str) -> io::Result<()> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
     let mut control = SendAncillaryBuffer::new(&mut space);
     control.push(SendAncillaryMessage::ScmRights(&pipes));
     sendmsg(socket, &[IoSlice::new(&[RUN])], &mut control, SendFlags::NOSIGNAL)?;
-    Ok(())
+socket.write_all(&[&(key.len() as u16).to_be_bytes(), key.as_bytes()].concat())
+}
+
+fn receive_key(mut socket: &UnixStream) -> io::Result<String> {
+    let mut len = [0; 2];
+    socket.read_exact(&mut len)?;
+    io::read_to_string(socket.take(u16::from_be_bytes(len).into()))
 }
 
 pub(super) fn receive_order(socket: &UnixStream) -> io::Result<Order> {
@@ -57,7 +63,7 @@ pub(super) fn receive_order(socket: &UnixStream) -> io::Result<Order> {
         }
     }
     match (byte, <[OwnedFd; 2]>::try_from(pipes)) {
-        ([RUN], Ok([stdin, stdout])) => Ok(Order::Run(stdin, stdout)),
+        ([RUN], Ok([stdin, stdout])) => Ok(Order::Run(stdin, stdout, receive_key(socket)?)),
         ([KILL], _) => Ok(Order::Kill),
         ([END], _) => Ok(Order::End),
         _ => Err(io::Error::other("the feeder has gone")),

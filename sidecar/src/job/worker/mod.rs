@@ -7,7 +7,9 @@ mod feeder;
 mod launcher;
 mod link;
 mod nodes;
+mod pour;
 mod run;
+mod supply;
 
 pub use self::feeder::{Assignment, FeedConfig, feed};
 pub use self::launcher::{LaunchConfig, install, launch};

@@ -1,0 +1,67 @@
+//! Telling the pool where the records of an upload start, so that it keeps each on one node.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use ebb_core::format::Record;
+use ebb_core::records::{Bookmark, Format, MAX_STARTS, Placer, Shape};
+
+/// A longer bookmark is left out, at which the pool guesses.
+const MAX_BOOKMARK_BYTES: usize = 16 << 10;
+
+pub(super) type Headers = Vec<(&'static str, String)>;
+
+/// The numbers in a file, which rise and have white space or commas between them.
+pub(super) fn read_offsets(path: &Path) -> Result<Arc<[u64]>> {
+    let read = || {
+        let (text, mut offsets) = (std::fs::read_to_string(path)?, Vec::new());
+        for (line, number) in text.trim_start_matches('\u{feff}').lines().zip(1..) {
+            for word in line.split(|c: char| c == ',' || c.is_whitespace()).filter(|word| !word.is_empty()) {
+                let offset = word.parse().ok().with_context(|| format!("line {number} is not a number of bytes"))?;
+                ensure!(offsets.last() < Some(&offset), "the offset on line {number} is not past the one before it");
+                offsets.push(offset);
+            }
+        }
+        Ok(offsets.into())
+    };
+    read().with_context(|| format!("cannot use the offsets in {}", path.display()))
+}
+
+/// Follows an object through its parts.
+pub(super) struct Marker {
+    bookmark: Bookmark,
+    offsets: Option<Arc<[u64]>>,
+    position: u64,
+}
+
+impl Marker {
+    pub fn new(format: Format, block: u64, offsets: Option<Arc<[u64]>>) -> Self {
+        let format = if offsets.is_some() { Format::of(Shape::Offsets) } else { format };
+        Self { bookmark: Bookmark::start(format, block), offsets, position: 0 }
+    }
+
+    /// What to send with the next part.
+    pub fn headers(&mut self, part: &[u8], is_last: bool) -> Result<Headers> {
+        let (start, end) = (self.position, self.position + part.len() as u64);
+        let mut headers = Headers::new();
+        let bookmark = Some(self.bookmark.encode()).filter(|it| start > 0 && it.len() <= MAX_BOOKMARK_BYTES);
+        headers.extend(bookmark.map(|it| (Bookmark::HEADER, BASE64_STANDARD.encode(it))));
+        let mut starts = Vec::new();
+        if let Some(offsets) = &self.offsets {
+            let last = offsets.last().copied().unwrap_or(0);
+            ensure!(!is_last || last <= end, "the offset {last} is past the end of the {end} bytes");
+            let [from, to] = [start, end].map(|at| offsets.partition_point(|&offset| offset < at));
+            ensure!(to - from <= MAX_STARTS, "more than {MAX_STARTS} records start between bytes {start} and {end}");
+            starts.extend(offsets[from..to].iter().map(|offset| offset - start));
+            headers.push((Bookmark::STARTS_HEADER, Vec::from_iter(starts.iter().map(u64::to_string)).join(",")));
+        }
+        if !is_last {
+            let mut placer = Placer::new(self.bookmark.clone(), starts);
+            placer.push_all(part);
+            (self.bookmark, self.position) = (placer.finish().1, end);
+        }
+        Ok(headers)
+    }
+}

@@ -1,0 +1,152 @@
+//! The check of a job's input: its own segments' files are asked after, and not read.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use ebb_core::catalogue::Location;
+use ebb_core::extent::Extent;
+use ebb_core::id::{NodeId, SegmentId, Uid};
+use ebb_core::job::health::{Condition, Finding, condition, is_beyond_help};
+use ebb_core::job::ledger::{BadObject, Ledger};
+use ebb_core::job::{MAX_BAD_OBJECTS, Split};
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+
+use super::calls::Rejection;
+use super::coordinator::{Slot, State};
+use super::{Jobs, ended};
+use crate::blocks::{Located, Reading};
+use crate::segment::Inspect;
+use crate::{Error, Result, now};
+
+const FILES_PER_CALL: usize = 1024;
+const CALLS_AT_ONCE: usize = 16;
+const PROBED_SPLITS: usize = 1024;
+
+/// The state of what a running job has left to do.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Health {
+    /// The blocks that need a segment which is being repaired.
+    pub damaged: u64,
+    /// Those segments.
+    pub wanted: Vec<SegmentId>,
+    /// Objects that are beyond repair, and too many to pass over.
+    pub lost: Vec<BadObject>,
+    /// The sound splits that no worker has taken, and how long they would last.
+    pub queued: u64,
+    pub backlog: Duration,
+}
+
+impl Jobs {
+    /// `bad` are the objects that the job has passed over.
+    pub(super) async fn check(&self, ledger: Ledger, version: Uid, slot: &Slot, bad: &[BadObject]) -> Result<Health> {
+        let (started, map, terms) = (Instant::now(), self.node.map(), *slot.terms.lock());
+        let round = {
+            let State { dispatch, ward } = &mut *self.state(ledger, slot).await?;
+            for member in map.members.iter().filter(|member| member.replaced_by.is_some()) {
+                dispatch.rehome(member.id, map.heir(member.id));
+            }
+            ward.round(dispatch, &terms, map.epoch, now())
+        };
+        let findings = self.examine(&round.extents).await?;
+        if round.is_full {
+            self.check_seconds.observe(started.elapsed().as_secs_f64());
+        }
+        let (mut health, doubtful) = {
+            let State { dispatch, ward } = &mut *self.state(ledger, slot).await?;
+            ward.record(&round, findings, now());
+            ward.infect(dispatch, &terms);
+            let (queued, backlog) = (dispatch.queued() as u64, dispatch.backlog(now()));
+            let health = Health { damaged: ward.damaged(dispatch), wanted: ward.wanted(), lost: Vec::new(), queued, backlog };
+            (health, ward.doubtful(dispatch, PROBED_SPLITS))
+        };
+
+        let probes = stream::iter(doubtful).map(|(split, segments)| self.probe(ledger, split, segments));
+        let probed: Vec<_> = probes.buffered(CALLS_AT_ONCE).try_collect().await?;
+        let (settled, lost): (Vec<_>, Vec<_>) = probed.into_iter().flatten().unzip();
+        let lost = BTreeMap::from_iter(lost.into_iter().flatten().map(|(key, it)| ((key, it.split, it.slice), it)));
+        let keys = BTreeSet::from_iter(bad.iter().map(|it| &it.key).chain(lost.keys().map(|(key, ..)| key)));
+        if keys.len() > terms.max_bad_objects.into() {
+            health.lost = lost.iter().map(|((key, ..), it)| BadObject::new(key, &it.cause)).collect();
+            health.lost.dedup_by(|a, b| a.key == b.key);
+            health.lost.truncate(MAX_BAD_OBJECTS.into());
+            return Ok(health);
+        }
+        for rejection in lost.into_values() {
+            self.reject(ledger, version, rejection).await?;
+        }
+        self.state(ledger, slot).await?.ward.settle(settled);
+        Ok(health)
+    }
+
+    /// The files that hold each extent are looked at, and if one is amiss then so are those that protect it.
+    async fn examine(&self, extents: &[Extent]) -> Result<Vec<Finding>> {
+        let (blocks, map) = (&self.node.blocks, self.node.map());
+        let mut located = blocks.survey(extents).await?;
+        let own = |location: &Location| blocks.sound_copies(location);
+        let bad = self.inspect(located.iter().flatten().map(|(_, it)| (&**it, own(it)))).await;
+        let is_ill = |location: &Location| {
+            condition(&map, location) != Condition::Sound || own(location).iter().any(|(_, file)| bad.contains(file))
+        };
+        let ill = Vec::from_iter((0..extents.len()).filter(|&at| located[at].as_ref().is_some_and(|it| is_ill(&it.1))));
+        let mut pieces = Vec::new();
+        for (_, location) in ill.iter().filter_map(|&at| located[at].as_ref()) {
+            if let Location::Striped(stripe, _) = &**location {
+                pieces.extend((0..stripe.pieces.len()).map(|index| Location::Striped(stripe.clone(), index)));
+            }
+        }
+        self.inspect(pieces.iter().map(|it| (it, own(it)))).await;
+        let again = blocks.survey(&Vec::from_iter(ill.iter().map(|&at| extents[at]))).await?;
+        ill.into_iter().zip(again).for_each(|(at, found)| located[at] = found);
+        let finding = |(extent, found): (&Extent, Option<Located>)| match found {
+            Some((stored, location)) => Finding { stored: stored.segment, condition: condition(&map, &location) },
+            None => Finding { stored: extent.segment, condition: Condition::Hopeless },
+        };
+        Ok(extents.iter().zip(located).map(finding).collect())
+    }
+
+    /// Those of the files that are missing or short, which their nodes have queued for repair. A node that
+    /// does not answer is left to the pool's own watch.
+    async fn inspect(&self, files: impl Iterator<Item = (&Location, Vec<(NodeId, SegmentId)>)>) -> BTreeSet<SegmentId> {
+        let mut asked = BTreeMap::<NodeId, BTreeMap<_, _>>::new();
+        for (location, copies) in files {
+            copies.into_iter().for_each(|(node, file)| _ = asked.entry(node).or_default().insert(file, location.seal()));
+        }
+        let mut calls = Vec::new();
+        for (node, files) in asked {
+            for segments in Vec::from_iter(files).chunks(FILES_PER_CALL).map(Vec::from) {
+                calls.push(async move { self.node.peers.call(node, &Inspect { segments, deep: false, ticket: None }).await });
+            }
+        }
+        let replies: Vec<_> = stream::iter(calls).buffer_unordered(CALLS_AT_ONCE).collect().await;
+        replies.into_iter().flatten().flatten().collect()
+    }
+
+    /// Reads what a split has in hopeless `segments`, since sound pages may make up for damaged ones, and gives
+    /// the slices that are lost. `None` while a node that could tell is not awake.
+    async fn probe(&self, ledger: Ledger, index: u32, segments: Vec<SegmentId>) -> Result<Option<(u32, Vec<(String, Rejection)>)>> {
+        let (_, split) = self.node.meta.record::<Split>(ledger.route(), ledger.split(index)).await?.ok_or_else(ended)?;
+        let (blocks, mut lost) = (&self.node.blocks, Vec::new());
+        for (number, slice) in (0..).zip(split.slices).filter(|(_, slice)| !slice.rejected) {
+            let mut extents = self.objects.extents(&ledger.shelf(), &slice.layout, slice.range.clone());
+            while let Some(extent) = extents.try_next().await? {
+                let is_lost = segments.contains(&extent.segment)
+                    && match blocks.relocate(extent).await {
+                        Ok((stored, location)) => match blocks.fetch(&location, stored, Reading::UPKEEP).await {
+                            Ok(_) => false,
+                            Err(error) if error.is_transient() && !is_beyond_help(&self.node.map(), &location) => return Ok(None),
+                            Err(_) => true,
+                        },
+                        Err(Error::Damaged(_)) => true,
+                        Err(error) => return Err(error),
+                    };
+                if is_lost {
+                    let cause = format!("it is damaged beyond repair, from byte {} on", slice.range.start);
+                    lost.push((slice.key, Rejection { split: index, slice: number, cause }));
+                    break;
+                }
+            }
+        }
+        Ok(Some((index, lost)))
+    }
+}

@@ -1,0 +1,71 @@
+//! What planning reads of its input: edges that no upload has found, and CSV headers.
+
+use std::ops::Range;
+
+use ebb_core::extent::{Extent, slice};
+use ebb_core::job::ledger::Job;
+use ebb_core::object::Object;
+use ebb_core::object::rows::Shelf;
+use ebb_core::records::{Bookmark, Cuts, Format, OTHER_HEADER, Placer, Scanner, csv_header};
+use futures::TryStreamExt;
+
+use super::Jobs;
+use crate::{Error, Result};
+
+/// A read after a skip is short, and each that follows it is twice as long, up to the longest.
+const READ_BYTES: Range<u64> = 16 << 10..2 << 20;
+/// Enough for the longest header in any coding.
+const HEAD_BYTES: u64 = 512 << 10;
+
+impl Jobs {
+    /// The cuts in `range` of an object of `size`, which is in `state` before it. `None` if there can be none.
+    pub(super) async fn cuts(
+        &self,
+        format: Format,
+        range: Range<u64>,
+        size: u64,
+        extents: &[Extent],
+        stored: Option<Box<Cuts>>,
+        state: &Scanner,
+    ) -> Result<Option<Box<Cuts>>> {
+        if let Some(cuts) = stored.filter(|cuts| cuts.format == format && (cuts.start == *state || !cuts.starts.is_empty())) {
+            return Ok(Some(cuts));
+        }
+        let block = extents.iter().map(|extent| extent.len).fold(self.objects.block_bytes(), u64::max);
+        if state.is_spent() || size <= block {
+            return Ok(None);
+        }
+        let mut placer = Placer::new(Bookmark::known(format, block, range.start, state.clone()), Vec::new());
+        let (len, mut at, mut step) = (range.end - range.start, 0, READ_BYTES.start);
+        while at < len {
+            let skipped = placer.skip(len - at);
+            step = if skipped > step { READ_BYTES.start } else { READ_BYTES.end.min(2 * step) };
+            at += skipped;
+            for extent in slice(extents, at..at + step) {
+                match self.node.blocks.read(extent).await {
+                    Ok(bytes) => placer.push_all(&bytes),
+                    Err(Error::Damaged(_)) => return Ok(None),
+                    Err(error) => return Err(error),
+                }
+            }
+            at += step;
+        }
+        Ok(Some(placer.finish().0.into()))
+    }
+
+    /// Takes the job's header from its first CSV, and says why an object is refused if its own is another.
+    /// Any other fault, and the header of an object too small to be cut, is left for its worker to find.
+    pub(super) async fn check_header(&self, job: &mut Job, key: &str, object: &Object) -> Result<Option<&'static str>> {
+        let is_cut = object.cuts.is_some() || object.size > self.objects.block_bytes();
+        if !job.format.shape.has_header() || (job.header.is_some() && !is_cut) {
+            return Ok(None);
+        }
+        let head = self.objects.read(&Shelf::of(job.input.bucket, key), &object.layout, 0..object.size.min(HEAD_BYTES));
+        let head = match head.try_collect::<Vec<_>>().await.map_err(Error::from) {
+            Err(Error::Damaged(_)) => return Ok(None),
+            pieces => pieces?.concat(),
+        };
+        let Ok(Some(own)) = csv_header(job.format, &head[..]) else { return Ok(None) };
+        Ok((*job.header.get_or_insert_with(|| own.clone()) != own).then_some(OTHER_HEADER))
+    }
+}

@@ -1,0 +1,32 @@
+//! What a run writes, which stays hidden in the ledger until it is published.
+
+use bytes::Bytes;
+use ebb_core::job::ledger::{Ledger, OutputBlock};
+use ebb_core::meta::Outcome;
+use ebb_core::object::MAX_EXTENTS;
+
+use super::calls::WriteOutput;
+use super::{Jobs, ended, ledger_of};
+use crate::pins::Pin;
+use crate::rpc::{Access, Router};
+use crate::{Error, Result};
+
+pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
+    router.route_raw(Access::Job, jobs, async |jobs: Jobs, caller, call: WriteOutput, block| {
+        Ok((jobs.write(ledger_of(caller)?, call, block).await?, Bytes::new()))
+    });
+}
+
+impl Jobs {
+    async fn write(&self, ledger: Ledger, WriteOutput { run, block }: WriteOutput, bytes: Bytes) -> Result<()> {
+        let (version, _) = self.running(ledger).await?;
+        if block as usize >= MAX_EXTENTS {
+            return Err(Error::Invalid(format!("one run may write {MAX_EXTENTS} blocks: shorten commitInterval")));
+        }
+        let pin = Pin::for_writing(&self.node);
+        let extent = self.node.blocks.write_here(bytes).await?;
+        pin.add([extent]);
+        let txn = ledger.during(version).put(ledger.block(run, block), &OutputBlock(extent));
+        if matches!(pin.commit(ledger.route(), txn).await?, Outcome::Committed(_)) { Ok(()) } else { Err(ended()) }
+    }
+}
