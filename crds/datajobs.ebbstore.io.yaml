@@ -20,6 +20,12 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Complete")].reason
       name: State
       type: string
+    - jsonPath: .status.queue.position
+      name: Queue
+      type: integer
+    - jsonPath: .status.blocks.damaged
+      name: Damaged
+      type: integer
     - jsonPath: .status.blocks.done
       name: Done
       type: integer
@@ -91,16 +97,54 @@ spec:
                     description: Overrides the dataset's `records`.
                     nullable: true
                     properties:
+                      compression:
+                        default: Auto
+                        description: With `Auto`, an object that begins like gzip or zstd is decompressed. `Offsets` never is.
+                        enum:
+                        - Auto
+                        - None
+                        type: string
                       format:
                         default: Lines
-                        description: With `Lines`, a record ends at a line feed or at the end of its object.
+                        description: |-
+                          `Lines` (JSON Lines too), `Csv`, `FixedSize`, `TfRecord`, `Tar` (a WebDataset sample is one record),
+                          `Offsets` (as the uploader has declared), or `Object` (the command runs once for each object).
                         enum:
                         - Lines
+                        - Csv
+                        - FixedSize
+                        - TfRecord
+                        - Tar
+                        - Offsets
+                        - Object
                         type: string
+                      header:
+                        description: 'For `Csv`: whether each object begins with the same header. The default is true.'
+                        nullable: true
+                        type: boolean
+                      separator:
+                        description: 'For `Csv`: what stands between fields. The default is a comma.'
+                        maxLength: 4
+                        nullable: true
+                        type: string
+                      size:
+                        description: 'For `FixedSize`: the bytes in a record.'
+                        format: int64
+                        maximum: 4294967295.0
+                        minimum: 0.0
+                        nullable: true
+                        type: integer
                     type: object
                 required:
                 - dataset
                 type: object
+              maxBadObjects:
+                default: 0
+                description: How many objects that cannot be read as records are passed over, and named in the status.
+                format: int64
+                maximum: 500.0
+                minimum: 0.0
+                type: integer
               output:
                 description: Where `part-*` objects and then `_SUCCESS` are written. It must be empty, and in the input's pool.
                 properties:
@@ -123,6 +167,10 @@ spec:
                   and the resources, workingDir and plain env values of the container named `worker`.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              stealing:
+                default: true
+                description: Whether a worker whose node has no blocks left takes those of a slower node.
+                type: boolean
               successExitCodes:
                 default:
                 - 0
@@ -159,13 +207,35 @@ spec:
             description: The job as the operator last saw it.
             nullable: true
             properties:
+              badObjects:
+                description: The objects that it could not read in full.
+                items:
+                  properties:
+                    cause:
+                      description: What is wrong with it.
+                      type: string
+                    key:
+                      description: Its key in the input's dataset.
+                      type: string
+                  required:
+                  - cause
+                  - key
+                  type: object
+                type: array
               blocks:
                 default:
+                  damaged: 0
                   done: 0
                   stolen: 0
                   total: 0
                 description: The blocks of its input.
                 properties:
+                  damaged:
+                    default: 0
+                    description: Those that are not done, and need a segment that is being repaired.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
                   done:
                     default: 0
                     description: Those whose results are committed.
@@ -206,7 +276,7 @@ spec:
                 type: object
               conditions:
                 default: []
-                description: '`Admitted` (its input is fixed), `Complete` and `Failed`.'
+                description: '`Admitted` (its input is fixed, and it has left the queue), `Complete` and `Failed`.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -252,6 +322,37 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              pool:
+                description: The StoragePool that holds its ledger, once its input is being fixed.
+                nullable: true
+                type: string
+              queue:
+                description: Its place among the jobs that wait for repairs or for slots.
+                nullable: true
+                properties:
+                  position:
+                    description: The next job to start has 1.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  since:
+                    description: When it began to wait.
+                    format: date-time
+                    type: string
+                required:
+                - position
+                - since
+                type: object
+              resumed:
+                description: The last value of the annotation `ebbstore.io/resume` that the operator has seen.
+                nullable: true
+                type: string
+              resumes:
+                default: 0
+                description: How often it has been resumed.
+                format: int64
+                minimum: 0.0
+                type: integer
               workers:
                 default: []
                 description: Where its workers were placed.
@@ -284,6 +385,12 @@ spec:
           rule: '!has(self.spec.after) || !(self.metadata.name in self.spec.after)'
         - message: 'spec: input, output, image and command cannot change; delete the job and apply it again'
           rule: has(self.spec.input) == has(oldSelf.spec.input) && (!has(self.spec.input) || self.spec.input == oldSelf.spec.input) && has(self.spec.output) == has(oldSelf.spec.output) && (!has(self.spec.output) || self.spec.output == oldSelf.spec.output) && has(self.spec.image) == has(oldSelf.spec.image) && (!has(self.spec.image) || self.spec.image == oldSelf.spec.image) && has(self.spec.command) == has(oldSelf.spec.command) && (!has(self.spec.command) || self.spec.command == oldSelf.spec.command)
+        - message: 'spec.input.records.size: set it for the format FixedSize and no other, to at least 1'
+          rule: '!has(self.spec.input.records) || (self.spec.input.records.format == ''FixedSize'' ? has(self.spec.input.records.size) && self.spec.input.records.size > 0 : !has(self.spec.input.records.size))'
+        - message: 'spec.input.records.format: separator and header are for the format Csv'
+          rule: '!has(self.spec.input.records) || (self.spec.input.records.format == ''Csv'' || !has(self.spec.input.records.separator) && !has(self.spec.input.records.header))'
+        - message: 'spec.input.records.separator: use one ASCII character, and not a quote or a line ending'
+          rule: '!has(self.spec.input.records) || (!has(self.spec.input.records.separator) || self.spec.input.records.separator.matches(r''^[^"\r\n[:^ascii:]]$''))'
     served: true
     storage: true
     subresources:

@@ -73,7 +73,7 @@ enum Client {
     /// Delete objects
     Rm(data::Remove),
     /// Run a command over a dataset, and follow it to its end
-    Run(run::Arguments),
+    Run(Box<run::Arguments>),
     /// Show which nodes hold an object, its health, and who would wake to repair it
     Where(power::Where),
     /// Keep sleeping nodes awake for a while

@@ -19,12 +19,12 @@ pub struct Arguments {
     /// A file with a DataJob, and perhaps what it needs, in place of the other arguments
     #[arg(long, short, conflicts_with = "job")]
     filename: Option<PathBuf>,
-/// Take up a DataJob that has failed, keeping what it has committed
-#[arg(long, value_name = "NAME", conflicts_with_all = ["job", "filename"])]
-resume: Option<String>,
-/// How many unreadable objects may be passed over [default: 0]
-#[arg(long, value_name = "N", conflicts_with = "filename")]
-max_bad_objects: Option<u16>,
+    /// Take up a DataJob that has failed, keeping what it has committed
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["job", "filename"])]
+    resume: Option<String>,
+    /// How many unreadable objects may be passed over [default: 0]
+    #[arg(long, value_name = "N", conflicts_with = "filename")]
+    max_bad_objects: Option<u16>,
     #[command(flatten)]
     job: Option<Job>,
 }
@@ -76,14 +76,14 @@ impl Arguments {
     pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
         session.resources.require_operator()?;
         if let Some(name) = &self.resume {
-    resume(session, name, self.max_bad_objects).await?;
-    return report(&follow(session, name).await?);
-}
-let manifests = match (self.filename, self.job) {
+            resume(session, name, self.max_bad_objects).await?;
+            return report(&follow(session, name).await?);
+        }
+        let manifests = match (self.filename, self.job) {
             (Some(file), _) => crate::apply::read(&[file])?,
             (None, job) => {
                 let mut job = job.context("give --input, --output and a command, or -f FILE")?.resource()?;
-job.spec.max_bad_objects = self.max_bad_objects.unwrap_or_default();
+                job.spec.max_bad_objects = self.max_bad_objects.unwrap_or_default();
                 session.get::<Dataset>(&job.spec.input.dataset).await?;
                 session.get::<Dataset>(&job.spec.output.dataset).await?;
                 vec![Manifest::Job(job.into())]
@@ -97,7 +97,10 @@ job.spec.max_bad_objects = self.max_bad_objects.unwrap_or_default();
         }
         for job in jobs {
             report(&follow(&session.within(job.namespace()), &job.name_any()).await?)?;
-} Ok(()) } }
+        }
+        Ok(())
+    }
+}
 
 fn report(job: &DataJob) -> Result<()> {
     let (summary, passed_over) = status::job(job);

@@ -125,6 +125,6 @@ pub fn job(job: &DataJob) -> (String, String) {
     let ebb_crds::DataJobStatus { blocks, bytes, bad_objects, .. } = job.status.clone().unwrap_or_default();
     let (local, remote) = (HumanBytes(bytes.local), HumanBytes(bytes.remote));
     let damaged = if blocks.damaged > 0 { format!(", {} damaged", blocks.damaged) } else { String::new() };
-let bad = table(bad_objects.into_iter().map(|it| vec!["BadObject".into(), it.key, it.cause]).collect());
-(format!("{} of {} blocks{damaged}  {local} read locally  {remote} remotely", blocks.done, blocks.total), bad)
+    let bad = table(bad_objects.into_iter().map(|it| vec!["BadObject".into(), it.key, it.cause]).collect());
+    (format!("{} of {} blocks{damaged}  {local} read locally  {remote} remotely", blocks.done, blocks.total), bad)
 }

@@ -47,6 +47,6 @@ impl Kind for Dataset {
         require(is_bucket_name(&self.name_any()) && is_resource_name(&self.name_any()), DATASET_NAME_RULE)?;
         require(is_resource_name(&self.spec.pool), "spec.pool: name a StoragePool")?;
         self.spec.records.check("spec.records")?;
-require(old.is_none_or(|old| old.spec.pool == self.spec.pool), "spec.pool: cannot change")
+        require(old.is_none_or(|old| old.spec.pool == self.spec.pool), "spec.pool: cannot change")
     }
 }

@@ -27,8 +27,8 @@ pub fn definitions() -> Vec<(String, String)> {
         text("Input", ".spec.input.dataset"),
         condition("State", "Complete", "reason"),
         number("Queue", "queue.position"),
-number("Damaged", "blocks.damaged"),
-number("Done", "blocks.done"),
+        number("Damaged", "blocks.damaged"),
+        number("Done", "blocks.done"),
         number("Blocks", "blocks.total"),
     ];
     vec![
@@ -39,7 +39,11 @@ number("Done", "blocks.done"),
 }
 
 /// `records` is the path of the kind's record format.
-fn define<K: CustomResourceExt>(rules: Rules, records: Option<&str>, columns: &[(&str, &str, String)]) -> (String, String) {
+fn define<K: CustomResourceExt>(
+    rules: Rules,
+    records: Option<&str>,
+    columns: &[(&str, &str, String)],
+) -> (String, String) {
     let mut definition = json!(K::crd());
     let version = &mut definition["spec"]["versions"][0];
     let age = ("Age", "date", ".metadata.creationTimestamp".to_string());
@@ -48,8 +52,9 @@ fn define<K: CustomResourceExt>(rules: Rules, records: Option<&str>, columns: &[
     version["additionalPrinterColumns"] = columns.collect();
     let schema = &mut version["schema"]["openAPIV3Schema"];
     let rules = rules.into_iter().map(|(rule, message)| (rule, message.to_string()));
-let rules = rules.chain(records.into_iter().flat_map(Records::rules));
-schema["x-kubernetes-validations"] = rules.map(|(rule, message)| json!({"rule": rule, "message": message})).collect();
+    let rules = rules.chain(records.into_iter().flat_map(Records::rules));
+    schema["x-kubernetes-validations"] =
+        rules.map(|(rule, message)| json!({"rule": rule, "message": message})).collect();
     tidy(schema);
     let yaml = serde_yaml::to_string(&definition).expect("a definition is plain data");
     // Kubernetes reads YAML 1.1, where these words are booleans.

@@ -49,13 +49,13 @@ pub struct DataJobSpec {
     #[serde(default = "three")]
     pub backoff_limit: u16,
     /// How many objects that cannot be read as records are passed over, and named in the status.
-#[serde(default)]
-#[schemars(range(max = MAX_BAD_OBJECTS))]
-pub max_bad_objects: u16,
-/// Whether a worker whose node has no blocks left takes those of a slower node.
-#[serde(default = "yes")]
-pub stealing: bool,
-/// The job fails if it has not completed this long after its admission.
+    #[serde(default)]
+    #[schemars(range(max = MAX_BAD_OBJECTS))]
+    pub max_bad_objects: u16,
+    /// Whether a worker whose node has no blocks left takes those of a slower node.
+    #[serde(default = "yes")]
+    pub stealing: bool,
+    /// The job fails if it has not completed this long after its admission.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub active_deadline_seconds: Option<u32>,
     /// The DataJob is deleted this long after it has ended. Its output stays.
@@ -124,13 +124,13 @@ pub struct DataJobStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// `Admitted` (its input is fixed, and it has left the queue), `Complete` and `Failed`.
-pub conditions: Conditions,
-/// The StoragePool that holds its ledger, once its input is being fixed.
-#[serde(skip_serializing_if = "Option::is_none")]
-pub pool: Option<String>,
-/// Its place among the jobs that wait for repairs or for slots.
-#[serde(skip_serializing_if = "Option::is_none")]
-pub queue: Option<Queue>,
+    pub conditions: Conditions,
+    /// The StoragePool that holds its ledger, once its input is being fixed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pool: Option<String>,
+    /// Its place among the jobs that wait for repairs or for slots.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queue: Option<Queue>,
     /// The blocks of its input.
     pub blocks: Blocks,
     /// The bytes of committed blocks, by where they were read from.
@@ -139,14 +139,14 @@ pub queue: Option<Queue>,
     pub failures: u64,
     /// Where its workers were placed.
     pub workers: Vec<Workers>,
-/// The objects that it could not read in full.
-#[serde(skip_serializing_if = "Vec::is_empty")]
-pub bad_objects: Vec<BadObject>,
-/// How often it has been resumed.
-pub resumes: u32,
-/// The last value of the annotation `ebbstore.io/resume` that the operator has seen.
-#[serde(skip_serializing_if = "Option::is_none")]
-pub resumed: Option<String>,
+    /// The objects that it could not read in full.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub bad_objects: Vec<BadObject>,
+    /// How often it has been resumed.
+    pub resumes: u32,
+    /// The last value of the annotation `ebbstore.io/resume` that the operator has seen.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resumed: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -173,8 +173,8 @@ pub struct Blocks {
     /// Those whose results are committed.
     pub done: u64,
     /// Those that are not done, and need a segment that is being repaired.
-pub damaged: u64,
-/// Those of the done that a worker beside another node took.
+    pub damaged: u64,
+    /// Those of the done that a worker beside another node took.
     pub stolen: u64,
 }
 
@@ -197,11 +197,11 @@ pub struct Workers {
 
 impl DataJob {
     /// Whether its turn to fix its input has come.
-pub fn is_planned(&self) -> bool {
-    self.status.as_ref().is_some_and(|status| status.pool.is_some())
-}
+    pub fn is_planned(&self) -> bool {
+        self.status.as_ref().is_some_and(|status| status.pool.is_some())
+    }
 
-pub fn has_ended(&self) -> bool {
+    pub fn has_ended(&self) -> bool {
         self.is("Complete") || self.is("Failed")
     }
 }
@@ -250,8 +250,11 @@ impl Kind for DataJob {
         require(is_resource_name(&spec.output.dataset), "spec.output.dataset: name a Dataset")?;
         require(spec.output.prefix.len() <= 1000, "spec.output.prefix: use at most 1000 bytes")?;
         spec.input.records.as_ref().map_or(Ok(()), |records| records.check("spec.input.records"))?;
-require(spec.max_bad_objects <= MAX_BAD_OBJECTS, &format!("spec.maxBadObjects: use at most {MAX_BAD_OBJECTS}"))?;
-require(!spec.command.is_empty(), "spec.command: name a program")?;
+        require(
+            spec.max_bad_objects <= MAX_BAD_OBJECTS,
+            &format!("spec.maxBadObjects: use at most {MAX_BAD_OBJECTS}"),
+        )?;
+        require(!spec.command.is_empty(), "spec.command: name a program")?;
         require(!spec.success_exit_codes.is_empty(), "spec.successExitCodes: list at least one")?;
         require(spec.workers.is_none_or(|workers| (1..=10_000).contains(&workers)), "spec.workers: use 1 to 10000")?;
         require(spec.after.iter().all(|other| is_resource_name(other)), "spec.after: name DataJobs")?;

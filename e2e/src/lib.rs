@@ -5,6 +5,7 @@
 pub mod bmc;
 pub mod corpus;
 pub mod embedded;
+pub mod job;
 pub mod kubernetes;
 pub mod prometheus;
 pub mod s3;

@@ -116,7 +116,7 @@ impl Client {
 
 /// `len` bytes that depend on `seed`, and differ from page to page.
 pub fn pattern(seed: u64, len: usize) -> Vec<u8> {
-    let page = |page: usize| format!("{seed} at {page}; ").repeat(1000).into_bytes().drain(..4000).collect::<Vec<_>>();
+    let page = |page: usize| format!("{seed} at {page};\n").repeat(1000).into_bytes().drain(..4000).collect::<Vec<_>>();
     let mut bytes = (0..len.div_ceil(4000)).map(page).collect::<Vec<_>>().concat();
     bytes.truncate(len);
     bytes

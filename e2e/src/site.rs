@@ -169,6 +169,7 @@ pub fn invalid_manifests(site: &impl Site) -> Vec<(Value, &'static str)> {
         pool["spec"][section][field] = value;
         pool
     };
+    let records = |records| resource("Dataset", "other", json!({"pool": "lake", "records": records}));
     let job = json!({"input": {"dataset": "logs"}, "output": {"dataset": "results"}, "image": "i", "command": ["cat"], "after": ["me"]});
     vec![
         (pool("nodes", "fundamental", json!(3)), "spec.nodes.fundamental"),
@@ -185,6 +186,11 @@ pub fn invalid_manifests(site: &impl Site) -> Vec<(Value, &'static str)> {
         (pool("repair", "utilizationThreshold", json!(101)), "spec.repair.utilizationThreshold"),
         (pool("repair", "maxRate", json!("1")), "maxRate: use at least 64Ki"),
         (pool("repair", "prometheus", json!({"url": "prometheus:9090"})), "prometheus.url: starts with"),
+        (pool("jobs", "overcommit", json!(0)), "spec.jobs.overcommit"),
+        (pool("jobs", "buffer", json!("1Mi")), "buffer: use 0, or at least 8Mi"),
+        (records(json!({"format": "FixedSize"})), "spec.records.size: set it"),
+        (records(json!({"header": false})), "are for the format Csv"),
+        (records(json!({"format": "Csv", "separator": "é"})), "use one ASCII character"),
         (resource("StoragePool", "7up", site.pool_manifest(1)["spec"].take()), "a letter first"),
         (resource("Dataset", "ab", json!({"pool": "lake"})), "a dataset is a bucket"),
         (resource("DataJob", "me", job), "cannot wait for itself"),

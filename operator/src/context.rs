@@ -28,7 +28,6 @@ use crate::power::Switchboard;
 
 const RETRY: Duration = Duration::from_secs(1);
 
-
 /// When to reconcile again if nothing changes.
 pub(crate) type Again = Option<Duration>;
 
@@ -43,12 +42,12 @@ pub(crate) trait Controlled: Kind {
 /// A pool as its controller last saw it, for the other two.
 pub(crate) struct View {
     pub name: String,
-pub uid: Option<String>,
-pub map: PoolMap,
-pub jobs: JobPolicy,
-/// In bytes a second: of a node's link, and what repair is allowed.
-pub bandwidth: f64,
-pub repair_rate: f64,
+    pub uid: Option<String>,
+    pub map: PoolMap,
+    pub jobs: JobPolicy,
+    /// In bytes a second: of a node's link, and what repair is allowed.
+    pub bandwidth: f64,
+    pub repair_rate: f64,
     pub authority: Authority,
     pub endpoint: String,
     /// The nodes that answered.
@@ -73,8 +72,6 @@ impl View {
     }
 }
 
-
-
 /// A namespace and a name.
 pub(crate) type Name = (String, String);
 
@@ -91,7 +88,7 @@ pub(crate) struct Context<P> {
     pub views: Mutex<HashMap<Name, Arc<View>>>,
     pub switchboards: Mutex<HashMap<Name, Arc<tokio::sync::Mutex<Switchboard>>>>,
     /// By pool.
-pub boards: Mutex<HashMap<Name, Board>>,
+    pub boards: Mutex<HashMap<Name, Board>>,
 }
 
 impl<P: Platform> Context<P> {
@@ -103,8 +100,6 @@ impl<P: Platform> Context<P> {
     pub fn switchboard(&self, pool: &StoragePool) -> Arc<tokio::sync::Mutex<Switchboard>> {
         self.switchboards.lock().entry(name_of(pool)).or_default().clone()
     }
-
-    
 
     /// One reconciliation. It reads the resource afresh, so that it never acts on a status older than its own.
     pub async fn step<K: Controlled>(&self, namespace: &str, name: &str) -> Again {

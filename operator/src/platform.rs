@@ -40,8 +40,8 @@ pub struct Workload {
     pub dial: Option<String>,
     pub running: bool,
     pub domain: Option<String>,
-/// The region and zone of its machine.
-pub zone: Option<[String; 2]>,
+    /// The region and zone of its machine.
+    pub zone: Option<[String; 2]>,
     pub gone: bool,
     /// It runs, but not as its spec now says.
     pub outdated: bool,

@@ -85,18 +85,18 @@ impl Pin {
     }
 
     pub fn add_layout(&self, layout: &Layout) {
-    match layout {
-        Layout::Inline(extents) => self.add(extents.iter().copied()),
-        Layout::Parts(_) => self.keep_parts(layout),
+        match layout {
+            Layout::Inline(extents) => self.add(extents.iter().copied()),
+            Layout::Parts(_) => self.keep_parts(layout),
+        }
     }
-}
 
-/// Keeps the object's part rows, if it has any.
-pub fn keep_parts(&self, layout: &Layout) {
-    if let Layout::Parts(parts) = layout {
-        self.node.pins.held.lock().entry(self.id).or_default().uploads.push(parts.upload);
+    /// Keeps the object's part rows, if it has any.
+    pub fn keep_parts(&self, layout: &Layout) {
+        if let Layout::Parts(parts) = layout {
+            self.node.pins.held.lock().entry(self.id).or_default().uploads.push(parts.upload);
+        }
     }
-}
 
     /// Commits `txn`, whose rows may name the pinned extents, unless those have been reclaimed. A refusal
     /// names one of `txn`'s own checks.

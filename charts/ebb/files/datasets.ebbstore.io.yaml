@@ -51,15 +51,47 @@ spec:
                 type: string
               records:
                 default:
+                  compression: Auto
                   format: Lines
                 description: How jobs cut its objects into records.
                 properties:
+                  compression:
+                    default: Auto
+                    description: With `Auto`, an object that begins like gzip or zstd is decompressed. `Offsets` never is.
+                    enum:
+                    - Auto
+                    - None
+                    type: string
                   format:
                     default: Lines
-                    description: With `Lines`, a record ends at a line feed or at the end of its object.
+                    description: |-
+                      `Lines` (JSON Lines too), `Csv`, `FixedSize`, `TfRecord`, `Tar` (a WebDataset sample is one record),
+                      `Offsets` (as the uploader has declared), or `Object` (the command runs once for each object).
                     enum:
                     - Lines
+                    - Csv
+                    - FixedSize
+                    - TfRecord
+                    - Tar
+                    - Offsets
+                    - Object
                     type: string
+                  header:
+                    description: 'For `Csv`: whether each object begins with the same header. The default is true.'
+                    nullable: true
+                    type: boolean
+                  separator:
+                    description: 'For `Csv`: what stands between fields. The default is a comma.'
+                    maxLength: 4
+                    nullable: true
+                    type: string
+                  size:
+                    description: 'For `FixedSize`: the bytes in a record.'
+                    format: int64
+                    maximum: 4294967295.0
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
                 type: object
             required:
             - pool
@@ -132,6 +164,12 @@ spec:
           rule: size(self.metadata.name) >= 3 && size(self.metadata.name) <= 63 && !isIP(self.metadata.name) && !self.metadata.name.startsWith('xn--')
         - message: 'spec.pool: cannot change'
           rule: has(self.spec.pool) == has(oldSelf.spec.pool) && (!has(self.spec.pool) || self.spec.pool == oldSelf.spec.pool)
+        - message: 'spec.records.size: set it for the format FixedSize and no other, to at least 1'
+          rule: '!has(self.spec.records) || (self.spec.records.format == ''FixedSize'' ? has(self.spec.records.size) && self.spec.records.size > 0 : !has(self.spec.records.size))'
+        - message: 'spec.records.format: separator and header are for the format Csv'
+          rule: '!has(self.spec.records) || (self.spec.records.format == ''Csv'' || !has(self.spec.records.separator) && !has(self.spec.records.header))'
+        - message: 'spec.records.separator: use one ASCII character, and not a quote or a line ending'
+          rule: '!has(self.spec.records) || (!has(self.spec.records.separator) || self.spec.records.separator.matches(r''^[^"\r\n[:^ascii:]]$''))'
     served: true
     storage: true
     subresources:

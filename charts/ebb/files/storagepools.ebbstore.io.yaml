@@ -52,6 +52,53 @@ spec:
                 - Retain
                 - Delete
                 type: string
+              jobs:
+                default:
+                  buffer: 192Mi
+                  maxWait: 5m
+                  overcommit: 4
+                  policy: DataAware
+                  ratio: 1.0
+                description: When jobs start, and how they share the nodes.
+                properties:
+                  buffer:
+                    default: 192Mi
+                    description: The memory in which each node reads ahead for jobs, while they run. With 0, every worker reads for itself.
+                    maxLength: 32
+                    pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
+                    type: string
+                  maxWait:
+                    default: 5m
+                    description: How long a job waits for repairs before it goes on without them. `FixBeforeJob` has no such limit.
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  overcommit:
+                    default: 4
+                    description: How many workers a node takes for each of its cores, over all jobs.
+                    format: int64
+                    maximum: 64.0
+                    minimum: 1.0
+                    type: integer
+                  policy:
+                    default: DataAware
+                    description: |-
+                      What a job with damaged input does. With `DataAware` healthy jobs pass it, and its damaged blocks go last.
+                      With `FixBeforeJob` it waits for all of its repairs. With `FixInMap` nothing is checked, and a read that
+                      fails waits for its repair.
+                    enum:
+                    - DataAware
+                    - FixBeforeJob
+                    - FixInMap
+                    type: string
+                  ratio:
+                    default: 1.0
+                    description: How many times the weight of a waiting job halves within `maxWait`. The lightest is repaired first.
+                    format: double
+                    maximum: 100.0
+                    minimum: 0.0
+                    type: number
+                type: object
               nodes:
                 description: How many nodes there are, and where they run.
                 properties:
@@ -1019,6 +1066,8 @@ spec:
           rule: duration(self.spec.storage.abandonUploadsAfter) >= duration('1s')
         - message: 'spec.repair.maxRate: use at least 64Ki'
           rule: quantity(self.spec.repair.maxRate).compareTo(quantity('64Ki')) >= 0
+        - message: 'spec.jobs.buffer: use 0, or at least 8Mi'
+          rule: quantity(self.spec.jobs.buffer).compareTo(quantity('0')) == 0 || quantity(self.spec.jobs.buffer).compareTo(quantity('8Mi')) >= 0
         - message: 'spec.repair.prometheus.url: starts with https:// or http://'
           rule: '!has(self.spec.repair.prometheus) || self.spec.repair.prometheus.url.matches(''^https?://'')'
         - message: 'spec.repair.prometheus.window: use at least 1s'

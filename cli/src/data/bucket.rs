@@ -43,7 +43,7 @@ pub struct Bucket {
     bucket: rusty_s3::Bucket,
     key: Credentials,
     pub pool: ebb_crds::StoragePool,
-pub format: ebb_core::records::Format,
+    pub format: ebb_core::records::Format,
 }
 
 impl Bucket {
@@ -63,7 +63,7 @@ impl Bucket {
         name: &str,
     ) -> Result<Self> {
         let format = dataset.as_ref().map(|it| it.spec.records.model()).unwrap_or_default();
-let (pool, key) = session.key(dataset).await?;
+        let (pool, key) = session.key(dataset).await?;
         let endpoint = session.resources.connect(&pool).await?.parse()?;
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
@@ -72,11 +72,14 @@ let (pool, key) = session.key(dataset).await?;
             client: Client::builder(TokioExecutor::new()).build(connector),
             bucket: rusty_s3::Bucket::new(endpoint, UrlStyle::Path, name.to_string(), ebb_operator::names::REGION)?,
             key: Credentials::new(key.id, key.secret),
-            pool, format }) }
+            pool,
+            format,
+        })
+    }
 
-pub fn block_bytes(&self) -> u64 {
-    self.pool.spec.storage.block_size.get()
-}
+    pub fn block_bytes(&self) -> u64 {
+        self.pool.spec.storage.block_size.get()
+    }
 
     pub fn path(&self, key: &str) -> Path {
         Path { bucket: self.bucket.name().into(), key: key.into() }
@@ -204,20 +207,24 @@ pub fn block_bytes(&self) -> u64 {
     }
 
     pub(super) async fn put(&self, key: &str, mut headers: Headers, bytes: Bytes) -> Result<()> {
-headers.push(checksum(&bytes));
-self.send(key, self.bucket.put_object(Some(&self.key), key), &headers, bytes).await.map(drop)
+        headers.push(checksum(&bytes));
+        self.send(key, self.bucket.put_object(Some(&self.key), key), &headers, bytes).await.map(drop)
     }
 
     /// Writes an object from its parts. After a failure the upload is aborted.
-    pub(super) async fn put_parts(&self, key: &str, parts: impl futures::Stream<Item = Result<(Headers, Bytes)>>) -> Result<()> {
+    pub(super) async fn put_parts(
+        &self,
+        key: &str,
+        parts: impl futures::Stream<Item = Result<(Headers, Bytes)>>,
+    ) -> Result<()> {
         let credentials = Some(&self.key);
         let started = self.send(key, self.bucket.create_multipart_upload(credentials, key), &[], Bytes::new()).await?;
         let upload = CreateMultipartUpload::parse_response(str::from_utf8(started.body())?)?;
         let id = upload.upload_id();
         let put = |(part, number): (Result<(Headers, Bytes)>, u16)| async move {
-let ((mut headers, part), action) = (part?, self.bucket.upload_part(credentials, key, number, id));
-headers.push(checksum(&part));
-let response = self.send(key, action, &headers, part).await?;
+            let ((mut headers, part), action) = (part?, self.bucket.upload_part(credentials, key, number, id));
+            headers.push(checksum(&part));
+            let response = self.send(key, action, &headers, part).await?;
             anyhow::Ok(response.headers().get(header::ETAG).context("a part has no ETag")?.to_str()?.to_string())
         };
         let complete = async {

@@ -47,9 +47,9 @@ pub struct Copy {
     /// Copy the contents of folders
     #[arg(long, short)]
     pub recursive: bool,
-/// A file that lists the byte offsets at which the source's records start, for the format Offsets
-#[arg(long, value_name = "FILE", conflicts_with = "recursive")]
-pub offsets: Option<PathBuf>,
+    /// A file that lists the byte offsets at which the source's records start, for the format Offsets
+    #[arg(long, value_name = "FILE", conflicts_with = "recursive")]
+    pub offsets: Option<PathBuf>,
 }
 
 /// Something to copy, and its name within a destination that is a folder.
@@ -75,9 +75,9 @@ impl Copy {
         }
 
         let is_one_upload = sources.len() == 1 && target.bucket.is_some();
-ensure!(self.offsets.is_none() || is_one_upload, "--offsets describes one source that is copied to s3://");
-let offsets = &self.offsets.as_deref().map(super::records::read_offsets).transpose()?;
-let (bar, large, target) = (&progress::bytes(), &Semaphore::new(LARGE_FILES_AT_ONCE), &target);
+        ensure!(self.offsets.is_none() || is_one_upload, "--offsets describes one source that is copied to s3://");
+        let offsets = &self.offsets.as_deref().map(super::records::read_offsets).transpose()?;
+        let (bar, large, target) = (&progress::bytes(), &Semaphore::new(LARGE_FILES_AT_ONCE), &target);
         let items =
             stream::iter(sources.iter().zip(&buckets)).flat_map(|(place, bucket)| self.items(place, bucket.as_ref()));
         let mut results = items

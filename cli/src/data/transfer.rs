@@ -55,7 +55,12 @@ impl Source<'_> {
     }
 }
 
-pub(super) async fn transfer(source: &Source<'_>, sink: Sink<'_>, offsets: Option<Arc<[u64]>>, bar: &ProgressBar) -> Result<()> {
+pub(super) async fn transfer(
+    source: &Source<'_>,
+    sink: Sink<'_>,
+    offsets: Option<Arc<[u64]>>,
+    bar: &ProgressBar,
+) -> Result<()> {
     let mut bytes = source.bytes().await?.inspect_ok(|bytes| bar.inc(bytes.len() as u64)).boxed();
     match sink {
         Sink::Stdout => {
@@ -67,18 +72,19 @@ pub(super) async fn transfer(source: &Source<'_>, sink: Sink<'_>, offsets: Optio
         }
         Sink::Object(bucket, key) => {
             let part_bytes = source.size().div_ceil(MAX_PARTS.into()).next_multiple_of(PIECE_BYTES).max(PIECE_BYTES);
-            let (mut parts, mut marker) = (parts(bytes, part_bytes as usize), Marker::new(bucket.format, bucket.block_bytes(), offsets));
-let first = parts.try_next().await?.unwrap_or_default();
-let Some(second) = parts.try_next().await? else {
-    return bucket.put(&key, marker.headers(&first, true)?, first).await;
-};
-let rest = stream::iter([Ok(second)]).chain(parts);
-let marked = stream::try_unfold((Some(first), rest, marker), async |(part, mut rest, mut marker)| {
-    let Some(part) = part else { return Ok(None) };
-    let next = rest.try_next().await?;
-    Ok(Some(((marker.headers(&part, next.is_none())?, part), (next, rest, marker))))
-});
-bucket.put_parts(&key, marked).await
+            let (mut parts, mut marker) =
+                (parts(bytes, part_bytes as usize), Marker::new(bucket.format, bucket.block_bytes(), offsets));
+            let first = parts.try_next().await?.unwrap_or_default();
+            let Some(second) = parts.try_next().await? else {
+                return bucket.put(&key, marker.headers(&first, true)?, first).await;
+            };
+            let rest = stream::iter([Ok(second)]).chain(parts);
+            let marked = stream::try_unfold((Some(first), rest, marker), async |(part, mut rest, mut marker)| {
+                let Some(part) = part else { return Ok(None) };
+                let next = rest.try_next().await?;
+                Ok(Some(((marker.headers(&part, next.is_none())?, part), (next, rest, marker))))
+            });
+            bucket.put_parts(&key, marked).await
         }
     }
 }

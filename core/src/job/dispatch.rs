@@ -132,8 +132,8 @@ impl Dispatch {
     }
 
     /// The blocks and bytes of those of `splits` that are pending.
-pub fn weigh(&self, splits: &BTreeSet<u32>) -> (u64, u64) {
-let shares = splits.iter().filter_map(|index| self.pending.get(index)).map(|entry| entry.share);
+    pub fn weigh(&self, splits: &BTreeSet<u32>) -> (u64, u64) {
+        let shares = splits.iter().filter_map(|index| self.pending.get(index)).map(|entry| entry.share);
         shares.fold((0, 0), |(blocks, bytes), share| (blocks + u64::from(share.blocks), bytes + share.bytes))
     }
 

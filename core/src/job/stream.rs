@@ -46,7 +46,8 @@ impl Piece {
 #[derive(Debug)]
 pub struct Turn {
     pub job: Uid,
-    pub rest: Extent, step: u64,
+    pub rest: Extent,
+    step: u64,
 }
 
 #[derive(Default)]

@@ -116,7 +116,11 @@ impl Ward {
         let mut splits = BTreeMap::<u32, Vec<_>>::new();
         for (segment, _) in self.ill.iter().filter(|(_, (finding, _))| finding.condition == Condition::Hopeless) {
             let open = |split: &&u32| dispatch.is_pending(**split) && !self.settled.contains(split);
-            self.segments[segment].splits.iter().filter(open).for_each(|&it| splits.entry(it).or_default().push(*segment));
+            self.segments[segment]
+                .splits
+                .iter()
+                .filter(open)
+                .for_each(|&it| splits.entry(it).or_default().push(*segment));
         }
         splits.into_iter().take(limit).collect()
     }
@@ -129,7 +133,8 @@ impl Ward {
     pub fn decodes(&mut self, dispatch: &Dispatch, terms: &Terms, width: usize, now: Timestamp) -> bool {
         self.dry = (dispatch.queued() == 0).then(|| self.dry.unwrap_or(now));
         let Some(dry) = self.dry else { return false };
-        let size = |(finding, _): &(Finding, _)| if let Condition::Damaged(it) = finding.condition { Some(it) } else { None };
+        let size =
+            |(finding, _): &(Finding, _)| if let Condition::Damaged(it) = finding.condition { Some(it) } else { None };
         let remainder = Remainder {
             infected_bytes: dispatch.weigh(&self.splits(|_| true)).1,
             repair_bytes: self.ill.values().map(size).sum(),

@@ -24,7 +24,7 @@ impl Ranges {
         ranges.sort_unstable_by_key(|range| range.start);
         join(&mut ranges, |_| false);
         let mut gaps = Vec::from_iter(ranges.windows(2).map(|pair| (pair[1].start - pair[0].end, pair[1].start)));
-        if let Some(last) = ranges.len().checked_sub(limit.max(1) + 1) {
+        if let Some(last) = ranges.len().checked_sub(limit.max(1).saturating_add(1)) {
             let widest = *gaps.select_nth_unstable(last).1;
             join(&mut ranges, |gap| gap <= widest);
         }

@@ -37,7 +37,7 @@ fn text_coding(format: Format, head: &[u8]) -> Coding {
     let is_zero_at = |first: usize| (0..head.len()).all(|index| (head[index] == 0) == (index % 2 == first));
     match head {
         _ if !format.shape.is_text() => Coding::Plain,
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [1.., 0, 0, 0, 1.., 0, 0, 0, ..] => {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [1..=255, 0, 0, 0, 1..=255, 0, 0, 0, ..] => {
             Coding::Unsupported("it is UTF-32: save it as UTF-8")
         }
         [0xff, 0xfe, ..] => Coding::Utf16 { big_endian: false },

@@ -52,7 +52,7 @@ impl StoragePool {
                 grace_period: repair.grace_period.get(),
                 encode_after: storage.encode_after.get(),
                 repair: self.spec.repair_policy(),
-jobs: self.spec.jobs.model(),
+                jobs: self.spec.jobs.model(),
             },
             asks: Asks::default(),
         }
@@ -107,7 +107,7 @@ impl Kind for StoragePool {
             "spec.storage.abandonUploadsAfter: use at least 1s",
         )?;
         spec.repair.check()?;
-spec.jobs.check()?;
+        spec.jobs.check()?;
         spec.power.check()?;
 
         let Some(old) = old else { return Ok(()) };

@@ -29,9 +29,9 @@ pub struct StoragePoolSpec {
     #[serde(default)]
     pub repair: Repair,
     /// When jobs start, and how they share the nodes.
-#[serde(default)]
-pub jobs: Jobs,
-/// The S3 endpoint.
+    #[serde(default)]
+    pub jobs: Jobs,
+    /// The S3 endpoint.
     #[serde(default)]
     pub s3: S3,
     /// Whether the volumes, and so all data, go when the pool is deleted.

@@ -1,29 +1,11 @@
 use std::fs;
 
 use ebb_e2e::embedded::Embedded;
-use ebb_e2e::shell::{Run, signal, sorted_lines, until};
-use ebb_e2e::site::{Site, condition, holds, nodes, resource, text};
+use ebb_e2e::job::{assert_failure, assert_output, job};
+use ebb_e2e::shell::{Run, signal, until};
+use ebb_e2e::site::{Site, condition, nodes, text};
 use rustix::process::Signal;
-use serde_json::{Value, json};
-
-fn job(name: &str, script: &str, more: Value) -> Value {
-    let output = json!({"dataset": "results", "prefix": format!("{name}/")});
-    let mut spec =
-        json!({"input": {"dataset": "logs"}, "output": output, "command": ["sh", "-c", script], "backoffLimit": 0});
-    spec.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-    resource("DataJob", name, spec)
-}
-
-fn ended(site: &Embedded, name: &str) -> Value {
-    site.until(&format!("datajob/{name}"), "has ended", |it| holds(it, "Complete") || holds(it, "Failed"))
-}
-
-fn assert_output(site: &Embedded, name: &str, expected: &str) {
-    let job = ended(site, name);
-    assert!(holds(&job, "Complete"), "{job}");
-    let found = site.ebb(&["cat", "-r", &format!("s3://results/{name}/")]).ok();
-    assert!(sorted_lines(&found) == sorted_lines(expected), "{} bytes in place of {}", found.len(), expected.len());
-}
+use serde_json::json;
 
 fn numbers(site: &Embedded) -> String {
     let lines: String = (0..600_000).map(|number| format!("{number}\n")).collect();
@@ -53,7 +35,10 @@ fn every_line_comes_once_and_whole_whatever_its_ending_or_length() {
         ])
     };
     run("s3://logs/lines/", "lines").ok();
-    assert_output(&site, "lines", &format!("{}\n\n{}\n", objects[0], objects[3]));
+    assert_output(&site, "lines", &format!("a\nb\nc\nlast\n\n{}\n", objects[3]));
+    s3.put("few/records", "1\n2\n3\n").expect(200);
+    run("s3://logs/few/", "few").ok();
+    assert_output(&site, "few", "1\n2\n3\n");
     run("s3://logs/nothing/", "nothing").ok();
     assert_eq!(site.s3("results").list(&[("prefix", "nothing/")]).all("Key"), ["nothing/_SUCCESS"]);
     site.ebb(&["run", "--input=s3://logs", "--output=s3://results/lines/", "--", "cat"]).refuses("", "must be empty");
@@ -136,8 +121,7 @@ fn a_failure_says_why_and_publishes_nothing() {
     ];
     failures.iter().for_each(|(job, _)| site.apply(job));
     for (job, causes) in failures {
-        let job = ended(&site, text(&job["metadata"]["name"]));
-        assert!(causes.iter().all(|cause| text(&condition(&job, "Failed")["message"]).contains(cause)), "{job}");
+        assert_failure(&site, text(&job["metadata"]["name"]), causes);
     }
     assert_eq!(site.s3("results").list(&[]).expect(200).all("Key"), [""; 0]);
 }
@@ -164,4 +148,19 @@ fn jobs_chain_suspend_and_expire() {
     });
     let counts = site.ebb(&["cat", "-r", "s3://results/brief"]).ok();
     assert_eq!(counts.lines().map(|count| count.trim().parse::<u64>().unwrap()).sum::<u64>(), 600_000);
+}
+
+#[test]
+fn a_failed_job_resumes_with_what_it_had_committed() {
+    let site = Embedded::small(0, |_| ());
+    let (lines, seen, fixed) = (numbers(&site), site.path("seen"), site.path("fixed"));
+    let script =
+        format!("tee -a {0} && {{ [ -e {1} ] || [ $(wc -c < {0}) -lt 1000000 ]; }}", seen.display(), fixed.display());
+    site.apply(&job("copy", &script, json!({"workers": 1, "commitInterval": "1ms"})));
+    assert!(assert_failure(&site, "copy", &["status: 1"])["status"]["blocks"]["done"] != 0);
+    fs::write(fixed, "").unwrap();
+    site.ebb(&["run", "--resume", "copy"]).ok();
+    assert_output(&site, "copy", &lines);
+    assert!(fs::metadata(seen).unwrap().len() < lines.len() as u64 + 900_000);
+    site.ebb(&["run", "--resume", "copy"]).refuses("", "has not failed");
 }

@@ -1,5 +1,6 @@
 //! Tests on real Kubernetes. They share one cluster, so they run one at a time.
 
+mod jobs;
 mod operator;
 mod power;
 mod repair;

@@ -16,7 +16,8 @@ pub(super) async fn admit<P: Platform>(
     context: &Context<P>,
     job: &DataJob,
 ) -> Result<Result<(Arc<View>, Format), State>> {
-    let (namespace, spec, is_admitted) = (name_of(job).0, &job.spec, job.is_planned()); let mut datasets = Vec::new();
+    let (namespace, spec, is_admitted) = (name_of(job).0, &job.spec, job.is_planned());
+    let mut datasets = Vec::new();
     for name in [&spec.input.dataset, &spec.output.dataset] {
         match context.platform.get::<Dataset>(&namespace, name).await? {
             Some(dataset) if is_admitted || dataset.is("Ready") => datasets.push(dataset.spec),

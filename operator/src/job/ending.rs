@@ -18,7 +18,11 @@ use crate::platform::Platform;
 const WIND_DOWN: Duration = Duration::from_secs(10);
 
 /// Acts once on each value of the annotation, and says whether that has resumed the job.
-pub(super) async fn resume<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut DataJobStatus) -> Result<bool> {
+pub(super) async fn resume<P: Platform>(
+    context: &Context<P>,
+    job: &DataJob,
+    status: &mut DataJobStatus,
+) -> Result<bool> {
     let asked = job.annotations().get(RESUME_ANNOTATION).cloned();
     let resumes = asked.is_some() && asked != status.resumed && job.is("Failed");
     if resumes {
@@ -26,7 +30,9 @@ pub(super) async fn resume<P: Platform>(context: &Context<P>, job: &DataJob, sta
         (status.resumes, status.failures, status.pool, status.queue) = (status.resumes + 1, 0, None, None);
         status.workers.clear();
         let message = format!("it goes on from {} of {} blocks", status.blocks.done, status.blocks.total);
-        ["Admitted", "Complete", "Failed"].iter().for_each(|name| status.conditions.set(name, false, "Resumed", &message));
+        ["Admitted", "Complete", "Failed"]
+            .iter()
+            .for_each(|name| status.conditions.set(name, false, "Resumed", &message));
         context.platform.event(job, "Resumed", &message, false).await;
     }
     status.resumed = asked;
@@ -49,7 +55,11 @@ pub(super) async fn wind_down<P: Platform>(context: &Context<P>, job: &DataJob) 
     Ok([left, WIND_DOWN.checked_sub(age)].into_iter().flatten().min())
 }
 
-pub(super) async fn release_workers<P: Platform>(context: &Context<P>, job: &DataJob, keep_finished: bool) -> Result<()> {
+pub(super) async fn release_workers<P: Platform>(
+    context: &Context<P>,
+    job: &DataJob,
+    keep_finished: bool,
+) -> Result<()> {
     let (namespace, name) = name_of(job);
     context.platform.stop_workers(job, keep_finished).await?;
     context.platform.delete_secret(&namespace, &names::job_secret(&name)).await

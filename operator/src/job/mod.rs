@@ -44,11 +44,11 @@ enum State {
 impl Controlled for DataJob {
     async fn reconcile<P: Platform>(&self, context: &Context<P>, status: &mut DataJobStatus) -> Result<Again> {
         if resume(context, self, status).await? {
-    return Ok(Some(Duration::ZERO));
-}
-if self.has_ended() {
-leave_board(context, self);
-return wind_down(context, self).await;
+            return Ok(Some(Duration::ZERO));
+        }
+        if self.has_ended() {
+            leave_board(context, self);
+            return wind_down(context, self).await;
         }
         let deadline = self.spec.active_deadline_seconds.map(|seconds| Duration::from_secs(seconds.into()));
         let is_late = deadline.zip(age_of(self, "Admitted")).is_some_and(|(deadline, age)| age > deadline);
@@ -78,7 +78,7 @@ return wind_down(context, self).await;
             if failed { message } else { "" },
         );
         if complete || failed {
-status.queue = None;
+            status.queue = None;
             context.platform.event(self, reason, message, failed).await;
         }
         Ok(Some(again))
@@ -86,7 +86,7 @@ status.queue = None;
 
     async fn finalize<P: Platform>(&self, context: &Context<P>) -> Result<bool> {
         leave_board(context, self);
-release_workers(context, self, false).await?;
+        release_workers(context, self, false).await?;
         tell_ledger(context, self, Forget).await.map(|()| true)
     }
 }
@@ -129,8 +129,8 @@ async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut 
     if job.spec.suspend {
         context.platform.stop_workers(job, false).await?;
         status.workers.clear();
-status.queue = None;
-leave_board(context, job);
+        status.queue = None;
+        leave_board(context, job);
         return Ok(State::Waiting("Suspended", "spec.suspend is true".into()));
     }
     let (pool, format) = match admit(context, job).await? {
@@ -141,16 +141,16 @@ leave_board(context, job);
     let input = Path { bucket: spec.input.dataset.clone(), prefix: spec.input.prefix.clone() };
     let output = Path { bucket: spec.output.dataset.clone(), prefix: spec.output.prefix.clone() };
     let terms = Terms {
-    mode: pool.jobs.mode,
-    max_wait: pool.jobs.max_wait,
-    stealing: spec.stealing,
-    max_bad_objects: spec.max_bad_objects,
-    resumes: status.resumes,
-    bandwidth: pool.bandwidth,
-    repair_rate: pool.repair_rate,
-};
-status.pool = Some(pool.name.clone());
-let progress = match coordinator_of(&pool, id)?.call(&Advance { job: id, input, output, format, terms }).await {
+        mode: pool.jobs.mode,
+        max_wait: pool.jobs.max_wait,
+        stealing: spec.stealing,
+        max_bad_objects: spec.max_bad_objects,
+        resumes: status.resumes,
+        bandwidth: pool.bandwidth,
+        repair_rate: pool.repair_rate,
+    };
+    status.pool = Some(pool.name.clone());
+    let progress = match coordinator_of(&pool, id)?.call(&Advance { job: id, input, output, format, terms }).await {
         Err(ebb_sidecar::Error::Invalid(cause)) => return Ok(State::Failed("Refused", cause)),
         Err(ebb_sidecar::Error::Damaged(cause)) => return Ok(State::Failed("DataDamaged", cause)),
         progress => progress?,
@@ -160,11 +160,11 @@ let progress = match coordinator_of(&pool, id)?.call(&Advance { job: id, input, 
     let written = format!("s3://{}/{}", spec.output.dataset, spec.output.prefix);
     let failure = progress.last_failure.clone().unwrap_or_default();
     let is_unpublished = matches!(progress.stage, Stage::Planning | Stage::Running);
-Ok(match progress.stage {
-_ if !progress.health.lost.is_empty() => State::Failed("DataDamaged", name_objects(job, &progress.health.lost)),
-_ if is_unpublished && progress.bad_objects.len() > spec.max_bad_objects.into() => {
-    State::Failed("BadObjects", name_objects(job, &progress.bad_objects))
-}
+    Ok(match progress.stage {
+        _ if !progress.health.lost.is_empty() => State::Failed("DataDamaged", name_objects(job, &progress.health.lost)),
+        _ if is_unpublished && progress.bad_objects.len() > spec.max_bad_objects.into() => {
+            State::Failed("BadObjects", name_objects(job, &progress.bad_objects))
+        }
         Stage::Planning => State::Busy("Planning", format!("{} blocks have been listed", progress.blocks)),
         Stage::Publishing => State::Busy("Publishing", format!("writing the parts to {written}")),
         Stage::Complete => State::Complete(format!("the results of {} blocks are in {written}", progress.blocks)),
@@ -177,14 +177,16 @@ _ if is_unpublished && progress.bad_objects.len() > spec.max_bad_objects.into() 
         }
         Stage::Running => {
             let (namespace, name) = name_of(job);
-load_board(context, &namespace, &pool.name).await?;
-let key = (namespace.clone(), pool.name.clone());
-let turn = queue::take_turn(context.boards.lock().entry(key).or_default(), job, &pool, &progress, status);
-if let Some(waiting) = turn {
-    return Ok(waiting);
-}
-context.ensure_certificate(&namespace, &names::job_secret(&name), &pool.authority, Identity::Job(id)).await?;
-let crews = crews::plan(job, &pool, &status.workers);
+            load_board(context, &namespace, &pool.name).await?;
+            let key = (namespace.clone(), pool.name.clone());
+            let turn = queue::take_turn(context.boards.lock().entry(key).or_default(), job, &pool, &progress, status);
+            if let Some(waiting) = turn {
+                return Ok(waiting);
+            }
+            context
+                .ensure_certificate(&namespace, &names::job_secret(&name), &pool.authority, Identity::Job(id))
+                .await?;
+            let crews = crews::plan(job, &pool, &status.workers);
             let retried = if failure.is_empty() { failure } else { format!("; last failure: {failure}") };
             match context.platform.run_workers(job, &crews).await? {
                 Some(Trouble::Fatal(cause)) => State::Failed("WorkersFailed", cause),
@@ -213,11 +215,11 @@ fn record(status: &mut DataJobStatus, progress: &Progress) {
     status.bytes.remote = (progress.done.bytes as u64).saturating_sub(progress.local_bytes);
     status.failures = progress.failures;
     status.blocks.damaged = progress.health.damaged;
-let bad = progress.health.lost.iter().chain(&progress.bad_objects).take(usize::from(ebb_core::job::MAX_BAD_OBJECTS) + 1);
-status.bad_objects = bad.cloned().map(|BadObject { key, cause }| ebb_crds::BadObject { key, cause }).collect();
-// With nothing left to do, it needs no turn.
-if matches!(progress.stage, Stage::Publishing | Stage::Complete) && !status.conditions.holds("Admitted") {
+    let bad =
+        progress.health.lost.iter().chain(&progress.bad_objects).take(usize::from(ebb_core::job::MAX_BAD_OBJECTS) + 1);
+    status.bad_objects = bad.cloned().map(|BadObject { key, cause }| ebb_crds::BadObject { key, cause }).collect();
+    // With nothing left to do, it needs no turn.
+    if matches!(progress.stage, Stage::Publishing | Stage::Complete) && !status.conditions.holds("Admitted") {
         status.conditions.set("Admitted", true, "InputFixed", format!("the input is {} blocks", progress.blocks));
     }
 }
-

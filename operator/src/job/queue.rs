@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use ebb_core::id::NodeId;
 use ebb_core::job::admit::{Room, Verdict};
 use ebb_crds::{DataJob, DataJobStatus, Queue};
 use ebb_sidecar::job::admin::Progress;
@@ -29,8 +30,10 @@ pub(super) fn take_turn(
         board.post(&job.name_any(), entry);
     };
     let (desired, policy) = (crews::desired(job, pool, progress), &pool.jobs);
-    let cores = |node| pool.nodes.get(&node).map_or(0, |it| it.cores);
-    let left = |board: &Board, node, per_core| (cores(node) * per_core).saturating_sub(board.workers(&pool.map.name(node)));
+    let cores = |node: NodeId| pool.nodes.get(&node).map_or(0, |it| it.cores);
+    let left = |board: &Board, node, per_core: u32| {
+        u32::saturating_mul(cores(node), per_core).saturating_sub(board.workers(&pool.map.name(node)))
+    };
 
     if !status.conditions.holds("Admitted") {
         let since = MicroTime(Timestamp::try_from(SystemTime::from(now())).unwrap_or_default());
@@ -54,7 +57,10 @@ pub(super) fn take_turn(
             Verdict::Idle => ("SlotsIdle", format!("{input}, and cores are idle")),
             Verdict::WaitsForRepair => return Some(State::Waiting("WaitingForRepair", format!("{input}; {place}"))),
             Verdict::WaitsForSlots => {
-                return Some(State::Waiting("WaitingForSlots", format!("the slots beside its data are taken; {place}")));
+                return Some(State::Waiting(
+                    "WaitingForSlots",
+                    format!("the slots beside its data are taken; {place}"),
+                ));
             }
         };
         status.queue = None;

@@ -17,7 +17,7 @@ use serde_json::json;
 
 use super::api::{found, plain};
 use super::cache::get;
-use super::labels::{TOPOLOGY,EVICTABLE, POOL, SERVING};
+use super::labels::{EVICTABLE, POOL, SERVING, TOPOLOGY};
 use super::machines::{is_local, may_attach};
 use super::platform::{Kubernetes, map_name};
 use super::storage_pod::{self, PEER_PORT, PLACEMENT, REVISION};
@@ -80,8 +80,10 @@ impl Kubernetes {
                 dial: ip.map(|ip| std::net::SocketAddr::new(ip, PEER_PORT).to_string()),
                 running: pod.is_some(),
                 domain,
-zone: labels.as_ref().map(|machine| TOPOLOGY.map(|label| machine.labels().get(label).cloned().unwrap_or_default())),
-gone: loss.is_some(),
+                zone: labels
+                    .as_ref()
+                    .map(|machine| TOPOLOGY.map(|label| machine.labels().get(label).cloned().unwrap_or_default())),
+                gone: loss.is_some(),
                 outdated: live.is_some_and(|pod| self.is_outdated(pool, member, pod)),
                 machine,
                 message: loss.map(Into::into).or_else(|| obstacle(pod.as_ref()?)).or(unlabelled),

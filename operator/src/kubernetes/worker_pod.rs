@@ -16,7 +16,7 @@ const SHARED: &str = "/ebb-worker";
 pub(super) fn name(job: &DataJob, crew: &Crew) -> String {
     let (name, uid) = (job.name_any().replace('.', "-"), job.uid().unwrap_or_default());
     let resumes = job.status.as_ref().map(|status| status.resumes).filter(|&count| count > 0);
-format!("{name:.40}-{uid:.5}-{}{}", crew.node, resumes.map(|count| format!("-r{count}")).unwrap_or_default())
+    format!("{name:.40}-{uid:.5}-{}{}", crew.node, resumes.map(|count| format!("-r{count}")).unwrap_or_default())
 }
 
 pub(super) fn job(config: &Config, job: &DataJob, crew: &Crew) -> Result<Value> {

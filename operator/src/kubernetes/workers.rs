@@ -33,11 +33,11 @@ impl Kubernetes {
                         return Ok(Some(Trouble::Fatal(format!("the pods of the Job {name} failed: {cause}"))));
                     }
                     None if existing.spec.as_ref().and_then(|spec| spec.parallelism) < Some(crew.count as i32) => {
-    let grown = Patch::Merge(serde_json::json!({"spec": {"parallelism": crew.count}}));
-    found(self.cluster.api::<Job>(&namespace).patch(&name, &Default::default(), &grown).await)?;
-    continue;
-}
-None => continue,
+                        let grown = Patch::Merge(serde_json::json!({"spec": {"parallelism": crew.count}}));
+                        found(self.cluster.api::<Job>(&namespace).patch(&name, &Default::default(), &grown).await)?;
+                        continue;
+                    }
+                    None => continue,
                 }
             }
             let new = worker_pod::job(&self.config, job, crew).and_then(|new| Ok(serde_json::from_value(new)?));

@@ -57,7 +57,7 @@ impl Controlled for StoragePool {
         }
         context.trackers.lock().remove(&name);
         context.switchboards.lock().remove(&name);
-context.boards.lock().remove(&name);
+        context.boards.lock().remove(&name);
         context.metrics.forget_pool(&name);
         let erase = self.spec.deletion_policy == DeletionPolicy::Delete;
         if erase {
@@ -111,13 +111,15 @@ async fn round<P: Platform>(
         current.redundancy.data,
         current.redundancy.parity
     );
-    let asked = context.boards.lock().get(&name_of(pool)).map(|board| (board.backlog(), board.wanted(&spec.policy.jobs)));
-let (backlog, wanted) = asked.unwrap_or_default();
-spec.asks = Asks {
+    let asked =
+        context.boards.lock().get(&name_of(pool)).map(|board| (board.backlog(), board.wanted(&spec.policy.jobs)));
+    let (backlog, wanted) = asked.unwrap_or_default();
+    spec.asks = Asks {
         monitoring: tracker.monitor.read(context, pool, &current).await,
         hurried: pool.hurried().map(|at| at.min(now())),
         awake: pool.kept_awake(),
-        backlog, wanted,
+        backlog,
+        wanted,
         fixed_machines: P::FIXED_MACHINES,
     };
     let observation = platform.observe(pool, &current).await?;

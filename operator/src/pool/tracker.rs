@@ -97,7 +97,8 @@ impl Tracker {
             let state = machine.as_ref().and_then(|name| machines.get(name));
             let sighting = Sighting {
                 address: node.address.clone(),
-                domain: node.domain.clone(), zone: node.zone.clone(),
+                domain: node.domain.clone(),
+                zone: node.zone.clone(),
                 gone: node.gone,
                 switched: machine.as_ref().is_some_and(|name| Switch::of(pool, name).is_some()),
                 booting: pool.switching().is_booting(state.and_then(MachineState::phase), ebb_sidecar::now()),
@@ -130,7 +131,13 @@ impl Tracker {
         }
     }
 
-    pub fn view(&self, spec: &PoolSpec, decision: &Decision, observation: &Observation, sightings: &BTreeMap<NodeId, Sighting>) -> View {
+    pub fn view(
+        &self,
+        spec: &PoolSpec,
+        decision: &Decision,
+        observation: &Observation,
+        sightings: &BTreeMap<NodeId, Sighting>,
+    ) -> View {
         let reachable = |(&id, peer): (&NodeId, &Peer)| {
             let (cores, machine) =
                 (sightings.get(&id)?.report.as_ref()?.cores, observation.nodes.get(&id)?.machine.clone());
@@ -138,11 +145,12 @@ impl Tracker {
         };
         View {
             name: spec.name.clone(),
-uid: self.uid.clone(),
-map: decision.map.clone(),
-jobs: spec.policy.jobs,
-bandwidth: spec.policy.model.bandwidth,
-repair_rate: if decision.repair.rate > 0 { decision.repair.rate } else { spec.policy.repair.max_rate } as f64,
+            uid: self.uid.clone(),
+            map: decision.map.clone(),
+            jobs: spec.policy.jobs,
+            bandwidth: spec.policy.model.bandwidth,
+            repair_rate: if decision.repair.rate > 0 { decision.repair.rate } else { spec.policy.repair.max_rate }
+                as f64,
             authority: self.authority.clone(),
             endpoint: observation.endpoint.clone(),
             nodes: self.peers.iter().filter_map(reachable).collect(),

@@ -9,8 +9,8 @@ use ebb_core::extent::Extent;
 use ebb_core::format::Record;
 use ebb_core::id::{GroupId, SegmentId, Uid};
 use ebb_core::meta::{Span, Table};
-use futures::{StreamExt, TryStreamExt, stream};
 use ebb_core::reclaim::{Forward, forward_key};
+use futures::{StreamExt, TryStreamExt, stream};
 use lru::LruCache;
 
 use super::Blocks;
@@ -88,36 +88,38 @@ impl Blocks {
     }
 
     /// Where the catalogue says that each extent lies; `None` for one that is gone.
-pub async fn survey(&self, extents: &[Extent]) -> Result<Vec<Option<Located>>> {
-    let (mut groups, mut found) = (BTreeMap::<GroupId, HashMap<_, _>>::new(), vec![None; extents.len()]);
-    for (at, extent) in extents.iter().enumerate() {
-        groups.entry(extent.segment.group).or_default().insert(extent.segment, at);
-    }
-    for (group, wanted) in groups.into_iter().filter(|(_, wanted)| wanted.len() >= BULK_SEGMENTS) {
-        let stripes = self.meta.rows(catalogue::route(group), Span::prefix(catalogue::prefix(Table::Stripe, group)));
-        let mut stripes = stripes.take(BULK_GAIN * wanted.len());
-        while let Some((_, row)) = stripes.try_next().await? {
-            let stripe = Stripe::decode(&row.value)?;
-            for (index, piece) in stripe.pieces.iter().enumerate().filter(|_| stripe.committed) {
-                if let Some(&at) = wanted.get(&piece.segment) {
-                    found[at] = Some((extents[at], Arc::new(Location::Striped(stripe.clone(), index))));
+    pub async fn survey(&self, extents: &[Extent]) -> Result<Vec<Option<Located>>> {
+        let (mut groups, mut found) = (BTreeMap::<GroupId, HashMap<_, _>>::new(), vec![None; extents.len()]);
+        for (at, extent) in extents.iter().enumerate() {
+            groups.entry(extent.segment.group).or_default().insert(extent.segment, at);
+        }
+        for (group, wanted) in groups.into_iter().filter(|(_, wanted)| wanted.len() >= BULK_SEGMENTS) {
+            let stripes =
+                self.meta.rows(catalogue::route(group), Span::prefix(catalogue::prefix(Table::Stripe, group)));
+            let mut stripes = stripes.take(BULK_GAIN * wanted.len());
+            while let Some((_, row)) = stripes.try_next().await? {
+                let stripe = Stripe::decode(&row.value)?;
+                for (index, piece) in stripe.pieces.iter().enumerate().filter(|_| stripe.committed) {
+                    if let Some(&at) = wanted.get(&piece.segment) {
+                        found[at] = Some((extents[at], Arc::new(Location::Striped(stripe.clone(), index))));
+                    }
                 }
             }
         }
+        let complete = |(extent, found): (Extent, Option<Located>)| async move {
+            match found {
+                Some(located) => Ok(Some(located)),
+                None => match self.relocate(extent).await {
+                    Err(Error::Damaged(_)) => Ok(None),
+                    located => located.map(Some),
+                },
+            }
+        };
+        let both = Vec::from_iter(extents.iter().copied().zip(found));
+        stream::iter(both).map(complete).buffered(LOOKUPS_AT_ONCE).try_collect().await
     }
-    let complete = |(extent, found): (Extent, Option<Located>)| async move {
-        match found {
-            Some(located) => Ok(Some(located)),
-            None => match self.relocate(extent).await {
-                Err(Error::Damaged(_)) => Ok(None),
-                located => located.map(Some),
-            },
-        }
-    };
-    stream::iter(extents.to_vec().into_iter().zip(found)).map(complete).buffered(LOOKUPS_AT_ONCE).try_collect().await
-}
 
-async fn refresh(&self, segment: SegmentId) -> Result<Option<Arc<Location>>> {
+    async fn refresh(&self, segment: SegmentId) -> Result<Option<Arc<Location>>> {
         let location = self.look_up(segment).await?.map(Arc::new);
         match &location {
             Some(location) => self.cache.lock().locations.put(segment, (Instant::now(), location.clone())),

@@ -49,21 +49,21 @@ impl Blocks {
         };
         let (segment, bytes) = self.peers.persist(attempt).await?;
         self.count_read(Extent { segment, ..extent });
-Ok(bytes)
-}
+        Ok(bytes)
+    }
 
-/// Notes that a user has read these stored bytes.
-pub fn count_read(&self, extent: Extent) {
-    *self.read_bytes.lock().entry(extent.segment.group).or_default() += extent.len;
-    self.reads.count(extent.segment);
-}
+    /// Notes that a user has read these stored bytes.
+    pub fn count_read(&self, extent: Extent) {
+        *self.read_bytes.lock().entry(extent.segment.group).or_default() += extent.len;
+        self.reads.count(extent.segment);
+    }
 
-/// The [`copies`](Self::copies) that are on awake nodes, and not known to be damaged.
-pub fn sound_copies(&self, location: &Location) -> Vec<(NodeId, SegmentId)> {
-    let (map, files, mut copies) = (self.peers.map(), location.files(), self.copies(location));
-    copies.retain(|&(node, segment)| map.is_awake(node) && files.contains(&(segment, node, false)));
-    copies
-}
+    /// The [`copies`](Self::copies) that are on awake nodes, and not known to be damaged.
+    pub fn sound_copies(&self, location: &Location) -> Vec<(NodeId, SegmentId)> {
+        let (map, files, mut copies) = (self.peers.map(), location.files(), self.copies(location));
+        copies.retain(|&(node, segment)| map.is_awake(node) && files.contains(&(segment, node, false)));
+        copies
+    }
 
     /// The files that hold the very bytes of a segment, in the order in which to try them: this node's own,
     /// and then those of awake nodes. A replicated pool's helpers take their share.

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use ebb_core::id::{NodeId, Uid};
 use ebb_core::format::Record;
-use ebb_core::job::{MAX_BAD_OBJECTS, Terms};
-use futures::{StreamExt, TryStreamExt};
+use ebb_core::id::{NodeId, Uid};
 use ebb_core::job::ledger::{BadObject, Counter, Failure, Job, Ledger, Phase};
+use ebb_core::job::{MAX_BAD_OBJECTS, Terms};
 use ebb_core::meta::{Span, Totals};
 use ebb_core::pool::PoolMap;
 use ebb_core::records::Format;
+use futures::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
 use super::Jobs;
@@ -39,7 +39,7 @@ pub struct Advance {
     pub input: Path,
     pub output: Path,
     pub format: Format,
-pub terms: Terms,
+    pub terms: Terms,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,8 +60,8 @@ pub struct Progress {
     pub stolen: Totals,
     pub local_bytes: u64,
     pub health: Health,
-/// What it has passed over. It publishes nothing while these are more than its terms allow.
-pub bad_objects: Vec<BadObject>,
+    /// What it has passed over. It publishes nothing while these are more than its terms allow.
+    pub bad_objects: Vec<BadObject>,
     pub failures: u64,
     pub last_failure: Option<String>,
 }
@@ -97,23 +97,25 @@ impl Jobs {
         let slot = self.slot(ledger)?;
         let _turn = slot.steps.lock().await;
         *slot.terms.lock() = call.terms;
-let (version, job) = match self.load(ledger).await? {
-    Some((version, job)) if job.resumes < call.terms.resumes => self.resume(ledger, version, job, call.terms).await?,
-    Some(found) => found,
-    None => self.admit(ledger, &call).await?,
-};
-match job.phase.clone() {
-    Phase::Planning(cursor) => self.plan(ledger, version, job, cursor).await?,
-    // An object is rejected before its split is committed, so by now all bad ones are known.
-    Phase::Running if self.is_done(ledger, &job).await? => {
-        if self.bad_objects(ledger).await?.len() <= call.terms.max_bad_objects.into() {
-            self.publish(ledger, version, job, None).await?;
+        let (version, job) = match self.load(ledger).await? {
+            Some((version, job)) if job.resumes < call.terms.resumes => {
+                self.resume(ledger, version, job, call.terms).await?
+            }
+            Some(found) => found,
+            None => self.admit(ledger, &call).await?,
+        };
+        match job.phase.clone() {
+            Phase::Planning(cursor) => self.plan(ledger, version, job, cursor).await?,
+            // An object is rejected before its split is committed, so by now all bad ones are known.
+            Phase::Running if self.is_done(ledger, &job).await? => {
+                if self.bad_objects(ledger).await?.len() <= call.terms.max_bad_objects.into() {
+                    self.publish(ledger, version, job, None).await?;
+                }
+            }
+            Phase::Publishing(after) => self.publish(ledger, version, job, after).await?,
+            Phase::Running | Phase::Complete | Phase::Stopped(_) => {}
         }
-    }
-    Phase::Publishing(after) => self.publish(ledger, version, job, after).await?,
-    Phase::Running | Phase::Complete | Phase::Stopped(_) => {}
-}
-let progress = self.progress(ledger, &slot).await?;
+        let progress = self.progress(ledger, &slot).await?;
         if progress.stage == Stage::Complete {
             self.clear_working_rows(ledger).await?;
         }
@@ -121,35 +123,35 @@ let progress = self.progress(ledger, &slot).await?;
     }
 
     /// Takes a job up where it was stopped, with its failures forgiven.
-async fn resume(&self, ledger: Ledger, version: Uid, mut job: Job, terms: Terms) -> Result<(Uid, Job)> {
-    if let Phase::Stopped(phase) = job.phase {
-        job.phase = *phase;
+    async fn resume(&self, ledger: Ledger, version: Uid, mut job: Job, terms: Terms) -> Result<(Uid, Job)> {
+        if let Phase::Stopped(phase) = job.phase {
+            job.phase = *phase;
+        }
+        if !self.is_done(ledger, &job).await? {
+            self.require_empty(&job.output).await?;
+        }
+        job.resumes = terms.resumes;
+        let txn = ledger.during(version).delete(ledger.failure()).delete(ledger.counter(Counter::Failures));
+        Ok((self.store(ledger, txn, &job).await?, job))
     }
-    if !self.is_done(ledger, &job).await? {
-        self.require_empty(&job.output).await?;
+
+    async fn is_done(&self, ledger: Ledger, job: &Job) -> Result<bool> {
+        Ok(self.counter(ledger, Counter::Done).await?.count as u64 == job.blocks)
     }
-    job.resumes = terms.resumes;
-    let txn = ledger.during(version).delete(ledger.failure()).delete(ledger.counter(Counter::Failures));
-    Ok((self.store(ledger, txn, &job).await?, job))
-}
 
-async fn is_done(&self, ledger: Ledger, job: &Job) -> Result<bool> {
-    Ok(self.counter(ledger, Counter::Done).await?.count as u64 == job.blocks)
-}
+    async fn bad_objects(&self, ledger: Ledger) -> Result<Vec<BadObject>> {
+        let rows = self.node.meta.rows(ledger.route(), Span::prefix(ledger.bad_object("")));
+        let rows = rows.take(usize::from(MAX_BAD_OBJECTS) + 1);
+        rows.and_then(async |(_, row)| Ok(BadObject::decode(&row.value)?)).try_collect().await
+    }
 
-async fn bad_objects(&self, ledger: Ledger) -> Result<Vec<BadObject>> {
-    let rows = self.node.meta.rows(ledger.route(), Span::prefix(ledger.bad_object("")));
-    let rows = rows.take(usize::from(MAX_BAD_OBJECTS) + 1);
-    rows.and_then(async |(_, row)| Ok(BadObject::decode(&row.value)?)).try_collect().await
-}
-
-async fn progress(&self, ledger: Ledger, slot: &Slot) -> Result<Progress> {
-let (version, job) = self.load(ledger).await?.ok_or_else(super::ended)?;
-let bad_objects = self.bad_objects(ledger).await?;
-let health = match job.phase {
-    Phase::Running => self.check(ledger, version, slot, &bad_objects).await?,
-    _ => Health::default(),
-};
+    async fn progress(&self, ledger: Ledger, slot: &Slot) -> Result<Progress> {
+        let (version, job) = self.load(ledger).await?.ok_or_else(super::ended)?;
+        let bad_objects = self.bad_objects(ledger).await?;
+        let health = match job.phase {
+            Phase::Running => self.check(ledger, version, slot, &bad_objects).await?,
+            _ => Health::default(),
+        };
         let failure = self.node.meta.record::<Failure>(ledger.route(), ledger.failure()).await?;
         Ok(Progress {
             stage: match job.phase {
@@ -159,7 +161,8 @@ let health = match job.phase {
                 Phase::Complete => Stage::Complete,
                 Phase::Stopped(_) => Stage::Stopped,
             },
-            health, bad_objects,
+            health,
+            bad_objects,
             blocks: job.blocks,
             homes: job.homes,
             local_bytes: self.counter(ledger, Counter::Local).await?.bytes as u64,
@@ -178,9 +181,10 @@ let health = match job.phase {
         let slot = self.slot(ledger)?;
         let _turn = slot.steps.lock().await;
         if let Some((version, job)) = self.load(ledger).await?
-            && !matches!(job.phase, Phase::Complete | Phase::Stopped(_)) {
-let phase = Phase::Stopped(job.phase.clone().into());
-self.store(ledger, ledger.during(version), &Job { phase, ..job }).await?;
+            && !matches!(job.phase, Phase::Complete | Phase::Stopped(_))
+        {
+            let phase = Phase::Stopped(job.phase.clone().into());
+            self.store(ledger, ledger.during(version), &Job { phase, ..job }).await?;
         }
         self.coordinated.forget(ledger);
         Ok(())

@@ -36,13 +36,20 @@ pub(super) enum Ask {
     Claim(Vec<NodeId>),
     Renew,
     /// The command has consumed every split and succeeded.
-    Commit { output: Output, local_bytes: u64 },
+    Commit {
+        output: Output,
+        local_bytes: u64,
+    },
     /// The run is given up. With a cause, that counts against the job.
     Abandon(Option<String>),
     /// A slice does not hold records of the job's format.
     Reject(Rejection),
     /// A read of this segment has failed. If the split has `begun`, the command has had some of it.
-    Damaged { split: u32, segment: SegmentId, begun: bool },
+    Damaged {
+        split: u32,
+        segment: SegmentId,
+        begun: bool,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

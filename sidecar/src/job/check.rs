@@ -57,7 +57,8 @@ impl Jobs {
             ward.record(&round, findings, now());
             ward.infect(dispatch, &terms);
             let (queued, backlog) = (dispatch.queued() as u64, dispatch.backlog(now()));
-            let health = Health { damaged: ward.damaged(dispatch), wanted: ward.wanted(), lost: Vec::new(), queued, backlog };
+            let health =
+                Health { damaged: ward.damaged(dispatch), wanted: ward.wanted(), lost: Vec::new(), queued, backlog };
             (health, ward.doubtful(dispatch, PROBED_SPLITS))
         };
 
@@ -110,12 +111,16 @@ impl Jobs {
     async fn inspect(&self, files: impl Iterator<Item = (&Location, Vec<(NodeId, SegmentId)>)>) -> BTreeSet<SegmentId> {
         let mut asked = BTreeMap::<NodeId, BTreeMap<_, _>>::new();
         for (location, copies) in files {
-            copies.into_iter().for_each(|(node, file)| _ = asked.entry(node).or_default().insert(file, location.seal()));
+            copies
+                .into_iter()
+                .for_each(|(node, file)| _ = asked.entry(node).or_default().insert(file, location.seal()));
         }
         let mut calls = Vec::new();
         for (node, files) in asked {
             for segments in Vec::from_iter(files).chunks(FILES_PER_CALL).map(Vec::from) {
-                calls.push(async move { self.node.peers.call(node, &Inspect { segments, deep: false, ticket: None }).await });
+                calls.push(async move {
+                    self.node.peers.call(node, &Inspect { segments, deep: false, ticket: None }).await
+                });
             }
         }
         let replies: Vec<_> = stream::iter(calls).buffer_unordered(CALLS_AT_ONCE).collect().await;
@@ -124,8 +129,14 @@ impl Jobs {
 
     /// Reads what a split has in hopeless `segments`, since sound pages may make up for damaged ones, and gives
     /// the slices that are lost. `None` while a node that could tell is not awake.
-    async fn probe(&self, ledger: Ledger, index: u32, segments: Vec<SegmentId>) -> Result<Option<(u32, Vec<(String, Rejection)>)>> {
-        let (_, split) = self.node.meta.record::<Split>(ledger.route(), ledger.split(index)).await?.ok_or_else(ended)?;
+    async fn probe(
+        &self,
+        ledger: Ledger,
+        index: u32,
+        segments: Vec<SegmentId>,
+    ) -> Result<Option<(u32, Vec<(String, Rejection)>)>> {
+        let (_, split) =
+            self.node.meta.record::<Split>(ledger.route(), ledger.split(index)).await?.ok_or_else(ended)?;
         let (blocks, mut lost) = (&self.node.blocks, Vec::new());
         for (number, slice) in (0..).zip(split.slices).filter(|(_, slice)| !slice.rejected) {
             let mut extents = self.objects.extents(&ledger.shelf(), &slice.layout, slice.range.clone());
@@ -134,7 +145,9 @@ impl Jobs {
                     && match blocks.relocate(extent).await {
                         Ok((stored, location)) => match blocks.fetch(&location, stored, Reading::UPKEEP).await {
                             Ok(_) => false,
-                            Err(error) if error.is_transient() && !is_beyond_help(&self.node.map(), &location) => return Ok(None),
+                            Err(error) if error.is_transient() && !is_beyond_help(&self.node.map(), &location) => {
+                                return Ok(None);
+                            }
                             Err(_) => true,
                         },
                         Err(Error::Damaged(_)) => true,

@@ -106,7 +106,9 @@ impl Jobs {
             Ask::Claim(crewed) => {
                 let taker = Taker { run: run.id, node, warm, crewed: &crewed, distance: &|it| map.distance(node, it) };
                 let decode = ward.decodes(dispatch, &terms, map.redundancy.data, now());
-                dispatch.claim(&taker, Rules { stealing: terms.stealing, decode }, now()).map_or(Answer::Wait, Answer::Split)
+                dispatch
+                    .claim(&taker, Rules { stealing: terms.stealing, decode }, now())
+                    .map_or(Answer::Wait, Answer::Split)
             }
             Ask::Reject(Rejection { split, .. }) | Ask::Damaged { split, .. } if !run.splits.contains(&split) => {
                 return Err(Error::Invalid("the run has no such split".into()));
@@ -157,14 +159,16 @@ impl Jobs {
         let slice = split.slices.get_mut(rejection.slice as usize);
         let slice = slice.ok_or_else(|| Error::Invalid("the split has no such slice".into()))?;
         slice.rejected = true;
-        let txn = ledger.during(version).put(ledger.bad_object(&slice.key), &BadObject::new(&slice.key, &rejection.cause));
+        let txn =
+            ledger.during(version).put(ledger.bad_object(&slice.key), &BadObject::new(&slice.key, &rejection.cause));
         let committed = meta.commits(ledger.route(), txn.check(key.clone(), Some(read)).put(key, &split)).await?;
         if committed { Ok(()) } else { Err(Error::Unavailable("the job changed meanwhile".into())) }
     }
 
     async fn record_failure(&self, ledger: Ledger, version: Uid, cause: Option<String>) -> Result<()> {
         let Some(cause) = cause else { return Ok(()) };
-        let txn = ledger.during(version).put(ledger.failure(), &Failure(cause.chars().take(MAX_FAILURE_CHARS).collect()));
+        let txn =
+            ledger.during(version).put(ledger.failure(), &Failure(cause.chars().take(MAX_FAILURE_CHARS).collect()));
         let txn = txn.count(ledger.counter(Counter::Failures), Totals { count: 1, bytes: 0 });
         self.node.meta.commits(ledger.route(), txn).await.map(drop)
     }

@@ -28,7 +28,9 @@ impl Jobs {
         stored: Option<Box<Cuts>>,
         state: &Scanner,
     ) -> Result<Option<Box<Cuts>>> {
-        if let Some(cuts) = stored.filter(|cuts| cuts.format == format && (cuts.start == *state || !cuts.starts.is_empty())) {
+        if let Some(cuts) =
+            stored.filter(|cuts| cuts.format == format && (cuts.start == *state || !cuts.starts.is_empty()))
+        {
             return Ok(Some(cuts));
         }
         let block = extents.iter().map(|extent| extent.len).fold(self.objects.block_bytes(), u64::max);

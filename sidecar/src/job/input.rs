@@ -62,7 +62,8 @@ impl Jobs {
             let granted = call.grant.until.filter(|(segment, _)| *segment == stored.segment).map_or(0, |it| it.1);
             let until = granted.max(stored.offset + ends[&named.segment] - named.offset);
             let file = copies.into_iter().find(|(node, _)| Some(*node) == sender);
-            let demand = |(node, segment)| (node, Demand { job: ledger.0, extent: Extent { segment, ..stored }, until });
+            let demand =
+                |(node, segment)| (node, Demand { job: ledger.0, extent: Extent { segment, ..stored }, until });
             let read = self.fetch(named, stored, file.map(demand), call.grant.decode);
             reads.push(async move { read.await.map_err(|error| (named.segment, error)) });
         }

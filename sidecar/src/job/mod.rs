@@ -20,9 +20,9 @@ use ebb_core::job::ledger::{Job, Ledger, Phase};
 use prometheus::{Histogram, HistogramOpts};
 
 use crate::objects::Objects;
+use crate::rpc::Router;
 use crate::serve::register;
 use crate::tls::Identity;
-use crate::rpc::Router;
 use crate::{Error, Node, Result};
 
 #[derive(Clone)]
@@ -30,23 +30,24 @@ struct Jobs {
     node: Arc<Node>,
     objects: Objects,
     coordinated: Arc<coordinator::Coordinated>,
-streams: Arc<stream::Streams>,
-check_seconds: Histogram,
+    streams: Arc<stream::Streams>,
+    check_seconds: Histogram,
 }
 
 pub(crate) fn routes(router: &mut Router, node: &Arc<Node>) {
-    let seconds = HistogramOpts::new("ebb_node_input_check_duration_seconds", "How long checks of a job's whole input take.");
-let jobs = Jobs {
-    node: node.clone(),
-    objects: Objects::new(node.clone()),
-    coordinated: Arc::default(),
-    streams: stream::Streams::start(router, node),
-    check_seconds: register(&node.registry, Histogram::with_opts(seconds)),
-};
-admin::routes(router, &jobs);
-coordinator::routes(router, &jobs);
-input::routes(router, &jobs);
-output::routes(router, &jobs);
+    let seconds =
+        HistogramOpts::new("ebb_node_input_check_duration_seconds", "How long checks of a job's whole input take.");
+    let jobs = Jobs {
+        node: node.clone(),
+        objects: Objects::new(node.clone()),
+        coordinated: Arc::default(),
+        streams: stream::Streams::start(router, node),
+        check_seconds: register(&node.registry, Histogram::with_opts(seconds)),
+    };
+    admin::routes(router, &jobs);
+    coordinator::routes(router, &jobs);
+    input::routes(router, &jobs);
+    output::routes(router, &jobs);
 }
 
 impl Jobs {

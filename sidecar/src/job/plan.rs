@@ -66,7 +66,9 @@ impl Jobs {
 
     pub(super) async fn require_empty(&self, Place { bucket, name, prefix }: &Place) -> Result<()> {
         match self.objects.list(*bucket, prefix, None, 1).await?.0.pop() {
-            Some(it) => Err(Error::Invalid(format!("the output prefix must be empty, and holds s3://{name}/{}", it.key))),
+            Some(it) => {
+                Err(Error::Invalid(format!("the output prefix must be empty, and holds s3://{name}/{}", it.key)))
+            }
             None => Ok(()),
         }
     }
@@ -147,11 +149,14 @@ impl Jobs {
             if is_new {
                 step.pin.add(part.content.extents.iter().copied());
                 let (stored, extents) = (part.content.cuts.take(), &part.content.extents);
-                let cuts = self.cuts(format, range.clone(), object.size, extents, stored.clone(), &at.shelved.1).await?;
+                let cuts =
+                    self.cuts(format, range.clone(), object.size, extents, stored.clone(), &at.shelved.1).await?;
                 at.shelved = (range.end, cuts.as_ref().map_or(Scanner::Lost, |cuts| cuts.end.clone()));
                 part.content.cuts = cuts;
                 // The next job need not look for them again. What an uploader has declared is never replaced.
-                if part.content.cuts.is_some() && stored.is_some_and(|it| it.format == format && Some(it) != part.content.cuts) {
+                if part.content.cuts.is_some()
+                    && stored.is_some_and(|it| it.format == format && Some(it) != part.content.cuts)
+                {
                     let corrected = Txn::default().check(row.clone(), Some(version)).put(row, &part);
                     self.node.meta.commits(shelf.route, corrected).await?;
                 }

@@ -31,8 +31,13 @@ impl Jobs {
         parts.buffer_unordered(PARTS_AT_ONCE).try_collect::<()>().await?;
         if last.is_none() {
             let etag = ETag { md5: Md5::digest([]).into(), parts: 0 };
-            self.create(ledger, &job, "_SUCCESS", Content { size: 0, etag, checksum: None, extents: Vec::new(), cuts: None })
-                .await?;
+            self.create(
+                ledger,
+                &job,
+                "_SUCCESS",
+                Content { size: 0, etag, checksum: None, extents: Vec::new(), cuts: None },
+            )
+            .await?;
         }
         let phase = if last.is_none() { Phase::Complete } else { Phase::Publishing(last) };
         self.store(ledger, ledger.during(version), &Job { phase, ..job }).await.map(drop)
@@ -49,7 +54,13 @@ impl Jobs {
         if extents.iter().map(|extent| extent.len).sum::<u64>() != output.size {
             return Err(Error::Unavailable(format!("the blocks of output {index} do not add up to its size")));
         }
-        let content = Content { size: output.size, etag: ETag { md5: output.md5, parts: 0 }, checksum: None, extents, cuts: None };
+        let content = Content {
+            size: output.size,
+            etag: ETag { md5: output.md5, parts: 0 },
+            checksum: None,
+            extents,
+            cuts: None,
+        };
         self.create(ledger, job, &format!("part-{index:07}"), content).await
     }
 

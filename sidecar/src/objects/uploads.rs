@@ -7,7 +7,8 @@ use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::meta::{Outcome, Txn};
 use ebb_core::object::{
-    Algorithm, Assembly, Bucket, Checksum, Condition, Headers, Layout, MAX_PARTS, Object, Part, PartSummary, Refusal, Retired, Upload, Wanted, rows, upload_id,
+    Algorithm, Assembly, Bucket, Checksum, Condition, Headers, Layout, MAX_PARTS, Object, Part, PartSummary, Refusal,
+    Retired, Upload, Wanted, rows, upload_id,
 };
 use futures::{StreamExt, TryStreamExt};
 
@@ -26,10 +27,10 @@ pub(crate) struct OpenUpload {
 }
 
 impl OpenUpload {
-/// The same for all of its parts, so that they agree on the node of each run.
-pub fn seed(&self) -> u32 {
-    u128::from_be_bytes(self.upload.id.0) as u32
-}
+    /// The same for all of its parts, so that they agree on the node of each run.
+    pub fn seed(&self) -> u32 {
+        u128::from_be_bytes(self.upload.id.0) as u32
+    }
     /// A transaction that commits only if the upload is still in progress.
     fn still_open(&self) -> Txn {
         Txn::default().check(rows::upload(self.bucket, &self.key, self.upload.id), Some(self.version))
@@ -73,8 +74,6 @@ impl Objects {
         let (version, upload) = found.ok_or(Refusal::NoSuchUpload)?;
         Ok(OpenUpload { upload, bucket: bucket.id, key: key.into(), version })
     }
-
-    
 
     pub(crate) async fn put_part(
         &self,
@@ -145,7 +144,8 @@ impl Objects {
             if !ask.checksum.as_ref().is_none_or(is_ours) {
                 return Err(Refusal::Mismatch("checksum").into());
             }
-            let object = Object { size, etag, modified: now(), checksum, headers, layout: Layout::Parts(layout), cuts: None };
+            let object =
+                Object { size, etag, modified: now(), checksum, headers, layout: Layout::Parts(layout), cuts: None };
             if self.replace(bucket, key, &object, &ask.condition, open.end(txn), &Pin::new(&self.node)).await? {
                 return Ok(object);
             }

@@ -45,11 +45,11 @@ pub(crate) struct Writer {
     node: Arc<Node>,
     pin: Arc<Pin>,
     placer: Placer,
-/// Decides which node takes the first run.
-seed: u64,
-/// The run that `block` belongs to.
-run: u64,
-block_bytes: usize,
+    /// Decides which node takes the first run.
+    seed: u64,
+    /// The run that `block` belongs to.
+    run: u64,
+    block_bytes: usize,
     expected: Option<u64>,
     size: u64,
     block: Vec<u8>,
@@ -66,7 +66,10 @@ impl Objects {
         Writer {
             node: self.node.clone(),
             pin: Arc::new(Pin::for_writing(&self.node)),
-            seed: seed.into(), run: placer.run(), placer, block_bytes: self.block_bytes() as usize,
+            seed: seed.into(),
+            run: placer.run(),
+            placer,
+            block_bytes: self.block_bytes() as usize,
             expected: None,
             size: 0,
             block: Vec::new(),
@@ -97,7 +100,7 @@ impl Writer {
             let coming = self.expected.map_or(u64::MAX, |all| all.saturating_sub(self.size)).max(bytes.len() as u64);
             let full = coming.saturating_add(self.block.len() as u64).min(self.block_bytes as u64) as usize;
             let (len, run_end) = self.placer.push(&bytes[..bytes.len().min(full - self.block.len())]);
-let piece = bytes.split_to(len);
+            let piece = bytes.split_to(len);
             if self.reservation.is_none() && self.block.len() + piece.len() > FREE_BYTES {
                 let permit = BUDGET.acquire_many(full as u32).await.expect("the budget is never closed");
                 self.reservation = Some(Reservation { _permit: permit, since: Instant::now() });
@@ -106,11 +109,13 @@ let piece = bytes.split_to(len);
             self.block.extend_from_slice(&piece);
             self.size += piece.len() as u64;
             if let Some(ago) = run_end {
-    let next = self.block.split_off(self.block.len().saturating_sub(ago as usize));
-    self.flush().await?;
-    (self.block, self.run) = (next, self.placer.run());
-}
-if self.block.len() >= full { self.flush().await?; }
+                let next = self.block.split_off(self.block.len().saturating_sub(ago as usize));
+                self.flush().await?;
+                (self.block, self.run) = (next, self.placer.run());
+            }
+            if self.block.len() >= full {
+                self.flush().await?;
+            }
         }
         self.yield_if_slow().await
     }
@@ -127,7 +132,7 @@ if self.block.len() >= full { self.flush().await?; }
         self.await_writes(0).await?;
         let (etag, checksum) = self.take_digests().await?.finish();
         let cuts = Some(self.placer.finish().0.into());
-Ok(Written { content: Content { size: self.size, etag, checksum, extents: self.extents, cuts }, pin: self.pin })
+        Ok(Written { content: Content { size: self.size, etag, checksum, extents: self.extents, cuts }, pin: self.pin })
     }
 
     async fn flush(&mut self) -> Result<()> {

@@ -8,9 +8,9 @@ use s3s::{S3Request, S3Response, S3Result, s3_error};
 use super::api::{Api, Reply};
 use super::checksum::{self, fields};
 use super::error::refused;
-use super::{headers, records};
 use super::list::page_size;
 use super::write::{declared_length, receive};
+use super::{headers, records};
 use crate::objects::{Completion, OpenUpload};
 
 fn upload_id(text: &str) -> S3Result<Uid> {
@@ -62,9 +62,9 @@ impl Api {
         let (body, input) = (request.input.body.take(), &request.input);
         let (number, length) = (part_number(input.part_number)?, declared_length(input.content_length)?);
         let bucket = self.objects.bucket(&input.bucket).await?;
-let open = self.objects.upload(&bucket, &input.key, upload_id(&input.upload_id)?).await?;
-let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), number, length)?;
-let writer = self.objects.writer(open.seed(), placer);
+        let open = self.objects.upload(&bucket, &input.key, upload_id(&input.upload_id)?).await?;
+        let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), number, length)?;
+        let writer = self.objects.writer(open.seed(), placer);
         let written = receive(&request, body, length, open.upload.algorithm, writer).await?;
         let content = &written.content;
         let output = UploadPartOutput { e_tag: headers::etag(content.etag), ..Default::default() };

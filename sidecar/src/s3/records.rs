@@ -11,7 +11,8 @@ use s3s::{S3Result, s3_error};
 pub(super) fn placer(headers: &HeaderMap, bucket: &Bucket, block: u64, number: u16, length: u64) -> S3Result<Placer> {
     let starts = headers.get(Bookmark::STARTS_HEADER).map(|text| starts(text.as_bytes(), length)).transpose()?;
     let format = if starts.is_some() { Format::of(Shape::Offsets) } else { Settings::read(bucket.settings.as_deref()) };
-    let sent = headers.get(Bookmark::HEADER).and_then(|text| Bookmark::decode(&BASE64_STANDARD.decode(text).ok()?).ok());
+    let sent =
+        headers.get(Bookmark::HEADER).and_then(|text| Bookmark::decode(&BASE64_STANDARD.decode(text).ok()?).ok());
     let guess = || Bookmark::guess(format, block, u64::from(number - 1) * length);
     let bookmark = sent.filter(|it| number > 1 && it.fits(format, block)).unwrap_or_else(guess);
     Ok(Placer::new(bookmark, starts.unwrap_or_default()))
@@ -21,8 +22,12 @@ fn starts(text: &[u8], length: u64) -> S3Result<Vec<u64>> {
     let words = text.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|word| !word.is_empty());
     let starts: Option<Vec<u64>> = words.map(|word| str::from_utf8(word).ok()?.parse().ok()).collect();
     let is_sound = |starts: &Vec<u64>| {
-        starts.len() <= MAX_STARTS && starts.is_sorted_by(|a, b| a < b) && starts.last().is_none_or(|&last| last < length)
+        starts.len() <= MAX_STARTS
+            && starts.is_sorted_by(|a, b| a < b)
+            && starts.last().is_none_or(|&last| last < length)
     };
     let name = Bookmark::STARTS_HEADER;
-    starts.filter(is_sound).ok_or_else(|| s3_error!(InvalidArgument, "{name} takes up to {MAX_STARTS} rising offsets within the body"))
+    starts
+        .filter(is_sound)
+        .ok_or_else(|| s3_error!(InvalidArgument, "{name} takes up to {MAX_STARTS} rising offsets within the body"))
 }

@@ -90,7 +90,7 @@ impl Api {
         let condition = headers::condition(input.if_match.as_ref(), input.if_none_match.as_ref())?;
         let bucket = self.objects.bucket(&input.bucket).await?;
         let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), 1, length)?;
-let content = receive(&request, body, length, None, self.objects.writer(rand::random(), placer)).await?;
+        let content = receive(&request, body, length, None, self.objects.writer(rand::random(), placer)).await?;
         let object = self.objects.put(&bucket, &input.key, content, stored, &condition).await?;
         let output = PutObjectOutput { e_tag: headers::etag(object.etag), ..Default::default() };
         Ok(S3Response::with_headers(output, checksum::to_headers(object.checksum.as_ref())))

@@ -20,14 +20,22 @@ impl Head {
         Self {
             last: Mutex::default(),
             sent: counter("ebb_node_sent_bytes_total", "Bytes that were asked of the node's segments."),
-            sequential: counter("ebb_node_sequential_bytes_total", "Those in reads that began where the last had ended."),
+            sequential: counter(
+                "ebb_node_sequential_bytes_total",
+                "Those in reads that began where the last had ended.",
+            ),
             seeks: counter("ebb_node_seeks_total", "Reads that began anywhere else."),
         }
     }
 
     pub fn count(&self, read: Extent) {
-        let follows = |last: Extent| last.segment == read.segment && last.end().abs_diff(read.offset) < PAYLOAD_BYTES as u64;
+        let follows =
+            |last: Extent| last.segment == read.segment && last.end().abs_diff(read.offset) < PAYLOAD_BYTES as u64;
         self.sent.inc_by(read.len);
-        if self.last.lock().replace(read).is_some_and(follows) { self.sequential.inc_by(read.len) } else { self.seeks.inc() }
+        if self.last.lock().replace(read).is_some_and(follows) {
+            self.sequential.inc_by(read.len)
+        } else {
+            self.seeks.inc()
+        }
     }
 }

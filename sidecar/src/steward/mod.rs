@@ -106,12 +106,22 @@ pub(crate) async fn run(node: Arc<Node>) {
                     engaged: Arc::default(),
                     spurned: Mutex::default(),
                 });
-                [tokio::spawn(group.clone().tend()), tokio::spawn(group.reclaim())].map(AbortOnDropHandle::new)
+                let tasks =
+                    [tokio::spawn(revive(group.clone(), Group::tend)), tokio::spawn(revive(group, Group::reclaim))];
+                tasks.map(AbortOnDropHandle::new)
             });
         }
         if maps.changed().await.is_err() {
             return;
         }
+    }
+}
+
+/// Starts `work` again if it panics: a node that still answers would never be replaced as the steward.
+async fn revive<F: Future<Output = ()> + Send + 'static>(group: Arc<Group>, work: fn(Arc<Group>) -> F) {
+    while let Err(error) = AbortOnDropHandle::new(tokio::spawn(work(group.clone()))).await {
+        group.count::<()>("steward", &Err(error.into()));
+        tokio::time::sleep(std::time::Duration::from_secs(5)).await;
     }
 }
 

@@ -2,9 +2,9 @@
 
 use std::convert::Infallible;
 use std::fs;
-use std::os::unix::net::UnixStream;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -78,7 +78,7 @@ async fn serve(FeedConfig { dir, tls_dir, assignment }: &FeedConfig) -> Result<(
     launcher.set_nonblocking(false)?;
 
     let Err(error) = work(&nodes, assignment, beside, &launcher).await;
-if let Error::Denied(_) = error { Ok(launcher.write_all(&[link::END])?) } else { Err(error) }
+    if let Error::Denied(_) = error { Ok(launcher.write_all(&[link::END])?) } else { Err(error) }
 }
 
 /// It ends with `Denied` when the job does.

@@ -72,8 +72,8 @@ fn connect(path: &Path) -> io::Result<UnixStream> {
 }
 
 fn start(command: &[OsString], stdin: OwnedFd, stdout: OwnedFd, key: &str) -> io::Result<Child> {
-let mut process = Command::new(&command[0]);
-process.envs(Some(("EBB_OBJECT_KEY", key)).filter(|_| !key.is_empty()));
+    let mut process = Command::new(&command[0]);
+    process.envs(Some(("EBB_OBJECT_KEY", key)).filter(|_| !key.is_empty()));
     process.args(&command[1..]).stdin(stdin).stdout(stdout).stderr(Stdio::piped()).process_group(0).spawn()
 }
 

@@ -18,7 +18,7 @@ pub(super) fn socket_path(dir: &Path) -> PathBuf {
 
 pub(super) enum Order {
     /// Start the command with this stdin and stdout, for the object with this key unless that is empty.
-Run(OwnedFd, OwnedFd, String),
+    Run(OwnedFd, OwnedFd, String),
     /// Kill the command if it still runs.
     Kill,
     /// The job needs this worker no more.
@@ -43,7 +43,7 @@ pub(super) fn send_run(mut socket: &UnixStream, pipes: [BorrowedFd; 2], key: &st
     let mut control = SendAncillaryBuffer::new(&mut space);
     control.push(SendAncillaryMessage::ScmRights(&pipes));
     sendmsg(socket, &[IoSlice::new(&[RUN])], &mut control, SendFlags::NOSIGNAL)?;
-socket.write_all(&[&(key.len() as u16).to_be_bytes(), key.as_bytes()].concat())
+    socket.write_all(&[&(key.len() as u16).to_be_bytes(), key.as_bytes()].concat())
 }
 
 fn receive_key(mut socket: &UnixStream) -> io::Result<String> {

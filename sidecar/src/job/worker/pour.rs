@@ -49,7 +49,8 @@ impl Slices {
         }
         let Some(opens) = self.next_piece() else { return Ok(None) };
         let opening = opens.ok_or(ErrorKind::BrokenPipe)?;
-        (self.left, self.end) = (opening.range.end - opening.range.start - self.current.len() as u64, opening.range.end);
+        (self.left, self.end) =
+            (opening.range.end - opening.range.start - self.current.len() as u64, opening.range.end);
         *self.position.lock() = (opening.key.clone(), opening.range.start);
         Ok(Some(opening))
     }
