@@ -10,7 +10,7 @@ export PATH := $(CACHE)/bin:$(PATH)
 E2E := cargo test --locked --workspace --test
 SCRIPTS := .ci/run e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
 
-.PHONY: test lint unit embedded kubernetes kubernetes-existing bench-memory bench-repair static image crds
+.PHONY: test lint unit embedded kubernetes kubernetes-existing bench-memory bench-repair bench-jobs static image crds
 .NOTPARALLEL:
 
 test: lint unit embedded kubernetes
@@ -48,6 +48,12 @@ bench-repair: static
 	e2e/cluster/install cluster
 	cargo build --locked --workspace --example repair
 	e2e/cluster/cluster run e2e/cluster/cluster exec $(CARGO_TARGET_DIR)/debug/examples/repair
+
+# FIGURES may name some of placement, stealing, disk, admission and check.
+bench-jobs: static
+	e2e/cluster/install aws
+	cargo build --locked --workspace --example jobs
+	$(CARGO_TARGET_DIR)/debug/examples/jobs $(FIGURES)
 
 # One file that needs no library, so that it runs in any image.
 static:

@@ -18,6 +18,8 @@ pub const RETIRED_LIFETIME: Duration = Duration::from_secs(5);
 /// How long a coordinator may be paused, and still not publish an object for a second time.
 const PUBLISHED_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// And how many resumes of its job it may sleep through.
+const FENCED_RESUMES: usize = 16;
 /// The most declared record starts in an object's own row.
 const INLINE_STARTS: usize = 64;
 
@@ -46,10 +48,12 @@ impl Retired {
 }
 
 /// The checks and writes by which `job` creates `key` once only, even if the object is deleted and a
-/// coordinator that was paused then tries again.
-pub fn publish_once(job: Uid, key: &str, now: Timestamp, txn: Txn) -> Txn {
-    let mark = rows::published(job).with(key);
-    Retired::Published(job).at(now + PUBLISHED_LIFETIME, txn.check(mark.clone(), None).put(mark, &super::Fence))
+/// coordinator that was paused then tries again. After each of its `resumes` it may do so anew.
+pub fn publish_once(job: Uid, resumes: u32, key: &str, now: Timestamp, txn: Txn) -> Txn {
+    let mark = |resumes: u32| rows::published(job).with(resumes.to_be_bytes()).with(key);
+    let txn = txn.check(mark(resumes), None);
+    let txn = (0..=resumes).rev().take(FENCED_RESUMES).fold(txn, |txn, it| txn.put(mark(it), &super::Fence));
+    Retired::Published(job).at(now + PUBLISHED_LIFETIME, txn)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

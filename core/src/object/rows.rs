@@ -10,7 +10,7 @@
 //! | Part | upload id, number | its object's | [`Part`](super::Part) |
 //! | Usage | bucket id | one in each shard | [`Totals`](crate::meta::Totals) |
 //! | BucketFence | bucket id | one in each shard | [`Fence`](super::Fence) |
-//! | Published | job id, key | its object's | [`Fence`](super::Fence) |
+//! | Published | job id, resumes, key | its object's | [`Fence`](super::Fence) |
 //! | Retired | when it is due, id | that of what it names | [`Retired`](super::Retired) |
 
 use crate::id::Uid;

@@ -122,6 +122,8 @@ fn text_in_any_coding_gives_the_same_records_or_names_the_cause() {
     assert_fault(LINES, &whole[..whole.len() - 3], "gzip stream is bad");
     assert_fault(LINES, &utf16("a,b\n1,2\n", u16::to_le_bytes), "no byte-order mark");
     assert_fault(LINES, &objects[1][..objects[1].len() - 1], "ends within a character");
+    assert_fault(CSV, &gzip(("\r".repeat(300_000) + "x\n").as_bytes()), "its header has over 64 KiB");
+    assert_fault(CSV, &gzip("\n".repeat(300_000).as_bytes()), "its header has over 64 KiB");
     assert_fault(LINES, b"a\rb\rc\r", "carriage returns alone");
     assert_fault(LINES, b"\xfd7zXZ\0\0\x04", "xz");
     let raw = Format { decompress: false, ..Format::of(Shape::Object) };

@@ -89,7 +89,8 @@ impl<R: BufRead> Text<R> {
         let mut header = Vec::new();
         loop {
             let goes_on = self.step(&mut header)?;
-            if header.len() > MAX_HEADER_BYTES {
+            // Blank lines and carriage returns count too, or a small compressed object could hold any number.
+            if header.len() > MAX_HEADER_BYTES || self.position > 2 * MAX_HEADER_BYTES as u64 {
                 return Err(fault("its header has over 64 KiB"));
             } else if header == b"\n" {
                 header.clear();

@@ -36,11 +36,7 @@ fn csv_rows_come_whole_after_one_header_however_they_were_saved_and_uploaded() {
         "import csv, sys\nfor row in csv.DictReader(sys.stdin, delimiter=';'): print(row['id'], len(row['text']))";
     let expected = String::from_iter((0..28_000).map(|id| format!("{id} 800\n")));
     for name in ["first", "again"] {
-        site.apply(&job(
-            name,
-            "",
-            json!({"command": ["python3", "-c", script], "commitInterval": "300ms", "workers": 4}),
-        ));
+        site.apply(&job(name, "", json!({"command": ["python3", "-c", script], "workers": 4})));
         assert!(assert_output(&site, name, &expected)["status"]["blocks"]["total"].as_u64() > Some(400));
     }
     assert!(s3.get("small-0").expect(200).body == small[0]);

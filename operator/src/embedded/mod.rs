@@ -50,7 +50,8 @@ async fn control<K: Controlled>(context: &Arc<Context<Embedded>>) {
         steps.retain(|name, step| seen.contains_key(name) || !step.is_finished());
         for resource in resources {
             let (name, meta) = (resource.name_any(), resource.meta());
-            let version = Some((meta.uid.clone(), meta.generation, meta.deletion_timestamp.is_some()));
+            let version =
+                Some((meta.uid.clone(), meta.generation, meta.annotations.clone(), meta.deletion_timestamp.is_some()));
             let (known, due) = seen.entry(name.clone()).or_insert((None, None));
             if steps.get(&name).is_some_and(|step| !step.is_finished()) {
                 continue;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use ebb_core::format::Record;
 use ebb_core::id::{NodeId, Uid};
-use ebb_core::job::ledger::{BadObject, Counter, Failure, Job, Ledger, Phase};
+use ebb_core::job::ledger::{BadObject, Counter, Failure, Job, Ledger, Phase, Place};
 use ebb_core::job::{MAX_BAD_OBJECTS, Terms};
 use ebb_core::meta::{Span, Totals};
 use ebb_core::pool::PoolMap;
@@ -109,6 +109,8 @@ impl Jobs {
             // An object is rejected before its split is committed, so by now all bad ones are known.
             Phase::Running if self.is_done(ledger, &job).await? => {
                 if self.bad_objects(ledger).await?.len() <= call.terms.max_bad_objects.into() {
+                    let job = Job { phase: Phase::Publishing(None), ..job };
+                    let version = self.store(ledger, ledger.during(version), &job).await?;
                     self.publish(ledger, version, job, None).await?;
                 }
             }
@@ -127,8 +129,15 @@ impl Jobs {
         if let Phase::Stopped(phase) = job.phase {
             job.phase = *phase;
         }
-        if !self.is_done(ledger, &job).await? {
-            self.require_empty(&job.output).await?;
+        match job.phase {
+            // Its own parts may be there, or may have been deleted since. Another job may have completed there.
+            Phase::Publishing(_) => {
+                job.phase = Phase::Publishing(None);
+                self.require_empty(&Place { prefix: format!("{}_SUCCESS", job.output.prefix), ..job.output.clone() })
+                    .await?;
+            }
+            Phase::Complete => {}
+            _ => self.require_empty(&job.output).await?,
         }
         job.resumes = terms.resumes;
         let txn = ledger.during(version).delete(ledger.failure()).delete(ledger.counter(Counter::Failures));

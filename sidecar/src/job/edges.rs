@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use ebb_core::extent::{Extent, slice};
+use ebb_core::job::health::{Condition, condition, is_beyond_help};
 use ebb_core::job::ledger::Job;
 use ebb_core::object::Object;
 use ebb_core::object::rows::Shelf;
@@ -10,6 +12,7 @@ use ebb_core::records::{Bookmark, Cuts, Format, OTHER_HEADER, Placer, Scanner, c
 use futures::TryStreamExt;
 
 use super::Jobs;
+use crate::blocks::Reading;
 use crate::{Error, Result};
 
 /// A read after a skip is short, and each that follows it is twice as long, up to the longest.
@@ -44,11 +47,8 @@ impl Jobs {
             step = if skipped > step { READ_BYTES.start } else { READ_BYTES.end.min(2 * step) };
             at += skipped;
             for extent in slice(extents, at..at + step) {
-                match self.node.blocks.read(extent).await {
-                    Ok(bytes) => placer.push_all(&bytes),
-                    Err(Error::Damaged(_)) => return Ok(None),
-                    Err(error) => return Err(error),
-                }
+                let Some(bytes) = self.read_unless_lost(extent).await? else { return Ok(None) };
+                placer.push_all(&bytes);
             }
             at += step;
         }
@@ -62,12 +62,29 @@ impl Jobs {
         if !job.format.shape.has_header() || (job.header.is_some() && !is_cut) {
             return Ok(None);
         }
-        let head = self.objects.read(&Shelf::of(job.input.bucket, key), &object.layout, 0..object.size.min(HEAD_BYTES));
-        let head = match head.try_collect::<Vec<_>>().await.map_err(Error::from) {
-            Err(Error::Damaged(_)) => return Ok(None),
-            pieces => pieces?.concat(),
-        };
+        let (shelf, mut head) = (Shelf::of(job.input.bucket, key), Vec::new());
+        let mut extents = self.objects.extents(&shelf, &object.layout, 0..object.size.min(HEAD_BYTES));
+        while let Some(extent) = extents.try_next().await? {
+            let Some(bytes) = self.read_unless_lost(extent).await? else { return Ok(None) };
+            head.extend_from_slice(&bytes);
+        }
         let Ok(Some(own)) = csv_header(job.format, &head[..]) else { return Ok(None) };
         Ok((*job.header.get_or_insert_with(|| own.clone()) != own).then_some(OTHER_HEADER))
+    }
+
+    /// Planning goes on past what is lost, so that the check of the input can name it.
+    async fn read_unless_lost(&self, extent: Extent) -> Result<Option<Bytes>> {
+        let (blocks, map) = (&self.node.blocks, self.node.map());
+        let read = async {
+            let (stored, location) = blocks.locate(extent).await?;
+            if condition(&map, &location) == Condition::Hopeless && is_beyond_help(&map, &location) {
+                return Ok(blocks.fetch(&location, stored, Reading::UPKEEP).await.ok());
+            }
+            blocks.read(extent).await.map(Some)
+        };
+        match read.await {
+            Err(Error::Damaged(_)) => Ok(None),
+            read => read,
+        }
     }
 }

@@ -78,7 +78,7 @@ impl Jobs {
         let (entries, more) = self.objects.list(job.input.bucket, &job.input.prefix, after, OBJECTS_PER_STEP).await?;
         let fresh = |object| Within { object, edge: 0, shelved: (0, Scanner::new(job.format)) };
         let mut objects: VecDeque<_> = entries.into_iter().map(|entry| (entry.key, fresh(entry.object))).collect();
-        // An object that took more than one step goes on as it was then, even if it has been replaced.
+        // An object that took more than one step goes on as it was then, for as long as its parts are there.
         if let Some((key, Some(within))) = cursor {
             objects.push_front((key, *within));
         }
@@ -144,8 +144,10 @@ impl Jobs {
             let (own, is_new) = (step.ledger.shelf(), range.start >= at.shelved.0);
             let shelf = if is_new { Shelf::of(step.job.input.bucket, key) } else { own.clone() };
             let row = shelf.part(parts.upload, number);
-            let (version, mut part) = (self.node.meta.record::<Part>(shelf.route, row.clone()).await?)
-                .ok_or_else(|| Error::Invalid(format!("{key:?} was replaced while the input was listed")))?;
+            let Some((version, mut part)) = self.node.meta.record::<Part>(shelf.route, row.clone()).await? else {
+                step.reject(key, "it was replaced or deleted while the input was being fixed");
+                break;
+            };
             if is_new {
                 step.pin.add(part.content.extents.iter().copied());
                 let (stored, extents) = (part.content.cuts.take(), &part.content.extents);

@@ -69,7 +69,7 @@ impl Jobs {
         let fatal = |what| Err(Error::Invalid(format!("cannot publish s3://{}/{key}: {what}", job.output.name)));
         let published = match bucket {
             Ok(bucket) if bucket.id == job.output.bucket => {
-                self.objects.publish(ledger.0, &bucket, &key, content).await
+                self.objects.publish(ledger.0, job.resumes, &bucket, &key, content).await
             }
             Ok(bucket) => Err(Refusal::NoSuchBucket(bucket.name).into()),
             Err(error) => Err(error),

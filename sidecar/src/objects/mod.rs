@@ -148,12 +148,15 @@ impl Objects {
         Ok(object)
     }
 
-    /// Creates `key` for `job`, unless that has done so before.
-    pub async fn publish(&self, job: Uid, bucket: &Bucket, key: &str, content: Content) -> Result<()> {
+    /// Creates `key` for `job`, unless that has done so since the last of its `resumes`.
+    pub async fn publish(&self, job: Uid, resumes: u32, bucket: &Bucket, key: &str, content: Content) -> Result<()> {
         let (identity, pin) = ((content.etag, content.size), Pin::new(&self.node));
         pin.add(content.extents.iter().copied());
         let (object, txn) = Object::of(content, Headers::default(), new_uid(), now());
-        match self.replace(bucket, key, &object, &Condition::ABSENT, publish_once(job, key, now(), txn), &pin).await {
+        match self
+            .replace(bucket, key, &object, &Condition::ABSENT, publish_once(job, resumes, key, now(), txn), &pin)
+            .await
+        {
             Err(taken @ Error::Refused(Refusal::PreconditionFailed)) => match self.stat(bucket, key).await? {
                 Some(Entry { object, .. }) if (object.etag, object.size) == identity => Ok(()),
                 _ => Err(taken),

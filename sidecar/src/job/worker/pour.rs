@@ -16,8 +16,16 @@ use crate::job::calls::{Briefing, Opening, Piece, Rejection};
 const HOLD_BYTES: usize = 4 << 20;
 const WRITE_BYTES: usize = 64 << 10;
 
-/// The object and the offset that were last taken for the command.
-pub(super) type Position = Arc<Mutex<(String, u64)>>;
+/// What was last taken for the command.
+#[derive(Clone, Default)]
+pub(super) struct Reached {
+    pub key: String,
+    pub offset: u64,
+    /// The fault in a slice of which the command has had some.
+    pub spoiled: Option<Rejection>,
+}
+
+pub(super) type Position = Arc<Mutex<Reached>>;
 
 /// The bytes of one slice after another.
 struct Slices {
@@ -51,7 +59,7 @@ impl Slices {
         let opening = opens.ok_or(ErrorKind::BrokenPipe)?;
         (self.left, self.end) =
             (opening.range.end - opening.range.start - self.current.len() as u64, opening.range.end);
-        *self.position.lock() = (opening.key.clone(), opening.range.start);
+        *self.position.lock() = Reached { key: opening.key.clone(), offset: opening.range.start, spoiled: None };
         Ok(Some(opening))
     }
 }
@@ -61,7 +69,7 @@ impl BufRead for Slices {
         if self.current.is_empty() && self.left > 0 {
             // A slice breaks off when the run is given up, or when it is rejected while it is being read.
             let Some(None) = self.next_piece() else { return Err(ErrorKind::BrokenPipe.into()) };
-            self.position.lock().1 = self.end - self.left;
+            self.position.lock().offset = self.end - self.left;
             self.left -= self.current.len() as u64;
         }
         Ok(&self.current)
@@ -97,8 +105,8 @@ impl<W: Write> Write for Gate<W> {
     }
 }
 
-/// Gives the pipe back, still open, if the command has been given only whole records. Each slice that does
-/// not hold such goes to `rejections`.
+/// Gives the pipe back, still open, if the command has been given only whole records. A faulty slice that
+/// has been kept from it goes to `rejections`.
 pub(super) fn pour(
     Briefing { format, header, .. }: Briefing,
     replies: mpsc::Receiver<Reply>,
@@ -117,8 +125,12 @@ pub(super) fn pour(
             Ok(()) => gate.flush()?,
             Err(error) if error.kind() == ErrorKind::BrokenPipe => return Err(error),
             Err(error) => {
-                let _ = rejections.send(Rejection { split, slice, cause: error.to_string() });
-                gate.held.ok_or(error)?;
+                let rejection = Rejection { split, slice, cause: error.to_string() };
+                if gate.held.is_none() {
+                    slices.position.lock().spoiled = Some(rejection);
+                    return Err(error);
+                }
+                let _ = rejections.send(rejection);
             }
         }
         if slices.pieces.is_empty() {

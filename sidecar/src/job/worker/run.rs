@@ -17,7 +17,7 @@ use tokio::task::spawn_blocking;
 use super::feeder::Assignment;
 use super::link::{self, Exit};
 use super::nodes::Nodes;
-use super::pour::{Position, pour};
+use super::pour::{Position, Reached, pour};
 use super::supply::{Claim, Halt, Reply, Supply};
 use crate::job::calls::{Ask, Briefing, WriteOutput};
 use crate::{Error, Result};
@@ -91,7 +91,7 @@ impl<'a> Attempt<'a> {
             return Ok(has_splits.then_some(Ask::Commit { output: empty, local_bytes: 0 }));
         };
         let key = first.0.first().and_then(|piece| piece.opens.as_ref()).map_or("", |opening| &opening.key);
-        self.position.lock().0 = key.into();
+        self.position.lock().key = key.into();
         let ((stdin, input), (output, stdout)) = (std::io::pipe()?, std::io::pipe()?);
         let _ = rustix::pipe::fcntl_setpipe_size(&input, PIPE_BYTES);
         link::send_run(launcher, [stdin.as_fd(), stdout.as_fd()], if self.is_per_object() { key } else { "" })?;
@@ -99,7 +99,12 @@ impl<'a> Attempt<'a> {
         let (socket, output) = (launcher.try_clone()?, pipe::Receiver::from_owned_fd(output.into())?);
         let exit = exit.insert(futures::future::maybe_done(spawn_blocking(move || link::receive_exit(&socket))));
         let fed = self.await_exit(self.feed(first, &mut supply, input), stdin, exit);
-        let ((), output) = tokio::try_join!(fed, self.collect(output, empty))?;
+        let ran = tokio::try_join!(fed, self.collect(output, empty));
+        let spoiled = self.position.lock().spoiled.take();
+        if let Some(rejection) = spoiled {
+            return self.claim.ask(Ask::Reject(rejection)).await.and(Err(Halt::Lost));
+        }
+        let ((), output) = ran?;
         Ok(Some(Ask::Commit { output, local_bytes: supply.local_bytes }))
     }
 
@@ -128,7 +133,7 @@ impl<'a> Attempt<'a> {
             false => "",
         };
         let stderr = if stderr.is_empty() { String::new() } else { format!("; its stderr ends: {stderr}") };
-        let ((key, offset), bucket) = (self.position.lock().clone(), &self.briefing.bucket);
+        let (Reached { key, offset, .. }, bucket) = (self.position.lock().clone(), &self.briefing.bucket);
         Err(Halt::Failed(format!("{description}{early}, near s3://{bucket}/{key} at byte {offset}{stderr}")))
     }
 
