@@ -20,11 +20,10 @@ pub fn place_workers(
     let count = wanted.map_or_else(|| cores.keys().map(usable).sum::<i64>().max(1), i64::from).min(splits);
     let mut placed = BTreeMap::<NodeId, u32>::new();
     for _ in 0..count {
-        // Each goes where it would have the most bytes to itself.
+        // Each goes where it would have a core, and then the most bytes, to itself.
         let best = cores.keys().max_by_key(|node| {
             let workers = i64::from(placed.get(node).copied().unwrap_or(0));
-            let room = if wanted.is_some() { share(node).count } else { usable(node) };
-            (workers < room, share(node).bytes / (workers + 1), -workers)
+            (workers < usable(node), workers < share(node).count, share(node).bytes / (workers + 1), -workers)
         });
         let Some(&node) = best else { break };
         *placed.entry(node).or_default() += 1;
@@ -60,7 +59,7 @@ mod tests {
 
     #[test]
     fn workers_follow_the_bytes() {
-        assert_eq!(place(&[60, 20, 0], &[0, 1, 2], Some(4)), [(0, 3), (1, 1)]);
+        assert_eq!(place(&[60, 20, 0], &[0, 1, 2], Some(6)), [(0, 4), (1, 2)]);
         assert_eq!(place(&[60, 1, 0], &[0, 1, 2], None), [(0, 2), (1, 1)]);
         assert_eq!(place(&[2, 1], &[0, 1], Some(8)), [(0, 2), (1, 1)]);
     }

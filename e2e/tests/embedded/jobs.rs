@@ -2,7 +2,7 @@ use std::fs;
 
 use ebb_e2e::embedded::Embedded;
 use ebb_e2e::job::{assert_failure, assert_output, job};
-use ebb_e2e::shell::{Run, signal, until};
+use ebb_e2e::shell::{Run, repository, signal, until};
 use ebb_e2e::site::{Site, condition, nodes, text};
 use rustix::process::Signal;
 use serde_json::json;
@@ -142,7 +142,10 @@ fn jobs_chain_suspend_and_expire() {
         &String::from_iter(lines.split_inclusive('\n').filter(|line| line.contains("99999"))),
     );
 
-    site.apply(&job("brief", "wc -l", json!({"ttlSecondsAfterFinished": 0})));
+    site.ebb(&["run", "-f"]).arg(repository().join("examples/word-count.yaml")).ok();
+assert_output(&site, "words", &lines.replace('\n', " 1\n"));
+
+site.apply(&job("brief", "wc -l", json!({"ttlSecondsAfterFinished": 0})));
     until("it has gone", || {
         if site.ebb(&["status", "job/brief"]).finish(b"").status.success() { Err("it has not") } else { Ok(()) }
     });

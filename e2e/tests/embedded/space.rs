@@ -1,5 +1,5 @@
 use std::fs;
-use std::io::{Read, Write};
+use std::io::Write;
 
 use ebb_e2e::embedded::{Embedded, pid};
 use ebb_e2e::s3::{Client, begin, finish, pattern, request};
@@ -65,9 +65,8 @@ fn slow_writers_and_readers_outlast_a_compaction_and_a_key_deleted_during_it_sta
     (0..200).for_each(|number| drop(s3.put(&number.to_string(), small(number)).expect(200)));
     let long = pattern(2, 30_000_000);
     s3.put("long", &long).expect(200);
-    let (pool, mut reader, mut first) =
-        (site.encode(), begin("GET", &s3.url("GET", "long", &[]), &[], 0).unwrap(), [0; 1]);
-    reader.read_exact(&mut first).unwrap();
+    let (pool, reader, mut first) = (site.encode(), begin("GET", &s3.url("GET", "long", &[]), &[], 0).unwrap(), [0; 1]);
+    reader.peek(&mut first).unwrap();
     let before = stored(&site, &pool);
 
     delete(&s3, "long");
