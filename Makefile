@@ -11,9 +11,11 @@ E2E := cargo test --locked --workspace --test
 SCRIPTS := .ci/run e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
 
 .PHONY: test lint unit embedded kubernetes kubernetes-existing bench-memory bench-repair bench-jobs static image crds
-.NOTPARALLEL:
-
-test: lint unit embedded kubernetes
+# The Kubernetes tests mostly wait, so the others run beside them.
+test: static
+	e2e/cluster/install linters aws bmcs prometheus cluster
+	cargo test --locked --workspace --no-run
+	$(MAKE) --jobs 2 --output-sync=target --assume-old=static kubernetes embedded unit lint
 
 lint:
 	e2e/cluster/install linters
@@ -29,7 +31,7 @@ unit:
 
 embedded: static
 	e2e/cluster/install aws bmcs prometheus
-	$(E2E) embedded -- --test-threads 5
+	$(E2E) embedded -- --test-threads 4
 
 kubernetes: static
 	e2e/cluster/install cluster bmcs prometheus

@@ -14,7 +14,7 @@ use crate::shell::Run;
 
 const MAX_SMALL_BYTES: u64 = 256 << 10;
 
-/// Text is under `text/`, and compressed and other binary files under `other/`.
+/// Text that a job passes on unchanged is under `text/`, and compressed and other binary files under `other/`.
 pub struct Corpus(TempDir);
 
 impl Corpus {
@@ -30,7 +30,11 @@ impl Corpus {
         assert_eq!(files.len(), small_files, "this system has too few files to test with");
         for file in files {
             let bytes = fs::read(file.path()).unwrap();
-            let kind = if str::from_utf8(&bytes).is_ok_and(|text| !text.contains('\0')) { "text" } else { "other" };
+            let kind = if str::from_utf8(&bytes).is_ok_and(|text| !text.contains(['\0', '\r', '\u{feff}'])) {
+                "text"
+            } else {
+                "other"
+            };
             let path = corpus.dir().join(kind).join(file.path().strip_prefix("/usr").unwrap());
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, bytes).unwrap();

@@ -143,9 +143,9 @@ fn jobs_chain_suspend_and_expire() {
     );
 
     site.ebb(&["run", "-f"]).arg(repository().join("examples/word-count.yaml")).ok();
-assert_output(&site, "words", &lines.replace('\n', " 1\n"));
+    assert_output(&site, "words", &lines.replace('\n', " 1\n"));
 
-site.apply(&job("brief", "wc -l", json!({"ttlSecondsAfterFinished": 0})));
+    site.apply(&job("brief", "wc -l", json!({"ttlSecondsAfterFinished": 0})));
     until("it has gone", || {
         if site.ebb(&["status", "job/brief"]).finish(b"").status.success() { Err("it has not") } else { Ok(()) }
     });

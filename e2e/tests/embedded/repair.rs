@@ -220,12 +220,16 @@ fn a_scrub_finds_rot_that_nobody_reads_and_fsck_names_its_objects() {
     );
 
     site.until("pool/lake", "lets parity sleep", |it| it["status"]["awake"] == "4/6");
-    rotten.extend(
-        files[5].iter().chain(files[1].iter().filter(|it| it.file_name() != staged.unwrap().file_name())).map(rot),
-    );
+    // The wake may have encoded what was staged, and a later one may merge short stripes.
+    let is_striped =
+        |path: &&PathBuf| files.iter().flatten().filter(|it| it.file_name() == path.file_name()).count() == 1;
+    rotten.extend(files[5].iter().chain(&files[1]).filter(|path| is_striped(path) && path.exists()).map(rot));
     site.set("repair", "scrubInterval", json!("5s"));
     site.set("repair", "maxDeferral", json!("1s"));
-    until_true("every file is mended", || rotten.iter().all(|(path, sound)| fs::read(path).unwrap() == *sound));
+    until_true("every file is mended", || {
+        rotten.iter().all(|(path, sound)| fs::read(path).ok().is_none_or(|it| it == *sound))
+    });
+    assert!(rotten.iter().filter(|(path, _)| path.exists()).count() >= 2);
     site.set("repair", "scrubInterval", json!("1h"));
     assert!(
         site.at_rest()["status"]["repair"]["verifiedSince"].as_str()
