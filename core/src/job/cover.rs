@@ -91,7 +91,7 @@ pub fn primary(
 }
 
 /// Only the nodes that keep the most are weighed as the primary.
-const MAX_CANDIDATES: usize = 8;
+const MAX_CANDIDATES: usize = 64;
 
 #[cfg(test)]
 mod tests {
