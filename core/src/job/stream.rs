@@ -15,8 +15,8 @@ use crate::page::padded;
 pub const LONGEST_TURN_BYTES: u64 = 64 << 20;
 /// A turn's first read is short, since a worker waits for it.
 const FIRST_READ_BYTES: u64 = 256 << 10;
-/// With their checksums, these are whole pages and just under 4 MiB.
-pub const READ_BYTES: u64 = 1022 * crate::page::PAYLOAD_BYTES as u64;
+/// With their checksums, these are whole pages, just under 4 MiB, and four requests to a disk.
+pub const READ_BYTES: u64 = 1008 * crate::page::PAYLOAD_BYTES as u64;
 const WARM_RANGES: usize = 32;
 
 /// Bytes of a file that a job waits for, and the offset up to which it will want those after them.

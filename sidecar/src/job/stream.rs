@@ -1,5 +1,7 @@
 //! The stream manager: the one reader of this node's disk for all jobs.
 
+use std::fs::File;
+use std::num::NonZero;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +9,9 @@ use bytes::Bytes;
 use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
 use ebb_core::job::stream::{Buffer, Demand, Turn};
+use ebb_core::page;
 use parking_lot::Mutex;
+use rustix::fs::{Advice, fadvise};
 use prometheus::IntGauge;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, oneshot};
@@ -20,6 +24,8 @@ use crate::{Node, Result};
 
 /// The buffer is freed when nobody has used it for this long.
 const IDLE: Duration = Duration::from_secs(5);
+
+const REQUEST_BYTES: u64 = 252 * page::PAGE_BYTES as u64;
 
 /// The reply's body is the bytes that are demanded.
 #[derive(Serialize, Deserialize)]
@@ -119,11 +125,14 @@ impl Streams {
 
     async fn serve(&self, mut turn: Turn) -> Result<()> {
         let path = self.node.files.path(turn.rest.segment);
-        let size = ebb_core::page::capacity(spawn_blocking(|| std::fs::metadata(path)).await??.len());
+        let open = || File::open(path).and_then(|file| Ok((page::capacity(file.metadata()?.len()), Arc::new(file))));
+let (size, file) = spawn_blocking(open).await??;
         loop {
             let Some(extent) = self.shared.lock().buffer.next_read(&mut turn, size) else { return Ok(()) };
-            let bytes = self.node.blocks.read_from(self.node.id, extent, Purpose::Users).await?;
-            let Shared { buffer, waiting } = &mut *self.shared.lock();
+            let (file, meter) = (file.clone(), self.node.meter.clone());
+spawn_blocking(move || meter.disk(Purpose::Users, 0, || request(&file, extent))).await?;
+let bytes = self.node.blocks.read_from(self.node.id, extent, Purpose::Users).await?;
+let Shared { buffer, waiting } = &mut *self.shared.lock();
             buffer.add(turn.job, extent, bytes, self.capacity());
             self.held.set(buffer.held() as i64);
             for (demand, sender) in std::mem::take(waiting) {
@@ -133,6 +142,15 @@ impl Streams {
                 }
             }
         }
+    }
+}
+
+/// Asks for the pages of `extent` in requests of a size that disks take whole. The kernel's own read-ahead makes
+/// larger ones, and where memory is fragmented splits each into a full request and a tiny one.
+fn request(file: &File, extent: Extent) {
+    let range = page::file_range(extent.offset..extent.end());
+    for start in range.clone().step_by(REQUEST_BYTES as usize) {
+        let _ = fadvise(file, start, NonZero::new(REQUEST_BYTES.min(range.end - start)), Advice::WillNeed);
     }
 }
 
