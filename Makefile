@@ -8,14 +8,17 @@ export EBB_BINARY := $(CARGO_TARGET_DIR)/release/ebb
 export PATH := $(CACHE)/bin:$(PATH)
 
 E2E := cargo test --locked --workspace --test
+PYTHON := $(CACHE)/python/bin
+DIST := $(CACHE)/dist
 SCRIPTS := .ci/run e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
 
 .PHONY: test lint unit embedded kubernetes kubernetes-existing bench-memory bench-repair bench-jobs static image crds
+.PHONY: spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
-test: static
-	e2e/cluster/install linters aws bmcs prometheus cluster
+test: dist
+	e2e/cluster/install linters aws bmcs prometheus tools cluster
 	cargo test --locked --workspace --no-run
-	$(MAKE) --jobs 2 --output-sync=target --assume-old=static kubernetes embedded unit lint
+	$(MAKE) --jobs 2 --output-sync=target --assume-old=dist kubernetes embedded unit lint
 
 lint:
 	e2e/cluster/install linters
@@ -23,22 +26,35 @@ lint:
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	shellcheck $(SCRIPTS)
 	helm lint --strict charts/ebb
+	$(PYTHON)/ruff format --no-cache --check .
+	$(PYTHON)/ruff check --no-cache .
+	$(PYTHON)/mypy --strict --cache-dir $(CACHE)/mypy charts/dashboards.py
+	$(PYTHON)/python charts/dashboards.py --check
 	test -z "$$(gofmt -l e2e/cluster/coredns)"
 	e2e/cluster/install vet
 
 unit:
 	cargo test --locked --workspace --lib --bins
 
-embedded: static
-	e2e/cluster/install aws bmcs prometheus
+embedded: dist
+	e2e/cluster/install clients bmcs prometheus tools
 	$(E2E) embedded -- --test-threads 4
 
-kubernetes: static
-	e2e/cluster/install cluster bmcs prometheus
+kubernetes: dist
+	e2e/cluster/install cluster bmcs prometheus tools
 	e2e/cluster/cluster run $(E2E) kubernetes -- --test-threads 1
 
+spark: static
+	e2e/cluster/install spark
+	$(E2E) embedded -- --ignored clients::spark
+
+# Installs the last commit as a user would, and runs the main job away from the checkout.
+from-git:
+	cargo install --locked --force --git file://$(CURDIR) --root $(CACHE)/from-git ebb
+	cd / && $(CACHE)/from-git/bin/ebb demo
+
 # On the cluster in KUBECONFIG, which must be able to pull IMAGE. See docs/testing.md.
-kubernetes-existing: static
+kubernetes-existing: dist
 	e2e/cluster/install clients
 	EBB_TEST_IMAGE=$(IMAGE) $(E2E) kubernetes -- --test-threads 1 --exact story::the_story
 
@@ -46,7 +62,7 @@ bench-memory: static
 	cargo build --locked --workspace --example memory
 	$(CARGO_TARGET_DIR)/debug/examples/memory
 
-bench-repair: static
+bench-repair: dist
 	e2e/cluster/install cluster
 	cargo build --locked --workspace --example repair
 	e2e/cluster/cluster run e2e/cluster/cluster exec $(CARGO_TARGET_DIR)/debug/examples/repair
@@ -61,9 +77,26 @@ bench-jobs: static
 static:
 	cargo rustc --locked --release --package ebb --bin ebb -- -C target-feature=+crt-static
 
+# The release: ebb.tar.gz with the program, its examples and its docs, and ebb.tgz, the chart.
+dist: static
+	e2e/cluster/install helm
+	rm -rf $(DIST) && mkdir -p $(DIST)/ebb
+	cp -r $(EBB_BINARY) LICENSE README.md docs examples $(DIST)/ebb
+	ln -s ebb $(DIST)/ebb/kubectl-ebb
+	tar -C $(DIST) -czf $(DIST)/ebb.tar.gz ebb
+	helm package charts/ebb --destination $(DIST) && mv $(DIST)/ebb-*.tgz $(DIST)/ebb.tgz
+
+dashboards:
+	e2e/cluster/install python
+	$(PYTHON)/python charts/dashboards.py
+
+metrics: dist
+	e2e/cluster/install cluster prometheus tools
+	EBB_UPDATE_DOCS=1 e2e/cluster/cluster run $(E2E) kubernetes -- --exact story::the_story
+
 image:
 	docker build --tag $(IMAGE) .
 
 crds:
 	cargo build --workspace --example generate
-	$(CARGO_TARGET_DIR)/debug/examples/generate crds charts/ebb/files
+	$(CARGO_TARGET_DIR)/debug/examples/generate

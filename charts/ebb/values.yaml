@@ -25,3 +25,19 @@ tolerations: []
 affinity: {}
 podAnnotations: {}
 priorityClassName: ""
+
+# These need the Prometheus Operator's resource definitions.
+monitoring:
+  podMonitors: false
+  alerts: false
+  # What your Prometheus selects them by, such as {release: kube-prometheus-stack}.
+  labels: {}
+  # Where you serve docs/runbook.md, for the alerts' links.
+  runbookUrl: docs/runbook.md
+
+# A ConfigMap for Grafana's sidecar.
+dashboards:
+  enabled: true
+  # The default is the release's.
+  namespace: ""
+  labels: {grafana_dashboard: "1"}

@@ -3,7 +3,7 @@
 use std::io::{Write, stdout};
 
 use anyhow::Result;
-use ebb_operator::names::{ACCESS_KEY_ID, ENDPOINT_URL, REGION, SECRET_ACCESS_KEY};
+use ebb_operator::names::{ACCESS_KEY_ID, ENDPOINT_URL, HADOOP_USER_NAME, REGION, SECRET_ACCESS_KEY};
 
 use crate::session::{Reach, Session, endpoint};
 use crate::status::Output;
@@ -27,15 +27,17 @@ impl Arguments {
         };
         let (pool, key) = session.key(dataset).await?;
         let url = if self.forward { session.resources.connect(&pool).await? } else { endpoint(&pool)? };
-        let variables = [
+        let token = pool.spec.webhdfs.enabled.then(|| ebb_sidecar::webhdfs::token(&key));
+let mut variables = vec![
             (ENDPOINT_URL, &*url),
             (ACCESS_KEY_ID, &key.id),
             (SECRET_ACCESS_KEY, &key.secret),
             ("AWS_REGION", REGION),
             ("AWS_DEFAULT_REGION", REGION),
         ];
-        if self.output.is_json() {
-            Output::json(&std::collections::BTreeMap::from(variables))?;
+        variables.extend(token.as_deref().map(|token| (HADOOP_USER_NAME, token)));
+if self.output.is_json() {
+            Output::json(&std::collections::BTreeMap::from_iter(variables))?;
         } else {
             variables.iter().try_for_each(|(name, value)| writeln!(stdout(), "export {name}={}", quote(value)))?;
         }

@@ -6,6 +6,7 @@ mod demo;
 mod env;
 mod forward;
 mod power;
+mod probe;
 mod progress;
 mod repair;
 mod run;
@@ -18,7 +19,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use ebb_operator::{embedded, kubernetes};
 use ebb_sidecar::job::worker;
 use tracing_subscriber::EnvFilter;
@@ -45,7 +46,11 @@ enum Command {
     Plan(power::Plan),
     #[command(flatten)]
     Client(Client),
-    /// Run the Kubernetes operator
+    /// Print a shell's completions, as in `source <(ebb completions bash)`
+Completions { shell: clap_complete::Shell },
+#[command(hide = true)]
+Probe { service: String },
+/// Run the Kubernetes operator
     Operator(kubernetes::Config),
     /// Run one storage node
     Sidecar(ebb_sidecar::Config),
@@ -123,7 +128,13 @@ fn start(Arguments { command, target }: Arguments) -> Result<()> {
         Command::Worker(Worker::Feed(config)) => in_child(worker::feed(config)),
         Command::Sidecar(config) => in_child(ebb_sidecar::run(config)),
         Command::Operator(config) => block_on(kubernetes::run(config)),
-        Command::Plan(arguments) => arguments.run(),
+        Command::Completions { shell } => {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "ebb", &mut script);
+    Ok(std::io::Write::write_all(&mut std::io::stdout(), &script)?)
+}
+Command::Probe { service } => probe::run(&service),
+Command::Plan(arguments) => arguments.run(),
         Command::Demo(arguments) => block_on(arguments.run()),
         Command::Up(arguments) => block_on(arguments.run(&target)),
         Command::Client(command) => block_on(async {

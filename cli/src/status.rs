@@ -3,7 +3,7 @@
 use std::io::{Write, stdout};
 
 use anyhow::Result;
-use ebb_crds::{DataJob, Dataset, Kind, StoragePool};
+use ebb_crds::{DataJob, Dataset, Kind, NodeSet, NodeState, NodeStatus, StoragePool};
 use indicatif::HumanBytes;
 use kube::ResourceExt;
 
@@ -82,13 +82,35 @@ pub fn table(rows: Vec<Vec<String>>) -> String {
     rows.iter().map(line).collect()
 }
 
+/// A mark for each node, set by set, and how full each set is.
+fn glance(pool: &StoragePool, nodes: &[NodeStatus]) -> String {
+    const BAR: u64 = 20;
+    let mark = |node: &&NodeStatus| match node.state {
+        NodeState::Awake => '●',
+        NodeState::Asleep => '○',
+        NodeState::Unreachable | NodeState::Lost => '✕',
+        NodeState::Pending | NodeState::Waking | NodeState::Stopping => '◐',
+    };
+    let row = |(name, set): (&str, NodeSet)| {
+        let is_gone = |node: &NodeStatus| node.state == NodeState::Lost && node.replaced_by.is_some();
+        let nodes = Vec::from_iter(nodes.iter().filter(|node| node.set == set && !is_gone(node)));
+        let (used, size) = (nodes.iter().map(|it| it.used_bytes).sum::<u64>(), nodes.len() as u64 * pool.spec.storage.size.get());
+        let bar = String::from_iter((0..BAR).map(|cell| if cell * size < used * BAR { '█' } else { '░' }));
+        let fill = if set == NodeSet::Waiting { String::new() } else { format!("{bar}  {} of {}", HumanBytes(used), HumanBytes(size)) };
+        (!nodes.is_empty()).then(|| vec![name.into(), nodes.iter().map(mark).collect(), fill])
+    };
+    let sets = [("data", NodeSet::Fundamental), ("parity", NodeSet::Extended), ("spares", NodeSet::Waiting)];
+    table(sets.into_iter().filter_map(row).collect()) + "  ● awake  ○ asleep  ◐ changing  ✕ failed\n"
+}
+
 fn pool(pool: &StoragePool) -> (String, String) {
     let (status, code) = (pool.status.clone().unwrap_or_default(), pool.model().redundancy);
     let code = match pool.spec.redundancy.erasure {
         Some(_) => format!("{}+{}", code.data, code.parity),
         None => format!("{} copies", code.copies()),
     };
-    let mut rows = vec![["NODE", "SET", "STATE", "WAKEUPS", "USED", "WHERE", ""].map(String::from).to_vec()];
+    let glance = glance(pool, &status.nodes);
+let mut rows = vec![["NODE", "SET", "STATE", "WAKEUPS", "USED", "WHERE", ""].map(String::from).to_vec()];
     for node in status.nodes {
         let place = node.machine.or(node.pid.map(|pid| format!("pid {pid}"))).unwrap_or_default();
         let note = node.replaced_by.map(|spare| format!("replaced by {spare}")).or(node.message).unwrap_or_default();
@@ -113,7 +135,7 @@ fn pool(pool: &StoragePool) -> (String, String) {
         status.repair.verified_since.map(|time| format!(", all verified since {}", time.0)).unwrap_or_default();
     let [backlog, waste] = [status.repair.backlog_bytes, status.repair.reclaimable_bytes].map(HumanBytes);
     let upkeep = format!("  load {load}, {backlog} to repair, {waste} to reclaim{verified}\n");
-    (format!("{code}  {}", status.endpoint), format!("\n{}\n{upkeep}{energy}", table(rows)))
+    (format!("{code}  {}", status.endpoint), format!("\n{glance}\n{}\n{upkeep}{energy}", table(rows)))
 }
 
 fn dataset(dataset: &Dataset) -> (String, String) {

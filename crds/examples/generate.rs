@@ -1,10 +1,8 @@
-//! Writes the CustomResourceDefinitions into each folder that is named on the command line.
+//! Writes the CustomResourceDefinitions and their reference. It runs in the root of the repository.
 
 fn main() -> std::io::Result<()> {
-    for folder in std::env::args_os().skip(1) {
-        for (name, yaml) in ebb_crds::definitions() {
-            std::fs::write(std::path::Path::new(&folder).join(name), yaml)?;
-        }
+    for (name, yaml) in ebb_crds::definitions() {
+        ["crds", "charts/ebb/files"].iter().try_for_each(|folder| std::fs::write(format!("{folder}/{name}"), &yaml))?;
     }
-    Ok(())
+    std::fs::write("docs/fields.md", ebb_crds::reference())
 }

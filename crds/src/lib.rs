@@ -9,6 +9,7 @@ mod job;
 mod manifest;
 mod pool;
 mod records;
+mod reference;
 mod status;
 mod units;
 
@@ -24,6 +25,7 @@ pub use self::job::*;
 pub use self::manifest::{MAX_MANIFEST_BYTES, Manifest, ManifestError, read_manifests};
 pub use self::pool::*;
 pub use self::records::*;
+pub use self::reference::reference;
 pub use self::status::{Conditions, Observed};
 pub use self::units::{Period, Size};
 

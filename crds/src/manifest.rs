@@ -37,17 +37,46 @@ pub fn read_manifests(bytes: &[u8]) -> Result<Vec<Manifest>, ManifestError> {
     let is_text = |line: &&[u8]| str::from_utf8(line).is_ok() && !line.contains(&0);
     let line = || bytes.split(|&byte| byte == b'\n').take_while(is_text).count() + 1;
     let text = decode(bytes).ok_or_else(|| ManifestError::Encoding(line()))?;
-    let documents: Vec<Value> =
-        serde_saphyr::from_str_multiple(&text).map_err(|error| ManifestError::Syntax(error.to_string()))?;
+    let read = |(document, number)| read(document, number, &|path| line_of(&text, number, path));
+let manifests: Vec<_> = documents(&text)?.zip(1..).map(read).collect::<Result<_, _>>()?;
+    if manifests.is_empty() { Err(ManifestError::Empty) } else { Ok(manifests) }
+}
+
+fn documents(text: &str) -> Result<impl Iterator<Item = Value> + use<>, ManifestError> {
+    let documents: Vec<Value> = serde_saphyr::from_str_multiple(text).map_err(|error| ManifestError::Syntax(error.to_string()))?;
     let unlist = |mut document: Value| match document.get_mut("items").map(Value::take) {
         Some(Value::Array(items)) => items,
         _ => vec![document],
     };
-    let documents = documents.into_iter().filter(|document| !document.is_null()).flat_map(unlist);
-    let manifests: Vec<_> =
-        documents.zip(1..).map(|(document, number)| read(document, number)).collect::<Result<_, _>>()?;
-    if manifests.is_empty() { Err(ManifestError::Empty) } else { Ok(manifests) }
+    Ok(documents.into_iter().filter(|document| !document.is_null()).flat_map(unlist))
 }
+
+/// The line of the field at `path` in a document. Each use of the field's name is given its line as a suffix, and
+/// the text is parsed again, so that it is the parser that says which of them is meant.
+fn line_of(text: &str, number: usize, path: &str) -> Option<usize> {
+    const MARK: char = '\u{e000}';
+    let name = path.rsplit('.').next().filter(|name| !name.is_empty())?;
+    let mark = |(line, number): (&str, usize)| {
+        let is_key = |after: &str| after.trim_start_matches(['"', '\'']).trim_start().starts_with(':');
+        let marked = |(index, after): (usize, &str)| match index {
+            0 => after.to_string(),
+            _ if is_key(after) => format!("{name}{MARK}{number}{after}"),
+            _ => format!("{name}{after}"),
+        };
+        String::from_iter(line.split(name).enumerate().map(marked))
+    };
+    let document = documents(&String::from_iter(text.split_inclusive('\n').zip(1..).map(mark))).ok()?.nth(number - 1)?;
+    let (mut value, mut key) = (&document, "");
+    for step in path.split('.') {
+        (key, value) = match value {
+            Value::Array(items) => ("", items.get(step.parse::<usize>().ok()?)?),
+            _ => value.as_object()?.iter().map(|(key, it)| (key.as_str(), it)).find(|(key, _)| key.split(MARK).next() == Some(step))?,
+        };
+    }
+    key.split_once(MARK)?.1.parse().ok()
+}
+
+type Lines<'a> = &'a dyn Fn(&str) -> Option<usize>;
 
 /// Editors on Windows write a byte-order mark, and PowerShell's `>` writes UTF-16.
 fn decode(bytes: &[u8]) -> Option<String> {
@@ -63,7 +92,7 @@ fn decode(bytes: &[u8]) -> Option<String> {
     text.filter(|text| !text.contains('\0'))
 }
 
-fn read(mut document: Value, number: usize) -> Result<Manifest, ManifestError> {
+fn read(mut document: Value, number: usize, lines: Lines) -> Result<Manifest, ManifestError> {
     let field = |pointer| document.pointer(pointer).and_then(Value::as_str).unwrap_or_default().to_string();
     let (kind, name, version) = (field("/kind"), field("/metadata/name"), field("/apiVersion"));
     let place =
@@ -73,9 +102,9 @@ fn read(mut document: Value, number: usize) -> Result<Manifest, ManifestError> {
         "StoragePool" | "Dataset" | "DataJob" if version != API_VERSION => {
             Err(format!("apiVersion: use {API_VERSION}"))
         }
-        "StoragePool" => typed(document).map(Manifest::Pool),
-        "Dataset" => typed(document).map(Manifest::Dataset),
-        "DataJob" => typed(document).map(Manifest::Job),
+        "StoragePool" => typed(document, lines).map(Manifest::Pool),
+        "Dataset" => typed(document, lines).map(Manifest::Dataset),
+        "DataJob" => typed(document, lines).map(Manifest::Job),
         _ => Err("kind: use StoragePool, Dataset or DataJob".into()),
     };
     manifest.map_err(|cause| ManifestError::Resource(place, cause))
@@ -89,14 +118,18 @@ fn drop_nulls(value: &mut Value) {
     }
 }
 
-fn typed<K: Kind>(document: Value) -> Result<Box<K>, String> {
+fn typed<K: Kind>(document: Value, lines: Lines) -> Result<Box<K>, String> {
+let at = |path: &str| lines(path).map(|line| format!(" (line {line})")).unwrap_or_default();
     let mut unknown = Vec::new();
     let mut note = |path: serde_ignored::Path| unknown.push(path.to_string().replace(".?", ""));
     let resource = serde_path_to_error::deserialize(serde_ignored::Deserializer::new(document, &mut note));
     if let Some(path) = unknown.iter().find(|path| !["apiVersion", "kind"].contains(&path.as_str())) {
-        return Err(format!("{path}: there is no such field"));
+        return Err(format!("{path}: there is no such field{}", at(path)));
     }
-    let mut resource: K = resource.map_err(|error| error.to_string().trim_start_matches(".: ").to_string())?;
+    let mut resource: K = resource.map_err(|error| {
+let path = error.path().to_string().replace('[', ".").replace(']', "");
+error.to_string().trim_start_matches(".: ").to_string() + &at(&path)
+})?;
     if resource.meta().name.is_none() {
         return Err("metadata.name: it is required".into());
     }
@@ -141,7 +174,9 @@ mod tests {
 
     #[test]
     fn an_error_names_the_resource_and_the_field() {
-        assert_eq!(error(&format!("{DATASET}  recods: {{}}")), "Dataset \"logs\": spec.recods: there is no such field");
+        assert_eq!(error(&format!("{DATASET}  recods: {{}}")), "Dataset \"logs\": spec.recods: there is no such field (line 6)");
+let second = format!("# name: x\n{DATASET}---\n{DATASET}  records: {{\n    \"name\" : a}}\n");
+assert!(error(&second.replace('\n', "\r\n")).ends_with("spec.records.name: there is no such field (line 14)"));
         assert!(
             error(&format!("{DATASET}  deletionPolicy: Keep")).contains("spec.deletionPolicy: unknown variant `Keep`")
         );

@@ -43,7 +43,7 @@ pub fn helm_install() {
     let (name, tag) = image.rsplit_once(':').expect("the image has a tag");
     let mut helm = client("helm");
     helm.args(["upgrade", "--install", "ebb", "--wait", "-n", SYSTEM, "--set", "replicas=2"])
-        .arg(repository().join("charts/ebb"));
+        .arg(crate::clients::cached("dist/ebb.tgz"));
     helm.args(["--set-string", &format!("image.repository={name},image.tag={tag}")]);
     if foreign_image().is_none() {
         // No test destroys this machine.

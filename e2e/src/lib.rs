@@ -3,10 +3,12 @@
 //! Everything here panics on failure, with what it ran and what it saw.
 
 pub mod bmc;
+pub mod clients;
 pub mod corpus;
 pub mod embedded;
 pub mod job;
 pub mod kubernetes;
+pub mod monitoring;
 pub mod prometheus;
 pub mod s3;
 pub mod shell;

@@ -151,13 +151,10 @@ pub fn is_at_rest(pool: &Value) -> bool {
 }
 
 /// Makes `command` the AWS CLI with these variables, and no settings of the developer's.
-pub fn aws_with(mut command: Command, variables: &HashMap<String, String>) -> Command {
-    for name in ["AWS_PROFILE", "AWS_SESSION_TOKEN", "http_proxy", "HTTP_PROXY"] {
-        command.env_remove(name);
-    }
-    command.envs(variables).envs(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"].map(|name| (name, "/dev/null")));
-    // Versions before 2.13 do not read the endpoint from the environment.
-    command.env("AWS_EC2_METADATA_DISABLED", "true").args(["--endpoint-url", &variables["AWS_ENDPOINT_URL"]]);
+pub fn aws_with(command: Command, variables: &HashMap<String, String>) -> Command {
+let mut command = crate::clients::isolated(command, variables);
+// Versions before 2.13 do not read the endpoint from the environment.
+command.args(["--endpoint-url", &variables["AWS_ENDPOINT_URL"]]);
     command
 }
 

@@ -59,8 +59,8 @@ async fn attach<P: Platform>(context: &Context<P>, dataset: &Dataset) -> Result<
     let peer = pool.any_peer()?;
     let call = EnsureDataset {
         settings: ebb_core::records::Settings::write(dataset.spec.records.model()),
-        read_write: context.ensure_key(&namespace, &names::dataset_secret(&name), &pool.endpoint).await?,
-        read_only: context.ensure_key(&namespace, &names::read_only_secret(&name), &pool.endpoint).await?,
+        read_write: context.ensure_key(&namespace, &names::dataset_secret(&name), &pool).await?,
+        read_only: context.ensure_key(&namespace, &names::read_only_secret(&name), &pool).await?,
         name: name.clone(),
     };
     peer.call(&call).await?;

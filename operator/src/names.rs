@@ -4,6 +4,7 @@
 pub const ACCESS_KEY_ID: &str = "AWS_ACCESS_KEY_ID";
 pub const SECRET_ACCESS_KEY: &str = "AWS_SECRET_ACCESS_KEY";
 pub const ENDPOINT_URL: &str = "AWS_ENDPOINT_URL";
+pub const HADOOP_USER_NAME: &str = "HADOOP_USER_NAME";
 /// Any region is accepted, but clients want one.
 pub const REGION: &str = "us-east-1";
 

@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::meta::Store;
 use crate::rpc::{Access, Peer, Router, calls};
-use crate::{Node, Result};
+use crate::{Front, Node, Result};
 
 /// Asks for a node's report.
 #[derive(Serialize, Deserialize)]
 pub struct Poll;
 
-/// Replaces a node's orders.
+/// Replaces a node's orders. The reply is the digest of the [`Front`] that it was last sent.
 #[derive(Serialize, Deserialize)]
 pub struct Order(pub Orders);
 
@@ -29,7 +29,7 @@ struct FetchMap(Epoch);
 
 calls! {
     "node.poll": Poll -> Report, within 3;
-    "node.order": Order -> (), within 3;
+    "node.order": Order -> Option<u64>, within 3;
     "map.publish": Publish -> (), within 5;
     "map.fetch": FetchMap -> Epoch, within 5;
 }
@@ -53,8 +53,9 @@ pub(crate) fn routes(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Operator, node, async |node: Arc<Node>, Poll| report(&node));
     router.route(Access::Operator, node, async |node: Arc<Node>, Order(orders)| {
         node.steward.obey(orders);
-        Ok(())
-    });
+Ok(node.door.heard())
+});
+router.route(Access::Operator, node, async |node: Arc<Node>, front: Front| node.door.set(&node.store, front).await);
     router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, Publish, json: Bytes| {
         Ok((node.store.adopt(PoolMap::from_json(&json)?).await?, Bytes::new()))
     });

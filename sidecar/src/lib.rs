@@ -16,6 +16,9 @@ mod segment;
 pub mod serve;
 mod steward;
 pub mod tls;
+pub mod webhdfs;
+
+pub use self::s3::Front;
 
 use std::time::SystemTime;
 

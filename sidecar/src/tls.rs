@@ -56,6 +56,14 @@ fn unusable(error: impl fmt::Display) -> Error {
     Error::Invalid(format!("a certificate or its key is unusable: {error}"))
 }
 
+/// For S3 clients, from a chain and its key in PEM.
+pub(crate) fn public_server(chain: &str, key: &str) -> Result<ServerConfig> {
+    let chain = CertificateDer::pem_slice_iter(chain.as_bytes()).collect::<Result<_, _>>().map_err(unusable)?;
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(unusable)?;
+    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    builder.map_err(unusable)?.with_no_client_auth().with_single_cert(chain, key).map_err(unusable)
+}
+
 /// A CA's certificate and key, in PEM.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Authority {

@@ -19,7 +19,7 @@ rules:
   # For ttlSecondsAfterFinished.
   - {apiGroups: [ebbstore.io], resources: [datajobs], verbs: [delete]}
   # Secrets are read by name, and never listed or changed.
-  - {apiGroups: [""], resources: [secrets], verbs: [get, create, delete]}
+  - {apiGroups: [""], resources: [secrets], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [configmaps], verbs: [get, create, update, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}

@@ -146,7 +146,17 @@ impl Bucket {
         pages.try_flatten().boxed()
     }
 
-    /// The object at `path` or, if `recursive`, all in that folder. Finding none is an error.
+    /// The first object whose key starts with `prefix`.
+pub async fn first(&self, prefix: &str) -> Result<Option<Entry>> {
+    let mut action = self.bucket.list_objects_v2(Some(&self.key));
+    action.with_prefix(prefix);
+    action.with_max_keys(1);
+    let page = ListObjectsV2::parse_response(str::from_utf8(self.send("", action, &[], Bytes::new()).await?.body())?)?;
+    let first = page.contents.into_iter().next();
+    Ok(first.map(|it| Entry { key: it.key, size: it.size, etag: it.etag, modified: it.last_modified }))
+}
+
+/// The object at `path` or, if `recursive`, all in that folder. Finding none is an error.
     pub fn select<'a>(&'a self, path: &'a Path, recursive: bool) -> BoxStream<'a, Result<Entry>> {
         let objects = async move {
             if recursive {
@@ -155,20 +165,9 @@ impl Bucket {
                     return Ok(stream::iter([Ok(first)]).chain(all).boxed());
                 }
             }
-            let mut exact = self.bucket.list_objects_v2(Some(&self.key));
-            exact.with_prefix(&path.key);
-            exact.with_max_keys(1);
-            let page =
-                ListObjectsV2::parse_response(str::from_utf8(self.send("", exact, &[], Bytes::new()).await?.body())?)?;
-            match page.contents.into_iter().next() {
-                Some(it) if it.key == path.key => Ok(stream::iter([Ok(Entry {
-                    key: it.key,
-                    size: it.size,
-                    etag: it.etag,
-                    modified: it.last_modified,
-                })])
-                .boxed()),
-                Some(it) if it.key.starts_with(&path.folder()) => bail!("{path} is a folder: add -r"),
+            match self.first(&path.key).await? {
+Some(it) if it.key == path.key => Ok(stream::iter([Ok(it)]).boxed()),
+Some(it) if it.key.starts_with(&path.folder()) => bail!("{path} is a folder: add -r"),
                 _ => bail!("there is nothing at {path}"),
             }
         };

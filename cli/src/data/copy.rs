@@ -44,7 +44,7 @@ pub struct Copy {
     /// Files, s3://DATASET/KEY or - for a stream; the last is the destination
     #[arg(required = true, num_args = 2.., value_name = "PATH")]
     pub places: Vec<Place>,
-    /// Copy the contents of folders
+    /// Copy the contents of folders, but for files that are there already
     #[arg(long, short)]
     pub recursive: bool,
     /// A file that lists the byte offsets at which the source's records start, for the format Offsets
@@ -77,7 +77,11 @@ impl Copy {
         let is_one_upload = sources.len() == 1 && target.bucket.is_some();
         ensure!(self.offsets.is_none() || is_one_upload, "--offsets describes one source that is copied to s3://");
         let offsets = &self.offsets.as_deref().map(super::records::read_offsets).transpose()?;
-        let (bar, large, target) = (&progress::bytes(), &Semaphore::new(LARGE_FILES_AT_ONCE), &target);
+        let may_be_there = match (target.place, target.bucket) {
+    (Place::Remote(path), Some(bucket)) => self.recursive && bucket.first(&path.folder()).await?.is_some(),
+    _ => self.recursive,
+};
+let (bar, large, target) = (&progress::bytes(), &Semaphore::new(LARGE_FILES_AT_ONCE), &target);
         let items =
             stream::iter(sources.iter().zip(&buckets)).flat_map(|(place, bucket)| self.items(place, bucket.as_ref()));
         let mut results = items
@@ -85,19 +89,29 @@ impl Copy {
             .map_ok(|(sink, source)| async move {
                 bar.inc_length(source.size());
                 let _turn = if source.size() > PIECE_BYTES { large.acquire().await.ok() } else { None };
-                transfer(&source, sink, offsets.clone(), bar).await
+                if may_be_there && super::compare::is_there(&source, &sink).await? {
+    bar.inc(source.size());
+    return Ok(true);
+}
+transfer(&source, sink, offsets.clone(), bar).await.map(|()| false)
             })
             .try_buffer_unordered(FILES_AT_ONCE);
-        let mut failures = 0;
+        let (mut failures, mut skipped) = (0, 0);
         while let Some(result) = results.next().await.filter(|_| failures < MAX_FAILURES) {
             match result {
                 Err(error) if !self.recursive && sources.len() == 1 => return Err(error),
                 Err(error) => bar.suspend(|| eprintln!("ebb: {error:#}")),
-                Ok(()) => continue,
+                Ok(was_there) => {
+    skipped += u64::from(was_there);
+    continue;
+}
             }
             failures += 1;
         }
         bar.finish_and_clear();
+if skipped > 0 {
+    eprintln!("{skipped} were there already");
+}
         ensure!(failures < MAX_FAILURES, "stopped after {failures} failures");
         ensure!(failures == 0, "all but {failures} were copied");
         Ok(())

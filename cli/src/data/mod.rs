@@ -1,6 +1,7 @@
 //! `ebb cp`, `ls`, `cat` and `rm`, which are S3 clients like any other.
 
 mod bucket;
+mod compare;
 mod copy;
 mod records;
 mod transfer;

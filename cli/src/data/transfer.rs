@@ -55,6 +55,10 @@ impl Source<'_> {
     }
 }
 
+pub(super) fn part_bytes(size: u64) -> u64 {
+    size.div_ceil(MAX_PARTS.into()).next_multiple_of(PIECE_BYTES).max(PIECE_BYTES)
+}
+
 pub(super) async fn transfer(
     source: &Source<'_>,
     sink: Sink<'_>,
@@ -71,7 +75,7 @@ pub(super) async fn transfer(
             download(&mut bytes, &path).await.with_context(|| format!("cannot write {}", path.display()))
         }
         Sink::Object(bucket, key) => {
-            let part_bytes = source.size().div_ceil(MAX_PARTS.into()).next_multiple_of(PIECE_BYTES).max(PIECE_BYTES);
+            let part_bytes = part_bytes(source.size());
             let (mut parts, mut marker) =
                 (parts(bytes, part_bytes as usize), Marker::new(bucket.format, bucket.block_bytes(), offsets));
             let first = parts.try_next().await?.unwrap_or_default();

@@ -15,7 +15,7 @@ pub use bucket::{AccessKey, Bucket, Fence, KeyPair, Need, PoolKey, Scope, is_buc
 pub use change::{Condition, Match, RETIRED_LIFETIME, Retired, Slot, publish_once};
 pub use content::{Algorithm, Checksum, Content, ETag};
 pub use listing::{Index, Listed, Listing, Query};
-pub use record::{Headers, Layout, Object, Parts};
+pub use record::{Headers, Layout, Object, Parts, Tags};
 pub use upload::{Assembly, Part, PartSummary, Upload, Wanted, upload_id};
 
 pub const MAX_KEY_BYTES: usize = 1024;
@@ -63,7 +63,9 @@ pub enum Refusal {
     PartTooSmall(u16),
     #[error("the upload's parts do not have the stated {0}")]
     Mismatch(&'static str),
-    #[error("an object may have 5 TiB")]
+    #[error("an object may have 10 tags, each with its own key of 1 to 128 characters and a value of up to 256")]
+InvalidTags,
+#[error("an object may have 5 TiB")]
     ObjectTooLarge,
     #[error("one request may write {MAX_EXTENTS} blocks: upload the object in smaller parts")]
     TooManyBlocks,

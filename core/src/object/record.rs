@@ -28,18 +28,41 @@ impl Record for Object {
     const VERSION: u8 = 1;
 }
 
-/// User metadata and content headers, by their lower-case HTTP names.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Headers(BTreeMap<String, String>);
+pub struct Headers {
+    /// User metadata and content headers, by their lower-case HTTP names.
+    fields: BTreeMap<String, String>,
+    pub tags: Tags,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tags(BTreeMap<String, String>);
+
+impl Tags {
+    pub fn new(pairs: impl IntoIterator<Item = (String, String)>) -> Result<Self, Refusal> {
+        let mut tags = BTreeMap::new();
+        for (key, value) in pairs {
+            let fits = (1..=128).contains(&key.chars().count()) && value.chars().count() <= 256;
+            if !fits || tags.insert(key, value).is_some() || tags.len() > 10 {
+                return Err(Refusal::InvalidTags);
+            }
+        }
+        Ok(Self(tags))
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&str, &str)> {
+        self.0.iter().map(|(key, value)| (key.as_str(), value.as_str()))
+    }
+}
 
 impl Headers {
-    pub fn new(headers: BTreeMap<String, String>) -> Result<Self, Refusal> {
-        let bytes: usize = headers.iter().map(|(name, value)| name.len() + value.len()).sum();
-        if bytes > MAX_HEADER_BYTES { Err(Refusal::HeadersTooLarge) } else { Ok(Self(headers)) }
+    pub fn new(fields: BTreeMap<String, String>, tags: Tags) -> Result<Self, Refusal> {
+        let bytes: usize = fields.iter().map(|(name, value)| name.len() + value.len()).sum();
+        if bytes > MAX_HEADER_BYTES { Err(Refusal::HeadersTooLarge) } else { Ok(Self { fields, tags }) }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+        self.fields.iter().map(|(name, value)| (name.as_str(), value.as_str()))
     }
 }
 

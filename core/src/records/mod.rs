@@ -16,7 +16,7 @@ mod text;
 use serde::{Deserialize, Serialize};
 
 pub use decode::{MAX_HEADER_BYTES, OTHER_HEADER, Stretch, csv_header, decode};
-pub use placer::{Bookmark, Cuts, MAX_STARTS, Placer};
+pub use placer::{Bookmark, Cuts, MAX_STARTS, Placer, RUN_BLOCKS};
 pub use scanner::Scanner;
 
 /// Shapes are stored, so new ones go at the end.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{Format, Scanner, Shape};
 use crate::format::Record;
 
-const RUN_BLOCKS: u64 = 16;
+pub const RUN_BLOCKS: u64 = 16;
 /// A run that meets no edge ends after this many blocks, so that one object cannot fill a node.
 const LONGEST_RUN_BLOCKS: u64 = 256;
 /// The most record starts that one request may declare.

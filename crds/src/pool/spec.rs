@@ -7,7 +7,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Jobs, Power, Repair, StoragePoolStatus};
+use super::{Jobs, Power, Repair, SecretRef, StoragePoolStatus};
 use crate::{Period, Size};
 
 /// The storage nodes of one store, and when they sleep.
@@ -34,6 +34,9 @@ pub struct StoragePoolSpec {
     /// The S3 endpoint.
     #[serde(default)]
     pub s3: S3,
+/// Hadoop's REST interface, at the same address.
+#[serde(default)]
+pub webhdfs: WebHdfs,
     /// Whether the volumes, and so all data, go when the pool is deleted.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
@@ -179,6 +182,27 @@ fn encode_after() -> Period {
 pub struct S3 {
     /// The Service in front of the fundamental nodes. Its address is in `status.endpoint`.
     pub service: Service,
+/// A request for the host `BUCKET.DOMAIN` names its bucket so. Your DNS must lead those names to the Service.
+#[serde(skip_serializing_if = "Vec::is_empty")]
+#[schemars(length(max = 16), inner(length(max = 189), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$")))]
+pub domains: Vec<String>,
+/// With this, the endpoint takes https only.
+#[serde(skip_serializing_if = "Option::is_none")]
+pub tls: Option<Tls>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Tls {
+    /// A Secret with `tls.crt` and `tls.key`. A renewal takes effect within seconds, with no restart.
+    pub secret_ref: SecretRef,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct WebHdfs {
+    /// Whether it is served. Each key's Secret then has a token for it, as `HADOOP_USER_NAME`.
+    pub enabled: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

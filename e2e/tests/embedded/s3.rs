@@ -178,3 +178,43 @@ fn each_key_opens_only_what_it_should() {
     pool_key.send("DELETE", "", &[], b"").expect(204);
     pool_key.get("a").refused("NoSuchBucket");
 }
+
+#[test]
+fn trailers_of_every_algorithm_are_verified_and_a_url_expires() {
+    let site = site();
+    let (s3, variables) = (site.s3("logs"), site.env(&["logs"]));
+    let key = format!("{}:{}", variables["AWS_ACCESS_KEY_ID"], variables["AWS_SECRET_ACCESS_KEY"]);
+    let chunked = |algorithm: &str, data: &str, sum: &str| {
+        let mut curl = std::process::Command::new("curl");
+        curl.args(["-sS", "--noproxy", "*", "-XPUT", "--aws-sigv4", "aws:amz:us-east-1:s3", "--user", &key, "--data-binary", "@-"]);
+        curl.args(["-Hcontent-encoding: aws-chunked", "-Hx-amz-content-sha256: STREAMING-UNSIGNED-PAYLOAD-TRAILER"]);
+        curl.arg(format!("-Hx-amz-decoded-content-length: {}", data.len())).arg(format!("-Hx-amz-trailer: x-amz-checksum-{algorithm}"));
+        let chunk = if data.is_empty() { String::new() } else { format!("{:x}\r\n{data}\r\n", data.len()) };
+        let body = format!("{chunk}0\r\nx-amz-checksum-{algorithm}:{sum}\r\n\r\n");
+        curl.args(["-w", "%{http_code}", &format!("{}/logs/{algorithm}", variables["AWS_ENDPOINT_URL"])]).fed(body)
+    };
+    // The published check values, of "123456789".
+    let sums = [
+        ("crc32", "y/Q5Jg=="),
+        ("crc32c", "4waSgw=="),
+        ("crc64nvme", "rosUhgp5mIg="),
+        ("sha1", "98O8HYCOBHMq32eZZczDTKeuNEE="),
+        ("sha256", "FeKw08M4keuw8e9gnsQZQgwg4yDOlMZfvIwzEkSOsiU="),
+    ];
+    for (algorithm, sum) in sums {
+        let refusal = chunked(algorithm, "123456780", sum);
+        assert!(refusal.contains("BadDigest") && refusal.ends_with("400"), "{refusal}");
+        s3.get(algorithm).refused("NoSuchKey");
+        assert_eq!(chunked(algorithm, "123456789", sum), "200");
+        assert_eq!(s3.get(algorithm).expect(200).text(), "123456789");
+        let header = (&*format!("x-amz-checksum-{algorithm}"), sum);
+        s3.send("PUT", algorithm, &[header], b"other").refused("BadDigest");
+        s3.send("PUT", algorithm, &[header], b"123456789").expect(200);
+    }
+    assert_eq!(chunked("crc32", "", "AAAAAA=="), "200");
+    assert_eq!(s3.get("crc32").expect(200).text(), "");
+
+    let url = s3.bucket.put_object(Some(&s3.key), "a b+é.txt").sign(Duration::from_secs(5));
+    request("PUT", url.as_str(), &[], b"in time").expect(200);
+    ebb_e2e::shell::until_true("it has expired", || request("PUT", url.as_str(), &[], b"in time").status == 403);
+}

@@ -1,3 +1,7 @@
+use std::collections::HashMap;
+
+use ebb_e2e::clients::{certificate, hadoop};
+use ebb_e2e::shell::until_true;
 use ebb_e2e::kubernetes::{Kubernetes, SYSTEM, client, helm_install};
 use ebb_e2e::shell::{Run, repository, until};
 use ebb_e2e::site::{Site, aws_with, condition, holds, invalid_manifests, items, nodes, resource, text};
@@ -22,6 +26,30 @@ fn system(arguments: &[&str]) -> String {
     client("kubectl").args(["-n", SYSTEM]).args(arguments).ok()
 }
 
+fn serves_webhdfs_and_then_only_tls(site: &Kubernetes) {
+    let secret = |holds: fn(&HashMap<String, String>) -> bool| {
+        until("its Secret follows", || Some(site.secret("results-s3")).filter(holds).ok_or("it has not"))
+    };
+    site.set("webhdfs", "enabled", json!(true));
+    let plain = secret(|it| it.contains_key("HADOOP_USER_NAME"));
+    assert_eq!(hadoop(client("java"), &plain).args(["-cat", "/results/errors/part-*"]).ok(), "ERROR here\n");
+
+    let dir = tempfile::tempdir().unwrap();
+    let renew = || {
+        let [chain, key] = certificate(dir.path(), &format!("DNS:lake-s3.{}.svc", site.namespace));
+        let fields = json!({"tls.crt": chain, "tls.key": key});
+        site.apply(&json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "tls"}, "stringData": fields}));
+    };
+    renew();
+    site.set("s3", "tls", json!({"secretRef": {"name": "tls"}}));
+    let secure = secret(|it| it["AWS_ENDPOINT_URL"].starts_with("https://"));
+    let list = |variables| aws_with(client("aws"), variables).env("AWS_CA_BUNDLE", dir.path().join("crt")).args(["s3", "ls", "results"]).finish(b"");
+    assert!(list(&secure).status.success() && String::from_utf8_lossy(&list(&plain).stderr).contains("takes https only"));
+    renew();
+    until_true("the new certificate is served", || list(&secure).status.success());
+    assert_eq!(site.ebb(&["cat", "-r", "s3://results/errors"]).ok(), "ERROR here\n");
+}
+
 fn leader() -> String {
     system(&["get", "lease/ebb-operator", "-o", "jsonpath={.spec.holderIdentity}"]).split('_').next().unwrap().into()
 }
@@ -37,7 +65,9 @@ fn the_api_server_refuses_what_cannot_work() {
     site.kubectl(&["apply", "--dry-run=server", "-f"]).arg(repository().join("examples/seven-machines.yaml")).ok();
     assert!(site.kubectl(&["explain", "storagepool.spec.repair.gracePeriod"]).ok().contains("its data is rebuilt"));
 
-    let account = format!("--as=system:serviceaccount:{SYSTEM}:ebb-operator");
+    assert!(client("helm").args(["test", "ebb", "--logs", "-n", SYSTEM]).ok().contains("one operator leads"));
+
+let account = format!("--as=system:serviceaccount:{SYSTEM}:ebb-operator");
     for denied in [
         ["list", "secrets"],
         ["create", "pods"],
@@ -102,8 +132,9 @@ fn the_trial_pool_runs_on_one_machine_and_is_driven_from_outside() {
     let ready = format!("ebb_pool_condition{{condition=\"Ready\",namespace=\"{}\",pool=\"lake\"}} 1", site.namespace);
     assert!(metrics.contains(&ready) && metrics.contains("ebb_operator_leader 1"), "{metrics}");
 
-    site.kubectl(&["delete", "storagepool/lake"]).ok();
-    until("its volumes have gone", || {
+    serves_webhdfs_and_then_only_tls(&site);
+site.kubectl(&["delete", "storagepool/lake"]).ok();
+until("its volumes have gone", || {
         Some(site.find(&["pvc,statefulsets"])).filter(|it| items(&it["items"]).count() > 0).map_or(Ok(()), Err)
     });
 }

@@ -5,8 +5,13 @@ use ebb_e2e::story;
 #[test]
 fn the_story() {
     let site = Kubernetes::new(&[]);
-    story::the_story(&site);
+    let monitoring = std::env::var_os("EBB_TEST_IMAGE").is_none().then(ebb_e2e::monitoring::Monitoring::start);
+story::the_story(&site);
     site.until("pool/lake", "has a new spare on the free machine", |it| it["status"]["nodes"][7]["state"] == "Asleep");
+match monitoring {
+    Some(monitoring) => monitoring.check(&site.namespace),
+    None => eprintln!("NOT TESTED: the dashboards, since this cluster's pods cannot be scraped from here"),
+}
 }
 
 #[test]

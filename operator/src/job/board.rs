@@ -19,6 +19,7 @@ pub(super) struct Entry {
     /// `None` once it has been released.
     queued: Option<Applicant>,
     workers: Vec<Workers>,
+damaged: u64,
     pub wanted: Vec<SegmentId>,
     /// How long its splits would last, if it could use more workers.
     pub backlog: Duration,
@@ -28,14 +29,31 @@ impl Entry {
     pub fn of(status: &DataJobStatus) -> Self {
         let applicant = |since| Applicant { since: SystemTime::from(since).into(), damaged: status.blocks.damaged };
         let (queued, workers) = (status.queue.as_ref().map(|queue| applicant(queue.since.0)), status.workers.clone());
-        Self { told: Instant::now(), queued, workers, wanted: Vec::new(), backlog: Duration::ZERO }
+        Self { told: Instant::now(), queued, workers, damaged: status.blocks.damaged, wanted: Vec::new(), backlog: Duration::ZERO }
     }
 }
 
 #[derive(Default)]
 pub(crate) struct Board(BTreeMap<String, Entry>);
 
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Census {
+    pub queued: u64,
+    pub running: u64,
+    pub workers: u64,
+    pub damaged: u64,
+}
+
 impl Board {
+pub fn census(&self) -> Census {
+    let sum = |of: fn(&Entry) -> u64| self.0.values().map(of).sum();
+    Census {
+        queued: sum(|it| it.queued.is_some().into()),
+        running: sum(|it| it.queued.is_none().into()),
+        workers: sum(|it| it.workers.iter().map(|crew| u64::from(crew.count)).sum()),
+        damaged: sum(|it| it.damaged),
+    }
+}
     pub(super) fn post(&mut self, job: &str, entry: Entry) {
         self.0.insert(job.into(), entry);
     }

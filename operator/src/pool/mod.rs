@@ -1,6 +1,7 @@
 //! The StoragePool controller: observe, decide, store the map, act, report.
 
 mod energy;
+mod front;
 mod prometheus;
 mod status;
 mod tracker;
@@ -17,6 +18,7 @@ use kube::ResourceExt;
 
 pub(crate) use self::tracker::Tracker;
 use crate::context::{Again, Context, Controlled, name_of};
+use crate::job::Board;
 use crate::names;
 use crate::platform::Platform;
 
@@ -44,7 +46,9 @@ impl Controlled for StoragePool {
             }
             return Err(error);
         }
-        context.metrics.pool(self, status);
+        let jobs = context.boards.lock().get(&name_of(self)).map(Board::census).unwrap_or_default();
+context.metrics.pools.set(self, status, jobs);
+context.metrics.jobs.open(&name_of(self));
         Ok(Some(context.beat))
     }
 
@@ -58,7 +62,8 @@ impl Controlled for StoragePool {
         context.trackers.lock().remove(&name);
         context.switchboards.lock().remove(&name);
         context.boards.lock().remove(&name);
-        context.metrics.forget_pool(&name);
+        context.metrics.pools.forget(&name);
+context.metrics.jobs.forget(&name);
         let erase = self.spec.deletion_policy == DeletionPolicy::Delete;
         if erase {
             let members = platform.load_map(self).await?.map(|(_, map)| map.members).unwrap_or_default();
@@ -131,7 +136,8 @@ async fn round<P: Platform>(
         platform.swap_map(pool, token, &decision.map).await?;
     }
 
-    tracker.instruct(&decision, &sightings).await;
+    tracker.doorman.refresh(context, pool, status).await;
+tracker.instruct(&decision, &sightings).await;
     let view = Arc::new(tracker.view(&spec, &decision, &observation, &sightings));
     context.views.lock().insert(name_of(pool), view.clone());
     for event in &decision.events {

@@ -28,6 +28,7 @@ pub(crate) struct Tracker {
     pub uid: Option<String>,
     pub memory: Memory,
     pub(super) accounts: Accounts,
+pub(super) doorman: super::front::Doorman,
     pub(super) monitor: super::prometheus::Monitor,
     authority: Authority,
     client: Client,
@@ -52,7 +53,7 @@ impl Tracker {
             uid: pool.uid(),
             memory,
             accounts,
-            monitor: Default::default(),
+            monitor: Default::default(), doorman: Default::default(),
             authority,
             client,
             peers,
@@ -116,13 +117,13 @@ impl Tracker {
     pub async fn instruct(&self, Decision { map, orders, .. }: &Decision, sightings: &BTreeMap<NodeId, Sighting>) {
         let answered =
             sightings.iter().filter_map(|(id, sighting)| Some((self.peers.get(id)?, sighting.report.as_ref()?)));
-        let instruct = |(peer, report): (&Peer, &Report)| {
+        let (front, digest) = (&self.doorman.front, self.doorman.front.digest());
+let instruct = |(peer, report): (&Peer, &Report)| {
             let (peer, is_behind) = (peer.clone(), report.epoch < map.epoch);
             async move {
-                if is_behind {
-                    control::publish(&peer, map).await?;
-                }
-                peer.call(&Order(orders.clone())).await
+                if is_behind { control::publish(&peer, map).await?; }
+let heard = peer.call(&Order(orders.clone())).await?;
+if heard == Some(digest) { Ok(()) } else { peer.call(front).await }
             }
         };
         // A disk is bound to the first pool whose map it takes, so it gets none before the pool has formed.
@@ -152,7 +153,7 @@ impl Tracker {
             repair_rate: if decision.repair.rate > 0 { decision.repair.rate } else { spec.policy.repair.max_rate }
                 as f64,
             authority: self.authority.clone(),
-            endpoint: observation.endpoint.clone(),
+            endpoint: observation.endpoint.clone(), webhdfs: self.doorman.front.webhdfs,
             nodes: self.peers.iter().filter_map(reachable).collect(),
         }
     }
@@ -187,7 +188,7 @@ impl Tracker {
             && self.key_set.is_none_or(|set| set.elapsed() > SECRET_INTERVAL)
         {
             let (namespace, name) = name_of(pool);
-            let key = context.ensure_key(&namespace, &names::pool_secret(&name), &view.endpoint).await?;
+            let key = context.ensure_key(&namespace, &names::pool_secret(&name), view).await?;
             self.key = Some(AbortOnDropHandle::new(tokio::spawn(async move { peer.call(&SetPoolKey(key)).await })));
         }
         Ok(())

@@ -8,6 +8,7 @@ mod buckets;
 mod check;
 mod digest;
 mod keys;
+mod link;
 mod reader;
 mod sweep;
 mod table;

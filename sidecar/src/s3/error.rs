@@ -41,7 +41,8 @@ fn code_of(refusal: &Refusal) -> Code {
         Refusal::InvalidPart(_) => Code::InvalidPart,
         Refusal::PartOrder => Code::InvalidPartOrder,
         Refusal::PartTooSmall(_) => Code::EntityTooSmall,
-        Refusal::Mismatch(_) => Code::BadDigest,
+        Refusal::InvalidTags => Code::InvalidTag,
+Refusal::Mismatch(_) => Code::BadDigest,
         Refusal::ObjectTooLarge | Refusal::TooManyBlocks => Code::EntityTooLarge,
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use ebb_core::object::{Condition, Headers, Match};
+use ebb_core::object::{Condition, Headers, Match, Tags};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use s3s::dto::{ETag, ETagCondition, Timestamp};
 use s3s::{S3Result, s3_error};
@@ -30,14 +30,18 @@ pub(super) fn to_store(request: &HeaderMap) -> S3Result<Headers> {
         }
         stored.insert(name.to_string(), value.trim().to_string());
     }
-    Headers::new(stored).map_err(refused)
+    let tags = request.get("x-amz-tagging").map_or(&[][..], HeaderValue::as_bytes);
+Tags::new(url::form_urlencoded::parse(tags).into_owned()).and_then(|tags| Headers::new(stored, tags)).map_err(refused)
 }
 
 pub(super) fn to_send(stored: &Headers) -> HeaderMap {
     let entry =
         |(name, value): (&str, &str)| Some((HeaderName::try_from(name).ok()?, HeaderValue::try_from(value).ok()?));
     let mut headers: HeaderMap = stored.iter().filter_map(entry).collect();
-    headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("binary/octet-stream"));
+    if let count @ 1.. = stored.tags.iter().len() {
+    headers.insert("x-amz-tagging-count", count.into());
+}
+headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("binary/octet-stream"));
     headers
 }
 

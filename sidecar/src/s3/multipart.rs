@@ -13,11 +13,11 @@ use super::write::{declared_length, receive};
 use super::{headers, records};
 use crate::objects::{Completion, OpenUpload};
 
-fn upload_id(text: &str) -> S3Result<Uid> {
+pub(super) fn upload_id(text: &str) -> S3Result<Uid> {
     text.parse().map_err(|_| refused(Refusal::NoSuchUpload))
 }
 
-fn part_number(number: i32) -> S3Result<u16> {
+pub(super) fn part_number(number: i32) -> S3Result<u16> {
     let number = u16::try_from(number).ok().filter(|number| (1..=MAX_PARTS).contains(number));
     number.ok_or_else(|| s3_error!(InvalidArgument, "part numbers go from 1 to {MAX_PARTS}"))
 }

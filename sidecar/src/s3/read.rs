@@ -5,6 +5,8 @@ use std::task::Poll;
 
 use ebb_core::object::rows::Shelf;
 use ebb_core::object::{Bucket, Layout, Object, Refusal};
+use bytes::Bytes;
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, HeaderValue, header};
 use parking_lot::Mutex;
@@ -14,6 +16,7 @@ use s3s::{S3Response, S3Result, s3_error};
 use super::api::{Api, Reply};
 use super::error::refused;
 use super::{checksum, headers};
+use crate::objects;
 
 /// The part of an object that a request asks for, and what is said of it.
 struct Selection {
@@ -43,21 +46,22 @@ macro_rules! reply {
     }};
 }
 
+/// Until the head is sent a failure can still be a status, so this waits for the first bytes. After that a failure
+/// can only cut the connection.
+pub(crate) async fn body(mut bytes: BoxStream<'static, objects::Result<Bytes>>) -> objects::Result<StreamingBlob> {
+    let first = bytes.try_next().await?;
+    let rest = bytes.inspect_err(|error| tracing::warn!(%error, "a GET was cut short"));
+    // The body must be `Sync`, though only one task polls it.
+    let bytes = Mutex::new(stream::iter(first.map(Ok)).chain(rest.fuse()));
+    Ok(StreamingBlob::wrap(stream::poll_fn(move |context| -> Poll<_> { bytes.lock().poll_next_unpin(context) })))
+}
+
 impl Api {
     pub async fn get(&self, input: GetObjectInput) -> Reply<GetObjectOutput> {
         let selection = self.select(&input).await?;
-        let mut bytes = self.objects.read(
-            &Shelf::of(selection.bucket.id, &input.key),
-            &selection.object.layout,
-            selection.range.clone(),
-        );
-        // Until the head is sent a failure can still be a status. After that it can only cut the connection.
-        let first = bytes.try_next().await?;
-        let rest = bytes.inspect_err(|error| tracing::warn!(%error, "a GET was cut short"));
-        // The body must be `Sync`, though only one task polls it.
-        let bytes = Mutex::new(stream::iter(first.map(Ok)).chain(rest.fuse()));
-        let body = stream::poll_fn(move |context| -> Poll<_> { bytes.lock().poll_next_unpin(context) });
-        reply!(GetObjectOutput { body: Some(StreamingBlob::wrap(body)) }, selection)
+        let shelf = Shelf::of(selection.bucket.id, &input.key);
+let body = body(self.objects.read(&shelf, &selection.object.layout, selection.range.clone())).await?;
+reply!(GetObjectOutput { body: Some(body) }, selection)
     }
 
     pub async fn head(&self, input: HeadObjectInput) -> Reply<HeadObjectOutput> {
@@ -109,7 +113,7 @@ impl Api {
 }
 
 /// As in RFC 9110: a condition on the ETag overrides the one on the date beside it.
-fn test_conditions(input: &GetObjectInput, object: &Object) -> S3Result<()> {
+pub(super) fn test_conditions(input: &GetObjectInput, object: &Object) -> S3Result<()> {
     let (etag, modified) = (object.etag.to_string(), headers::timestamp(object.modified));
     let matches = |condition: &ETagCondition| condition.as_etag().is_none_or(|tag| tag.value() == etag);
     let unchanged_since = |time: &s3s::dto::Timestamp| modified <= *time;

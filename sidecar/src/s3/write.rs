@@ -9,11 +9,10 @@ use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 
 use super::api::{Api, Reply};
-use super::{checksum, headers, records};
+use super::{BODY_TIMEOUT, checksum, headers, records};
 use crate::objects::{Writer, Written};
 
-/// How long a client may send nothing.
-const BODY_TIMEOUT: Duration = Duration::from_secs(120);
+
 const MAX_KEYS_DELETED: usize = 1000;
 const DELETES_AT_ONCE: usize = 32;
 

@@ -1,0 +1,23 @@
+apiVersion: v1
+kind: Pod
+metadata:
+  name: {{ include "ebb.name" . }}-test
+  namespace: {{ .Release.Namespace | quote }}
+  annotations: {helm.sh/hook: test}
+spec:
+  restartPolicy: Never
+  automountServiceAccountToken: false
+  imagePullSecrets:
+    {{- range .Values.imagePullSecrets }}
+    - name: {{ . | quote }}
+    {{- else }} []
+    {{- end }}
+  nodeSelector: {{- toYaml .Values.nodeSelector | nindent 4 }}
+  tolerations: {{- toYaml .Values.tolerations | nindent 4 }}
+  securityContext: {runAsNonRoot: true, runAsUser: 65532, seccompProfile: {type: RuntimeDefault}}
+  containers:
+    - name: probe
+      image: {{ include "ebb.image" . | quote }}
+      imagePullPolicy: {{ .Values.image.pullPolicy }}
+      command: [/ebb, probe, "{{ include "ebb.name" . }}.{{ .Release.Namespace }}.svc:9100"]
+      securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}

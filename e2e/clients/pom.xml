@@ -1,0 +1,32 @@
+<!-- The stock Hadoop client. With the profile s3a, what Spark lacks for S3, at the version of its own Hadoop. -->
+<project xmlns="http://maven.apache.org/POM/4.0.0">
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>io.ebbstore</groupId>
+  <artifactId>clients</artifactId>
+  <version>0</version>
+  <properties>
+    <hadoop>3.5.0</hadoop>
+  </properties>
+  <profiles>
+    <profile>
+      <id>shell</id>
+      <dependencies>
+        <dependency>
+          <groupId>org.apache.hadoop</groupId>
+          <artifactId>hadoop-client-runtime</artifactId>
+          <version>${hadoop}</version>
+        </dependency>
+      </dependencies>
+    </profile>
+    <profile>
+      <id>s3a</id>
+      <dependencies>
+        <dependency>
+          <groupId>org.apache.hadoop</groupId>
+          <artifactId>hadoop-aws</artifactId>
+          <version>${hadoop}</version>
+        </dependency>
+      </dependencies>
+    </profile>
+  </profiles>
+</project>

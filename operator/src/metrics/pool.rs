@@ -1,0 +1,175 @@
+//! Each pool's status as metrics. They are made at each scrape, so a series goes when what it describes does.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, StoragePool, StoragePoolSpec, StoragePoolStatus};
+use ebb_sidecar::serve::register;
+use parking_lot::Mutex;
+use prometheus::core::{Collector, Desc};
+use prometheus::proto::MetricFamily;
+use prometheus::{CounterVec, GaugeVec, Opts, Registry};
+
+use crate::context::{Name, name_of};
+use crate::job::Census;
+
+const STATES: [NodeState; 7] = [
+    NodeState::Pending,
+    NodeState::Awake,
+    NodeState::Waking,
+    NodeState::Stopping,
+    NodeState::Asleep,
+    NodeState::Unreachable,
+    NodeState::Lost,
+];
+
+struct Seen {
+    spec: StoragePoolSpec,
+    status: StoragePoolStatus,
+    jobs: Census,
+}
+
+impl Seen {
+    fn holders(&self) -> impl Iterator<Item = &NodeStatus> {
+        self.status.nodes.iter().filter(|node| node.set != NodeSet::Waiting && node.state != NodeState::Lost)
+    }
+}
+
+/// Each with the value of its own label, which is empty if it has none.
+type Samples = Vec<(String, f64)>;
+
+/// A name that ends in `_total` is a counter's.
+struct Family {
+    name: &'static str,
+    help: &'static str,
+    label: Option<&'static str>,
+    samples: fn(&Seen) -> Samples,
+}
+
+fn one(value: impl Into<Option<f64>>) -> Samples {
+    value.into().map(|value| (String::new(), value)).into_iter().collect()
+}
+
+fn each<const N: usize>(samples: [(&str, u64); N]) -> Samples {
+    samples.map(|(label, value)| (label.into(), value as f64)).into()
+}
+
+macro_rules! families {
+    ($($name:literal $(by $label:literal)?, $help:literal, $samples:expr;)*) => {
+        &[$(Family { name: $name, help: $help, label: [$(Some($label),)? None][0], samples: $samples },)*]
+    };
+}
+
+const FAMILIES: &[Family] = families! {
+    "ebb_pool_condition" by "condition", "1 while a condition of the pool holds.",
+        |it| it.status.conditions.0.iter().map(|it| (it.type_.clone(), f64::from(it.status == "True"))).collect();
+    "ebb_pool_beyond_tolerance", "1 while some data cannot be read or rebuilt.",
+        |it| one(f64::from(it.status.conditions.get("Protected").is_some_and(|it| it.reason == "BeyondTolerance")));
+    "ebb_pool_nodes" by "state", "The pool's nodes in each state, but for lost ones that a spare has replaced.", |it| {
+        let is_in = |node: &NodeStatus, state| node.state == state && (state != NodeState::Lost || node.replaced_by.is_none());
+        STATES.map(|state| (format!("{state:?}"), it.status.nodes.iter().filter(|it| is_in(it, state)).count() as f64)).into()
+    };
+    "ebb_pool_node_awake" by "node", "1 while a node is awake, 0 while it sleeps or wakes, and -1 while it has failed.", |it| {
+        let level = |node: &NodeStatus| match node.state {
+            NodeState::Awake => 1.0,
+            NodeState::Unreachable | NodeState::Lost => -1.0,
+            _ => 0.0,
+        };
+        it.status.nodes.iter().map(|node| (node.name.clone(), level(node))).collect()
+    };
+    "ebb_pool_node_used_ratio" by "node", "The share of a node's size that its files take.",
+        |it| it.holders().map(|node| (node.name.clone(), node.used_bytes as f64 / it.spec.storage.size.get() as f64)).collect();
+    "ebb_pool_capacity_bytes", "The size of the nodes that hold data or parity.",
+        |it| one(it.holders().count() as f64 * it.spec.storage.size.get() as f64);
+    "ebb_pool_used_bytes", "What data, staged copies and parity take of that.",
+        |it| one(it.holders().map(|node| node.used_bytes as f64).sum::<f64>());
+    "ebb_pool_reclaimable_bytes", "What a compaction would return.", |it| one(it.status.repair.reclaimable_bytes as f64);
+    "ebb_pool_utilization_ratio", "Users' load on the awake nodes.",
+        |it| one(it.status.repair.utilization.map(|percent| f64::from(percent) / 100.0));
+    "ebb_pool_utilization_threshold_ratio", "The load up to which repair starts.",
+        |it| one(f64::from(it.spec.repair.utilization_threshold) / 100.0);
+    "ebb_pool_repair_backlog" by "group", "Stripes and staged segments that are left to repair.", |it| {
+        let Backlog { g1, g2, g3, g4 } = it.status.repair.backlog;
+        each([("G1", g1), ("G2", g2), ("G3", g3), ("G4", g4)])
+    };
+    "ebb_pool_repair_backlog_bytes", "What is left to rebuild.", |it| one(it.status.repair.backlog_bytes as f64);
+    "ebb_pool_budget_bytes_per_second", "What repair, scrub and compaction may do.", |it| one(it.status.repair.rate as f64);
+    "ebb_pool_verified_timestamp_seconds", "Everything has been verified since then.",
+        |it| one(it.status.repair.verified_since.as_ref().map(|time| time.0.as_second() as f64));
+    "ebb_pool_scrub_interval_seconds", "How often everything is to be verified.",
+        |it| one(it.spec.repair.scrub_interval.get().as_secs_f64());
+    "ebb_pool_wakeups_total", "How often a node of the pool was woken.",
+        |it| one(it.status.nodes.iter().map(|node| node.wakeups as f64).sum::<f64>());
+    "ebb_pool_boots_total", "How often a machine of the pool was switched on.", |it| one(it.status.energy.boots as f64);
+    "ebb_pool_awake_seconds_total", "How long the pool's machines have been on.", |it| one(it.status.energy.awake_seconds as f64);
+    "ebb_pool_energy_used_joules_total" by "source", "What the pool's machines have used, as measured or modelled.", |it| {
+        let (used, measured) = (it.status.energy.joules_used, it.status.energy.joules_measured);
+        each([("measured", measured), ("modelled", used.saturating_sub(measured))])
+    };
+    "ebb_pool_energy_saved_joules" by "source", "What sleep has saved, less the boots.",
+        |it| vec![("modelled".into(), it.status.energy.joules_saved as f64)];
+    "ebb_pool_power_saved_watts", "What the nodes that sleep now would use if they were idle, as modelled.", |it| {
+        let is_off = |node: &&NodeStatus| node.state == NodeState::Asleep && node.power.is_none_or(|it| it == ebb_crds::MachinePower::Off);
+        one(it.status.nodes.iter().filter(is_off).count() as f64 * f64::from(it.spec.power.model.idle_watts))
+    };
+    "ebb_pool_jobs" by "state", "Jobs whose input is fixed.", |it| each([("queued", it.jobs.queued), ("running", it.jobs.running)]);
+    "ebb_pool_job_workers", "The workers of all running jobs.", |it| one(it.jobs.workers as f64);
+    "ebb_pool_job_damaged_blocks", "Blocks that jobs need and that are being repaired.", |it| one(it.jobs.damaged as f64);
+};
+
+impl Family {
+    fn labels(&self) -> Vec<&'static str> {
+        ["namespace", "pool"].into_iter().chain(self.label).collect()
+    }
+
+    fn collect(&self, pools: &BTreeMap<Name, Seen>) -> prometheus::Result<Vec<MetricFamily>> {
+        let (opts, labels) = (Opts::new(self.name, self.help), self.labels());
+        let (counters, gauges) = (CounterVec::new(opts.clone(), &labels)?, GaugeVec::new(opts, &labels)?);
+        for ((namespace, pool), seen) in pools {
+            for (label, value) in (self.samples)(seen) {
+                let values = &[namespace, pool, &label][..labels.len()];
+                if self.name.ends_with("_total") {
+                    counters.with_label_values(values).inc_by(value);
+                } else {
+                    gauges.with_label_values(values).set(value);
+                }
+            }
+        }
+        Ok(if self.name.ends_with("_total") { counters.collect() } else { gauges.collect() })
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Pools {
+    seen: Arc<Mutex<BTreeMap<Name, Seen>>>,
+    descriptions: Vec<Desc>,
+}
+
+impl Pools {
+    pub(super) fn new(registry: &Registry) -> Self {
+        let describe = |it: &Family| {
+            Desc::new(it.name.into(), it.help.into(), it.labels().into_iter().map(Into::into).collect(), Default::default())
+        };
+        let descriptions: prometheus::Result<_> = FAMILIES.iter().map(describe).collect();
+        register(registry, descriptions.map(|descriptions| Self { seen: Arc::default(), descriptions }))
+    }
+
+    pub fn set(&self, pool: &StoragePool, status: &StoragePoolStatus, jobs: Census) {
+        self.seen.lock().insert(name_of(pool), Seen { spec: pool.spec.clone(), status: status.clone(), jobs });
+    }
+
+    pub fn forget(&self, pool: &Name) {
+        self.seen.lock().remove(pool);
+    }
+}
+
+impl Collector for Pools {
+    fn desc(&self) -> Vec<&Desc> {
+        self.descriptions.iter().collect()
+    }
+
+    fn collect(&self) -> Vec<MetricFamily> {
+        let seen = self.seen.lock();
+        FAMILIES.iter().flat_map(|family| family.collect(&seen).expect("its names have been registered")).collect()
+    }
+}

@@ -1,0 +1,70 @@
+//! Changes that write no bytes: a second name for an object's extents, and its tags.
+
+use ebb_core::format::Record;
+use ebb_core::meta::{MAX_TXN_BYTES, Txn};
+use ebb_core::object::{Bucket, Condition, Headers, Layout, Object, Part, Refusal, Tags, rows};
+use futures::TryStreamExt;
+
+use super::{ATTEMPTS, Entry, Error, Objects, Result, check_key};
+use crate::pins::Pin;
+use crate::{new_uid, now};
+
+/// Leaves room in the transaction for the object's own row.
+const MAX_PART_ROWS_BYTES: usize = MAX_TXN_BYTES - (64 << 10);
+
+impl Objects {
+    /// Makes `key` hold the bytes of `source`. The two share their extents, which live while either names them.
+    pub async fn link(
+        &self,
+        (from, source): (&Bucket, &Entry),
+        (bucket, key): (&Bucket, &str),
+        headers: Headers,
+        condition: &Condition,
+    ) -> Result<Object> {
+        check_key(key)?;
+        let (pin, mut txn) = (Pin::new(&self.node), Txn::default());
+        let mut object = Object { headers, modified: now(), ..source.object.clone() };
+        pin.add_layout(&object.layout);
+        if let Layout::Parts(parts) = &mut object.layout {
+            let mut stored = self.rows(rows::route(from.id, &source.key), rows::parts(parts.upload));
+            let mut bytes = 0;
+            parts.upload = new_uid();
+            while let Some((_, row)) = stored.try_next().await? {
+                let part = Part::decode(&row.value)?;
+                let copy = Txn::default().put(rows::part(parts.upload, part.number), &part);
+                bytes += copy.bytes();
+                if bytes > MAX_PART_ROWS_BYTES {
+                    return Err(Refusal::TooManyBlocks.into());
+                }
+                txn.writes.extend(copy.writes);
+                pin.add(part.content.extents);
+            }
+            if txn.writes.len() != parts.ranges().count() {
+                return Err(crate::Error::Unavailable("the source was replaced while it was being copied".into()).into());
+            }
+        }
+        self.replace(bucket, key, &object, condition, txn, &pin).await?;
+        Ok(object)
+    }
+
+    /// The row keeps its extents and its parts, so nothing is retired and compaction sees no change.
+    pub async fn tag(&self, bucket: &Bucket, key: &str, tags: Tags) -> Result<()> {
+        let (route, row) = (rows::route(bucket.id, key), rows::object(bucket.id, key));
+        for _ in 0..ATTEMPTS {
+            let (version, mut object) = self.record::<Object>(route, row.clone()).await?.ok_or(Refusal::NoSuchKey)?;
+            object.headers.tags = tags.clone();
+            if self.commits(route, Txn::default().check(row.clone(), Some(version)).put(row.clone(), &object)).await? {
+                return Ok(());
+            }
+        }
+        Err(Error::contended("key"))
+    }
+
+    /// Deletes a key's object only if it is this very one, and says whether it did.
+    pub async fn delete_exactly(&self, bucket: &Bucket, Entry { key, object }: &Entry) -> Result<bool> {
+        let route = rows::route(bucket.id, key);
+        let row = self.get(route, rows::object(bucket.id, key)).await?;
+        let slot = ebb_core::object::Slot::new(bucket.id, key, row.as_ref())?;
+        Ok(slot.object() == Some(object) && self.commits(route, slot.set(None, now(), Txn::default())).await?)
+    }
+}

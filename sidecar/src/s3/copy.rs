@@ -1,0 +1,122 @@
+//! CopyObject and UploadPartCopy.
+
+use std::ops::Range;
+
+use ebb_core::object::rows::Shelf;
+use ebb_core::object::{Algorithm, Bucket, Condition, MAX_PART_BYTES, Need, Refusal, Scope};
+use futures::TryStreamExt;
+use http::Extensions;
+use s3s::dto::*;
+use s3s::{S3Request, S3Result, s3_error};
+
+use super::api::Api;
+use super::checksum::{self, fields};
+use super::error::refused;
+use super::multipart::{part_number, upload_id};
+use super::{headers, read, records};
+use crate::objects::{Entry, Writer, Written};
+
+/// The conditions on a copy's source, whose two types differ only in name.
+macro_rules! conditions {
+    ($input:expr) => {
+        GetObjectInput {
+            if_match: $input.copy_source_if_match.clone(),
+            if_none_match: $input.copy_source_if_none_match.clone(),
+            if_modified_since: $input.copy_source_if_modified_since.clone(),
+            if_unmodified_since: $input.copy_source_if_unmodified_since.clone(),
+            ..Default::default()
+        }
+    };
+}
+
+fn within_limit(range: Range<u64>) -> S3Result<Range<u64>> {
+    let too_large = || s3_error!(InvalidRequest, "one request may copy 5 GiB: copy the object in parts");
+    Some(range).filter(|range| range.end - range.start <= MAX_PART_BYTES).ok_or_else(too_large)
+}
+
+fn replaces(directive: Option<&str>) -> S3Result<bool> {
+    match directive {
+        None | Some("COPY") => Ok(false),
+        Some("REPLACE") => Ok(true),
+        Some(_) => Err(s3_error!(InvalidArgument, "a directive is COPY or REPLACE")),
+    }
+}
+
+impl Api {
+    async fn source(&self, source: &CopySource, access: &Extensions, conditions: GetObjectInput) -> S3Result<(Bucket, Entry)> {
+        let CopySource::Bucket { bucket, key, version_id } = source else {
+            return Err(s3_error!(NotImplemented, "there are no access points"));
+        };
+        if version_id.as_deref().is_some_and(|id| id != "null") {
+            return Err(s3_error!(NotImplemented, "objects have no versions"));
+        }
+        if !access.get::<Scope>().is_some_and(|scope| scope.allows(Need::Read, bucket)) {
+            return Err(s3_error!(AccessDenied, "this key does not open {bucket}"));
+        }
+        let bucket = self.objects.bucket(bucket).await?;
+        let entry = self.objects.stat(&bucket, key).await?.ok_or_else(|| refused(Refusal::NoSuchKey))?;
+        read::test_conditions(&conditions, &entry.object).map_err(|_| refused(Refusal::PreconditionFailed))?;
+        Ok((bucket, entry))
+    }
+
+    async fn rewrite(&self, from: &(Bucket, Entry), range: Range<u64>, sum: Option<Algorithm>, writer: Writer) -> S3Result<Written> {
+        let (mut writer, (bucket, entry)) = (writer.expecting(range.end - range.start, sum)?, from);
+        let mut bytes = self.objects.read(&Shelf::of(bucket.id, &entry.key), &entry.object.layout, range);
+        while let Some(bytes) = bytes.try_next().await? {
+            writer.push(bytes).await?;
+        }
+        Ok(writer.finish().await?)
+    }
+
+    pub async fn copy(&self, request: S3Request<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
+        let (input, sent) = (&request.input, headers::to_store(&request.headers)?);
+        let condition = |name| request.headers.get(name).map(|text| ETagCondition::parse_http_header(text.as_bytes())).transpose();
+        let [present, absent] = ["if-match", "if-none-match"].map(|name| condition(name).map_err(|_| s3_error!(InvalidArgument, "{name} is malformed")));
+        let condition: Condition = headers::condition(present?.as_ref(), absent?.as_ref())?;
+        let bucket = self.objects.bucket(&input.bucket).await?;
+        let from = self.source(&input.copy_source, &request.extensions, conditions!(input)).await?;
+        let (source, range) = (&from.1.object, within_limit(0..from.1.object.size)?);
+
+        let new_metadata = replaces(input.metadata_directive.as_ref().map(MetadataDirective::as_str))?;
+        let new_tags = replaces(input.tagging_directive.as_ref().map(TaggingDirective::as_str))?;
+        let mut stored = if new_metadata { sent.clone() } else { source.headers.clone() };
+        stored.tags = if new_tags { sent.tags } else { source.headers.tags.clone() };
+        let algorithm = input.checksum_algorithm.as_ref().map(|name| checksum::named(name.as_str())).transpose()?;
+        let is_new_sum = algorithm.is_some() && algorithm != source.checksum.as_ref().map(|sum| sum.algorithm);
+        if (from.0.id, &from.1.key) == (bucket.id, &input.key) && !(new_metadata || new_tags || is_new_sum) {
+            return Err(s3_error!(InvalidRequest, "a copy of an object onto itself must change something"));
+        }
+
+        let object = if is_new_sum {
+            let placer = records::placer(&Default::default(), &bucket, self.objects.block_bytes(), 1, source.size)?;
+            let written = self.rewrite(&from, range, algorithm, self.objects.writer(rand::random(), placer)).await?;
+            self.objects.put(&bucket, &input.key, written, stored, &condition).await?
+        } else {
+            self.objects.link((&from.0, &from.1), (&bucket, &input.key), stored, &condition).await?
+        };
+        let (e_tag, last_modified) = (headers::etag(object.etag), Some(headers::timestamp(object.modified)));
+        let mut result = CopyObjectResult { e_tag, last_modified, ..Default::default() };
+        checksum::to_fields(object.checksum.as_ref(), fields!(result));
+        Ok(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() })
+    }
+
+    pub async fn copy_part(&self, request: S3Request<UploadPartCopyInput>) -> S3Result<UploadPartCopyOutput> {
+        let (input, number) = (&request.input, part_number(request.input.part_number)?);
+        let bucket = self.objects.bucket(&input.bucket).await?;
+        let open = self.objects.upload(&bucket, &input.key, upload_id(&input.upload_id)?).await?;
+        let from = self.source(&input.copy_source, &request.extensions, conditions!(input)).await?;
+        let size = from.1.object.size;
+        let range = within_limit(match input.copy_source_range.as_deref().map(s3s::dto::Range::parse) {
+            None => 0..size,
+            Some(Ok(s3s::dto::Range::Int { first, last: Some(last) })) if first <= last && last < size => first..last + 1,
+            Some(_) => return Err(s3_error!(InvalidArgument, "the range is bytes=FIRST-LAST, within the {size} bytes of the source")),
+        })?;
+        let placer = records::placer(&Default::default(), &bucket, self.objects.block_bytes(), number, range.end - range.start)?;
+        let written = self.rewrite(&from, range, open.upload.algorithm, self.objects.writer(open.seed(), placer)).await?;
+        let (e_tag, last_modified) = (headers::etag(written.content.etag), Some(headers::timestamp(crate::now())));
+        let mut result = CopyPartResult { e_tag, last_modified, ..Default::default() };
+        checksum::to_fields(written.content.checksum.as_ref(), fields!(result));
+        self.objects.put_part(&open, number, written).await?;
+        Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
+    }
+}

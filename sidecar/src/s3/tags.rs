@@ -1,0 +1,21 @@
+//! An object's tags.
+
+use ebb_core::object::{Refusal, Tags};
+use s3s::S3Result;
+use s3s::dto::*;
+
+use super::api::Api;
+use super::error::refused;
+
+impl Api {
+    pub async fn tags(&self, bucket: &str, key: &str) -> S3Result<TagSet> {
+        let entry = self.objects.stat(&self.objects.bucket(bucket).await?, key).await?;
+        let tags = entry.ok_or_else(|| refused(Refusal::NoSuchKey))?.object.headers.tags;
+        Ok(tags.iter().map(|(key, value)| Tag { key: Some(key.into()), value: Some(value.into()) }).collect())
+    }
+
+    pub async fn set_tags(&self, bucket: &str, key: &str, tags: TagSet) -> S3Result<()> {
+        let tags = Tags::new(tags.into_iter().map(|it| (it.key.unwrap_or_default(), it.value.unwrap_or_default())));
+        Ok(self.objects.tag(&self.objects.bucket(bucket).await?, key, tags.map_err(refused)?).await?)
+    }
+}

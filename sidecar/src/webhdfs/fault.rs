@@ -1,0 +1,55 @@
+//! Errors as the Java exceptions that a Hadoop client makes of them.
+
+use ebb_core::object::Refusal;
+use http::{Response, StatusCode};
+use s3s::Body;
+use serde_json::json;
+
+use crate::objects;
+
+pub(super) struct Fault {
+    status: StatusCode,
+    class: &'static str,
+    message: String,
+}
+
+macro_rules! faults {
+    ($($name:ident: $status:ident, $class:literal;)*) => {
+        impl Fault {$(
+            pub fn $name(message: impl ToString) -> Self {
+                Self { status: StatusCode::$status, class: $class, message: message.to_string() }
+            }
+        )*}
+    };
+}
+
+faults! {
+    invalid: BAD_REQUEST, "java.lang.IllegalArgumentException";
+    unsupported: BAD_REQUEST, "java.lang.UnsupportedOperationException";
+    denied: FORBIDDEN, "org.apache.hadoop.security.AccessControlException";
+    missing: NOT_FOUND, "java.io.FileNotFoundException";
+    exists: FORBIDDEN, "org.apache.hadoop.fs.FileAlreadyExistsException";
+    not_a_folder: FORBIDDEN, "org.apache.hadoop.fs.ParentNotDirectoryException";
+    not_empty: FORBIDDEN, "org.apache.hadoop.fs.PathIsNotEmptyDirectoryException";
+    failed: FORBIDDEN, "java.io.IOException";
+    passing: SERVICE_UNAVAILABLE, "org.apache.hadoop.ipc.RetriableException";
+}
+
+impl Fault {
+    pub fn into_response(self) -> Response<Body> {
+        let Self { status, class, message } = self;
+        let exception = json!({"exception": class.rsplit('.').next(), "javaClassName": class, "message": message});
+        super::reply(status, json!({"RemoteException": exception}).to_string().into())
+    }
+}
+
+impl<E: Into<objects::Error>> From<E> for Fault {
+    fn from(error: E) -> Self {
+        match error.into() {
+            objects::Error::Refused(why @ (Refusal::NoSuchBucket(_) | Refusal::NoSuchKey)) => Self::missing(why),
+            objects::Error::Refused(Refusal::PreconditionFailed) => Self::exists("another client has made that file"),
+            objects::Error::Store(error) if error.is_transient() => Self::passing(error),
+            error => Self::failed(error),
+        }
+    }
+}
