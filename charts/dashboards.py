@@ -134,7 +134,10 @@ def power() -> list[Panel]:
             "Power",
             "Measured by BMCs where they report it.",
             "watt",
-            {"used, {{source}}": rate("pool_energy_used_joules_total", "source"), "saved": gauge("pool_power_saved_watts")},
+            {
+                "used, {{source}}": rate("pool_energy_used_joules_total", "source"),
+                "saved": gauge("pool_power_saved_watts"),
+            },
         ),
         graph(
             "Wakes an hour",
@@ -198,9 +201,16 @@ def jobs() -> list[Panel]:
             "short",
             {"{{state}}": gauge("pool_jobs", "state"), "workers": gauge("pool_job_workers")},
         ),
-        graph("Locality", "Counted as runs commit.", "Bps", {"{{source}}": rate("pool_job_read_bytes_total", "source")}),
+        graph(
+            "Locality", "Counted as runs commit.", "Bps", {"{{source}}": rate("pool_job_read_bytes_total", "source")}
+        ),
         graph("Steals", "Blocks a second.", "short", {"{{taken}}": rate("pool_job_blocks_total", "taken")}),
-        graph("Seeks", "Reads a second that do not follow the last.", "short", {"{{node}}": rate("node_seeks_total", "node")}),
+        graph(
+            "Seeks",
+            "Reads a second that do not follow the last.",
+            "short",
+            {"{{node}}": rate("node_seeks_total", "node")},
+        ),
     ]
 
 
@@ -218,7 +228,9 @@ def s3() -> list[Panel]:
         figure("Server errors", "Each second.", failing, "reqps"),
         figure("99th percentile", "Until a reply begins.", quantile(0.99, seconds), "s"),
         graph("Requests", "WebHDFS counts too.", "reqps", {"{{method}}": rate("s3_requests_total", "method")}),
-        graph("Replies", "503 is SlowDown or a failover.", "reqps", {"{{status}}": rate("s3_requests_total", "status")}),
+        graph(
+            "Replies", "503 is SlowDown or a failover.", "reqps", {"{{status}}": rate("s3_requests_total", "status")}
+        ),
         graph(
             "Latency",
             "A PUT's includes its body.",

@@ -641,6 +641,14 @@ spec:
                     type: ClusterIP
                 description: The S3 endpoint.
                 properties:
+                  domains:
+                    description: A request for the host `BUCKET.DOMAIN` names its bucket so. Your DNS must lead those names to the Service.
+                    items:
+                      maxLength: 189
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                    maxItems: 16
+                    type: array
                   service:
                     default:
                       type: ClusterIP
@@ -659,6 +667,24 @@ spec:
                         - NodePort
                         - LoadBalancer
                         type: string
+                    type: object
+                  tls:
+                    description: With this, the endpoint takes https only.
+                    nullable: true
+                    properties:
+                      secretRef:
+                        description: A Secret with `tls.crt` and `tls.key`. A renewal takes effect within seconds, with no restart.
+                        properties:
+                          name:
+                            description: In the pool's namespace.
+                            maxLength: 63
+                            minLength: 1
+                            type: string
+                        required:
+                        - name
+                        type: object
+                    required:
+                    - secretRef
                     type: object
                 type: object
               storage:
@@ -699,6 +725,16 @@ spec:
                     type: string
                 required:
                 - size
+                type: object
+              webhdfs:
+                default:
+                  enabled: false
+                description: Hadoop's REST interface, at the same address.
+                properties:
+                  enabled:
+                    default: false
+                    description: Whether it is served. Each key's Secret then has a token for it, as `HADOOP_USER_NAME`.
+                    type: boolean
                 type: object
             required:
             - nodes

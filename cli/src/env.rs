@@ -28,7 +28,7 @@ impl Arguments {
         let (pool, key) = session.key(dataset).await?;
         let url = if self.forward { session.resources.connect(&pool).await? } else { endpoint(&pool)? };
         let token = pool.spec.webhdfs.enabled.then(|| ebb_sidecar::webhdfs::token(&key));
-let mut variables = vec![
+        let mut variables = vec![
             (ENDPOINT_URL, &*url),
             (ACCESS_KEY_ID, &key.id),
             (SECRET_ACCESS_KEY, &key.secret),
@@ -36,7 +36,7 @@ let mut variables = vec![
             ("AWS_DEFAULT_REGION", REGION),
         ];
         variables.extend(token.as_deref().map(|token| (HADOOP_USER_NAME, token)));
-if self.output.is_json() {
+        if self.output.is_json() {
             Output::json(&std::collections::BTreeMap::from_iter(variables))?;
         } else {
             variables.iter().try_for_each(|(name, value)| writeln!(stdout(), "export {name}={}", quote(value)))?;

@@ -47,10 +47,10 @@ enum Command {
     #[command(flatten)]
     Client(Client),
     /// Print a shell's completions, as in `source <(ebb completions bash)`
-Completions { shell: clap_complete::Shell },
-#[command(hide = true)]
-Probe { service: String },
-/// Run the Kubernetes operator
+    Completions { shell: clap_complete::Shell },
+    #[command(hide = true)]
+    Probe { service: String },
+    /// Run the Kubernetes operator
     Operator(kubernetes::Config),
     /// Run one storage node
     Sidecar(ebb_sidecar::Config),
@@ -129,12 +129,12 @@ fn start(Arguments { command, target }: Arguments) -> Result<()> {
         Command::Sidecar(config) => in_child(ebb_sidecar::run(config)),
         Command::Operator(config) => block_on(kubernetes::run(config)),
         Command::Completions { shell } => {
-    let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Arguments::command(), "ebb", &mut script);
-    Ok(std::io::Write::write_all(&mut std::io::stdout(), &script)?)
-}
-Command::Probe { service } => probe::run(&service),
-Command::Plan(arguments) => arguments.run(),
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "ebb", &mut script);
+            Ok(std::io::Write::write_all(&mut std::io::stdout(), &script)?)
+        }
+        Command::Probe { service } => probe::run(&service),
+        Command::Plan(arguments) => arguments.run(),
         Command::Demo(arguments) => block_on(arguments.run()),
         Command::Up(arguments) => block_on(arguments.run(&target)),
         Command::Client(command) => block_on(async {

@@ -90,7 +90,7 @@ impl Reach for Cluster {
     async fn connect(&self, pool: &StoragePool) -> Result<String> {
         // A Service's name is only known to mean this pool where the cluster was found from within it.
         // A certificate's issuer is not known here, and a port forward needs none.
-if pool.spec.s3.tls.is_none() && Kubeconfig::read().is_err() && kube::Config::incluster().is_ok() {
+        if pool.spec.s3.tls.is_none() && Kubeconfig::read().is_err() && kube::Config::incluster().is_ok() {
             return endpoint(pool);
         }
         Ok(format!("http://{}", crate::forward::start(self, pool).await?))

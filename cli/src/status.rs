@@ -94,9 +94,14 @@ fn glance(pool: &StoragePool, nodes: &[NodeStatus]) -> String {
     let row = |(name, set): (&str, NodeSet)| {
         let is_gone = |node: &NodeStatus| node.state == NodeState::Lost && node.replaced_by.is_some();
         let nodes = Vec::from_iter(nodes.iter().filter(|node| node.set == set && !is_gone(node)));
-        let (used, size) = (nodes.iter().map(|it| it.used_bytes).sum::<u64>(), nodes.len() as u64 * pool.spec.storage.size.get());
+        let (used, size) =
+            (nodes.iter().map(|it| it.used_bytes).sum::<u64>(), nodes.len() as u64 * pool.spec.storage.size.get());
         let bar = String::from_iter((0..BAR).map(|cell| if cell * size < used * BAR { '█' } else { '░' }));
-        let fill = if set == NodeSet::Waiting { String::new() } else { format!("{bar}  {} of {}", HumanBytes(used), HumanBytes(size)) };
+        let fill = if set == NodeSet::Waiting {
+            String::new()
+        } else {
+            format!("{bar}  {} of {}", HumanBytes(used), HumanBytes(size))
+        };
         (!nodes.is_empty()).then(|| vec![name.into(), nodes.iter().map(mark).collect(), fill])
     };
     let sets = [("data", NodeSet::Fundamental), ("parity", NodeSet::Extended), ("spares", NodeSet::Waiting)];
@@ -110,7 +115,7 @@ fn pool(pool: &StoragePool) -> (String, String) {
         None => format!("{} copies", code.copies()),
     };
     let glance = glance(pool, &status.nodes);
-let mut rows = vec![["NODE", "SET", "STATE", "WAKEUPS", "USED", "WHERE", ""].map(String::from).to_vec()];
+    let mut rows = vec![["NODE", "SET", "STATE", "WAKEUPS", "USED", "WHERE", ""].map(String::from).to_vec()];
     for node in status.nodes {
         let place = node.machine.or(node.pid.map(|pid| format!("pid {pid}"))).unwrap_or_default();
         let note = node.replaced_by.map(|spare| format!("replaced by {spare}")).or(node.message).unwrap_or_default();

@@ -38,12 +38,13 @@ pub fn read_manifests(bytes: &[u8]) -> Result<Vec<Manifest>, ManifestError> {
     let line = || bytes.split(|&byte| byte == b'\n').take_while(is_text).count() + 1;
     let text = decode(bytes).ok_or_else(|| ManifestError::Encoding(line()))?;
     let read = |(document, number)| read(document, number, &|path| line_of(&text, number, path));
-let manifests: Vec<_> = documents(&text)?.zip(1..).map(read).collect::<Result<_, _>>()?;
+    let manifests: Vec<_> = documents(&text)?.zip(1..).map(read).collect::<Result<_, _>>()?;
     if manifests.is_empty() { Err(ManifestError::Empty) } else { Ok(manifests) }
 }
 
 fn documents(text: &str) -> Result<impl Iterator<Item = Value> + use<>, ManifestError> {
-    let documents: Vec<Value> = serde_saphyr::from_str_multiple(text).map_err(|error| ManifestError::Syntax(error.to_string()))?;
+    let documents: Vec<Value> =
+        serde_saphyr::from_str_multiple(text).map_err(|error| ManifestError::Syntax(error.to_string()))?;
     let unlist = |mut document: Value| match document.get_mut("items").map(Value::take) {
         Some(Value::Array(items)) => items,
         _ => vec![document],
@@ -65,12 +66,17 @@ fn line_of(text: &str, number: usize, path: &str) -> Option<usize> {
         };
         String::from_iter(line.split(name).enumerate().map(marked))
     };
-    let document = documents(&String::from_iter(text.split_inclusive('\n').zip(1..).map(mark))).ok()?.nth(number - 1)?;
+    let document =
+        documents(&String::from_iter(text.split_inclusive('\n').zip(1..).map(mark))).ok()?.nth(number - 1)?;
     let (mut value, mut key) = (&document, "");
     for step in path.split('.') {
         (key, value) = match value {
             Value::Array(items) => ("", items.get(step.parse::<usize>().ok()?)?),
-            _ => value.as_object()?.iter().map(|(key, it)| (key.as_str(), it)).find(|(key, _)| key.split(MARK).next() == Some(step))?,
+            _ => value
+                .as_object()?
+                .iter()
+                .map(|(key, it)| (key.as_str(), it))
+                .find(|(key, _)| key.split(MARK).next() == Some(step))?,
         };
     }
     key.split_once(MARK)?.1.parse().ok()
@@ -119,7 +125,7 @@ fn drop_nulls(value: &mut Value) {
 }
 
 fn typed<K: Kind>(document: Value, lines: Lines) -> Result<Box<K>, String> {
-let at = |path: &str| lines(path).map(|line| format!(" (line {line})")).unwrap_or_default();
+    let at = |path: &str| lines(path).map(|line| format!(" (line {line})")).unwrap_or_default();
     let mut unknown = Vec::new();
     let mut note = |path: serde_ignored::Path| unknown.push(path.to_string().replace(".?", ""));
     let resource = serde_path_to_error::deserialize(serde_ignored::Deserializer::new(document, &mut note));
@@ -127,9 +133,9 @@ let at = |path: &str| lines(path).map(|line| format!(" (line {line})")).unwrap_o
         return Err(format!("{path}: there is no such field{}", at(path)));
     }
     let mut resource: K = resource.map_err(|error| {
-let path = error.path().to_string().replace('[', ".").replace(']', "");
-error.to_string().trim_start_matches(".: ").to_string() + &at(&path)
-})?;
+        let path = error.path().to_string().replace('[', ".").replace(']', "");
+        error.to_string().trim_start_matches(".: ").to_string() + &at(&path)
+    })?;
     if resource.meta().name.is_none() {
         return Err("metadata.name: it is required".into());
     }
@@ -174,9 +180,12 @@ mod tests {
 
     #[test]
     fn an_error_names_the_resource_and_the_field() {
-        assert_eq!(error(&format!("{DATASET}  recods: {{}}")), "Dataset \"logs\": spec.recods: there is no such field (line 6)");
-let second = format!("# name: x\n{DATASET}---\n{DATASET}  records: {{\n    \"name\" : a}}\n");
-assert!(error(&second.replace('\n', "\r\n")).ends_with("spec.records.name: there is no such field (line 14)"));
+        assert_eq!(
+            error(&format!("{DATASET}  recods: {{}}")),
+            "Dataset \"logs\": spec.recods: there is no such field (line 6)"
+        );
+        let second = format!("# name: x\n{DATASET}---\n{DATASET}  records: {{\n    \"name\" : a}}\n");
+        assert!(error(&second.replace('\n', "\r\n")).ends_with("spec.records.name: there is no such field (line 14)"));
         assert!(
             error(&format!("{DATASET}  deletionPolicy: Keep")).contains("spec.deletionPolicy: unknown variant `Keep`")
         );

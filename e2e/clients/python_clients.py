@@ -16,6 +16,8 @@ import pyarrow.parquet
 from botocore.config import Config
 from botocore.exceptions import ClientError
 
+# Without an endpoint, these clients would call AWS.
+assert "://127.0.0.1:" in os.environ["AWS_ENDPOINT_URL"]
 s3 = boto3.client("s3")
 LOGS = {"Bucket": "logs"}
 LARGE = random.Random(1).randbytes(17 << 20)
@@ -76,7 +78,9 @@ def copies():
     refused("PreconditionFailed", s3.copy_object, Key="summed", CopySource=source, IfNoneMatch="*")
     refused("NoSuchKey", s3.copy_object, Key="x", CopySource="logs/missing")
     refused("AccessDenied", s3.copy_object, Key="x", CopySource="results/any")
-    s3.copy_object(**LOGS, Key="large", CopySource=source, MetadataDirective="REPLACE", ContentType="a/b")
+    s3.copy_object(
+        **LOGS, Key="large", CopySource=source, MetadataDirective="REPLACE", ContentType="a/b", Metadata={"m": "1"}
+    )
     assert s3.head_object(**LOGS, Key="large")["ContentType"] == "a/b" and body("large") == LARGE
 
 
@@ -111,10 +115,11 @@ def listings():
 
 
 def presigned():
-    url = s3.generate_presigned_url("put_object", {**LOGS, "Key": "a b+é.txt"})
-    urllib.request.urlopen(urllib.request.Request(url, b"signed", {"Content-Type": ""}, method="PUT"))
+    signer = boto3.client("s3", config=Config(signature_version="s3v4"))
+    url = signer.generate_presigned_url("put_object", {**LOGS, "Key": "a b+é.txt"})
+    urllib.request.urlopen(urllib.request.Request(url, b"signed", method="PUT"))
     assert body("a b+é.txt") == b"signed"
-    with urllib.request.urlopen(s3.generate_presigned_url("get_object", {**LOGS, "Key": "a b+é.txt"})) as reply:
+    with urllib.request.urlopen(signer.generate_presigned_url("get_object", {**LOGS, "Key": "a b+é.txt"})) as reply:
         assert reply.read() == b"signed"
 
 
@@ -122,7 +127,9 @@ def virtual_hosts():
     # In place of a wildcard in DNS.
     resolve, port = socket.getaddrinfo, os.environ["AWS_ENDPOINT_URL"].rsplit(":", 1)[1]
     socket.getaddrinfo = lambda host, *rest: resolve("127.0.0.1" if host == "logs.s3.test" else host, *rest)
-    hosted = boto3.client("s3", endpoint_url=f"http://s3.test:{port}", config=Config(s3={"addressing_style": "virtual"}))
+    hosted = boto3.client(
+        "s3", endpoint_url=f"http://s3.test:{port}", config=Config(s3={"addressing_style": "virtual"})
+    )
     hosted.put_object(**LOGS, Key="logs/hosted", Body=b"h")
     assert body("logs/hosted") == b"h" and hosted.list_objects_v2(**LOGS, Prefix="logs/")["KeyCount"] == 1
 

@@ -27,9 +27,11 @@ for name, root in [("s3a", "s3a://logs"), ("webhdfs", webhdfs)]:
         tags = [call(Bucket="logs", Key=it["Key"])["ETag"] for call in (s3.head_object, s3.get_object)]
         assert tags == [it["ETag"]] * 2
 
-lines = spark.sparkContext.textFile(f"{webhdfs}/lines")
+lines = spark.sparkContext.textFile(f"{webhdfs}/lines", minPartitions=12)
 assert lines.count() == 900_000
 rdd = lines._jrdd.rdd()
+while not rdd.dependencies().isEmpty():
+    rdd = rdd.dependencies().head().rdd()
 hosts = {rdd.preferredLocations(split).mkString(",") for split in rdd.partitions()}
 if sys.argv[2:] == ["degraded"]:
     hosts.discard("")

@@ -12,7 +12,9 @@ pub fn cached(path: &str) -> PathBuf {
 
 /// Gives `command` these variables, and no settings of the developer's.
 pub fn isolated(mut command: Command, variables: &HashMap<String, String>) -> Command {
-    for name in ["AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_CA_BUNDLE", "http_proxy", "HTTP_PROXY", "https_proxy", "HTTPS_PROXY"] {
+    for name in
+        ["AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_CA_BUNDLE", "http_proxy", "HTTP_PROXY", "https_proxy", "HTTPS_PROXY"]
+    {
         command.env_remove(name);
     }
     command.envs(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"].map(|name| (name, "/dev/null")));
@@ -28,14 +30,16 @@ pub fn check_python(python: Command, variables: &HashMap<String, String>, checks
 /// `hadoop fs`, where `/` is the root of the pool. `java` is a Java runtime.
 pub fn hadoop(java: Command, variables: &HashMap<String, String>) -> Command {
     let mut command = isolated(java, variables);
-    command.args(["-XX:TieredStopAtLevel=1", "-cp"]).arg(cached("hadoop/*")).args(["org.apache.hadoop.fs.FsShell", "-fs"]);
+    let path = std::env::join_paths([cached("hadoop/*"), repository().join("e2e/clients")]).unwrap();
+    command.args(["-XX:TieredStopAtLevel=1", "-cp"]).arg(path).args(["org.apache.hadoop.fs.FsShell", "-fs"]);
     command.arg(variables["AWS_ENDPOINT_URL"].replace("http", "webhdfs"));
     command
 }
 
 /// A new certificate for `name`, such as `IP:127.0.0.1`, and its key. It is also left in `dir` as `crt`.
 pub fn certificate(dir: &Path, name: &str) -> [String; 2] {
-    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -keyout key -out crt -addext";
+    let request =
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -keyout key -out crt -addext";
     Command::new("openssl").args(request.split(' ')).arg(format!("subjectAltName={name}")).current_dir(dir).ok();
     ["crt", "key"].map(|file| std::fs::read_to_string(dir.join(file)).unwrap())
 }

@@ -21,14 +21,19 @@ pub struct Monitoring {
 
 /// What the Prometheus Operator makes of a PodMonitor.
 fn scrape_config(monitor: &Value) -> Value {
-    let (endpoint, keep) = (&monitor["spec"]["podMetricsEndpoints"][0], |label: String, value: &Value| {
-        json!({"action": "keep", "source_labels": [format!("__meta_kubernetes_pod_{label}")], "regex": value})
-    });
+    let (endpoint, keep) = (
+        &monitor["spec"]["podMetricsEndpoints"][0],
+        |label: String, value: &Value| json!({"action": "keep", "source_labels": [format!("__meta_kubernetes_pod_{label}")], "regex": value}),
+    );
     let selector = monitor["spec"]["selector"]["matchLabels"].as_object().unwrap().iter();
-    let mut rules = Vec::from_iter(selector.map(|(name, value)| keep(format!("label_{}", name.replace(['.', '/'], "_")), value)));
+    let mut rules =
+        Vec::from_iter(selector.map(|(name, value)| keep(format!("label_{}", name.replace(['.', '/'], "_")), value)));
     rules.push(keep("container_port_name".into(), &endpoint["port"]));
     rules.push(json!({"source_labels": ["__meta_kubernetes_namespace"], "target_label": "namespace"}));
-    rules.extend(items(&endpoint["relabelings"]).map(|it| json!({"source_labels": it["sourceLabels"], "target_label": it["targetLabel"]})));
+    rules.extend(
+        items(&endpoint["relabelings"])
+            .map(|it| json!({"source_labels": it["sourceLabels"], "target_label": it["targetLabel"]})),
+    );
     let kubeconfig = client("printenv").arg("KUBECONFIG").ok();
     json!({
         "job_name": monitor["metadata"]["name"],
@@ -41,13 +46,15 @@ fn scrape_config(monitor: &Value) -> Value {
 impl Monitoring {
     pub fn start() -> Self {
         let mut helm = client("helm");
-        helm.args(["template", "ebb", "-n", SYSTEM, "-s", "templates/monitoring.yaml"]).arg(repository().join("charts/ebb"));
+        helm.args(["template", "ebb", "-n", SYSTEM, "-s", "templates/monitoring.yaml"])
+            .arg(repository().join("charts/ebb"));
         let yaml = helm.args(["--set", "monitoring.podMonitors=true,monitoring.alerts=true"]).ok();
         let objects = Vec::from_iter(yaml.split("---\n").skip(1).map(|it| serde_yaml::from_str::<Value>(it).unwrap()));
         let of_kind = |kind: &'static str| objects.iter().filter(move |it| it["kind"] == kind);
         let (dir, map) = (tempfile::tempdir().unwrap(), of_kind("ConfigMap").next().unwrap());
         assert_eq!(map["metadata"]["labels"]["grafana_dashboard"], "1");
-        let dashboards = map["data"].as_object().unwrap().values().map(|it| serde_json::from_str(text(it)).unwrap()).collect();
+        let dashboards =
+            map["data"].as_object().unwrap().values().map(|it| serde_json::from_str(text(it)).unwrap()).collect();
 
         fs::write(dir.path().join("rules"), of_kind("PrometheusRule").next().unwrap()["spec"].to_string()).unwrap();
         let config = json!({
@@ -63,14 +70,18 @@ impl Monitoring {
     }
 
     fn ask(&self, what: &str, argument: &str) -> Value {
-        let reply = client("curl").args(["-sSG", "--noproxy", "*", "--data-urlencode", argument, &format!("{}/{what}", self.url)]).ok();
+        let reply = client("curl")
+            .args(["-sSG", "--noproxy", "*", "--data-urlencode", argument, &format!("{}/{what}", self.url)])
+            .ok();
         let mut reply: Value = serde_json::from_str(&reply).unwrap();
         assert_eq!(reply["status"], "success", "{argument}: {reply}");
         reply["data"].take()
     }
 
     fn query(&self, query: &str) -> Vec<f64> {
-        items(&self.ask("query", &format!("query={query}"))["result"]).map(|it| text(&it["value"][1]).parse().unwrap()).collect()
+        items(&self.ask("query", &format!("query={query}"))["result"])
+            .map(|it| text(&it["value"][1]).parse().unwrap())
+            .collect()
     }
 
     /// For the pool `lake`, which has been through the story and is at rest.
@@ -79,15 +90,21 @@ impl Monitoring {
             alerts if alerts == json!([]) => Ok(()),
             alerts => Err(alerts),
         });
-        let variables = [("$namespace", namespace), ("$pool", "lake"), ("$__rate_interval", "10m"), ("$__range", "10m")];
-        let query = |target: &Value| self.query(&variables.iter().fold(text(&target["expr"]).to_string(), |it, (name, value)| it.replace(name, value)));
+        let variables =
+            [("$namespace", namespace), ("$pool", "lake"), ("$__rate_interval", "10m"), ("$__range", "10m")];
+        let query = |target: &Value| {
+            self.query(
+                &variables.iter().fold(text(&target["expr"]).to_string(), |it, (name, value)| it.replace(name, value)),
+            )
+        };
         assert_eq!(self.dashboards.len(), 5);
         for dashboard in &self.dashboards {
             for target in items(&dashboard["panels"]).flat_map(|panel| items(&panel["targets"])) {
                 assert!(query(target).iter().any(|value| value.is_finite()), "{} gives nothing", target["expr"]);
             }
             let first = &dashboard["panels"][0];
-            let answer = &first["fieldConfig"]["defaults"]["mappings"][0]["options"][query(&first["targets"][0])[0].to_string()];
+            let answer =
+                &first["fieldConfig"]["defaults"]["mappings"][0]["options"][query(&first["targets"][0])[0].to_string()];
             assert!(text(&first["title"]).ends_with('?') && answer["color"] == "green", "{}: {answer}", first["title"]);
         }
         for target in items(&self.ask("targets", "state=active")["activeTargets"]).filter(|it| it["health"] == "up") {
@@ -106,11 +123,18 @@ impl Monitoring {
         for (name, about) in self.ask("metadata", "metric=").as_object().unwrap() {
             let series = self.ask("series", &format!("match[]={{__name__=~\"{name}(_count)?\"}}"));
             let is_own = |label: &&String| !TARGET_LABELS.contains(&label.as_str());
-            let labels = BTreeSet::from_iter(items(&series).flat_map(|it| it.as_object().unwrap().keys()).filter(is_own));
+            let labels =
+                BTreeSet::from_iter(items(&series).flat_map(|it| it.as_object().unwrap().keys()).filter(is_own));
             let labels = Vec::from_iter(labels.iter().map(|label| format!("`{label}`"))).join(", ");
-            rows.insert(name.clone(), format!("| `{name}` | {} | {labels} | {} |\n", text(&about[0]["type"]), text(&about[0]["help"])));
+            rows.insert(
+                name.clone(),
+                format!("| `{name}` | {} | {labels} | {} |\n", text(&about[0]["type"]), text(&about[0]["help"])),
+            );
         }
         let about = "Generated by `make metrics`, from what Prometheus scrapes through the chart's PodMonitors.";
-        format!("# Metrics\n\n{about}\n\n| metric | type | labels | meaning |\n| --- | --- | --- | --- |\n{}", String::from_iter(rows.into_values()))
+        format!(
+            "# Metrics\n\n{about}\n\n| metric | type | labels | meaning |\n| --- | --- | --- | --- |\n{}",
+            String::from_iter(rows.into_values())
+        )
     }
 }

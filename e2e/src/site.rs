@@ -152,9 +152,9 @@ pub fn is_at_rest(pool: &Value) -> bool {
 
 /// Makes `command` the AWS CLI with these variables, and no settings of the developer's.
 pub fn aws_with(command: Command, variables: &HashMap<String, String>) -> Command {
-let mut command = crate::clients::isolated(command, variables);
-// Versions before 2.13 do not read the endpoint from the environment.
-command.args(["--endpoint-url", &variables["AWS_ENDPOINT_URL"]]);
+    let mut command = crate::clients::isolated(command, variables);
+    // Versions before 2.13 do not read the endpoint from the environment.
+    command.args(["--endpoint-url", &variables["AWS_ENDPOINT_URL"]]);
     command
 }
 

@@ -50,7 +50,7 @@ pub(crate) struct View {
     pub repair_rate: f64,
     pub authority: Authority,
     pub endpoint: String,
-pub webhdfs: bool,
+    pub webhdfs: bool,
     /// The nodes that answered.
     pub nodes: BTreeMap<NodeId, Reachable>,
 }
@@ -158,24 +158,30 @@ impl<P: Platform> Context<P> {
     }
 
     /// The S3 key in a secret. Users may bring their own by creating the secret first. The scheme of its endpoint and
-/// its token follow the pool.
-pub async fn ensure_key(&self, namespace: &str, name: &str, View { endpoint, webhdfs, .. }: &View) -> Result<KeyPair> {
+    /// its token follow the pool.
+    pub async fn ensure_key(
+        &self,
+        namespace: &str,
+        name: &str,
+        View { endpoint, webhdfs, .. }: &View,
+    ) -> Result<KeyPair> {
         let make = || {
             let KeyPair { id, secret } = new_key_pair();
             let keys = [(ACCESS_KEY_ID, &*id), (SECRET_ACCESS_KEY, &secret), (ENDPOINT_URL, endpoint)];
             Ok(secret_of(keys.into_iter().chain([("AWS_REGION", REGION), ("AWS_DEFAULT_REGION", REGION)])))
         };
         let secret = self.ensure_secret(namespace, name, make).await?;
-        let key = KeyPair { id: field(&secret, name, ACCESS_KEY_ID)?, secret: field(&secret, name, SECRET_ACCESS_KEY)? };
-let address = |url: &str| url.split_once("://").map(|(_, address)| address.to_string());
-if secret.get(ENDPOINT_URL).is_some_and(|old| old != endpoint && address(old) == address(endpoint)) {
-    self.platform.amend_secret(namespace, name, ENDPOINT_URL, Some(endpoint)).await?;
-}
-let token = webhdfs.then(|| ebb_sidecar::webhdfs::token(&key));
-if secret.get(HADOOP_USER_NAME).filter(|old| *webhdfs || old.starts_with("ebb.")) != token.as_ref() {
-    self.platform.amend_secret(namespace, name, HADOOP_USER_NAME, token.as_deref()).await?;
-}
-Ok(key)
+        let key =
+            KeyPair { id: field(&secret, name, ACCESS_KEY_ID)?, secret: field(&secret, name, SECRET_ACCESS_KEY)? };
+        let address = |url: &str| url.split_once("://").map(|(_, address)| address.to_string());
+        if secret.get(ENDPOINT_URL).is_some_and(|old| old != endpoint && address(old) == address(endpoint)) {
+            self.platform.amend_secret(namespace, name, ENDPOINT_URL, Some(endpoint)).await?;
+        }
+        let token = webhdfs.then(|| ebb_sidecar::webhdfs::token(&key));
+        if secret.get(HADOOP_USER_NAME).filter(|old| *webhdfs || old.starts_with("ebb.")) != token.as_ref() {
+            self.platform.amend_secret(namespace, name, HADOOP_USER_NAME, token.as_deref()).await?;
+        }
+        Ok(key)
     }
 
     /// Leaves a certificate for `identity` from this very authority in a secret.

@@ -126,8 +126,8 @@ pub(crate) trait Platform: Resources {
     /// Fails if the secret exists.
     async fn create_secret(&self, namespace: &str, name: &str, secret: &Secret) -> Result<()>;
     /// Sets one field of a secret, or removes it.
-async fn amend_secret(&self, namespace: &str, name: &str, field: &str, value: Option<&str>) -> Result<()>;
-/// Leaves alone a secret that the operator did not create.
+    async fn amend_secret(&self, namespace: &str, name: &str, field: &str, value: Option<&str>) -> Result<()>;
+    /// Leaves alone a secret that the operator did not create.
     async fn delete_secret(&self, namespace: &str, name: &str) -> Result<()>;
 
     /// The map, with a token that names this stored version of it.

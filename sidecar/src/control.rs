@@ -53,9 +53,9 @@ pub(crate) fn routes(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Operator, node, async |node: Arc<Node>, Poll| report(&node));
     router.route(Access::Operator, node, async |node: Arc<Node>, Order(orders)| {
         node.steward.obey(orders);
-Ok(node.door.heard())
-});
-router.route(Access::Operator, node, async |node: Arc<Node>, front: Front| node.door.set(&node.store, front).await);
+        Ok(node.door.heard())
+    });
+    router.route(Access::Operator, node, async |node: Arc<Node>, front: Front| node.door.set(&node.store, front).await);
     router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, Publish, json: Bytes| {
         Ok((node.store.adopt(PoolMap::from_json(&json)?).await?, Bytes::new()))
     });

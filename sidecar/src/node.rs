@@ -61,7 +61,7 @@ pub(crate) struct Node {
     pub blocks: Blocks,
     pub steward: Steward,
     pub pins: Pins,
-pub door: s3::Door,
+    pub door: s3::Door,
     pub meter: Arc<Meter>,
     pub registry: Registry,
 }
@@ -90,7 +90,11 @@ async fn serve(config: Config) -> Result<()> {
     let meta = Meta::new(peers.clone());
     let blocks = Blocks::new(peers.clone(), meta.clone(), &store, &registry);
     let (pins, meter) = (Pins::default(), Arc::new(Meter::new(config.guest)));
-    let node = Arc::new(Node { id, door: s3::Door::load(&store)?, store, files,
+    let node = Arc::new(Node {
+        id,
+        door: s3::Door::load(&store)?,
+        store,
+        files,
         peers,
         meta,
         blocks,

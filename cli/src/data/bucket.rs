@@ -147,16 +147,17 @@ impl Bucket {
     }
 
     /// The first object whose key starts with `prefix`.
-pub async fn first(&self, prefix: &str) -> Result<Option<Entry>> {
-    let mut action = self.bucket.list_objects_v2(Some(&self.key));
-    action.with_prefix(prefix);
-    action.with_max_keys(1);
-    let page = ListObjectsV2::parse_response(str::from_utf8(self.send("", action, &[], Bytes::new()).await?.body())?)?;
-    let first = page.contents.into_iter().next();
-    Ok(first.map(|it| Entry { key: it.key, size: it.size, etag: it.etag, modified: it.last_modified }))
-}
+    pub async fn first(&self, prefix: &str) -> Result<Option<Entry>> {
+        let mut action = self.bucket.list_objects_v2(Some(&self.key));
+        action.with_prefix(prefix);
+        action.with_max_keys(1);
+        let page =
+            ListObjectsV2::parse_response(str::from_utf8(self.send("", action, &[], Bytes::new()).await?.body())?)?;
+        let first = page.contents.into_iter().next();
+        Ok(first.map(|it| Entry { key: it.key, size: it.size, etag: it.etag, modified: it.last_modified }))
+    }
 
-/// The object at `path` or, if `recursive`, all in that folder. Finding none is an error.
+    /// The object at `path` or, if `recursive`, all in that folder. Finding none is an error.
     pub fn select<'a>(&'a self, path: &'a Path, recursive: bool) -> BoxStream<'a, Result<Entry>> {
         let objects = async move {
             if recursive {
@@ -166,8 +167,8 @@ pub async fn first(&self, prefix: &str) -> Result<Option<Entry>> {
                 }
             }
             match self.first(&path.key).await? {
-Some(it) if it.key == path.key => Ok(stream::iter([Ok(it)]).boxed()),
-Some(it) if it.key.starts_with(&path.folder()) => bail!("{path} is a folder: add -r"),
+                Some(it) if it.key == path.key => Ok(stream::iter([Ok(it)]).boxed()),
+                Some(it) if it.key.starts_with(&path.folder()) => bail!("{path} is a folder: add -r"),
                 _ => bail!("there is nothing at {path}"),
             }
         };

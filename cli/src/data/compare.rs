@@ -32,7 +32,9 @@ async fn is_copy(path: &std::path::Path, object: &Entry) -> Result<bool> {
     let size = path.metadata().ok().filter(|it| it.is_file()).map(|it| it.len());
     let (Some(size), Some(theirs)) = (size.filter(|_| size == object.size), &object.etag) else { return Ok(false) };
     let (path, in_parts) = (path.to_path_buf(), theirs.contains('-'));
-    Ok(tokio::task::spawn_blocking(move || etag(&path, size, in_parts)).await?.is_ok_and(|ours| ours == theirs.trim_matches('"')))
+    Ok(tokio::task::spawn_blocking(move || etag(&path, size, in_parts))
+        .await?
+        .is_ok_and(|ours| ours == theirs.trim_matches('"')))
 }
 
 pub(super) async fn is_there(source: &Source<'_>, sink: &Sink<'_>) -> Result<bool> {

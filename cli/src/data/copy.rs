@@ -78,10 +78,10 @@ impl Copy {
         ensure!(self.offsets.is_none() || is_one_upload, "--offsets describes one source that is copied to s3://");
         let offsets = &self.offsets.as_deref().map(super::records::read_offsets).transpose()?;
         let may_be_there = match (target.place, target.bucket) {
-    (Place::Remote(path), Some(bucket)) => self.recursive && bucket.first(&path.folder()).await?.is_some(),
-    _ => self.recursive,
-};
-let (bar, large, target) = (&progress::bytes(), &Semaphore::new(LARGE_FILES_AT_ONCE), &target);
+            (Place::Remote(path), Some(bucket)) => self.recursive && bucket.first(&path.folder()).await?.is_some(),
+            _ => self.recursive,
+        };
+        let (bar, large, target) = (&progress::bytes(), &Semaphore::new(LARGE_FILES_AT_ONCE), &target);
         let items =
             stream::iter(sources.iter().zip(&buckets)).flat_map(|(place, bucket)| self.items(place, bucket.as_ref()));
         let mut results = items
@@ -90,10 +90,10 @@ let (bar, large, target) = (&progress::bytes(), &Semaphore::new(LARGE_FILES_AT_O
                 bar.inc_length(source.size());
                 let _turn = if source.size() > PIECE_BYTES { large.acquire().await.ok() } else { None };
                 if may_be_there && super::compare::is_there(&source, &sink).await? {
-    bar.inc(source.size());
-    return Ok(true);
-}
-transfer(&source, sink, offsets.clone(), bar).await.map(|()| false)
+                    bar.inc(source.size());
+                    return Ok(true);
+                }
+                transfer(&source, sink, offsets.clone(), bar).await.map(|()| false)
             })
             .try_buffer_unordered(FILES_AT_ONCE);
         let (mut failures, mut skipped) = (0, 0);
@@ -102,16 +102,16 @@ transfer(&source, sink, offsets.clone(), bar).await.map(|()| false)
                 Err(error) if !self.recursive && sources.len() == 1 => return Err(error),
                 Err(error) => bar.suspend(|| eprintln!("ebb: {error:#}")),
                 Ok(was_there) => {
-    skipped += u64::from(was_there);
-    continue;
-}
+                    skipped += u64::from(was_there);
+                    continue;
+                }
             }
             failures += 1;
         }
         bar.finish_and_clear();
-if skipped > 0 {
-    eprintln!("{skipped} were there already");
-}
+        if skipped > 0 {
+            eprintln!("{skipped} were there already");
+        }
         ensure!(failures < MAX_FAILURES, "stopped after {failures} failures");
         ensure!(failures == 0, "all but {failures} were copied");
         Ok(())

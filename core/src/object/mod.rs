@@ -64,8 +64,8 @@ pub enum Refusal {
     #[error("the upload's parts do not have the stated {0}")]
     Mismatch(&'static str),
     #[error("an object may have 10 tags, each with its own key of 1 to 128 characters and a value of up to 256")]
-InvalidTags,
-#[error("an object may have 5 TiB")]
+    InvalidTags,
+    #[error("an object may have 5 TiB")]
     ObjectTooLarge,
     #[error("one request may write {MAX_EXTENTS} blocks: upload the object in smaller parts")]
     TooManyBlocks,

@@ -108,8 +108,11 @@ impl Kind for StoragePool {
         )?;
         spec.repair.check()?;
         spec.jobs.check()?;
-let is_domain = |name: &String| name.len() <= 189 && name.split('.').all(is_resource_name);
-require(spec.s3.domains.len() <= 16 && spec.s3.domains.iter().all(is_domain), "spec.s3.domains: list up to 16 lower-case host names")?;
+        let is_domain = |name: &String| name.len() <= 189 && name.split('.').all(is_resource_name);
+        require(
+            spec.s3.domains.len() <= 16 && spec.s3.domains.iter().all(is_domain),
+            "spec.s3.domains: list up to 16 lower-case host names",
+        )?;
         spec.power.check()?;
 
         let Some(old) = old else { return Ok(()) };

@@ -34,9 +34,9 @@ pub struct StoragePoolSpec {
     /// The S3 endpoint.
     #[serde(default)]
     pub s3: S3,
-/// Hadoop's REST interface, at the same address.
-#[serde(default)]
-pub webhdfs: WebHdfs,
+    /// Hadoop's REST interface, at the same address.
+    #[serde(default)]
+    pub webhdfs: WebHdfs,
     /// Whether the volumes, and so all data, go when the pool is deleted.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
@@ -182,13 +182,13 @@ fn encode_after() -> Period {
 pub struct S3 {
     /// The Service in front of the fundamental nodes. Its address is in `status.endpoint`.
     pub service: Service,
-/// A request for the host `BUCKET.DOMAIN` names its bucket so. Your DNS must lead those names to the Service.
-#[serde(skip_serializing_if = "Vec::is_empty")]
-#[schemars(length(max = 16), inner(length(max = 189), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$")))]
-pub domains: Vec<String>,
-/// With this, the endpoint takes https only.
-#[serde(skip_serializing_if = "Option::is_none")]
-pub tls: Option<Tls>,
+    /// A request for the host `BUCKET.DOMAIN` names its bucket so. Your DNS must lead those names to the Service.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16), inner(length(max = 189), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$")))]
+    pub domains: Vec<String>,
+    /// With this, the endpoint takes https only.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

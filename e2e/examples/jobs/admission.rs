@@ -54,8 +54,8 @@ fn round(site: &Embedded, name: &str, healthy: Option<f64>) -> (f64, Counts) {
 
 pub fn policies() {
     // No compaction moves the files that are to be deleted, and only jobs' needs are repaired.
-let busy = |spec: &mut serde_json::Value| spec["repair"]["utilizationThreshold"] = json!(0);
-let (site, mut random) = (pool("512Ki", "2Mi", busy), StdRng::seed_from_u64(1));
+    let busy = |spec: &mut serde_json::Value| spec["repair"]["utilizationThreshold"] = json!(0);
+    let (site, mut random) = (pool("512Ki", "2Mi", busy), StdRng::seed_from_u64(1));
     let mut doomed = Vec::new();
     for (input, share) in DELETED.into_iter().enumerate() {
         let node = site.get("pool/lake")["status"]["nodes"][input].take();
@@ -86,7 +86,7 @@ let (site, mut random) = (pool("512Ki", "2Mi", busy), StdRng::seed_from_u64(1));
         assert!(round(&site, policy, Some(healthy)).1 == expected, "the results differ");
         site.set("repair", "maxRate", json!("1Gi"));
         site.ebb(&["repair", "--now"]).ok();
-site.until("pool/lake", "is repaired", |it| backlog(it) == 0 && doomed.iter().all(|file| file.exists()));
+        site.until("pool/lake", "is repaired", |it| backlog(it) == 0 && doomed.iter().all(|file| file.exists()));
         site.set("power", "idleTimeout", json!("1s"));
         site.until("pool/lake", "is at rest", is_at_rest);
         site.set("power", "idleTimeout", json!("10m"));

@@ -19,7 +19,8 @@ fn lose_a_node(site: &Embedded) {
 
 #[test]
 fn boto3_pyarrow_and_rclone_work_over_http_and_https_and_with_a_node_down() {
-    let site = Embedded::small(0, |spec| spec["s3"] = json!({"domains": ["s3.test"], "tls": {"secretRef": {"name": "tls"}}}));
+    let site =
+        Embedded::small(0, |spec| spec["s3"] = json!({"domains": ["s3.test"], "tls": {"secretRef": {"name": "tls"}}}));
     assert!(text(&condition(&site.get("pool/lake"), "CertificateReady")["message"]).contains("there is no Secret tls"));
     let [chain, key] = certificate(&site.path(""), "IP:127.0.0.1");
     site.put_secret("tls", &[("tls.crt", &chain), ("tls.key", &key)]);
@@ -58,10 +59,16 @@ fn a_copy_outlives_its_source_and_the_compaction_that_follows() {
     let objects = [("small", pattern(1, 1000)), ("dead", pattern(2, 9_000_000)), ("large", pattern(3, 2_000_000))];
     objects.iter().for_each(|(key, body)| drop(s3.put(key, body).expect(200)));
     site.encode();
-    let copy = |key: &str| s3.send("PUT", &format!("{key}-copy"), &[("x-amz-copy-source", &format!("logs/{key}"))], b"");
+    let copy =
+        |key: &str| s3.send("PUT", &format!("{key}-copy"), &[("x-amz-copy-source", &format!("logs/{key}"))], b"");
     ["small", "large"].into_iter().for_each(|key| drop(copy(key).expect(200)));
     objects.iter().for_each(|(key, _)| drop(s3.send("DELETE", key, &[], b"").expect(204)));
-    let stored = || items(&pool["status"]["nodes"]).take(4).flat_map(|it| site.segment_files(it)).filter_map(|it| it.metadata().ok());
+    let stored = || {
+        items(&pool["status"]["nodes"])
+            .take(4)
+            .flat_map(|it| site.segment_files(it))
+            .filter_map(|it| it.metadata().ok())
+    };
     until_true("the dead bytes have gone", || stored().map(|file| file.len()).sum::<u64>() < 3_000_000);
     [0, 2].iter().for_each(|&it| assert!(s3.get(&format!("{}-copy", objects[it].0)).expect(200).body == objects[it].1));
 }
@@ -69,8 +76,11 @@ fn a_copy_outlives_its_source_and_the_compaction_that_follows() {
 #[test]
 fn the_hadoop_client_sees_the_same_objects_through_webhdfs_once_it_is_enabled() {
     let site = Embedded::small(0, |_| ());
-    let (s3, body, endpoint) = (site.s3("logs"), pattern(1, 5_000_000), site.env(&["logs"])["AWS_ENDPOINT_URL"].clone());
-    let ask = |method, target: &str, token: &str| request(method, &format!("{endpoint}/webhdfs/v1{target}&user.name={token}"), &[], b"");
+    let (s3, body, endpoint) =
+        (site.s3("logs"), pattern(1, 5_000_000), site.env(&["logs"])["AWS_ENDPOINT_URL"].clone());
+    let ask = |method, target: &str, token: &str| {
+        request(method, &format!("{endpoint}/webhdfs/v1{target}&user.name={token}"), &[], b"")
+    };
     assert!(ask("GET", "/logs?op=LISTSTATUS", "me").expect(403).text().contains("WebHDFS is off"));
     site.set("webhdfs", "enabled", json!(true));
     site.at_rest();
@@ -90,11 +100,16 @@ fn the_hadoop_client_sees_the_same_objects_through_webhdfs_once_it_is_enabled() 
     assert_eq!(s3.list(&[]).all("Key"), ["from s3/a+é", "from s3/in/", "from s3/in/empty/", "from s3/in/file"]);
     assert!(s3.get("from s3/in/file").expect(200).body == body);
     let listed = shell(&["-ls", "-R", "/"]).ok();
-    assert!(listed.lines().count() == 6 && listed.contains(" 5000000 ") && listed.contains("/logs/from s3/a+é"), "{listed}");
+    assert!(
+        listed.lines().count() == 6 && listed.contains(" 5000000 ") && listed.contains("/logs/from s3/a+é"),
+        "{listed}"
+    );
     site.encode();
 
     let file = "/logs/from%20s3/in/file";
-    let runs: Value = serde_json::from_slice(&ask("GET", &format!("{file}?op=GETFILEBLOCKLOCATIONS"), token).expect(200).body).unwrap();
+    let runs: Value =
+        serde_json::from_slice(&ask("GET", &format!("{file}?op=GETFILEBLOCKLOCATIONS"), token).expect(200).body)
+            .unwrap();
     let pool = site.get("pool/lake");
     let mut end = 0;
     for run in items(&runs["BlockLocations"]["BlockLocation"]) {
@@ -118,7 +133,9 @@ fn the_hadoop_client_sees_the_same_objects_through_webhdfs_once_it_is_enabled() 
     ask("PUT", &format!("{file}?op=SETPERMISSION"), token).expect(400);
     assert!(ask("DELETE", "/logs/from%20s3?op=DELETE", token).expect(403).text().contains("PathIsNotEmpty"));
     assert!(ask("PUT", &format!("{file}/below?op=MKDIRS"), token).expect(403).text().contains("ParentNotDirectory"));
-    assert!(ask("PUT", &format!("{file}?op=RENAME&destination=/logs/from%20s3/a%2B%C3%A9"), token).text().contains("false"));
+    assert!(
+        ask("PUT", &format!("{file}?op=RENAME&destination=/logs/from%20s3/a%2B%C3%A9"), token).text().contains("false")
+    );
     shell(&["-rm", "-r", "/logs/from s3/in"]).ok();
     assert_eq!(s3.list(&[]).all("Key"), ["from s3/", "from s3/a+é"]);
 }
@@ -131,8 +148,15 @@ fn spark_overwrites_a_path_through_s3a_and_webhdfs_and_knows_where_blocks_lie() 
     site.encode();
     for is_degraded in [false, true] {
         let mut spark = isolated(python(), &site.env(&["logs"]));
-        spark.env("PYSPARK_PYTHON", python().get_program()).env("SPARK_LOCAL_IP", "127.0.0.1").current_dir(site.path(""));
-        spark.arg(repository().join("e2e/clients/spark.py")).arg(cached("s3a")).args(is_degraded.then_some("degraded")).ok();
+        spark
+            .env("PYSPARK_PYTHON", python().get_program())
+            .env("SPARK_LOCAL_IP", "127.0.0.1")
+            .current_dir(site.path(""));
+        spark
+            .arg(repository().join("e2e/clients/spark.py"))
+            .arg(cached("s3a"))
+            .args(is_degraded.then_some("degraded"))
+            .ok();
         if !is_degraded {
             lose_a_node(&site);
         }

@@ -12,15 +12,17 @@ fn files_go_in_and_out_and_away() {
     site.ebb(&["cp", "-r"]).arg(corpus.dir()).arg("s3://logs/in").ok();
     site.ebb(&["cp", "-r", "s3://logs/in", "s3://results/out"]).ok();
     corpus.verify(|dir| drop(site.ebb(&["cp", "-r", "s3://results/out"]).arg(dir).ok()));
-    let again = |from: &std::ffi::OsStr, to: &std::ffi::OsStr| String::from_utf8(site.ebb(&["cp", "-r"]).args([from, to]).finish(b"").stderr).unwrap();
-let (dir, large) = (corpus.dir().as_os_str(), corpus.dir().join("text/large.log"));
-assert_eq!(again("s3://logs/in".as_ref(), dir), "51 were there already\n");
-fs::write(&large, fs::read(&large).unwrap().to_ascii_lowercase()).unwrap();
-assert_eq!(again(dir, "s3://logs/in".as_ref()), "50 were there already\n");
-assert_eq!(again("s3://logs/in".as_ref(), "s3://results/out".as_ref()), "50 were there already\n");
-assert!(site.s3("results").get("out/text/large.log").body == fs::read(large).unwrap());
+    let again = |from: &std::ffi::OsStr, to: &std::ffi::OsStr| {
+        String::from_utf8(site.ebb(&["cp", "-r"]).args([from, to]).finish(b"").stderr).unwrap()
+    };
+    let (dir, large) = (corpus.dir().as_os_str(), corpus.dir().join("text/large.log"));
+    assert_eq!(again("s3://logs/in".as_ref(), dir), "51 were there already\n");
+    fs::write(&large, fs::read(&large).unwrap().to_ascii_lowercase()).unwrap();
+    assert_eq!(again(dir, "s3://logs/in".as_ref()), "50 were there already\n");
+    assert_eq!(again("s3://logs/in".as_ref(), "s3://results/out".as_ref()), "50 were there already\n");
+    assert!(site.s3("results").get("out/text/large.log").body == fs::read(large).unwrap());
 
-site.ebb(&["cp", "-", "s3://logs/in b+é%20"]).fed("piped");
+    site.ebb(&["cp", "-", "s3://logs/in b+é%20"]).fed("piped");
     assert_eq!(site.ebb(&["cat", "s3://logs/in b+é%20"]).ok(), "piped");
     let listed: Value = serde_json::from_str(&site.ebb(&["ls", "s3://logs", "-o", "json"]).ok()).unwrap();
     assert_eq!(
@@ -76,7 +78,9 @@ fn the_examples_run() {
     assert_eq!(site.ebb(&["cat", "-r", "s3://results/errors"]).ok(), "ERROR here\n");
     let status = site.ebb(&["status"]).ok();
     assert!(
-        ["storagepool/lake  2+1", "data    ●●", "lake-2", "dataset/logs", "datajob/errors"].iter().all(|part| status.contains(part)),
+        ["storagepool/lake  2+1", "data    ●●", "lake-2", "dataset/logs", "datajob/errors"]
+            .iter()
+            .all(|part| status.contains(part)),
         "{status}"
     );
 }

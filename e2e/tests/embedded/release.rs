@@ -20,7 +20,8 @@ fn the_archive_runs_the_main_job_outside_the_checkout_as_a_kubectl_plugin() {
     fs::write(dir.path().join("log"), "ERROR one\nfine\n".repeat(10_000)).unwrap();
     plugin(&["demo", "log"]);
     assert!(plugin(&["plan", "-f", "examples/seven-machines.yaml"]).contains("4+2"));
-    let script = plugin(&["completions", "bash"]) + "COMP_WORDS=(ebb fs) COMP_CWORD=1; _ebb ebb fs ebb; echo ${COMPREPLY[@]}";
+    let script =
+        plugin(&["completions", "bash"]) + "COMP_WORDS=(ebb fs) COMP_CWORD=1; _ebb ebb fs ebb; echo ${COMPREPLY[@]}";
     assert_eq!(Command::new("bash").fed(script), "fsck\n");
 }
 
@@ -29,11 +30,16 @@ fn no_panels_overlap() {
     let files = Vec::from_iter(fs::read_dir(repository().join("charts/ebb/dashboards")).unwrap().flatten());
     assert_eq!(files.len(), 5);
     for file in files {
-        let (dashboard, mut cells) = (serde_json::from_slice::<Value>(&fs::read(file.path()).unwrap()).unwrap(), Vec::new());
+        let (dashboard, mut cells) =
+            (serde_json::from_slice::<Value>(&fs::read(file.path()).unwrap()).unwrap(), Vec::new());
         for panel in items(&dashboard["panels"]) {
             let [x, y, w, h] = ["x", "y", "w", "h"].map(|name| panel["gridPos"][name].as_u64().unwrap());
             let own = Vec::from_iter((x..x + w).flat_map(|x| (y..y + h).map(move |y| (x, y))));
-            assert!(x + w <= 24 && !own.is_empty() && own.iter().all(|cell| !cells.contains(cell)), "{}", panel["title"]);
+            assert!(
+                x + w <= 24 && !own.is_empty() && own.iter().all(|cell| !cells.contains(cell)),
+                "{}",
+                panel["title"]
+            );
             cells.extend(own);
         }
     }
@@ -47,6 +53,9 @@ fn alerts_fire_when_they_should_and_each_has_its_runbook_entry() {
     for rule in rules["groups"][0]["rules"].as_array().unwrap() {
         let name = rule["alert"].as_str().unwrap();
         assert_eq!(rule["annotations"]["runbook_url"], format!("docs/runbook.md#{}", name.to_lowercase()));
-        assert!(read("docs/runbook.md").contains(&format!("\n## {name}\n")) && read("e2e/alerts.yaml").contains(name), "{name}");
+        assert!(
+            read("docs/runbook.md").contains(&format!("\n## {name}\n")) && read("e2e/alerts.yaml").contains(name),
+            "{name}"
+        );
     }
 }

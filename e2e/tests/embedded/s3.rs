@@ -186,9 +186,21 @@ fn trailers_of_every_algorithm_are_verified_and_a_url_expires() {
     let key = format!("{}:{}", variables["AWS_ACCESS_KEY_ID"], variables["AWS_SECRET_ACCESS_KEY"]);
     let chunked = |algorithm: &str, data: &str, sum: &str| {
         let mut curl = std::process::Command::new("curl");
-        curl.args(["-sS", "--noproxy", "*", "-XPUT", "--aws-sigv4", "aws:amz:us-east-1:s3", "--user", &key, "--data-binary", "@-"]);
+        curl.args([
+            "-sS",
+            "--noproxy",
+            "*",
+            "-XPUT",
+            "--aws-sigv4",
+            "aws:amz:us-east-1:s3",
+            "--user",
+            &key,
+            "--data-binary",
+            "@-",
+        ]);
         curl.args(["-Hcontent-encoding: aws-chunked", "-Hx-amz-content-sha256: STREAMING-UNSIGNED-PAYLOAD-TRAILER"]);
-        curl.arg(format!("-Hx-amz-decoded-content-length: {}", data.len())).arg(format!("-Hx-amz-trailer: x-amz-checksum-{algorithm}"));
+        curl.arg(format!("-Hx-amz-decoded-content-length: {}", data.len()))
+            .arg(format!("-Hx-amz-trailer: x-amz-checksum-{algorithm}"));
         let chunk = if data.is_empty() { String::new() } else { format!("{:x}\r\n{data}\r\n", data.len()) };
         let body = format!("{chunk}0\r\nx-amz-checksum-{algorithm}:{sum}\r\n\r\n");
         curl.args(["-w", "%{http_code}", &format!("{}/logs/{algorithm}", variables["AWS_ENDPOINT_URL"])]).fed(body)

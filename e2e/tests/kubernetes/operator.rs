@@ -1,8 +1,8 @@
 use std::collections::HashMap;
 
 use ebb_e2e::clients::{certificate, hadoop};
-use ebb_e2e::shell::until_true;
 use ebb_e2e::kubernetes::{Kubernetes, SYSTEM, client, helm_install};
+use ebb_e2e::shell::until_true;
 use ebb_e2e::shell::{Run, repository, until};
 use ebb_e2e::site::{Site, aws_with, condition, holds, invalid_manifests, items, nodes, resource, text};
 use serde_json::json;
@@ -43,8 +43,15 @@ fn serves_webhdfs_and_then_only_tls(site: &Kubernetes) {
     renew();
     site.set("s3", "tls", json!({"secretRef": {"name": "tls"}}));
     let secure = secret(|it| it["AWS_ENDPOINT_URL"].starts_with("https://"));
-    let list = |variables| aws_with(client("aws"), variables).env("AWS_CA_BUNDLE", dir.path().join("crt")).args(["s3", "ls", "results"]).finish(b"");
-    assert!(list(&secure).status.success() && String::from_utf8_lossy(&list(&plain).stderr).contains("takes https only"));
+    let list = |variables| {
+        aws_with(client("aws"), variables)
+            .env("AWS_CA_BUNDLE", dir.path().join("crt"))
+            .args(["s3", "ls", "results"])
+            .finish(b"")
+    };
+    assert!(
+        list(&secure).status.success() && String::from_utf8_lossy(&list(&plain).stderr).contains("takes https only")
+    );
     renew();
     until_true("the new certificate is served", || list(&secure).status.success());
     assert_eq!(site.ebb(&["cat", "-r", "s3://results/errors"]).ok(), "ERROR here\n");
@@ -67,7 +74,7 @@ fn the_api_server_refuses_what_cannot_work() {
 
     assert!(client("helm").args(["test", "ebb", "--logs", "-n", SYSTEM]).ok().contains("one operator leads"));
 
-let account = format!("--as=system:serviceaccount:{SYSTEM}:ebb-operator");
+    let account = format!("--as=system:serviceaccount:{SYSTEM}:ebb-operator");
     for denied in [
         ["list", "secrets"],
         ["create", "pods"],
@@ -133,8 +140,8 @@ fn the_trial_pool_runs_on_one_machine_and_is_driven_from_outside() {
     assert!(metrics.contains(&ready) && metrics.contains("ebb_operator_leader 1"), "{metrics}");
 
     serves_webhdfs_and_then_only_tls(&site);
-site.kubectl(&["delete", "storagepool/lake"]).ok();
-until("its volumes have gone", || {
+    site.kubectl(&["delete", "storagepool/lake"]).ok();
+    until("its volumes have gone", || {
         Some(site.find(&["pvc,statefulsets"])).filter(|it| items(&it["items"]).count() > 0).map_or(Ok(()), Err)
     });
 }

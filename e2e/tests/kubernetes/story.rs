@@ -6,12 +6,12 @@ use ebb_e2e::story;
 fn the_story() {
     let site = Kubernetes::new(&[]);
     let monitoring = std::env::var_os("EBB_TEST_IMAGE").is_none().then(ebb_e2e::monitoring::Monitoring::start);
-story::the_story(&site);
+    story::the_story(&site);
     site.until("pool/lake", "has a new spare on the free machine", |it| it["status"]["nodes"][7]["state"] == "Asleep");
-match monitoring {
-    Some(monitoring) => monitoring.check(&site.namespace),
-    None => eprintln!("NOT TESTED: the dashboards, since this cluster's pods cannot be scraped from here"),
-}
+    match monitoring {
+        Some(monitoring) => monitoring.check(&site.namespace),
+        None => eprintln!("NOT TESTED: the dashboards, since this cluster's pods cannot be scraped from here"),
+    }
 }
 
 #[test]

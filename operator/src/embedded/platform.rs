@@ -101,11 +101,11 @@ impl Platform for Embedded {
     }
 
     async fn amend_secret(&self, _: &str, name: &str, field: &str, value: Option<&str>) -> Result<()> {
-    let path = self.folder.path("secrets", name).join(field);
-    value.map_or_else(|| Ok(std::fs::remove_file(&path)?), |text| folder::write(&path, text.as_bytes()))
-}
+        let path = self.folder.path("secrets", name).join(field);
+        value.map_or_else(|| Ok(std::fs::remove_file(&path)?), |text| folder::write(&path, text.as_bytes()))
+    }
 
-async fn delete_secret(&self, _: &str, name: &str) -> Result<()> {
+    async fn delete_secret(&self, _: &str, name: &str) -> Result<()> {
         folder::remove_dir(&self.folder.path("secrets", name))
     }
 

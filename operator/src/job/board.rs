@@ -19,7 +19,7 @@ pub(super) struct Entry {
     /// `None` once it has been released.
     queued: Option<Applicant>,
     workers: Vec<Workers>,
-damaged: u64,
+    damaged: u64,
     pub wanted: Vec<SegmentId>,
     /// How long its splits would last, if it could use more workers.
     pub backlog: Duration,
@@ -29,7 +29,14 @@ impl Entry {
     pub fn of(status: &DataJobStatus) -> Self {
         let applicant = |since| Applicant { since: SystemTime::from(since).into(), damaged: status.blocks.damaged };
         let (queued, workers) = (status.queue.as_ref().map(|queue| applicant(queue.since.0)), status.workers.clone());
-        Self { told: Instant::now(), queued, workers, damaged: status.blocks.damaged, wanted: Vec::new(), backlog: Duration::ZERO }
+        Self {
+            told: Instant::now(),
+            queued,
+            workers,
+            damaged: status.blocks.damaged,
+            wanted: Vec::new(),
+            backlog: Duration::ZERO,
+        }
     }
 }
 
@@ -45,15 +52,15 @@ pub(crate) struct Census {
 }
 
 impl Board {
-pub fn census(&self) -> Census {
-    let sum = |of: fn(&Entry) -> u64| self.0.values().map(of).sum();
-    Census {
-        queued: sum(|it| it.queued.is_some().into()),
-        running: sum(|it| it.queued.is_none().into()),
-        workers: sum(|it| it.workers.iter().map(|crew| u64::from(crew.count)).sum()),
-        damaged: sum(|it| it.damaged),
+    pub fn census(&self) -> Census {
+        let sum = |of: fn(&Entry) -> u64| self.0.values().map(of).sum();
+        Census {
+            queued: sum(|it| it.queued.is_some().into()),
+            running: sum(|it| it.queued.is_none().into()),
+            workers: sum(|it| it.workers.iter().map(|crew| u64::from(crew.count)).sum()),
+            damaged: sum(|it| it.damaged),
+        }
     }
-}
     pub(super) fn post(&mut self, job: &str, entry: Entry) {
         self.0.insert(job.into(), entry);
     }

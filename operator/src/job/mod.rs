@@ -21,8 +21,8 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 use self::admission::admit;
-pub(crate) use self::board::{Board, Census};
 use self::board::Entry;
+pub(crate) use self::board::{Board, Census};
 use self::ending::{release_workers, resume, tell_ledger, wind_down};
 use crate::context::{Again, Context, Controlled, View, name_of};
 use crate::names;
@@ -82,9 +82,9 @@ impl Controlled for DataJob {
             context.platform.event(self, reason, message, failed).await;
         }
         if let Some(pool) = status.pool.clone() {
-    context.metrics.jobs.count(&(name_of(self).0, pool), &self.status.clone().unwrap_or_default(), status);
-}
-Ok(Some(again))
+            context.metrics.jobs.count(&(name_of(self).0, pool), &self.status.clone().unwrap_or_default(), status);
+        }
+        Ok(Some(again))
     }
 
     async fn finalize<P: Platform>(&self, context: &Context<P>) -> Result<bool> {

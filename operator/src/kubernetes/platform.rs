@@ -154,12 +154,17 @@ impl Platform for Kubernetes {
     }
 
     async fn amend_secret(&self, namespace: &str, name: &str, field: &str, value: Option<&str>) -> Result<()> {
-    let data = value.map(|text| k8s_openapi::ByteString(text.into()));
-    let patch = kube::api::Patch::Merge(json!({"data": {field: data}}));
-    self.cluster.api::<v1::Secret>(namespace).patch(name, &Default::default(), &patch).await.map(drop).map_err(plain)
-}
+        let data = value.map(|text| k8s_openapi::ByteString(text.into()));
+        let patch = kube::api::Patch::Merge(json!({"data": {field: data}}));
+        self.cluster
+            .api::<v1::Secret>(namespace)
+            .patch(name, &Default::default(), &patch)
+            .await
+            .map(drop)
+            .map_err(plain)
+    }
 
-async fn delete_secret(&self, namespace: &str, name: &str) -> Result<()> {
+    async fn delete_secret(&self, namespace: &str, name: &str) -> Result<()> {
         let api = self.cluster.api::<v1::Secret>(namespace);
         if found(api.get(name).await)?
             .is_some_and(|secret| secret.labels().get(MANAGED_BY).is_some_and(|by| by == MANAGER))

@@ -37,7 +37,7 @@ pub(super) fn address(pool: &StoragePool, member: &Member) -> String {
 
 pub(super) fn endpoint(pool: &StoragePool) -> String {
     let scheme = if pool.spec.s3.tls.is_some() { "https" } else { "http" };
-format!("{scheme}://{}-s3.{}.svc:{S3_PORT}", pool.name_any(), name_of(pool).0)
+    format!("{scheme}://{}-s3.{}.svc:{S3_PORT}", pool.name_any(), name_of(pool).0)
 }
 
 /// What every pod of Ebb has, and what makes it pass the `restricted` Pod Security Standard.

@@ -10,18 +10,27 @@ type Count = (&'static str, fn(&DataJobStatus) -> u64);
 
 /// The name, help and label of each counter, and what each value of the label counts.
 const COUNTERS: [(&str, &str, &str, [Count; 2]); 3] = [
-    ("ebb_pool_job_read_bytes_total", "Input that jobs have committed, by where it was read from.", "source", [
-        ("local", |it| it.bytes.local),
-        ("remote", |it| it.bytes.remote),
-    ]),
-    ("ebb_pool_job_blocks_total", "Blocks that jobs have committed, by whose worker took them.", "taken", [
-        ("own", |it| it.blocks.done.saturating_sub(it.blocks.stolen)),
-        ("stolen", |it| it.blocks.stolen),
-    ]),
-    ("ebb_pool_jobs_ended_total", "Jobs that have ended.", "result", [
-        ("complete", |it| it.conditions.holds("Complete").into()),
-        ("failed", |it| it.conditions.holds("Failed").into()),
-    ]),
+    (
+        "ebb_pool_job_read_bytes_total",
+        "Input that jobs have committed, by where it was read from.",
+        "source",
+        [("local", |it| it.bytes.local), ("remote", |it| it.bytes.remote)],
+    ),
+    (
+        "ebb_pool_job_blocks_total",
+        "Blocks that jobs have committed, by whose worker took them.",
+        "taken",
+        [("own", |it| it.blocks.done.saturating_sub(it.blocks.stolen)), ("stolen", |it| it.blocks.stolen)],
+    ),
+    (
+        "ebb_pool_jobs_ended_total",
+        "Jobs that have ended.",
+        "result",
+        [
+            ("complete", |it| it.conditions.holds("Complete").into()),
+            ("failed", |it| it.conditions.holds("Failed").into()),
+        ],
+    ),
 ];
 
 pub(crate) struct Jobs([IntCounterVec; COUNTERS.len()]);

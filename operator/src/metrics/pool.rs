@@ -148,7 +148,12 @@ pub(crate) struct Pools {
 impl Pools {
     pub(super) fn new(registry: &Registry) -> Self {
         let describe = |it: &Family| {
-            Desc::new(it.name.into(), it.help.into(), it.labels().into_iter().map(Into::into).collect(), Default::default())
+            Desc::new(
+                it.name.into(),
+                it.help.into(),
+                it.labels().into_iter().map(Into::into).collect(),
+                Default::default(),
+            )
         };
         let descriptions: prometheus::Result<_> = FAMILIES.iter().map(describe).collect();
         register(registry, descriptions.map(|descriptions| Self { seen: Arc::default(), descriptions }))

@@ -30,7 +30,12 @@ async fn certify<P: Platform>(context: &Context<P>, pool: &StoragePool, name: &s
 }
 
 impl Doorman {
-    pub async fn refresh<P: Platform>(&mut self, context: &Context<P>, pool: &StoragePool, status: &mut StoragePoolStatus) {
+    pub async fn refresh<P: Platform>(
+        &mut self,
+        context: &Context<P>,
+        pool: &StoragePool,
+        status: &mut StoragePoolStatus,
+    ) {
         let (generation, s3) = (pool.metadata.generation, &pool.spec.s3);
         if self.read.is_none_or(|(at, seen)| at.elapsed() > INTERVAL || seen != generation) {
             let (domains, webhdfs) = (s3.domains.clone(), pool.spec.webhdfs.enabled);
@@ -46,7 +51,9 @@ impl Doorman {
         match (&s3.tls, &self.fault) {
             (None, _) => status.conditions.0.retain(|condition| condition.type_ != CONDITION),
             (_, Some(fault)) => status.conditions.set(CONDITION, false, "BadSecret", fault),
-            (Some(tls), None) => status.conditions.set(CONDITION, true, "Loaded", format!("from the Secret {}", tls.secret_ref.name)),
+            (Some(tls), None) => {
+                status.conditions.set(CONDITION, true, "Loaded", format!("from the Secret {}", tls.secret_ref.name))
+            }
         }
     }
 }

@@ -47,8 +47,8 @@ impl Controlled for StoragePool {
             return Err(error);
         }
         let jobs = context.boards.lock().get(&name_of(self)).map(Board::census).unwrap_or_default();
-context.metrics.pools.set(self, status, jobs);
-context.metrics.jobs.open(&name_of(self));
+        context.metrics.pools.set(self, status, jobs);
+        context.metrics.jobs.open(&name_of(self));
         Ok(Some(context.beat))
     }
 
@@ -63,7 +63,7 @@ context.metrics.jobs.open(&name_of(self));
         context.switchboards.lock().remove(&name);
         context.boards.lock().remove(&name);
         context.metrics.pools.forget(&name);
-context.metrics.jobs.forget(&name);
+        context.metrics.jobs.forget(&name);
         let erase = self.spec.deletion_policy == DeletionPolicy::Delete;
         if erase {
             let members = platform.load_map(self).await?.map(|(_, map)| map.members).unwrap_or_default();
@@ -137,7 +137,7 @@ async fn round<P: Platform>(
     }
 
     tracker.doorman.refresh(context, pool, status).await;
-tracker.instruct(&decision, &sightings).await;
+    tracker.instruct(&decision, &sightings).await;
     let view = Arc::new(tracker.view(&spec, &decision, &observation, &sightings));
     context.views.lock().insert(name_of(pool), view.clone());
     for event in &decision.events {

@@ -28,7 +28,7 @@ pub(crate) struct Tracker {
     pub uid: Option<String>,
     pub memory: Memory,
     pub(super) accounts: Accounts,
-pub(super) doorman: super::front::Doorman,
+    pub(super) doorman: super::front::Doorman,
     pub(super) monitor: super::prometheus::Monitor,
     authority: Authority,
     client: Client,
@@ -53,7 +53,8 @@ impl Tracker {
             uid: pool.uid(),
             memory,
             accounts,
-            monitor: Default::default(), doorman: Default::default(),
+            monitor: Default::default(),
+            doorman: Default::default(),
             authority,
             client,
             peers,
@@ -118,12 +119,14 @@ impl Tracker {
         let answered =
             sightings.iter().filter_map(|(id, sighting)| Some((self.peers.get(id)?, sighting.report.as_ref()?)));
         let (front, digest) = (&self.doorman.front, self.doorman.front.digest());
-let instruct = |(peer, report): (&Peer, &Report)| {
+        let instruct = |(peer, report): (&Peer, &Report)| {
             let (peer, is_behind) = (peer.clone(), report.epoch < map.epoch);
             async move {
-                if is_behind { control::publish(&peer, map).await?; }
-let heard = peer.call(&Order(orders.clone())).await?;
-if heard == Some(digest) { Ok(()) } else { peer.call(front).await }
+                if is_behind {
+                    control::publish(&peer, map).await?;
+                }
+                let heard = peer.call(&Order(orders.clone())).await?;
+                if heard == Some(digest) { Ok(()) } else { peer.call(front).await }
             }
         };
         // A disk is bound to the first pool whose map it takes, so it gets none before the pool has formed.
@@ -153,7 +156,8 @@ if heard == Some(digest) { Ok(()) } else { peer.call(front).await }
             repair_rate: if decision.repair.rate > 0 { decision.repair.rate } else { spec.policy.repair.max_rate }
                 as f64,
             authority: self.authority.clone(),
-            endpoint: observation.endpoint.clone(), webhdfs: self.doorman.front.webhdfs,
+            endpoint: observation.endpoint.clone(),
+            webhdfs: self.doorman.front.webhdfs,
             nodes: self.peers.iter().filter_map(reachable).collect(),
         }
     }

@@ -11,8 +11,8 @@ use ebb_core::id::NodeId;
 use ebb_core::job::stream::{Buffer, Demand, Turn};
 use ebb_core::page;
 use parking_lot::Mutex;
-use rustix::fs::{Advice, fadvise};
 use prometheus::IntGauge;
+use rustix::fs::{Advice, fadvise};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, oneshot};
 use tokio::task::spawn_blocking;
@@ -126,13 +126,13 @@ impl Streams {
     async fn serve(&self, mut turn: Turn) -> Result<()> {
         let path = self.node.files.path(turn.rest.segment);
         let open = || File::open(path).and_then(|file| Ok((page::capacity(file.metadata()?.len()), Arc::new(file))));
-let (size, file) = spawn_blocking(open).await??;
+        let (size, file) = spawn_blocking(open).await??;
         loop {
             let Some(extent) = self.shared.lock().buffer.next_read(&mut turn, size) else { return Ok(()) };
             let (file, meter) = (file.clone(), self.node.meter.clone());
-spawn_blocking(move || meter.disk(Purpose::Users, 0, || request(&file, extent))).await?;
-let bytes = self.node.blocks.read_from(self.node.id, extent, Purpose::Users).await?;
-let Shared { buffer, waiting } = &mut *self.shared.lock();
+            spawn_blocking(move || meter.disk(Purpose::Users, 0, || request(&file, extent))).await?;
+            let bytes = self.node.blocks.read_from(self.node.id, extent, Purpose::Users).await?;
+            let Shared { buffer, waiting } = &mut *self.shared.lock();
             buffer.add(turn.job, extent, bytes, self.capacity());
             self.held.set(buffer.held() as i64);
             for (demand, sender) in std::mem::take(waiting) {

@@ -40,7 +40,9 @@ impl Objects {
                 pin.add(part.content.extents);
             }
             if txn.writes.len() != parts.ranges().count() {
-                return Err(crate::Error::Unavailable("the source was replaced while it was being copied".into()).into());
+                return Err(
+                    crate::Error::Unavailable("the source was replaced while it was being copied".into()).into()
+                );
             }
         }
         self.replace(bucket, key, &object, condition, txn, &pin).await?;

@@ -78,29 +78,32 @@ impl S3 for Api {
     }
 
     async fn copy_object(&self, request: S3Request<CopyObjectInput>) -> Reply<CopyObjectOutput> {
-    self.copy(request).await.map(S3Response::new)
-}
+        self.copy(request).await.map(S3Response::new)
+    }
 
-async fn upload_part_copy(&self, request: S3Request<UploadPartCopyInput>) -> Reply<UploadPartCopyOutput> {
-    self.copy_part(request).await.map(S3Response::new)
-}
+    async fn upload_part_copy(&self, request: S3Request<UploadPartCopyInput>) -> Reply<UploadPartCopyOutput> {
+        self.copy_part(request).await.map(S3Response::new)
+    }
 
-async fn get_object_tagging(&self, request: S3Request<GetObjectTaggingInput>) -> Reply<GetObjectTaggingOutput> {
-    let tag_set = self.tags(&request.input.bucket, &request.input.key).await?;
-    Ok(S3Response::new(GetObjectTaggingOutput { tag_set, version_id: None }))
-}
+    async fn get_object_tagging(&self, request: S3Request<GetObjectTaggingInput>) -> Reply<GetObjectTaggingOutput> {
+        let tag_set = self.tags(&request.input.bucket, &request.input.key).await?;
+        Ok(S3Response::new(GetObjectTaggingOutput { tag_set, version_id: None }))
+    }
 
-async fn put_object_tagging(&self, request: S3Request<PutObjectTaggingInput>) -> Reply<PutObjectTaggingOutput> {
-    let PutObjectTaggingInput { bucket, key, tagging, .. } = request.input;
-    self.set_tags(&bucket, &key, tagging.tag_set).await.map(|()| S3Response::new(Default::default()))
-}
+    async fn put_object_tagging(&self, request: S3Request<PutObjectTaggingInput>) -> Reply<PutObjectTaggingOutput> {
+        let PutObjectTaggingInput { bucket, key, tagging, .. } = request.input;
+        self.set_tags(&bucket, &key, tagging.tag_set).await.map(|()| S3Response::new(Default::default()))
+    }
 
-async fn delete_object_tagging(&self, request: S3Request<DeleteObjectTaggingInput>) -> Reply<DeleteObjectTaggingOutput> {
-    let DeleteObjectTaggingInput { bucket, key, .. } = request.input;
-    self.set_tags(&bucket, &key, Vec::new()).await.map(|()| S3Response::new(Default::default()))
-}
+    async fn delete_object_tagging(
+        &self,
+        request: S3Request<DeleteObjectTaggingInput>,
+    ) -> Reply<DeleteObjectTaggingOutput> {
+        let DeleteObjectTaggingInput { bucket, key, .. } = request.input;
+        self.set_tags(&bucket, &key, Vec::new()).await.map(|()| S3Response::new(Default::default()))
+    }
 
-async fn delete_object(&self, request: S3Request<DeleteObjectInput>) -> Reply<DeleteObjectOutput> {
+    async fn delete_object(&self, request: S3Request<DeleteObjectInput>) -> Reply<DeleteObjectOutput> {
         self.delete(request.input).await.map(S3Response::new)
     }
 

@@ -19,11 +19,11 @@ const CACHED_KEYS: usize = 1024;
 
 /// Headers that ask for a guarantee which Ebb does not give. To ignore one would be to lie.
 const UNSUPPORTED: [&str; 11] = [
-"x-amz-copy-source-server-side-encryption",
-"x-amz-website-redirect-location",
-"x-amz-expected-bucket-owner",
-"x-amz-source-expected-bucket-owner",
-"x-amz-mfa",
+    "x-amz-copy-source-server-side-encryption",
+    "x-amz-website-redirect-location",
+    "x-amz-expected-bucket-owner",
+    "x-amz-source-expected-bucket-owner",
+    "x-amz-mfa",
     "x-amz-server-side-encryption",
     "x-amz-object-lock-",
     "x-amz-bucket-object-lock-enabled",
@@ -62,15 +62,17 @@ pub(super) fn screen<B>(request: &Request<B>) -> S3Result<()> {
         return Err(s3_error!(NotImplemented, "objects have no versions"));
     }
     // A presigned URL may carry headers in its query, where they would not be acted on.
-let is_misplaced = |name: &str| name.starts_with("x-amz-meta-") || name == "x-amz-tagging";
-let query = query.map(|(name, value)| (name.to_lowercase(), value));
-let mut in_query = query.filter(|(name, value)| is_misplaced(name) || is_unsupported(name, value.as_bytes()));
-let in_headers = request.headers().iter().find(|(name, value)| is_unsupported(name.as_str(), value.as_bytes()));
-match (in_headers, in_query.next()) {
-    (Some((name, _)), _) => Err(s3_error!(NotImplemented, "the header {name} is not supported, or not with that value")),
-    (_, Some((name, _))) => Err(s3_error!(NotImplemented, "{name:.64} is not supported in a query")),
-    (None, None) => Ok(()),
-}
+    let is_misplaced = |name: &str| name.starts_with("x-amz-meta-") || name == "x-amz-tagging";
+    let query = query.map(|(name, value)| (name.to_lowercase(), value));
+    let mut in_query = query.filter(|(name, value)| is_misplaced(name) || is_unsupported(name, value.as_bytes()));
+    let in_headers = request.headers().iter().find(|(name, value)| is_unsupported(name.as_str(), value.as_bytes()));
+    match (in_headers, in_query.next()) {
+        (Some((name, _)), _) => {
+            Err(s3_error!(NotImplemented, "the header {name} is not supported, or not with that value"))
+        }
+        (_, Some((name, _))) => Err(s3_error!(NotImplemented, "{name:.64} is not supported in a query")),
+        (None, None) => Ok(()),
+    }
 }
 
 fn need(operation: &str) -> Option<Need> {
@@ -78,8 +80,8 @@ fn need(operation: &str) -> Option<Need> {
         "GetObject" | "HeadObject" | "HeadBucket" | "GetBucketLocation" | "GetBucketVersioning" => Some(Need::Read),
         "ListBuckets" | "ListObjects" | "ListObjectsV2" | "ListMultipartUploads" | "ListParts" => Some(Need::Read),
         "GetObjectTagging" => Some(Need::Read),
-"CopyObject" | "UploadPartCopy" | "PutObjectTagging" | "DeleteObjectTagging" => Some(Need::Write),
-"PutObject" | "DeleteObject" | "DeleteObjects" => Some(Need::Write),
+        "CopyObject" | "UploadPartCopy" | "PutObjectTagging" | "DeleteObjectTagging" => Some(Need::Write),
+        "PutObject" | "DeleteObject" | "DeleteObjects" => Some(Need::Write),
         "CreateMultipartUpload" | "UploadPart" | "CompleteMultipartUpload" | "AbortMultipartUpload" => {
             Some(Need::Write)
         }
@@ -100,16 +102,16 @@ impl Gate {
     }
 
     pub async fn find(&self, id: &str) -> crate::objects::Result<Option<AccessKey>> {
-    if let Some((_, key)) = self.keys.lock().get(id).filter(|(read, _)| read.elapsed() < KEY_LIFETIME) {
-        return Ok(Some(key.clone()));
+        if let Some((_, key)) = self.keys.lock().get(id).filter(|(read, _)| read.elapsed() < KEY_LIFETIME) {
+            return Ok(Some(key.clone()));
+        }
+        let read = Instant::now();
+        Ok(self.objects.access_key(id).await?.inspect(|key| drop(self.keys.lock().put(id.into(), (read, key.clone())))))
     }
-    let read = Instant::now();
-    Ok(self.objects.access_key(id).await?.inspect(|key| drop(self.keys.lock().put(id.into(), (read, key.clone())))))
-}
 
-pub async fn key(&self, id: &str) -> S3Result<AccessKey> {
-    self.find(id).await?.ok_or_else(|| s3_error!(InvalidAccessKeyId, "this pool has no such access key"))
-}
+    pub async fn key(&self, id: &str) -> S3Result<AccessKey> {
+        self.find(id).await?.ok_or_else(|| s3_error!(InvalidAccessKeyId, "this pool has no such access key"))
+    }
 }
 
 #[async_trait::async_trait]
@@ -127,10 +129,10 @@ impl S3Access for Gate {
         let need = need(operation).ok_or_else(|| s3_error!(NotImplemented, "{operation} is not supported"))?;
         if let Some(bucket) = request.s3_path().get_bucket_name().filter(|bucket| !scope.allows(need, bucket)) {
             // Some clients create their bucket before each upload, and go on only after this answer.
-if operation == "CreateBucket" && scope.allows(Need::Write, bucket) {
-    return Err(super::error::refused(Refusal::BucketExists(bucket.into())));
-}
-return Err(s3_error!(AccessDenied, "this key does not allow {operation} on {bucket}"));
+            if operation == "CreateBucket" && scope.allows(Need::Write, bucket) {
+                return Err(super::error::refused(Refusal::BucketExists(bucket.into())));
+            }
+            return Err(s3_error!(AccessDenied, "this key does not allow {operation} on {bucket}"));
         }
         request.extensions_mut().insert(scope);
         Ok(())

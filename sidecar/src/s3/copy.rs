@@ -43,7 +43,12 @@ fn replaces(directive: Option<&str>) -> S3Result<bool> {
 }
 
 impl Api {
-    async fn source(&self, source: &CopySource, access: &Extensions, conditions: GetObjectInput) -> S3Result<(Bucket, Entry)> {
+    async fn source(
+        &self,
+        source: &CopySource,
+        access: &Extensions,
+        conditions: GetObjectInput,
+    ) -> S3Result<(Bucket, Entry)> {
         let CopySource::Bucket { bucket, key, version_id } = source else {
             return Err(s3_error!(NotImplemented, "there are no access points"));
         };
@@ -59,7 +64,13 @@ impl Api {
         Ok((bucket, entry))
     }
 
-    async fn rewrite(&self, from: &(Bucket, Entry), range: Range<u64>, sum: Option<Algorithm>, writer: Writer) -> S3Result<Written> {
+    async fn rewrite(
+        &self,
+        from: &(Bucket, Entry),
+        range: Range<u64>,
+        sum: Option<Algorithm>,
+        writer: Writer,
+    ) -> S3Result<Written> {
         let (mut writer, (bucket, entry)) = (writer.expecting(range.end - range.start, sum)?, from);
         let mut bytes = self.objects.read(&Shelf::of(bucket.id, &entry.key), &entry.object.layout, range);
         while let Some(bytes) = bytes.try_next().await? {
@@ -70,8 +81,10 @@ impl Api {
 
     pub async fn copy(&self, request: S3Request<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
         let (input, sent) = (&request.input, headers::to_store(&request.headers)?);
-        let condition = |name| request.headers.get(name).map(|text| ETagCondition::parse_http_header(text.as_bytes())).transpose();
-        let [present, absent] = ["if-match", "if-none-match"].map(|name| condition(name).map_err(|_| s3_error!(InvalidArgument, "{name} is malformed")));
+        let condition =
+            |name| request.headers.get(name).map(|text| ETagCondition::parse_http_header(text.as_bytes())).transpose();
+        let [present, absent] = ["if-match", "if-none-match"]
+            .map(|name| condition(name).map_err(|_| s3_error!(InvalidArgument, "{name} is malformed")));
         let condition: Condition = headers::condition(present?.as_ref(), absent?.as_ref())?;
         let bucket = self.objects.bucket(&input.bucket).await?;
         let from = self.source(&input.copy_source, &request.extensions, conditions!(input)).await?;
@@ -108,11 +121,20 @@ impl Api {
         let size = from.1.object.size;
         let range = within_limit(match input.copy_source_range.as_deref().map(s3s::dto::Range::parse) {
             None => 0..size,
-            Some(Ok(s3s::dto::Range::Int { first, last: Some(last) })) if first <= last && last < size => first..last + 1,
-            Some(_) => return Err(s3_error!(InvalidArgument, "the range is bytes=FIRST-LAST, within the {size} bytes of the source")),
+            Some(Ok(s3s::dto::Range::Int { first, last: Some(last) })) if first <= last && last < size => {
+                first..last + 1
+            }
+            Some(_) => {
+                return Err(s3_error!(
+                    InvalidArgument,
+                    "the range is bytes=FIRST-LAST, within the {size} bytes of the source"
+                ));
+            }
         })?;
-        let placer = records::placer(&Default::default(), &bucket, self.objects.block_bytes(), number, range.end - range.start)?;
-        let written = self.rewrite(&from, range, open.upload.algorithm, self.objects.writer(open.seed(), placer)).await?;
+        let placer =
+            records::placer(&Default::default(), &bucket, self.objects.block_bytes(), number, range.end - range.start)?;
+        let written =
+            self.rewrite(&from, range, open.upload.algorithm, self.objects.writer(open.seed(), placer)).await?;
         let (e_tag, last_modified) = (headers::etag(written.content.etag), Some(headers::timestamp(crate::now())));
         let mut result = CopyPartResult { e_tag, last_modified, ..Default::default() };
         checksum::to_fields(written.content.checksum.as_ref(), fields!(result));

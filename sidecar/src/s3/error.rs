@@ -42,7 +42,7 @@ fn code_of(refusal: &Refusal) -> Code {
         Refusal::PartOrder => Code::InvalidPartOrder,
         Refusal::PartTooSmall(_) => Code::EntityTooSmall,
         Refusal::InvalidTags => Code::InvalidTag,
-Refusal::Mismatch(_) => Code::BadDigest,
+        Refusal::Mismatch(_) => Code::BadDigest,
         Refusal::ObjectTooLarge | Refusal::TooManyBlocks => Code::EntityTooLarge,
     }
 }

@@ -31,7 +31,9 @@ pub(super) fn to_store(request: &HeaderMap) -> S3Result<Headers> {
         stored.insert(name.to_string(), value.trim().to_string());
     }
     let tags = request.get("x-amz-tagging").map_or(&[][..], HeaderValue::as_bytes);
-Tags::new(url::form_urlencoded::parse(tags).into_owned()).and_then(|tags| Headers::new(stored, tags)).map_err(refused)
+    Tags::new(url::form_urlencoded::parse(tags).into_owned())
+        .and_then(|tags| Headers::new(stored, tags))
+        .map_err(refused)
 }
 
 pub(super) fn to_send(stored: &Headers) -> HeaderMap {
@@ -39,9 +41,9 @@ pub(super) fn to_send(stored: &Headers) -> HeaderMap {
         |(name, value): (&str, &str)| Some((HeaderName::try_from(name).ok()?, HeaderValue::try_from(value).ok()?));
     let mut headers: HeaderMap = stored.iter().filter_map(entry).collect();
     if let count @ 1.. = stored.tags.iter().len() {
-    headers.insert("x-amz-tagging-count", count.into());
-}
-headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("binary/octet-stream"));
+        headers.insert("x-amz-tagging-count", count.into());
+    }
+    headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("binary/octet-stream"));
     headers
 }
 

@@ -32,7 +32,11 @@ impl Metrics {
         let counter = |name, help, labels| register(registry, IntCounterVec::new(Opts::new(name, help), labels));
         let seconds = HistogramOpts::new("ebb_s3_request_duration_seconds", "The time until a reply begins.");
         Self {
-            requests: counter("ebb_s3_requests_total", "S3 and WebHDFS requests that were answered.", &["method", "status"]),
+            requests: counter(
+                "ebb_s3_requests_total",
+                "S3 and WebHDFS requests that were answered.",
+                &["method", "status"],
+            ),
             seconds: register(registry, HistogramVec::new(seconds.buckets(SECONDS.into()), &["method"])),
             bytes: counter("ebb_s3_body_bytes_total", "The stated lengths of successful PUTs and GETs.", &["method"]),
         }
@@ -47,7 +51,11 @@ impl Metrics {
         self.requests.with_label_values(&[method, response.status().as_str()]).inc();
         self.seconds.with_label_values(&[method]).observe(started.elapsed().as_secs_f64());
         if response.status().is_success() && matches!(method, "GET" | "PUT") {
-            self.bytes.with_label_values(&[method]).inc_by(if method == "PUT" { received } else { length(response.headers()) });
+            self.bytes.with_label_values(&[method]).inc_by(if method == "PUT" {
+                received
+            } else {
+                length(response.headers())
+            });
         }
     }
 }

@@ -107,9 +107,18 @@ impl Endpoint {
         }
     }
 
-    async fn answer(self: Arc<Self>, request: Request<Incoming>, is_tls: bool, lacks_tls: bool) -> Result<Response<Body>, HttpError> {
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        is_tls: bool,
+        lacks_tls: bool,
+    ) -> Result<Response<Body>, HttpError> {
         let tally = self.metrics.begin(&request);
-        let screened = if lacks_tls { Err(s3_error!(AccessDenied, "this endpoint takes https only")) } else { auth::screen(&request) };
+        let screened = if lacks_tls {
+            Err(s3_error!(AccessDenied, "this endpoint takes https only"))
+        } else {
+            auth::screen(&request)
+        };
         let response = match screened {
             Ok(()) if webhdfs::is_for(&request) => webhdfs::answer(&self.objects, &self.gate, request, is_tls).await,
             Ok(()) => self.service.call(request.map(Body::from)).await?,

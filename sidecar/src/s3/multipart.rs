@@ -60,7 +60,8 @@ impl Api {
 
     pub async fn put_part(&self, mut request: S3Request<UploadPartInput>) -> Reply<UploadPartOutput> {
         let (body, input) = (request.input.body.take(), &request.input);
-        let (number, length) = (part_number(input.part_number)?, declared_length(input.content_length)?);
+        let (number, length) =
+            (part_number(input.part_number)?, declared_length(&request.headers, input.content_length)?);
         let bucket = self.objects.bucket(&input.bucket).await?;
         let open = self.objects.upload(&bucket, &input.key, upload_id(&input.upload_id)?).await?;
         let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), number, length)?;

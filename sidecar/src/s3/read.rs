@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::task::Poll;
 
+use bytes::Bytes;
 use ebb_core::object::rows::Shelf;
 use ebb_core::object::{Bucket, Layout, Object, Refusal};
-use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, HeaderValue, header};
@@ -60,8 +60,8 @@ impl Api {
     pub async fn get(&self, input: GetObjectInput) -> Reply<GetObjectOutput> {
         let selection = self.select(&input).await?;
         let shelf = Shelf::of(selection.bucket.id, &input.key);
-let body = body(self.objects.read(&shelf, &selection.object.layout, selection.range.clone())).await?;
-reply!(GetObjectOutput { body: Some(body) }, selection)
+        let body = body(self.objects.read(&shelf, &selection.object.layout, selection.range.clone())).await?;
+        reply!(GetObjectOutput { body: Some(body) }, selection)
     }
 
     pub async fn head(&self, input: HeadObjectInput) -> Reply<HeadObjectOutput> {

@@ -12,12 +12,13 @@ use super::api::{Api, Reply};
 use super::{BODY_TIMEOUT, checksum, headers, records};
 use crate::objects::{Writer, Written};
 
-
 const MAX_KEYS_DELETED: usize = 1000;
 const DELETES_AT_ONCE: usize = 32;
 
-pub(super) fn declared_length(length: Option<i64>) -> S3Result<u64> {
-    match length.and_then(|length| u64::try_from(length).ok()) {
+/// A body that is `aws-chunked` may state only its decoded length.
+pub(super) fn declared_length(headers: &http::HeaderMap, length: Option<i64>) -> S3Result<u64> {
+    let decoded = || headers.get("x-amz-decoded-content-length")?.to_str().ok()?.parse().ok();
+    match length.or_else(decoded).and_then(|length| u64::try_from(length).ok()) {
         Some(length) if length <= MAX_PART_BYTES => Ok(length),
         Some(_) => Err(s3_error!(EntityTooLarge, "one request may write 5 GiB: use a multipart upload")),
         None => Err(s3_error!(MissingContentLength, "the request needs a Content-Length")),
@@ -84,7 +85,7 @@ async fn copy(body: Option<StreamingBlob>, length: u64, mut writer: Writer) -> S
 impl Api {
     pub async fn put(&self, mut request: S3Request<PutObjectInput>) -> Reply<PutObjectOutput> {
         let (body, input) = (request.input.body.take(), &request.input);
-        let length = declared_length(input.content_length)?;
+        let length = declared_length(&request.headers, input.content_length)?;
         let stored = headers::to_store(&request.headers)?;
         let condition = headers::condition(input.if_match.as_ref(), input.if_none_match.as_ref())?;
         let bucket = self.objects.bucket(&input.bucket).await?;

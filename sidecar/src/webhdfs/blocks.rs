@@ -17,13 +17,31 @@ pub(super) fn block_size(map: &PoolMap) -> u64 {
     RUN_BLOCKS * map.sizes.block_bytes
 }
 
+/// Clients ask for these to learn that there is no trash and no encryption.
+pub(super) fn defaults(map: &PoolMap) -> Value {
+    json!({"FsServerDefaults": {
+        "blockSize": block_size(map),
+        "replication": 1,
+        "trashInterval": 0,
+        "encryptDataTransfer": false,
+        "keyProviderUri": "",
+        "bytesPerChecksum": 4096,
+        "checksumType": 2,
+        "writePacketSize": 64 << 10,
+        "fileBufferSize": 4096,
+    }})
+}
+
 /// Spark knows an executor's host by the name of its Kubernetes Node.
 fn host(member: &Member) -> &str {
     member.machine.as_ref().unwrap_or(&member.name)
 }
 
 fn rack(member: &Member) -> String {
-    format!("/{}", member.zone.as_ref().map(|[_, zone]| zone.as_str()).filter(|it| !it.is_empty()).unwrap_or("default-rack"))
+    format!(
+        "/{}",
+        member.zone.as_ref().map(|[_, zone]| zone.as_str()).filter(|it| !it.is_empty()).unwrap_or("default-rack")
+    )
 }
 
 impl Call {
@@ -33,7 +51,8 @@ impl Call {
         let (range, mut runs) = (self.range(file.size)?, Vec::<(Range<u64>, Vec<NodeId>)>::new());
         let mut extents = self.objects.extents(&Shelf::of(path.bucket.id, &path.key), &file.layout, range.clone());
         while let Some(extent) = extents.try_next().await? {
-            let mut nodes = Vec::from_iter(blocks.sound_copies(&blocks.locate(extent).await?.1).into_iter().map(|it| it.0));
+            let mut nodes =
+                Vec::from_iter(blocks.sound_copies(&blocks.locate(extent).await?.1).into_iter().map(|it| it.0));
             nodes.sort();
             let start = runs.last().map_or(range.start, |(last, _)| last.end);
             match runs.last_mut().filter(|(_, same)| *same == nodes) {
@@ -41,7 +60,9 @@ impl Call {
                 None => runs.push((start..start + extent.len, nodes)),
             }
             if runs.len() > MAX_LOCATIONS {
-                return Err(Fault::invalid(format!("the range has over {MAX_LOCATIONS} blocks: ask for a shorter one")));
+                return Err(Fault::invalid(format!(
+                    "the range has over {MAX_LOCATIONS} blocks: ask for a shorter one"
+                )));
             }
         }
         Ok((file.size, runs))
@@ -50,7 +71,8 @@ impl Call {
     pub(super) async fn block_locations(&self, path: &Path) -> Result<Value> {
         let ((_, runs), map) = (self.runs(path).await?, self.objects.node().map());
         let location = |(range, nodes): (Range<u64>, Vec<NodeId>)| {
-            let each = |of: fn(&Member) -> String| Vec::from_iter(nodes.iter().filter_map(|&node| map.member(node)).map(of));
+            let each =
+                |of: fn(&Member) -> String| Vec::from_iter(nodes.iter().filter_map(|&node| map.member(node)).map(of));
             json!({
                 "offset": range.start,
                 "length": range.end - range.start,
@@ -83,6 +105,8 @@ impl Call {
             })
         };
         let blocks = Vec::from_iter(runs.into_iter().map(block));
-        Ok(json!({"LocatedBlocks": {"fileLength": size, "isUnderConstruction": false, "isLastBlockComplete": true, "locatedBlocks": blocks}}))
+        Ok(
+            json!({"LocatedBlocks": {"fileLength": size, "isUnderConstruction": false, "isLastBlockComplete": true, "locatedBlocks": blocks}}),
+        )
     }
 }

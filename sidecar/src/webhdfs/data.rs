@@ -23,7 +23,8 @@ pub(super) fn second_step(call: &Call, head: &Parts, is_tls: bool) -> Result<Opt
         return Ok(None);
     }
     let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
-    let (scheme, target) = (if is_tls { "https" } else { "http" }, head.uri.path_and_query().map_or("", |it| it.as_str()));
+    let (scheme, target) =
+        (if is_tls { "https" } else { "http" }, head.uri.path_and_query().map_or("", |it| it.as_str()));
     let location = format!("{scheme}://{host}{target}&{SECOND_STEP}=true");
     if call.flag("noredirect") {
         return Ok(Some(reply(StatusCode::OK, json!({"Location": location}).to_string().into())));
@@ -56,7 +57,12 @@ impl Call {
     }
 
     /// The file appears, whole, when its body has ended.
-    pub(super) async fn create(&self, path: &Path, redirect: Option<Response<Body>>, body: Incoming) -> Result<Response<Body>> {
+    pub(super) async fn create(
+        &self,
+        path: &Path,
+        redirect: Option<Response<Body>>,
+        body: Incoming,
+    ) -> Result<Response<Body>> {
         let condition = if self.flag("overwrite") { Condition::NONE } else { Condition::ABSENT };
         match self.find(path).await? {
             Found::Folder => return Err(Fault::exists(format!("{path} is a folder"))),
@@ -70,7 +76,9 @@ impl Call {
         loop {
             match tokio::time::timeout(std::time::Duration::from_secs(1), body.next()).await {
                 Ok(Some(bytes)) => {
-                    writer.push(bytes.map_err(|error| Fault::failed(format!("the body is cut short: {error}")))?).await?;
+                    writer
+                        .push(bytes.map_err(|error| Fault::failed(format!("the body is cut short: {error}")))?)
+                        .await?;
                     heard = std::time::Instant::now();
                 }
                 Ok(None) => break,

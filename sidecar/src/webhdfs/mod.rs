@@ -40,7 +40,13 @@ pub(crate) fn is_for<B>(request: &Request<B>) -> bool {
 }
 
 pub(crate) async fn answer(objects: &Objects, gate: &Gate, request: Request<Incoming>, is_tls: bool) -> Response<Body> {
-    serve(objects, gate, request, is_tls).await.unwrap_or_else(Fault::into_response)
+    let is_java = request.headers().get(header::USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Java/"));
+    let mut response = serve(objects, gate, request, is_tls).await.unwrap_or_else(Fault::into_response);
+    // The shaded client of Hadoop 3.5.0, which Spark has, lacks the class that parses this header. No client needs it.
+    if is_java {
+        response.headers_mut().remove(header::CONTENT_TYPE);
+    }
+    response
 }
 
 /// A place within a bucket.
@@ -93,7 +99,9 @@ impl Call {
     }
 
     fn number(&self, name: &str) -> Result<Option<u64>> {
-        self.text(name).map(|text| text.parse().map_err(|_| Fault::invalid(format!("{name} is not a number of bytes")))).transpose()
+        self.text(name)
+            .map(|text| text.parse().map_err(|_| Fault::invalid(format!("{name} is not a number of bytes"))))
+            .transpose()
     }
 
     /// The bytes that `offset` and `length` name in a file of `size`.
@@ -146,6 +154,7 @@ async fn serve(objects: &Objects, gate: &Gate, request: Request<Incoming>, is_tl
 
     let value: Value = match (head.method.as_str(), operation.as_str()) {
         ("GET", "GETDELEGATIONTOKEN") => json!({"Token": null}),
+        ("GET", "GETSERVERDEFAULTS") => blocks::defaults(&objects.node().map()),
         ("GET", "GETHOMEDIRECTORY") => json!({"Path": "/"}),
         ("GET", "GETFILESTATUS" | "LISTSTATUS" | "LISTSTATUS_BATCH") if is_root => call.root(&operation).await?,
         ("GET", "GETFILESTATUS") => call.status(&read().await?).await?,

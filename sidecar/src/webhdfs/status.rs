@@ -40,7 +40,8 @@ fn describe(objects: &Objects, name: &str, file: Option<&Object>) -> Value {
 /// A folder's entries after a key or common prefix, and the last of those if more follow.
 async fn page(objects: &Objects, path: &Path, after: Option<&str>) -> objects::Result<(Vec<Value>, Option<String>)> {
     let prefix = &path.folder();
-    let (listed, more) = objects.page(path.bucket.id, Index::Objects, Query { prefix, delimiter: "/", after, limit: PAGE }).await?;
+    let (listed, more) =
+        objects.page(path.bucket.id, Index::Objects, Query { prefix, delimiter: "/", after, limit: PAGE }).await?;
     let mut entries = Vec::new();
     for Listed { name, row } in &listed {
         let name = name[prefix.len()..].trim_end_matches('/');
@@ -87,7 +88,8 @@ impl Call {
     }
 
     pub(super) async fn root(&self, operation: &str) -> Result<Value> {
-        let (buckets, _) = self.objects.buckets("", "", MAX_BUCKETS, |name| self.scope.allows(Need::Read, name)).await?;
+        let (buckets, _) =
+            self.objects.buckets("", "", MAX_BUCKETS, |name| self.scope.allows(Need::Read, name)).await?;
         let entries = buckets.iter().map(|bucket| describe(&self.objects, &bucket.name, None)).collect();
         Ok(match operation {
             "LISTSTATUS" => listing(entries),
@@ -103,14 +105,22 @@ impl Call {
     /// All entries in one reply, which is made a page at a time.
     pub(super) async fn list(&self, path: Path) -> Result<Response<Body>> {
         if let Some(file) = self.existing(&path).await? {
-            return Ok(reply(StatusCode::OK, listing(vec![describe(&self.objects, "", Some(&file))]).to_string().into()));
+            return Ok(reply(
+                StatusCode::OK,
+                listing(vec![describe(&self.objects, "", Some(&file))]).to_string().into(),
+            ));
         }
-        let pages = stream::try_unfold((self.objects.clone(), path, Some(None), ""), async |(objects, path, after, mut comma)| {
-            let Some(after): Option<Option<String>> = after else { return Ok(None) };
-            let (entries, next) = page(&objects, &path, after.as_deref()).await?;
-            let text = String::from_iter(entries.iter().map(|entry| format!("{}{entry}", std::mem::replace(&mut comma, ","))));
-            Ok(Some((Bytes::from(text), (objects, path, next.map(Some), comma))))
-        });
+        let pages = stream::try_unfold(
+            (self.objects.clone(), path, Some(None), ""),
+            async |(objects, path, after, mut comma)| {
+                let Some(after): Option<Option<String>> = after else { return Ok(None) };
+                let (entries, next) = page(&objects, &path, after.as_deref()).await?;
+                let text = String::from_iter(
+                    entries.iter().map(|entry| format!("{}{entry}", std::mem::replace(&mut comma, ","))),
+                );
+                Ok(Some((Bytes::from(text), (objects, path, next.map(Some), comma))))
+            },
+        );
         let text = |text: &'static str| stream::iter([Ok(text.into())]);
         let all = text(r#"{"FileStatuses":{"FileStatus":["#).chain(pages).chain(text("]}}"));
         Ok(reply(StatusCode::OK, crate::s3::body(all.boxed()).await?.into()))

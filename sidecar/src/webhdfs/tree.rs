@@ -87,7 +87,8 @@ impl Call {
         if self.text("renameoptions").is_some() {
             return Err(Fault::unsupported("RENAME takes no options"));
         }
-        let (source, is_same) = (self.find(from).await?, |to: &Path| (to.bucket.id, &to.key) == (from.bucket.id, &from.key));
+        let (source, is_same) =
+            (self.find(from).await?, |to: &Path| (to.bucket.id, &to.key) == (from.bucket.id, &from.key));
         if matches!(source, Found::Nothing) || from.key.is_empty() {
             return Ok(false);
         }
@@ -98,7 +99,9 @@ impl Call {
             return Ok(true);
         }
         let is_within = to.bucket.id == from.bucket.id && to.key.starts_with(&from.folder());
-        if is_within || !matches!((self.find(&to).await?, self.find(&to.parent()).await?), (Found::Nothing, Found::Folder)) {
+        if is_within
+            || !matches!((self.find(&to).await?, self.find(&to.parent()).await?), (Found::Nothing, Found::Folder))
+        {
             return Ok(false);
         }
         self.mark(&from.parent()).await?;
