@@ -37,7 +37,8 @@ impl Arguments {
         }
         let session = Session::embedded(folder.clone());
         for manifest in &manifests {
-            tracing::info!("{}", session.apply_manifest(manifest).await?);
+            let outcome = session.apply_manifest(manifest).await?;
+            tracing::info!("{outcome}");
         }
         tracing::info!("running in {}; `ebb status` shows the pool, and Ctrl-C stops it", dir.display());
         embedded::run(folder, running, stop).await;

@@ -33,6 +33,4 @@ rdd = lines._jrdd.rdd()
 while not rdd.dependencies().isEmpty():
     rdd = rdd.dependencies().head().rdd()
 hosts = {rdd.preferredLocations(split).mkString(",") for split in rdd.partitions()}
-if sys.argv[2:] == ["degraded"]:
-    hosts.discard("")
 assert len(hosts) > 1 and all(host.startswith("lake-") for host in hosts), hosts

@@ -152,11 +152,7 @@ fn spark_overwrites_a_path_through_s3a_and_webhdfs_and_knows_where_blocks_lie() 
             .env("PYSPARK_PYTHON", python().get_program())
             .env("SPARK_LOCAL_IP", "127.0.0.1")
             .current_dir(site.path(""));
-        spark
-            .arg(repository().join("e2e/clients/spark.py"))
-            .arg(cached("s3a"))
-            .args(is_degraded.then_some("degraded"))
-            .ok();
+        spark.arg(repository().join("e2e/clients/spark.py")).arg(cached("s3a")).ok();
         if !is_degraded {
             lose_a_node(&site);
         }

@@ -2,7 +2,7 @@ use std::fs;
 
 use ebb_e2e::corpus::Corpus;
 use ebb_e2e::embedded::Embedded;
-use ebb_e2e::shell::{Run, repository};
+use ebb_e2e::shell::{Run, quietly, repository, until_true};
 use ebb_e2e::site::{Site, holds, invalid_manifests, resource};
 use serde_json::{Value, json};
 
@@ -64,6 +64,9 @@ fn what_cannot_work_is_refused_with_its_field() {
     site.applier().refuses(half_good, "document 2");
     site.ebb(&["status", "dataset/logs"]).refuses("", "there is no Dataset logs");
     site.ebb(&["up"]).refuses("", "already running");
+    let mut quiet = site.ebb(&["up", "--local"]);
+    let _quiet = quietly(quiet.arg(site.path("quiet")).env("EBB_LOG", "off"));
+    until_true("a pool that logs nothing is made", || site.path("quiet/storagepools/lake.json").exists());
     site.ebb(&["up", "--local"]).arg(site.path("")).refuses("", "not an embedded pool");
 }
 

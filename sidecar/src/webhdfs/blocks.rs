@@ -53,6 +53,8 @@ impl Call {
         while let Some(extent) = extents.try_next().await? {
             let mut nodes =
                 Vec::from_iter(blocks.sound_copies(&blocks.locate(extent).await?.1).into_iter().map(|it| it.0));
+            // Any node can decode a block, and Hadoop fails on one that has no host.
+            nodes.extend(nodes.is_empty().then_some(self.objects.node().id));
             nodes.sort();
             let start = runs.last().map_or(range.start, |(last, _)| last.end);
             match runs.last_mut().filter(|(_, same)| *same == nodes) {
