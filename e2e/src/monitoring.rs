@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::path::Path;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -34,13 +35,37 @@ fn scrape_config(monitor: &Value) -> Value {
         items(&endpoint["relabelings"])
             .map(|it| json!({"source_labels": it["sourceLabels"], "target_label": it["targetLabel"]})),
     );
-    let kubeconfig = client("printenv").arg("KUBECONFIG").ok();
+
     json!({
         "job_name": monitor["metadata"]["name"],
         "honor_labels": endpoint["honorLabels"] == true,
-        "kubernetes_sd_configs": [{"role": "pod", "kubeconfig_file": kubeconfig.trim()}],
+        "file_sd_configs": [{"files": ["pods.json"]}],
         "relabel_configs": rules,
     })
+}
+
+/// Debian's Prometheus cannot ask Kubernetes, so this lists the pods for it, as its own discovery would, until
+/// `dir` has gone.
+fn discover(dir: &Path) -> Option<()> {
+    loop {
+        let pods = client("kubectl").args(["get", "pods", "-A", "-o", "json"]).finish(b"").stdout;
+        let (pods, mut targets) = (serde_json::from_slice::<Value>(&pods).ok()?, Vec::new());
+        for pod in items(&pods["items"]).filter(|pod| pod["status"]["podIP"].is_string()) {
+            for port in items(&pod["spec"]["containers"]).flat_map(|it| items(&it["ports"])) {
+                let mut labels = json!({"__meta_kubernetes_namespace": pod["metadata"]["namespace"]});
+                labels["__meta_kubernetes_pod_container_port_name"] = port["name"].clone();
+                for (name, value) in pod["metadata"]["labels"].as_object().into_iter().flatten() {
+                    labels[format!("__meta_kubernetes_pod_label_{}", name.replace(['.', '/', '-'], "_"))] =
+                        value.clone();
+                }
+                targets.push(json!({"targets": [format!("{}:{}", text(&pod["status"]["podIP"]), port["containerPort"])], "labels": labels}));
+            }
+        }
+        fs::write(dir.join("new"), json!(targets).to_string())
+            .and_then(|()| fs::rename(dir.join("new"), dir.join("pods.json")))
+            .ok()?;
+        std::thread::sleep(std::time::Duration::from_secs(5));
+    }
 }
 
 impl Monitoring {
@@ -63,6 +88,9 @@ impl Monitoring {
             "scrape_configs": Vec::from_iter(of_kind("PodMonitor").map(scrape_config)),
         });
         fs::write(dir.path().join("config"), config.to_string()).unwrap();
+        client("promtool").args(["check", "config"]).arg(dir.path().join("config")).ok();
+        let watched = dir.path().to_path_buf();
+        std::thread::spawn(move || discover(&watched));
         let (mut server, address) = (client("prometheus"), format!("127.0.0.1:{}", free_port()));
         server.args(["--web.listen-address", &address]).arg("--storage.tsdb.path").arg(dir.path().join("data"));
         let _server = quietly(server.arg("--config.file").arg(dir.path().join("config")));

@@ -83,7 +83,13 @@ impl Client {
 
     /// A presigned URL for `key`, or for the bucket if that is empty.
     pub fn url(&self, method: &str, key: &str, query: &[(&str, &str)]) -> String {
-        fn sign<'a>(mut action: impl S3Action<'a>, query: &[(&'a str, &'a str)]) -> String {
+        self.url_with(method, key, [query, &[]])
+    }
+
+    /// With its query, and the headers that it signs.
+    fn url_with(&self, method: &str, key: &str, query: [&[(&str, &str)]; 2]) -> String {
+        fn sign<'a>(mut action: impl S3Action<'a>, [query, headers]: [&[(&'a str, &'a str)]; 2]) -> String {
+            headers.iter().for_each(|&(name, value)| action.headers_mut().insert(name, value));
             query.iter().for_each(|&(name, value)| action.query_mut().insert(name, value));
             action.sign(Duration::from_secs(3600)).into()
         }
@@ -98,7 +104,7 @@ impl Client {
     }
 
     pub fn send(&self, method: &str, key: &str, headers: &[(&str, &str)], body: &[u8]) -> Response {
-        request(method, &self.url(method, key, &[]), headers, body)
+        request(method, &self.url_with(method, key, [&[], headers]), headers, body)
     }
 
     pub fn put(&self, key: &str, body: impl AsRef<[u8]>) -> Response {

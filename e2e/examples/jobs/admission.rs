@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use ebb_e2e::embedded::Embedded;
 use ebb_e2e::job::{job, output};
 use ebb_e2e::s3::pattern;
-use ebb_e2e::shell::Run;
+use ebb_e2e::shell::{Run, until_true};
 use ebb_e2e::site::{Site, backlog, is_at_rest};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
@@ -82,6 +82,7 @@ pub fn policies() {
         site.set("jobs", "policy", json!(policy));
         site.set("repair", "maxRate", json!(rate.to_string()));
         site.until("pool/lake", "has its policy", |_| true);
+        until_true("no buffer hides the damage", || metric(&site, "ebb_node_stream_buffer_bytes") == 0.0);
         doomed.iter().for_each(|file| fs::remove_file(file).unwrap());
         assert!(round(&site, policy, Some(healthy)).1 == expected, "the results differ");
         site.set("repair", "maxRate", json!("1Gi"));

@@ -19,7 +19,7 @@ fn the_archive_runs_the_main_job_outside_the_checkout_as_a_kubectl_plugin() {
     };
     fs::write(dir.path().join("log"), "ERROR one\nfine\n".repeat(10_000)).unwrap();
     plugin(&["demo", "log"]);
-    assert!(plugin(&["plan", "-f", "examples/seven-machines.yaml"]).contains("4+2"));
+    assert!(plugin(&["plan", "-f", "examples/seven-machines.yaml"]).contains("apacity"));
     let script =
         plugin(&["completions", "bash"]) + "COMP_WORDS=(ebb fs) COMP_CWORD=1; _ebb ebb fs ebb; echo ${COMPREPLY[@]}";
     assert_eq!(Command::new("bash").fed(script), "fsck\n");

@@ -36,6 +36,11 @@ fn objects_keep_their_keys_ranges_and_headers() {
     assert!(range("long", "bytes=65000-2000000").expect(206).body == pattern(1, 3_000_000)[65_000..=2_000_000]);
     s3.send("GET", "digits", &[("if-none-match", "\"781e5e245d69b566979b86e28d23f2c7\"")], b"").expect(304);
 
+    request("DELETE", &s3.url("DELETE", "digits", &[("annotation", "")]), &[], b"").refused("NotImplemented");
+    request("PUT", &s3.url("PUT", "digits", &[("renameObject", "")]), &[], b"").refused("NotImplemented");
+    request("PUT", &s3.url("PUT", "digits", &[]), &[("x-amz-copy-source", "logs/a")], b"").refused("AccessDenied");
+    assert_eq!(s3.get("digits").expect(200).text(), "0123456789");
+
     s3.put("empty", "").expect(200);
     assert_eq!(s3.get("empty").expect(200).text(), "");
     s3.send("DELETE", "empty", &[], b"").expect(204);

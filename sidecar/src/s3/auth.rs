@@ -39,6 +39,58 @@ const DEFAULT_ONLY: [(&str, &[&str]); 3] = [
     ("x-amz-object-ownership", &["BucketOwnerEnforced"]),
 ];
 
+/// `s3s` takes a request for a subresource that it does not know to be one for the object itself.
+const KNOWN_QUERIES: [&str; 24] = [
+    "bucket-region",
+    "continuation-token",
+    "delete",
+    "delimiter",
+    "encoding-type",
+    "fetch-owner",
+    "key-marker",
+    "list-type",
+    "location",
+    "marker",
+    "max-buckets",
+    "max-keys",
+    "max-parts",
+    "max-uploads",
+    "part-number-marker",
+    "partnumber",
+    "prefix",
+    "start-after",
+    "tagging",
+    "upload-id-marker",
+    "uploadid",
+    "uploads",
+    "versionid",
+    "versioning",
+];
+/// The only `x-amz-` headers that need no signature: they describe the body, and ask for nothing.
+const UNSIGNED: [&str; 5] =
+    ["x-amz-checksum-", "x-amz-content-sha256", "x-amz-decoded-content-length", "x-amz-trailer", "x-amz-user-agent"];
+
+fn query_of(uri: &http::Uri) -> url::form_urlencoded::Parse<'_> {
+    url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes())
+}
+
+/// Otherwise the holder of a presigned PUT could add a header that makes it a copy of any object.
+fn require_signed(uri: &http::Uri, headers: &http::HeaderMap) -> S3Result<()> {
+    let in_query = query_of(uri).filter(|(name, _)| name == "X-Amz-SignedHeaders").map(|(_, list)| list.into_owned());
+    let in_headers = headers.get_all(header::AUTHORIZATION).iter().flat_map(|value| {
+        let lists = value.to_str().unwrap_or_default().split("SignedHeaders=").skip(1);
+        lists.map(|rest| rest.split(',').next().unwrap_or_default().trim().to_string())
+    });
+    // Whichever of several lists has been verified, the header must be in it.
+    let lists = Vec::from_iter(in_query.chain(in_headers));
+    let asks = |name: &&str| name.starts_with("x-amz-") && !UNSIGNED.iter().any(|start| name.starts_with(start));
+    let is_unsigned = |name: &&str| lists.iter().any(|list| list.split(';').all(|signed| signed != *name));
+    match headers.keys().map(header::HeaderName::as_str).filter(asks).find(is_unsigned) {
+        Some(name) => Err(s3_error!(AccessDenied, "the header {name} is not signed")),
+        None => Ok(()),
+    }
+}
+
 fn is_unsupported(name: &str, value: &[u8]) -> bool {
     let is_other = |(known, values): &(&str, &[&str])| name == *known && values.iter().all(|it| it.as_bytes() != value);
     (UNSUPPORTED.iter().any(|start| name.starts_with(start)) && value != b"false")
@@ -48,7 +100,7 @@ fn is_unsupported(name: &str, value: &[u8]) -> bool {
 /// Refuses what must not reach `s3s`, which would accept SigV2 and buffer a form upload whole.
 pub(super) fn screen<B>(request: &Request<B>) -> S3Result<()> {
     let text = |name| request.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
-    let query = url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());
+    let query = query_of(request.uri());
     let is_v4 = |header: &http::HeaderValue| header.as_bytes().starts_with(b"AWS4-HMAC-SHA256");
     if !request.headers().get_all(header::AUTHORIZATION).iter().all(is_v4)
         || query.clone().any(|(name, _)| name == "Signature")
@@ -62,7 +114,8 @@ pub(super) fn screen<B>(request: &Request<B>) -> S3Result<()> {
         return Err(s3_error!(NotImplemented, "objects have no versions"));
     }
     // A presigned URL may carry headers in its query, where they would not be acted on.
-    let is_misplaced = |name: &str| name.starts_with("x-amz-meta-") || name == "x-amz-tagging";
+    let is_misplaced =
+        |name: &str| ["x-amz-meta", "x-amz-tagging", "x-amz-copy-source"].iter().any(|it| name.starts_with(it));
     let query = query.map(|(name, value)| (name.to_lowercase(), value));
     let mut in_query = query.filter(|(name, value)| is_misplaced(name) || is_unsupported(name, value.as_bytes()));
     let in_headers = request.headers().iter().find(|(name, value)| is_unsupported(name.as_str(), value.as_bytes()));
@@ -127,6 +180,12 @@ impl S3Access for Gate {
         let credentials = request.credentials().ok_or_else(|| s3_error!(AccessDenied, "requests must be signed"))?;
         let (scope, operation) = (self.key(&credentials.access_key).await?.scope, request.s3_op().name());
         let need = need(operation).ok_or_else(|| s3_error!(NotImplemented, "{operation} is not supported"))?;
+        let is_known =
+            |name: &str| KNOWN_QUERIES.contains(&name) || name.starts_with("x-") || name.starts_with("response-");
+        if let Some((name, _)) = query_of(request.uri()).find(|(name, _)| !is_known(&name.to_lowercase())) {
+            return Err(s3_error!(NotImplemented, "?{name:.64} is not supported"));
+        }
+        require_signed(request.uri(), request.headers())?;
         if let Some(bucket) = request.s3_path().get_bucket_name().filter(|bucket| !scope.allows(need, bucket)) {
             // Some clients create their bucket before each upload, and go on only after this answer.
             if operation == "CreateBucket" && scope.allows(Need::Write, bucket) {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use ebb_core::object::rows::Shelf;
-use ebb_core::object::{Algorithm, Bucket, Condition, MAX_PART_BYTES, Need, Refusal, Scope};
+use ebb_core::object::{Algorithm, Bucket, Condition, MAX_PART_BYTES, Match, Need, Refusal, Scope};
 use futures::TryStreamExt;
 use http::Extensions;
 use s3s::dto::*;
@@ -14,7 +14,7 @@ use super::checksum::{self, fields};
 use super::error::refused;
 use super::multipart::{part_number, upload_id};
 use super::{headers, read, records};
-use crate::objects::{Entry, Writer, Written};
+use crate::objects::{self, Entry, Writer, Written};
 
 /// The conditions on a copy's source, whose two types differ only in name.
 macro_rules! conditions {
@@ -85,7 +85,7 @@ impl Api {
             |name| request.headers.get(name).map(|text| ETagCondition::parse_http_header(text.as_bytes())).transpose();
         let [present, absent] = ["if-match", "if-none-match"]
             .map(|name| condition(name).map_err(|_| s3_error!(InvalidArgument, "{name} is malformed")));
-        let condition: Condition = headers::condition(present?.as_ref(), absent?.as_ref())?;
+        let mut condition: Condition = headers::condition(present?.as_ref(), absent?.as_ref())?;
         let bucket = self.objects.bucket(&input.bucket).await?;
         let from = self.source(&input.copy_source, &request.extensions, conditions!(input)).await?;
         let (source, range) = (&from.1.object, within_limit(0..from.1.object.size)?);
@@ -96,16 +96,28 @@ impl Api {
         stored.tags = if new_tags { sent.tags } else { source.headers.tags.clone() };
         let algorithm = input.checksum_algorithm.as_ref().map(|name| checksum::named(name.as_str())).transpose()?;
         let is_new_sum = algorithm.is_some() && algorithm != source.checksum.as_ref().map(|sum| sum.algorithm);
-        if (from.0.id, &from.1.key) == (bucket.id, &input.key) && !(new_metadata || new_tags || is_new_sum) {
-            return Err(s3_error!(InvalidRequest, "a copy of an object onto itself must change something"));
+        let is_in_place = (from.0.id, &from.1.key) == (bucket.id, &input.key);
+        if is_in_place {
+            if !(new_metadata || new_tags || is_new_sum) {
+                return Err(s3_error!(InvalidRequest, "a copy of an object onto itself must change something"));
+            }
+            // It must not undo a write or a delete that comes meanwhile.
+            condition.test(Some(source)).map_err(refused)?;
+            condition.present = Some(Match::Tag(source.etag.to_string()));
         }
 
-        let object = if is_new_sum {
+        let copied = if is_new_sum {
             let placer = records::placer(&Default::default(), &bucket, self.objects.block_bytes(), 1, source.size)?;
             let written = self.rewrite(&from, range, algorithm, self.objects.writer(rand::random(), placer)).await?;
-            self.objects.put(&bucket, &input.key, written, stored, &condition).await?
+            self.objects.put(&bucket, &input.key, written, stored, &condition).await
         } else {
-            self.objects.link((&from.0, &from.1), (&bucket, &input.key), stored, &condition).await?
+            self.objects.link((&from.0, &from.1), (&bucket, &input.key), stored, &condition).await
+        };
+        let object = match copied {
+            Err(objects::Error::Refused(Refusal::PreconditionFailed)) if is_in_place => {
+                return Err(s3_error!(ServiceUnavailable, "the object was replaced while it was being copied"));
+            }
+            copied => copied?,
         };
         let (e_tag, last_modified) = (headers::etag(object.etag), Some(headers::timestamp(object.modified)));
         let mut result = CopyObjectResult { e_tag, last_modified, ..Default::default() };

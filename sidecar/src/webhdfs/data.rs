@@ -63,7 +63,16 @@ impl Call {
         redirect: Option<Response<Body>>,
         body: Incoming,
     ) -> Result<Response<Body>> {
-        let condition = if self.flag("overwrite") { Condition::NONE } else { Condition::ABSENT };
+        let flags = self.text("createflag").unwrap_or_default().to_lowercase();
+        if flags.contains("append") {
+            return Err(Fault::unsupported("a file cannot be appended to"));
+        }
+        let needs_parent = self.text("createparent").is_some() && !self.flag("createparent");
+        if needs_parent && matches!(self.find(&path.parent()).await?, Found::Nothing) {
+            return Err(Fault::missing(format!("Parent directory doesn't exist: {}", path.parent())));
+        }
+        let condition =
+            if self.flag("overwrite") || flags.contains("overwrite") { Condition::NONE } else { Condition::ABSENT };
         match self.find(path).await? {
             Found::Folder => return Err(Fault::exists(format!("{path} is a folder"))),
             Found::File(_) if condition.absent => return Err(Fault::exists(format!("{path} exists already"))),

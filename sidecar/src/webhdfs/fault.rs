@@ -36,6 +36,11 @@ faults! {
 }
 
 impl Fault {
+    /// For a fault after which the same request would mean something else, and must not be repeated.
+    pub fn final_after(self, what: &str) -> Self {
+        Self::failed(format!("{what}: {}", self.message))
+    }
+
     pub fn into_response(self) -> Response<Body> {
         let Self { status, class, message } = self;
         let exception = json!({"exception": class.rsplit('.').next(), "javaClassName": class, "message": message});

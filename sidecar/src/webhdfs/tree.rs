@@ -72,8 +72,10 @@ impl Call {
         Ok(true)
     }
 
-    /// The new name is made first, and never over another object. One that is written meanwhile keeps the old name.
-    async fn move_object(&self, from: &Path, entry: Entry, to: &Path, key: String) -> Result<()> {
+    /// The new name is made first, and never over another object. The old one goes only if it still holds the same.
+    async fn move_object(&self, from: &Path, listed: Entry, to: &Path, key: String) -> Result<()> {
+        // A listing may be old by now.
+        let Some(entry) = self.objects.stat(&from.bucket, &listed.key).await? else { return Ok(()) };
         let headers = entry.object.headers.clone();
         match self.objects.link((&from.bucket, &entry), (&to.bucket, &key), headers, &Condition::ABSENT).await {
             Err(Error::Refused(Refusal::PreconditionFailed)) if key.ends_with('/') && entry.object.size == 0 => {}
@@ -112,7 +114,10 @@ impl Call {
         };
         match source {
             Found::File(entry) => moved(*entry).await?,
-            _ => self.each_within(from, moved).await?,
+            _ => self
+                .each_within(from, moved)
+                .await
+                .map_err(|fault| fault.final_after("the folder may be half moved"))?,
         }
         Ok(true)
     }
