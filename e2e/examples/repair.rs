@@ -10,10 +10,12 @@ use ebb_e2e::site::{Site, backlog, condition, holds, nodes, text};
 use serde_json::{Value, json};
 
 const LINK_RATE: f64 = 25e6;
-const OBJECTS: u64 = 800;
+/// Reads that fill the busiest links leave the mean load near 50%, so the default would let repair in and out.
+const THRESHOLD: u8 = 20;
+const OBJECTS: u64 = 600;
 const OBJECT_BYTES: usize = 8 << 20;
 const READERS: usize = 12;
-const SAMPLE: Duration = Duration::from_secs(30);
+const SAMPLE: Duration = Duration::from_secs(20);
 
 /// In MB/s, after a moment for the last change to take hold.
 fn rate(read: &AtomicU64) -> f64 {
@@ -50,7 +52,7 @@ fn main() {
     let site = Kubernetes::new(&[]);
     let mut pool = site.pool_manifest(1);
     (pool["spec"]["storage"]["segmentSize"], pool["spec"]["repair"]["utilizationThreshold"]) =
-        (json!("32Mi"), json!(50));
+        (json!("32Mi"), json!(THRESHOLD));
     pool["spec"]["power"] = json!({"model": {"bandwidth": LINK_RATE.to_string()}});
     site.create(&pool);
     let (s3, body) = (Client::new(&site.secret("logs-s3"), "logs"), pattern(0, OBJECT_BYTES));
@@ -79,7 +81,7 @@ fn main() {
         site.set("repair", "utilizationThreshold", json!(100));
         until_reason(&site, "Rebuilding");
         show("Degraded, eager repair", rate(read), off);
-        site.set("repair", "utilizationThreshold", json!(50));
+        site.set("repair", "utilizationThreshold", json!(THRESHOLD));
         until_reason(&site, "RepairDeferred")["status"]["nodes"][6].take()
     });
 
