@@ -45,6 +45,18 @@ spec:
           spec:
             description: The storage nodes of one store, and when they sleep.
             properties:
+              certificates:
+                default:
+                  lifetime: 8760h
+                description: The certificates by which the pool's nodes, its operator and its jobs know each other.
+                properties:
+                  lifetime:
+                    default: 8760h
+                    description: Each is renewed half way through this time. The pool stops if its operator is down for the other half.
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                type: object
               deletionPolicy:
                 default: Retain
                 description: Whether the volumes, and so all data, go when the pool is deleted.
@@ -116,7 +128,9 @@ spec:
                     minLength: 1
                     type: string
                   fundamental:
-                    description: Nodes that hold one copy of all data, and never sleep. At least `data`, and the tolerance plus one.
+                    description: |-
+                      Nodes that hold one copy of all data, and never sleep. At least `data`, and the tolerance plus one.
+                      Changing it moves data.
                     format: int64
                     maximum: 1000.0
                     minimum: 1.0
@@ -347,7 +361,7 @@ spec:
                     type: object
                   waiting:
                     default: 1
-                    description: Spares to keep. One takes the place of a lost node, and is replaced when a machine is free. It can only grow.
+                    description: Spares to keep. One takes the place of a lost node, and is replaced when a machine is free.
                     format: int64
                     maximum: 1000.0
                     minimum: 0.0
@@ -753,7 +767,7 @@ spec:
                 default: []
                 description: |-
                   `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged), `RepairDeferred`,
-                  `PrometheusAvailable` and `DisruptionAllowed` (what a drain or a restart is waiting for).
+                  `Balanced` (no node is being added or retired), `PrometheusAvailable` and `DisruptionAllowed` (what a drain or a restart is waiting for).
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -955,6 +969,8 @@ spec:
                       - Lost
                       - Pending
                       - Stopping
+                      - Leaving
+                      - Retired
                       type: string
                     usedBytes:
                       default: 0
@@ -1110,10 +1126,10 @@ spec:
           rule: '!has(self.spec.repair.prometheus) || duration(self.spec.repair.prometheus.window) >= duration(''1s'')'
         - message: 'spec.redundancy: cannot change; make another pool and copy the data'
           rule: self.spec.redundancy == oldSelf.spec.redundancy
-        - message: 'spec.nodes: fundamental, extended and failureDomain cannot change'
-          rule: has(self.spec.nodes.fundamental) == has(oldSelf.spec.nodes.fundamental) && (!has(self.spec.nodes.fundamental) || self.spec.nodes.fundamental == oldSelf.spec.nodes.fundamental) && has(self.spec.nodes.extended) == has(oldSelf.spec.nodes.extended) && (!has(self.spec.nodes.extended) || self.spec.nodes.extended == oldSelf.spec.nodes.extended) && has(self.spec.nodes.failureDomain) == has(oldSelf.spec.nodes.failureDomain) && (!has(self.spec.nodes.failureDomain) || self.spec.nodes.failureDomain == oldSelf.spec.nodes.failureDomain)
-        - message: 'spec.nodes.waiting: can only grow'
-          rule: self.spec.nodes.waiting >= oldSelf.spec.nodes.waiting
+        - message: 'spec.nodes.failureDomain: cannot change'
+          rule: has(self.spec.nodes.failureDomain) == has(oldSelf.spec.nodes.failureDomain) && (!has(self.spec.nodes.failureDomain) || self.spec.nodes.failureDomain == oldSelf.spec.nodes.failureDomain)
+        - message: 'spec.certificates.lifetime: use 20s to 87600h'
+          rule: duration('20s') <= duration(self.spec.certificates.lifetime) && duration(self.spec.certificates.lifetime) <= duration('87600h')
         - message: 'spec.storage.size: can only grow'
           rule: quantity(self.spec.storage.size).compareTo(quantity(oldSelf.spec.storage.size)) >= 0
     served: true

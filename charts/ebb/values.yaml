@@ -41,3 +41,12 @@ dashboards:
   # The default is the release's.
   namespace: ""
   labels: {grafana_dashboard: "1"}
+
+# Closes the peer port to all but Ebb's own pods. Your network plugin must enforce it.
+networkPolicy:
+  enabled: false
+  # The namespaces that hold pools. They must exist.
+  poolNamespaces: []
+  # Each is a list of peers, as in a NetworkPolicy. An empty one admits everyone.
+  s3From: []
+  metricsFrom: []

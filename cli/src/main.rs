@@ -5,6 +5,7 @@ mod data;
 mod demo;
 mod env;
 mod forward;
+mod node;
 mod power;
 mod probe;
 mod progress;
@@ -87,6 +88,9 @@ enum Client {
     Fsck(repair::Fsck),
     /// Start the repairs that are waiting for a quiet pool
     Repair(repair::Repair),
+    /// Act on one storage node
+    #[command(subcommand)]
+    Node(node::Node),
 }
 
 #[derive(Subcommand)]
@@ -161,6 +165,7 @@ impl Client {
             Self::Wake(command) => command.run(session).await,
             Self::Fsck(command) => command.run(session).await,
             Self::Repair(command) => command.run(session).await,
+            Self::Node(command) => command.run(session).await,
             Self::Run(command) => command.run(session).await,
         }
     }

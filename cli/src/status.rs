@@ -87,12 +87,14 @@ fn glance(pool: &StoragePool, nodes: &[NodeStatus]) -> String {
     const BAR: u64 = 20;
     let mark = |node: &&NodeStatus| match node.state {
         NodeState::Awake => '●',
-        NodeState::Asleep => '○',
+        NodeState::Asleep | NodeState::Retired => '○',
         NodeState::Unreachable | NodeState::Lost => '✕',
-        NodeState::Pending | NodeState::Waking | NodeState::Stopping => '◐',
+        NodeState::Pending | NodeState::Waking | NodeState::Stopping | NodeState::Leaving => '◐',
     };
     let row = |(name, set): (&str, NodeSet)| {
-        let is_gone = |node: &NodeStatus| node.state == NodeState::Lost && node.replaced_by.is_some();
+        let is_gone = |node: &NodeStatus| {
+            node.state == NodeState::Retired || (node.state == NodeState::Lost && node.replaced_by.is_some())
+        };
         let nodes = Vec::from_iter(nodes.iter().filter(|node| node.set == set && !is_gone(node)));
         let (used, size) =
             (nodes.iter().map(|it| it.used_bytes).sum::<u64>(), nodes.len() as u64 * pool.spec.storage.size.get());

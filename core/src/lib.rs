@@ -20,3 +20,4 @@ pub mod records;
 pub mod repair;
 pub mod ring;
 pub mod time;
+pub mod wire;

@@ -5,7 +5,7 @@ use kube::{CustomResource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Conditions, DeletionPolicy, Invalid, Kind, Records, is_resource_name, require};
+use crate::{Conditions, DeletionPolicy, Invalid, Kind, Period, Records, is_resource_name, require};
 
 pub(crate) const DATASET_NAME_RULE: &str =
     "metadata.name: a dataset is a bucket, so use 3 to 63 characters, not an IP address";
@@ -22,9 +22,27 @@ pub struct DatasetSpec {
     /// How jobs cut its objects into records.
     #[serde(default)]
     pub records: Records,
+    /// The rotation of its two keys.
+    #[serde(default)]
+    pub keys: Keys,
     /// Whether its objects go when the dataset is deleted.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Keys {
+    /// Any change of this puts new keys in the dataset's Secrets.
+    pub generation: u32,
+    /// How long the keys that a rotation replaces go on working. Use `0s` if one has leaked.
+    pub overlap: Period,
+}
+
+impl Default for Keys {
+    fn default() -> Self {
+        Self { generation: 0, overlap: Period::of("24h") }
+    }
 }
 
 /// The dataset as the operator last saw it.
@@ -36,6 +54,9 @@ pub struct DatasetStatus {
     pub observed_generation: Option<i64>,
     /// `Ready`: the bucket exists, and the keys in its Secrets open it.
     pub conditions: Conditions,
+    /// The `keys.generation` of the keys in its Secrets.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_generation: Option<u32>,
     /// How many objects it holds.
     pub objects: u64,
     /// Their size together.

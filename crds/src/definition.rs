@@ -137,11 +137,11 @@ fn pool_rules() -> Rules {
         ( "self.spec.redundancy == oldSelf.spec.redundancy".into(),
             "spec.redundancy: cannot change; make another pool and copy the data",
         ),
+        (unchanged("nodes.failureDomain"), "spec.nodes.failureDomain: cannot change"),
         (
-            ["nodes.fundamental", "nodes.extended", "nodes.failureDomain"].map(unchanged).join(" && "),
-            "spec.nodes: fundamental, extended and failureDomain cannot change",
+            ["duration('20s') <= duration(self.spec.certificates.lifetime)", "duration(self.spec.certificates.lifetime) <= duration('87600h')"].join(" && "),
+            crate::LIFETIME_RULE,
         ),
-        (format!("{nodes}.waiting >= oldSelf.spec.nodes.waiting"), "spec.nodes.waiting: can only grow"),
         (format!("{size}.compareTo(quantity(oldSelf.spec.storage.size)) >= 0"), "spec.storage.size: can only grow"),
     ]
 }

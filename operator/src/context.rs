@@ -8,12 +8,12 @@ use anyhow::{Context as _, Result, anyhow};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::job::admit::JobPolicy;
-use ebb_core::object::KeyPair;
+
 use ebb_core::pool::PoolMap;
 use ebb_crds::{Kind, Observed, StoragePool};
-use ebb_sidecar::objects::admin::new_key_pair;
+
 use ebb_sidecar::rpc::Peer;
-use ebb_sidecar::tls::{Authority, Identity};
+
 use kube::ResourceExt;
 use parking_lot::Mutex;
 use prometheus::Registry;
@@ -21,10 +21,11 @@ use rand::seq::IteratorRandom;
 
 use crate::job::Board;
 use crate::metrics::Metrics;
-use crate::names::{ACCESS_KEY_ID, ENDPOINT_URL, FINALIZER, HADOOP_USER_NAME, REGION, SECRET_ACCESS_KEY};
-use crate::platform::{Platform, Secret};
+use crate::names::FINALIZER;
+use crate::platform::Platform;
 use crate::pool::Tracker;
 use crate::power::Switchboard;
+use crate::secrets::Issuer;
 
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -48,7 +49,7 @@ pub(crate) struct View {
     /// In bytes a second: of a node's link, and what repair is allowed.
     pub bandwidth: f64,
     pub repair_rate: f64,
-    pub authority: Authority,
+    pub issuer: Issuer,
     pub endpoint: String,
     pub webhdfs: bool,
     /// The nodes that answered.
@@ -142,73 +143,4 @@ impl<P: Platform> Context<P> {
         let view = self.views.lock().get(&name_of(&pool)).filter(|view| view.uid == pool.uid()).cloned();
         view.map(Some).ok_or_else(|| anyhow!("the pool {name} has not started"))
     }
-
-    /// The secret, which is first made if there is none.
-    pub async fn ensure_secret(
-        &self,
-        namespace: &str,
-        name: &str,
-        make: impl FnOnce() -> Result<Secret>,
-    ) -> Result<Secret> {
-        if let Some(secret) = self.platform.secret(namespace, name).await? {
-            return Ok(secret);
-        }
-        let secret = make()?;
-        self.platform.create_secret(namespace, name, &secret).await.map(|()| secret)
-    }
-
-    /// The S3 key in a secret. Users may bring their own by creating the secret first. The scheme of its endpoint and
-    /// its token follow the pool.
-    pub async fn ensure_key(
-        &self,
-        namespace: &str,
-        name: &str,
-        View { endpoint, webhdfs, .. }: &View,
-    ) -> Result<KeyPair> {
-        let make = || {
-            let KeyPair { id, secret } = new_key_pair();
-            let keys = [(ACCESS_KEY_ID, &*id), (SECRET_ACCESS_KEY, &secret), (ENDPOINT_URL, endpoint)];
-            Ok(secret_of(keys.into_iter().chain([("AWS_REGION", REGION), ("AWS_DEFAULT_REGION", REGION)])))
-        };
-        let secret = self.ensure_secret(namespace, name, make).await?;
-        let key =
-            KeyPair { id: field(&secret, name, ACCESS_KEY_ID)?, secret: field(&secret, name, SECRET_ACCESS_KEY)? };
-        let address = |url: &str| url.split_once("://").map(|(_, address)| address.to_string());
-        if secret.get(ENDPOINT_URL).is_some_and(|old| old != endpoint && address(old) == address(endpoint)) {
-            self.platform.amend_secret(namespace, name, ENDPOINT_URL, Some(endpoint)).await?;
-        }
-        let token = webhdfs.then(|| ebb_sidecar::webhdfs::token(&key));
-        if secret.get(HADOOP_USER_NAME).filter(|old| *webhdfs || old.starts_with("ebb.")) != token.as_ref() {
-            self.platform.amend_secret(namespace, name, HADOOP_USER_NAME, token.as_deref()).await?;
-        }
-        Ok(key)
-    }
-
-    /// Leaves a certificate for `identity` from this very authority in a secret.
-    pub async fn ensure_certificate(
-        &self,
-        namespace: &str,
-        name: &str,
-        authority: &Authority,
-        identity: Identity,
-    ) -> Result<()> {
-        let make = || {
-            Ok(secret_of(authority.issue(identity)?.files().into_iter().chain([("subject", &*identity.to_string())])))
-        };
-        let secret = self.ensure_secret(namespace, name, make).await?;
-        if secret.get("ca.crt") == Some(&authority.certificate) && secret.get("subject") == Some(&identity.to_string())
-        {
-            return Ok(());
-        }
-        self.platform.delete_secret(namespace, name).await?;
-        self.platform.create_secret(namespace, name, &make()?).await
-    }
-}
-
-pub(crate) fn secret_of<'a>(fields: impl IntoIterator<Item = (&'a str, &'a str)>) -> Secret {
-    fields.into_iter().map(|(key, value)| (key.into(), value.into())).collect()
-}
-
-pub(crate) fn field(secret: &Secret, name: &str, key: &str) -> Result<String> {
-    secret.get(key).cloned().with_context(|| format!("the Secret {name} has no {key}"))
 }

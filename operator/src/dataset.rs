@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Kind};
-use ebb_sidecar::objects::admin::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, Usage};
+use ebb_sidecar::objects::admin::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, Usage, new_key_pair};
 
 use crate::context::{Again, Context, Controlled, name_of};
 use crate::names;
@@ -18,7 +18,7 @@ const BEATS: u32 = 8;
 impl Controlled for Dataset {
     async fn reconcile<P: Platform>(&self, context: &Context<P>, status: &mut DatasetStatus) -> Result<Again> {
         let name = name_of(self).1;
-        match attach(context, self).await {
+        match attach(context, self, status).await {
             Ok(usage) => {
                 (status.objects, status.bytes) = (usage.objects, usage.bytes);
                 let message = format!("the keys to s3://{name} are in the Secret {}", names::dataset_secret(&name));
@@ -52,17 +52,30 @@ impl Controlled for Dataset {
     }
 }
 
-async fn attach<P: Platform>(context: &Context<P>, dataset: &Dataset) -> Result<Usage> {
+async fn attach<P: Platform>(context: &Context<P>, dataset: &Dataset, status: &mut DatasetStatus) -> Result<Usage> {
     dataset.check(None)?;
     let ((namespace, name), pool) = (name_of(dataset), &dataset.spec.pool);
     let pool = context.pool(&namespace, pool).await?.with_context(|| format!("there is no StoragePool {pool}"))?;
     let peer = pool.any_peer()?;
+    let (keys, secrets) = (&dataset.spec.keys, [names::dataset_secret(&name), names::read_only_secret(&name)]);
+    let rotates = status.key_generation.is_some_and(|generation| generation != keys.generation);
     let call = EnsureDataset {
         settings: ebb_core::records::Settings::write(dataset.spec.records.model()),
-        read_write: context.ensure_key(&namespace, &names::dataset_secret(&name), &pool).await?,
-        read_only: context.ensure_key(&namespace, &names::read_only_secret(&name), &pool).await?,
+        read_write: context.ensure_key(&namespace, &secrets[0], &pool).await?,
+        read_only: context.ensure_key(&namespace, &secrets[1], &pool).await?,
+        rotation: rotates.then(|| ([new_key_pair(), new_key_pair()], keys.overlap.get())),
         name: name.clone(),
     };
     peer.call(&call).await?;
+    // The new keys work before anyone can read them. A rotation that is cut short here is made again.
+    for (secret, key) in secrets.iter().zip(call.rotation.iter().flat_map(|(keys, _)| keys)) {
+        context.replace_key(&namespace, secret, key).await?;
+    }
+    if rotates {
+        let message =
+            format!("the Secrets have new keys, and the old ones work for {}s more", keys.overlap.get().as_secs());
+        context.platform.event(dataset, "KeysRotated", &message, false).await;
+    }
+    status.key_generation = Some(keys.generation);
     Ok(peer.call(&GetUsage { name }).await?)
 }

@@ -11,3 +11,4 @@ pub mod names;
 pub mod platform;
 mod pool;
 mod power;
+mod secrets;

@@ -1,6 +1,6 @@
 //! The seam between the controllers and what they run on. Nothing behind it makes a decision.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -125,8 +125,8 @@ pub(crate) trait Platform: Resources {
 
     /// Fails if the secret exists.
     async fn create_secret(&self, namespace: &str, name: &str, secret: &Secret) -> Result<()>;
-    /// Sets one field of a secret, or removes it.
-    async fn amend_secret(&self, namespace: &str, name: &str, field: &str, value: Option<&str>) -> Result<()>;
+    /// Sets these fields of a secret, and removes those without a value.
+    async fn amend_secret(&self, namespace: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()>;
     /// Leaves alone a secret that the operator did not create.
     async fn delete_secret(&self, namespace: &str, name: &str) -> Result<()>;
 
@@ -135,6 +135,8 @@ pub(crate) trait Platform: Resources {
     /// Durably replaces the version with `token`, or no map. Fails if that is not what is stored.
     async fn swap_map(&self, pool: &StoragePool, token: Option<String>, map: &PoolMap) -> Result<()>;
 
+    /// The nodes of which an earlier pool of this name has left a volume.
+    async fn volumes(&self, pool: &StoragePool) -> Result<BTreeSet<NodeId>>;
     async fn observe(&self, pool: &StoragePool, map: &PoolMap) -> Result<Observation>;
     /// Runs the nodes that should run, stops the others, and routes S3 to those that serve.
     async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap) -> Result<()>;

@@ -38,6 +38,11 @@ pub async fn publish(peer: &Peer, map: &PoolMap) -> Result<()> {
     peer.exchange(&Publish, map.to_json().into()).await.map(drop)
 }
 
+/// The map on the node's disk.
+pub async fn fetch(peer: &Peer) -> Result<PoolMap> {
+    Ok(PoolMap::from_json(&peer.exchange(&FetchMap(Epoch::default()), Bytes::new()).await?.1)?)
+}
+
 /// Leaves both this node and `peer` with the newer of their maps.
 pub(crate) async fn share_maps(peer: &Peer, store: &Store) -> Result<()> {
     let ours = store.maps.borrow().clone();
@@ -73,7 +78,7 @@ fn report(node: &Node) -> Result<Report> {
         epoch: map.epoch,
         used_bytes: node.files.used_bytes(),
         free_bytes: node.files.free_bytes(map.sizes.node_bytes)?,
-        cores: std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32),
+        cores: node.meter.cores,
         caught_up: node.store.caught_up(&map)?,
         groups: node.steward.reports(),
         starved: node.blocks.starved(),

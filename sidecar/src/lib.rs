@@ -3,6 +3,8 @@
 mod blocks;
 pub mod control;
 mod error;
+#[doc(hidden)]
+pub mod host;
 pub mod job;
 mod meta;
 mod meter;
@@ -20,18 +22,14 @@ pub mod webhdfs;
 
 pub use self::s3::Front;
 
-use std::time::SystemTime;
-
 use ebb_core::id::Uid;
-use ebb_core::time::Timestamp;
 
 pub use self::error::{Error, Result};
+pub use self::host::now;
 pub(crate) use self::node::Node;
+#[doc(hidden)]
+pub use self::node::Storage;
 pub use self::node::{Config, run};
-
-pub fn now() -> Timestamp {
-    SystemTime::now().into()
-}
 
 pub fn new_uid() -> Uid {
     Uid(rand::random())

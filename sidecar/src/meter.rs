@@ -1,6 +1,7 @@
 //! The node's own readings of its load, with users' work and upkeep told apart.
 
-use std::time::{Duration, Instant};
+use crate::host::Instant;
+use std::time::Duration;
 
 use ebb_core::pool::Usage;
 use parking_lot::Mutex;
@@ -60,6 +61,8 @@ pub(crate) struct Meter {
     started: Instant,
     /// The machine is not the node's, so only the process counts.
     guest: bool,
+    /// The processors that the process may use.
+    pub cores: u32,
     lanes: Mutex<[Lane; 2]>,
     last: Mutex<Last>,
 }
@@ -67,7 +70,8 @@ pub(crate) struct Meter {
 impl Meter {
     pub fn new(guest: bool) -> Self {
         let last = Last { machine: Processors::read().unwrap_or_default(), ..Last::default() };
-        Self { started: Instant::now(), guest, lanes: Mutex::default(), last: Mutex::new(last) }
+        let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
+        Self { started: Instant::now(), guest, cores, lanes: Mutex::default(), last: Mutex::new(last) }
     }
 
     /// Counts the disk as busy while `work` reads or writes `bytes`.
@@ -90,7 +94,7 @@ impl Meter {
         lanes.iter_mut().for_each(|lane| lane.advance(uptime));
         let [users, upkeep] = lanes;
         let process = Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
-        let machine = Processors::read().unwrap_or_default();
+        let machine = if self.guest { last.machine } else { Processors::read().unwrap_or_default() };
 
         let own = process.saturating_sub(last.process) / machine.count.max(1);
         let ticks = machine.ticks.saturating_sub(last.machine.ticks);

@@ -12,15 +12,16 @@ use prometheus::{IntGauge, Registry};
 use tokio_util::sync::CancellationToken;
 
 use crate::blocks::Blocks;
+use crate::host::{Disk, Folder, spawn};
 use crate::meta::{Meta, Store};
 use crate::meter::Meter;
 use crate::peers::Peers;
 use crate::pins::Pins;
-use crate::rpc::{Client, Router};
+use crate::rpc::{Client, Frame, Router};
 use crate::segment::Files;
 use crate::serve::{listen, probes, register, termination};
 use crate::steward::Steward;
-use crate::tls::Credentials;
+use crate::tls::{Identity, Keyring};
 use crate::{Error, Result, blocks, control, job, meta, objects, s3, segment, steward};
 
 /// How long requests in progress may take to end after SIGTERM.
@@ -61,6 +62,7 @@ pub(crate) struct Node {
     pub blocks: Blocks,
     pub steward: Steward,
     pub pins: Pins,
+    pub buffers: objects::Buffers,
     pub door: s3::Door,
     pub meter: Arc<Meter>,
     pub registry: Registry,
@@ -72,6 +74,67 @@ impl Node {
     }
 }
 
+/// A running node without its listeners.
+pub struct Storage {
+    node: Arc<Node>,
+    router: Arc<Router>,
+    s3: Arc<s3::Endpoint>,
+}
+
+impl Storage {
+    pub fn start(id: NodeId, disk: Arc<dyn Disk>, client: Client, guest: bool) -> Result<Self> {
+        // The files come first: on a full disk, the drafts that they discard make room for the store to open.
+        let files = Arc::new(Files::open(disk.clone())?);
+        let (store, registry) = (Arc::new(Store::open(&*disk, id)?), Registry::new());
+        let peers = Arc::new(Peers::new(id, store.clone(), client));
+        let meta = Meta::new(peers.clone());
+        let node = Arc::new(Node {
+            id,
+            door: s3::Door::load(&store)?,
+            blocks: Blocks::new(peers.clone(), meta.clone(), &store, &registry),
+            store,
+            files,
+            peers,
+            meta,
+            steward: Steward::new(&registry),
+            pins: Pins::default(),
+            buffers: Default::default(),
+            meter: Arc::new(Meter::new(guest)),
+            registry,
+        });
+
+        let mut router = Router::default();
+        control::routes(&mut router, &node);
+        meta::start(&mut router, &node);
+        segment::start(&mut router, &node);
+        blocks::start(&mut router, &node);
+        objects::start(&mut router, &node);
+        job::routes(&mut router, &node);
+        steward::routes(&mut router, &node);
+        let router = Arc::new(router);
+        node.peers.connect(router.clone());
+        spawn(steward::run(node.clone()));
+        Ok(Self { s3: Arc::new(s3::Endpoint::new(node.clone())), node, router })
+    }
+
+    pub fn answer(&self, caller: Identity, request: Frame) -> impl Future<Output = Frame> + use<> {
+        self.router.answer(caller, request)
+    }
+
+    pub async fn s3(&self, request: http::Request<s3s::Body>) -> Result<http::Response<s3s::Body>> {
+        self.s3.clone().answer(request, false, false).await.map_err(|error| Error::Io(format!("{error:?}")))
+    }
+
+    /// Ends if the metadata cannot be written, after which the process must.
+    pub async fn failure(&self) -> Error {
+        self.node.store.failure().await
+    }
+
+    pub fn metrics(&self) -> &Registry {
+        &self.node.registry
+    }
+}
+
 /// Runs a storage node until it is told to stop, or its metadata cannot be written.
 pub fn run(config: Config) -> LocalBoxFuture<'static, Result<()>> {
     // A boxed future is compiled in this crate, with its settings, and not in the caller's.
@@ -79,47 +142,17 @@ pub fn run(config: Config) -> LocalBoxFuture<'static, Result<()>> {
 }
 
 async fn serve(config: Config) -> Result<()> {
-    let terminated = termination()?;
-    let (id, registry) = (NodeId(config.node), Registry::new());
-    let credentials = Credentials::read(&config.tls_dir)?;
-    let in_dir = |error| Error::Io(format!("cannot use {}: {error}", config.dir.display()));
-    // The files come first: on a full disk, the drafts that they discard make room for the store to open.
-    let files = Arc::new(Files::open(&config.dir).map_err(in_dir)?);
-    let store = Arc::new(Store::open(&config.dir, id).map_err(in_dir)?);
-    let peers = Arc::new(Peers::new(id, store.clone(), Client::new(&credentials)?));
-    let meta = Meta::new(peers.clone());
-    let blocks = Blocks::new(peers.clone(), meta.clone(), &store, &registry);
-    let (pins, meter) = (Pins::default(), Arc::new(Meter::new(config.guest)));
-    let node = Arc::new(Node {
-        id,
-        door: s3::Door::load(&store)?,
-        store,
-        files,
-        peers,
-        meta,
-        blocks,
-        steward: Steward::new(&registry),
-        pins,
-        meter,
-        registry,
-    });
-
-    let mut router = Router::default();
-    control::routes(&mut router, &node);
-    meta::start(&mut router, &node);
-    segment::start(&mut router, &node);
-    blocks::start(&mut router, &node);
-    objects::start(&mut router, &node);
-    job::routes(&mut router, &node);
-    steward::routes(&mut router, &node);
-    let router = Arc::new(router);
-    node.peers.connect(router.clone());
-    tokio::spawn(steward::run(node.clone()));
+    let (terminated, keyring) = (termination()?, Keyring::watch(&config.tls_dir)?);
+    let (id, client) = (NodeId(config.node), Client(keyring.clone()));
+    let storage = Folder::occupy(&config.dir).map_err(Error::from);
+    let storage = storage.and_then(|disk| Storage::start(id, Arc::new(disk), client, config.guest));
+    let Storage { node, router, s3 } =
+        storage.map_err(|error| Error::Io(format!("cannot use {}: {error}", config.dir.display())))?;
 
     let stop = CancellationToken::new();
-    let s3 = tokio::spawn(s3::serve(node.clone(), listen(config.s3_listen).await?, stop.clone()));
-    tokio::spawn(probes(listen(config.http_listen).await?, node.registry.clone(), gauges(node.clone())));
-    tokio::spawn(router.serve(listen(config.peer_listen).await?, credentials.server()?));
+    let s3 = spawn(s3.serve(listen(config.s3_listen).await?, stop.clone()));
+    spawn(probes(listen(config.http_listen).await?, node.registry.clone(), gauges(node.clone())));
+    spawn(router.serve(listen(config.peer_listen).await?, keyring));
     tracing::info!(node = %id, disk = %node.store.disk, epoch = %node.map().epoch, "started");
 
     tokio::select! {

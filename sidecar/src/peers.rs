@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use ebb_core::id::NodeId;
@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::control;
+use crate::host::Instant;
 use crate::meta::Store;
 use crate::rpc::{Call, Client, Peer, Router};
 use crate::tls::Identity;

@@ -6,7 +6,6 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
 
 use ebb_core::catalogue::{self, segment_key};
 use ebb_core::extent::Extent;
@@ -17,6 +16,7 @@ use ebb_core::reclaim::{Closing, Forward, barrier, closing_key, forward_key};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
+use crate::host::Instant;
 use crate::meta::Meta;
 use crate::{Error, Node, Result};
 

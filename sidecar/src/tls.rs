@@ -2,9 +2,11 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 use std::{fmt, fs};
 
 use ebb_core::id::{NodeId, Uid};
+use parking_lot::Mutex;
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -85,18 +87,21 @@ impl Authority {
         Ok(Self { certificate: Self::params().self_signed(&key).map_err(unusable)?.pem(), key: key.serialize_pem() })
     }
 
-    pub fn issue(&self, identity: Identity) -> Result<Credentials> {
+    /// A certificate that ends at `expires`. It is valid from an hour before that or now, for clocks that are behind.
+    pub fn issue(&self, identity: Identity, expires: SystemTime) -> Result<Credentials> {
         let issuer = Issuer::new(Self::params(), KeyPair::from_pem(&self.key).map_err(unusable)?);
         let key = KeyPair::generate().map_err(unusable)?;
         let mut params = CertificateParams::new([identity.to_string()]).map_err(unusable)?;
         params.distinguished_name.push(DnType::CommonName, identity.to_string());
+        params.not_before = (expires.min(SystemTime::now()) - Duration::from_secs(60 * 60)).into();
+        params.not_after = expires.into();
         let certificate = params.signed_by(&key, &issuer).map_err(unusable)?.pem();
         Ok(Credentials { ca: self.certificate.clone(), certificate, key: key.serialize_pem() })
     }
 }
 
 /// What one component needs to speak to the others, in PEM.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Credentials {
     pub ca: String,
     pub certificate: String,
@@ -126,18 +131,60 @@ impl Credentials {
         Ok((Arc::new(roots), chain, PrivateKeyDer::from_pem_slice(self.key.as_bytes()).map_err(unusable)?))
     }
 
-    pub(crate) fn client(&self) -> Result<ClientConfig> {
+    fn client(&self) -> Result<ClientConfig> {
         let (roots, chain, key) = self.parse()?;
         let builder =
             ClientConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13]).map_err(unusable)?;
         builder.with_root_certificates(roots).with_client_auth_cert(chain, key).map_err(unusable)
     }
 
-    pub(crate) fn server(&self) -> Result<ServerConfig> {
+    fn server(&self) -> Result<ServerConfig> {
         let (roots, chain, key) = self.parse()?;
         let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider()).build().map_err(unusable)?;
         let builder =
             ServerConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13]).map_err(unusable)?;
         builder.with_client_cert_verifier(verifier).with_single_cert(chain, key).map_err(unusable)
+    }
+}
+
+/// The credentials that new connections use.
+pub struct Keyring(Mutex<(Credentials, Arc<ClientConfig>, Arc<ServerConfig>)>);
+
+impl Keyring {
+    /// How soon renewed files are noticed.
+    const INTERVAL: Duration = Duration::from_secs(2);
+
+    pub fn new(credentials: Credentials) -> Result<Arc<Self>> {
+        let (client, server) = (credentials.client()?.into(), credentials.server()?.into());
+        Ok(Arc::new(Self(Mutex::new((credentials, client, server)))))
+    }
+
+    pub fn renew(&self, credentials: Credentials) -> Result<()> {
+        if self.0.lock().0 != credentials {
+            let (client, server) = (credentials.client()?.into(), credentials.server()?.into());
+            *self.0.lock() = (credentials, client, server);
+        }
+        Ok(())
+    }
+
+    /// Follows the files in `dir`. While they are missing or half written, it keeps what it has.
+    pub(crate) fn watch(dir: &Path) -> Result<Arc<Self>> {
+        let keyring = Self::new(Credentials::read(dir)?)?;
+        let (dir, watched) = (dir.to_owned(), keyring.clone());
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(Self::INTERVAL).await;
+                let _ = Credentials::read(&dir).and_then(|credentials| watched.renew(credentials));
+            }
+        });
+        Ok(keyring)
+    }
+
+    pub(crate) fn client(&self) -> Arc<ClientConfig> {
+        self.0.lock().1.clone()
+    }
+
+    pub(crate) fn server(&self) -> Arc<ServerConfig> {
+        self.0.lock().2.clone()
     }
 }

@@ -44,6 +44,25 @@ spec:
                 - Retain
                 - Delete
                 type: string
+              keys:
+                default:
+                  generation: 0
+                  overlap: 24h
+                description: The rotation of its two keys.
+                properties:
+                  generation:
+                    default: 0
+                    description: Any change of this puts new keys in the dataset's Secrets.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  overlap:
+                    default: 24h
+                    description: How long the keys that a rotation replaces go on working. Use `0s` if one has leaked.
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                type: object
               pool:
                 description: A StoragePool in the same namespace. It cannot change.
                 maxLength: 40
@@ -143,6 +162,12 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              keyGeneration:
+                description: The `keys.generation` of the keys in its Secrets.
+                format: int64
+                minimum: 0.0
+                nullable: true
+                type: integer
               objects:
                 default: 0
                 description: How many objects it holds.

@@ -57,6 +57,7 @@ impl Where {
         let (spec, nodes) = (pool.model(), pool.status.clone().unwrap_or_default().nodes);
         let status = |node: NodeId| nodes.get(node.0 as usize);
         let standing = |node| match status(node).map(|it: &NodeStatus| (it.state, it.set)) {
+            Some((NodeState::Leaving, _)) => Standing::Awake,
             None | Some((NodeState::Unreachable | NodeState::Lost, _) | (_, NodeSet::Waiting)) => Standing::Gone,
             Some((_, NodeSet::Fundamental)) => Standing::Free,
             Some((NodeState::Asleep | NodeState::Stopping, _)) => Standing::Asleep,

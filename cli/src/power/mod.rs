@@ -75,7 +75,8 @@ pub struct Wake {
 }
 
 fn can_wake(node: &NodeStatus) -> bool {
-    node.set != NodeSet::Fundamental && !matches!(node.state, NodeState::Lost | NodeState::Pending)
+    node.set != NodeSet::Fundamental
+        && !matches!(node.state, NodeState::Lost | NodeState::Pending | NodeState::Leaving | NodeState::Retired)
 }
 
 /// Keeps a pool's parity awake for as long as a command needs it, and a little longer if that is killed.

@@ -22,6 +22,8 @@ pub enum Task {
     Restage { staged: Versioned<Staged>, copies: Vec<NodeId> },
     /// Rebuild the pieces at these indices on these nodes.
     Rebuild { stripe: Versioned<Stripe>, targets: Vec<(usize, NodeId)> },
+    /// Move the sound pieces at these indices to these nodes, all or none.
+    Move { stripe: Versioned<Stripe>, targets: Vec<(usize, NodeId)> },
     /// Make a stripe of these segments, each kept on the node beside it, with parity on these nodes.
     Encode { data: Vec<(Versioned<Staged>, NodeId)>, parity: Vec<NodeId> },
     /// Read every piece in full.
@@ -32,7 +34,9 @@ impl Task {
     /// The stripes or segments that it works on.
     pub fn subjects(&self) -> Vec<Uid> {
         match self {
-            Self::Abandon(stripe) | Self::Rebuild { stripe, .. } | Self::Scrub(stripe) => vec![stripe.record.id],
+            Self::Abandon(stripe) | Self::Rebuild { stripe, .. } | Self::Move { stripe, .. } | Self::Scrub(stripe) => {
+                vec![stripe.record.id]
+            }
             Self::Restage { staged, .. } => vec![staged.record.id.uid],
             Self::Encode { data, .. } => data.iter().map(|(staged, _)| staged.record.id.uid).collect(),
         }
@@ -77,6 +81,11 @@ pub struct Survey<'a> {
     is_staging: bool,
     sealed: Vec<Versioned<Staged>>,
     scrubs: Vec<Chore>,
+    /// The group whose nodes take this one's stripes.
+    host: GroupId,
+    /// The stripes that lie as the shift says and are not on their way, and the moves of some of them.
+    unmoved: u64,
+    moves: Vec<Chore>,
 }
 
 impl<'a> Survey<'a> {
@@ -106,6 +115,9 @@ impl<'a> Survey<'a> {
             is_staging,
             sealed,
             scrubs,
+            host: map.host(group),
+            unmoved: 0,
+            moves: Vec::new(),
         }
     }
 
@@ -114,6 +126,7 @@ impl<'a> Survey<'a> {
         let files = Vec::from_iter(staged.copies.iter().map(|&node| (node, staged.damaged_at(node))));
         let (bytes, reads) = (staged.seal.map_or(0, |seal| seal.len), self.heat.of(staged.id));
         self.count(true, &files, files.len(), bytes);
+        self.report.awaited.extend(&staged.incoming);
         self.reads = (self.reads.0 + 1, self.reads.1 + reads);
         self.report.oldest_staged = self.report.oldest_staged.into_iter().chain([staged.opened]).min();
         let engagement = (self.engaged)(staged.id.uid).filter(|it| *it != Engagement::Stubborn);
@@ -152,6 +165,7 @@ impl<'a> Survey<'a> {
     pub fn stripe(&mut self, row: Versioned<Stripe>) {
         let (stripe, engagement) = (&row.record, (self.engaged)(row.record.id));
         let (is_free, moves) = (engagement.is_none_or(|it| it == Engagement::Stubborn), engagement.is_some());
+        self.report.awaited.extend(stripe.pieces.iter().filter_map(|piece| piece.incoming));
         if !stripe.committed {
             return if is_free {
                 keep(&mut self.abandons, Task::Abandon(row))
@@ -177,8 +191,27 @@ impl<'a> Survey<'a> {
         if let Some(due) = self.scrub_due(stripe.verified, &files).filter(|_| is_free && targets.is_empty()) {
             keep(&mut self.scrubs, Chore { task: Task::Scrub(row.clone()), due: Some(due) });
         }
+        if need.is_none() && engagement != Some(Engagement::Working) {
+            self.shift(&row, is_free);
+        }
         if let Some(need) = need {
             self.repairs.add(need, (!targets.is_empty()).then_some(Task::Rebuild { stripe: row, targets }));
+        }
+    }
+
+    fn shift(&mut self, row: &Versioned<Stripe>, is_free: bool) {
+        let (Some(shift), stripe) = (self.orders.shifts.get(&self.report.group), &row.record) else { return };
+        let mut data = Vec::from_iter(stripe.pieces.iter().map(|piece| piece.holder));
+        let parity = data.split_off(stripe.data);
+        data.sort();
+        if (&data, &parity) != (&shift.data, &shift.parity) {
+            return;
+        }
+        self.unmoved += 1;
+        if is_free && shift.moves.iter().all(|(&from, &to)| self.map.is_awake(from) && self.map.is_awake(to)) {
+            let target = |(index, piece): (usize, &Piece)| Some((index, *shift.moves.get(&piece.holder?)?));
+            let targets = stripe.pieces.iter().enumerate().filter_map(target).collect();
+            keep(&mut self.moves, Chore { task: Task::Move { stripe: row.clone(), targets }, due: Some(shift.due) });
         }
     }
 
@@ -190,7 +223,7 @@ impl<'a> Survey<'a> {
         let fills_a_stripe = spread_over(map, Vec::new(), holders.filter(|it| it.is_awake()), width).len() == width;
         // Segments that are about to be sealed may fill a stripe that would be short today.
         let is_due = |staged: &Staged| self.seals.is_empty() && !self.is_staging && self.is_due(staged);
-        let encodes = stripes::form(map, self.report.group, sealed, is_due);
+        let encodes = stripes::form(map, self.host, sealed, is_due);
         // Rows come in the order of their ids. Were equal repairs to run in that order too, only those that
         // were dealt first would run before the next survey dealt again.
         let tie = |task: &Task| u128::from_be_bytes(task.subjects()[0].0) as u64;
@@ -198,6 +231,8 @@ impl<'a> Survey<'a> {
         let mut chores = Vec::from_iter(repairs.into_iter().map(|(need, task)| Chore { task, due: Some(need.due()) }));
         chores.extend(self.abandons.into_iter().chain(self.seals).chain(encodes).map(|task| Chore { task, due: None }));
 
+        let kept = self.orders.shifts.get(&self.report.group).map_or(0, |shift| shift.keep);
+        chores.extend(self.moves.into_iter().take(self.unmoved.saturating_sub(kept) as usize));
         let spread =
             |((staged, data, parity, damaged), (count, bytes))| Spread { staged, data, parity, damaged, count, bytes };
         let spreads = self.spreads.into_iter().map(spread).collect();
@@ -229,7 +264,7 @@ impl<'a> Survey<'a> {
             |node| self.map.is_vacated(node).then(|| self.map.member(node).map(|it| it.lost_at).unwrap_or_default());
         let since = files.iter().flat_map(|&(node, damaged)| damaged.into_iter().chain(lost_at(node))).min()?;
         let is_sound = |&&(node, damaged): &&(NodeId, Option<Timestamp>)| {
-            damaged.is_none() && lost_at(node).is_none() && self.map.presence(node) != Presence::Unreachable
+            damaged.is_none() && !self.map.is_written_off(node) && self.map.presence(node) != Presence::Unreachable
         };
         let margin = files.iter().filter(is_sound).count().saturating_sub(needed);
         Some(Need { margin, reads, deadline: self.orders.deadline(since), wanted: None, bytes })
@@ -254,9 +289,9 @@ impl<'a> Survey<'a> {
         if sound < stripe.data && (sleeps || sources.count() < stripe.data) {
             return Vec::new();
         }
+        let group = map.home_of(self.report.group, holders());
         let target = |(index, piece): (usize, &Piece)| {
-            let (role, own) =
-                (role_at(self.report.group, stripe.data, index), piece.holder.filter(|&it| !map.is_vacated(it)));
+            let (role, own) = (role_at(group, stripe.data, index), piece.holder.filter(|&it| !map.is_vacated(it)));
             let other = own.is_none() || (moves && piece.damaged.is_some());
             let other = other
                 .then(|| holder(map, role, &nodes, piece.holder, &piece.segment.uid.0, &mut self.dealer))
@@ -274,7 +309,7 @@ impl<'a> Survey<'a> {
     /// Whether the batch includes `staged` and can be encoded now. Sealing any sooner would only cut
     /// segments short while parity boots.
     fn is_due(&self, staged: &Staged) -> bool {
-        let group = self.report.group;
+        let group = self.host;
         let is_awake = |partition| self.map.awake().any(|member| member.role == Role::Extended { group, partition });
         self.is_in_batch(staged) && (0..self.map.redundancy.parity).all(is_awake)
     }
@@ -289,7 +324,7 @@ impl<'a> Survey<'a> {
         let home = staged.copies.first().copied();
         let has_keeper = stripes::keeper(map, staged).is_some();
         if !has_keeper || home.is_some_and(|home| map.is_vacated(home)) {
-            let role = Role::Fundamental { group: self.report.group };
+            let role = Role::Fundamental { group: self.host };
             if let Some(new_home) = holder(map, role, &copies, home, salt, &mut self.dealer) {
                 copies.insert(0, new_home);
                 copies.truncate(count);

@@ -49,7 +49,7 @@ pub fn condition(map: &PoolMap, location: &Location) -> Condition {
     match files.get(own) {
         _ if files.iter().enumerate().any(is_readable) => Condition::Sound,
         _ if left.count() < location.needed() => Condition::Hopeless,
-        Some(&(_, node, false)) if !map.is_vacated(node) => Condition::Away,
+        Some(&(_, node, false)) if !map.is_written_off(node) => Condition::Away,
         _ => Condition::Damaged(location.seal().map_or(0, |seal| seal.len)),
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +20,8 @@ pub struct Bucket {
     pub settings: Option<String>,
     /// The ids of its dataset's keys; none unless a dataset is attached.
     pub keys: Vec<String>,
+    /// Those of them that are in no Secret, each with the time from which it is to be revoked.
+    pub lingering: Vec<(String, Timestamp)>,
     /// It is being deleted with all that it holds, and is closed to everyone else.
     pub purging: bool,
 }
@@ -30,7 +33,22 @@ impl Record for Bucket {
 
 impl Bucket {
     pub fn new(id: Uid, name: &str, created: Timestamp) -> Self {
-        Self { id, name: name.into(), created, settings: None, keys: Vec::new(), purging: false }
+        Self { id, name: name.into(), created, settings: None, keys: Vec::new(), lingering: Vec::new(), purging: false }
+    }
+
+    /// Makes `current` its keys, beside those that still linger. A `rotation` has the ids that are about to become
+    /// current, and the time for which the earlier ones will then work.
+    pub fn set_keys(&mut self, current: [&String; 2], rotation: Option<([&String; 2], Duration)>, now: Timestamp) {
+        /// A rotation that was cut short has left keys that nobody knows.
+        const UNUSED: Duration = Duration::from_secs(60);
+        self.lingering.retain(|(id, until)| *until > now && !current.contains(&id));
+        if let Some((coming, overlap)) = rotation {
+            self.lingering.iter_mut().for_each(|(_, until)| *until = (*until).min(now + overlap));
+            self.lingering.extend(current.map(|id| (id.clone(), now + overlap)));
+            self.lingering.extend(coming.map(|id| (id.clone(), now + UNUSED)));
+        }
+        let ids = current.into_iter().chain(self.lingering.iter().map(|(id, _)| id));
+        self.keys = std::collections::BTreeSet::from_iter(ids).into_iter().cloned().collect();
     }
 }
 

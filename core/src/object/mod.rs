@@ -5,6 +5,7 @@
 
 mod bucket;
 mod change;
+mod chunked;
 mod content;
 mod listing;
 mod record;
@@ -13,6 +14,7 @@ mod upload;
 
 pub use bucket::{AccessKey, Bucket, Fence, KeyPair, Need, PoolKey, Scope, is_bucket_name};
 pub use change::{Condition, Match, RETIRED_LIFETIME, Retired, Slot, publish_once};
+pub use chunked::{ChunkError, Rechunker};
 pub use content::{Algorithm, Checksum, Content, ETag};
 pub use listing::{Index, Listed, Listing, Query};
 pub use record::{Headers, Layout, Object, Parts, Tags};

@@ -6,7 +6,7 @@ use super::load::Load;
 use super::needs::Needs;
 use super::signal::Signal;
 use super::{GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Report, Sighting, Standing};
-use super::{encoding, health, membership, outage, power, upkeep};
+use super::{balance, encoding, health, membership, outage, power, resize, upkeep};
 use crate::id::{Epoch, GroupId, NodeId};
 use crate::repair::Gate;
 use crate::time::Timestamp;
@@ -16,6 +16,8 @@ use crate::{catalogue, ring};
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
     pub(super) silent_since: BTreeMap<NodeId, Timestamp>,
+    /// Since when nothing has counted on each leaving node.
+    pub(super) empty_since: BTreeMap<NodeId, Timestamp>,
     pub(super) rhythms: BTreeMap<NodeId, power::Rhythm>,
     pub(super) load: Load,
     pub(super) turns: outage::Turns,
@@ -93,17 +95,19 @@ pub fn decide(
     let round = Round { spec, sightings, now };
     let next = Epoch(current.epoch.0 + 1);
     let mut map = current.clone();
-    map.follow(spec, memory.protected);
+
     remember_groups(&round, current, memory);
 
     let mut events = membership::observe(&round, &mut map, memory);
-    events.extend(membership::replace_lost(&mut map));
+    events.extend(resize::follow(&round, &mut map, memory));
+    events.extend(membership::replace_lost(&mut map, now));
     if memory.ring_at_rest != Some(current.epoch) || map.members != current.members {
         assign_shards(&round, &mut map, next);
         let is_settled = map == *current && map.shards.iter().all(|owners| owners.joining.is_empty());
         memory.ring_at_rest = is_settled.then_some(current.epoch);
     }
     encoding::schedule(&round, &map, memory);
+    balance::schedule(&mut map, memory, now);
     let repair = upkeep::schedule(&round, &map, memory);
     memory.load.follow(&round, &mut map);
     let leaving = outage::candidate(&round, &mut map, &mut memory.turns);

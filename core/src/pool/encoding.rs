@@ -37,6 +37,7 @@ fn staged(summary: &GroupReport) -> impl Iterator<Item = &Spread> {
 
 /// Whether the group's parity has been woken, so that more work now may save a later boot.
 pub(super) fn parity_is_up_anyway(round: &Round, map: &PoolMap, group: GroupId) -> bool {
+    let group = map.host(group);
     let parity = || map.members.iter().filter(|it| it.holds_parity_of(group) && it.replaced_by.is_none());
     parity().all(|member| member.is_awake())
         && parity().any(|member| !round.spec.policy.keeps_awake(member.role) && member.wakeups > 0)

@@ -23,6 +23,8 @@ pub struct Health {
     pub protected: Verdict,
     /// Nothing is staged.
     pub encoded: Verdict,
+    /// No node is being added, filled, emptied or retired.
+    pub balanced: Verdict,
     /// A node that wants to go may.
     pub disruption: Verdict,
 }
@@ -38,6 +40,11 @@ pub(super) fn assess(round: &Round, map: &PoolMap, memory: &Memory, disruption: 
     let tolerance = map.redundancy.parity;
     Health {
         disruption,
+        balanced: verdict(
+            balanced(round, map, memory, deferred),
+            "Settled",
+            "every node has its place and its share".into(),
+        ),
         ready: verdict(ready(round, map), "Serving", "reads and writes are served".into()),
         protected: verdict(
             protected(round, map, memory, deferred),
@@ -111,7 +118,7 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
     let beyond = |spread: &&Spread| spread.holders().filter(|&node| is_sound(node)).count() < spread.needed();
     let unreadable: u64 = spreads().filter(beyond).map(|spread| spread.count).sum();
     if unreadable > 0 {
-        let lack = names(map, Member::has_failed)
+        let lack = names(map, |member| member.has_failed() && !(member.leaving && member.retired))
             .map_or("have too many damaged files".into(), |it| format!("need one of {it} to return"));
         return Err((
             "BeyondTolerance",
@@ -121,7 +128,8 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
     if let Some(names) = names(map, |member| map.spare_is_coming(member.id)) {
         return Err(("WakingSpare", format!("{names} lost: waiting for a spare to wake")));
     }
-    let is_away = |member: &Member| member.presence == Presence::Unreachable && member.role != Role::Waiting;
+    let is_away =
+        |member: &Member| member.presence == Presence::Unreachable && (member.role != Role::Waiting || member.leaving);
     let sighting = |member: &Member| round.sightings.get(&member.id);
     if let Some(names) = names(map, |member| is_away(member) && member.outage != Outage::None) {
         return Err((
@@ -137,7 +145,7 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
         return Err(("NodeUnreachable", format!("{names} unreachable: rebuilding starts after {grace}s of silence")));
     }
     let short = |spread: &&Spread| {
-        spread.data.iter().chain(&spread.parity).any(|holder| holder.is_none_or(|node| map.is_vacated(node)))
+        spread.data.iter().chain(&spread.parity).any(|holder| holder.is_none_or(|node| map.is_written_off(node)))
     };
     let degraded: u64 = surveyed(map, memory)?.filter(short).map(|spread| spread.count).sum();
     let fundamental = map.members.iter().filter(|it| it.role.is_fundamental() && it.presence != Presence::Lost).count();
@@ -163,6 +171,24 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
         return Err(("Rebuilding", format!("{degraded} stripes or segments are left to rebuild{}", trouble(memory))));
     }
     ready(round, map)
+}
+
+fn balanced(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) -> Result<(), Lack> {
+    formed(round, map)?;
+    let unless = |reason, filter: fn(&Member) -> bool, what: &str| {
+        names(map, filter).map_or(Ok(()), |names| Err((reason, format!("{names} {what}"))))
+    };
+    unless("Growing", |it| it.holds_role() && it.disk.is_none(), "must start, on a free machine with a volume")?;
+    unless("WaitingForSpare", |it| it.retiring, "cannot be retired until a spare is awake in a free failure domain")?;
+    let obstacle = if deferred.holds { format!("; {}", deferred.message) } else { trouble(memory) };
+    unless("Emptying", |it| it.leaving && !it.retired, &format!("must hand over data{obstacle}"))?;
+    let obstacle =
+        if memory.orders.shifts.is_empty() { ", once the pool is protected and quiet".into() } else { trouble(memory) };
+    unless("Rebalancing", |it| it.filling, &format!("must take a share of the stripes{obstacle}"))?;
+    match map.shards.iter().filter(|owners| !owners.joining.is_empty()).count() {
+        0 => Ok(()),
+        count => Err(("MovingMetadata", format!("{count} metadata shards are being copied"))),
+    }
 }
 
 fn encoded(round: &Round, map: &PoolMap, memory: &Memory) -> Result<(), Lack> {

@@ -1,6 +1,6 @@
 //! How a spec's nodes are divided into sets, recovery groups and partitions.
 
-use super::{Member, PoolMap, PoolSpec, Presence, Redundancy, Role};
+use super::{Member, PoolMap, PoolSpec, Redundancy, Role};
 use crate::id::{Epoch, GroupId, NodeId, Uid};
 
 /// A pool that cannot work.
@@ -31,13 +31,13 @@ impl PoolSpec {
         Ok(())
     }
 
-    /// The nodes of one slice must lie in distinct failure domains. It is `data` fundamental nodes or fewer,
-    /// and one extended node of each partition of their group, so a pool needs no more domains than a stripe.
-    pub fn slice(&self, node: NodeId) -> Option<usize> {
-        match (node.0 as usize).checked_sub(self.fundamental) {
-            None => Some(node.0 as usize / self.redundancy.data),
-            Some(index) => (index < self.extended).then_some(index / self.redundancy.parity),
-        }
+    pub fn node_name(&self, node: NodeId) -> String {
+        format!("{}-{node}", self.name)
+    }
+
+    pub fn node_named(&self, name: &str) -> Option<NodeId> {
+        let node = NodeId(name.rsplit_once('-')?.1.parse::<u16>().ok()?.into());
+        (self.node_name(node) == name).then_some(node)
     }
 
     fn groups(&self) -> usize {
@@ -68,25 +68,23 @@ impl PoolMap {
             epoch: Epoch(1),
             redundancy: spec.redundancy,
             sizes: spec.sizes,
-            members: Vec::new(),
-            shards: Vec::new(),
+            waiting: spec.waiting,
+            ..Self::blank()
         };
-        map.enrol(spec, spec.fundamental + spec.extended + spec.waiting, |index| spec.role(index));
+        (0..spec.fundamental + spec.extended + spec.waiting).for_each(|index| map.enrol(spec, spec.role(index)));
         map
     }
 
-    /// Takes over what may change in a running pool: its sizes, and its spares. A new spare waits for a machine.
-    pub(super) fn follow(&mut self, spec: &PoolSpec, protected: bool) {
-        self.sizes = spec.sizes;
-        let spares = self.members.iter().filter(|it| it.role == Role::Waiting && it.presence != Presence::Lost).count();
-        let used = if protected || !spec.asks.fixed_machines { spec.waiting.saturating_sub(spares) } else { 0 };
-        self.enrol(spec, (spec.fundamental + spec.extended + spec.waiting).max(self.members.len() + used), |_| {
-            Role::Waiting
-        });
-    }
-
-    fn enrol(&mut self, spec: &PoolSpec, total: usize, role: impl Fn(usize) -> Role) {
-        let member = |index| Member::new(NodeId(index as u32), format!("{}-{index}", spec.name), role(index));
-        self.members.extend((self.members.len()..total).map(member));
+    /// Adds a node, in the first slice that has room for it.
+    pub(super) fn enrol(&mut self, spec: &PoolSpec, role: Role) {
+        let id = NodeId(self.members.len() as u32);
+        let mut member = Member::new(id, spec.node_name(id), role);
+        let room = if role.is_fundamental() { self.redundancy.data } else { self.redundancy.parity };
+        let mut taken = vec![0; self.members.len() + 1];
+        let is_rival = |it: &&Member| it.origin == member.origin && (!it.leaving || it.replaced_by.is_some());
+        self.members.iter().filter(is_rival).filter_map(|it| it.slice).for_each(|slice| taken[slice] += 1);
+        member.slice = taken.iter().position(|&count| count < room).filter(|_| role != Role::Waiting);
+        self.groups = self.groups.max(role.group().map_or(0, |group| group.0 + 1));
+        self.members.push(member);
     }
 }

@@ -11,6 +11,13 @@ use crate::meta::Route;
 use crate::time::Timestamp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Set {
+    Fundamental,
+    Extended,
+    Waiting,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Role {
     Fundamental { group: GroupId },
     Extended { group: GroupId, partition: usize },
@@ -76,19 +83,38 @@ pub struct Member {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<[String; 2]>,
     /// It holds whole copies, and serves reads and workers like a fundamental node.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub helping: bool,
-    /// It is lost, its disk is gone and its data is rebuilt, so its machine is free for a new spare.
-    #[serde(default)]
+    /// The set that it was made for, which decides where it runs; `None` while that is not known.
+    pub origin: Option<Set>,
+    /// The nodes of one slice lie in distinct failure domains. It is `data` fundamental nodes and an extended one
+    /// for each partition, so a pool needs no more domains than a stripe.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub slice: Option<usize>,
+    /// It was added at `lost_at`, and has yet to get its share of the stripes.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub filling: bool,
+    /// It is to leave, once a spare has taken its role.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub retiring: bool,
+    /// It gave up its role at `lost_at`, for good. It is retired when its data has moved.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub leaving: bool,
+    /// It runs no more, and its machine is free for another node.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub retired: bool,
     /// It came back after it was replaced, and a catalogue still names it. A new role would hide that.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub emptying: bool,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub outage: Outage,
     /// When it was last given up as lost. The repair of its data may wait for `maxDeferral` from then.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub lost_at: Timestamp,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Member {
@@ -111,9 +137,19 @@ impl Member {
             retired,
             emptying,
             outage,
+            origin: Some(Set::of(role)),
+            slice: None,
+            filling: false,
+            retiring: false,
+            leaving: false,
             zone: None,
             lost_at: Timestamp::default(),
         }
+    }
+
+    /// Whether it counts towards the spec's fundamental or extended nodes.
+    pub fn holds_role(&self) -> bool {
+        self.role != Role::Waiting && self.replaced_by.is_none()
     }
 
     pub fn holds_parity_of(&self, group: GroupId) -> bool {
@@ -140,12 +176,12 @@ impl Member {
 
     /// Whether it is lost, and no spare has taken its role.
     pub fn awaits_spare(&self) -> bool {
-        self.presence == Presence::Lost && self.role != Role::Waiting && self.replaced_by.is_none()
+        self.presence == Presence::Lost && self.holds_role()
     }
 
     /// Whether it is a spare that could take a role.
     pub fn is_spare(&self) -> bool {
-        self.role == Role::Waiting && !self.has_failed() && self.disk.is_some() && !self.emptying
+        self.role == Role::Waiting && !self.has_failed() && self.disk.is_some() && !self.emptying && !self.leaving
     }
 }
 
@@ -192,6 +228,10 @@ pub struct PoolMap {
     pub epoch: Epoch,
     pub redundancy: Redundancy,
     pub sizes: Sizes,
+    /// How many recovery groups there have been. A catalogue outlives its group's nodes.
+    pub groups: u32,
+    /// The spares that the spec last asked for.
+    pub waiting: usize,
     /// Indexed by node id.
     pub members: Vec<Member>,
     /// Indexed by shard id. Empty until every fundamental node has run; of fixed length from then on.
@@ -209,6 +249,8 @@ impl PoolMap {
             epoch: Epoch::default(),
             redundancy: Redundancy { data: 1, parity: 1 },
             sizes: Sizes { node_bytes: 0, block_bytes: Sizes::MAX_BLOCK_BYTES, segment_bytes: Sizes::MAX_BLOCK_BYTES },
+            groups: 0,
+            waiting: 0,
             members: Vec::new(),
             shards: Vec::new(),
         }
@@ -216,6 +258,10 @@ impl PoolMap {
 
     pub fn is_blank(&self) -> bool {
         self.members.is_empty()
+    }
+
+    pub fn is_provisional(&self) -> bool {
+        self.epoch == Epoch::default()
     }
 
     /// The form in which a map is stored and sent.
@@ -260,14 +306,23 @@ impl PoolMap {
         self.member(id).is_none_or(|member| member.presence == Presence::Lost || member.role == Role::Waiting)
     }
 
+    pub fn is_leaving(&self, id: NodeId) -> bool {
+        self.member(id).is_some_and(|member| member.leaving)
+    }
+
+    /// Whether the files on this node no longer count. Those of a leaving node do, for as long as it answers.
+    pub fn is_written_off(&self, id: NodeId) -> bool {
+        self.is_vacated(id) && self.member(id).is_none_or(|member| !member.leaving || member.has_failed())
+    }
+
     pub fn awake(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().filter(|member| member.is_awake())
     }
 
-    /// The lost nodes whose role no spare has taken, the fundamental ones first.
+    /// The lost and retiring nodes whose role no spare has taken, the fundamental ones first.
     pub fn vacancies(&self) -> Vec<&Member> {
-        let mut lost: Vec<_> = self.members.iter().filter(|member| member.awaits_spare()).collect();
-        lost.sort_by_key(|member| !member.role.is_fundamental());
+        let mut lost: Vec<_> = self.members.iter().filter(|it| it.awaits_spare() || it.retiring).collect();
+        lost.sort_by_key(|member| (!member.awaits_spare(), !member.role.is_fundamental()));
         lost
     }
 
@@ -316,7 +371,19 @@ impl PoolMap {
     }
 
     pub fn groups(&self) -> BTreeSet<GroupId> {
-        self.members.iter().filter_map(|member| member.role.group()).collect()
+        (0..self.groups).map(GroupId).collect()
+    }
+
+    /// The group whose nodes work for the catalogue of `group`: itself, unless it has none left.
+    pub fn host(&self, group: GroupId) -> GroupId {
+        let groups = || self.members.iter().filter(|it| it.holds_role()).filter_map(|it| it.role.group());
+        groups().find(|&it| it == group).or_else(|| groups().next()).unwrap_or(group)
+    }
+
+    /// The group on whose nodes a stripe of this catalogue lies, given its holders with the parity last.
+    pub fn home_of(&self, catalogue: GroupId, holders: impl Iterator<Item = NodeId>) -> GroupId {
+        let groups = holders.filter_map(|node| self.member(self.heir(node))?.role.group());
+        groups.last().unwrap_or_else(|| self.host(catalogue))
     }
 
     /// The shard at a position on the ring; `None` while the pool is forming.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::decide::Round;
 use super::{Event, Member, Memory, Outage, PoolMap, Presence, Report, Role, Spread};
+use crate::time::Timestamp;
 
 /// A waking node is given this many usual boot times before others are woken in its stead.
 const BOOT_PATIENCE: u32 = 3;
@@ -54,7 +55,7 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
 fn heard(member: &mut Member, report: &Report) -> Option<Event> {
     let before = std::mem::replace(&mut member.presence, Presence::Awake);
     member.disk = Some(report.disk);
-    if member.replaced_by.take().is_some() {
+    if member.replaced_by.take_if(|_| !member.leaving).is_some() {
         (member.role, member.emptying) = (Role::Waiting, true);
         return Some(Event::new(member, "NodeReturned", "is back after it was replaced, and becomes a spare"));
     }
@@ -97,15 +98,16 @@ fn silent(round: &Round, member: &mut Member, memory: &mut Memory, wrong_disk: b
     })
 }
 
-/// Gives the roles of lost nodes to the spares that are awake, fundamental roles first.
-pub(super) fn replace_lost(map: &mut PoolMap) -> Vec<Event> {
+/// Gives the roles of lost and retiring nodes to the spares that are awake, fundamental roles first.
+pub(super) fn replace_lost(map: &mut PoolMap, now: Timestamp) -> Vec<Event> {
     let lost: Vec<_> = map.vacancies().iter().map(|member| member.id.0 as usize).collect();
     let replace = |lost: usize| {
         let spare = map.spares_for(&map.members[lost]).find(|spare| spare.is_awake())?.id.0 as usize;
         map.members[spare].role = map.members[lost].role;
         map.members[lost].replaced_by = Some(map.members[spare].id);
         let what = format!("takes the place of {}", map.members[lost].name);
-        Some(Event::new(&map.members[spare], "NodeReplaced", what))
+        let left = map.members[lost].retiring.then(|| map.members[lost].leave(now));
+        Some([Event::new(&map.members[spare], "NodeReplaced", what)].into_iter().chain(left))
     };
-    lost.into_iter().filter_map(replace).collect()
+    lost.into_iter().filter_map(replace).flatten().collect()
 }

@@ -1,5 +1,7 @@
 //! A pool: what its owner asks for, what its nodes report, and what the operator decides.
 
+mod adopt;
+mod balance;
 mod decide;
 mod encoding;
 #[cfg(test)]
@@ -13,16 +15,18 @@ mod needs;
 mod outage;
 mod power;
 mod report;
+mod resize;
 mod signal;
 mod spec;
 #[cfg(test)]
 mod tests;
 mod upkeep;
 
+pub use balance::Shift;
 pub use decide::{Decision, Event, Memory, decide};
 pub use health::{Health, Verdict};
 pub use layout::SpecError;
-pub use map::{Member, Outage, Owners, PoolMap, Presence, Role};
+pub use map::{Member, Outage, Owners, PoolMap, Presence, Role, Set};
 pub use report::{GroupReport, Orders, Report, Sighting, Spread, Upkeep, Usage, Whereabouts};
 pub use signal::Monitoring;
 pub use spec::{Asks, Policy, PoolSpec, Redundancy, RepairPolicy, Sizes};

@@ -28,6 +28,9 @@ impl<'a> Needs<'a> {
         needs.all("because the pool's power settings keep it awake", |member| spec.policy.keeps_awake(member.role));
         needs.all("because an administrator asked", |member| spec.asks.awake.contains(&member.name));
         needs.all("to share the load", |member| member.helping);
+        needs.all("to hand over its data", |member| member.leaving && !member.retired);
+        let moves = memory.orders.shifts.values().flat_map(|shift| &shift.moves);
+        needs.each("to rebalance the pool", moves.flat_map(|(&from, &to)| [from, to]));
         for owners in &map.shards {
             needs.each("to hold metadata", owners.active());
             if !owners.in_sync.iter().any(|&node| map.is_awake(node)) {
@@ -46,8 +49,9 @@ impl<'a> Needs<'a> {
             .iter()
             .filter_map(|it| Some((it.role.group()?, it)))
             .for_each(|(id, it)| groups.entry(id).or_default().push(it));
-        for (&group, members) in &groups {
-            needs.group(memory, group, members);
+        for group in map.groups() {
+            let host = if groups.contains_key(&group) { group } else { map.host(group) };
+            needs.group(memory, [group, host], groups.get(&host).map_or(&[], Vec::as_slice));
         }
         needs.spares();
         let cover = needs.cover(memory, leaving);
@@ -77,7 +81,7 @@ impl<'a> Needs<'a> {
         members
     }
 
-    fn group(&mut self, memory: &Memory, group: GroupId, members: &[&Member]) {
+    fn group(&mut self, memory: &Memory, [group, host]: [GroupId; 2], members: &[&Member]) {
         let (round, map) = (self.round, self.map);
         let all = || members.iter().map(|member| member.id);
         let summary = memory.groups.get(&group);
@@ -90,8 +94,9 @@ impl<'a> Needs<'a> {
             self.each("to finish its work", all().filter(|&node| map.is_awake(node)));
         }
         // Without a working node in every partition no stripe can be made, and waking is in vain.
-        let has_parity =
-            |partition| members.iter().any(|it| it.role == Role::Extended { group, partition } && self.is_usable(it));
+        let has_parity = |partition| {
+            members.iter().any(|it| it.role == Role::Extended { group: host, partition } && self.is_usable(it))
+        };
         if super::encoding::is_due(round, map, memory, group) && (0..map.redundancy.parity).all(has_parity) {
             self.each("to encode staged data", all());
             self.each("to seal staged data", spreads.iter().filter(|spread| spread.staged).flat_map(Spread::holders));
@@ -118,6 +123,7 @@ impl<'a> Needs<'a> {
             if spread.staged && (spread.data.iter().any(is_lost) || !spread.damaged.is_empty()) {
                 self.each("to seal staged data", spread.holders());
             }
+            let group = map.home_of(group, spread.holders());
             let mut others: Vec<_> = spread.named().filter(|&node| !map.is_vacated(node)).collect();
             for (partition, &lost) in spread.parity.iter().enumerate().filter(|(_, holder)| is_lost(holder)) {
                 let target = self
@@ -137,7 +143,7 @@ impl<'a> Needs<'a> {
             // A cordoned one is tried too: only when it has failed to start do other nodes take the data.
             taken.extend(self.cheapest(spares.clone()).first().or(spares.first()).map(|spare| spare.id));
         }
-        self.each("to replace a lost node", taken);
+        self.each("to take another node's place", taken);
     }
 
     /// It is made anew each round from what is left to rebuild. So a node that does not boot is replaced

@@ -1,11 +1,11 @@
 //! What passes between the operator and the nodes. None of it grows with the number of segments.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::RepairPolicy;
+use super::{RepairPolicy, Shift};
 use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
 use crate::reclaim::Waste;
 use crate::repair::{Backlog, Loads};
@@ -80,6 +80,8 @@ pub struct GroupReport {
     /// When the oldest segment that is still staged was opened.
     pub oldest_staged: Option<Timestamp>,
     pub spreads: Vec<Spread>,
+    /// The nodes that are being given a file.
+    pub awaited: BTreeSet<NodeId>,
     /// Enough sealed segments wait, on distinct nodes, to make a full stripe.
     pub fills_a_stripe: bool,
     pub backlog: Backlog,
@@ -144,6 +146,7 @@ pub struct Orders {
     /// In each of these groups, seal and encode everything that was opened up to this time.
     pub encode: BTreeMap<GroupId, Timestamp>,
     pub upkeep: BTreeMap<GroupId, Upkeep>,
+    pub shifts: BTreeMap<GroupId, Shift>,
     pub policy: RepairPolicy,
     /// What was lost or found damaged up to this time does not wait.
     pub hurried: Option<Timestamp>,

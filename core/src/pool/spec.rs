@@ -104,6 +104,8 @@ pub struct Asks {
     pub hurried: Option<Timestamp>,
     /// The nodes that an administrator wants awake.
     pub awake: Vec<String>,
+    /// The nodes that an administrator wants retired.
+    pub retire: Vec<String>,
     /// How long the slowest job that could use more workers would still take.
     pub backlog: Duration,
     /// The damaged segments that jobs wait for, the most pressing first.

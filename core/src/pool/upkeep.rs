@@ -67,8 +67,8 @@ fn compacts(round: &Round, map: &PoolMap, summary: &GroupReport, old: &Upkeep, n
     let (waste, sizes) = (summary.waste, map.sizes);
     let stored: u64 = summary.spreads.iter().map(|spread| spread.bytes).sum();
     let pays = waste.saving >= stored / WAKE_DIVISOR && waste.dead >= sizes.segment_bytes.min(sizes.node_bytes / 100);
-    let is_free =
-        map.members.iter().all(|it| !it.holds_parity_of(summary.group) || round.spec.policy.keeps_awake(it.role));
+    let host = map.host(summary.group);
+    let is_free = map.members.iter().all(|it| !it.holds_parity_of(host) || round.spec.policy.keeps_awake(it.role));
     let is_worth_it = pays || is_free || old.compact || parity_is_up_anyway(round, map, summary.group);
     waste.saving > 0 && (new.crowded || (new.quiet && is_worth_it)) && can_gather(round, map, summary)
 }
@@ -86,6 +86,9 @@ pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) -> Sta
         let new = Upkeep { rate: 0, quiet, crowded, scrub, compact: false };
         let new = Upkeep { compact: compacts(round, map, summary, &old, &new), ..new };
         let works = new.repairs(&summary.backlog, round.now) || new.scrub.is_some() || new.compact;
+        // The first group pays for the moves of metadata.
+        let copies = group == GroupId::default() && map.shards.iter().any(|owners| !owners.joining.is_empty());
+        let works = works || copies || memory.orders.shifts.contains_key(&group);
         memory.is_working |= works;
         plans.insert(group, (new, WEIGHTS[if summary.backlog.urgent() > 0 { 0 } else { 1 + usize::from(!works) }]));
     }

@@ -20,6 +20,10 @@ use crate::{Invalid, Kind, is_resource_name, require};
 pub(crate) const POOL_NAME_RULE: &str =
     "metadata.name: use up to 40 lower-case letters, digits and hyphens, a letter first";
 
+/// The nodes to retire, with commas between.
+pub const RETIRE_ANNOTATION: &str = "ebbstore.io/retire";
+pub(crate) const LIFETIME_RULE: &str = "spec.certificates.lifetime: use 20s to 87600h";
+
 impl StoragePool {
     /// The spec as the decision functions take it.
     pub fn model(&self) -> PoolSpec {
@@ -69,6 +73,12 @@ impl StoragePool {
         Some(std::time::SystemTime::from(time).into())
     }
 
+    /// The nodes that `ebb node retire` has named.
+    pub fn to_retire(&self) -> Vec<String> {
+        let names = self.annotations().get(RETIRE_ANNOTATION).into_iter().flat_map(|names| names.split(','));
+        names.map(|name| name.trim().into()).collect()
+    }
+
     /// The nodes that `ebb wake` is keeping awake.
     pub fn kept_awake(&self) -> Vec<String> {
         let wake = self.annotations().get(WAKE_ANNOTATION).and_then(|json| serde_json::from_str::<Wake>(json).ok());
@@ -108,6 +118,7 @@ impl Kind for StoragePool {
         )?;
         spec.repair.check()?;
         spec.jobs.check()?;
+        require((20..=87_600 * 3600).contains(&spec.certificates.lifetime.get().as_secs()), LIFETIME_RULE)?;
         let is_domain = |name: &String| name.len() <= 189 && name.split('.').all(is_resource_name);
         require(
             spec.s3.domains.len() <= 16 && spec.s3.domains.iter().all(is_domain),
@@ -121,12 +132,7 @@ impl Kind for StoragePool {
             was.redundancy == spec.redundancy,
             "spec.redundancy: cannot change; make another pool and copy the data",
         )?;
-        let layout = |nodes: &Nodes| (nodes.fundamental, nodes.extended, nodes.failure_domain.clone());
-        require(
-            layout(&was.nodes) == layout(nodes),
-            "spec.nodes: fundamental, extended and failureDomain cannot change",
-        )?;
-        require(was.nodes.waiting <= nodes.waiting, "spec.nodes.waiting: can only grow")?;
+        require(was.nodes.failure_domain == nodes.failure_domain, "spec.nodes.failureDomain: cannot change")?;
         require(was.storage.size.get() <= node_bytes, "spec.storage.size: can only grow")
     }
 }

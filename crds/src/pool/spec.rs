@@ -37,9 +37,25 @@ pub struct StoragePoolSpec {
     /// Hadoop's REST interface, at the same address.
     #[serde(default)]
     pub webhdfs: WebHdfs,
+    /// The certificates by which the pool's nodes, its operator and its jobs know each other.
+    #[serde(default)]
+    pub certificates: Certificates,
     /// Whether the volumes, and so all data, go when the pool is deleted.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Certificates {
+    /// Each is renewed half way through this time. The pool stops if its operator is down for the other half.
+    pub lifetime: Period,
+}
+
+impl Default for Certificates {
+    fn default() -> Self {
+        Self { lifetime: Period::of("8760h") }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -80,13 +96,14 @@ pub struct Replication {
 #[serde(rename_all = "camelCase")]
 pub struct Nodes {
     /// Nodes that hold one copy of all data, and never sleep. At least `data`, and the tolerance plus one.
+    /// Changing it moves data.
     #[schemars(range(min = 1, max = 1000))]
     pub fundamental: u16,
     /// Nodes that hold parity or further copies. The default is tolerance × ceil(fundamental / data).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1000))]
     pub extended: Option<u16>,
-    /// Spares to keep. One takes the place of a lost node, and is replaced when a machine is free. It can only grow.
+    /// Spares to keep. One takes the place of a lost node, and is replaced when a machine is free.
     #[serde(default = "one")]
     #[schemars(range(max = 1000))]
     pub waiting: u16,

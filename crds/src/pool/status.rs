@@ -15,7 +15,7 @@ pub struct StoragePoolStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged), `RepairDeferred`,
-    /// `PrometheusAvailable` and `DisruptionAllowed` (what a drain or a restart is waiting for).
+    /// `Balanced` (no node is being added or retired), `PrometheusAvailable` and `DisruptionAllowed` (what a drain or a restart is waiting for).
     pub conditions: Conditions,
     /// The URL of the S3 endpoint.
     pub endpoint: String,
@@ -120,4 +120,8 @@ pub enum NodeState {
     Asleep,
     Unreachable,
     Lost,
+    /// It has given up its role, and hands over its data.
+    Leaving,
+    /// It holds nothing, and runs no more.
+    Retired,
 }

@@ -126,7 +126,7 @@ impl Nodes {
         let mut serving = Vec::new();
         for member in &map.members {
             let dir = self.home.join(&member.name);
-            if member.disk.is_none() {
+            if member.disk.is_none() && !member.retired {
                 folder::make_dir(&dir)?;
             }
             let is_resting = self.deaths.get(&member.id).is_some_and(|(at, _)| at.elapsed() < RESTART_PAUSE);

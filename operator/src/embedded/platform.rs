@@ -1,9 +1,10 @@
 //! The platform, as files and child processes.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
+use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
 use ebb_crds::{DataJob, Kind, StoragePool};
 use kube::ResourceExt;
@@ -100,9 +101,11 @@ impl Platform for Embedded {
         Ok(std::fs::File::open(self.folder.path("secrets", ""))?.sync_all()?)
     }
 
-    async fn amend_secret(&self, _: &str, name: &str, field: &str, value: Option<&str>) -> Result<()> {
-        let path = self.folder.path("secrets", name).join(field);
-        value.map_or_else(|| Ok(std::fs::remove_file(&path)?), |text| folder::write(&path, text.as_bytes()))
+    async fn amend_secret(&self, _: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
+        fields.iter().try_for_each(|(field, value)| {
+            let path = self.folder.path("secrets", name).join(field);
+            value.map_or_else(|| Ok(std::fs::remove_file(&path)?), |text| folder::write(&path, text.as_bytes()))
+        })
     }
 
     async fn delete_secret(&self, _: &str, name: &str) -> Result<()> {
@@ -117,6 +120,13 @@ impl Platform for Embedded {
     async fn swap_map(&self, pool: &StoragePool, token: Option<String>, map: &PoolMap) -> Result<()> {
         ensure!(self.load_map(pool).await?.map(|(stored, _)| stored) == token, "the pool's map was changed by hand");
         folder::write(&self.map_file(pool), map.to_json().as_bytes())
+    }
+
+    async fn volumes(&self, pool: &StoragePool) -> Result<BTreeSet<NodeId>> {
+        let (home, spec) = (self.folder.path("pools", &pool.name_any()), pool.model());
+        let entries = home.exists().then(|| std::fs::read_dir(home)).transpose()?.into_iter().flatten();
+        let names: Vec<_> = entries.map(|entry| Ok(entry?.file_name())).collect::<Result<_>>()?;
+        Ok(names.iter().filter_map(|name| spec.node_named(name.to_str()?)).collect())
     }
 
     async fn observe(&self, pool: &StoragePool, map: &PoolMap) -> Result<Observation> {

@@ -186,9 +186,7 @@ async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut 
             if let Some(waiting) = turn {
                 return Ok(waiting);
             }
-            context
-                .ensure_certificate(&namespace, &names::job_secret(&name), &pool.authority, Identity::Job(id))
-                .await?;
+            context.ensure_certificate(&namespace, &names::job_secret(&name), &pool.issuer, Identity::Job(id)).await?;
             let crews = crews::plan(job, &pool, &status.workers);
             let retried = if failure.is_empty() { failure } else { format!("; last failure: {failure}") };
             match context.platform.run_workers(job, &crews).await? {

@@ -8,6 +8,7 @@ mod machines;
 mod nodes;
 mod platform;
 mod storage_pod;
+mod volumes;
 mod worker_pod;
 mod workers;
 

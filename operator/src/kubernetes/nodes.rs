@@ -1,31 +1,26 @@
 //! A pool's nodes: a StatefulSet of one pod and a claim for each.
-//!
-//! Claims have no owner, so nothing deletes them but [`Kubernetes::delete_nodes`].
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
 use ebb_core::pool::{Member, Outage, PoolMap, Role};
-use ebb_crds::{DeletionPolicy, Size, StoragePool};
+use ebb_crds::StoragePool;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolume, PersistentVolumeClaim, Pod, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use kube::ResourceExt;
 use kube::api::{DeleteParams, Patch};
-use kube::{Api, ResourceExt};
 use serde_json::json;
 
-use super::api::{found, plain};
+use super::api::found;
 use super::cache::get;
-use super::labels::{EVICTABLE, POOL, SERVING, TOPOLOGY};
+use super::labels::{EVICTABLE, SERVING, TOPOLOGY};
 use super::machines::{is_local, may_attach};
 use super::platform::{Kubernetes, map_name};
 use super::storage_pod::{self, PEER_PORT, PLACEMENT, REVISION};
 use crate::context::name_of;
 use crate::platform::{Observation, Workload};
-
-/// On a volume whose reclaim policy the operator has changed to `Retain`: the one that it had.
-const FORMER_POLICY: &str = "ebbstore.io/former-reclaim-policy";
 
 /// What keeps a pod from running, in Kubernetes' words.
 pub(super) fn obstacle(pod: &Pod) -> Option<String> {
@@ -42,13 +37,9 @@ impl Kubernetes {
         get(&self.cache.pods, Some(namespace), &storage_pod::pod_name(member))
     }
 
-    fn volume(&self, claim: &PersistentVolumeClaim) -> Option<Arc<PersistentVolume>> {
-        get(&self.cache.volumes, None, claim.spec.as_ref()?.volume_name.as_ref()?)
-    }
-
     /// Why a node that has had a volume can no longer run on it.
     fn loss(&self, namespace: &str, member: &Member) -> Option<&'static str> {
-        member.disk?;
+        member.disk.filter(|_| !(member.retired && member.leaving))?;
         let claim = get(&self.cache.claims, Some(namespace), &member.name);
         let Some(volume) = claim.and_then(|claim| self.volume(&claim)) else { return Some("its volume is gone") };
         // A zone may have no machine for a while, and its volumes are none the worse.
@@ -101,7 +92,7 @@ impl Kubernetes {
             results.push(self.ensure::<Service>(pool, service).await);
         }
         for member in &map.members {
-            results.push(self.tend_claim(pool, member).await);
+            results.push(self.tend_claim(pool, map, member).await);
             results.push(self.tend_pod(pool, map, member).await);
         }
         results.push(self.ensure::<PodDisruptionBudget>(pool, storage_pod::budget(pool)).await);
@@ -110,49 +101,10 @@ impl Kubernetes {
             claim.and_then(|claim| self.volume(&claim)).is_some_and(|volume| is_local(&volume))
         };
         let kept = map.members.iter().filter(has_local_volume).filter_map(|member| member.machine.as_ref()).collect();
-        results.push(self.keep_machines(pool, &kept).await);
-        results.into_iter().collect()
-    }
-
-    async fn tend_claim(&self, pool: &StoragePool, member: &Member) -> Result<()> {
-        let namespace = name_of(pool).0;
-        let api = self.cluster.api::<PersistentVolumeClaim>(&namespace);
-        let Some(claim) = get(&self.cache.claims, Some(&namespace), &member.name) else {
-            if member.disk.is_none() {
-                match api.create(&Default::default(), &serde_json::from_value(storage_pod::claim(pool, member))?).await
-                {
-                    Err(kube::Error::Api(status)) if status.is_already_exists() => {}
-                    created => drop(created.map_err(plain)?),
-                }
-            }
-            return Ok(());
-        };
-        self.set_reclaim_policy(&claim, pool.spec.deletion_policy).await?;
-        let bytes = |sizes: Option<&BTreeMap<_, k8s_openapi::apimachinery::pkg::api::resource::Quantity>>| {
-            Some(Size::try_from(sizes?.get(&"storage".to_string())?.0.clone()).ok()?.get())
-        };
-        let asked = bytes(claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref()));
-        let given = bytes(claim.status.as_ref().and_then(|status| status.capacity.as_ref()));
-        if asked.zip(given).is_some_and(|(asked, given)| asked.max(given) < pool.spec.storage.size.get()) {
-            let growth =
-                Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": pool.spec.storage.size}}}}));
-            api.patch(&member.name, &Default::default(), &growth).await.map_err(plain)?;
+        if !map.is_provisional() {
+            results.push(self.keep_machines(pool, &kept).await);
         }
-        Ok(())
-    }
-
-    /// Under `Retain` a volume outlives its claim, and so a deleted namespace.
-    async fn set_reclaim_policy(&self, claim: &PersistentVolumeClaim, policy: DeletionPolicy) -> Result<()> {
-        let Some(volume) = self.volume(claim) else { return Ok(()) };
-        let current = volume.spec.as_ref().and_then(|spec| spec.persistent_volume_reclaim_policy.as_deref());
-        let (new, former) = match (policy, volume.annotations().get(FORMER_POLICY)) {
-            (DeletionPolicy::Retain, _) if current != Some("Retain") => ("Retain", current),
-            (DeletionPolicy::Delete, Some(former)) => (former.as_str(), None),
-            _ => return Ok(()),
-        };
-        let patch = json!({"metadata": {"annotations": {FORMER_POLICY: former}}, "spec": {"persistentVolumeReclaimPolicy": new}});
-        let volumes = Api::<PersistentVolume>::all(self.cluster.0.clone());
-        found(volumes.patch(&volume.name_any(), &Default::default(), &Patch::Merge(patch)).await).map(drop)
+        results.into_iter().collect()
     }
 
     async fn tend_pod(&self, pool: &StoragePool, map: &PoolMap, member: &Member) -> Result<()> {
@@ -164,7 +116,8 @@ impl Kubernetes {
         };
         let (pods, may_go) =
             (self.cluster.api::<Pod>(&namespace), member.outage == Outage::Granted || member.has_failed());
-        let labels = [(SERVING, member.is_serving()), (EVICTABLE, may_go || member.role == Role::Waiting)];
+        let labels =
+            [(SERVING, member.is_serving()), (EVICTABLE, may_go || (member.role == Role::Waiting && !member.leaving))];
         let labels = BTreeMap::from(labels.map(|(key, value)| (key, value.to_string())));
 
         // A pod that cannot start has nothing to lose by a new template. One that runs waits for its turn.
@@ -183,22 +136,9 @@ impl Kubernetes {
 
     /// The StatefulSets, the Services and the budget go with their owner.
     pub async fn delete_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()> {
-        let (namespace, name) = name_of(pool);
+        let namespace = name_of(pool).0;
         self.forget_applied();
-        let is_ours = |claim: &PersistentVolumeClaim| {
-            claim.namespace().as_ref() == Some(&namespace) && claim.labels().get(POOL) == Some(&name)
-        };
-        for claim in self.cache.claims.state_filter(is_ours) {
-            self.set_reclaim_policy(&claim, pool.spec.deletion_policy).await?;
-            if erase {
-                found(
-                    self.cluster
-                        .api::<PersistentVolumeClaim>(&namespace)
-                        .delete(&claim.name_any(), &Default::default())
-                        .await,
-                )?;
-            }
-        }
+        self.release_claims(pool, erase).await?;
         if erase {
             self.keep_machines(pool, &Default::default()).await?;
             found(self.cluster.api::<ConfigMap>(&namespace).delete(&map_name(pool), &Default::default()).await)?;

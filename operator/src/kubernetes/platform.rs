@@ -1,10 +1,11 @@
 //! The platform, as calls to the API server.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
+use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
 use ebb_crds::{DataJob, Kind, StoragePool};
 use k8s_openapi::NamespaceResourceScope;
@@ -153,9 +154,9 @@ impl Platform for Kubernetes {
         created.map(drop).map_err(plain)
     }
 
-    async fn amend_secret(&self, namespace: &str, name: &str, field: &str, value: Option<&str>) -> Result<()> {
-        let data = value.map(|text| k8s_openapi::ByteString(text.into()));
-        let patch = kube::api::Patch::Merge(json!({"data": {field: data}}));
+    async fn amend_secret(&self, namespace: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
+        let data = fields.iter().map(|(field, value)| (field, value.map(|text| k8s_openapi::ByteString(text.into()))));
+        let patch = kube::api::Patch::Merge(json!({"data": BTreeMap::from_iter(data)}));
         self.cluster
             .api::<v1::Secret>(namespace)
             .patch(name, &Default::default(), &patch)
@@ -195,6 +196,10 @@ impl Platform for Kubernetes {
             api.create(&params, &stored).await
         };
         written.map(drop).map_err(plain).context("cannot store the pool's map")
+    }
+
+    async fn volumes(&self, pool: &StoragePool) -> Result<BTreeSet<NodeId>> {
+        Ok(self.find_volumes(pool))
     }
 
     async fn observe(&self, pool: &StoragePool, map: &PoolMap) -> Result<Observation> {

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use ebb_core::meta::Route;
-use ebb_core::pool::{Member, PoolMap};
-use ebb_crds::{RESTART_ANNOTATION, Scheduling, StoragePool};
+use ebb_core::pool::{Member, PoolMap, Set};
+use ebb_crds::{RESTART_ANNOTATION, Scheduling, Sets, StoragePool};
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
@@ -119,12 +119,21 @@ pub(super) fn claim(pool: &StoragePool, member: &Member) -> Value {
     })
 }
 
-fn scheduling<'a>(pool: &'a StoragePool, member: &Member) -> &'a Scheduling {
-    let (spec, sets) = (pool.model(), &pool.spec.nodes.sets);
-    match member.id.0 as usize {
-        index if index < spec.fundamental => &sets.fundamental,
-        index if index < spec.fundamental + spec.extended => &sets.extended,
-        _ => &sets.waiting,
+fn scheduling(pool: &StoragePool, member: &Member) -> Scheduling {
+    let Sets { fundamental, extended, waiting } = &pool.spec.nodes.sets;
+    match member.origin {
+        Some(Set::Fundamental) => fundamental.clone(),
+        Some(Set::Extended) => extended.clone(),
+        Some(Set::Waiting) => waiting.clone(),
+        // Its volume says where it runs.
+        None => {
+            let tolerations = [fundamental, extended, waiting].into_iter().flat_map(|set| set.tolerations.clone());
+            Scheduling {
+                node_selector: None,
+                tolerations: Some(tolerations.flatten().collect()),
+                ..fundamental.clone()
+            }
+        }
     }
 }
 
@@ -133,13 +142,12 @@ fn affinity(pool: &StoragePool, map: &PoolMap, member: &Member) -> Value {
     let Some(label) = pool.spec.nodes.domain_label() else { return json!({}) };
     let apart = |key, labels| json!({"topologyKey": key, "labelSelector": {"matchLabels": labels}});
     let mut rules = vec![apart(HOSTNAME, json!({POOL: pool.name_any()}))];
-    let spec = pool.model();
-    let slice = spec.slice(member.id).filter(|_| label != HOSTNAME);
+    let slice = member.slice.filter(|_| label != HOSTNAME);
     rules.extend(slice.map(|slice| apart(label, json!({POOL: pool.name_any(), SLICE: slice.to_string()}))));
     let mut affinity = json!({"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": rules}});
 
     // A sleeper has no pod to keep a newcomer away, and could not wake beside one.
-    let is_rival = |other: &&Member| label == HOSTNAME || (slice.is_some() && spec.slice(other.id) == slice);
+    let is_rival = |other: &&Member| label == HOSTNAME || (slice.is_some() && other.slice == slice);
     let placed = map.members.iter().filter(|other| other.disk.is_some() && !other.retired);
     let taken: BTreeSet<_> = placed.clone().filter(is_rival).map(|other| &other.domain).collect();
     let machines: BTreeSet<_> = placed.filter_map(|other| other.machine.as_ref()).collect();
@@ -176,7 +184,7 @@ pub(super) fn stateful_set(config: &Config, pool: &StoragePool, map: &PoolMap, m
     container["lifecycle"] = json!({"preStop": {"sleep": {"seconds": 2}}});
 
     let mut pod = pod_basics(config);
-    let set = if (member.id.0 as usize) < pool.model().fundamental { "fundamental" } else { "other" };
+    let set = if member.origin == Some(Set::Fundamental) { "fundamental" } else { "other" };
     if let Some(label) = pool.spec.nodes.domain_label() {
         // Staged copies and metadata need fundamental nodes in several domains, whatever their slices.
         let selector = json!({"matchLabels": {POOL: pool.name_any(), SET: set}});
@@ -184,8 +192,8 @@ pub(super) fn stateful_set(config: &Config, pool: &StoragePool, map: &PoolMap, m
     }
     pod["containers"] = json!([container]);
     pod["affinity"] = affinity(pool, map, member);
-    pod["nodeSelector"] = json!(node_selector.clone().unwrap_or_default());
-    pod["tolerations"] = json!(tolerations.clone().unwrap_or_default());
+    pod["nodeSelector"] = json!(node_selector.unwrap_or_default());
+    pod["tolerations"] = json!(tolerations.unwrap_or_default());
     pod["volumes"] = json!([
         {"name": "data", "persistentVolumeClaim": {"claimName": member.name}},
         {"name": "tls", "secret": {"secretName": names::node_secret(&member.name), "defaultMode": 0o440}},
@@ -197,7 +205,7 @@ pub(super) fn stateful_set(config: &Config, pool: &StoragePool, map: &PoolMap, m
     labels["app.kubernetes.io/name"] = json!("ebb");
     labels["app.kubernetes.io/component"] = json!("storage");
     labels[SET] = json!(set);
-    labels[SLICE] = json!(pool.model().slice(member.id).map_or("none".into(), |slice| slice.to_string()));
+    labels[SLICE] = json!(member.slice.map_or("none".into(), |slice| slice.to_string()));
     // A pod that restarts while the operator is down must serve again by itself.
     labels[SERVING] = json!(member.role.is_fundamental().to_string());
     let annotations = json!({

@@ -13,7 +13,7 @@ use prometheus::{CounterVec, GaugeVec, Opts, Registry};
 use crate::context::{Name, name_of};
 use crate::job::Census;
 
-const STATES: [NodeState; 7] = [
+const STATES: [NodeState; 9] = [
     NodeState::Pending,
     NodeState::Awake,
     NodeState::Waking,
@@ -21,6 +21,8 @@ const STATES: [NodeState; 7] = [
     NodeState::Asleep,
     NodeState::Unreachable,
     NodeState::Lost,
+    NodeState::Leaving,
+    NodeState::Retired,
 ];
 
 struct Seen {
@@ -71,7 +73,7 @@ const FAMILIES: &[Family] = families! {
     };
     "ebb_pool_node_awake" by "node", "1 while a node is awake, 0 while it sleeps or wakes, and -1 while it has failed.", |it| {
         let level = |node: &NodeStatus| match node.state {
-            NodeState::Awake => 1.0,
+            NodeState::Awake | NodeState::Leaving => 1.0,
             NodeState::Unreachable | NodeState::Lost => -1.0,
             _ => 0.0,
         };

@@ -6,8 +6,9 @@ use anyhow::{Context as _, Result};
 use ebb_crds::{StoragePool, StoragePoolStatus};
 use ebb_sidecar::Front;
 
-use crate::context::{Context, field, name_of};
+use crate::context::{Context, name_of};
 use crate::platform::Platform;
+use crate::secrets::field;
 
 /// How soon a renewed certificate is noticed.
 const INTERVAL: Duration = Duration::from_secs(10);

@@ -1,5 +1,6 @@
 //! The StoragePool controller: observe, decide, store the map, act, report.
 
+mod adoption;
 mod energy;
 mod front;
 mod prometheus;
@@ -108,7 +109,15 @@ async fn round<P: Platform>(
     let (platform, mut spec) = (&context.platform, pool.model());
     let (token, current) = match platform.load_map(pool).await? {
         Some((token, map)) => (Some(token), map),
-        None => (None, PoolMap::create(new_uid(), &spec)),
+        None => match platform.volumes(pool).await? {
+            found if found.is_empty() => (None, PoolMap::create(new_uid(), &spec)),
+            found => {
+                let adopted = adoption::step(context, pool, tracker, &found, status).await?;
+                let Some(map) = adopted else { return Ok(()) };
+                tracker.memory = Default::default();
+                return platform.swap_map(pool, None, &map).await;
+            }
+        },
     };
     ensure!(
         current.redundancy == spec.redundancy,
@@ -123,6 +132,7 @@ async fn round<P: Platform>(
         monitoring: tracker.monitor.read(context, pool, &current).await,
         hurried: pool.hurried().map(|at| at.min(now())),
         awake: pool.kept_awake(),
+        retire: pool.to_retire(),
         backlog,
         wanted,
         fixed_machines: P::FIXED_MACHINES,

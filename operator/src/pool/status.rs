@@ -29,7 +29,7 @@ fn upkeep(standing: &Standing) -> RepairStatus {
 pub(super) fn describe(
     status: &mut StoragePoolStatus,
     pool: &StoragePool,
-    Decision { map, health: Health { ready, protected, encoded, disruption }, repair, .. }: &Decision,
+    Decision { map, health: Health { ready, protected, encoded, balanced, disruption }, repair, .. }: &Decision,
     observation: &Observation,
     sightings: &BTreeMap<NodeId, Sighting>,
 ) {
@@ -46,6 +46,8 @@ pub(super) fn describe(
                 Role::Waiting => NodeSet::Waiting,
             },
             state: match member.presence {
+                Presence::Lost if member.leaving && member.retired => NodeState::Retired,
+                Presence::Awake if member.leaving => NodeState::Leaving,
                 Presence::Awake => NodeState::Awake,
                 Presence::Waking if member.disk.is_none() => NodeState::Pending,
                 Presence::Waking => NodeState::Waking,
@@ -72,7 +74,8 @@ pub(super) fn describe(
     status.endpoint.clone_from(&observation.endpoint);
     status.epoch = map.epoch.0;
     status.repair = upkeep(repair);
-    status.awake = format!("{}/{}", map.awake().count(), map.members.len());
+    status.awake =
+        format!("{}/{}", map.awake().count(), map.members.iter().filter(|it| !it.leaving || !it.retired).count());
 
     let obstacle = status.nodes.iter().find_map(|node| Some(format!("; {}: {}", node.name, node.message.as_ref()?)));
     let obstacle = obstacle.filter(|_| !ready.holds).unwrap_or_default();
@@ -82,6 +85,7 @@ pub(super) fn describe(
         ("Ready", ready, &*obstacle),
         ("Protected", protected, caveat),
         ("Encoded", encoded, ""),
+        ("Balanced", balanced, ""),
         ("RepairDeferred", &repair.deferred, ""),
         ("PrometheusAvailable", &repair.monitored, ""),
         ("DisruptionAllowed", disruption, ""),

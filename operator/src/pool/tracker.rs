@@ -1,25 +1,28 @@
 //! What the operator keeps of one pool between rounds: its connections, and what it has already done.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ebb_core::id::NodeId;
 use ebb_core::pool::{Decision, Memory, PoolMap, PoolSpec, Presence, Report, Sighting};
+use ebb_core::time::Timestamp;
 use ebb_crds::StoragePool;
 use ebb_sidecar::control::{self, Order, Poll};
 use ebb_sidecar::objects::admin::SetPoolKey;
 use ebb_sidecar::rpc::{Client, Peer};
-use ebb_sidecar::tls::{Authority, Identity};
+use ebb_sidecar::tls::{Authority, Identity, Keyring};
 use futures::future::join_all;
 use kube::ResourceExt;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::energy::Accounts;
-use crate::context::{Context, Reachable, View, field, name_of, secret_of};
+use crate::context::{Context, Reachable, View, name_of};
 use crate::names;
 use crate::platform::{MachineState, Observation, Platform};
 use crate::power::Switch;
+use crate::secrets::{Issuer, field, secret_of};
 
 /// How often Secrets are read again, to follow a change or replace a deleted one.
 const SECRET_INTERVAL: Duration = Duration::from_secs(60);
@@ -30,11 +33,15 @@ pub(crate) struct Tracker {
     pub(super) accounts: Accounts,
     pub(super) doorman: super::front::Doorman,
     pub(super) monitor: super::prometheus::Monitor,
-    authority: Authority,
-    client: Client,
+    /// Since when it has waited for retained volumes.
+    pub(super) adopting: Option<Instant>,
+    issuer: Issuer,
+    /// With the end of the operator's own certificate.
+    keyring: (Arc<Keyring>, Timestamp),
     peers: BTreeMap<NodeId, Peer>,
     polls: BTreeMap<NodeId, AbortOnDropHandle<Option<Report>>>,
-    certified: BTreeSet<NodeId>,
+    /// When each node's certificate ends.
+    certified: BTreeMap<NodeId, Timestamp>,
     key: Option<AbortOnDropHandle<ebb_sidecar::Result<()>>>,
     key_set: Option<Instant>,
 }
@@ -47,7 +54,8 @@ impl Tracker {
         let secret = context.ensure_secret(&namespace, &name, make).await?;
         let authority =
             Authority { certificate: field(&secret, &name, "tls.crt")?, key: field(&secret, &name, "tls.key")? };
-        let client = Client::new(&authority.issue(Identity::Operator)?)?;
+        let issuer = Issuer { authority, lifetime: pool.spec.certificates.lifetime.get() };
+        let (credentials, expires) = issuer.issue(Identity::Operator)?;
         let (memory, accounts, peers, polls, certified) = Default::default();
         Ok(Self {
             uid: pool.uid(),
@@ -55,8 +63,9 @@ impl Tracker {
             accounts,
             monitor: Default::default(),
             doorman: Default::default(),
-            authority,
-            client,
+            adopting: None,
+            issuer,
+            keyring: (Keyring::new(credentials)?, expires),
             peers,
             polls,
             certified,
@@ -80,7 +89,8 @@ impl Tracker {
             if self.peers.get(&member.id).map(Peer::address) != dial.map(String::as_str) {
                 self.polls.remove(&member.id);
                 self.peers.remove(&member.id);
-                self.peers.extend(dial.map(|address| (member.id, self.client.peer(address, member.id))));
+                self.peers
+                    .extend(dial.map(|address| (member.id, Client(self.keyring.0.clone()).peer(address, member.id))));
             }
             if let Some(peer) = self.peers.get(&member.id).cloned() {
                 let poll = || AbortOnDropHandle::new(tokio::spawn(async move { peer.call(&Poll).await.ok() }));
@@ -155,25 +165,37 @@ impl Tracker {
             bandwidth: spec.policy.model.bandwidth,
             repair_rate: if decision.repair.rate > 0 { decision.repair.rate } else { spec.policy.repair.max_rate }
                 as f64,
-            authority: self.authority.clone(),
+            issuer: self.issuer.clone(),
             endpoint: observation.endpoint.clone(),
             webhdfs: self.doorman.front.webhdfs,
             nodes: self.peers.iter().filter_map(reachable).collect(),
         }
     }
 
-    /// Gives each node its certificate. That of a waking node is checked again.
+    pub(super) fn peer(&self, node: NodeId) -> Option<&Peer> {
+        self.peers.get(&node)
+    }
+
+    /// Keeps every certificate fresh, those of sleepers too. That of a waking node is checked again.
     pub async fn certify<P: Platform>(
         &mut self,
         context: &Context<P>,
         pool: &StoragePool,
         map: &PoolMap,
     ) -> Result<()> {
-        for member in &map.members {
-            if !self.certified.contains(&member.id) || (member.presence == Presence::Waking && member.disk.is_some()) {
+        self.issuer.lifetime = pool.spec.certificates.lifetime.get();
+        if !self.issuer.is_fresh(self.keyring.1) {
+            let (credentials, expires) = self.issuer.issue(Identity::Operator)?;
+            self.keyring.0.renew(credentials)?;
+            self.keyring.1 = expires;
+        }
+        for member in map.members.iter().filter(|member| !member.retired) {
+            let is_fresh = self.certified.get(&member.id).is_some_and(|&expires| self.issuer.is_fresh(expires));
+            if !is_fresh || (member.presence == Presence::Waking && member.disk.is_some()) {
                 let (namespace, name) = (name_of(pool).0, names::node_secret(&member.name));
-                context.ensure_certificate(&namespace, &name, &self.authority, Identity::Node(member.id)).await?;
-                self.certified.insert(member.id);
+                let expires =
+                    context.ensure_certificate(&namespace, &name, &self.issuer, Identity::Node(member.id)).await?;
+                self.certified.insert(member.id, expires);
             }
         }
         Ok(())

@@ -7,9 +7,9 @@ use ebb_core::extent::Extent;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use rand::seq::SliceRandom;
-use tokio::task::spawn_blocking;
 
 use super::{Blocks, Reading};
+use crate::host::spawn_blocking;
 use crate::meter::Purpose;
 use crate::{Error, Result};
 

@@ -10,6 +10,7 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::host::spawn;
 use crate::meta::Store;
 use crate::rpc::{Access, Router, calls};
 use crate::{Node, Result, now};
@@ -62,7 +63,7 @@ pub(super) fn start(router: &mut Router, node: &Arc<Node>) {
         Ok(node.blocks.reads.0.lock().0.of_group(group, now()))
     });
     let node = node.clone();
-    tokio::spawn(async move {
+    spawn(async move {
         loop {
             tokio::time::sleep(SAVE_INTERVAL).await;
             let _ = node.blocks.reads.save(&node.store).await;

@@ -18,6 +18,7 @@ use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::host::spawn;
 use crate::rpc::{Access, Call, Router, calls};
 use crate::segment::{Append, Create, Release};
 use crate::{Error, Node, Result, new_uid, now};
@@ -28,13 +29,13 @@ const QUEUE_LENGTH: usize = 256;
 #[derive(Serialize, Deserialize)]
 pub(super) struct WriteBlock;
 
-calls! { "block.write": WriteBlock -> Extent, within 60; }
+calls! { "block.write": WriteBlock -> Extent, within 60, brief |_| true; }
 
 type Waiting = (Bytes, oneshot::Sender<Result<Extent>>);
 
 pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     let (queue, waiting) = mpsc::channel(QUEUE_LENGTH);
-    tokio::spawn(Home { node: node.clone(), open: None }.run(waiting));
+    spawn(Home { node: node.clone(), open: None }.run(waiting));
     router.route_raw(Access::Pool, &queue, async |queue: mpsc::Sender<Waiting>, _, WriteBlock, block: Bytes| {
         if !(1..=Sizes::MAX_BLOCK_BYTES).contains(&(block.len() as u64)) {
             return Err(Error::Invalid(format!("a block has 1 to {} bytes", Sizes::MAX_BLOCK_BYTES)));
@@ -94,7 +95,7 @@ impl Home {
     async fn write(&mut self, bytes: Bytes) -> Result<Extent> {
         let (map, len) = (self.node.map(), bytes.len() as u64);
         if let Some(full) = self.open.take_if(|open| open.len + len > map.sizes.segment_bytes) {
-            tokio::spawn(seal(self.node.clone(), full));
+            spawn(seal(self.node.clone(), full));
         }
         // An old segment may simply have been sealed, which is nobody's fault.
         if let Some(open) = self.open.take()
@@ -116,7 +117,7 @@ impl Home {
         let extent = Extent { segment: open.staged.id, offset: open.len, len: bytes.len() as u64 };
         if !self.on_all(&open.staged.copies, &Append(extent.segment, extent.offset), bytes, failures).await {
             if open.len > 0 {
-                tokio::spawn(seal(self.node.clone(), open));
+                spawn(seal(self.node.clone(), open));
             }
             return None;
         }
@@ -145,7 +146,7 @@ impl Home {
         };
         if !self.on_all(&copies, &Create(id, len), &Bytes::new(), failures).await {
             let node = node.clone();
-            tokio::spawn(async move {
+            spawn(async move {
                 let discard = Release { segment: id, abandoned: true };
                 join_all(copies.iter().map(|&copy| node.peers.call(copy, &discard))).await
             });

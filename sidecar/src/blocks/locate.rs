@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::catalogue::{self, Location, Segment, Stripe, segment_key, stripe_key};
 use ebb_core::extent::Extent;
@@ -14,6 +14,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use lru::LruCache;
 
 use super::Blocks;
+use crate::host::Instant;
 use crate::{Error, Result};
 
 const LOCATION_LIFETIME: Duration = Duration::from_secs(10);

@@ -8,7 +8,6 @@ mod read;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
 
 use bytes::Bytes;
 use ebb_core::codec::Code;
@@ -23,6 +22,7 @@ pub(crate) use self::heat::Reads;
 use self::home::WriteBlock;
 pub(crate) use self::locate::Located;
 pub(crate) use self::read::Reading;
+use crate::host::Instant;
 use crate::meta::{Meta, Store};
 use crate::peers::Peers;
 use crate::rpc::Router;

@@ -1,6 +1,6 @@
 //! Reading a segment from a holder or else from the rest of its stripe.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use ebb_core::catalogue::{Location, Stripe};
@@ -10,6 +10,7 @@ use ebb_core::pool::{Member, Presence};
 use rand::seq::SliceRandom;
 
 use super::Blocks;
+use crate::host::Instant;
 use crate::meter::Purpose;
 use crate::segment::Read;
 use crate::{Error, Result};

@@ -11,11 +11,11 @@ use serde::{Deserialize, Serialize};
 use crate::rpc::calls;
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Brief;
+pub struct Brief;
 
 /// What a worker must know to make records of its job's bytes.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Briefing {
+pub struct Briefing {
     pub bucket: String,
     pub format: Format,
     pub header: Option<Vec<u8>>,
@@ -23,7 +23,7 @@ pub(super) struct Briefing {
 
 /// One run of the command, by a worker beside `node`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Run {
+pub struct Run {
     pub id: Uid,
     pub node: NodeId,
     /// The splits that it has been given.
@@ -31,7 +31,7 @@ pub(super) struct Run {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Ask {
+pub enum Ask {
     /// With the nodes that have been given workers.
     Claim(Vec<NodeId>),
     Renew,
@@ -53,14 +53,14 @@ pub(super) enum Ask {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Rejection {
+pub struct Rejection {
     pub split: u32,
     pub slice: u32,
     pub cause: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Answer {
+pub enum Answer {
     Split(Grant),
     /// There is no split to take just now, or the damaged one is being repaired.
     Wait,
@@ -75,25 +75,25 @@ pub(super) enum Answer {
 
 /// Goes to the job's coordinator.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Coordinate(pub Run, pub Ask);
+pub struct Coordinate(pub Run, pub Ask);
 
 /// How far a split has been read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Cursor {
+pub struct Cursor {
     pub slice: u32,
     pub taken: u64,
 }
 
 /// The reply's body has the stored bytes that follow the cursor. Rejected slices are left out.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct ReadSplit {
+pub struct ReadSplit {
     pub grant: Grant,
     pub cursor: Cursor,
     pub beside: NodeId,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Reading {
+pub enum Reading {
     Bytes {
         pieces: Vec<Piece>,
         /// `None` at the end of the split.
@@ -106,13 +106,13 @@ pub(super) enum Reading {
 
 /// The next `len` bytes of a reply. They go on with the slice before, unless they open another.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Piece {
+pub struct Piece {
     pub opens: Option<Opening>,
     pub len: u64,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Opening {
+pub struct Opening {
     pub split: u32,
     pub slice: u32,
     pub key: String,
@@ -122,7 +122,7 @@ pub(super) struct Opening {
 
 /// The body is this block of the run's output.
 #[derive(Serialize, Deserialize)]
-pub(super) struct WriteOutput {
+pub struct WriteOutput {
     pub run: Uid,
     pub block: u32,
 }

@@ -1,7 +1,7 @@
 //! The check of a job's input: its own segments' files are asked after, and not read.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::catalogue::Location;
 use ebb_core::extent::Extent;
@@ -16,6 +16,7 @@ use super::calls::Rejection;
 use super::coordinator::{Slot, State};
 use super::{Jobs, ended};
 use crate::blocks::{Located, Reading};
+use crate::host::Instant;
 use crate::segment::Inspect;
 use crate::{Error, Result, now};
 

@@ -1,7 +1,8 @@
 //! Jobs in the data plane: the storage nodes' part, and the worker that runs beside a user's command.
 
 pub mod admin;
-mod calls;
+#[doc(hidden)]
+pub mod calls;
 mod check;
 mod coordinator;
 mod edges;

@@ -1,7 +1,7 @@
 //! Fixing a job's input: each object is cut at its edges and recorded as splits, a transaction at a time.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
@@ -16,6 +16,7 @@ use ebb_core::records::{Scanner, Shape};
 
 use super::Jobs;
 use super::admin::{Advance, Path};
+use crate::host::Instant;
 use crate::pins::Pin;
 use crate::{Error, Result};
 

@@ -1,7 +1,5 @@
 //! The stream manager: the one reader of this node's disk for all jobs.
 
-use std::fs::File;
-use std::num::NonZero;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,11 +10,11 @@ use ebb_core::job::stream::{Buffer, Demand, Turn};
 use ebb_core::page;
 use parking_lot::Mutex;
 use prometheus::IntGauge;
-use rustix::fs::{Advice, fadvise};
+
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, oneshot};
-use tokio::task::spawn_blocking;
 
+use crate::host::{File, Mode, spawn, spawn_blocking};
 use crate::meter::Purpose;
 use crate::rpc::{Access, Router, calls};
 use crate::serve::register;
@@ -55,7 +53,7 @@ impl Streams {
         router.route_raw(Access::Pool, &streams, async |streams: Arc<Self>, _, Stream(demand), _| {
             Ok(((), streams.read_here(demand).await?))
         });
-        tokio::spawn(streams.clone().run());
+        spawn(streams.clone().run());
         streams
     }
 
@@ -124,13 +122,17 @@ impl Streams {
     }
 
     async fn serve(&self, mut turn: Turn) -> Result<()> {
-        let path = self.node.files.path(turn.rest.segment);
-        let open = || File::open(path).and_then(|file| Ok((page::capacity(file.metadata()?.len()), Arc::new(file))));
+        let (files, segment) = (self.node.files.clone(), turn.rest.segment);
+        let open = move || {
+            files
+                .file(segment, Mode::Read)
+                .and_then(|file| Ok((page::capacity(file.size()?), Arc::<dyn File>::from(file))))
+        };
         let (size, file) = spawn_blocking(open).await??;
         loop {
             let Some(extent) = self.shared.lock().buffer.next_read(&mut turn, size) else { return Ok(()) };
             let (file, meter) = (file.clone(), self.node.meter.clone());
-            spawn_blocking(move || meter.disk(Purpose::Users, 0, || request(&file, extent))).await?;
+            spawn_blocking(move || meter.disk(Purpose::Users, 0, || request(&*file, extent))).await?;
             let bytes = self.node.blocks.read_from(self.node.id, extent, Purpose::Users).await?;
             let Shared { buffer, waiting } = &mut *self.shared.lock();
             buffer.add(turn.job, extent, bytes, self.capacity());
@@ -147,10 +149,10 @@ impl Streams {
 
 /// Asks for the pages of `extent` in requests of a size that disks take whole. The kernel's own read-ahead makes
 /// larger ones, and where memory is fragmented splits each into a full request and a tiny one.
-fn request(file: &File, extent: Extent) {
+fn request(file: &dyn File, extent: Extent) {
     let range = page::file_range(extent.offset..extent.end());
     for start in range.clone().step_by(REQUEST_BYTES as usize) {
-        let _ = fadvise(file, start, NonZero::new(REQUEST_BYTES.min(range.end - start)), Advice::WillNeed);
+        file.request(start..range.end.min(start + REQUEST_BYTES));
     }
 }
 

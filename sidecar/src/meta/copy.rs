@@ -57,7 +57,7 @@ pub(super) enum Step {
 calls! {
     "shard.settle": Settle -> Standing, within 30;
     "shard.last": LastBatch -> Batch, within 30;
-    "shard.replicate": Replicate -> (), within 30;
+    "shard.replicate": Replicate -> (), within 30, brief |_| true;
 }
 
 #[derive(Default, Serialize, Deserialize)]

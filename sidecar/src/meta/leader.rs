@@ -7,15 +7,17 @@ use ebb_core::meta::{
     Diverged, Lack, Ordered, Outcome, Position, Span, Term, Txn, TxnId, order, settle, stale_receipts,
 };
 use ebb_core::pool::Owners;
+use futures::FutureExt;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::Instant;
 
 use super::copy::{Batch, LastBatch, Replicate, Settle, Snapshot, Step, moved};
 use super::lease::Leases;
 use super::store::Store;
+use crate::host::Instant;
 use crate::peers::{Backoff, Peers};
+use crate::steward::Ticket;
 use crate::{Error, Result, new_uid, now};
 
 const QUEUE_LENGTH: usize = 1024;
@@ -133,9 +135,17 @@ impl Leader {
     async fn serve(&self, term: Term, queue: &mut mpsc::Receiver<Proposal>) -> Result<std::convert::Infallible> {
         let mut followers = self.settle(term).await?;
         *self.view.lock() = View::Live;
+        let mut allowance = self.allowance(0).boxed();
         loop {
             // Batches and pages take turns, so each page is read from the state that its joiner is in.
-            let mut next = if followers.empty.is_empty() { queue.recv().await } else { queue.try_recv().ok() };
+            let mut next = tokio::select! {
+                biased;
+                () = &mut allowance, if !followers.empty.is_empty() => {
+                    allowance = self.allowance(self.fill_joiners(&mut followers).await?).boxed();
+                    queue.try_recv().ok()
+                }
+                next = queue.recv() => next,
+            };
             let (mut proposals, mut bytes) = (Vec::new(), 0);
             while let Some(proposal) = next {
                 bytes += proposal.txn.bytes();
@@ -145,9 +155,13 @@ impl Leader {
             if !proposals.is_empty() {
                 self.commit_batch(&mut followers, proposals).await?;
             }
-            if !followers.empty.is_empty() {
-                self.fill_joiners(&mut followers).await?;
-            }
+        }
+    }
+
+    /// Pays for a page from the repair budget, unless writes are waiting for the copy.
+    async fn allowance(&self, bytes: u64) {
+        if bytes > 0 && self.owners.takes_writes(&self.peers.map()) {
+            Ticket::pay_for_metadata(&self.peers, bytes).await;
         }
     }
 
@@ -208,8 +222,11 @@ impl Leader {
         Ok(())
     }
 
-    async fn fill_joiners(&self, followers: &mut Followers) -> Result<()> {
+    /// Sends a page, and says how many bytes that was.
+    async fn fill_joiners(&self, followers: &mut Followers) -> Result<u64> {
         let page = Snapshot::scan([&self.local()?], &followers.unsent, ROWS_PER_COPY_STEP)?;
+        let bytes =
+            page.rows.iter().map(|(key, row)| (key.0.len() + row.value.len()) * followers.empty.len()).sum::<usize>();
         if let Some((key, _)) = page.rows.last() {
             followers.unsent = Span::all().after(key);
             self.send(followers, followers.empty.clone(), Step::Rows(page.rows)).await?;
@@ -218,6 +235,6 @@ impl Leader {
             let (filled, finish) = (std::mem::take(&mut followers.empty), Step::Finish(followers.last.clone()));
             self.send(followers, filled, finish).await?;
         }
-        Ok(())
+        Ok(bytes as u64)
     }
 }

@@ -6,13 +6,14 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::id::{Epoch, NodeId};
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::host::Instant;
 use crate::peers::Peers;
 use crate::rpc::calls;
 use crate::{Error, Result};

@@ -7,6 +7,7 @@
 
 mod client;
 mod copy;
+mod file;
 mod leader;
 mod lease;
 mod server;

@@ -8,14 +8,13 @@ use ebb_core::meta::{Key, Outcome, Page, RECEIPT_LIFETIME, Row, Span, Txn, TxnId
 use futures::future::try_join_all;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
-use tokio::task::spawn_blocking;
-use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::copy::{LastBatch, Replicate, Settle, Snapshot, moved};
 use super::leader::Leader;
 use super::lease::{AskLease, HANDOVER, Leases};
 use super::store::Store;
+use crate::host::{Instant, spawn, spawn_blocking};
 use crate::peers::Peers;
 use crate::rpc::{Access, Router, calls};
 use crate::{Error, Node, Result, now};
@@ -34,9 +33,9 @@ pub(super) struct Scan {
 pub(super) struct Commit(pub ShardId, pub TxnId, pub Txn);
 
 calls! {
-    "meta.get": Get -> Option<Row>, within 30;
+    "meta.get": Get -> Option<Row>, within 30, brief |_| true;
     "meta.scan": Scan -> Page, within 30;
-    "meta.commit": Commit -> Outcome, within 30;
+    "meta.commit": Commit -> Outcome, within 30, brief |_| true;
 }
 
 type Leading = (Arc<Leader>, AbortOnDropHandle<()>);
@@ -88,8 +87,7 @@ impl Leaders {
                     };
                     let parts = (node.store.clone(), node.peers.clone(), leases.clone());
                     let (leader, proposals) = Leader::new(shard, owners.clone(), starts, parts);
-                    leaders
-                        .insert(shard, (leader.clone(), AbortOnDropHandle::new(tokio::spawn(leader.lead(proposals)))));
+                    leaders.insert(shard, (leader.clone(), AbortOnDropHandle::new(spawn(leader.lead(proposals)))));
                 }
             }
             previous = map.epoch;
@@ -113,5 +111,5 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         store.write(|writing| call.run(writing)).await
     });
     router.route(Access::Pool, store, async |store: Arc<Store>, call: LastBatch| call.run(&store.snapshot()?));
-    tokio::spawn(leaders.follow_maps(node.clone()));
+    spawn(leaders.follow_maps(node.clone()));
 }

@@ -1,24 +1,23 @@
 //! The node's database: its identity, its map and its copies of shards.
 //!
-//! One thread makes all changes, many to one sync. So a change sees the map that is on disk with it,
+//! One task makes all changes, many to one sync. So a change sees the map that is on disk with it,
 //! and nobody hears of either before it is durable. An error of the database stops the node.
 
-use std::fs::File;
-use std::path::Path;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
 use ebb_core::pool::PoolMap;
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
-use super::copy;
+use super::{copy, file};
+use crate::host::{Disk, spawn, spawn_blocking};
 use crate::{Error, Result, new_uid};
 
 const NODE: TableDefinition<&str, &[u8]> = TableDefinition::new("node");
 /// The layout of the node's folder and of this database.
 const FORMAT: u32 = 1;
-const CACHE_BYTES: usize = 64 << 20;
+
 const MAX_CHANGES_PER_SYNC: usize = 256;
 
 macro_rules! database_errors {
@@ -40,8 +39,9 @@ pub(super) struct Writing {
     closing: bool,
 }
 
-/// Makes a change, and returns what tells its caller once it is durable.
-type Change = Box<dyn FnOnce(&mut Writing) -> Result<Box<dyn FnOnce()>> + Send>;
+/// Tells a change's caller, once it is durable.
+type Reply = Box<dyn FnOnce() + Send>;
+type Change = Box<dyn FnOnce(&mut Writing) -> Result<Reply> + Send>;
 
 pub(crate) struct Store {
     pub disk: Uid,
@@ -50,13 +50,13 @@ pub(crate) struct Store {
     pub maps: watch::Sender<Arc<PoolMap>>,
     node: NodeId,
     database: Arc<Database>,
-    changes: mpsc::Sender<Change>,
+    changes: mpsc::UnboundedSender<Change>,
     failure: watch::Receiver<Option<Error>>,
 }
 
 impl Store {
-    pub fn open(dir: &Path, node: NodeId) -> Result<Self> {
-        let database = Arc::new(Database::builder().set_cache_size(CACHE_BYTES).create(dir.join("meta.redb"))?);
+    pub fn open(volume: &dyn Disk, node: NodeId) -> Result<Self> {
+        let database = Arc::new(file::open(volume)?);
         let txn = database.begin_write()?;
         copy::create_tables(&txn)?;
         let (disk, boot, map) = {
@@ -77,14 +77,12 @@ impl Store {
             return Err(Error::Invalid(format!("the disk belongs to another node than number {node}")));
         }
         txn.commit()?;
-        File::open(dir)?.sync_all()?;
+        volume.sync_folder("")?;
 
         let maps = watch::Sender::new(Arc::new(map));
-        let ((changes, queue), (fail, failure)) = (mpsc::channel(), watch::channel(None));
-        let shared = (database.clone(), maps.clone());
-        std::thread::Builder::new().name("metadata".into()).spawn(move || {
-            fail.send_replace(make_changes(shared.0, node, &shared.1, &queue).err());
-        })?;
+        let ((changes, queue), (fail, failure)) = (mpsc::unbounded_channel(), watch::channel(None));
+        let changing = make_changes(database.clone(), node, maps.clone(), queue);
+        spawn(async move { fail.send_replace(changing.await.err()) });
         Ok(Self { disk, boot, maps, node, database, changes, failure })
     }
 
@@ -145,7 +143,7 @@ impl Store {
     /// Ends if the database fails.
     pub async fn failure(&self) -> Error {
         let failure = self.failure.clone().wait_for(Option::is_some).await.ok().and_then(|error| error.clone());
-        failure.unwrap_or_else(|| Error::Io("the metadata thread has ended".into()))
+        failure.unwrap_or_else(|| Error::Io("the metadata's task has ended".into()))
     }
 
     /// Makes a last commit, which spares the next start a scan of the whole database.
@@ -167,19 +165,22 @@ fn field<const N: usize>(
     table.get(name)?.map(|bytes| bytes.value().try_into().map_err(malformed)).transpose()
 }
 
-fn make_changes(
+async fn make_changes(
     database: Arc<Database>,
     node: NodeId,
-    maps: &watch::Sender<Arc<PoolMap>>,
-    queue: &mpsc::Receiver<Change>,
+    maps: watch::Sender<Arc<PoolMap>>,
+    mut queue: mpsc::UnboundedReceiver<Change>,
 ) -> Result<()> {
-    while let Ok(first) = queue.recv() {
-        let map = maps.borrow().clone();
-        let mut writing = Writing { txn: database.begin_write()?, node, map, closing: false };
-        let changes = [first].into_iter().chain(queue.try_iter()).take(MAX_CHANGES_PER_SYNC);
-        let replies: Vec<_> = changes.map(|change| change(&mut writing)).collect::<Result<_>>()?;
-        let Writing { txn, map, closing, .. } = writing;
-        txn.commit()?;
+    let mut changes = Vec::new();
+    while queue.recv_many(&mut changes, MAX_CHANGES_PER_SYNC).await > 0 {
+        let (changes, shared, map) = (std::mem::take(&mut changes), database.clone(), maps.borrow().clone());
+        let commit = move || {
+            let mut writing = Writing { txn: shared.begin_write()?, node, map, closing: false };
+            let replies: Vec<_> = changes.into_iter().map(|change| change(&mut writing)).collect::<Result<_>>()?;
+            writing.txn.commit()?;
+            Ok::<_, Error>((replies, writing.map, writing.closing))
+        };
+        let (replies, map, closing) = spawn_blocking(commit).await??;
         maps.send_if_modified(|current| std::mem::replace(current, map.clone()).epoch != map.epoch);
         if closing {
             drop(database);

@@ -7,6 +7,7 @@ use tempfile::TempDir;
 
 use super::Store;
 use super::copy::{Batch, LastBatch, Replicate, Settle, Snapshot, Step};
+use crate::host::Folder;
 use crate::{Error, Result};
 
 const SHARD: ShardId = ShardId(0);
@@ -41,7 +42,7 @@ impl Owner {
     /// In sync at epoch 1, with the row `1`.
     async fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let owner = Self { store: Store::open(dir.path(), ME).unwrap(), dir };
+        let owner = Self { store: Store::open(&Folder::occupy(dir.path()).unwrap(), ME).unwrap(), dir };
         owner.adopt(1, &[0, 1], &[]).await;
         owner.settle(term(1, 0)).await.unwrap();
         owner.send(term(1, 0), 1, Step::Apply(batch(1, 1))).await.unwrap();
@@ -51,7 +52,7 @@ impl Owner {
     async fn restart(self) -> Self {
         self.store.close().await.unwrap();
         drop(self.store);
-        Self { store: Store::open(self.dir.path(), ME).unwrap(), dir: self.dir }
+        Self { store: Store::open(&Folder::occupy(self.dir.path()).unwrap(), ME).unwrap(), dir: self.dir }
     }
 
     async fn adopt(&self, epoch: u64, in_sync: &[u32], joining: &[u32]) {

@@ -20,13 +20,15 @@ pub fn new_key_pair() -> KeyPair {
     }
 }
 
-/// Creates or adopts the bucket `name`, and makes these its settings and its only keys.
+/// Creates or adopts the bucket `name`, and makes these its settings and its keys.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct EnsureDataset {
     pub name: String,
     pub settings: String,
     pub read_write: KeyPair,
     pub read_only: KeyPair,
+    /// The keys that are about to replace those two, and how long those will then go on working.
+    pub rotation: Option<([KeyPair; 2], std::time::Duration)>,
 }
 
 /// Makes this the one key that opens every bucket.
@@ -89,26 +91,28 @@ pub(super) fn routes(router: &mut Router, objects: &Objects) {
 
 impl Objects {
     pub async fn ensure_dataset(&self, call: EnsureDataset) -> Result<()> {
-        let EnsureDataset { name, settings, read_write, read_only } = call;
+        let EnsureDataset { name, settings, read_write, read_only, rotation } = call;
         if !is_bucket_name(&name) {
             return Err(Refusal::BucketName(name).into());
         }
         if read_write.id == read_only.id {
             return Err(crate::Error::Invalid("a dataset's two access keys have the same id".into()).into());
         }
-        let keys = vec![read_write.id.clone(), read_only.id.clone()];
+        let coming = rotation.as_ref().map(|(pairs, overlap)| (pairs.each_ref().map(|pair| &pair.id), *overlap));
         for _ in 0..ATTEMPTS {
             let (version, old) = self.bucket_row(&name).await?.unzip();
             let old = old.unwrap_or_else(|| Bucket::new(new_uid(), &name, now()));
             if old.purging {
                 return Err(Refusal::BucketPurging(name).into());
             }
-            let new = Bucket { settings: Some(settings.clone()), keys: keys.clone(), ..old.clone() };
+            let mut new = Bucket { settings: Some(settings.clone()), ..old.clone() };
+            new.set_keys([&read_write.id, &read_only.id], coming, now());
             let mut txn = Txn::default().check(rows::bucket(&name), version);
             if new != old {
-                txn = revoke(txn, old.keys.iter().filter(|id| !keys.contains(id))).put(rows::bucket(&name), &new);
+                txn = revoke(txn, old.keys.iter().filter(|id| !new.keys.contains(id))).put(rows::bucket(&name), &new);
             }
-            for (pair, writable) in [(&read_write, true), (&read_only, false)] {
+            let pairs = [&read_write, &read_only].into_iter().chain(rotation.iter().flat_map(|(pairs, _)| pairs));
+            for (pair, writable) in pairs.zip([true, false, true, false]) {
                 txn = self.grant(txn, pair, Scope::Dataset { name: name.clone(), writable }).await?;
             }
             if txn.writes.is_empty() || self.commits(rows::directory(), txn).await? {
@@ -158,7 +162,7 @@ impl Objects {
     async fn close(&self, name: &str, purge: bool) -> Result<()> {
         for _ in 0..ATTEMPTS {
             let Some((version, old)) = self.bucket_row(name).await? else { return Ok(()) };
-            let new = Bucket { keys: Vec::new(), purging: old.purging || purge, ..old.clone() };
+            let new = Bucket { keys: Vec::new(), lingering: Vec::new(), purging: old.purging || purge, ..old.clone() };
             let txn = Txn::default().check(rows::bucket(name), Some(version)).put(rows::bucket(name), &new);
             if new == old || self.commits(rows::directory(), revoke(txn, &old.keys)).await? {
                 return Ok(());

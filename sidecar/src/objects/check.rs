@@ -1,7 +1,7 @@
 //! `ebb fsck`, a bounded step at a time: first every file of every catalogue, and then every object.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::catalogue::{self, Location, Segment, Stripe, prefix};
 use ebb_core::extent::Extent;
@@ -15,6 +15,7 @@ use futures::future::try_join_all;
 
 use super::{Objects, Result};
 use crate::blocks::Reading;
+use crate::host::Instant;
 use crate::segment::Inspect;
 
 const ROWS_PER_STEP: usize = 1000;

@@ -5,6 +5,7 @@
 
 pub mod admin;
 mod buckets;
+mod buffers;
 mod check;
 mod digest;
 mod keys;
@@ -25,8 +26,10 @@ use ebb_core::object::{
     Slot, publish_once, rows,
 };
 
+pub(crate) use self::buffers::Buffers;
 pub(crate) use self::uploads::{Completion, OpenUpload};
 pub(crate) use self::writer::{Writer, Written};
+use crate::host::spawn;
 use crate::pins::Pin;
 use crate::rpc::Router;
 use crate::{Node, new_uid, now};
@@ -71,7 +74,7 @@ impl From<Error> for crate::Error {
 pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     let objects = Objects::new(node.clone());
     admin::routes(router, &objects);
-    tokio::spawn(objects.sweep_forever());
+    spawn(objects.sweep_forever());
 }
 
 /// An object under its key.

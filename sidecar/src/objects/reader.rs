@@ -8,17 +8,16 @@ use ebb_core::object::rows::Shelf;
 use ebb_core::object::{Layout, Part};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use tokio::sync::Semaphore;
+
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Error, Objects, Result};
+use crate::host::spawn;
 use crate::pins::Pin;
 
-/// How many reads may run ahead of their readers. The rest go on, one small piece at a time.
-static READ_AHEAD: Semaphore = Semaphore::const_new(24);
 const AHEAD_PIECES: usize = 3;
 const AHEAD_PIECE_BYTES: u64 = 1 << 20;
-const SMALL_PIECE_BYTES: u64 = 128 << 10;
+const SMALL_PIECE_BYTES: u64 = 64 << 10;
 
 impl Objects {
     /// The extents that hold `range` of the object with `layout`, whose part rows are on this `shelf`.
@@ -49,7 +48,7 @@ impl Objects {
         let pin = Pin::new(&self.node);
         pin.add_layout(layout);
         let large = range.end.saturating_sub(range.start) > SMALL_PIECE_BYTES;
-        let permit = large.then(|| READ_AHEAD.try_acquire().ok()).flatten();
+        let permit = large.then(|| self.node.buffers.read_ahead()).flatten();
         let (piece_bytes, ahead) =
             if permit.is_some() { (AHEAD_PIECE_BYTES, AHEAD_PIECES) } else { (SMALL_PIECE_BYTES, 1) };
         let pieces = self.extents(shelf, layout, range);
@@ -58,7 +57,7 @@ impl Objects {
         // Each piece is a task, so that a reader who stalls leaves no call to a peer half done.
         let read = move |piece| {
             let (_held, node) = ((&permit, &pin), node.clone());
-            let task = AbortOnDropHandle::new(tokio::spawn(async move { node.blocks.read(piece).await }));
+            let task = AbortOnDropHandle::new(spawn(async move { node.blocks.read(piece).await }));
             async move { Ok(task.await??) }
         };
         pieces.try_flatten().map_ok(read).try_buffered(ahead).boxed()

@@ -3,7 +3,7 @@
 //! No row names them any more and their ids are never used again, so a sweep needs no check, and may
 //! be interrupted or run twice. The order to sweep is removed last.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
@@ -13,6 +13,7 @@ use ebb_core::time::Timestamp;
 use futures::TryStreamExt;
 
 use super::{Objects, Result};
+use crate::host::Instant;
 use crate::now;
 use crate::steward::pinned_uploads;
 

@@ -14,6 +14,7 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::digest::{joined_checksum, joined_etag};
 use super::{ATTEMPTS, Entry, Error, Objects, Result, Written, check_key};
+use crate::host::spawn_blocking;
 use crate::pins::Pin;
 use crate::{new_uid, now};
 
@@ -132,7 +133,7 @@ impl Objects {
             let algorithm = algorithm.or(ask.checksum.as_ref().map(|stated| stated.algorithm));
             let full = full_checksum || open.upload.algorithm.is_none();
             let join = move || algorithm.and_then(|algorithm| joined_checksum(algorithm, full, &parts));
-            let checksum = tokio::task::spawn_blocking(join).await?;
+            let checksum = spawn_blocking(join).await?;
             if ask.size.is_some_and(|stated| stated != size) {
                 return Err(Refusal::Mismatch("size").into());
             }

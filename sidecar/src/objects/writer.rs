@@ -1,38 +1,29 @@
 //! Turns a stream of bytes into durable blocks, in bounded memory.
 //!
-//! A writer holds [`FREE_BYTES`] of its own. For more it reserves a whole block from a budget that all
-//! writers share, and the block returns it once written and hashed. Nobody waits for the budget while
-//! holding a reservation that only they could release, so writers cannot deadlock.
+//! A writer holds [`FREE_BYTES`] of its own. For more it needs a [`Reservation`], which a block returns once
+//! it is written and hashed. A block ends early if its reservation cannot grow.
 
 use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use ebb_core::extent::Extent;
 use ebb_core::object::{Algorithm, Content, MAX_EXTENTS, Refusal};
 use ebb_core::records::Placer;
-use tokio::sync::{Semaphore, SemaphorePermit};
+
 use tokio::task::{JoinError, JoinHandle};
 
+use super::buffers::Reservation;
 use super::digest::Digests;
 use super::{Error, Objects, Result};
 use crate::Node;
+use crate::host::{spawn, spawn_blocking};
 use crate::pins::Pin;
 
-/// The bytes of blocks that are being filled or written. A process is one node.
-static BUDGET: Semaphore = Semaphore::const_new(128 << 20);
 /// So little needs no reservation, and is hashed in place.
 const FREE_BYTES: usize = 64 << 10;
 const BLOCKS_IN_FLIGHT: usize = 3;
-/// How long a block may take to fill while others are waiting for the budget.
-const LINGER: Duration = Duration::from_secs(2);
-
-struct Reservation {
-    _permit: SemaphorePermit<'static>,
-    since: Instant,
-}
 
 /// Durable bytes, which are kept from compaction until a row names them or this is dropped.
 pub(crate) struct Written {
@@ -99,13 +90,12 @@ impl Writer {
         while !bytes.is_empty() {
             let coming = self.expected.map_or(u64::MAX, |all| all.saturating_sub(self.size)).max(bytes.len() as u64);
             let full = coming.saturating_add(self.block.len() as u64).min(self.block_bytes as u64) as usize;
-            let (len, run_end) = self.placer.push(&bytes[..bytes.len().min(full - self.block.len())]);
+            let Some(room) = self.make_room(bytes.len(), full).await? else {
+                self.flush().await?;
+                continue;
+            };
+            let (len, run_end) = self.placer.push(&bytes[..bytes.len().min(room)]);
             let piece = bytes.split_to(len);
-            if self.reservation.is_none() && self.block.len() + piece.len() > FREE_BYTES {
-                let permit = BUDGET.acquire_many(full as u32).await.expect("the budget is never closed");
-                self.reservation = Some(Reservation { _permit: permit, since: Instant::now() });
-                self.block.reserve_exact(full - self.block.len());
-            }
             self.block.extend_from_slice(&piece);
             self.size += piece.len() as u64;
             if let Some(ago) = run_end {
@@ -120,10 +110,23 @@ impl Writer {
         self.yield_if_slow().await
     }
 
+    /// How much of `len` bytes the block can take on its way to being `full`; `None` if it must end.
+    async fn make_room(&mut self, len: usize, full: usize) -> Result<Option<usize>> {
+        let filled = self.block.len();
+        if self.reservation.is_none() && filled + len > FREE_BYTES {
+            self.reservation = Some(self.node.buffers.reserve(full).await?);
+        }
+        let Some(held) = &mut self.reservation else { return Ok(Some(full - filled)) };
+        if held.bytes() <= filled && !held.grow(full) {
+            return Ok(None);
+        }
+        self.block.reserve_exact(held.bytes().saturating_sub(filled));
+        Ok(Some(held.bytes().min(full).saturating_sub(filled)).filter(|&room| room > 0))
+    }
+
     /// Ends the block early if a slow source is keeping memory from others.
     pub(crate) async fn yield_if_slow(&mut self) -> Result<()> {
-        let slow = self.reservation.as_ref().is_some_and(|held| held.since.elapsed() > LINGER);
-        if slow && BUDGET.available_permits() == 0 { self.flush().await } else { Ok(()) }
+        if self.reservation.as_ref().is_some_and(Reservation::is_in_the_way) { self.flush().await } else { Ok(()) }
     }
 
     /// Returns once every byte is durable.
@@ -148,7 +151,7 @@ impl Writer {
 
         let (node, hint) = (self.node.clone(), self.seed + self.run);
         let (bytes, held, pin) = (block.clone(), reservation.clone(), self.pin.clone());
-        self.writing.push_back(tokio::spawn(async move {
+        self.writing.push_back(spawn(async move {
             let _held = held;
             node.blocks.write(hint, bytes).await.inspect(|&extent| pin.add([extent]))
         }));
@@ -159,7 +162,7 @@ impl Writer {
             self.digests = digests;
             drop(reservation);
         } else {
-            self.hashing = Some(tokio::task::spawn_blocking(move || {
+            self.hashing = Some(spawn_blocking(move || {
                 let _held = reservation;
                 digests.update(&block);
                 digests

@@ -1,51 +1,49 @@
-//! The calling side, which keeps a few connections to each node open.
+//! The calling side.
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use ebb_core::id::NodeId;
-use parking_lot::Mutex;
-use rustls::pki_types::ServerName;
-use tokio::net::TcpStream;
+use futures::future::BoxFuture;
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
-use tokio_rustls::client::TlsStream;
 
 use super::Call;
-use super::frame::Frame;
-use crate::tls::{Credentials, Identity};
+use super::frame::{Frame, SMALL_BYTES};
+use crate::tls::{Credentials, Keyring};
 use crate::{Error, Result};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Less than the time for which a server keeps an idle connection.
-const IDLE_LIFETIME: Duration = Duration::from_secs(30);
-const MAX_IDLE: usize = 32;
+/// What carries calls: mutual TLS over TCP, or a simulation.
+pub trait Network: Send + Sync {
+    /// The node at `address` must prove that it is `node`.
+    fn link(self: Arc<Self>, address: &str, node: NodeId) -> Arc<dyn Link>;
+}
 
-/// A connection, and when it was last used.
-type Idle = (Instant, TlsStream<TcpStream>);
+pub trait Link: Send + Sync {
+    /// Only calls that are `brief` may hold up others.
+    fn round_trip(&self, request: Frame, brief: bool) -> BoxFuture<'_, io::Result<Frame>>;
+    /// A call has failed, so the next should not use what it did.
+    fn reset(&self) {}
+}
 
 #[derive(Clone)]
-pub struct Client(TlsConnector);
+pub struct Client(pub Arc<dyn Network>);
 
 impl Client {
     pub fn new(credentials: &Credentials) -> Result<Self> {
-        Ok(Self(Arc::new(credentials.client()?).into()))
+        Ok(Self(Keyring::new(credentials.clone())?))
     }
 
-    /// The node at `address`, which must prove that it is `node`.
     pub fn peer(&self, address: &str, node: NodeId) -> Peer {
-        Peer { connector: self.0.clone(), address: address.into(), node, idle: Arc::default() }
+        Peer { link: self.0.clone().link(address, node), address: address.into(), node }
     }
 }
 
 #[derive(Clone)]
 pub struct Peer {
-    connector: TlsConnector,
+    link: Arc<dyn Link>,
     address: Arc<str>,
     node: NodeId,
-    idle: Arc<Mutex<Vec<Idle>>>,
 }
 
 impl Peer {
@@ -59,41 +57,15 @@ impl Peer {
 
     /// A call with bulk bytes in either direction.
     pub async fn exchange<C: Call>(&self, call: &C, body: Bytes) -> Result<(C::Reply, Bytes)> {
-        let reply = timeout(C::TIMEOUT, self.round_trip(Frame::request(call, body))).await;
+        let request = Frame::request(call, body);
+        let brief = call.is_brief() && request.head.len() + request.body.len() <= SMALL_BYTES;
+        let reply = timeout(C::TIMEOUT, self.link.round_trip(request, brief)).await;
         match reply.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
             Ok(reply) => reply.into_reply(),
             Err(error) => {
-                self.idle.lock().clear();
+                self.link.reset();
                 Err(Error::Unavailable(format!("node {} at {} does not answer: {error}", self.node, self.address)))
             }
         }
-    }
-
-    async fn round_trip(&self, request: Frame) -> io::Result<Frame> {
-        let idle = self.idle.lock().pop().filter(|(since, _)| since.elapsed() < IDLE_LIFETIME);
-        // A kept connection fails when the node has restarted since, which says nothing about it now.
-        if let Some((_, stream)) = idle
-            && let Ok(reply) = self.over(stream, &request).await
-        {
-            return Ok(reply);
-        }
-        self.over(timeout(CONNECT_TIMEOUT, Box::pin(self.connect())).await??, &request).await
-    }
-
-    async fn over(&self, mut stream: TlsStream<TcpStream>, request: &Frame) -> io::Result<Frame> {
-        request.send(&mut stream).await?;
-        let reply = Frame::receive(&mut stream).await?;
-        let mut idle = self.idle.lock();
-        if idle.len() < MAX_IDLE {
-            idle.push((Instant::now(), stream));
-        }
-        Ok(reply)
-    }
-
-    async fn connect(&self) -> io::Result<TlsStream<TcpStream>> {
-        let stream = TcpStream::connect(&*self.address).await?;
-        stream.set_nodelay(true)?;
-        let name = ServerName::try_from(Identity::Node(self.node).to_string()).map_err(io::Error::other)?;
-        self.connector.connect(name, stream).await
     }
 }

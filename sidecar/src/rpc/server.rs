@@ -9,18 +9,20 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 
-use super::Call;
 use super::frame::{Frame, malformed};
-use crate::tls::Identity;
+use super::{Call, stream};
+use crate::host::spawn;
+use crate::tls::{Identity, Keyring};
 use crate::{Error, Result, serve};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
 const MAX_CONNECTIONS: usize = 4096;
+/// On one connection. Further ones are not read until a reply has been sent.
+const MAX_CALLS: usize = 4096;
 
 /// Who may make a call.
 #[derive(Clone, Copy, Debug)]
@@ -89,33 +91,55 @@ impl Router {
 
     /// A node's call to itself.
     pub async fn call_locally<C: Call>(&self, caller: Identity, call: &C, body: Bytes) -> Result<(C::Reply, Bytes)> {
-        tokio::spawn(self.start(caller, Frame::request(call, body))?).await?.into_reply()
+        spawn(self.start(caller, Frame::request(call, body))?).await?.into_reply()
     }
 
-    pub async fn serve(self: Arc<Self>, listener: TcpListener, tls: rustls::ServerConfig) {
-        let (acceptor, slots) = (TlsAcceptor::from(Arc::new(tls)), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    pub fn answer(&self, caller: Identity, request: Frame) -> BoxFuture<'static, Frame> {
+        self.start(caller, request).unwrap_or_else(|error| std::future::ready(Frame::reply::<()>(Err(error))).boxed())
+    }
+
+    pub async fn serve(self: Arc<Self>, listener: TcpListener, keyring: Arc<Keyring>) {
+        let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         loop {
             let (stream, slot) = serve::accept(&listener, &slots).await;
-            let (router, acceptor) = (self.clone(), acceptor.clone());
-            tokio::spawn(async move {
-                let Err(error) = router.converse(acceptor, stream).await;
-                tracing::debug!(%error, "a peer's connection ended");
+            let (router, keyring) = (self.clone(), keyring.clone());
+            spawn(async move {
+                if let Err(error) = router.converse(&keyring, stream).await {
+                    tracing::debug!(%error, "a peer's connection ended");
+                }
                 drop(slot);
             });
         }
     }
 
-    async fn converse(&self, acceptor: TlsAcceptor, stream: TcpStream) -> io::Result<std::convert::Infallible> {
-        let mut stream = timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await??;
-        let caller = stream.get_ref().1.peer_certificates().and_then(|chain| Identity::of(chain.first()?));
-        let caller = caller.ok_or_else(|| io::Error::other("the certificate names no component of a pool"))?;
-        loop {
-            let request = timeout(IDLE_TIMEOUT, Frame::receive(&mut stream)).await??;
-            let reply = match self.start(caller, request) {
-                Ok(handler) => handler.await,
-                Err(error) => Frame::reply::<()>(Err(error)),
-            };
-            timeout(IDLE_TIMEOUT, reply.send(&mut stream)).await??;
-        }
+    async fn converse(&self, keyring: &Keyring, stream: TcpStream) -> io::Result<()> {
+        let (caller, stream) = timeout(HANDSHAKE_TIMEOUT, stream::accept(keyring, stream)).await??;
+        let ((mut reader, mut writer), (replies, mut queue)) = (tokio::io::split(stream), mpsc::unbounded_channel());
+        let limit = if let Identity::Job(_) = caller { 1 } else { MAX_CALLS };
+        let slots = Arc::new(Semaphore::new(limit));
+        let receive = async move {
+            loop {
+                let slot = slots.clone().acquire_owned().await.expect("the semaphore is never closed");
+                let (number, request) = timeout(IDLE_TIMEOUT, Frame::receive(&mut reader)).await??;
+                let (handler, replies) = (self.answer(caller, request), replies.clone());
+                spawn(async move {
+                    let reply = std::panic::AssertUnwindSafe(handler).catch_unwind().await;
+                    let failed = |_| Frame::reply::<()>(Err(Error::Unavailable("the call was interrupted".into())));
+                    drop(replies.send(((number, reply.unwrap_or_else(failed)), slot)));
+                });
+            }
+        };
+        // It ends when no more calls can come, and the last has been answered.
+        let send = async {
+            loop {
+                let (frames, _slots): (Vec<_>, Vec<_>) = Frame::gather(&mut queue).await.into_iter().unzip();
+                if frames.is_empty() {
+                    return Ok(());
+                }
+                timeout(IDLE_TIMEOUT, Frame::send(&frames, &mut writer)).await??;
+            }
+        };
+        let received = receive.map(|ended: io::Result<()>| Ok::<_, io::Error>(ended));
+        tokio::try_join!(received, send)?.0
     }
 }

@@ -1,7 +1,7 @@
 //! Who may do what. A request passes only if it is signed with SigV4 and its operation is listed here.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::object::{AccessKey, Need, Refusal};
 use http::{Method, Request, header};
@@ -11,6 +11,7 @@ use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::{S3Result, s3_error};
 
+use crate::host::Instant;
 use crate::objects::Objects;
 
 /// A revoked key works for this much longer.

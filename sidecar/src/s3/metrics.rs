@@ -1,10 +1,9 @@
 //! The rate, errors and latency of clients' requests.
 
-use std::time::Instant;
-
 use http::{HeaderMap, Request, Response, header};
 use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry};
 
+use crate::host::Instant;
 use crate::serve::register;
 
 const METHODS: [&str; 5] = ["GET", "PUT", "HEAD", "POST", "DELETE"];

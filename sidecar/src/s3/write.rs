@@ -1,6 +1,6 @@
 //! PUT and DELETE. A body counts only if its length and every checksum that came with it match.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ebb_core::object::{Algorithm, Condition, MAX_PART_BYTES, Match};
@@ -10,6 +10,7 @@ use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 
 use super::api::{Api, Reply};
 use super::{BODY_TIMEOUT, checksum, headers, records};
+use crate::host::Instant;
 use crate::objects::{Writer, Written};
 
 const MAX_KEYS_DELETED: usize = 1000;

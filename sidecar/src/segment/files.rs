@@ -1,13 +1,10 @@
 //! The folder of segment files. All of this blocks, and every change is synced before it returns.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use crc_fast::{CrcAlgorithm, Digest};
@@ -17,46 +14,44 @@ use ebb_core::id::SegmentId;
 use ebb_core::page::{self, PAGE_BYTES, PAYLOAD_BYTES};
 use ebb_core::pool::Sizes;
 use parking_lot::Mutex;
-use tempfile::NamedTempFile;
+
 use tokio::sync::OwnedMutexGuard;
 
 use super::verify::Verifier;
+use crate::host::{Disk, File, Instant, Mode};
 use crate::{Error, Result};
 
 /// How much of a segment is handled at a time: whole pages, about 1 MiB.
 pub const CHUNK_BYTES: u64 = 256 * PAYLOAD_BYTES as u64;
 
+const SEGMENTS: &str = "segments";
+const SCRATCH: &str = "scratch";
+
 type Turn = tokio::sync::Mutex<()>;
 
 pub(crate) struct Files {
-    dir: PathBuf,
-    scratch: PathBuf,
+    disk: Arc<dyn Disk>,
     used: AtomicU64,
     /// The final size of all drafts.
     promised: AtomicU64,
     /// The copies that take appends, with their length and last use. A restart closes them all.
     open: Mutex<HashMap<SegmentId, (u64, Instant)>>,
     turns: Mutex<HashMap<SegmentId, Weak<Turn>>>,
-    /// Keeps a second process from the node's whole folder.
-    _root: File,
 }
 
 impl Files {
-    pub fn open(root: &Path) -> Result<Self> {
-        let (dir, scratch) = (root.join("segments"), root.join("scratch"));
-        let root = File::open(root)?;
-        root.try_lock().map_err(|_| Error::Io("another process is using it".into()))?;
-        if scratch.exists() {
-            fs::remove_dir_all(&scratch)?;
-        }
-        fs::create_dir(&scratch)?;
-        fs::create_dir_all(&dir)?;
-        root.sync_all()?;
+    pub fn open(disk: Arc<dyn Disk>) -> Result<Self> {
+        disk.list(SCRATCH)?.iter().try_for_each(|name| disk.remove(&format!("{SCRATCH}/{name}")))?;
+        let used = disk
+            .list(SEGMENTS)?
+            .iter()
+            .map(|name| disk.size(&format!("{SEGMENTS}/{name}")))
+            .sum::<io::Result<u64>>()?;
+        disk.sync_folder("")?;
         // A process that was killed may have renamed a file and not synced that.
-        File::open(&dir)?.sync_all()?;
-        let used = fs::read_dir(&dir)?.map(|entry| Ok(entry?.metadata()?.len())).sum::<io::Result<u64>>()?;
+        disk.sync_folder(SEGMENTS)?;
         let (promised, open, turns) = Default::default();
-        Ok(Self { dir, scratch, used: used.into(), promised, open, turns, _root: root })
+        Ok(Self { disk, used: used.into(), promised, open, turns })
     }
 
     pub fn used_bytes(&self) -> u64 {
@@ -65,8 +60,7 @@ impl Files {
 
     /// The room left under the node's size, or on its file system if that is less.
     pub fn free_bytes(&self, node_bytes: u64) -> Result<u64> {
-        let disk = rustix::fs::statvfs(&self.dir).map_err(io::Error::from)?;
-        Ok(node_bytes.saturating_sub(self.used_bytes()).min(disk.f_bavail.saturating_mul(disk.f_frsize)))
+        Ok(node_bytes.saturating_sub(self.used_bytes()).min(self.disk.free_bytes()?))
     }
 
     fn require_room(&self, bytes: u64, sizes: Sizes, reserve: impl Fn(u64) -> u64) -> Result<()> {
@@ -77,7 +71,7 @@ impl Files {
     }
 
     pub fn list(&self) -> Result<impl Iterator<Item = SegmentId> + use<>> {
-        Ok(fs::read_dir(&self.dir)?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()))
+        Ok(self.disk.list(SEGMENTS)?.into_iter().filter_map(|name| name.parse().ok()))
     }
 
     /// Closes the copies that have had no append for `idle`. Their home just starts another segment.
@@ -94,46 +88,41 @@ impl Files {
             turns.insert(segment, Arc::downgrade(&turn));
             turn
         };
-        Locked { files: self.clone(), segment, path: self.path(segment), _turn: turn.lock_owned().await }
+        Locked { files: self.clone(), segment, path: path(segment), _turn: turn.lock_owned().await }
     }
 
     /// Whether there is a file that is long enough for `len` bytes of the segment.
     pub fn has_room_for(&self, segment: SegmentId, len: u64) -> bool {
-        fs::metadata(self.path(segment)).is_ok_and(|file| file.len() >= page::file_range(0..len).end)
+        self.disk.size(&path(segment)).is_ok_and(|size| size >= page::file_range(0..len).end)
     }
 
-    pub fn path(&self, segment: SegmentId) -> PathBuf {
-        self.dir.join(segment.to_string())
+    pub fn file(&self, segment: SegmentId, mode: Mode) -> io::Result<Box<dyn File>> {
+        self.disk.open(&path(segment), mode)
     }
 
     pub fn read(&self, extent: Extent) -> Result<Bytes> {
         let Extent { segment, offset, .. } = extent;
         let damaged = |cause: &dyn std::fmt::Display| Error::Damaged(format!("segment {segment}: {cause}"));
-        let pages = File::open(self.path(segment)).and_then(|file| read_pages(&file, offset..extent.end()));
+        let pages = self.file(segment, Mode::Read).and_then(|file| file.read(page::file_range(offset..extent.end())));
         let mut pages = pages.map_err(|error| damaged(&error))?;
         page::unpack(segment, offset..extent.end(), &mut pages).map_err(|error| damaged(&error))?;
         Ok(pages.into())
     }
 
     fn sync_dir(&self) -> Result<()> {
-        Ok(File::open(&self.dir)?.sync_all()?)
+        Ok(self.disk.sync_folder(SEGMENTS)?)
     }
 }
 
-/// The pages that hold `range` of a segment, as far as the file has them.
-fn read_pages(mut file: &File, range: std::ops::Range<u64>) -> io::Result<Vec<u8>> {
-    let within = page::file_range(range);
-    let mut pages = Vec::with_capacity((within.end - within.start) as usize);
-    file.seek(SeekFrom::Start(within.start))?;
-    file.take(within.end - within.start).read_to_end(&mut pages)?;
-    Ok(pages)
+fn path(segment: SegmentId) -> String {
+    format!("{SEGMENTS}/{segment}")
 }
 
 /// One segment's file, which nobody else changes meanwhile.
 pub(crate) struct Locked {
     files: Arc<Files>,
     segment: SegmentId,
-    path: PathBuf,
+    path: String,
     _turn: OwnedMutexGuard<()>,
 }
 
@@ -144,10 +133,10 @@ impl Locked {
 
     pub fn create(&mut self, room: u64, sizes: Sizes) -> Result<()> {
         self.files.require_room(page::file_range(0..room).end, sizes, |room| sizes.reserve(room))?;
-        let mut file = File::create_new(&self.path)?;
+        let file = self.files.disk.open(&self.path, Mode::Create)?;
         self.files.used.fetch_add(PAGE_BYTES as u64, Ordering::Relaxed);
-        file.write_all(&page::header(self.segment))?;
-        file.sync_all()?;
+        file.write(0, &page::header(self.segment))?;
+        file.sync()?;
         self.files.sync_dir()?;
         self.files.open.lock().insert(self.segment, (0, Instant::now()));
         Ok(())
@@ -160,10 +149,10 @@ impl Locked {
         }
         let pages = page::pack(self.segment, offset, bytes);
         self.files.require_room(pages.len() as u64, sizes, |room| sizes.reserve(room))?;
-        let file = File::options().write(true).open(&self.path)?;
+        let file = self.files.disk.open(&self.path, Mode::Write)?;
         let start = page::file_range(offset..offset).start;
-        let written = file.write_all_at(&pages, start).and_then(|()| file.sync_data());
-        self.files.used.fetch_add(file.metadata()?.len().saturating_sub(start), Ordering::Relaxed);
+        let written = file.write(start, &pages).and_then(|()| file.sync());
+        self.files.used.fetch_add(file.size()?.saturating_sub(start), Ordering::Relaxed);
         written?;
         self.files.open.lock().insert(self.segment, (offset + page::padded(bytes.len() as u64), Instant::now()));
         Ok(())
@@ -177,19 +166,18 @@ impl Locked {
 
     /// As [`Self::fence`], but it leaves the copy open.
     pub fn measure(&self, limit: u64) -> Result<Option<Measure>> {
-        let file = match File::open(&self.path) {
+        let file = match self.files.disk.open(&self.path, Mode::Read) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             file => file?,
         };
         // A process that was killed may have left its last append in the page cache only.
-        file.sync_data()?;
-        let capacity = page::capacity(file.metadata()?.len());
+        file.sync()?;
+        let capacity = page::capacity(file.size()?);
         let (mut len, mut crc) = (0, Digest::new(CrcAlgorithm::Crc32Iscsi));
-        let mut header = [0; PAGE_BYTES];
-        let mut sound = file.read_exact_at(&mut header, 0).is_ok() && page::check_header(self.segment, &header).is_ok();
+        let mut sound = file.read(0..PAGE_BYTES as u64).is_ok_and(|it| page::check_header(self.segment, &it).is_ok());
         while sound && len < capacity.min(limit) {
             let range = len..(len + CHUNK_BYTES).min(capacity).min(limit);
-            let mut pages = read_pages(&file, range.clone()).unwrap_or_default();
+            let mut pages = file.read(page::file_range(range.clone())).unwrap_or_default();
             sound = page::unpack(self.segment, range, &mut pages).is_ok();
             crc.update(&pages);
             len += pages.len() as u64;
@@ -200,7 +188,7 @@ impl Locked {
     pub fn delete(&mut self) -> Result<()> {
         self.files.open.lock().remove(&self.segment);
         let len = self.len();
-        match fs::remove_file(&self.path) {
+        match self.files.disk.remove(&self.path) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
             _ => {
                 self.forget(len);
@@ -214,13 +202,15 @@ impl Locked {
         let promise = Promise(self.files.clone(), page::file_range(0..len).end);
         self.files.promised.fetch_add(promise.1, Ordering::Relaxed);
         self.files.require_room(0, sizes, reserve)?;
-        let mut file = NamedTempFile::new_in(&self.files.scratch)?;
-        file.write_all(&page::header(self.segment))?;
-        Ok(Draft { target: self, file, _promise: promise, len: 0, crc: Digest::new(CrcAlgorithm::Crc32Iscsi) })
+        let path = format!("{SCRATCH}/{}", self.segment);
+        let (file, crc) = (self.files.disk.open(&path, Mode::Create)?, Digest::new(CrcAlgorithm::Crc32Iscsi));
+        let draft = Draft { target: self, file, path, _promise: promise, len: 0, crc };
+        draft.file.write(0, &page::header(draft.target.segment))?;
+        Ok(draft)
     }
 
     fn len(&self) -> u64 {
-        fs::metadata(&self.path).map_or(0, |metadata| metadata.len())
+        self.files.disk.size(&self.path).unwrap_or(0)
     }
 
     fn forget(&self, len: u64) {
@@ -241,15 +231,23 @@ impl Drop for Promise {
 pub(crate) struct Draft {
     _promise: Promise,
     target: Locked,
-    file: NamedTempFile,
+    file: Box<dyn File>,
+    path: String,
     len: u64,
     crc: Digest,
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = self.target.files.disk.remove(&self.path);
+    }
 }
 
 impl Draft {
     /// Adds whole pages, or the last bytes.
     pub fn push(&mut self, bytes: &[u8]) -> Result<()> {
-        self.file.write_all(&page::pack(self.target.segment, self.len, bytes))?;
+        self.file
+            .write(page::file_range(self.len..self.len).start, &page::pack(self.target.segment, self.len, bytes))?;
         self.crc.update(bytes);
         self.len += bytes.len() as u64;
         Ok(())
@@ -262,16 +260,18 @@ impl Draft {
     /// Syncs the file, and reads it back from the disk before it counts.
     pub fn install(self) -> Result<()> {
         let seal = self.seal();
-        let Self { target, file, .. } = self;
-        file.as_file().sync_all()?;
-        if !Verifier::open(file.path(), target.segment, seal).is_some_and(Verifier::finish) {
+        let Self { target, file, path, .. } = &self;
+        file.sync()?;
+        if !Verifier::open(target.files.disk.open(path, Mode::Direct), target.segment, seal)
+            .is_some_and(Verifier::finish)
+        {
             return Err(Error::Io(format!(
                 "the disk does not give back what was written of segment {}",
                 target.segment
             )));
         }
         let replaced = target.len();
-        file.persist(&target.path).map_err(|error| error.error)?;
+        target.files.disk.rename(path, &target.path)?;
         target.forget(replaced);
         target.files.used.fetch_add(target.len(), Ordering::Relaxed);
         target.files.sync_dir()
@@ -282,14 +282,21 @@ impl Draft {
 mod tests {
     use ebb_core::id::{GroupId, Uid};
 
+    use std::path::Path;
+
     use super::*;
+    use crate::host::Folder;
+
+    fn open(dir: &Path) -> Arc<Files> {
+        Arc::new(Files::open(Arc::new(Folder::occupy(dir).unwrap())).unwrap())
+    }
 
     const SEGMENT: SegmentId = SegmentId { group: GroupId(0), uid: Uid([1; 16]) };
     const PAGE: u64 = PAYLOAD_BYTES as u64;
     const SIZE: Sizes = Sizes { node_bytes: 1 << 20, block_bytes: 1 << 10, segment_bytes: 1 << 10 };
 
     async fn with_one_page(dir: &Path) -> (Arc<Files>, Locked) {
-        let files = Arc::new(Files::open(dir).unwrap());
+        let files = open(dir);
         let mut file = files.lock(SEGMENT).await;
         file.create(5, SIZE).unwrap();
         file.append(0, b"first", SIZE).unwrap();
@@ -302,7 +309,7 @@ mod tests {
         let (_, mut fenced) = with_one_page(dirs[0].path()).await;
         assert_eq!(fenced.fence(u64::MAX).unwrap().unwrap().sound.len, PAGE);
         with_one_page(dirs[1].path()).await;
-        let restarted = Arc::new(Files::open(dirs[1].path()).unwrap()).lock(SEGMENT).await;
+        let restarted = open(dirs[1].path()).lock(SEGMENT).await;
         let (_, mut repeated) = with_one_page(dirs[2].path()).await;
         assert!(repeated.append(0, b"again", SIZE).is_err());
         for mut file in [fenced, restarted, repeated] {
@@ -317,7 +324,7 @@ mod tests {
         let (files, mut file) = with_one_page(dir.path()).await;
         let before = file.files.read(Extent { segment: SEGMENT, offset: 0, len: PAGE }).unwrap();
         file.append(PAGE, b"second", SIZE).unwrap();
-        File::options().write(true).open(&file.path).unwrap().write_all_at(b"x", 2 * PAGE_BYTES as u64).unwrap();
+        files.file(SEGMENT, Mode::Write).unwrap().write(2 * PAGE_BYTES as u64, b"x").unwrap();
         let sound = Seal { len: PAGE, crc: crc_fast::crc32_iscsi(&before) };
         assert_eq!(file.fence(u64::MAX), Ok(Some(Measure { sound, capacity: 2 * PAGE })));
         assert!(matches!(files.read(Extent { segment: SEGMENT, offset: PAGE, len: 6 }), Err(Error::Damaged(_))));

@@ -8,10 +8,10 @@ use ebb_core::extent::Extent;
 use ebb_core::id::SegmentId;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::task::spawn_blocking;
 
 use super::Inspect;
 use super::verify::Verifier;
+use crate::host::{Mode, spawn_blocking};
 use crate::meter::Purpose;
 use crate::steward::Ticket;
 use crate::{Error, Node, Result, now};
@@ -64,8 +64,10 @@ impl Suspects {
 
 /// Whether this node's file holds what `seal` describes.
 pub(super) async fn verify(node: &Arc<Node>, segment: SegmentId, seal: Seal, ticket: Option<Ticket>) -> Result<bool> {
-    let path = node.files.path(segment);
-    let Some(mut verifier) = spawn_blocking(move || Verifier::open(&path, segment, seal)).await? else {
+    let files = node.files.clone();
+    let Some(mut verifier) =
+        spawn_blocking(move || Verifier::open(files.file(segment, Mode::Direct), segment, seal)).await?
+    else {
         return Ok(false);
     };
     loop {

@@ -16,12 +16,12 @@ use ebb_core::id::{NodeId, SegmentId};
 use ebb_core::pool::PoolMap;
 
 use serde::{Deserialize, Serialize};
-use tokio::task::spawn_blocking;
 
 pub(crate) use self::files::Files;
 use self::head::Head;
 use self::inspect::Suspects;
 use crate::blocks::Reading;
+use crate::host::{spawn, spawn_blocking};
 use crate::meter::Purpose;
 use crate::rpc::{Access, Router, calls};
 use crate::steward::Ticket;
@@ -81,9 +81,9 @@ pub(crate) struct Release {
 // Work under a budget takes as long as that says. A call ends anyway when its node stops being awake.
 calls! {
     "segment.create": Create -> (), within 30;
-    "segment.append": Append -> (), within 30;
+    "segment.append": Append -> (), within 30, brief |_| true;
     "segment.fence": Fence -> Option<Measure>, within 300;
-    "segment.read": Read -> (), within 20;
+    "segment.read": Read -> (), within 20, brief |read| read.0.len <= 32 << 10;
     "segment.decode": Decode -> (), within 60;
     "segment.restore": Restore -> Seal, within 86400;
     "segment.pack": Pack -> Seal, within 86400;
@@ -93,7 +93,7 @@ calls! {
 
 pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, node, async |node: Arc<Node>, Create(segment, room)| {
-        let sizes = enrolled(&node)?.sizes;
+        let sizes = staying(&node)?.sizes;
         let mut file = node.files.lock(segment).await;
         spawn_blocking(move || file.create(room, sizes)).await?
     });
@@ -109,7 +109,7 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         spawn_blocking(move || file.fence(u64::MAX)).await?
     });
     let state = (node.clone(), Arc::new(Head::new(&node.registry)), Arc::new(Suspects::default()));
-    tokio::spawn(state.2.clone().follow_up(node.clone()));
+    spawn(state.2.clone().follow_up(node.clone()));
     router.route_raw(
         Access::Pool,
         &state,
@@ -137,7 +137,13 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, node, async |node: Arc<Node>, call: Release| {
         collect::release(&node, call.segment, call.abandoned).await
     });
-    tokio::spawn(collect::sweep_forever(node.clone()));
+    spawn(collect::sweep_forever(node.clone()));
+}
+
+/// The map, for a node that is to be given a file. One that is being retired takes none.
+fn staying(node: &Node) -> Result<Arc<PoolMap>> {
+    let map = enrolled(node)?;
+    if map.is_leaving(node.id) { Err(Error::Moved(format!("{} is being retired", map.name(node.id)))) } else { Ok(map) }
 }
 
 /// The map, which only a node on its own disk has. An empty stand-in must not vouch for what it lacks.

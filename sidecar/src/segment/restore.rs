@@ -10,12 +10,12 @@ use ebb_core::repair::{Share, share_decoding};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use rand::seq::SliceRandom;
-use tokio::task::spawn_blocking;
 
 use super::files::{CHUNK_BYTES, Draft};
 use super::inspect::verify;
-use super::{Decode, Pack, Restore, enrolled};
+use super::{Decode, Pack, Restore, staying};
 use crate::blocks::Reading;
+use crate::host::spawn_blocking;
 use crate::meter::Purpose;
 use crate::steward::Ticket;
 use crate::{Error, Node, Result};
@@ -61,7 +61,7 @@ async fn install(node: &Node, draft: Draft) -> Result<Seal> {
 }
 
 pub(super) async fn restore(node: &Arc<Node>, Restore(location, ticket): Restore) -> Result<Seal> {
-    let sizes = enrolled(node)?.sizes;
+    let sizes = staying(node)?.sizes;
     let seal = location.seal().ok_or_else(|| Error::Invalid("an open segment cannot be copied".into()))?;
     // New parity has no checksum yet. Making it reads, and so verifies, every page of its stripe's data.
     let (segment, is_new) = match &location {
@@ -90,7 +90,7 @@ pub(super) async fn restore(node: &Arc<Node>, Restore(location, ticket): Restore
 }
 
 pub(super) async fn pack(node: &Arc<Node>, Pack { container, contents, ticket }: Pack) -> Result<Seal> {
-    let (sizes, len) = (enrolled(node)?.sizes, contents.iter().map(|extent| extent.len).sum());
+    let (sizes, len) = (staying(node)?.sizes, contents.iter().map(|extent| extent.len).sum());
     let draft = node.files.lock(container).await.draft(len, sizes, Sizes::last_reserve)?;
     let contents = &contents;
     let gather = |chunk: Extent| async move {

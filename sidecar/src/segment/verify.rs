@@ -1,20 +1,18 @@
 //! Reading a whole file against its seal, from the disk itself: the page cache may hide what that holds.
 
-use std::fs::File;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::Path;
+use std::io;
 
 use crc_fast::{CrcAlgorithm, Digest};
 use ebb_core::catalogue::Seal;
 use ebb_core::id::SegmentId;
 use ebb_core::page::{self, PAGE_BYTES};
-use rustix::fs::OFlags;
 
 use super::files::CHUNK_BYTES;
+use crate::host::File;
 
 /// All of this blocks. A file that cannot be read is not sound.
 pub(super) struct Verifier {
-    file: File,
+    file: Box<dyn File>,
     segment: SegmentId,
     seal: Seal,
     done: u64,
@@ -23,25 +21,10 @@ pub(super) struct Verifier {
 
 impl Verifier {
     /// `None` if the file is missing or has the wrong header.
-    pub fn open(path: &Path, segment: SegmentId, seal: Seal) -> Option<Self> {
-        let start = |flags: OFlags| {
-            let file = File::options().read(true).custom_flags(flags.bits() as i32).open(path).ok()?;
-            let verifier = Self { file, segment, seal, done: 0, crc: Digest::new(CrcAlgorithm::Crc32Iscsi) };
-            Some((verifier.read(0..PAGE_BYTES as u64)?, verifier))
-        };
-        // Not every file system reads directly.
-        let (header, verifier) = start(OFlags::DIRECT).or_else(|| start(OFlags::empty()))?;
-        page::check_header(segment, &header).ok().map(|()| verifier)
-    }
-
-    fn read(&self, range: std::ops::Range<u64>) -> Option<Vec<u8>> {
-        let len = (range.end - range.start) as usize;
-        let mut buffer = vec![0; len + PAGE_BYTES];
-        let skip = buffer.as_ptr().align_offset(PAGE_BYTES);
-        self.file.read_exact_at(&mut buffer[skip..skip + len], range.start).ok()?;
-        buffer.truncate(skip + len);
-        buffer.drain(..skip);
-        Some(buffer)
+    pub fn open(file: io::Result<Box<dyn File>>, segment: SegmentId, seal: Seal) -> Option<Self> {
+        let file = file.ok()?;
+        page::check_header(segment, &file.read(0..PAGE_BYTES as u64).ok()?).ok()?;
+        Some(Self { file, segment, seal, done: 0, crc: Digest::new(CrcAlgorithm::Crc32Iscsi) })
     }
 
     /// How much the next step reads.
@@ -52,7 +35,7 @@ impl Verifier {
     /// Reads on, and says whether the file is sound once that is known.
     pub fn step(&mut self) -> Option<bool> {
         let range = self.done..self.done + self.next_bytes();
-        let Some(mut pages) = self.read(page::file_range(range.clone())) else { return Some(false) };
+        let Ok(mut pages) = self.file.read(page::file_range(range.clone())) else { return Some(false) };
         self.done = range.end;
         if page::unpack(self.segment, range, &mut pages).is_err() {
             return Some(false);

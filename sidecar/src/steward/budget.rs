@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::catalogue;
 use ebb_core::id::{GroupId, NodeId};
@@ -11,6 +11,8 @@ use ebb_core::time::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::host::Instant;
+use crate::peers::Peers;
 use crate::rpc::calls;
 use crate::{Error, Node, Result, now};
 
@@ -42,6 +44,14 @@ impl Ticket {
             && !node.peers.call(ticket.steward, &Grant(ticket, bytes)).await?
         {}
         Ok(())
+    }
+
+    /// Charges the first group. It waits for one answer only: the steward itself may need the metadata to move.
+    pub async fn pay_for_metadata(peers: &Peers, bytes: u64) {
+        let group = GroupId::default();
+        if let Some(steward) = catalogue::steward(&peers.map(), group) {
+            let _ = peers.call(steward, &Grant(Self { steward, group, due: Timestamp(0) }, bytes)).await;
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::catalogue::{Location, Segment, Stripe, Versioned};
 use ebb_core::id::{SegmentId, Uid};
@@ -13,6 +13,7 @@ use futures::TryStreamExt;
 
 use super::Group;
 use crate::Result;
+use crate::host::Instant;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);

@@ -16,6 +16,7 @@ use futures::future::join_all;
 use super::census::Pass;
 use super::mark::Marks;
 use super::{Group, Ticket};
+use crate::host::Instant;
 use crate::segment::Pack;
 use crate::{Error, Result, new_uid, now};
 
@@ -79,9 +80,7 @@ impl Group {
                 Ok(true) | Err(Error::Unavailable(_) | Error::Moved(_)) => {}
                 _ => {
                     let sources = merge.into_iter().flat_map(|merge| merge.sources);
-                    self.spurned
-                        .lock()
-                        .extend(sources.map(|it| (it.row.record.id, (std::time::Instant::now(), it.live))));
+                    self.spurned.lock().extend(sources.map(|it| (it.row.record.id, (Instant::now(), it.live))));
                 }
             }
             outcome = match (outcome, result) {

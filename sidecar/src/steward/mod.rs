@@ -30,6 +30,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::budget::Ticket;
 pub(crate) use self::mark::pinned_uploads;
+use crate::host::{Instant, spawn};
 use crate::rpc::{Access, Router};
 use crate::segment::Release;
 use crate::serve::register;
@@ -106,8 +107,7 @@ pub(crate) async fn run(node: Arc<Node>) {
                     engaged: Arc::default(),
                     spurned: Mutex::default(),
                 });
-                let tasks =
-                    [tokio::spawn(revive(group.clone(), Group::tend)), tokio::spawn(revive(group, Group::reclaim))];
+                let tasks = [spawn(revive(group.clone(), Group::tend)), spawn(revive(group, Group::reclaim))];
                 tasks.map(AbortOnDropHandle::new)
             });
         }
@@ -119,7 +119,7 @@ pub(crate) async fn run(node: Arc<Node>) {
 
 /// Starts `work` again if it panics: a node that still answers would never be replaced as the steward.
 async fn revive<F: Future<Output = ()> + Send + 'static>(group: Arc<Group>, work: fn(Arc<Group>) -> F) {
-    while let Err(error) = AbortOnDropHandle::new(tokio::spawn(work(group.clone()))).await {
+    while let Err(error) = AbortOnDropHandle::new(spawn(work(group.clone()))).await {
         group.count::<()>("steward", &Err(error.into()));
         tokio::time::sleep(std::time::Duration::from_secs(5)).await;
     }
@@ -132,7 +132,7 @@ struct Group {
     /// The stripes and segments that a task is at work on. It only keeps tasks out of each other's way.
     engaged: Arc<Mutex<HashSet<Uid>>>,
     /// The stripes whose rewrite has failed or has not paid, with the time and their live bytes then.
-    spurned: Mutex<HashMap<Uid, (std::time::Instant, Vec<u64>)>>,
+    spurned: Mutex<HashMap<Uid, (Instant, Vec<u64>)>>,
 }
 
 struct Engaged(Arc<Mutex<HashSet<Uid>>>, Vec<Uid>);

@@ -3,7 +3,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::catalogue::{self, Chore, Engagement, Segment, Survey, Task, Versioned, prefix};
 use ebb_core::id::Uid;
@@ -16,6 +16,7 @@ use tokio::task::JoinSet;
 
 use super::Group;
 use crate::blocks::Reads;
+use crate::host::{Instant, adopt};
 use crate::{Error, Result, now};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);
@@ -69,8 +70,13 @@ impl Group {
             } else if is_new || Instant::now() >= next_survey || (runner.queue.is_empty() && runner.running.is_empty())
             {
                 let revision = self.node.meta.get(catalogue::route(self.id), prefix(Table::Revision, self.id)).await;
-                let ordered =
-                    (orders.encode.get(&self.id).copied(), orders.upkeep(self.id).scrub, orders.policy, orders.hurried);
+                let ordered = (
+                    orders.encode.get(&self.id).copied(),
+                    orders.upkeep(self.id).scrub,
+                    orders.policy,
+                    orders.hurried,
+                    orders.shifts.get(&self.id).cloned(),
+                );
                 let is_cold = runner.heated.is_some_and(|at| at.elapsed() > HEAT_LIFETIME);
                 let inputs = Some((
                     revision,
@@ -148,10 +154,10 @@ impl Group {
             } else if let Some(engaged) = self.engage(task.subjects()) {
                 let group = self.clone();
                 runner.lanes[lane as usize] += 1;
-                runner.running.spawn(async move {
+                runner.running.spawn(adopt(async move {
                     let result = group.perform(task, due).await;
                     (engaged.1.clone(), due, result)
-                });
+                }));
             }
         }
     }
@@ -175,6 +181,7 @@ impl Group {
             Task::Restage { staged, copies } => ("restage", self.restage(staged, copies, ticket).await),
             Task::Rebuild { stripe, targets } => ("rebuild", self.rebuild(stripe, &targets, ticket).await),
             Task::Encode { data, parity } => ("encode", self.encode(&data, &parity).await),
+            Task::Move { stripe, targets } => ("move", self.relocate(stripe, &targets, ticket).await),
             Task::Scrub(stripe) => ("scrub", self.scrub(stripe.record, ticket).await),
         };
         self.count(name, &result);

@@ -1,7 +1,7 @@
 //! Making stripes, verifying them, and rebuilding their pieces.
 
 use ebb_core::catalogue::{self, Location, Piece, Segment, Staged, Stripe, Versioned, revise, segment_key, stripe_key};
-use ebb_core::id::{NodeId, SegmentId};
+use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::meta::Txn;
 use futures::future::join_all;
 
@@ -87,35 +87,60 @@ impl Group {
         join_all(stripe.pieces.iter().filter_map(inspect)).await.into_iter().collect::<Result<Vec<_>>>()?;
         if let Some((version, stripe)) = self.node.meta.record::<Stripe>(catalogue::route(self.id), key.clone()).await?
         {
-            self.commit(
-                revise(self.id).check(key.clone(), Some(version)).put(key, &Stripe { verified: started, ..stripe }),
-            )
-            .await?;
+            self.change(version, &Stripe { verified: started, ..stripe }).await?;
         }
         Ok(())
     }
 
+    /// What has succeeded is recorded even if another piece has failed.
     pub(super) async fn rebuild(
         &self,
         row: Versioned<Stripe>,
         targets: &[(usize, NodeId)],
         ticket: Option<Ticket>,
     ) -> Result<()> {
-        let Versioned { version, record: old } = row;
-        let key = stripe_key(self.id, old.id);
-        let change =
-            |version, stripe: &Stripe| revise(self.id).check(key.clone(), Some(version)).put(key.clone(), stripe);
-        let mut stripe = old.clone();
+        let (version, stripe) = self.invite(&row, targets).await?;
+        let (stripe, rebuilt) = self.restore(stripe, ticket).await;
+        self.hand_over(version, &row.record, &stripe).await.and(rebuilt)
+    }
+
+    /// All pieces move or none does: in between, two might share a failure domain.
+    pub(super) async fn relocate(
+        &self,
+        row: Versioned<Stripe>,
+        targets: &[(usize, NodeId)],
+        ticket: Option<Ticket>,
+    ) -> Result<()> {
+        let (version, invited) = self.invite(&row, targets).await?;
+        let (moved, made) = self.restore(invited.clone(), ticket).await;
+        self.hand_over(version, &invited, if made.is_ok() { &moved } else { &row.record }).await.and(made)
+    }
+
+    /// Lists `targets` for their pieces, so that they keep the files that they are about to make.
+    async fn invite(&self, row: &Versioned<Stripe>, targets: &[(usize, NodeId)]) -> Result<(Uid, Stripe)> {
+        let mut stripe = row.record.clone();
         stripe.pieces.iter_mut().for_each(|piece| piece.incoming = None);
         targets.iter().for_each(|&(index, node)| stripe.pieces[index].incoming = Some(node));
-        let version = self.commit(change(version, &stripe)).await?;
+        Ok((self.change(row.version, &stripe).await?, stripe))
+    }
 
-        // What succeeded is recorded even if another piece failed.
-        let (stripe, rebuilt) = self.restore(stripe, ticket).await;
-        self.commit(change(version, &stripe)).await?;
-        let moved = old.pieces.iter().zip(&stripe.pieces).filter(|(old, new)| old.holder != new.holder);
-        self.release(moved.filter_map(|(old, _)| Some((old.holder?, old.segment))).collect()).await;
-        rebuilt
+    async fn change(&self, version: Uid, stripe: &Stripe) -> Result<Uid> {
+        let key = stripe_key(self.id, stripe.id);
+        self.commit(revise(self.id).check(key.clone(), Some(version)).put(key, stripe)).await
+    }
+
+    /// Commits `new`, and then has the files deleted that only `old` lists.
+    async fn hand_over(&self, version: Uid, old: &Stripe, new: &Stripe) -> Result<()> {
+        self.change(version, new).await?;
+        let mut left = Vec::new();
+        for (old, new) in old.pieces.iter().zip(&new.pieces) {
+            let nodes = old.holder.into_iter().chain(old.incoming);
+            left.extend(
+                nodes.filter(|&it| ![new.holder, new.incoming].contains(&Some(it))).map(|it| (it, old.segment)),
+            );
+        }
+        self.release(left).await;
+        Ok(())
     }
 
     /// Has each incoming node make its piece, and makes those that did its holder.

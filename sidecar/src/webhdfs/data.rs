@@ -6,12 +6,12 @@ use ebb_core::records::{Bookmark, Placer, Settings};
 use futures::StreamExt;
 use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode, header};
-use hyper::body::Incoming;
 use s3s::Body;
 use serde_json::json;
 
 use super::status::Found;
 use super::{Call, Fault, Path, Result, reply};
+use crate::host::Instant;
 use crate::objects::Writer;
 use crate::s3::BODY_TIMEOUT;
 
@@ -61,7 +61,7 @@ impl Call {
         &self,
         path: &Path,
         redirect: Option<Response<Body>>,
-        body: Incoming,
+        body: Body,
     ) -> Result<Response<Body>> {
         let flags = self.text("createflag").unwrap_or_default().to_lowercase();
         if flags.contains("append") {
@@ -81,14 +81,14 @@ impl Call {
         if let Some(redirect) = redirect {
             return Ok(redirect);
         }
-        let (mut body, mut writer, mut heard) = (Body::from(body), self.writer(path), std::time::Instant::now());
+        let (mut body, mut writer, mut heard) = (body, self.writer(path), Instant::now());
         loop {
             match tokio::time::timeout(std::time::Duration::from_secs(1), body.next()).await {
                 Ok(Some(bytes)) => {
                     writer
                         .push(bytes.map_err(|error| Fault::failed(format!("the body is cut short: {error}")))?)
                         .await?;
-                    heard = std::time::Instant::now();
+                    heard = Instant::now();
                 }
                 Ok(None) => break,
                 // A Hadoop task holds its output open while it computes.

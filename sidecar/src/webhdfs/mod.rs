@@ -10,7 +10,6 @@ use std::collections::HashMap;
 
 use ebb_core::object::{Bucket, KeyPair, Need, Scope};
 use http::{Request, Response, StatusCode, header};
-use hyper::body::Incoming;
 use ring::hmac;
 use s3s::Body;
 use serde_json::{Value, json};
@@ -39,7 +38,7 @@ pub(crate) fn is_for<B>(request: &Request<B>) -> bool {
     is_under && query.any(|(name, _)| name.eq_ignore_ascii_case("op"))
 }
 
-pub(crate) async fn answer(objects: &Objects, gate: &Gate, request: Request<Incoming>, is_tls: bool) -> Response<Body> {
+pub(crate) async fn answer(objects: &Objects, gate: &Gate, request: Request<Body>, is_tls: bool) -> Response<Body> {
     let is_java = request.headers().get(header::USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Java/"));
     let mut response = serve(objects, gate, request, is_tls).await.unwrap_or_else(Fault::into_response);
     // The shaded client of Hadoop 3.5.0, which Spark has, lacks the class that parses this header. No client needs it.
@@ -137,7 +136,7 @@ fn reply(status: StatusCode, body: Body) -> Response<Body> {
     response.body(body).expect("the header is valid")
 }
 
-async fn serve(objects: &Objects, gate: &Gate, request: Request<Incoming>, is_tls: bool) -> Result<Response<Body>> {
+async fn serve(objects: &Objects, gate: &Gate, request: Request<Body>, is_tls: bool) -> Result<Response<Body>> {
     if !objects.node().door.front().webhdfs {
         return Err(Fault::denied("WebHDFS is off: set spec.webhdfs.enabled in the StoragePool"));
     }

@@ -1,5 +1,6 @@
 //! `decide`, round after round, against nodes that answer as told.
 
+mod resize;
 mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -18,7 +18,7 @@ use super::run::{Attempt, Ending};
 use crate::job::calls::Brief;
 use crate::rpc::Client;
 use crate::serve::termination;
-use crate::tls::Credentials;
+use crate::tls::Keyring;
 use crate::{Error, Result};
 
 const IDLE_PAUSE: Duration = Duration::from_millis(250);
@@ -65,7 +65,7 @@ async fn serve_until_stopped(config: FeedConfig) -> Result<()> {
 }
 
 async fn serve(FeedConfig { dir, tls_dir, assignment }: &FeedConfig) -> Result<()> {
-    let client = Client::new(&Credentials::read(tls_dir)?)?;
+    let client = Client(Keyring::watch(tls_dir)?);
     let &(beside, _) = assignment.nodes.first().ok_or_else(|| Error::Invalid("the assignment has no nodes".into()))?;
     let nodes = Nodes::new(assignment.nodes.iter().map(|(node, address)| client.peer(address, *node)).collect());
 

@@ -1,0 +1,53 @@
+use super::*;
+
+fn roles(pool: &Rounds, group: u32) -> (usize, usize) {
+    let members = || pool.map.members.iter().filter(|it| it.holds_role() && it.role.group() == Some(GroupId(group)));
+    let fundamental = members().filter(|member| member.role.is_fundamental()).count();
+    (fundamental, members().count() - fundamental)
+}
+
+fn resize(pool: &mut Rounds, fundamental: usize) -> Decision {
+    (pool.spec.fundamental, pool.spec.extended) = (fundamental, pool.spec.redundancy.extended_for(fundamental));
+    pool.run(30)
+}
+
+#[test]
+fn groups_are_made_joined_and_merged_as_the_pool_changes_size() {
+    let mut pool = Rounds::new(spec(4, 2, 4, 1));
+    for (fundamental, groups) in [
+        (5, [(5, 4), (0, 0)]),
+        (9, [(5, 4), (4, 2)]),
+        (8, [(4, 2), (4, 2)]),
+        (7, [(7, 4), (0, 0)]),
+        (4, [(4, 2), (0, 0)]),
+    ] {
+        let health = resize(&mut pool, fundamental).health;
+        assert_eq!([roles(&pool, 0), roles(&pool, 1)], groups, "at {fundamental}");
+        assert!(health.balanced.holds && health.protected.holds && pool.awake().len() == fundamental, "{health:?}");
+    }
+    assert_eq!((pool.map.groups().len(), pool.map.host(GroupId(1))), (2, GroupId(0)));
+}
+
+#[test]
+fn a_node_is_retired_only_after_a_spare_has_its_role_and_no_catalogue_names_it() {
+    let mut pool = Rounds::encoded(0);
+    pool.spec.asks.retire = vec!["lake-1".into()];
+    pool.dead.insert(6);
+    assert_eq!((pool.run(100).health.balanced.reason, pool.awake()), ("WaitingForSpare", vec![0, 1, 2, 3]));
+    pool.dead.clear();
+    let health = pool.run(100).health;
+    assert_eq!((health.balanced.reason, health.protected.holds, pool.awake()), ("Emptying", true, vec![0, 1, 2, 3, 6]));
+    pool.hold_stripes([0, 6, 2, 3]);
+    pool.summary.awaited.insert(NodeId(1));
+    assert!(!pool.run(100).health.balanced.holds);
+    pool.summary.awaited.clear();
+    assert!(pool.run(10).health.balanced.holds && !pool.map.members[1].should_run());
+}
+
+#[test]
+fn a_new_node_is_given_its_share_and_no_more() {
+    let mut pool = Rounds::encoded(0);
+    (pool.summary.spreads[0].count, pool.summary.spreads[0].bytes) = (100, 4000);
+    let shift = resize(&mut pool, 5).orders.shifts.remove(&GroupId(0)).unwrap();
+    assert_eq!((shift.keep, shift.moves), (80, [(NodeId(3), NodeId(6))].into()));
+}

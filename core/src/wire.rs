@@ -1,0 +1,43 @@
+//! The start of a message between components: a version byte, and the lengths of its head and its body.
+
+use crate::format::FormatError;
+
+const VERSION: u8 = 1;
+const NAME: &str = "message";
+pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Prefix {
+    /// Chosen by the caller, and repeated in the reply. Many calls may share a connection.
+    pub call: u32,
+    pub head: u32,
+    pub body: u32,
+}
+
+impl Prefix {
+    pub const BYTES: usize = 13;
+
+    pub fn write(self, bytes: &mut Vec<u8>) {
+        bytes.push(VERSION);
+        [self.call, self.head, self.body].iter().for_each(|number| bytes.extend(number.to_be_bytes()));
+    }
+
+    pub fn read([version, numbers @ ..]: [u8; Self::BYTES]) -> Result<Self, FormatError> {
+        if version != VERSION {
+            return Err(FormatError::Version { name: NAME, found: version.into(), known: VERSION.into() });
+        }
+        let [call, head, body] = std::array::from_fn(|index| u32::from_be_bytes(numbers.as_chunks().0[index]));
+        match u64::from(head) + u64::from(body) {
+            len if len <= MAX_MESSAGE_BYTES as u64 => Ok(Self { call, head, body }),
+            len => Err(FormatError::Malformed {
+                name: NAME,
+                cause: format!("it has {len} bytes, and the limit is {MAX_MESSAGE_BYTES}"),
+            }),
+        }
+    }
+
+    /// What follows the prefix.
+    pub fn rest(self) -> usize {
+        self.head as usize + self.body as usize
+    }
+}

@@ -1,0 +1,145 @@
+//! A node's volume. All of this blocks, and nothing outlives a power cut until it has been synced.
+
+use std::num::NonZero;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use ebb_core::page::PAGE_BYTES;
+use rustix::fs::{Advice, OFlags, fadvise};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Read,
+    /// Whole pages from the disk itself, where the file system can: the page cache may hide what that holds.
+    Direct,
+    Write,
+    /// Fails if the file exists.
+    Create,
+}
+
+/// Paths are relative to the volume, whose own is empty.
+pub trait Disk: Send + Sync {
+    fn open(&self, path: &str, mode: Mode) -> io::Result<Box<dyn File>>;
+    fn size(&self, path: &str) -> io::Result<u64>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, path: &str) -> io::Result<()>;
+    /// The names in a folder, which is made if there is none.
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    fn free_bytes(&self) -> io::Result<u64>;
+}
+
+pub trait File: Send + Sync {
+    fn size(&self) -> io::Result<u64>;
+    fn resize(&self, size: u64) -> io::Result<()>;
+    /// As much of `range` as the file has.
+    fn read(&self, range: Range<u64>) -> io::Result<Vec<u8>>;
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// Says that `range` will be read soon.
+    fn request(&self, _range: Range<u64>) {}
+}
+
+pub(crate) struct Folder {
+    path: PathBuf,
+    /// Its lock keeps a second process out.
+    root: fs::File,
+}
+
+impl Folder {
+    pub fn occupy(path: &Path) -> io::Result<Self> {
+        let root = fs::File::open(path)?;
+        root.try_lock().map_err(|_| io::Error::other("another process is using it"))?;
+        Ok(Self { path: path.into(), root })
+    }
+}
+
+impl Disk for Folder {
+    fn open(&self, path: &str, mode: Mode) -> io::Result<Box<dyn File>> {
+        let (path, mut options) = (self.path.join(path), fs::File::options());
+        options.read(true).write(matches!(mode, Mode::Write | Mode::Create)).create_new(mode == Mode::Create);
+        if mode == Mode::Direct
+            && let Ok(file) = options.clone().custom_flags(OFlags::DIRECT.bits() as i32).open(&path)
+            && let direct = (Real { file, alignment: PAGE_BYTES })
+            && direct.read(0..PAGE_BYTES as u64).is_ok()
+        {
+            return Ok(Box::new(direct));
+        }
+        Ok(Box::new(Real { file: options.open(path)?, alignment: 1 }))
+    }
+
+    fn size(&self, path: &str) -> io::Result<u64> {
+        Ok(fs::metadata(self.path.join(path))?.len())
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path.join(from), self.path.join(to))
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(path))
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        let path = self.path.join(folder);
+        if !path.exists() {
+            fs::create_dir(&path)?;
+        }
+        fs::read_dir(path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        fs::File::open(self.path.join(folder))?.sync_all()
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        let disk = rustix::fs::fstatvfs(&self.root)?;
+        Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
+    }
+}
+
+struct Real {
+    file: fs::File,
+    /// Of the memory that is read into.
+    alignment: usize,
+}
+
+impl File for Real {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.file.set_len(size)
+    }
+
+    fn read(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let len = (range.end - range.start) as usize;
+        let mut bytes = Vec::<u8>::with_capacity(len + self.alignment - 1);
+        let (skip, mut done) = (bytes.as_ptr().align_offset(self.alignment), 0);
+        bytes.resize(skip + len, 0);
+        while done < len {
+            match self.file.read_at(&mut bytes[skip + done..], range.start + done as u64)? {
+                0 => break,
+                read => done += read,
+            }
+        }
+        bytes.truncate(skip + done);
+        bytes.drain(..skip);
+        Ok(bytes)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn request(&self, range: Range<u64>) {
+        let _ = fadvise(&self.file, range.start, NonZero::new(range.end - range.start), Advice::WillNeed);
+    }
+}

@@ -1,0 +1,107 @@
+//! Bounding what `s3s` holds of request bodies: it reads XML, and each `aws-chunked` chunk, whole.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ebb_core::object::{ChunkError, Rechunker};
+use futures::{StreamExt, stream};
+use http::{Method, Request};
+use parking_lot::Mutex;
+use s3s::dto::StreamingBlob;
+use s3s::{Body, S3Error, s3_error};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::{BODY_TIMEOUT, MAX_XML_BYTES};
+
+/// Of all requests together.
+const HELD_BYTES: usize = 64 << 20;
+/// What any request may hold, however busy the node is.
+const FREE_BYTES: u64 = 64 << 10;
+
+pub(super) struct Intake(Arc<Semaphore>);
+
+/// What one request holds, until this is dropped.
+#[derive(Default)]
+pub(super) struct Account {
+    permit: Option<OwnedSemaphorePermit>,
+    /// Why its body was cut off. `s3s` would call any such cause an internal error.
+    pub refusal: Option<S3Error>,
+}
+
+impl Default for Intake {
+    fn default() -> Self {
+        Self(Semaphore::new(HELD_BYTES).into())
+    }
+}
+
+impl Intake {
+    pub fn watch(&self, request: Request<Body>) -> (Request<Body>, Arc<Mutex<Account>>) {
+        let account = Arc::<Mutex<Account>>::default();
+        let hash = request.headers().get("x-amz-content-sha256");
+        let is_chunked = hash.is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-"));
+        let query = request.uri().query().unwrap_or_default();
+        let is_whole = ["tagging", "ebb-"]
+            .iter()
+            .any(|start| url::form_urlencoded::parse(query.as_bytes()).any(|(name, _)| name.starts_with(start)));
+        let is_whole = is_whole || request.method() == Method::POST;
+        if !is_chunked && !is_whole {
+            return (request, account);
+        }
+        let (budget, rechunker) = (self.0.clone(), is_chunked.then(Rechunker::default));
+        let watch = |body| {
+            let (ready, account) = (VecDeque::new(), account.clone());
+            let flow = Flow { body, rechunker, received: is_whole.then_some(0), ready, budget, account };
+            // The body must be `Sync`, though only one task polls it.
+            let bytes = Mutex::new(stream::try_unfold(flow, Flow::next).boxed());
+            StreamingBlob::wrap(stream::poll_fn(move |context| bytes.lock().poll_next_unpin(context))).into()
+        };
+        (request.map(watch), account)
+    }
+}
+
+struct Flow {
+    body: Body,
+    rechunker: Option<Rechunker>,
+    /// Counted if the body is read whole.
+    received: Option<u64>,
+    ready: VecDeque<Bytes>,
+    budget: Arc<Semaphore>,
+    account: Arc<Mutex<Account>>,
+}
+
+impl Flow {
+    async fn next(mut self) -> std::io::Result<Option<(Bytes, Self)>> {
+        while self.ready.is_empty() {
+            let taken = match tokio::time::timeout(BODY_TIMEOUT, self.body.next()).await {
+                Ok(None) => return Ok(None),
+                Ok(Some(bytes)) => self.take(bytes.map_err(std::io::Error::other)?),
+                Err(_) => Err(s3_error!(RequestTimeout, "no byte came for {}s", BODY_TIMEOUT.as_secs())),
+            };
+            if let Err(refusal) = taken {
+                self.account.lock().refusal = Some(refusal);
+                return Err(std::io::Error::other("the body is refused"));
+            }
+        }
+        Ok(self.ready.pop_front().map(|bytes| (bytes, self)))
+    }
+
+    fn take(&mut self, bytes: Bytes) -> Result<(), S3Error> {
+        self.received = self.received.map(|received| received + bytes.len() as u64);
+        if self.received > Some(MAX_XML_BYTES as u64) {
+            return Err(s3_error!(MaxMessageLengthExceeded, "this request's body may have {MAX_XML_BYTES} bytes"));
+        }
+        match self.rechunker.as_mut().map(|rechunker| rechunker.push(bytes.clone(), &mut self.ready)) {
+            None => self.ready.push_back(bytes),
+            Some(Err(error @ ChunkError::TooLarge)) => return Err(s3_error!(EntityTooLarge, "{error}")),
+            Some(Err(error)) => return Err(s3_error!(IncompleteBody, "{error}")),
+            Some(Ok(())) => {}
+        }
+        let held = self.received.or(self.rechunker.as_ref().map(Rechunker::held)).unwrap_or(0);
+        let mut account = self.account.lock();
+        account.permit = None;
+        let permit = self.budget.clone().try_acquire_many_owned(held.saturating_sub(FREE_BYTES) as u32);
+        account.permit = Some(permit.map_err(|_| s3_error!(SlowDown, "this node holds too many bodies at once"))?);
+        Ok(())
+    }
+}

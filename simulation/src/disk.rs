@@ -1,0 +1,214 @@
+//! A volume that keeps, through a power cut, what was synced and any sectors and names of the rest.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+
+use ebb_sidecar::host::{Disk, File, Mode};
+use parking_lot::{Mutex, MutexGuard};
+use rand::seq::IteratorRandom;
+
+use crate::life::Life;
+use crate::world::note;
+
+const SECTOR: usize = 512;
+
+#[derive(Default)]
+struct Inode {
+    cached: Vec<u8>,
+    synced: Vec<u8>,
+    dirty: Vec<Range<usize>>,
+}
+
+impl Inode {
+    fn write_back(&mut self, len: usize, mut survives: impl FnMut() -> bool) {
+        self.synced.resize(len, 0);
+        for range in std::mem::take(&mut self.dirty) {
+            let end = range.end.min(len).min(self.cached.len());
+            for start in (range.start / SECTOR * SECTOR..end).step_by(SECTOR).filter(|_| survives()) {
+                let sector = start..end.min(start + SECTOR);
+                self.synced[sector.clone()].copy_from_slice(&self.cached[sector]);
+            }
+        }
+    }
+
+    fn cut_power(&mut self) {
+        let share = [0.0, 0.5, 0.95, 1.0][rand::random_range(0..4)];
+        if !self.dirty.is_empty() && share < 1.0 {
+            note(if share == 0.0 { "lost write" } else { "torn write" });
+        }
+        let len = if rand::random_bool(share) { self.cached.len() } else { self.synced.len() };
+        self.write_back(len, || rand::random_bool(share));
+        self.cached.clone_from(&self.synced);
+    }
+}
+
+type Names = BTreeMap<String, Arc<Mutex<Inode>>>;
+
+#[derive(Default)]
+pub struct Volume {
+    names: Names,
+    synced: Names,
+    /// No file can grow. It says so beforehand only if this is `Some(true)`.
+    pub full: Option<bool>,
+    /// The power is cut at this many changes from now.
+    pub fuse: Option<u32>,
+}
+
+fn is_in(folder: &str, path: &str) -> bool {
+    path.rsplit_once('/').unwrap_or_default().0 == folder
+}
+
+impl Volume {
+    pub fn cut_power(&mut self) {
+        for name in BTreeSet::from_iter(self.names.keys().chain(self.synced.keys()).cloned()) {
+            if rand::random() {
+                self.sync_name(name);
+            }
+        }
+        (self.names, self.fuse) = (self.synced.clone(), None);
+        self.names.values().for_each(|inode| inode.lock().cut_power());
+    }
+
+    fn sync_name(&mut self, name: String) {
+        match self.names.get(&name) {
+            Some(inode) => self.synced.insert(name, inode.clone()),
+            None => self.synced.remove(&name),
+        };
+    }
+
+    fn segments(&self) -> impl Iterator<Item = &Arc<Mutex<Inode>>> {
+        self.names.iter().filter(|(name, _)| is_in("segments", name)).map(|(_, inode)| inode)
+    }
+
+    pub fn segment_bytes(&self) -> usize {
+        self.segments().map(|inode| inode.lock().cached.len()).sum()
+    }
+
+    /// Flips a bit in each of a few segments.
+    pub fn rot(&self) {
+        for inode in self.segments().sample(&mut rand::rng(), 4) {
+            let inode = &mut *inode.lock();
+            if let Some(at) = (0..inode.synced.len().min(inode.cached.len())).choose(&mut rand::rng()) {
+                inode.cached[at] ^= 1;
+                inode.synced[at] ^= 1;
+            }
+        }
+    }
+}
+
+/// A volume as one process sees it.
+#[derive(Clone)]
+pub struct Mount(pub Arc<Mutex<Volume>>, pub Arc<Life>);
+
+impl Mount {
+    fn volume(&self) -> io::Result<MutexGuard<'_, Volume>> {
+        if self.1.ended.is_cancelled() { Err(io::Error::other("the process has ended")) } else { Ok(self.0.lock()) }
+    }
+
+    fn change(&self) -> io::Result<MutexGuard<'_, Volume>> {
+        let mut volume = self.volume()?;
+        if volume.fuse == Some(0) {
+            tracing::info!("the power is cut in the middle of a change");
+            volume.cut_power();
+            self.1.ended.cancel();
+        }
+        volume.fuse = volume.fuse.map(|left| left - 1);
+        drop(volume);
+        self.volume()
+    }
+}
+
+impl Disk for Mount {
+    fn open(&self, path: &str, mode: Mode) -> io::Result<Box<dyn File>> {
+        if mode == Mode::Create {
+            let mut volume = self.change()?;
+            if volume.names.contains_key(path) {
+                return Err(ErrorKind::AlreadyExists.into());
+            }
+            volume.names.insert(path.into(), Arc::default());
+        }
+        Ok(Box::new(Open(self.clone(), self.volume()?.names.get(path).ok_or(ErrorKind::NotFound)?.clone())))
+    }
+
+    fn size(&self, path: &str) -> io::Result<u64> {
+        self.open(path, Mode::Read)?.size()
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut volume = self.change()?;
+        let inode = volume.names.remove(from).ok_or(ErrorKind::NotFound)?;
+        volume.names.insert(to.into(), inode);
+        Ok(())
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        Ok(self.change()?.names.remove(path).map(drop).ok_or(ErrorKind::NotFound)?)
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        Ok(self.volume()?.names.keys().filter(|it| is_in(folder, it)).map(|it| it[folder.len() + 1..].into()).collect())
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        let mut volume = self.change()?;
+        let names =
+            Vec::from_iter(volume.names.keys().chain(volume.synced.keys()).filter(|it| is_in(folder, it)).cloned());
+        names.into_iter().for_each(|name| volume.sync_name(name));
+        Ok(())
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        Ok(if self.volume()?.full == Some(true) { 0 } else { u64::MAX })
+    }
+}
+
+struct Open(Mount, Arc<Mutex<Inode>>);
+
+fn no_room() -> io::Error {
+    note("refused write");
+    ErrorKind::StorageFull.into()
+}
+
+impl File for Open {
+    fn size(&self) -> io::Result<u64> {
+        self.0.volume().map(|_| self.1.lock().cached.len() as u64)
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        let (volume, mut inode) = (self.0.change()?, self.1.lock());
+        let (old, new) = (inode.cached.len(), size as usize);
+        if volume.full.is_some() && new > old {
+            return Err(no_room());
+        }
+        let zeroed = old..new.min(inode.synced.len());
+        inode.dirty.push(zeroed);
+        inode.cached.resize(new, 0);
+        Ok(())
+    }
+
+    fn read(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let size = self.size()?;
+        Ok(self.1.lock().cached[range.start.min(size) as usize..range.end.min(size) as usize].to_vec())
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (volume, mut inode) = (self.0.change()?, self.1.lock());
+        let fails = volume.full.is_some() && offset as usize + bytes.len() > inode.cached.len();
+        let bytes = if fails { &bytes[..rand::random_range(0..bytes.len())] } else { bytes };
+        let range = offset as usize..offset as usize + bytes.len();
+        let len = inode.cached.len().max(range.end);
+        inode.cached.resize(len, 0);
+        inode.cached[range.clone()].copy_from_slice(bytes);
+        inode.dirty.push(range);
+        if fails { Err(no_room()) } else { Ok(()) }
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let (_volume, mut inode) = (self.0.change()?, self.1.lock());
+        let len = inode.cached.len();
+        inode.write_back(len, || true);
+        Ok(())
+    }
+}

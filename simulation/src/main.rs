@@ -1,0 +1,107 @@
+//! Whole pools on one thread: the production nodes and decisions, on simulated disks, links and clocks.
+//!
+//! Each seed runs in a process of its own, and always in the same way. See docs/testing.md.
+
+mod clients;
+mod disk;
+mod entropy;
+mod faults;
+mod history;
+mod job;
+mod life;
+mod network;
+mod operator;
+mod run;
+mod world;
+
+use std::collections::BTreeMap;
+use std::process::{Command, ExitCode};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use clap::Parser;
+use parking_lot::Mutex;
+
+/// How often each thing happened in a run.
+type Tally = BTreeMap<String, u64>;
+
+/// A digest of every message of a run.
+const TRACE: &str = "trace";
+/// So many runs must between them have met everything in [`EXPECTED`], or they prove little.
+const ENOUGH_RUNS: u64 = 100;
+const EXPECTED: [&str; 10] = [
+    "restage",
+    "encode",
+    "rebuild",
+    "move",
+    "scrub",
+    "compact",
+    "torn write",
+    "lost write",
+    "refused write",
+    "lost run",
+];
+/// One seed in this many is run twice.
+const REPLAYED: u64 = 25;
+
+#[derive(Parser)]
+struct Arguments {
+    /// Run this one seed. With EBB_LOG=info or debug, it tells what happens
+    #[arg(long, conflicts_with_all = ["first", "count"])]
+    seed: Option<u64>,
+    #[arg(long, default_value_t = 0)]
+    first: u64,
+    #[arg(long, default_value_t = 200)]
+    count: u64,
+}
+
+fn main() -> ExitCode {
+    let Arguments { seed, first, count } = Arguments::parse();
+    let Some(seed) = seed else { return many(first, count) };
+    // A task that panics is a failure, though its node would go on.
+    std::panic::set_hook(Box::new(|panic| {
+        eprintln!("{panic}");
+        std::process::exit(1)
+    }));
+    entropy::seed(seed);
+    // A new thread has drawn no random number yet.
+    std::thread::Builder::new().stack_size(64 << 20).spawn(run::run).unwrap().join().unwrap()
+}
+
+fn one(seed: u64) -> Result<Tally, String> {
+    let output = Command::new(std::env::current_exe().unwrap()).arg(format!("--seed={seed}")).output().unwrap();
+    let tally = serde_json::from_slice(&output.stdout).ok().filter(|_| output.status.success());
+    tally.ok_or_else(|| format!("{}: {}", output.status, String::from_utf8_lossy(&output.stderr).trim()))
+}
+
+fn many(first: u64, count: u64) -> ExitCode {
+    let (next, failed, totals) = (AtomicU64::new(first), AtomicU64::new(0), Mutex::new(Tally::new()));
+    let work = || {
+        for seed in
+            std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|&seed| seed < first + count)
+        {
+            let is_repeatable = |tally: &Tally| !seed.is_multiple_of(REPLAYED) || one(seed).as_ref() == Ok(tally);
+            match one(seed).and_then(|tally| Some(tally).filter(is_repeatable).ok_or("a second run differs".into())) {
+                Ok(tally) => tally
+                    .into_iter()
+                    .filter(|(name, _)| name != TRACE)
+                    .for_each(|(name, count)| *totals.lock().entry(name).or_default() += count),
+                Err(cause) => {
+                    failed.fetch_add(1, Ordering::Relaxed);
+                    eprintln!("seed {seed} fails with {cause}");
+                }
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| drop(scope.spawn(work)))
+    });
+
+    let (failed, totals) = (failed.into_inner(), totals.into_inner());
+    totals.iter().for_each(|(name, count)| println!("{count:>10}  {name}"));
+    println!("{failed} of {count} simulated runs failed");
+    let unmet = Vec::from_iter(EXPECTED.iter().filter(|name| count >= ENOUGH_RUNS && !totals.contains_key(**name)));
+    if !unmet.is_empty() {
+        eprintln!("no run met {unmet:?}");
+    }
+    if failed == 0 && unmet.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

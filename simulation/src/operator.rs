@@ -1,0 +1,74 @@
+//! The operator's round, around the production decision.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ebb_core::pool::{Member, Memory, Report, Sighting, Usage, decide};
+use ebb_sidecar::control::{Order, Poll, publish};
+use ebb_sidecar::rpc::Client;
+use ebb_sidecar::tls::Identity;
+use futures::future::join_all;
+use tokio::time::{sleep, timeout};
+
+use crate::life::Life;
+use crate::network::client;
+use crate::world::World;
+
+const BEAT: Duration = Duration::from_millis(500);
+
+pub fn stop(world: &World) {
+    world.operator.lock().take().inspect(|life| life.ended.cancel());
+    world.decision.lock().take();
+}
+
+/// Starts one that remembers nothing.
+pub fn start(world: &Arc<World>) {
+    stop(world);
+    let life = world.operator.lock().insert(Life::new(tracing::info_span!("operator"), world.clock.clone())).clone();
+    let (world, client) = (world.clone(), client(world, Identity::Operator, &life));
+    drop(life.run(async move {
+        let mut memory = Memory::default();
+        loop {
+            round(&world, &client, &mut memory).await;
+            sleep(BEAT).await;
+        }
+    }));
+}
+
+async fn sight(world: &World, client: &Client, member: &Member) -> Sighting {
+    let poll = async { timeout(BEAT, client.peer(&member.name, member.id).call(&Poll)).await.ok()?.ok() };
+    let report = if member.should_run() { poll.await } else { None };
+    Sighting {
+        address: member.name.clone(),
+        domain: Some(member.name.clone()),
+        gone: world.machines.lock().get(&member.id).is_some_and(|machine| machine.gone),
+        report: report.map(|it| Report {
+            usage: Usage { uptime: it.usage.uptime, ..Usage::default() },
+            cores: 1,
+            ..it
+        }),
+        ..Sighting::default()
+    }
+}
+
+async fn round(world: &World, client: &Client, memory: &mut Memory) {
+    let (spec, map) = (world.spec.lock().clone(), world.map.lock().clone());
+    let sightings =
+        join_all(map.members.iter().map(async |member| (member.id, sight(world, client, member).await))).await;
+    let sightings = BTreeMap::from_iter(sightings);
+    let decision = decide(&spec, &map, &sightings, memory, ebb_sidecar::now());
+    decision.events.iter().for_each(|event| tracing::info!(epoch = %decision.map.epoch, "{}", event.message));
+    (*world.map.lock(), *world.decision.lock()) = (decision.map.clone(), Some(decision.clone()));
+
+    let instruct = async |member: &Member| {
+        let (report, peer) = (sightings.get(&member.id)?.report.as_ref()?, client.peer(&member.name, member.id));
+        if report.epoch < decision.map.epoch {
+            publish(&peer, &decision.map).await.ok()?;
+        }
+        peer.call(&Order(decision.orders.clone())).await.ok()
+    };
+    if !decision.map.shards.is_empty() {
+        let _ = timeout(BEAT * 2, join_all(decision.map.members.iter().map(instruct))).await;
+    }
+}
