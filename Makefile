@@ -1,19 +1,21 @@
 # Programs and build products live here, outside the checkout.
 CACHE ?= $(HOME)/.cache/ebb
 IMAGE ?= ebb:0.1.0
+FUZZ_SECONDS ?= 600
 
 export EBB_CACHE := $(CACHE)
 export CARGO_TARGET_DIR := $(CACHE)/target
 export EBB_BINARY := $(CARGO_TARGET_DIR)/release/ebb
 export PATH := $(CACHE)/bin:$(PATH)
 
+TEST := cargo test --locked --workspace
 E2E := cargo test --locked --workspace --test
 PYTHON := $(CACHE)/python/bin
 DIST := $(CACHE)/dist
-SCRIPTS := .ci/run e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
+SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
 
 .PHONY: test lint unit embedded kubernetes kubernetes-existing bench-memory bench-repair bench-jobs static image crds
-.PHONY: spark from-git dist dashboards metrics
+.PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
 test: dist
 	e2e/cluster/install linters aws bmcs prometheus tools cluster
@@ -30,7 +32,7 @@ lint:
 	$(PYTHON)/ruff check --no-cache .
 	$(PYTHON)/mypy --strict --cache-dir $(CACHE)/mypy charts/dashboards.py
 	$(PYTHON)/python charts/dashboards.py --check
-	test -z "$$(gofmt -l e2e/cluster/coredns)"
+	test -z "$$(gofmt -l e2e)"
 	e2e/cluster/install vet
 
 unit:
@@ -43,6 +45,38 @@ embedded: dist
 kubernetes: dist
 	e2e/cluster/install cluster bmcs prometheus tools
 	e2e/cluster/cluster run $(E2E) kubernetes -- --test-threads 1
+
+operations: dist
+	e2e/cluster/install cluster
+	$(E2E) operations --no-run
+	e2e/cluster/cluster run e2e/cluster/cluster exec $(E2E) operations -- --test-threads 1 --nocapture
+
+history: static
+	e2e/cluster/install history
+	$(E2E) history --no-run
+	unshare --net --map-root-user $(E2E) history -- --nocapture
+
+# Naming ebb too gives the libraries the features that they have there, so they are built once.
+simulator:
+	cargo build --locked --release --package ebb --package ebb-simulation --bin simulate
+
+simulation: simulator
+	$(CARGO_TARGET_DIR)/release/simulate --count 300
+
+soak: simulator
+	$(CARGO_TARGET_DIR)/release/simulate --count 10000
+
+fuzz:
+	e2e/cluster/install fuzzer
+	fuzz/run $(FUZZ_SECONDS)
+
+# PROMISES may name some, by number.
+safeguards:
+	e2e/cluster/install tools
+	e2e/safeguards $(PROMISES)
+
+fixture: static
+	$(E2E) embedded -- --ignored fixtures::write
 
 spark: static
 	e2e/cluster/install spark

@@ -27,6 +27,9 @@ use tracing_subscriber::EnvFilter;
 
 use self::session::{Reach, Session, Target};
 
+/// More would only queue at the disk, each with a stack and its buffers.
+const BLOCKING_THREADS: usize = 128;
+
 /// An S3-compatible, erasure-coded dataset store that keeps parity switched off
 #[derive(Parser)]
 #[command(name = "ebb", version)]
@@ -172,7 +175,8 @@ impl Client {
 }
 
 fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(BLOCKING_THREADS).build()?;
     let result = runtime.block_on(Box::pin(work));
     // A thread that waits on a terminal or a socket must not keep the process.
     runtime.shutdown_background();

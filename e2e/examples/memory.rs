@@ -6,16 +6,12 @@ use std::process::Stdio;
 use ebb_e2e::corpus::write_log;
 use ebb_e2e::embedded::{Embedded, pid};
 use ebb_e2e::s3::{begin, finish};
+use ebb_e2e::shell::peak_mebibytes;
 use ebb_e2e::site::{Site, nodes};
 
 /// The greatest resident size that any fundamental node has had, in MiB.
 fn peak(site: &Embedded) -> f64 {
-    let of = |node: &&serde_json::Value| {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", pid(node))).unwrap();
-        let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
-    };
-    nodes(&site.get("pool/lake"), "set", "Fundamental").iter().map(of).fold(0.0, f64::max)
+    nodes(&site.get("pool/lake"), "set", "Fundamental").into_iter().map(pid).map(peak_mebibytes).fold(0.0, f64::max)
 }
 
 fn measure(gibibytes: u64) -> f64 {

@@ -15,6 +15,7 @@ use crate::site::{Site, aws_with, items, resource, text};
 pub struct Embedded {
     up: Option<Background>,
     dir: TempDir,
+    variables: &'static [(&'static str, &'static str)],
 }
 
 pub fn pid(node: &Value) -> u32 {
@@ -24,7 +25,14 @@ pub fn pid(node: &Value) -> u32 {
 impl Embedded {
     /// Runs `ebb up` with a dataset that waits for its pool.
     pub fn empty() -> Self {
-        let mut site = Self { up: None, dir: tempfile::Builder::new().prefix("ebb-test-").tempdir().unwrap() };
+        Self::with(&[], |_| ())
+    }
+
+    /// With these variables in its environment, after `prepare` has had the folder that its own will be in.
+    pub fn with(variables: &'static [(&str, &str)], prepare: impl FnOnce(&std::path::Path)) -> Self {
+        let mut site =
+            Self { up: None, dir: tempfile::Builder::new().prefix("ebb-test-").tempdir().unwrap(), variables };
+        prepare(site.dir.path());
         fs::write(site.path("first.json"), resource("Dataset", "results", json!({"pool": "lake"})).to_string())
             .unwrap();
         site.resume();
@@ -43,7 +51,14 @@ impl Embedded {
 
     pub fn resume(&mut self) {
         let log = File::options().create(true).append(true).open(self.path("up.log")).unwrap();
-        self.up = Some(Background(self.ebb(&["up", "-f"]).arg(self.path("first.json")).stderr(log).spawn().unwrap()));
+        self.up = Some(Background(
+            self.ebb(&["up", "-f"])
+                .arg(self.path("first.json"))
+                .envs(self.variables.iter().copied())
+                .stderr(log)
+                .spawn()
+                .unwrap(),
+        ));
         until("the pool runs", || {
             self.ebb(&["status", "dataset/results"]).finish(b"").status.success().then_some(()).ok_or("it does not")
         });
@@ -135,6 +150,13 @@ impl Site for Embedded {
 
     fn aws(&self, dataset: &str) -> Command {
         aws_with(Command::new("aws"), &self.env(&[dataset]))
+    }
+
+    fn secret(&self, name: &str) -> std::collections::HashMap<String, String> {
+        let fields = fs::read_dir(self.path("pool/secrets").join(name)).unwrap().flatten();
+        fields
+            .filter_map(|it| Some((it.file_name().into_string().ok()?, fs::read_to_string(it.path()).ok()?)))
+            .collect()
     }
 
     fn destroy(&self, nodes: &[&Value]) {

@@ -38,25 +38,51 @@ fn create_restricted(namespace: &str) {
     client("kubectl").args(["apply", "-f", "-"]).fed(manifest.to_string());
 }
 
+/// kubectl, in the operator's namespace.
+pub fn system(arguments: &[&str]) -> String {
+    client("kubectl").args(["-n", SYSTEM]).args(arguments).ok()
+}
+
+/// The pod of the operator that leads, once one does.
+pub fn leader() -> String {
+    until("an operator leads", || {
+        let holder = system(&["get", "lease/ebb-operator", "-o", "jsonpath={.spec.holderIdentity}"]);
+        let pod = holder.split('_').next().unwrap();
+        system(&["get", "pods", "-oname"])
+            .lines()
+            .any(|it| it == format!("pod/{pod}"))
+            .then(|| pod.to_string())
+            .ok_or(holder.clone())
+    })
+}
+
 pub fn helm_install() {
+    helm(&["upgrade", "--install", "--wait"], &crate::clients::cached("dist/ebb.tgz")).ok();
+}
+
+/// Helm on the release, with the tests' values.
+pub fn helm(verb: &[&str], chart: &std::path::Path) -> Command {
     let image = foreign_image().unwrap_or("localhost/ebb:test".into());
     let (name, tag) = image.rsplit_once(':').expect("the image has a tag");
     let mut helm = client("helm");
-    helm.args(["upgrade", "--install", "ebb", "--wait", "-n", SYSTEM, "--set", "replicas=2"])
-        .arg(crate::clients::cached("dist/ebb.tgz"));
-    helm.args(["--set-string", &format!("image.repository={name},image.tag={tag}")]);
+    helm.args(verb).args(["ebb", "-n", SYSTEM, "--set", "replicas=2"]).arg(chart);
+    helm.args(["--set", &format!("image.repository={name},image.tag={tag}")]);
     if foreign_image().is_none() {
         // No test destroys this machine.
         helm.args(["--set-string", r"nodeSelector.kubernetes\.io/hostname=n0"]);
     }
-    helm.ok();
+    helm
+}
+
+pub fn load_image(name: &str) {
+    let root = tempfile::tempdir().unwrap();
+    std::fs::copy(binary(), root.path().join("ebb")).unwrap();
+    cluster(&["load", name]).arg(root.path()).args(["/ebb", "65532:65532"]).ok();
 }
 
 fn install() {
     if foreign_image().is_none() {
-        let root = tempfile::tempdir().unwrap();
-        std::fs::copy(binary(), root.path().join("ebb")).unwrap();
-        cluster(&["load", "localhost/ebb:test"]).arg(root.path()).args(["/ebb", "65532:65532"]).ok();
+        load_image("localhost/ebb:test");
     }
     create_restricted(SYSTEM);
     helm_install();
@@ -92,10 +118,8 @@ impl Kubernetes {
         serde_json::from_str(&self.kubectl(&["get", "-o", "json"]).args(arguments).ok()).unwrap()
     }
 
-    pub fn secret(&self, name: &str) -> HashMap<String, String> {
-        let template = "go-template={{range $k, $v := .data}}{{$k}}={{$v | base64decode}}{{println}}{{end}}";
-        let fields = self.kubectl(&["get", "secret", name, "-o", template]).ok();
-        fields.lines().filter_map(|line| line.split_once('=')).map(|(key, value)| (key.into(), value.into())).collect()
+    pub fn create_namespace(&self) {
+        create_restricted(&self.namespace);
     }
 
     /// The variables of `ebb env --forward`, which goes on running.
@@ -123,6 +147,16 @@ impl Site for Kubernetes {
         let variables =
             if foreign_image().is_some() { self.forwarded(dataset) } else { self.secret(&format!("{dataset}-s3")) };
         aws_with(client("aws"), &variables)
+    }
+
+    fn secret(&self, name: &str) -> HashMap<String, String> {
+        let template = "go-template={{range $k, $v := .data}}{{$k}}={{$v | base64decode}}{{print \"\\x00\"}}{{end}}";
+        let fields = self.kubectl(&["get", "secret", name, "-o", template]).ok();
+        fields
+            .split('\0')
+            .filter_map(|field| field.split_once('='))
+            .map(|(key, value)| (key.into(), value.into()))
+            .collect()
     }
 
     fn destroy(&self, nodes: &[&Value]) {

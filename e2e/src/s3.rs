@@ -115,6 +115,12 @@ impl Client {
         self.send("GET", key, &[], b"")
     }
 
+    /// The id of a new multipart upload.
+    pub fn begin_upload(&self, key: &str) -> String {
+        let url = self.bucket.create_multipart_upload(Some(&self.key), key).sign(Duration::from_secs(3600));
+        request("POST", url.as_str(), &[], b"").expect(200).all("UploadId").remove(0)
+    }
+
     pub fn list(&self, query: &[(&str, &str)]) -> Response {
         request("GET", &self.url("GET", "", query), &[], b"")
     }

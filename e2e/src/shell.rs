@@ -112,6 +112,18 @@ pub fn until<T, E: std::fmt::Display>(what: &str, mut look: impl FnMut() -> Resu
     }
 }
 
+/// The most that a process has had resident.
+pub fn peak_mebibytes(pid: u32) -> f64 {
+    mebibytes(pid, "VmHWM")
+}
+
+/// A size from the status of a process, which must run.
+pub fn mebibytes(pid: u32, field: &str) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).expect("the process has ended");
+    let line = status.lines().find(|line| line.starts_with(field)).expect("the process has ended");
+    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
 pub fn sorted_lines(text: &str) -> Vec<&str> {
     let mut lines: Vec<_> = text.split_inclusive('\n').collect();
     lines.sort_unstable();

@@ -14,6 +14,7 @@ pub trait Site: Sync {
     fn applier(&self) -> Command;
     /// The AWS CLI, with a dataset's Secret.
     fn aws(&self, dataset: &str) -> Command;
+    fn secret(&self, name: &str) -> HashMap<String, String>;
     /// Ends these nodes at once, and erases their disks.
     fn destroy(&self, nodes: &[&Value]);
     /// Whether the platform itself has a process for the node.
@@ -145,7 +146,7 @@ pub fn is_at_rest(pool: &Value) -> bool {
     let is_settled = |node: &Value| match text(&node["state"]) {
         "Awake" => node["set"] == "Fundamental",
         "Asleep" => node["set"] != "Fundamental",
-        state => state == "Lost" || state == "Pending",
+        state => ["Lost", "Pending", "Retired"].contains(&state),
     };
     holds(pool, "Ready") && holds(pool, "Protected") && items(&pool["status"]["nodes"]).all(is_settled)
 }
@@ -183,6 +184,7 @@ pub fn invalid_manifests(site: &impl Site) -> Vec<(Value, &'static str)> {
         (pool("repair", "utilizationThreshold", json!(101)), "spec.repair.utilizationThreshold"),
         (pool("repair", "maxRate", json!("1")), "maxRate: use at least 64Ki"),
         (pool("repair", "prometheus", json!({"url": "prometheus:9090"})), "prometheus.url: starts with"),
+        (pool("certificates", "lifetime", json!("1s")), "lifetime: use 20s"),
         (pool("jobs", "overcommit", json!(0)), "spec.jobs.overcommit"),
         (pool("jobs", "buffer", json!("1Mi")), "buffer: use 0, or at least 8Mi"),
         (records(json!({"format": "FixedSize"})), "spec.records.size: set it"),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Kind};
-use ebb_sidecar::objects::admin::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, Usage, new_key_pair};
+use ebb_sidecar::objects::admin::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, Usage};
 
 use crate::context::{Again, Context, Controlled, name_of};
 use crate::names;
@@ -59,17 +59,24 @@ async fn attach<P: Platform>(context: &Context<P>, dataset: &Dataset, status: &m
     let peer = pool.any_peer()?;
     let (keys, secrets) = (&dataset.spec.keys, [names::dataset_secret(&name), names::read_only_secret(&name)]);
     let rotates = status.key_generation.is_some_and(|generation| generation != keys.generation);
-    let call = EnsureDataset {
+    let mut call = EnsureDataset {
         settings: ebb_core::records::Settings::write(dataset.spec.records.model()),
         read_write: context.ensure_key(&namespace, &secrets[0], &pool).await?,
         read_only: context.ensure_key(&namespace, &secrets[1], &pool).await?,
-        rotation: rotates.then(|| ([new_key_pair(), new_key_pair()], keys.overlap.get())),
+        rotation: None,
         name: name.clone(),
     };
+    if rotates {
+        let next = |secret, current| context.next_key(&namespace, secret, current, keys.generation);
+        call.rotation = Some((
+            [next(&secrets[0], &call.read_write).await?, next(&secrets[1], &call.read_only).await?],
+            keys.overlap.get(),
+        ));
+    }
     peer.call(&call).await?;
-    // The new keys work before anyone can read them. A rotation that is cut short here is made again.
+    // The new keys work before anyone can read them.
     for (secret, key) in secrets.iter().zip(call.rotation.iter().flat_map(|(keys, _)| keys)) {
-        context.replace_key(&namespace, secret, key).await?;
+        context.replace_key(&namespace, secret, key, keys.generation).await?;
     }
     if rotates {
         let message =

@@ -16,6 +16,8 @@ use crate::platform::{Platform, Secret};
 /// In a certificate's Secret: its holder, and its end in milliseconds since 1970.
 const SUBJECT: &str = "subject";
 const EXPIRES: &str = "expires";
+/// In the Secret of a key that has been rotated.
+const GENERATION: &str = "EBB_KEY_GENERATION";
 
 /// A pool's CA, and how long its certificates last.
 #[derive(Clone)]
@@ -78,10 +80,16 @@ impl<P: Platform> Context<P> {
         Ok(key)
     }
 
-    pub async fn replace_key(&self, namespace: &str, name: &str, KeyPair { id, secret }: &KeyPair) -> Result<()> {
-        self.platform
-            .amend_secret(namespace, name, &[(ACCESS_KEY_ID, Some(id)), (SECRET_ACCESS_KEY, Some(secret))])
-            .await
+    /// The key that the secret is to have in this `generation`. It has it already if a rotation was cut short.
+    pub async fn next_key(&self, namespace: &str, name: &str, current: &KeyPair, generation: u32) -> Result<KeyPair> {
+        let secret = self.platform.secret(namespace, name).await?.unwrap_or_default();
+        Ok(if secret.get(GENERATION) == Some(&generation.to_string()) { current.clone() } else { new_key_pair() })
+    }
+
+    pub async fn replace_key(&self, namespace: &str, name: &str, key: &KeyPair, generation: u32) -> Result<()> {
+        let fields =
+            [(ACCESS_KEY_ID, &key.id), (SECRET_ACCESS_KEY, &key.secret), (GENERATION, &generation.to_string())];
+        self.platform.amend_secret(namespace, name, &fields.map(|(field, value)| (field, Some(value.as_str())))).await
     }
 
     /// Leaves a fresh certificate for `identity` from this very authority in a secret, and says when it ends.

@@ -19,8 +19,6 @@ use crate::life::Life;
 use crate::world::{TALLY, World};
 use crate::{TRACE, job, network, operator};
 
-/// The files of segments that never got a row stay open for two hours, and have only a header.
-const LEFTOVER_BYTES: usize = 16 * ebb_core::page::PAGE_BYTES;
 const FAULTS_FOR: Duration = Duration::from_secs(30);
 /// For each step of the recovery.
 const PATIENCE: Duration = Duration::from_secs(20 * 60);
@@ -118,7 +116,7 @@ async fn live(world: &Arc<World>) {
     };
     admin.peer("", Default::default()).call(&dataset).await.unwrap();
     let (clients, mut faults) = (Clients::new(world), Faults::new(world));
-    job::store_input(&clients).await;
+    within(world, "the job's input is stored", job::store_input(&clients)).await;
 
     let (job, mut requests, started) =
         (tokio::spawn(job::run(world.clone(), clients.clone())), JoinSet::new(), Instant::now());
@@ -137,8 +135,9 @@ async fn live(world: &Arc<World>) {
     within(world, "the job has completed", job).await.unwrap();
     recover(world).await;
 
-    // With no operator nothing wakes.
+    // With no operator nothing wakes, and nodes that restart have only their disks to go by.
     operator::stop(world);
+    world.machines.lock().values_mut().for_each(|machine| machine.kill());
     sleep(Duration::from_secs(2)).await;
     clients.read_all(1).await;
     assert!(clients.write("last", Some(tick()), None).await, "a healthy pool takes no write without its operator");
@@ -187,7 +186,7 @@ async fn empty(world: &World, clients: &Arc<Clients>) {
     }
     world.spec.lock().policy.always_on = true;
     let is_empty = |it: &Decision| {
-        it.map.awake().all(|member| world.machines.lock()[&member.id].volume.lock().segment_bytes() <= LEFTOVER_BYTES)
+        it.map.awake().all(|member| world.machines.lock()[&member.id].volume.lock().segment_bytes() == 0)
     };
     until(world, "the space has returned", is_empty).await;
 }

@@ -99,7 +99,7 @@ impl<'a> Survey<'a> {
     ) -> Self {
         let (spreads, reads, abandons, seals, is_staging, sealed, scrubs) = Default::default();
         let (dealer, repairs) = (Dealer::new(&orders.loads, DESTINATION_SHARE), Queue::new(MAX_ROWS, now));
-        let report = GroupReport { group, ..GroupReport::default() };
+        let report = GroupReport { group, epoch: map.epoch, ..GroupReport::default() };
         Self {
             map,
             orders,
@@ -191,11 +191,21 @@ impl<'a> Survey<'a> {
         if let Some(due) = self.scrub_due(stripe.verified, &files).filter(|_| is_free && targets.is_empty()) {
             keep(&mut self.scrubs, Chore { task: Task::Scrub(row.clone()), due: Some(due) });
         }
-        if need.is_none() && engagement != Some(Engagement::Working) {
+        if need.is_none() && is_free && stripe.pieces.iter().any(|piece| piece.incoming.is_some()) {
+            // A task was cut off, and its targets are still listed.
+            keep(&mut self.abandons, Task::Move { stripe: row.clone(), targets: Vec::new() });
+        } else if need.is_none() && engagement != Some(Engagement::Working) {
             self.shift(&row, is_free);
         }
         if let Some(need) = need {
-            self.repairs.add(need, (!targets.is_empty()).then_some(Task::Rebuild { stripe: row, targets }));
+            let is_sound =
+                |it: &Piece| it.damaged.is_none() && it.holder.is_some_and(|node| !self.map.is_written_off(node));
+            let task = match stripe.pieces.iter().all(is_sound) {
+                true => (targets.len() == stripe.pieces.iter().filter(is_bad).count())
+                    .then_some(Task::Move { stripe: row, targets }),
+                false => (!targets.is_empty()).then_some(Task::Rebuild { stripe: row, targets }),
+            };
+            self.repairs.add(need, task);
         }
     }
 
@@ -244,8 +254,9 @@ impl<'a> Survey<'a> {
 
     /// `files` has each holder and when its file was found damaged. The first `data` of them are not parity.
     fn count(&mut self, staged: bool, files: &[(NodeId, Option<Timestamp>)], data: usize, bytes: u64) {
-        let is_damaged =
-            |&(node, damaged): &(NodeId, Option<Timestamp>)| damaged.is_some() && !self.map.is_vacated(node);
+        let is_damaged = |&(node, damaged): &(NodeId, Option<Timestamp>)| {
+            damaged.is_some() && self.map.presence(node) != Presence::Lost
+        };
         let mut holders = Vec::from_iter(files.iter().map(|file| (!is_damaged(file)).then_some(file.0)));
         let parity = holders.split_off(data.min(holders.len()));
         holders.sort();
@@ -299,7 +310,10 @@ impl<'a> Survey<'a> {
             nodes.extend(other);
             Some((index, other.or(own.filter(|&node| piece.damaged.is_some() && map.is_awake(node)))?))
         };
-        stripe.pieces.iter().enumerate().filter_map(target).collect()
+        // Parity has fewer nodes to choose from.
+        let mut targets = Vec::from_iter(stripe.pieces.iter().enumerate().rev().filter_map(target));
+        targets.reverse();
+        targets
     }
 
     fn is_in_batch(&self, staged: &Staged) -> bool {

@@ -50,10 +50,6 @@ impl PoolMap {
             member.outage = Outage::None;
         }
         for owners in &mut self.shards {
-            // A silent owner may have dropped its copy under a later map.
-            if owners.in_sync.iter().any(|node| heard.contains(node)) {
-                owners.in_sync.retain(|node| heard.contains(node));
-            }
             (owners.since, owners.joining) = (self.epoch, Vec::new());
         }
         Ok(self)
@@ -82,9 +78,7 @@ mod tests {
         assert_eq!(resume(&four, true), Err(vec![NodeId(0), NodeId(1)]));
         assert_eq!(resume(&[(2, 0), (3, 3), (4, 4), (5, 5)], false), Err([0, 1, 2].map(NodeId).into()));
         let resumed = resume(&four, false).unwrap();
-        assert!(
-            resumed.epoch.0 > EPOCH_LEAP
-                && resumed.shards.iter().all(|it| it.since == resumed.epoch && !it.kept_by(NodeId(0)))
-        );
+        assert!(resumed.epoch.0 > EPOCH_LEAP && resumed.shards.iter().all(|it| it.since == resumed.epoch));
+        assert_eq!([0, 5].map(|node| resumed.presence(NodeId(node))), [Presence::Unreachable, Presence::Awake]);
     }
 }

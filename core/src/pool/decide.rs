@@ -16,8 +16,8 @@ use crate::{catalogue, ring};
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
     pub(super) silent_since: BTreeMap<NodeId, Timestamp>,
-    /// Since when nothing has counted on each leaving node.
-    pub(super) empty_since: BTreeMap<NodeId, Timestamp>,
+    /// Since when, and since which map, nothing has counted on each leaving node.
+    pub(super) empty_since: BTreeMap<NodeId, (Timestamp, Epoch)>,
     pub(super) rhythms: BTreeMap<NodeId, power::Rhythm>,
     pub(super) load: Load,
     pub(super) turns: outage::Turns,

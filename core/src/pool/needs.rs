@@ -125,7 +125,10 @@ impl<'a> Needs<'a> {
             }
             let group = map.home_of(group, spread.holders());
             let mut others: Vec<_> = spread.named().filter(|&node| !map.is_vacated(node)).collect();
-            for (partition, &lost) in spread.parity.iter().enumerate().filter(|(_, holder)| is_lost(holder)) {
+            let damaged = spread.damaged.iter().copied().find(|&node| map.is_vacated(node));
+            for (partition, lost) in
+                spread.parity.iter().map(|it| it.or(damaged)).enumerate().filter(|(_, it)| is_lost(it))
+            {
                 let target = self
                     .cheapest(targets(map, Role::Extended { group, partition }, &others, lost))
                     .first()

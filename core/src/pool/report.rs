@@ -77,6 +77,8 @@ pub struct Usage {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GroupReport {
     pub group: GroupId,
+    /// That of the map under which the catalogue was read.
+    pub epoch: Epoch,
     /// When the oldest segment that is still staged was opened.
     pub oldest_staged: Option<Timestamp>,
     pub spreads: Vec<Spread>,

@@ -64,7 +64,7 @@ impl Member {
 }
 
 pub(super) fn follow(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> Vec<Event> {
-    let (first, mut events) = (map.members.len(), Vec::new());
+    let (first, mut events) = (map.members.len(), release(round, map, memory));
     map.sizes = round.spec.sizes;
     grow(round, map);
     events.extend(std::iter::from_fn(|| {
@@ -78,7 +78,7 @@ pub(super) fn follow(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> V
     events.extend(heed_requests(round, map));
     events.extend(keep_spares(round, map, memory.protected));
     events.extend(map.members[first..].iter().map(|member| Event::new(member, "NodeAdded", "joins the pool")));
-    events.extend(release(round, map, memory));
+
     events
 }
 
@@ -104,6 +104,14 @@ fn surplus(round: &Round, map: &PoolMap) -> Option<usize> {
         census.extended.values().sum::<usize>() > spec.extended,
     ];
     let is_small = |group| census.fundamental[&group] < census.data;
+    let leaves_enough_domains = |member: &Member| {
+        let fellows = map.members.iter().filter(|it| it.role == member.role && it.holds_role() && it.id != member.id);
+        let domains = BTreeSet::from_iter(fellows.filter(|it| it.disk.is_some()).map(|it| &it.domain));
+        !member.role.is_fundamental()
+            || member.disk.is_none()
+            || domains.len() >= census.data
+            || domains.contains(&member.domain)
+    };
     let rank = |member: &Member| {
         let (is_asked, is_idle) =
             (spec.asks.retire.contains(&member.name), member.disk.is_none() || member.has_failed());
@@ -117,8 +125,8 @@ fn surplus(round: &Round, map: &PoolMap) -> Option<usize> {
             _ => None,
         }
     };
-    let ranked = map.members.iter().filter(|member| member.holds_role()).filter_map(|it| Some((rank(it)?, it.id)));
-    ranked.max().map(|(_, node)| node.0 as usize)
+    let ranked = map.members.iter().filter(|member| member.holds_role()).filter_map(|it| Some((rank(it)?, it)));
+    ranked.max_by_key(|&(rank, member)| (leaves_enough_domains(member), rank)).map(|(_, member)| member.id.0 as usize)
 }
 
 /// A group that cannot fill a stripe joins another. Its catalogue stays.
@@ -211,7 +219,10 @@ fn release(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> Vec<Event> 
             .for_each(|node| _ = empty.remove(&node));
     }
     memory.empty_since.retain(|node, _| empty.contains(node));
-    empty.retain(|&node| round.now.since(*memory.empty_since.entry(node).or_insert(round.now)) >= SETTLE);
+    empty.retain(|&node| {
+        let (since, epoch) = *memory.empty_since.entry(node).or_insert((round.now, map.epoch));
+        round.now.since(since) >= SETTLE && memory.groups.values().all(|summary| summary.epoch >= epoch)
+    });
     empty.into_iter().map(|node| map.members[node.0 as usize].retire()).collect()
 }
 

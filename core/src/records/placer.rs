@@ -65,6 +65,10 @@ impl Bookmark {
         Self { format, block, scanner, position, run, run_start: position, next_cut }
     }
 
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
     /// Whether a placer can go on from an uploader's bookmark. A false one can only misplace that
     /// uploader's blocks, since [`Cuts::start`] is checked before any cut is used.
     pub fn fits(&self, format: Format, block: u64) -> bool {

@@ -26,14 +26,11 @@ users: [{name: admin, user: {client-certificate: $PKI/admin.crt, client-key: $PK
 END
 }
 
-start_control_plane() {
-  local etcd=http://127.0.0.1:2379
-  make_credentials
-  # etcd shares a disk with every storage node, and its syncs would queue behind theirs.
-  start_daemon etcd "$HUB" etcd --data-dir "$STATE/etcd" --unsafe-no-fsync \
-    --listen-client-urls "$etcd" --advertise-client-urls "$etcd"
+ETCD=http://127.0.0.1:2379
+
+start_api() {
   start_daemon apiserver "$HUB" kube-apiserver \
-    --etcd-servers "$etcd" \
+    --etcd-servers "$ETCD" \
     --advertise-address "$HUB_ADDRESS" \
     --service-cluster-ip-range "$SERVICE_RANGE" \
     --authorization-mode Node,RBAC \
@@ -49,6 +46,22 @@ start_control_plane() {
   start_daemon controller-manager "$HUB" kube-controller-manager --kubeconfig "$ADMIN_CONFIG" --leader-elect=false \
     --root-ca-file "$PKI/ca.crt" --service-account-private-key-file "$PKI/tokens.key" \
     --node-monitor-period 2s --node-monitor-grace-period 15s
+}
+
+# The controller manager goes too, or it would take the silence for the death of every machine.
+interrupt_api() { # SECONDS
+  stop_daemon controller-manager
+  stop_daemon apiserver
+  sleep "$1"
+  start_api
+}
+
+start_control_plane() {
+  make_credentials
+  # etcd shares a disk with every storage node, and its syncs would queue behind theirs.
+  start_daemon etcd "$HUB" etcd --data-dir "$STATE/etcd" --unsafe-no-fsync \
+    --listen-client-urls "$ETCD" --advertise-client-urls "$ETCD"
+  start_api
   start_daemon scheduler "$HUB" kube-scheduler --kubeconfig "$ADMIN_CONFIG" --leader-elect=false
   cat >"$STATE/Corefile" <<END
 cluster.local {

@@ -34,6 +34,8 @@ clusterDomain: cluster.local
 clusterDNS: [$HUB_ADDRESS]
 resolvConf: ""
 nodeLeaseDurationSeconds: 12
+# A renewed Secret reaches a pod within this time.
+syncFrequency: 10s
 oomScoreAdj: 0
 failCgroupV1: false
 failSwapOn: false

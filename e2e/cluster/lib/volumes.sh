@@ -49,6 +49,7 @@ metadata:
   annotations: {storageclass.kubernetes.io/is-default-class: "true"}
 provisioner: kubernetes.io/no-provisioner
 volumeBindingMode: WaitForFirstConsumer
+allowVolumeExpansion: true
 END
     for node in "${nodes[@]}"; do
       for _ in $(seq "$count"); do new_volume "$node"; done

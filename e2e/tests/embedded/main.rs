@@ -1,11 +1,15 @@
 //! Tests on the embedded pool, with real processes and real files.
 
+mod access;
 mod admission;
 mod clients;
 mod commands;
 mod drivers;
 mod faults;
+mod fixtures;
 mod jobs;
+mod limits;
+mod operations;
 mod power;
 mod records;
 mod release;

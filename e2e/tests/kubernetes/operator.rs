@@ -1,7 +1,7 @@
 use std::collections::HashMap;
 
 use ebb_e2e::clients::{certificate, hadoop};
-use ebb_e2e::kubernetes::{Kubernetes, SYSTEM, client, helm_install};
+use ebb_e2e::kubernetes::{Kubernetes, SYSTEM, client, helm_install, leader, system};
 use ebb_e2e::shell::until_true;
 use ebb_e2e::shell::{Run, repository, until};
 use ebb_e2e::site::{Site, aws_with, condition, holds, invalid_manifests, items, nodes, resource, text};
@@ -20,10 +20,6 @@ fn apply_examples(site: &Kubernetes, pool: &str) {
         "dataset/results",
     ])
     .ok();
-}
-
-fn system(arguments: &[&str]) -> String {
-    client("kubectl").args(["-n", SYSTEM]).args(arguments).ok()
 }
 
 fn serves_webhdfs_and_then_only_tls(site: &Kubernetes) {
@@ -55,10 +51,6 @@ fn serves_webhdfs_and_then_only_tls(site: &Kubernetes) {
     renew();
     until_true("the new certificate is served", || list(&secure).status.success());
     assert_eq!(site.ebb(&["cat", "-r", "s3://results/errors"]).ok(), "ERROR here\n");
-}
-
-fn leader() -> String {
-    system(&["get", "lease/ebb-operator", "-o", "jsonpath={.spec.holderIdentity}"]).split('_').next().unwrap().into()
 }
 
 #[test]

@@ -116,18 +116,23 @@ impl Kubernetes {
         };
         let (pods, may_go) =
             (self.cluster.api::<Pod>(&namespace), member.outage == Outage::Granted || member.has_failed());
-        let labels =
-            [(SERVING, member.is_serving()), (EVICTABLE, may_go || (member.role == Role::Waiting && !member.leaving))];
+        let is_due = may_go && self.is_outdated(pool, member, &pod);
+        let labels = [
+            (SERVING, member.is_serving() && !is_due),
+            (EVICTABLE, may_go || (member.role == Role::Waiting && !member.leaving)),
+        ];
         let labels = BTreeMap::from(labels.map(|(key, value)| (key, value.to_string())));
 
         // A pod that cannot start has nothing to lose by a new template. One that runs waits for its turn.
         let is_stuck = pod.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Pending"))
             && obstacle(&pod).is_some();
-        let is_due = may_go && self.is_outdated(pool, member, &pod);
-        if is_due || (is_stuck && json!(pod.annotations().get(PLACEMENT)) != placement) {
+        // The Service lets go of it first, in case the API server is lost as the pod stops.
+        if (is_due && pod.labels().get(SERVING) == labels.get(SERVING))
+            || (is_stuck && json!(pod.annotations().get(PLACEMENT)) != placement)
+        {
             let this_one = kube::api::Preconditions { uid: pod.uid(), resource_version: None };
             found(pods.delete(&pod.name_any(), &DeleteParams::default().preconditions(this_one)).await)?;
-        } else if labels.iter().any(|(key, value)| pod.labels().get(*key) != Some(value)) {
+        } else if !map.is_provisional() && labels.iter().any(|(key, value)| pod.labels().get(*key) != Some(value)) {
             let patch = Patch::Merge(json!({"metadata": {"labels": labels}}));
             found(pods.patch(&pod.name_any(), &Default::default(), &patch).await)?;
         }

@@ -139,7 +139,8 @@ fn scheduling(pool: &StoragePool, member: &Member) -> Scheduling {
 
 /// No two nodes share a machine, and no two of one slice share a failure domain.
 fn affinity(pool: &StoragePool, map: &PoolMap, member: &Member) -> Value {
-    let Some(label) = pool.spec.nodes.domain_label() else { return json!({}) };
+    // Until the map is known, a retired node's volume must not keep its successor from their machine.
+    let Some(label) = pool.spec.nodes.domain_label().filter(|_| !map.is_provisional()) else { return json!({}) };
     let apart = |key, labels| json!({"topologyKey": key, "labelSelector": {"matchLabels": labels}});
     let mut rules = vec![apart(HOSTNAME, json!({POOL: pool.name_any()}))];
     let slice = member.slice.filter(|_| label != HOSTNAME);

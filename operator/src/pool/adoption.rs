@@ -28,8 +28,11 @@ pub(super) async fn step<P: Platform>(
     let provisional = PoolMap::provisional(&spec, found);
     let observation = platform.observe(pool, &provisional).await?;
     let sightings = tracker.sight(pool, &provisional, &observation, &BTreeMap::new()).await;
-    tracker.certify(context, pool, &provisional).await?;
-    platform.run_nodes(pool, &provisional).await?;
+    // With no map, it switches on every machine that the pool has switched off.
+    let machines = platform.machines(pool, None).await?;
+    context.switchboard(pool).lock().await.tend(context, pool, None, &machines).await;
+    let certified = tracker.certify(context, pool, &provisional).await;
+    platform.run_nodes(pool, &provisional).await.and(certified)?;
 
     let reports = BTreeMap::from_iter(sightings.iter().filter_map(|(&node, it)| Some((node, it.report.as_ref()?))));
     let pools = BTreeSet::from_iter(reports.values().filter_map(|report| report.pool));

@@ -169,8 +169,9 @@ async fn round<P: Platform>(
     let mut switchboard = switchboard.lock().await;
     switchboard.tend(context, pool, Some((&decision.map, &observation)), &machines).await;
     tracker.accounts.update(status, pool, &decision.map, &mut switchboard);
-    tracker.certify(context, pool, &decision.map).await?;
-    platform.run_nodes(pool, &decision.map).await?;
+    // One Secret that is refused must not keep parity from waking.
+    let certified = tracker.certify(context, pool, &decision.map).await;
+    platform.run_nodes(pool, &decision.map).await.and(certified)?;
     if decision.health.ready.holds {
         tracker.set_key(context, pool, &view).await?;
     }

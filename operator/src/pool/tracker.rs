@@ -189,16 +189,18 @@ impl Tracker {
             self.keyring.0.renew(credentials)?;
             self.keyring.1 = expires;
         }
+        let mut outcome = Ok(());
         for member in map.members.iter().filter(|member| !member.retired) {
             let is_fresh = self.certified.get(&member.id).is_some_and(|&expires| self.issuer.is_fresh(expires));
             if !is_fresh || (member.presence == Presence::Waking && member.disk.is_some()) {
                 let (namespace, name) = (name_of(pool).0, names::node_secret(&member.name));
-                let expires =
-                    context.ensure_certificate(&namespace, &name, &self.issuer, Identity::Node(member.id)).await?;
-                self.certified.insert(member.id, expires);
+                match context.ensure_certificate(&namespace, &name, &self.issuer, Identity::Node(member.id)).await {
+                    Ok(expires) => _ = self.certified.insert(member.id, expires),
+                    Err(error) => outcome = Err(error),
+                }
             }
         }
-        Ok(())
+        outcome
     }
 
     /// Stores the pool's key in its metadata. That may wait for a failover, so no round waits for it.

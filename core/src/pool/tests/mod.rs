@@ -87,7 +87,7 @@ impl Rounds {
             used_bytes: self.used_percent << 30,
             usage: self.usage,
             caught_up: joined.map(|(shard, owners)| (shard, owners.since)).collect(),
-            groups: kept.map(|group| GroupReport { group, ..self.summary.clone() }).collect(),
+            groups: kept.map(|group| GroupReport { group, epoch: self.map.epoch, ..self.summary.clone() }).collect(),
             read_bytes: vec![(GroupId(0), if member.id.0 == 0 { self.read } else { 0 })],
             ..Report::default()
         };
