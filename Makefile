@@ -17,10 +17,11 @@ SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/clust
 .PHONY: test lint unit embedded kubernetes kubernetes-existing bench-memory bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
-test: dist
-	e2e/cluster/install linters aws bmcs prometheus tools cluster
+test: dist simulator
+	e2e/cluster/install linters aws bmcs prometheus tools history cluster
 	cargo test --locked --workspace --no-run
-	$(MAKE) --jobs 2 --output-sync=target --assume-old=dist kubernetes embedded unit lint
+	$(MAKE) --jobs 2 --output-sync=target $(addprefix --assume-old=,dist static simulator) \
+		kubernetes embedded history unit simulation lint
 
 lint:
 	e2e/cluster/install linters
@@ -61,7 +62,7 @@ simulator:
 	cargo build --locked --release --package ebb --package ebb-simulation --bin simulate
 
 simulation: simulator
-	$(CARGO_TARGET_DIR)/release/simulate --count 300
+	$(CARGO_TARGET_DIR)/release/simulate --count 200
 
 soak: simulator
 	$(CARGO_TARGET_DIR)/release/simulate --count 10000

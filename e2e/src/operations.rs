@@ -100,15 +100,28 @@ impl<S: Site> Operations<'_, S> {
         assert_eq!(self.site.fsck(&[])["findings"], json!([]));
     }
 
+    /// Has parity woken for one batch, and waits until it sleeps. Under load there is always more to encode.
+    fn use_parity(&self) -> Value {
+        let before = self.site.at_rest();
+        self.site.set("storage", "encodeAfter", json!("0s"));
+        self.site.until("pool/lake", "has woken parity", |it| {
+            let old = nodes(&before, "state", "Asleep").into_iter().find(|node| node["set"] == "Extended").unwrap();
+            let new = nodes(it, "name", text(&old["name"]))[0];
+            new["state"] == "Awake" && new["wakeups"] != old["wakeups"]
+        });
+        self.site.set("storage", "encodeAfter", json!("1h"));
+        self.site.at_rest()
+    }
+
     /// Runs `meanwhile`, and waits until the certificates with which parity went to sleep have ended.
     pub fn renew_certificates(&self, lifetime: Duration, meanwhile: impl FnOnce()) {
         self.site.set("certificates", "lifetime", json!(format!("{}s", lifetime.as_secs())));
         self.site.until("pool/lake", "has seen it", |_| true);
-        self.site.encode();
+        self.use_parity();
         let end = SystemTime::now() + lifetime;
         meanwhile();
         until_true("they have ended", || SystemTime::now() > end);
-        let pool = self.site.encode();
+        let pool = self.use_parity();
         assert!(items(&pool["status"]["nodes"]).all(|node| node["state"] != "Lost"), "{pool}");
         self.site.set("certificates", "lifetime", json!("8760h"));
     }

@@ -50,7 +50,9 @@ fn what_is_past_a_limit_is_refused_without_being_held() {
         s3.put(&"k".repeat(1024), "").expect(200);
         s3.put(&"k".repeat(1025), "").refused("KeyTooLongError");
         s3.send("PUT", "key", &[("x-amz-meta-long", &"v".repeat(8200))], b"").refused("MetadataTooLarge");
-        request("GET", &s3.url("GET", "key", &[]), &[("padding", &"v".repeat(140_000))], b"").expect(431);
+        request("GET", &s3.url("GET", "key", &[]), &[("padding", &"v".repeat(70_000))], b"")
+            .refused("RequestHeaderSectionTooLarge");
+        request("GET", &s3.url("GET", "key", &[]), &[("padding", &"v".repeat(600_000))], b"").expect(431);
         // None of these bodies ever ends.
         finish(unfinished("PUT", &s3.url("PUT", "key", &[]), (5 << 30) + 1, b"")).refused("EntityTooLarge");
         let id = s3.begin_upload("parts");

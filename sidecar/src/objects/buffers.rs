@@ -9,9 +9,9 @@ use crate::host::Instant;
 use crate::{Error, Result};
 
 /// For blocks that are being filled or written.
-const UPLOAD_BYTES: usize = 128 << 20;
+const UPLOAD_BYTES: usize = 96 << 20;
 /// How many reads may run ahead of their readers. The rest go on, one small piece at a time.
-const READS_AHEAD: usize = 24;
+const READS_AHEAD: usize = 16;
 /// The least that an upload reserves. In blocks of this size, the longest PUT still fits its row.
 const FIRST_BYTES: usize = 256 << 10;
 const PATIENCE: Duration = Duration::from_secs(30);

@@ -14,6 +14,8 @@ use s3s::{S3Result, s3_error};
 use crate::host::Instant;
 use crate::objects::Objects;
 
+const MAX_HEADER_BYTES: usize = 64 << 10;
+
 /// A revoked key works for this much longer.
 const KEY_LIFETIME: Duration = Duration::from_secs(1);
 const CACHED_KEYS: usize = 1024;
@@ -101,6 +103,10 @@ fn is_unsupported(name: &str, value: &[u8]) -> bool {
 /// Refuses what must not reach `s3s`, which would accept SigV2 and buffer a form upload whole.
 pub(super) fn screen<B>(request: &Request<B>) -> S3Result<()> {
     let text = |name| request.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let header_bytes: usize = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    if header_bytes > MAX_HEADER_BYTES {
+        return Err(s3_error!(RequestHeaderSectionTooLarge, "a request's headers may have {MAX_HEADER_BYTES} bytes"));
+    }
     let query = query_of(request.uri());
     let is_v4 = |header: &http::HeaderValue| header.as_bytes().starts_with(b"AWS4-HMAC-SHA256");
     if !request.headers().get_all(header::AUTHORIZATION).iter().all(is_v4)

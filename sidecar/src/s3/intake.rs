@@ -15,7 +15,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::{BODY_TIMEOUT, MAX_XML_BYTES};
 
 /// Of all requests together.
-const HELD_BYTES: usize = 64 << 20;
+const HELD_BYTES: usize = 48 << 20;
 /// What any request may hold, however busy the node is.
 const FREE_BYTES: u64 = 64 << 10;
 
