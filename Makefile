@@ -14,7 +14,7 @@ PYTHON := $(CACHE)/python/bin
 DIST := $(CACHE)/dist
 SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
 
-.PHONY: test lint unit embedded kubernetes kubernetes-existing bench-memory bench-repair bench-jobs static image crds
+.PHONY: test lint unit embedded kubernetes kubernetes-existing bench bench-memory bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
 test: dist simulator
@@ -92,6 +92,12 @@ from-git:
 kubernetes-existing: dist
 	e2e/cluster/install clients
 	EBB_TEST_IMAGE=$(IMAGE) $(E2E) kubernetes -- --test-threads 1 --exact story::the_story
+
+# PARTS may name some: see docs/comparison.md.
+bench: static
+	e2e/cluster/install peers
+	cargo build --locked --release --package ebb --package ebb-e2e --package ebb-core --example compare --example codec-speed
+	unshare --net --map-root-user $(CARGO_TARGET_DIR)/release/examples/compare $(PARTS)
 
 bench-memory: static
 	cargo build --locked --workspace --example memory

@@ -1,6 +1,6 @@
 //! Prints how fast one core encodes and rebuilds with each kernel, beside `reed-solomon-erasure` itself.
 //!
-//! `cargo run --release -p ebb-core --example codec-speed`
+//! `cargo run --release -p ebb-core --example codec-speed`. With `best`, it tries only the kernel that Ebb uses.
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};
@@ -78,7 +78,8 @@ fn main() -> Result<(), CodecError> {
         print!(" {:>12} | {:>12} |", format!("encode {data}+{parity}"), format!("rebuild {data}+{parity}"));
     }
     println!("\n| {:-<20} |{}", "", " -----------: |".repeat(2 * SHAPES.len()));
-    for kernel in Kernel::ALL.into_iter().filter(|kernel| kernel.is_supported()).map(Some).chain([None]) {
+    let kernels = Kernel::ALL.into_iter().filter(|kernel| kernel.is_supported()).map(Some).chain([None]);
+    for kernel in kernels.take(if std::env::args().any(|it| it == "best") { 1 } else { usize::MAX }) {
         print!("| {:20} |", kernel.map_or("reed-solomon-erasure".into(), |kernel| kernel.to_string()));
         for (data, parity) in SHAPES {
             for lost in [data..data + parity, 0..parity] {

@@ -1,4 +1,5 @@
-<!-- The stock Hadoop client. With the profile s3a, what Spark lacks for S3, at the version of its own Hadoop. -->
+<!-- The stock Hadoop client. With the profile s3a, what Spark lacks for S3, at the version of its own Hadoop.
+     With the profile servers, HDFS itself, for the benchmark. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>io.ebbstore</groupId>
@@ -24,6 +25,31 @@
         <dependency>
           <groupId>org.apache.hadoop</groupId>
           <artifactId>hadoop-aws</artifactId>
+          <version>${hadoop}</version>
+        </dependency>
+      </dependencies>
+    </profile>
+    <profile>
+      <id>servers</id>
+      <dependencies>
+        <dependency>
+          <groupId>org.apache.hadoop</groupId>
+          <artifactId>hadoop-common</artifactId>
+          <version>${hadoop}</version>
+        </dependency>
+        <dependency>
+          <groupId>org.apache.hadoop</groupId>
+          <artifactId>hadoop-hdfs</artifactId>
+          <version>${hadoop}</version>
+        </dependency>
+        <dependency>
+          <groupId>org.apache.hadoop</groupId>
+          <artifactId>hadoop-hdfs-client</artifactId>
+          <version>${hadoop}</version>
+        </dependency>
+        <dependency>
+          <groupId>org.apache.hadoop</groupId>
+          <artifactId>hadoop-mapreduce-client-jobclient</artifactId>
           <version>${hadoop}</version>
         </dependency>
       </dependencies>

@@ -1,7 +1,10 @@
 //! Jobs from `logs` to `results`.
 
+use std::time::Instant;
+
 use serde_json::{Value, json};
 
+use crate::embedded::Embedded;
 use crate::shell::{Run, sorted_lines};
 use crate::site::{Site, condition, holds, resource, text};
 
@@ -60,3 +63,28 @@ pub fn remote_share(job: &Value) -> f64 {
     let [local, remote] = ["local", "remote"].map(|name| job["status"]["bytes"][name].as_f64().unwrap());
     remote / (local + remote)
 }
+
+pub struct Timed {
+    pub job: Value,
+    /// In seconds from its submission.
+    pub admitted: f64,
+    pub ended: f64,
+}
+
+/// It reads the status from the pool's folder, since a process for each look would compete with the job.
+pub fn time(site: &Embedded, job: &Value) -> Timed {
+    let (started, mut admitted) = (Instant::now(), None);
+    site.apply(job);
+    let path = site.path(&format!("pool/datajobs/{}.json", text(&job["metadata"]["name"])));
+    loop {
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        let job: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+        let now = started.elapsed().as_secs_f64();
+        assert!(!holds(&job, "Failed") && now < 1800.0, "{job}");
+        admitted = admitted.or(holds(&job, "Admitted").then_some(now));
+        if holds(&job, "Complete") {
+            return Timed { job, admitted: admitted.unwrap_or(now), ended: now };
+        }
+    }
+}
+

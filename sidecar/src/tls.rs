@@ -51,7 +51,10 @@ impl Identity {
 /// The one cryptography library in the binary.
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but needs no C++ toolchain to build")]
 pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    // Every byte between nodes is encrypted, and the keys that are exchanged have this strength anyway.
+    provider.cipher_suites.sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
 }
 
 fn unusable(error: impl fmt::Display) -> Error {

@@ -311,8 +311,9 @@ impl<'a> Survey<'a> {
             Some((index, other.or(own.filter(|&node| piece.damaged.is_some() && map.is_awake(node)))?))
         };
         // Parity has fewer nodes to choose from.
-        let mut targets = Vec::from_iter(stripe.pieces.iter().enumerate().rev().filter_map(target));
-        targets.reverse();
+        let pieces = || stripe.pieces.iter().enumerate();
+        let mut targets = Vec::from_iter(pieces().skip(stripe.data).chain(pieces().take(stripe.data)).filter_map(target));
+        targets.sort();
         targets
     }
 

@@ -4,10 +4,9 @@ mod admission;
 mod disk;
 mod streams;
 
-use std::time::Instant;
-
 use ebb_e2e::embedded::Embedded;
-use ebb_e2e::site::{Site, holds, nodes, text};
+use ebb_e2e::job::{Timed, time};
+use ebb_e2e::site::{Site, nodes};
 use serde_json::{Value, json};
 
 const MIB: usize = 1 << 20;
@@ -22,30 +21,6 @@ fn pool(block: &str, segment: &str, adjust: impl FnOnce(&mut Value)) -> Embedded
 /// The sum over the nodes that are always awake.
 fn metric(site: &Embedded, name: &str) -> f64 {
     nodes(&site.get("pool/lake"), "set", "Fundamental").iter().map(|node| site.metric(node, name)).sum()
-}
-
-struct Timed {
-    job: Value,
-    /// In seconds from its submission.
-    admitted: f64,
-    ended: f64,
-}
-
-/// It reads the status from the pool's folder, since a process for each look would compete with the job.
-fn time(site: &Embedded, job: &Value) -> Timed {
-    let (started, mut admitted) = (Instant::now(), None);
-    site.apply(job);
-    let path = site.path(&format!("pool/datajobs/{}.json", text(&job["metadata"]["name"])));
-    loop {
-        std::thread::sleep(std::time::Duration::from_millis(50));
-        let job: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
-        let now = started.elapsed().as_secs_f64();
-        assert!(!holds(&job, "Failed") && now < 1800.0, "{job}");
-        admitted = admitted.or(holds(&job, "Admitted").then_some(now));
-        if holds(&job, "Complete") {
-            return Timed { job, admitted: admitted.unwrap_or(now), ended: now };
-        }
-    }
 }
 
 /// Requires that the numbers in a job's output add up to `expected`.

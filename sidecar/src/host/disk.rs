@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use ebb_core::page::PAGE_BYTES;
-use rustix::fs::{Advice, OFlags, fadvise};
+use rustix::buffer::spare_capacity;
+use rustix::fs::{Advice, OFlags, ResolveFlags, fadvise, openat2};
+use rustix::io::{ReadWriteFlags, pread, preadv2};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -29,6 +31,10 @@ pub trait Disk: Send + Sync {
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
     fn free_bytes(&self) -> io::Result<u64>;
+    /// All of `range`, if it is in memory. This alone never waits for the disk.
+    fn read_cached(&self, _path: &str, _range: Range<u64>) -> Option<Vec<u8>> {
+        None
+    }
 }
 
 pub trait File: Send + Sync {
@@ -98,6 +104,13 @@ impl Disk for Folder {
         let disk = rustix::fs::fstatvfs(&self.root)?;
         Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
     }
+
+    fn read_cached(&self, path: &str, range: Range<u64>) -> Option<Vec<u8>> {
+        let file = openat2(&self.root, path, OFlags::CLOEXEC, rustix::fs::Mode::empty(), ResolveFlags::CACHED).ok()?;
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        let read = preadv2(file, &mut [io::IoSliceMut::new(&mut bytes)], range.start, ReadWriteFlags::NOWAIT).ok()?;
+        (read == bytes.len()).then_some(bytes)
+    }
 }
 
 struct Real {
@@ -118,15 +131,26 @@ impl File for Real {
     fn read(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
         let len = (range.end - range.start) as usize;
         let mut bytes = Vec::<u8>::with_capacity(len + self.alignment - 1);
-        let (skip, mut done) = (bytes.as_ptr().align_offset(self.alignment), 0);
-        bytes.resize(skip + len, 0);
-        while done < len {
-            match self.file.read_at(&mut bytes[skip + done..], range.start + done as u64)? {
-                0 => break,
-                read => done += read,
+        let skip = bytes.as_ptr().align_offset(self.alignment);
+        bytes.resize(skip, 0);
+        while let done = bytes.len() - skip
+            && done < len
+        {
+            let offset = range.start + done as u64;
+            // Zeroing the memory first is a pass over it, and only a direct read must stop short of its end.
+            let read = if self.alignment == 1 {
+                pread(&self.file, spare_capacity(&mut bytes), offset)?
+            } else {
+                bytes.resize(skip + len, 0);
+                let read = self.file.read_at(&mut bytes[skip + done..], offset)?;
+                bytes.truncate(skip + done + read);
+                read
+            };
+            if read == 0 {
+                break;
             }
         }
-        bytes.truncate(skip + done);
+        bytes.truncate(skip + len);
         bytes.drain(..skip);
         Ok(bytes)
     }

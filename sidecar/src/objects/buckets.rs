@@ -26,7 +26,7 @@ impl Objects {
 
     /// A bucket's row with its version, even while it is being purged.
     pub(super) async fn bucket_row(&self, name: &str) -> Result<Option<(Uid, Bucket)>> {
-        self.record(rows::directory(), rows::bucket(name)).await
+        Ok(self.bucket_rows.share(name, self.node.meta.record(rows::directory(), rows::bucket(name))).await?)
     }
 
     async fn open_bucket(&self, name: &str) -> Result<(Uid, Bucket)> {

@@ -10,6 +10,7 @@ mod check;
 mod digest;
 mod keys;
 mod link;
+mod lookups;
 mod reader;
 mod sweep;
 mod table;
@@ -27,6 +28,7 @@ use ebb_core::object::{
 };
 
 pub(crate) use self::buffers::Buffers;
+use self::lookups::Lookups;
 pub(crate) use self::uploads::{Completion, OpenUpload};
 pub(crate) use self::writer::{Writer, Written};
 use crate::host::spawn;
@@ -94,11 +96,13 @@ impl Entry {
 #[derive(Clone)]
 pub(crate) struct Objects {
     node: Arc<Node>,
+    /// Every request reads its bucket's row, and all of those lie in one shard.
+    bucket_rows: Arc<Lookups<crate::Result<Option<(Uid, Bucket)>>>>,
 }
 
 impl Objects {
     pub fn new(node: Arc<Node>) -> Self {
-        Self { node }
+        Self { node, bucket_rows: Arc::default() }
     }
 
     pub fn node(&self) -> &Node {
@@ -198,7 +202,8 @@ impl Objects {
         pin: &Pin,
     ) -> Result<bool> {
         let route = rows::route(bucket.id, key);
-        let mut row = self.get(route, rows::object(bucket.id, key)).await?;
+        // Most keys are new, and a refusal brings the row of one that is not.
+        let mut row = if condition.test(None).is_ok() { None } else { self.get(route, rows::object(bucket.id, key)).await? };
         for _ in 0..ATTEMPTS {
             let slot = Slot::new(bucket.id, key, row.as_ref())?;
             condition.test(slot.object())?;

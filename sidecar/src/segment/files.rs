@@ -109,6 +109,13 @@ impl Files {
         Ok(pages.into())
     }
 
+    /// As [`Self::read`], if that would succeed with no wait. This alone does not block.
+    pub fn read_cached(&self, extent: Extent) -> Option<Bytes> {
+        let range = extent.offset..extent.end();
+        let mut pages = self.disk.read_cached(&path(extent.segment), page::file_range(range.clone()))?;
+        page::unpack(extent.segment, range, &mut pages).ok().map(|()| pages.into())
+    }
+
     fn sync_dir(&self) -> Result<()> {
         Ok(self.disk.sync_folder(SEGMENTS)?)
     }

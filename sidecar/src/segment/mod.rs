@@ -27,6 +27,9 @@ use crate::rpc::{Access, Router, calls};
 use crate::steward::Ticket;
 use crate::{Error, Node, Result};
 
+/// Up to this much is read from the page cache sooner than it is handed to another thread.
+const INLINE_READ_BYTES: u64 = 256 << 10;
+
 /// Makes an empty copy, if there is room for this many bytes. It takes appends until it is fenced, or
 /// this process ends.
 #[derive(Serialize, Deserialize)]
@@ -118,6 +121,9 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
             enrolled(&node)?;
             if extent.len > MAX_APPEND_BYTES {
                 return Err(Error::Invalid(format!("one read may have {MAX_APPEND_BYTES} bytes")));
+            }
+            if let Some(bytes) = (extent.len <= INLINE_READ_BYTES).then(|| node.files.read_cached(extent)).flatten() {
+                return Ok(((), node.meter.disk(purpose, extent.len, || bytes)));
             }
             let read = spawn_blocking(move || node.meter.disk(purpose, extent.len, || node.files.read(extent))).await?;
             Ok(((), read.inspect_err(|_| suspects.add(extent))?))

@@ -1,0 +1,94 @@
+//! Writing, reading and listing objects.
+
+use crate::client::{Batch, LARGE, RANDOM, body, key, list};
+use crate::report::Work;
+use crate::sample::take;
+use crate::stores::{Ebb, Hadoop, Peer};
+use crate::{rounds, wants};
+
+const LARGE_OBJECTS: usize = 8;
+/// So often is each large object read in a turn.
+const READS: usize = 4;
+const SMALL: usize = 4 << 10;
+const SMALL_PUTS: usize = 5_000;
+const SMALL_GETS: usize = 20_000;
+const LISTED: usize = 100_000;
+
+/// The S3 stores, each with its processes and its doors.
+macro_rules! s3_stores {
+    ($stores:ident) => {
+        let (ebb, seaweed) = (Ebb::start(), wants("seaweedfs").then(Peer::seaweed));
+        let mut $stores = vec![("Ebb", ebb.pids(), ebb.doors.clone())];
+        $stores.extend(seaweed.iter().map(|(peer, door)| ("SeaweedFS", peer.pids(), vec![door.clone()])));
+    };
+}
+
+pub fn large() -> Vec<Work> {
+    s3_stores!(stores);
+    let (mut hadoop, (nginx, door)) = (wants("hadoop").then(|| Hadoop::start(&RANDOM)), Peer::nginx());
+    let mut put = Work::of_bytes("PUT of 64 MiB, two at a time", LARGE_OBJECTS * LARGE);
+    let mut get = Work::of_bytes("GET of 64 MiB, two at a time", READS * LARGE_OBJECTS * LARGE);
+    let numbers = |round| round * LARGE_OBJECTS..(round + 1) * LARGE_OBJECTS;
+    for round in rounds() {
+        for (name, pids, doors) in &stores {
+            let batch = Batch::random(doors, "PUT", 2, ("large", numbers(round), LARGE));
+            put.add(round, name, take(pids, || Some(batch.run())));
+        }
+        if let Some(hadoop) = &mut hadoop {
+            let command = format!("put {} {} {LARGE} 1", numbers(round).start, numbers(round).end);
+            put.add(round, "HDFS", take(&hadoop.0.pids(), || hadoop.ask(&command).parse().ok()));
+        }
+    }
+    numbers(0).for_each(|number| nginx.place(&key("large", number), body(number, LARGE)));
+    stores.push(("nginx", nginx.pids(), vec![door]));
+    // Each object is read once through each of Ebb's nodes.
+    let objects = Vec::from_iter(numbers(0).flat_map(|it| vec![(key("large", it), body(it, LARGE)); READS]));
+    for round in rounds() {
+        for (name, pids, doors) in &stores {
+            let batch = Batch::new(doors, "GET", 2, objects.clone());
+            get.add(round, name, take(pids, || Some(batch.run())));
+        }
+        if let Some(hadoop) = &mut hadoop {
+            let command = format!("get 0 {LARGE_OBJECTS} {LARGE} {READS}");
+            get.add(round, "HDFS", take(&hadoop.0.pids(), || hadoop.ask(&command).parse().ok()));
+        }
+    }
+    vec![get, put]
+}
+
+pub fn small() -> Vec<Work> {
+    s3_stores!(stores);
+    let (nginx, door) = Peer::nginx();
+    let mut put = Work::of_things("PUT of 4 KiB, 64 connections", SMALL_PUTS, SMALL);
+    let mut get = Work::of_things("GET of 4 KiB, 64 connections", SMALL_GETS, SMALL);
+    let mut listing = Work::of_things("Keys of a listing of 100,000", LISTED, 0);
+    for round in rounds() {
+        for (name, pids, doors) in &stores {
+            let batch = Batch::random(doors, "PUT", 64, ("small", round * SMALL_PUTS..(round + 1) * SMALL_PUTS, SMALL));
+            put.add(round, name, take(pids, || Some(batch.run())));
+        }
+    }
+    (0..SMALL_GETS).for_each(|number| nginx.place(&key("small", number), body(number, SMALL)));
+    for round in rounds() {
+        for (name, pids, doors) in stores.iter().chain(&[("nginx", nginx.pids(), vec![door.clone()])]) {
+            let batch = Batch::random(doors, "GET", 64, ("small", 0..SMALL_GETS, SMALL));
+            get.add(round, name, take(pids, || Some(batch.run())));
+        }
+    }
+    if !wants("listing") {
+        return vec![get, put];
+    }
+    for (_, _, doors) in &stores {
+        Batch::random(doors, "PUT", 64, ("small", rounds().end * SMALL_PUTS..LISTED, 0)).run();
+    }
+    for round in rounds() {
+        for (name, pids, doors) in &stores {
+            let all = || {
+                list(&doors[round % doors.len()], "small", LISTED);
+                None
+            };
+            listing.add(round, name, take(pids, all));
+        }
+    }
+    vec![get, put, listing]
+}

@@ -1,0 +1,47 @@
+//! Timing one turn of one store, with its processor time and memory.
+
+use std::fs;
+use std::time::Instant;
+
+use ebb_e2e::shell::peak_mebibytes;
+
+#[derive(Clone, Copy, Default)]
+pub struct Sample {
+    pub seconds: f64,
+    /// Of the whole machine, so with the client and the kernel.
+    pub cpu_seconds: f64,
+    /// The sum over the store's processes.
+    pub peak_mebibytes: f64,
+    pub p99_millis: Option<f64>,
+}
+
+fn busy_seconds() -> f64 {
+    let stat = fs::read_to_string("/proc/stat").unwrap();
+    let ticks = Vec::from_iter(stat.split_whitespace().skip(1).take(7).map(|it| it.parse::<f64>().unwrap()));
+    (ticks.iter().sum::<f64>() - ticks[3] - ticks[4]) / 100.0
+}
+
+fn with_descendants(roots: &[u32]) -> Vec<u32> {
+    let parent = |entry: std::io::Result<fs::DirEntry>| {
+        let stat = fs::read_to_string(entry.ok()?.path().join("stat")).ok()?;
+        Some((stat.split(' ').next()?.parse::<u32>().ok()?, stat.rsplit(") ").next()?.split(' ').nth(1)?.parse().ok()?))
+    };
+    let (all, mut found, mut next) = (Vec::from_iter(fs::read_dir("/proc").unwrap().filter_map(parent)), roots.to_vec(), 0);
+    while let Some(&pid) = found.get(next) {
+        found.extend(all.iter().filter(|(_, parent): &&(u32, u32)| *parent == pid).map(|(child, _)| child));
+        next += 1;
+    }
+    found
+}
+
+/// `work` may give the 99th percentile of its requests.
+pub fn take(pids: &[u32], work: impl FnOnce() -> Option<f64>) -> Sample {
+    rustix::fs::sync();
+    let pids = with_descendants(pids);
+    pids.iter().for_each(|pid| drop(fs::write(format!("/proc/{pid}/clear_refs"), "5")));
+    let (busy, started) = (busy_seconds(), Instant::now());
+    let p99_millis = work();
+    let (seconds, cpu_seconds) = (started.elapsed().as_secs_f64(), busy_seconds() - busy);
+    let runs = |pid: &u32| fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|it| it.contains("VmHWM"));
+    Sample { seconds, cpu_seconds, peak_mebibytes: pids.into_iter().filter(runs).map(peak_mebibytes).sum(), p99_millis }
+}
