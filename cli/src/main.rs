@@ -1,5 +1,6 @@
 //! `ebb`: the user's commands, the operator and the sidecars in one program.
 
+mod allocator;
 mod apply;
 mod data;
 mod demo;
@@ -107,6 +108,7 @@ enum Worker {
 }
 
 fn main() -> ExitCode {
+    allocator::limit_heaps();
     match start(Arguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever read our output has had enough, as with `ebb cat | head`.

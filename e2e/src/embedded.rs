@@ -77,8 +77,11 @@ impl Embedded {
 
     /// Stops the operator and the nodes in good order, and starts them again.
     pub fn restart(&mut self) {
+        let pids = |pool: &Value| Vec::from_iter(items(&pool["status"]["nodes"]).filter_map(|it| it["pid"].as_u64()));
+        let old = pids(&self.get("pool/lake"));
         self.up = None;
         self.resume();
+        self.until("pool/lake", "has a new status", |it| pids(it).iter().all(|pid| !old.contains(pid)));
     }
 
     /// Fills `logs` with objects that lie on every fundamental node, and gives what checks them.

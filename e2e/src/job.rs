@@ -87,4 +87,3 @@ pub fn time(site: &Embedded, job: &Value) -> Timed {
         }
     }
 }
-

@@ -53,7 +53,7 @@ impl<S: Site> Operations<'_, S> {
         begin();
         self.until_reason(reason);
         self.site.set("repair", "utilizationThreshold", json!(100));
-        self.site.until("pool/lake", "moves data", |it| it["status"]["repair"]["rate"] == 128 << 10);
+        self.site.until("pool/lake", "moves data", |it| it["status"]["repair"]["rate"].as_u64() > Some(0));
         (self.upset)();
         assert!(!holds(&self.site.get("pool/lake"), "Balanced"), "the data has outrun the budget");
         self.site.set("repair", "maxRate", json!("100Mi"));

@@ -114,7 +114,7 @@ impl Worker {
 
     async fn work(self) {
         loop {
-            let mut run = Run { id: Uid(rand::random()), node: self.any_node(), splits: Vec::new() };
+            let mut run = Run { id: Uid(rand::random()), node: self.any_node(), resumes: 0, splits: Vec::new() };
             if self.attempt(&mut run).await.is_none() && !run.splits.is_empty() && rand::random_ratio(3, 4) {
                 self.ask(&run, Ask::Abandon(None)).await;
             }

@@ -312,7 +312,8 @@ impl<'a> Survey<'a> {
         };
         // Parity has fewer nodes to choose from.
         let pieces = || stripe.pieces.iter().enumerate();
-        let mut targets = Vec::from_iter(pieces().skip(stripe.data).chain(pieces().take(stripe.data)).filter_map(target));
+        let mut targets =
+            Vec::from_iter(pieces().skip(stripe.data).chain(pieces().take(stripe.data)).filter_map(target));
         targets.sort();
         targets
     }

@@ -62,7 +62,8 @@ impl Connection {
     /// Sends a request that must succeed, whose body is `pieces`, and gives `sink` the reply's.
     pub fn send(&mut self, method: &str, url: &str, pieces: &[&[u8]], mut sink: impl FnMut(&[u8])) {
         let ((host, target), len) = (split(url), pieces.iter().map(|piece| piece.len()).sum::<usize>());
-        let mut head = format!("{method} {target} HTTP/1.1\r\nhost: {host}\r\ncontent-length: {len}\r\n\r\n").into_bytes();
+        let mut head =
+            format!("{method} {target} HTTP/1.1\r\nhost: {host}\r\ncontent-length: {len}\r\n\r\n").into_bytes();
         let (short, long) = if len < 64 << 10 { (pieces, &[][..]) } else { (&[][..], pieces) };
         head.extend(short.concat());
         [&[&head[..]], long].concat().iter().for_each(|bytes| self.0.get_mut().write_all(bytes).unwrap());
@@ -123,7 +124,11 @@ impl Batch {
                 {
                     let (started, body) = (Instant::now(), self.bodies[turn * doors + door]);
                     let connection = connection.get_or_insert_with(|| Connection::to(url));
-                    if self.is_put { connection.send("PUT", url, &[body], |_| ()) } else { connection.expect(url, body) }
+                    if self.is_put {
+                        connection.send("PUT", url, &[body], |_| ())
+                    } else {
+                        connection.expect(url, body)
+                    }
                     times.push(started.elapsed());
                 }
             }

@@ -70,7 +70,11 @@ pub fn table(works: &[Work]) -> String {
                 store.to_string(),
                 short(*median),
                 format!("{} to {}", short(*least), short(*greatest)),
-                if index == 0 { String::new() } else { format!("{ratio:.2}{}", if ratio < 1.0 { ", behind" } else { "" }) },
+                if index == 0 {
+                    String::new()
+                } else {
+                    format!("{ratio:.2}{}", if ratio < 1.0 { ", behind" } else { "" })
+                },
                 column(&|it| Some(it.cpu_seconds / work.bytes * GIB)),
                 column(&|it| Some(it.peak_mebibytes)),
                 column(&|it| it.p99_millis),
@@ -91,7 +95,8 @@ pub fn chart(works: &[Work]) -> String {
         writeln!(body, r#"<text x="10" y="{y}" font-weight="bold">{}</text>"#, work.title).unwrap();
         for (index, ((store, _), rate)) in work.stores.iter().zip(rates).enumerate() {
             y += 18;
-            let ([least, median, greatest], color) = (rate.map(|it| it * scale), if index == 0 { "#1f77b4" } else { "#aaa" });
+            let ([least, median, greatest], color) =
+                (rate.map(|it| it * scale), if index == 0 { "#1f77b4" } else { "#aaa" });
             writeln!(
                 body,
                 r#"<g transform="translate(180 {y})"><text x="-160">{store}</text><rect y="-11" width="{median:.0}" height="14" fill="{color}"/><path d="M{least:.0} -4H{greatest:.0}" stroke="black"/><text x="{:.0}">{}</text></g>"#,

@@ -26,7 +26,8 @@ fn with_descendants(roots: &[u32]) -> Vec<u32> {
         let stat = fs::read_to_string(entry.ok()?.path().join("stat")).ok()?;
         Some((stat.split(' ').next()?.parse::<u32>().ok()?, stat.rsplit(") ").next()?.split(' ').nth(1)?.parse().ok()?))
     };
-    let (all, mut found, mut next) = (Vec::from_iter(fs::read_dir("/proc").unwrap().filter_map(parent)), roots.to_vec(), 0);
+    let (all, mut found, mut next) =
+        (Vec::from_iter(fs::read_dir("/proc").unwrap().filter_map(parent)), roots.to_vec(), 0);
     while let Some(&pid) = found.get(next) {
         found.extend(all.iter().filter(|(_, parent): &&(u32, u32)| *parent == pid).map(|(child, _)| child));
         next += 1;

@@ -29,7 +29,8 @@ impl Ebb {
             "storage": {"size": "1Ti"},
         });
         site.create(&resource("StoragePool", "lake", spec));
-        let doors = nodes(&site.get("pool/lake"), "set", "Fundamental").iter().map(|it| site.s3_at("logs", it)).collect();
+        let doors =
+            nodes(&site.get("pool/lake"), "set", "Fundamental").iter().map(|it| site.s3_at("logs", it)).collect();
         Self { site, doors }
     }
 
@@ -86,7 +87,10 @@ impl Peer {
         peer.run(&mut weed(format!("master {options} -mdir={}", peer.folder("master"))));
         peer.until_listening(9333);
         for port in 8081..8085 {
-            peer.run(&mut weed(format!("volume {local} -port={port} -max=100 -dir={}", peer.folder(&port.to_string()))));
+            peer.run(&mut weed(format!(
+                "volume {local} -port={port} -max=100 -dir={}",
+                peer.folder(&port.to_string())
+            )));
             peer.until_listening(port);
         }
         let credentials = json!([{"accessKey": "bench", "secretKey": "benchbench"}]);
@@ -106,7 +110,8 @@ impl Peer {
     pub fn nginx() -> (Self, Client) {
         let mut peer = Self::new();
         let root = peer.folder("");
-        let paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|it| format!("{it}_temp_path {root};")).concat();
+        let paths =
+            ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|it| format!("{it}_temp_path {root};")).concat();
         let settings = format!(
             "daemon off; user root; worker_processes auto; pid {root}/pid; events {{}} http {{ {paths}
              sendfile on; access_log off; keepalive_requests 1000000; server {{ listen 127.0.0.1:8000; root {root}; }} }}"
@@ -138,7 +143,8 @@ impl Drop for Peer {
 
 fn door(port: u16) -> Client {
     let endpoint = format!("http://127.0.0.1:{port}");
-    let variables = [("AWS_ENDPOINT_URL", &*endpoint), ("AWS_ACCESS_KEY_ID", "bench"), ("AWS_SECRET_ACCESS_KEY", "benchbench")];
+    let variables =
+        [("AWS_ENDPOINT_URL", &*endpoint), ("AWS_ACCESS_KEY_ID", "bench"), ("AWS_SECRET_ACCESS_KEY", "benchbench")];
     Client::new(&variables.map(|(name, value)| (name.into(), value.into())).into(), "logs")
 }
 
@@ -160,9 +166,11 @@ impl Hadoop {
             ("dfs.datanode.ipc.address", "127.0.0.1:0"),
             ("dfs.namenode.datanode.registration.ip-hostname-check", "false"),
         ];
-        let settings = settings.map(|(name, value)| format!("<property><name>{name}</name><value>{value}</value></property>"));
+        let settings =
+            settings.map(|(name, value)| format!("<property><name>{name}</name><value>{value}</value></property>"));
         for name in ["core-site.xml", "hdfs-site.xml"] {
-            fs::write(peer.dir.path().join(name), format!("<configuration>{}</configuration>", settings.concat())).unwrap();
+            fs::write(peer.dir.path().join(name), format!("<configuration>{}</configuration>", settings.concat()))
+                .unwrap();
         }
         fs::write(peer.dir.path().join("random"), random).unwrap();
         let mut hosts = fs::read_to_string("/proc/sys/kernel/hostname").unwrap();
@@ -170,7 +178,8 @@ impl Hadoop {
         fs::write(peer.dir.path().join("hosts"), hosts).unwrap();
 
         let java = |node: &str, class: &str| {
-            let (mut java, paths) = (Command::new("java"), [Path::new(&root), &cached("hdfs"), &cached("hdfs/*")].map(Path::to_owned));
+            let (mut java, paths) =
+                (Command::new("java"), [Path::new(&root), &cached("hdfs"), &cached("hdfs/*")].map(Path::to_owned));
             java.args([format!("-Dnode={node}"), format!("-Djdk.net.hosts.file={root}/hosts")]);
             java.arg("-cp").arg(std::env::join_paths(paths).unwrap()).arg(class).current_dir(&root);
             java
@@ -191,7 +200,10 @@ impl Hadoop {
     pub fn ask(&mut self, command: &str) -> String {
         let (client, mut answer) = (&mut self.0.processes.last_mut().unwrap().0, String::new());
         writeln!(client.stdin.as_mut().unwrap(), "{command}").unwrap();
-        assert!(BufReader::new(client.stdout.as_mut().unwrap()).read_line(&mut answer).unwrap() > 0, "{command} failed");
+        assert!(
+            BufReader::new(client.stdout.as_mut().unwrap()).read_line(&mut answer).unwrap() > 0,
+            "{command} failed"
+        );
         answer.trim().into()
     }
 }

@@ -59,7 +59,9 @@ fn what_cannot_work_is_refused_with_its_field() {
     for (manifest, cause) in invalid_manifests(&site) {
         site.applier().refuses(manifest.to_string(), cause);
     }
-    site.applier().refuses(site.pool_manifest(0).to_string(), "waiting: can only grow");
+    let mut smaller = site.pool_manifest(1);
+    smaller["spec"]["storage"]["size"] = json!("1Gi");
+    site.applier().refuses(smaller.to_string(), "size: can only grow");
     let half_good = format!("{}\n---\nkind: Nonsense", resource("Dataset", "logs", json!({"pool": "lake"})));
     site.applier().refuses(half_good, "document 2");
     site.ebb(&["status", "dataset/logs"]).refuses("", "there is no Dataset logs");

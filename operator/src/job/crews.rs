@@ -63,6 +63,7 @@ pub(super) fn plan(job: &DataJob, pool: &View, placed: &[Workers]) -> Vec<Crew> 
         let assignment = Assignment {
             nodes: nodes.map(|member: &Member| (member.id, member.address.clone())).collect(),
             crewed: placed.iter().filter_map(|it| awake(pool, it)).map(|member| member.id).collect(),
+            resumes: job.status.as_ref().map_or(0, |status| status.resumes),
             success_codes: job.spec.success_exit_codes.clone(),
             commit_interval: job.spec.commit_interval.get(),
         };

@@ -26,6 +26,8 @@ pub struct Briefing {
 pub struct Run {
     pub id: Uid,
     pub node: NodeId,
+    /// How often the job had been resumed when the worker was made.
+    pub resumes: u32,
     /// The splits that it has been given.
     pub splits: Vec<u32>,
 }

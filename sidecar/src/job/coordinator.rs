@@ -91,7 +91,11 @@ impl Jobs {
         if run.splits.len() > MAX_RUN_SPLITS || BTreeSet::from_iter(&run.splits).len() != run.splits.len() {
             return Err(Error::Invalid(format!("a run has at most {MAX_RUN_SPLITS} splits, each once")));
         }
-        let (version, _) = self.running(ledger).await?;
+        let (version, job) = self.running(ledger).await?;
+        // A pod from before the job was resumed may outlive its deletion, and would fail the job as before.
+        if run.resumes != job.resumes {
+            return Err(ended());
+        }
         let (slot, map) = (self.slot(ledger)?, self.node.map());
         let (terms, node) = (*slot.terms.lock(), map.helped_by(run.node));
         let mut state = self.state(ledger, &slot).await?;

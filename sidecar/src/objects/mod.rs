@@ -203,7 +203,8 @@ impl Objects {
     ) -> Result<bool> {
         let route = rows::route(bucket.id, key);
         // Most keys are new, and a refusal brings the row of one that is not.
-        let mut row = if condition.test(None).is_ok() { None } else { self.get(route, rows::object(bucket.id, key)).await? };
+        let mut row =
+            if condition.test(None).is_ok() { None } else { self.get(route, rows::object(bucket.id, key)).await? };
         for _ in 0..ATTEMPTS {
             let slot = Slot::new(bucket.id, key, row.as_ref())?;
             condition.test(slot.object())?;

@@ -45,7 +45,7 @@ impl Intake {
             .iter()
             .any(|start| url::form_urlencoded::parse(query.as_bytes()).any(|(name, _)| name.starts_with(start)));
         let is_whole = is_whole || request.method() == Method::POST;
-        if !is_chunked && !is_whole {
+        if (!is_chunked && !is_whole) || hyper::body::Body::is_end_stream(request.body()) {
             return (request, account);
         }
         let (budget, rechunker) = (self.0.clone(), is_chunked.then(Rechunker::default));

@@ -86,7 +86,7 @@ calls! {
     "segment.create": Create -> (), within 30;
     "segment.append": Append -> (), within 30, brief |_| true;
     "segment.fence": Fence -> Option<Measure>, within 300;
-    "segment.read": Read -> (), within 20, brief |read| read.0.len <= 32 << 10;
+    "segment.read": Read -> (), within 20, brief |read| read.0.len <= 64 << 10;
     "segment.decode": Decode -> (), within 60;
     "segment.restore": Restore -> Seal, within 86400;
     "segment.pack": Pack -> Seal, within 86400;

@@ -31,6 +31,7 @@ pub struct Assignment {
     pub nodes: Vec<(NodeId, String)>,
     /// The nodes that the job's workers run beside.
     pub crewed: Vec<NodeId>,
+    pub resumes: u32,
     pub success_codes: Vec<i32>,
     /// Zero for no limit.
     pub commit_interval: Duration,

@@ -46,7 +46,7 @@ pub(super) struct Attempt<'a> {
 
 impl<'a> Attempt<'a> {
     pub fn new(nodes: &'a Nodes, assignment: &'a Assignment, briefing: &'a Briefing, node: NodeId) -> Self {
-        Self { claim: Claim::new(nodes, node), assignment, briefing, position: Position::default() }
+        Self { claim: Claim::new(nodes, node, assignment.resumes), assignment, briefing, position: Position::default() }
     }
 
     pub async fn run(self, mut launcher: &UnixStream) -> Result<Ending> {

@@ -41,8 +41,8 @@ pub(super) struct Claim<'a> {
 }
 
 impl<'a> Claim<'a> {
-    pub fn new(nodes: &'a Nodes, node: NodeId) -> Self {
-        Self { nodes, run: Mutex::new(Run { id: new_uid(), node, splits: Vec::new() }) }
+    pub fn new(nodes: &'a Nodes, node: NodeId, resumes: u32) -> Self {
+        Self { nodes, run: Mutex::new(Run { id: new_uid(), node, resumes, splits: Vec::new() }) }
     }
 
     pub async fn ask(&self, ask: Ask) -> Result<Answer, Halt> {
