@@ -28,6 +28,8 @@ pub enum Scanner {
     Whole,
     /// The bytes are malformed, or their start has not been seen.
     Lost,
+    /// Among the blank lines before a CSV's header, which must lie in the first slice.
+    Blank(u8, Quoting),
 }
 
 /// How many bytes were taken, and how long before their end a record began, if one did.
@@ -61,7 +63,7 @@ impl Scanner {
     /// How many bytes need not be seen, if no edge is wanted within the next `unwanted`.
     pub(super) fn blind(&self, unwanted: u64) -> u64 {
         match self {
-            Self::Start(..) | Self::Csv(..) => 0,
+            Self::Start(..) | Self::Csv(..) | Self::Blank(..) => 0,
             Self::Lines | Self::Fixed(..) => unwanted,
             Self::Framed { data, .. } => *data,
             Self::Whole | Self::Lost => u64::MAX,
@@ -95,6 +97,16 @@ impl Scanner {
             }
             Self::Lines => ended(memchr(b'\n', bytes).map(|at| at + 1)),
             Self::Csv(separator, quoting) => ended(quoting.scan(*separator, bytes, unwanted as usize)),
+            &mut Self::Blank(separator, mut quoting) => {
+                let blank = bytes.iter().take_while(|byte| b"\r\n".contains(byte)).count();
+                if blank == 0 {
+                    *self = Self::Csv(separator, quoting);
+                    return self.scan(bytes, unwanted);
+                }
+                quoting.scan(separator, &bytes[..blank], usize::MAX);
+                *self = Self::Blank(separator, quoting);
+                (blank, None)
+            }
             &mut Self::Fixed(size, within) => {
                 let step = ended(Some(size.saturating_sub(within).max(1) as usize).filter(|&left| left <= bytes.len()));
                 self.skip(step.0 as u64);
@@ -123,6 +135,7 @@ impl Scanner {
         let mut scanner = match format.shape {
             _ if sniff(format, head) != Coding::Plain => Self::Whole,
             Shape::Lines => Self::Lines,
+            Shape::Csv { separator, header: true } => Self::Blank(separator, Quoting::Ready),
             Shape::Csv { separator, .. } => Self::Csv(separator, Quoting::Ready),
             Shape::FixedSize(size) => Self::Fixed(size, 0),
             Shape::TfRecord => framed(None),

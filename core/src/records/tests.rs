@@ -89,6 +89,7 @@ fn quoted_line_feeds_stay_in_their_record_and_an_open_quote_is_an_error() {
 fn only_the_first_row_is_the_header() {
     let rows = [vec!["1,2\n"; 8], vec!["a,b\n", "3,4\n"]].concat();
     assert_records(CSV, format!("a,b\n{}", rows.concat()).as_bytes(), &rows);
+    assert_records(CSV, format!("{}a,b\n{}", "\r\n\n".repeat(50), rows.concat()).as_bytes(), &rows);
     for object in ["a,b\n", "a,b", "", "\u{feff}"] {
         assert_records(CSV, object.as_bytes(), &[""; 0]);
     }

@@ -50,7 +50,7 @@ fn what_is_past_a_limit_is_refused_without_being_held() {
         s3.put(&"k".repeat(1024), "").expect(200);
         s3.put(&"k".repeat(1025), "").refused("KeyTooLongError");
         s3.send("PUT", "key", &[("x-amz-meta-long", &"v".repeat(8200))], b"").refused("MetadataTooLarge");
-        request("GET", &s3.url("GET", "key", &[]), &[("padding", &"v".repeat(70_000))], b"")
+        request("GET", &s3.url("GET", "key", &[]), &[("padding", &"v".repeat(40_000))], b"")
             .refused("RequestHeaderSectionTooLarge");
         request("GET", &s3.url("GET", "key", &[]), &[("padding", &"v".repeat(600_000))], b"").expect(431);
         // None of these bodies ever ends.
@@ -125,7 +125,7 @@ fn a_thousand_slow_clients_leave_a_node_serving_and_more_are_told_to_slow_down()
             slow.push(
                 match number % 10 {
                     0 => connect().inspect(|mut stream| {
-                        stream.write_all(format!("GET /{}", "a".repeat(100_000)).as_bytes()).unwrap()
+                        stream.write_all(format!("GET /{}", "a".repeat(60_000)).as_bytes()).unwrap()
                     }),
                     1 => unfinished("POST", &batch_delete(s3), 3 << 20, &[b' '; 600_000]),
                     2..6 => unfinished("PUT", &s3.url("PUT", "slow", &[]), 1 << 30, &body[..300_000]),

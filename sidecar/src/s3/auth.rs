@@ -14,7 +14,7 @@ use s3s::{S3Result, s3_error};
 use crate::host::Instant;
 use crate::objects::Objects;
 
-const MAX_HEADER_BYTES: usize = 64 << 10;
+const MAX_HEADER_BYTES: usize = 32 << 10;
 
 /// A revoked key works for this much longer.
 const KEY_LIFETIME: Duration = Duration::from_secs(1);

@@ -57,7 +57,7 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) const BODY_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long a connection may still bring a request after the node has been told to stop.
 const LAST_CALL: Duration = Duration::from_millis(500);
-const BUFFER_BYTES: usize = 128 << 10;
+const BUFFER_BYTES: usize = 64 << 10;
 /// Enough to complete an upload of 10,000 parts with checksums.
 const MAX_XML_BYTES: usize = 3 << 20;
 
