@@ -85,18 +85,28 @@ fn main() {
         until_reason(&site, "RepairDeferred")["status"]["nodes"][6].take()
     });
 
-    let files = site.disk(&spare).unwrap().join("segments");
-    let rebuilt =
-        || std::fs::read_dir(&files).unwrap().map(|file| file.unwrap().metadata().unwrap().len()).sum::<u64>();
+    // Files that are still being written count too, or the figure would move in whole segments.
+    let disk = site.disk(&spare).unwrap();
+    let rebuilt = || {
+        let files = ["segments", "scratch"].into_iter().flat_map(|name| std::fs::read_dir(disk.join(name)).unwrap());
+        files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum::<u64>()
+    };
+    // These machines share their processors, so each would take the others' repair for users' load.
+    site.set("repair", "utilizationThreshold", json!(100));
     let left = until_reason(&site, "Rebuilding")["status"]["repair"]["backlogBytes"].as_u64().unwrap();
-    let (before, started) = (rebuilt(), Instant::now());
+    let (start, machine) = (rebuilt(), text(&spare["machine"]));
+    println!("\n| links | rebuild, MB/s | of the slowest link |\n| --- | --: | --: |");
+    for (name, link, end) in
+        [("All alike", LINK_RATE, left * 6 / 10), ("The spare's is half", LINK_RATE / 2.0, left * 9 / 10)]
+    {
+        cluster(&["throttle", &format!("{link}bps"), machine]).ok();
+        let (before, started) = (rebuilt(), Instant::now());
+        while rebuilt() < start + end {
+            assert!(started.elapsed() < 20 * SAMPLE, "the rebuild has stalled");
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        let rate = (rebuilt() - before) as f64 / started.elapsed().as_secs_f64();
+        println!("| {name} | {:.1} | {:.0}% |", rate / 1e6, 100.0 * rate / link);
+    }
     until_true("it is rebuilt", || holds(&site.get("pool/lake"), "Protected"));
-    let rate = (rebuilt() - before) as f64 / started.elapsed().as_secs_f64();
-    let name = text(&spare["name"]);
-    println!(
-        "\n{name} got its last {} MB at {:.1} MB/s, {:.0}% of its link",
-        left / 1_000_000,
-        rate / 1e6,
-        100.0 * rate / LINK_RATE
-    );
 }

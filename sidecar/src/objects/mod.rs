@@ -92,12 +92,14 @@ impl Entry {
     }
 }
 
+type BucketRow = crate::Result<Option<(Uid, Bucket)>>;
+
 /// The pool's objects, as reached through one node.
 #[derive(Clone)]
 pub(crate) struct Objects {
     node: Arc<Node>,
     /// Every request reads its bucket's row, and all of those lie in one shard.
-    bucket_rows: Arc<Lookups<crate::Result<Option<(Uid, Bucket)>>>>,
+    bucket_rows: Arc<Lookups<BucketRow>>,
 }
 
 impl Objects {
