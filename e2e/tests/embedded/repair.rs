@@ -197,7 +197,11 @@ fn any_two_files_of_a_stripe_may_go_and_three_give_an_error() {
 #[test]
 fn a_scrub_finds_rot_that_nobody_reads_and_fsck_names_its_objects() {
     let site = Embedded::small(0, |spec| spec["repair"]["utilizationThreshold"] = json!(0));
-    let (check, pool) = (site.fill(2), site.encode());
+    let check = site.fill(2);
+    // A wake encodes once. This one lasts through the deep check, whose own would race it for the staged copies.
+    site.until("pool/lake", "has staged data", |it| !holds(it, "Encoded"));
+    site.ebb(&["wake", "--for=1h"]).ok();
+    let pool = site.until("pool/lake", "is encoded", |it| holds(it, "Encoded"));
     site.s3("logs").put("staged", pattern(7, 50_000)).expect(200);
     let files = Vec::from_iter(items(&pool["status"]["nodes"]).map(|node| site.segment_files(node)));
     let rot = |path: &PathBuf| {
@@ -219,8 +223,9 @@ fn a_scrub_finds_rot_that_nobody_reads_and_fsck_names_its_objects() {
         "{report}"
     );
 
+    site.ebb(&["wake", "--for=0s"]).ok();
     site.until("pool/lake", "lets parity sleep", |it| it["status"]["awake"] == "4/6");
-    // The wake may have encoded what was staged, and a later one may merge short stripes.
+    // The scrub's wake may encode what is staged, and merge short stripes.
     let is_striped =
         |path: &&PathBuf| files.iter().flatten().filter(|it| it.file_name() == path.file_name()).count() == 1;
     rotten.extend(files[5].iter().chain(&files[1]).filter(|path| is_striped(path) && path.exists()).map(rot));
