@@ -36,8 +36,9 @@ lint:
 	test -z "$$(gofmt -l e2e)"
 	e2e/cluster/install vet
 
+# With --bins, the fuzz targets would run too, and never end.
 unit:
-	cargo test --locked --workspace --lib --bins
+	cargo test --locked --workspace --lib --bin ebb --bin simulate
 
 embedded: dist
 	e2e/cluster/install clients bmcs prometheus tools
