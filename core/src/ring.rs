@@ -6,7 +6,7 @@
 
 use crate::id::{Epoch, NodeId, ShardId};
 use crate::placement::{keepers, spread_over};
-use crate::pool::{Owners, PoolMap, Presence};
+use crate::pool::{Owners, PoolMap};
 
 /// Enough shards to balance the pool, and few enough that a listing can merge them.
 fn shard_count(fundamental: usize) -> u32 {
@@ -34,15 +34,16 @@ pub(crate) fn reassign(
     shard: ShardId,
     old: &Owners,
     caught_up: impl Fn(NodeId) -> bool,
+has_ended: impl Fn(NodeId) -> bool,
     epoch: Epoch,
 ) -> Owners {
     let promoted = old.joining.iter().copied().filter(|&node| caught_up(node));
     let mut in_sync: Vec<_> = old.in_sync.iter().copied().chain(promoted).filter(|&node| map.is_awake(node)).collect();
     if in_sync.is_empty() {
-        // A former owner may lack a write that was read but never acknowledged, and an owner that is
-        // merely cut off may still serve reads. So it is the last resort.
-        let all_lost = old.in_sync.iter().all(|&node| map.presence(node) == Presence::Lost);
-        match old.former.iter().find(|&&node| all_lost && map.is_awake(node)) {
+        // A former owner grants no leases, so owners that are merely cut off would go on serving reads beside it,
+// however long they have been silent.
+let all_ended = old.in_sync.iter().all(|&node| has_ended(node));
+match old.former.iter().find(|&&node| all_ended && map.is_awake(node)) {
             Some(&node) => in_sync.push(node),
             None => return old.clone(),
         }
@@ -73,13 +74,15 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::pool::fixture::running;
+    use crate::pool::Presence;
+use crate::pool::fixture::running;
 
     const SHARD: ShardId = ShardId(0);
 
     fn step(map: &mut PoolMap, caught_up: impl Fn(NodeId) -> bool) -> Owners {
         map.epoch.0 += 1;
-        map.shards[0] = reassign(map, SHARD, &map.shards[0], caught_up, map.epoch);
+let has_ended = |node| map.member(node).is_some_and(|member| member.retired);
+map.shards[0] = reassign(map, SHARD, &map.shards[0], caught_up, has_ended, map.epoch);
         map.shards[0].clone()
     }
 
@@ -97,16 +100,17 @@ mod tests {
     }
 
     #[test]
-    fn a_former_owner_returns_only_when_the_others_are_lost() {
+    fn a_former_owner_returns_only_when_the_others_have_ended() {
         let mut map = running(4, 2, 4, 0);
         let [a, b, c] = map.shards[0].in_sync[..] else { panic!("three owners") };
         map.members[c.0 as usize].presence = Presence::Unreachable;
         step(&mut map, |_| false);
         map.members[c.0 as usize].presence = Presence::Awake;
-        for (presence, expected) in [(Presence::Unreachable, vec![a, b]), (Presence::Lost, vec![c])] {
-            map.members[a.0 as usize].presence = presence;
-            map.members[b.0 as usize].presence = presence;
-            assert_eq!(step(&mut map, |_| false).in_sync, expected);
+        for (retired, expected) in [(false, vec![a, b]), (true, vec![c])] {
+for member in [a, b].map(|node| node.0 as usize) {
+(map.members[member].presence, map.members[member].retired) = (Presence::Lost, retired);
+}
+assert_eq!(step(&mut map, |_| false).in_sync, expected);
         }
     }
 
@@ -118,7 +122,9 @@ mod tests {
             let mut whole: BTreeSet<_> = map.shards[0].active().collect();
             for _ in 0..60 {
                 let presence = [Presence::Awake, Presence::Awake, Presence::Unreachable, Presence::Lost];
-                map.members[random.random_range(0..6)].presence = presence[random.random_range(0..4)];
+                let member = &mut map.members[random.random_range(0..6)];
+member.presence = presence[random.random_range(0..4)];
+member.retired = member.presence == Presence::Lost;
                 let old = map.shards[0].clone();
                 let reachable = old.active().all(|node| map.is_awake(node));
                 let copied: Vec<_> = old.joining.iter().copied().filter(|_| reachable && random.random()).collect();

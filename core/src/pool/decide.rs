@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::load::Load;
 use super::needs::Needs;
 use super::signal::Signal;
-use super::{GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Report, Sighting, Standing};
+use super::{GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Presence, Report, Sighting, Standing};
 use super::{balance, encoding, health, membership, outage, power, resize, upkeep};
 use crate::id::{Epoch, GroupId, NodeId};
 use crate::repair::Gate;
@@ -78,7 +78,14 @@ impl Round<'_> {
         ours.then_some(report)
     }
 
-    pub fn has_wrong_disk(&self, map: &PoolMap, member: &Member) -> bool {
+    /// Whether more than its silence says that the node has stopped: the platform, or an administrator.
+pub fn has_ended(&self, map: &PoolMap, member: &Member) -> bool {
+let is_gone = self.sightings.get(&member.id).is_some_and(|sighting| sighting.gone);
+let is_given_up = member.retired || self.spec.asks.retire.contains(&member.name);
+member.presence == Presence::Lost && (is_gone || is_given_up || self.has_wrong_disk(map, member))
+}
+
+pub fn has_wrong_disk(&self, map: &PoolMap, member: &Member) -> bool {
         self.sightings.get(&member.id).is_some_and(|sighting| sighting.report.is_some())
             && self.report(map, member).is_none()
     }
@@ -103,7 +110,7 @@ pub fn decide(
     events.extend(membership::replace_lost(&mut map, now));
     if memory.ring_at_rest != Some(current.epoch) || map.members != current.members {
         assign_shards(&round, &mut map, next);
-        let is_settled = map == *current && map.shards.iter().all(|owners| owners.joining.is_empty());
+        let is_settled = map == *current && map.shards.iter().all(|it| it.joining.is_empty() && it.former.is_empty());
         memory.ring_at_rest = is_settled.then_some(current.epoch);
     }
     encoding::schedule(&round, &map, memory);
@@ -152,7 +159,8 @@ fn assign_shards(round: &Round, map: &mut PoolMap, next: Epoch) {
             let report = map.member(node).and_then(|member| round.report(map, member));
             report.is_some_and(|report| report.caught_up.contains(&(shard, owners.since)))
         };
-        ring::reassign(map, shard, owners, caught_up, next)
+        let has_ended = |node| map.member(node).is_some_and(|member| round.has_ended(map, member));
+ring::reassign(map, shard, owners, caught_up, has_ended, next)
     });
     map.shards = reassigned.collect();
 }

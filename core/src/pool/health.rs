@@ -1,7 +1,7 @@
 //! The pool's conditions, each with what is being waited for.
 
 use super::decide::Round;
-use super::{Member, Memory, Outage, PoolMap, Presence, Role, Spread};
+use super::{Member, Memory, Outage, Owners, PoolMap, Presence, Role, Spread};
 use crate::id::NodeId;
 
 /// How many nodes a message names before it counts the rest.
@@ -85,7 +85,9 @@ fn ready(round: &Round, map: &PoolMap) -> Result<(), Lack> {
     formed(round, map)?;
     let strands = |member: &Member| !member.is_awake() && map.shards.iter().any(|owners| owners.first() == member.id);
     if let Some(names) = names(map, strands) {
-        return Err(("MetadataUnavailable", format!("some metadata has no reachable owner: waiting for {names}")));
+        let has_heir = |it: &Owners| !map.is_awake(it.first()) && it.former.iter().any(|&node| map.is_awake(node));
+let advice = if map.shards.iter().any(has_heir) { "; retire a node that will not return" } else { "" };
+return Err(("MetadataUnavailable", format!("some metadata has no reachable owner: waiting for {names}{advice}")));
     }
     match map.shards.iter().filter(|owners| !owners.takes_writes(map)).count() {
         0 => Ok(()),

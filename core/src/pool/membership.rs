@@ -104,7 +104,10 @@ pub(super) fn replace_lost(map: &mut PoolMap, now: Timestamp) -> Vec<Event> {
     let replace = |lost: usize| {
         let spare = map.spares_for(&map.members[lost]).find(|spare| spare.is_awake())?.id.0 as usize;
         map.members[spare].role = map.members[lost].role;
-        map.members[lost].replaced_by = Some(map.members[spare].id);
+        if std::mem::take(&mut map.members[lost].filling) {
+(map.members[spare].filling, map.members[spare].lost_at) = (true, now);
+}
+map.members[lost].replaced_by = Some(map.members[spare].id);
         let what = format!("takes the place of {}", map.members[lost].name);
         let left = map.members[lost].retiring.then(|| map.members[lost].leave(now));
         Some([Event::new(&map.members[spare], "NodeReplaced", what)].into_iter().chain(left))

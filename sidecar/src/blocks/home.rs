@@ -147,7 +147,7 @@ impl Home {
         if !self.on_all(&copies, &Create(id, len), &Bytes::new(), failures).await {
             let node = node.clone();
             spawn(async move {
-                let discard = Release { segment: id, abandoned: true };
+                let discard = Release(id);
                 join_all(copies.iter().map(|&copy| node.peers.call(copy, &discard))).await
             });
             return Ok(None);

@@ -3,6 +3,7 @@
 //! A node grants a lease only to a node whose map is as new as its own, and a node that becomes a first
 //! owner waits [`HANDOVER`] from the moment it has the map. A successor is always one of the owners, so
 //! whoever holds a lease from all of them has none yet. Clocks need only run at nearly the same rate.
+//! The one exception is a former owner, which succeeds only owners that are known to have stopped.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -8,13 +8,12 @@ use std::time::Duration;
 
 use ebb_core::id::SegmentId;
 
-use crate::host::{Instant, spawn_blocking};
+use crate::host::spawn_blocking;
 use crate::{Node, Result};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(15 * 60);
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
-/// Longer than a home goes on trying to commit a new segment's row.
-const ROW_PATIENCE: Duration = Duration::from_secs(90);
+
 const OPEN_LIFETIME: Duration = Duration::from_secs(2 * 60 * 60);
 
 pub(super) async fn release(node: &Node, segment: SegmentId, abandoned: bool) -> Result<()> {
@@ -29,11 +28,10 @@ pub(super) async fn release(node: &Node, segment: SegmentId, abandoned: bool) ->
 
 /// Sweeps whenever the node wakes or returns, and now and then while it is awake.
 pub(super) async fn sweep_forever(node: Arc<Node>) {
-    let (mut maps, started) = (node.peers.maps(), Instant::now());
+    let mut maps = node.peers.maps();
     while maps.wait_for(|map| map.is_awake(node.id) && !map.shards.is_empty()).await.is_ok() {
         let role = node.map().member(node.id).map(|member| member.role);
-        let pause = match sweep(&node, started.elapsed() < ROW_PATIENCE).await {
-            Ok(pause) => pause,
+        let pause = match sweep(&node).await { Ok(()) => SWEEP_INTERVAL,
             Err(error) => {
                 tracing::warn!(%error, "could not look for leftover segments; will try again");
                 RETRY_INTERVAL
@@ -44,19 +42,10 @@ pub(super) async fn sweep_forever(node: Arc<Node>) {
     }
 }
 
-/// Gives the time until the next sweep.
-///
-/// An empty file from before a restart may yet get its row. If it had gone by then and the other copies were lost,
-/// nobody could tell that the segment held nothing, and its repair would never end.
-async fn sweep(node: &Node, has_just_started: bool) -> Result<Duration> {
-    node.files.close_idle(OPEN_LIFETIME);
-    let mut pause = SWEEP_INTERVAL;
-    for segment in node.files.list()? {
-        if has_just_started && !node.files.has_room_for(segment, 1) {
-            pause = ROW_PATIENCE;
-        } else {
-            release(node, segment, false).await?;
-        }
-    }
-    Ok(pause)
+async fn sweep(node: &Node) -> Result<()> {
+node.files.close_idle(OPEN_LIFETIME);
+for segment in node.files.list()? {
+release(node, segment, false).await?;
+}
+Ok(())
 }

@@ -73,13 +73,10 @@ pub(crate) struct Inspect {
     pub ticket: Option<Ticket>,
 }
 
-/// Deletes the node's file if the catalogue agrees.
+/// Deletes the node's file if the catalogue agrees. The segment will never have a row if it has none now: its
+/// home has given it up, or its row has been removed.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Release {
-    pub segment: SegmentId,
-    /// It will never have a row if it has none now: its home has given it up, or its row has been removed.
-    pub abandoned: bool,
-}
+pub(crate) struct Release(pub SegmentId);
 
 // Work under a budget takes as long as that says. A call ends anyway when its node stops being awake.
 calls! {
@@ -140,9 +137,7 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         enrolled(&node)?;
         inspect::inspect(&node, call).await
     });
-    router.route(Access::Pool, node, async |node: Arc<Node>, call: Release| {
-        collect::release(&node, call.segment, call.abandoned).await
-    });
+    router.route(Access::Pool, node, async |node: Arc<Node>, Release(segment)| { collect::release(&node, segment, true).await });
     spawn(collect::sweep_forever(node.clone()));
 }
 

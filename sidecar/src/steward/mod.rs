@@ -174,7 +174,7 @@ impl Group {
     /// Tells nodes of files that they may no longer need. One that does not hear finds them in its sweep.
     async fn release(&self, files: Vec<(NodeId, SegmentId)>) {
         let release =
-            |(node, segment)| async move { self.node.peers.call(node, &Release { segment, abandoned: true }).await };
+            |(node, segment)| async move { self.node.peers.call(node, &Release(segment)).await };
         join_all(files.into_iter().map(release)).await;
     }
 

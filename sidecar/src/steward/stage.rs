@@ -1,6 +1,6 @@
 //! Sealing a staged segment, and moving its copies.
 
-use ebb_core::catalogue::{Location, Seal, Segment, Staged, Versioned, choose_seal, revise, segment_key};
+use ebb_core::catalogue::{Ending, Location, Seal, Segment, Staged, Versioned, choose_seal, revise, segment_key};
 use ebb_core::id::NodeId;
 use ebb_core::pool::Presence;
 use futures::future::{join_all, try_join_all};
@@ -63,10 +63,15 @@ impl Group {
         let (map, fence) = (self.node.map(), Fence(staged.id));
         let asked = staged.copies.iter().filter(|&&node| map.presence(node) != Presence::Lost);
         let answers = try_join_all(asked.map(|&node| self.node.peers.call(node, &fence))).await?;
-        let measures: Vec<_> = answers.iter().flatten().copied().collect();
-        if measures.is_empty() && answers.len() == staged.copies.len() {
-            return Ok(Seal::default());
-        }
-        choose_seal(&measures).ok_or_else(|| Error::Damaged(format!("no copy of segment {} is sound", staged.id)))
-    }
+        let seal = match choose_seal(&answers, staged.copies.len()) {
+Ending::Certain(seal) => return Ok(seal),
+Ending::Doubtful(seal) => seal,
+};
+// It stays open, and so on the disks of lost nodes too, for as long as the bytes in doubt are wanted.
+let marks = self.mark(Some([staged.id.uid].into())).await?;
+if marks.ranges(staged.id.uid, 1).iter().any(|named| named.end > seal.len) {
+return Err(Error::Damaged(format!("no copy of segment {} that can be reached is sound", staged.id)));
+}
+Ok(seal)
+}
 }

@@ -51,3 +51,13 @@ fn a_new_node_is_given_its_share_and_no_more() {
     let shift = resize(&mut pool, 5).orders.shifts.remove(&GroupId(0)).unwrap();
     assert_eq!((shift.keep, shift.moves), (80, [(NodeId(3), NodeId(6))].into()));
 }
+
+#[test]
+fn a_spare_takes_over_the_filling_of_a_new_node() {
+    let mut pool = Rounds::encoded(1);
+    (pool.summary.spreads[0].count, pool.summary.spreads[0].bytes) = (100, 4000);
+    resize(&mut pool, 5);
+    pool.dead.insert(7);
+    pool.run(400);
+    assert_eq!((pool.map.members[6].filling, pool.map.members[7].filling), (true, false));
+}
