@@ -24,6 +24,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use ebb_operator::{embedded, kubernetes};
 use ebb_sidecar::job::worker;
+use tokio::runtime::Builder;
 use tracing_subscriber::EnvFilter;
 
 use self::session::{Reach, Session, Target};
@@ -108,7 +109,6 @@ enum Worker {
 }
 
 fn main() -> ExitCode {
-    allocator::limit_heaps();
     match start(Arguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever read our output has had enough, as with `ebb cat | head`.
@@ -134,8 +134,8 @@ fn start(Arguments { command, target }: Arguments) -> Result<()> {
     match command {
         Command::Worker(Worker::Install { dir }) => Ok(worker::install(&dir)?),
         Command::Worker(Worker::Launch(config)) => Ok(worker::launch(&config)?),
-        Command::Worker(Worker::Feed(config)) => in_child(worker::feed(config)),
-        Command::Sidecar(config) => in_child(ebb_sidecar::run(config)),
+        Command::Worker(Worker::Feed(config)) => in_child(Builder::new_current_thread(), worker::feed(config)),
+        Command::Sidecar(config) => in_child(Builder::new_multi_thread(), ebb_sidecar::run(config)),
         Command::Operator(config) => block_on(kubernetes::run(config)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -177,17 +177,20 @@ impl Client {
 }
 
 fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(BLOCKING_THREADS).build()?;
+    run_on(Builder::new_multi_thread(), work)
+}
+
+fn run_on(mut runtime: Builder, work: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime = runtime.enable_all().max_blocking_threads(BLOCKING_THREADS).build()?;
     let result = runtime.block_on(Box::pin(work));
     // A thread that waits on a terminal or a socket must not keep the process.
     runtime.shutdown_background();
     result
 }
 
-fn in_child(work: impl Future<Output = ebb_sidecar::Result<()>>) -> Result<()> {
+fn in_child(runtime: Builder, work: impl Future<Output = ebb_sidecar::Result<()>>) -> Result<()> {
     embedded::follow_parent();
-    block_on(async { Ok(work.await?) })
+    run_on(runtime, async { Ok(work.await?) })
 }
 
 /// The usual soft limit of 1024 is fewer than the connections that a node accepts.

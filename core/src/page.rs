@@ -6,6 +6,8 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
+
 use crate::id::SegmentId;
 
 pub const PAGE_BYTES: usize = 4096;
@@ -57,15 +59,19 @@ fn checksum(segment: SegmentId, page: u64, payload: &[u8]) -> [u8; 4] {
 }
 
 /// Makes pages of `bytes`, which start a page at `offset` of the segment. The last is padded with zeros.
-pub fn pack(segment: SegmentId, offset: u64, bytes: &[u8]) -> Vec<u8> {
-    let mut pages = Vec::with_capacity(bytes.len().div_ceil(PAYLOAD_BYTES) * PAGE_BYTES);
+///
+/// They start a page of memory, as a write past the page cache requires.
+pub fn pack(segment: SegmentId, offset: u64, bytes: &[u8]) -> Bytes {
+    let mut pages = Vec::<u8>::with_capacity((bytes.len().div_ceil(PAYLOAD_BYTES) + 1) * PAGE_BYTES);
+    let skip = pages.as_ptr().align_offset(PAGE_BYTES);
+    pages.resize(skip, 0);
     for (payload, page) in bytes.chunks(PAYLOAD_BYTES).zip(offset / PAYLOAD_BYTES as u64..) {
         let start = pages.len();
         pages.extend_from_slice(payload);
         pages.resize(start + PAYLOAD_BYTES, 0);
         pages.extend(checksum(segment, page, &pages[start..]));
     }
-    pages
+    Bytes::from(pages).slice(skip..)
 }
 
 /// Turns what was read from [`file_range`] into `range` of the segment, in place.
@@ -110,7 +116,8 @@ mod tests {
     fn sample(random: &mut StdRng) -> (Vec<u8>, Vec<u8>) {
         let bytes: Vec<u8> = (0..3 * PAYLOAD_BYTES + 100).map(|_| random.random()).collect();
         let (first, rest) = bytes.split_at(PAYLOAD_BYTES);
-        let file = [header(SEGMENT), pack(SEGMENT, 0, first), pack(SEGMENT, PAYLOAD_BYTES as u64, rest)].concat();
+        let file =
+            [header(SEGMENT).into(), pack(SEGMENT, 0, first), pack(SEGMENT, PAYLOAD_BYTES as u64, rest)].concat();
         (bytes, file)
     }
 

@@ -34,16 +34,16 @@ pub(crate) fn reassign(
     shard: ShardId,
     old: &Owners,
     caught_up: impl Fn(NodeId) -> bool,
-has_ended: impl Fn(NodeId) -> bool,
+    has_ended: impl Fn(NodeId) -> bool,
     epoch: Epoch,
 ) -> Owners {
     let promoted = old.joining.iter().copied().filter(|&node| caught_up(node));
     let mut in_sync: Vec<_> = old.in_sync.iter().copied().chain(promoted).filter(|&node| map.is_awake(node)).collect();
     if in_sync.is_empty() {
         // A former owner grants no leases, so owners that are merely cut off would go on serving reads beside it,
-// however long they have been silent.
-let all_ended = old.in_sync.iter().all(|&node| has_ended(node));
-match old.former.iter().find(|&&node| all_ended && map.is_awake(node)) {
+        // however long they have been silent.
+        let all_ended = old.in_sync.iter().all(|&node| has_ended(node));
+        match old.former.iter().find(|&&node| all_ended && map.is_awake(node)) {
             Some(&node) => in_sync.push(node),
             None => return old.clone(),
         }
@@ -75,14 +75,14 @@ mod tests {
 
     use super::*;
     use crate::pool::Presence;
-use crate::pool::fixture::running;
+    use crate::pool::fixture::running;
 
     const SHARD: ShardId = ShardId(0);
 
     fn step(map: &mut PoolMap, caught_up: impl Fn(NodeId) -> bool) -> Owners {
         map.epoch.0 += 1;
-let has_ended = |node| map.member(node).is_some_and(|member| member.retired);
-map.shards[0] = reassign(map, SHARD, &map.shards[0], caught_up, has_ended, map.epoch);
+        let has_ended = |node| map.member(node).is_some_and(|member| member.retired);
+        map.shards[0] = reassign(map, SHARD, &map.shards[0], caught_up, has_ended, map.epoch);
         map.shards[0].clone()
     }
 
@@ -107,10 +107,10 @@ map.shards[0] = reassign(map, SHARD, &map.shards[0], caught_up, has_ended, map.e
         step(&mut map, |_| false);
         map.members[c.0 as usize].presence = Presence::Awake;
         for (retired, expected) in [(false, vec![a, b]), (true, vec![c])] {
-for member in [a, b].map(|node| node.0 as usize) {
-(map.members[member].presence, map.members[member].retired) = (Presence::Lost, retired);
-}
-assert_eq!(step(&mut map, |_| false).in_sync, expected);
+            for member in [a, b].map(|node| node.0 as usize) {
+                (map.members[member].presence, map.members[member].retired) = (Presence::Lost, retired);
+            }
+            assert_eq!(step(&mut map, |_| false).in_sync, expected);
         }
     }
 
@@ -123,8 +123,8 @@ assert_eq!(step(&mut map, |_| false).in_sync, expected);
             for _ in 0..60 {
                 let presence = [Presence::Awake, Presence::Awake, Presence::Unreachable, Presence::Lost];
                 let member = &mut map.members[random.random_range(0..6)];
-member.presence = presence[random.random_range(0..4)];
-member.retired = member.presence == Presence::Lost;
+                member.presence = presence[random.random_range(0..4)];
+                member.retired = member.presence == Presence::Lost;
                 let old = map.shards[0].clone();
                 let reachable = old.active().all(|node| map.is_awake(node));
                 let copied: Vec<_> = old.joining.iter().copied().filter(|_| reachable && random.random()).collect();

@@ -13,7 +13,7 @@ type Case = ([u16; 3], [u8; 2], Vec<(u16, u8)>);
 libfuzzer_sys::fuzz_target!(|case: Case| {
     let ([start, len, cut], swapped, changes) = case;
     let bytes = Vec::from_iter((0..LEN).map(|at| (at % 251) as u8));
-    let mut file = [page::header(SEGMENT), page::pack(SEGMENT, 0, &bytes)].concat();
+    let mut file = [page::header(SEGMENT), page::pack(SEGMENT, 0, &bytes).into()].concat();
     let [first, second] = swapped.map(|page| usize::from(page % 5));
     file.as_chunks_mut::<PAGE_BYTES>().0.swap(first, second);
     // CRC32C finds any three changed bytes in a page, and a fuzzer that sees comparisons can forge it with four.

@@ -18,7 +18,7 @@ use crate::meter::Meter;
 use crate::peers::Peers;
 use crate::pins::Pins;
 use crate::rpc::{Client, Frame, Router};
-use crate::segment::Files;
+use crate::segment::{Files, Head};
 use crate::serve::{listen, probes, register, termination};
 use crate::steward::Steward;
 use crate::tls::{Identity, Keyring};
@@ -57,6 +57,7 @@ pub(crate) struct Node {
     pub id: NodeId,
     pub store: Arc<Store>,
     pub files: Arc<Files>,
+    pub head: Head,
     pub peers: Arc<Peers>,
     pub meta: Meta,
     pub blocks: Blocks,
@@ -96,6 +97,7 @@ impl Storage {
             files,
             peers,
             meta,
+            head: Head::new(&registry),
             steward: Steward::new(&registry),
             pins: Pins::default(),
             buffers: Default::default(),

@@ -20,10 +20,10 @@ pub struct Measure {
 /// Where a segment's sound bytes end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
-/// No acknowledged byte lies past it.
-Certain(Seal),
-/// Acknowledged bytes may follow, so it will do only if nothing names them.
-Doubtful(Seal),
+    /// No acknowledged byte lies past it.
+    Certain(Seal),
+    /// Acknowledged bytes may follow, so it will do only if nothing names them.
+    Doubtful(Seal),
 }
 
 /// Judges a segment with this many `copies` by those that have answered; `None` is from one that has no file.
@@ -32,37 +32,41 @@ Doubtful(Seal),
 /// acknowledged bytes, and the longest sound one does too. Only the last append can be torn. But rot there
 /// looks the same, so a bad end counts as torn only if no copy could show otherwise.
 pub fn choose_seal(answers: &[Option<Measure>], copies: usize) -> Ending {
-let measures = || answers.iter().flatten();
-let seal = measures().map(|measure| measure.sound).max_by_key(|seal| seal.len).unwrap_or_default();
-let is_last_append = measures().all(|measure| measure.capacity <= seal.len + MAX_APPEND_BYTES);
-let is_witnessed = answers.len() == copies || measures().any(|measure| measure.sound.len == measure.capacity);
-if is_last_append && is_witnessed { Ending::Certain(seal) } else { Ending::Doubtful(seal) }
+    let measures = || answers.iter().flatten();
+    let seal = measures().map(|measure| measure.sound).max_by_key(|seal| seal.len).unwrap_or_default();
+    let is_last_append = measures().all(|measure| measure.capacity <= seal.len + MAX_APPEND_BYTES);
+    let is_witnessed = answers.len() == copies || measures().any(|measure| measure.sound.len == measure.capacity);
+    if is_last_append && is_witnessed { Ending::Certain(seal) } else { Ending::Doubtful(seal) }
 }
 
 #[cfg(test)]
 mod tests {
-use super::*;
+    use super::*;
 
-fn seal(len: u64) -> Seal { Seal { len, crc: len as u32 } }
+    fn seal(len: u64) -> Seal {
+        Seal { len, crc: len as u32 }
+    }
 
-fn measure(len: u64, capacity: u64) -> Option<Measure> { Some(Measure { sound: seal(len), capacity }) }
+    fn measure(len: u64, capacity: u64) -> Option<Measure> {
+        Some(Measure { sound: seal(len), capacity })
+    }
 
-#[test]
-fn the_longest_sound_copy_decides() {
-let (torn, rotten, whole) = (measure(90, 100), measure(10, 100), measure(100, 100));
-assert_eq!(choose_seal(&[torn, whole], 3), Ending::Certain(seal(100)));
-assert_eq!(choose_seal(&[rotten, torn], 2), Ending::Certain(seal(90)));
-assert_eq!(choose_seal(&[None, None], 2), Ending::Certain(seal(0)));
-}
+    #[test]
+    fn the_longest_sound_copy_decides() {
+        let (torn, rotten, whole) = (measure(90, 100), measure(10, 100), measure(100, 100));
+        assert_eq!(choose_seal(&[torn, whole], 3), Ending::Certain(seal(100)));
+        assert_eq!(choose_seal(&[rotten, torn], 2), Ending::Certain(seal(90)));
+        assert_eq!(choose_seal(&[None, None], 2), Ending::Certain(seal(0)));
+    }
 
-#[test]
-fn damage_in_every_copy_is_not_taken_for_the_end() {
-assert_eq!(choose_seal(&[measure(10, 100 << 20), measure(0, 0)], 2), Ending::Doubtful(seal(10)));
-}
+    #[test]
+    fn damage_in_every_copy_is_not_taken_for_the_end() {
+        assert_eq!(choose_seal(&[measure(10, 100 << 20), measure(0, 0)], 2), Ending::Doubtful(seal(10)));
+    }
 
-#[test]
-fn a_bad_end_may_be_rot_that_a_lost_copy_lacks() {
-assert_eq!(choose_seal(&[measure(90, 100)], 2), Ending::Doubtful(seal(90)));
-assert_eq!(choose_seal(&[None], 2), Ending::Doubtful(seal(0)));
-}
+    #[test]
+    fn a_bad_end_may_be_rot_that_a_lost_copy_lacks() {
+        assert_eq!(choose_seal(&[measure(90, 100)], 2), Ending::Doubtful(seal(90)));
+        assert_eq!(choose_seal(&[None], 2), Ending::Doubtful(seal(0)));
+    }
 }

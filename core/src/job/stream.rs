@@ -5,19 +5,47 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::extent::Extent;
 use crate::id::{SegmentId, Uid};
-use crate::page::padded;
+use crate::page::{PAYLOAD_BYTES, padded};
 
 pub const LONGEST_TURN_BYTES: u64 = 64 << 20;
 /// A turn's first read is short, since a worker waits for it.
 const FIRST_READ_BYTES: u64 = 256 << 10;
 /// With their checksums, these are whole pages, just under 4 MiB, and four requests to a disk.
-pub const READ_BYTES: u64 = 1008 * crate::page::PAYLOAD_BYTES as u64;
+pub const READ_BYTES: u64 = 1008 * PAYLOAD_BYTES as u64;
 const WARM_RANGES: usize = 32;
+/// What a worker is sent at a time. More would leave the processor's cache between one copy and the next.
+pub const REPLY_BYTES: u64 = 128 * PAYLOAD_BYTES as u64;
+
+/// One read that covers neighbouring extents.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Sweep {
+    pub extent: Extent,
+    /// The index of each, and where it lies in the read, from the first on.
+    pub parts: Vec<(usize, Range<usize>)>,
+}
+
+/// The fewest reads that cover `extents`, and beyond them only the padding between two appends.
+pub fn sweeps(extents: &[Extent]) -> Vec<Sweep> {
+    let (mut sorted, mut sweeps) = (Vec::from_iter(extents.iter().enumerate()), Vec::<Sweep>::new());
+    sorted.sort_by_key(|(_, extent)| (extent.segment, extent.offset));
+    for (index, &extent) in sorted {
+        let is_next =
+            |last: &mut Sweep| last.extent.segment == extent.segment && extent.offset <= padded(last.extent.end());
+        let mut sweep = sweeps.pop_if(is_next).unwrap_or(Sweep { extent, parts: Vec::new() });
+        let start = extent.offset - sweep.extent.offset;
+        sweep.extent.len = sweep.extent.len.max(start + extent.len);
+        sweep.parts.push((index, start as usize..(start + extent.len) as usize));
+        sweeps.push(sweep);
+    }
+    sweeps
+}
 
 /// Bytes of a file that a job waits for, and the offset up to which it will want those after them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -146,6 +174,15 @@ impl Buffer {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn neighbours_are_read_together_in_any_order() {
+        let extent =
+            |offset, len| Extent { segment: SegmentId { group: Default::default(), uid: Uid([1; 16]) }, offset, len };
+        let found = sweeps(&[extent(4092, 10), extent(9000, 5), extent(0, 100), extent(50, 10)]);
+        let near = Sweep { extent: extent(0, 4102), parts: vec![(2, 0..100), (3, 50..60), (0, 4092..4102)] };
+        assert_eq!(found, [near, Sweep { extent: extent(9000, 5), parts: vec![(1, 0..5)] }]);
+    }
     use crate::id::GroupId;
 
     const MIB: u64 = 1 << 20;

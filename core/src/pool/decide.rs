@@ -79,13 +79,13 @@ impl Round<'_> {
     }
 
     /// Whether more than its silence says that the node has stopped: the platform, or an administrator.
-pub fn has_ended(&self, map: &PoolMap, member: &Member) -> bool {
-let is_gone = self.sightings.get(&member.id).is_some_and(|sighting| sighting.gone);
-let is_given_up = member.retired || self.spec.asks.retire.contains(&member.name);
-member.presence == Presence::Lost && (is_gone || is_given_up || self.has_wrong_disk(map, member))
-}
+    pub fn has_ended(&self, map: &PoolMap, member: &Member) -> bool {
+        let is_gone = self.sightings.get(&member.id).is_some_and(|sighting| sighting.gone);
+        let is_given_up = member.retired || self.spec.asks.retire.contains(&member.name);
+        member.presence == Presence::Lost && (is_gone || is_given_up || self.has_wrong_disk(map, member))
+    }
 
-pub fn has_wrong_disk(&self, map: &PoolMap, member: &Member) -> bool {
+    pub fn has_wrong_disk(&self, map: &PoolMap, member: &Member) -> bool {
         self.sightings.get(&member.id).is_some_and(|sighting| sighting.report.is_some())
             && self.report(map, member).is_none()
     }
@@ -160,7 +160,7 @@ fn assign_shards(round: &Round, map: &mut PoolMap, next: Epoch) {
             report.is_some_and(|report| report.caught_up.contains(&(shard, owners.since)))
         };
         let has_ended = |node| map.member(node).is_some_and(|member| round.has_ended(map, member));
-ring::reassign(map, shard, owners, caught_up, has_ended, next)
+        ring::reassign(map, shard, owners, caught_up, has_ended, next)
     });
     map.shards = reassigned.collect();
 }

@@ -86,8 +86,11 @@ fn ready(round: &Round, map: &PoolMap) -> Result<(), Lack> {
     let strands = |member: &Member| !member.is_awake() && map.shards.iter().any(|owners| owners.first() == member.id);
     if let Some(names) = names(map, strands) {
         let has_heir = |it: &Owners| !map.is_awake(it.first()) && it.former.iter().any(|&node| map.is_awake(node));
-let advice = if map.shards.iter().any(has_heir) { "; retire a node that will not return" } else { "" };
-return Err(("MetadataUnavailable", format!("some metadata has no reachable owner: waiting for {names}{advice}")));
+        let advice = if map.shards.iter().any(has_heir) { "; retire a node that will not return" } else { "" };
+        return Err((
+            "MetadataUnavailable",
+            format!("some metadata has no reachable owner: waiting for {names}{advice}"),
+        ));
     }
     match map.shards.iter().filter(|owners| !owners.takes_writes(map)).count() {
         0 => Ok(()),

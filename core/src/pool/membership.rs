@@ -105,9 +105,9 @@ pub(super) fn replace_lost(map: &mut PoolMap, now: Timestamp) -> Vec<Event> {
         let spare = map.spares_for(&map.members[lost]).find(|spare| spare.is_awake())?.id.0 as usize;
         map.members[spare].role = map.members[lost].role;
         if std::mem::take(&mut map.members[lost].filling) {
-(map.members[spare].filling, map.members[spare].lost_at) = (true, now);
-}
-map.members[lost].replaced_by = Some(map.members[spare].id);
+            (map.members[spare].filling, map.members[spare].lost_at) = (true, now);
+        }
+        map.members[lost].replaced_by = Some(map.members[spare].id);
         let what = format!("takes the place of {}", map.members[lost].name);
         let left = map.members[lost].retiring.then(|| map.members[lost].leave(now));
         Some([Event::new(&map.members[spare], "NodeReplaced", what)].into_iter().chain(left))

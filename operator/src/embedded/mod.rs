@@ -62,7 +62,14 @@ async fn control<K: Controlled>(context: &Arc<Context<Embedded>>) {
             if *known != version || due.is_some_and(|due| due <= Instant::now()) {
                 *known = version;
                 let (context, key) = (context.clone(), name.clone());
-                let step = async move { context.step::<K>(NAMESPACE, &name).await.map(|wait| Instant::now() + wait) };
+                let step = async move {
+                    loop {
+                        match context.step::<K>(NAMESPACE, &name).await {
+                            Some(Duration::ZERO) => tokio::task::yield_now().await,
+                            wait => return wait.map(|wait| Instant::now() + wait),
+                        }
+                    }
+                };
                 steps.insert(key, AbortOnDropHandle::new(tokio::spawn(step)));
             }
         }

@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use ebb_core::page::PAGE_BYTES;
-use rustix::buffer::spare_capacity;
+
 use rustix::fs::{Advice, OFlags, ResolveFlags, fadvise, openat2};
-use rustix::io::{ReadWriteFlags, pread, preadv2};
+
+use super::cache;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -17,6 +18,8 @@ pub enum Mode {
     /// Whole pages from the disk itself, where the file system can: the page cache may hide what that holds.
     Direct,
     Write,
+    /// Whole pages from aligned memory, past the page cache where the file system can. They still need a sync.
+    WriteDirect,
     /// Fails if the file exists.
     Create,
 }
@@ -31,8 +34,8 @@ pub trait Disk: Send + Sync {
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
     fn free_bytes(&self) -> io::Result<u64>;
-    /// All of `range`, if it is in memory. This alone never waits for the disk.
-    fn read_cached(&self, _path: &str, _range: Range<u64>) -> Option<Vec<u8>> {
+    /// All of `range`, if it is in memory, and so is the file up to `until`. This alone never waits for the disk.
+    fn read_cached(&self, _path: &str, _range: Range<u64>, _until: Option<u64>) -> Option<Vec<u8>> {
         None
     }
 }
@@ -65,8 +68,11 @@ impl Folder {
 impl Disk for Folder {
     fn open(&self, path: &str, mode: Mode) -> io::Result<Box<dyn File>> {
         let (path, mut options) = (self.path.join(path), fs::File::options());
-        options.read(true).write(matches!(mode, Mode::Write | Mode::Create)).create_new(mode == Mode::Create);
-        if mode == Mode::Direct
+        options
+            .read(true)
+            .write(matches!(mode, Mode::Write | Mode::WriteDirect | Mode::Create))
+            .create_new(mode == Mode::Create);
+        if matches!(mode, Mode::Direct | Mode::WriteDirect)
             && let Ok(file) = options.clone().custom_flags(OFlags::DIRECT.bits() as i32).open(&path)
             && let direct = (Real { file, alignment: PAGE_BYTES })
             && direct.read(0..PAGE_BYTES as u64).is_ok()
@@ -105,11 +111,10 @@ impl Disk for Folder {
         Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
     }
 
-    fn read_cached(&self, path: &str, range: Range<u64>) -> Option<Vec<u8>> {
-        let file = openat2(&self.root, path, OFlags::CLOEXEC, rustix::fs::Mode::empty(), ResolveFlags::CACHED).ok()?;
-        let mut bytes = vec![0; (range.end - range.start) as usize];
-        let read = preadv2(file, &mut [io::IoSliceMut::new(&mut bytes)], range.start, ReadWriteFlags::NOWAIT).ok()?;
-        (read == bytes.len()).then_some(bytes)
+    fn read_cached(&self, path: &str, range: Range<u64>, until: Option<u64>) -> Option<Vec<u8>> {
+        let file =
+            openat2(&self.root, path, OFlags::CLOEXEC, rustix::fs::Mode::empty(), ResolveFlags::CACHED).ok()?.into();
+        until.is_none_or(|until| cache::holds(&file, range.start..until)).then(|| cache::read(&file, range))?
     }
 }
 
@@ -130,27 +135,14 @@ impl File for Real {
 
     fn read(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
         let len = (range.end - range.start) as usize;
-        let mut bytes = Vec::<u8>::with_capacity(len + self.alignment - 1);
-        let skip = bytes.as_ptr().align_offset(self.alignment);
-        bytes.resize(skip, 0);
-        while let done = bytes.len() - skip
-            && done < len
+        let mut bytes = vec![0; len + self.alignment - 1];
+        let (skip, mut done) = (bytes.as_ptr().align_offset(self.alignment), 0);
+        while done < len
+            && let read @ 1.. = self.file.read_at(&mut bytes[skip + done..skip + len], range.start + done as u64)?
         {
-            let offset = range.start + done as u64;
-            // Zeroing the memory first is a pass over it, and only a direct read must stop short of its end.
-            let read = if self.alignment == 1 {
-                pread(&self.file, spare_capacity(&mut bytes), offset)?
-            } else {
-                bytes.resize(skip + len, 0);
-                let read = self.file.read_at(&mut bytes[skip + done..], offset)?;
-                bytes.truncate(skip + done + read);
-                read
-            };
-            if read == 0 {
-                break;
-            }
+            done += read;
         }
-        bytes.truncate(skip + len);
+        bytes.truncate(skip + done);
         bytes.drain(..skip);
         Ok(bytes)
     }

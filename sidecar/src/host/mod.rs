@@ -1,5 +1,6 @@
 //! All that a node takes from its machine: tasks, clocks and a disk. A simulation puts its own in their place.
 
+mod cache;
 mod disk;
 
 use std::cell::RefCell;

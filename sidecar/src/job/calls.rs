@@ -80,7 +80,7 @@ pub enum Answer {
 pub struct Coordinate(pub Run, pub Ask);
 
 /// How far a split has been read.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Cursor {
     pub slice: u32,
     pub taken: u64,

@@ -1,19 +1,20 @@
 //! A split's bytes, for a worker. It names only the split, so it can reach nothing but its own job's data.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use ebb_core::catalogue::Location;
 use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, SegmentId};
-use ebb_core::job::Split;
 use ebb_core::job::cover::sources;
 use ebb_core::job::ledger::Ledger;
-use ebb_core::job::stream::{Demand, READ_BYTES};
+use ebb_core::job::stream::{Demand, REPLY_BYTES, Sweep, sweeps};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::calls::{Brief, Briefing, Cursor, Opening, Piece, ReadSplit, Reading};
+use super::calls::{Brief, Briefing, ReadSplit, Reading};
 use super::stream::join;
-use super::{Jobs, ended, ledger_of};
+use super::{Jobs, ledger_of};
 use crate::meter::Purpose;
 use crate::rpc::{Access, Router};
 use crate::{Error, Result};
@@ -30,97 +31,88 @@ pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
     });
 }
 
-/// What one reply is made of.
-#[derive(Default)]
-struct Portion {
-    pieces: Vec<Piece>,
-    extents: Vec<Extent>,
-    /// How far the split is known to go on in each segment.
-    ends: HashMap<SegmentId, u64>,
-    next: Option<Cursor>,
-}
+/// The bytes of the extent at an index, with the node that has streamed them if one has.
+type Fetched = (usize, Option<NodeId>, Bytes);
 
 impl Jobs {
-    async fn read(&self, ledger: Ledger, call: ReadSplit) -> Result<(Reading, Bytes)> {
-        self.running(ledger).await?;
-        let Portion { pieces, extents, ends, next } = self.portion(ledger, call).await?;
-        let (map, blocks) = (self.node.map(), &self.node.blocks);
-        let mut files = Vec::new();
-        for &extent in &extents {
-            let (stored, location) = match blocks.locate(extent).await {
+    async fn read(&self, ledger: Ledger, ReadSplit { grant, cursor, beside }: ReadSplit) -> Result<(Reading, Bytes)> {
+        let mut portion = self.portion(ledger, grant.split, cursor).await?;
+        let (pieces, named) = portion.take(REPLY_BYTES);
+        let (mut stored, mut locations) = (Vec::new(), BTreeMap::new());
+        for &extent in &named {
+            let (extent, location) = match self.node.blocks.locate(extent).await {
                 Err(Error::Damaged(cause)) => return Ok((Reading::Blocked(extent.segment, cause), Bytes::new())),
                 located => located?,
             };
-            files.push((extent, stored, blocks.sound_copies(&location)));
+            stored.push(extent);
+            locations.insert(extent.segment, location);
         }
-        let holders = Vec::from_iter(files.iter().map(|(.., copies)| Vec::from_iter(copies.iter().map(|it| it.0))));
-        let holders = Vec::from_iter(holders.iter().map(Vec::as_slice));
-        let senders = sources(&holders, |node| map.distance(self.node.id, node));
 
-        let mut reads = Vec::new();
-        for ((named, stored, copies), sender) in files.into_iter().zip(senders) {
-            let granted = call.grant.until.filter(|(segment, _)| *segment == stored.segment).map_or(0, |it| it.1);
-            let until = granted.max(stored.offset + ends[&named.segment] - named.offset);
-            let file = copies.into_iter().find(|(node, _)| Some(*node) == sender);
+        let (files, mut reads) = (self.senders(locations), Vec::new());
+        for sweep in sweeps(&stored) {
+            let (extent, first) = (sweep.extent, named[sweep.parts[0].0]);
+            let granted = grant.until.filter(|(segment, _)| *segment == extent.segment).map_or(0, |it| it.1);
+            let until = granted.max(extent.offset + portion.ends[&first.segment] - first.offset);
             let demand =
-                |(node, segment)| (node, Demand { job: ledger.0, extent: Extent { segment, ..stored }, until });
-            let read = self.fetch(named, stored, file.map(demand), call.grant.decode);
-            reads.push(async move { read.await.map_err(|error| (named.segment, error)) });
+                |(node, segment)| (node, Demand { job: ledger.0, extent: Extent { segment, ..extent }, until });
+            reads.push(self.fetch(&named, sweep, files[&extent.segment].map(demand), grant.decode));
         }
-        let read: Vec<_> = match stream::iter(reads).buffered(READS_AT_ONCE).try_collect().await {
-            Err((_, error)) if error.is_transient() && call.grant.decode => return Err(error),
+        let mut read = match stream::iter(reads).buffered(READS_AT_ONCE).try_concat().await {
+            Err((_, error)) if error.is_transient() && grant.decode => return Err(error),
             Err((segment, error)) => return Ok((Reading::Blocked(segment, error.to_string()), Bytes::new())),
             Ok(read) => read,
         };
-        let local = read.iter().filter(|(sender, _)| *sender == Some(call.beside) && call.beside == self.node.id);
-        let local_bytes = local.map(|(_, bytes)| bytes.len() as u64).sum();
-        Ok((Reading::Bytes { pieces, next, local_bytes }, join(read.into_iter().map(|(_, bytes)| bytes).collect())))
+
+        read.sort_by_key(|(index, ..)| *index);
+        let local = read.iter().filter(|(_, sender, _)| *sender == Some(beside) && beside == self.node.id);
+        let (local_bytes, next) = (local.map(|(.., bytes)| bytes.len() as u64).sum(), portion.cursor());
+        self.portions.keep(ledger, grant.split, portion);
+        Ok((Reading::Bytes { pieces, next, local_bytes }, join(read.into_iter().map(|(.., bytes)| bytes).collect())))
     }
 
-    async fn portion(&self, ledger: Ledger, ReadSplit { grant, cursor, .. }: ReadSplit) -> Result<Portion> {
-        let split = self.node.meta.record::<Split>(ledger.route(), ledger.split(grant.split)).await?;
-        let slices = (0..).zip(split.ok_or_else(ended)?.1.slices).skip(cursor.slice as usize);
-        let (mut portion, mut room) = (Portion::default(), READ_BYTES);
-        for (index, slice) in slices.filter(|(_, slice)| !slice.rejected) {
-            let taken = if index == cursor.slice { cursor.taken.min(slice.bytes()) } else { 0 };
-            let (start, len) = (slice.range.start + taken, room.min(slice.bytes() - taken));
-            if room == 0 {
-                return Ok(Portion { next: Some(Cursor { slice: index, taken }), ..portion });
-            }
-            let ahead = start..slice.range.end.min(start + ebb_core::job::stream::LONGEST_TURN_BYTES);
-            let extents: Vec<_> = self.objects.extents(&ledger.shelf(), &slice.layout, ahead).try_collect().await?;
-            for extent in &extents {
-                let end = portion.ends.entry(extent.segment).or_default();
-                *end = extent.end().max(*end);
-            }
-            portion.extents.extend(ebb_core::extent::slice(&extents, 0..len));
-            let is_over = taken + len == slice.bytes();
-            let (key, range, starts) = (slice.key, slice.range, slice.starts);
-            let opens = (taken == 0).then_some(Opening { split: grant.split, slice: index, key, range, starts });
-            portion.pieces.push(Piece { opens, len });
-            if !is_over {
-                return Ok(Portion { next: Some(Cursor { slice: index, taken: taken + len }), ..portion });
-            }
-            room -= len;
-        }
-        Ok(portion)
+    /// For each segment, the node that is to send it and its file there, unless no copy is sound.
+    fn senders(
+        &self,
+        locations: BTreeMap<SegmentId, Arc<Location>>,
+    ) -> BTreeMap<SegmentId, Option<(NodeId, SegmentId)>> {
+        let (map, copies) =
+            (self.node.map(), Vec::from_iter(locations.values().map(|it| self.node.blocks.sound_copies(it))));
+        let holders = Vec::from_iter(copies.iter().map(|copies| Vec::from_iter(copies.iter().map(|it| it.0))));
+        let holders = Vec::from_iter(holders.iter().map(Vec::as_slice));
+        let senders = copies.into_iter().zip(sources(&holders, |node| map.distance(self.node.id, node)));
+        let files = senders.map(|(copies, sender)| copies.into_iter().find(|(node, _)| Some(*node) == sender));
+        locations.into_keys().zip(files).collect()
     }
 
-    /// The bytes, with the node that has streamed them if one has.
+    /// The parts of `sweep`, streamed together or else read one by one. An error names the segment at fault.
     async fn fetch(
         &self,
-        named: Extent,
-        stored: Extent,
+        named: &[Extent],
+        sweep: Sweep,
         stream: Option<(NodeId, Demand)>,
         decode: bool,
-    ) -> Result<(Option<NodeId>, Bytes)> {
-        let blocks = &self.node.blocks;
+    ) -> Result<Vec<Fetched>, (SegmentId, Error)> {
         if let Some((holder, demand)) = stream
             && let Ok(bytes) = self.streams.read(holder, demand).await
         {
-            blocks.count_read(stored);
-            return Ok((Some(holder), bytes));
+            self.node.blocks.count_read(sweep.extent);
+            return Ok(sweep
+                .parts
+                .into_iter()
+                .map(|(index, within)| (index, Some(holder), bytes.slice(within)))
+                .collect());
         }
+        let mut fetched = Vec::new();
+        for (index, _) in sweep.parts {
+            let (sender, bytes) =
+                self.salvage(named[index], decode).await.map_err(|error| (named[index].segment, error))?;
+            fetched.push((index, sender, bytes));
+        }
+        Ok(fetched)
+    }
+
+    async fn salvage(&self, named: Extent, decode: bool) -> Result<(Option<NodeId>, Bytes)> {
+        let blocks = &self.node.blocks;
         if decode {
             return Ok((None, blocks.read(named).await?));
         }

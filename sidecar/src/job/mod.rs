@@ -9,6 +9,7 @@ mod edges;
 mod input;
 mod output;
 mod plan;
+mod portion;
 mod publish;
 mod stream;
 pub mod worker;
@@ -31,6 +32,7 @@ struct Jobs {
     node: Arc<Node>,
     objects: Objects,
     coordinated: Arc<coordinator::Coordinated>,
+    portions: Arc<portion::Portions>,
     streams: Arc<stream::Streams>,
     check_seconds: Histogram,
 }
@@ -42,6 +44,7 @@ pub(crate) fn routes(router: &mut Router, node: &Arc<Node>) {
         node: node.clone(),
         objects: Objects::new(node.clone()),
         coordinated: Arc::default(),
+        portions: Arc::default(),
         streams: stream::Streams::start(router, node),
         check_seconds: register(&node.registry, Histogram::with_opts(seconds)),
     };

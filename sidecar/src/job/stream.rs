@@ -1,4 +1,4 @@
-//! The stream manager: the one reader of this node's disk for all jobs.
+//! The stream manager: the one reader of this node's disk for all jobs. What the kernel has cached needs no turn.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
-use ebb_core::job::stream::{Buffer, Demand, Turn};
+use ebb_core::job::stream::{Buffer, Demand, READ_BYTES, Turn};
 use ebb_core::page;
 use parking_lot::Mutex;
 use prometheus::IntGauge;
@@ -17,6 +17,7 @@ use tokio::sync::{Notify, oneshot};
 use crate::host::{File, Mode, spawn, spawn_blocking};
 use crate::meter::Purpose;
 use crate::rpc::{Access, Router, calls};
+use crate::segment::read_cached;
 use crate::serve::register;
 use crate::{Node, Result};
 
@@ -88,6 +89,16 @@ impl Streams {
     async fn take(&self, demand: Demand) -> Option<Bytes> {
         if self.capacity() == 0 {
             return None;
+        }
+        let buffered = self.shared.lock().buffer.take(demand.job, demand.extent);
+        if buffered.is_some() {
+            self.used.notify_one();
+            return buffered;
+        }
+        // What follows must be in memory too, or the kernel would read ahead for each worker on its own.
+        let until = demand.until.min(demand.extent.offset + READ_BYTES).max(demand.extent.end());
+        if let Some(bytes) = read_cached(&self.node, demand.extent, Some(until), Purpose::Users) {
+            return Some(bytes);
         }
         let (sender, receiver) = oneshot::channel();
         {

@@ -24,6 +24,12 @@ impl<T> Default for Lookups<T> {
 }
 
 impl<T: Clone> Lookups<T> {
+    /// The last answer, of any age, unless the next is on its way.
+    pub fn last(&self, name: &str) -> Option<T> {
+        let slot = self.slots.lock().get(name)?.clone();
+        slot.try_lock().ok()?.as_ref().map(|(_, answer)| answer.clone())
+    }
+
     pub async fn share(&self, name: &str, look_up: impl Future<Output = T>) -> T {
         let tick = || self.ticks.fetch_add(1, Ordering::SeqCst);
         let (needed, slot) = (tick(), self.slots.lock().get_or_insert_ref(name, Arc::default).clone());

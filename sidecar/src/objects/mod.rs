@@ -116,6 +116,23 @@ impl Objects {
         row.map(|row| Entry::decode(key.into(), &row)).transpose()
     }
 
+    /// An object with its bucket. A bucket goes only when it is empty, so one that still holds the object still has
+    /// its name, and its row need not be read again.
+    pub async fn find(&self, bucket: &str, key: &str) -> Result<(Bucket, Object)> {
+        let mut tried = None;
+        if let Some(Ok(Some((_, known)))) = self.bucket_rows.last(bucket)
+            && !known.purging
+        {
+            match self.stat(&known, key).await? {
+                Some(entry) => return Ok((known, entry.object)),
+                None => tried = Some(known.id),
+            }
+        }
+        let bucket = self.bucket(bucket).await?;
+        let entry = if tried == Some(bucket.id) { None } else { self.stat(&bucket, key).await? };
+        Ok((bucket, entry.ok_or(Refusal::NoSuchKey)?.object))
+    }
+
     /// Up to `limit` objects under `prefix` in key order, and whether more follow.
     pub async fn list(
         &self,

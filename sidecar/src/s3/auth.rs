@@ -11,6 +11,7 @@ use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::{S3Result, s3_error};
 
+use super::query::parameters;
 use crate::host::Instant;
 use crate::objects::Objects;
 
@@ -73,13 +74,9 @@ const KNOWN_QUERIES: [&str; 24] = [
 const UNSIGNED: [&str; 5] =
     ["x-amz-checksum-", "x-amz-content-sha256", "x-amz-decoded-content-length", "x-amz-trailer", "x-amz-user-agent"];
 
-fn query_of(uri: &http::Uri) -> url::form_urlencoded::Parse<'_> {
-    url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes())
-}
-
 /// Otherwise the holder of a presigned PUT could add a header that makes it a copy of any object.
 fn require_signed(uri: &http::Uri, headers: &http::HeaderMap) -> S3Result<()> {
-    let in_query = query_of(uri).filter(|(name, _)| name == "X-Amz-SignedHeaders").map(|(_, list)| list.into_owned());
+    let in_query = parameters(uri).filter(|it| it.name == "X-Amz-SignedHeaders").map(|it| it.value().into_owned());
     let in_headers = headers.get_all(header::AUTHORIZATION).iter().flat_map(|value| {
         let lists = value.to_str().unwrap_or_default().split("SignedHeaders=").skip(1);
         lists.map(|rest| rest.split(',').next().unwrap_or_default().trim().to_string())
@@ -94,10 +91,10 @@ fn require_signed(uri: &http::Uri, headers: &http::HeaderMap) -> S3Result<()> {
     }
 }
 
-fn is_unsupported(name: &str, value: &[u8]) -> bool {
-    let is_other = |(known, values): &(&str, &[&str])| name == *known && values.iter().all(|it| it.as_bytes() != value);
-    (UNSUPPORTED.iter().any(|start| name.starts_with(start)) && value != b"false")
-        || (!value.is_empty() && DEFAULT_ONLY.iter().any(is_other))
+fn is_unsupported<V: AsRef<[u8]>>(name: &str, value: impl Fn() -> V) -> bool {
+    let is_other = |values: &[&str], value: &[u8]| !value.is_empty() && values.iter().all(|it| it.as_bytes() != value);
+    (UNSUPPORTED.iter().any(|start| name.starts_with(start)) && value().as_ref() != b"false")
+        || DEFAULT_ONLY.iter().any(|(known, values)| name == *known && is_other(values, value().as_ref()))
 }
 
 /// Refuses what must not reach `s3s`, which would accept SigV2 and buffer a form upload whole.
@@ -107,25 +104,26 @@ pub(super) fn screen<B>(request: &Request<B>) -> S3Result<()> {
     if header_bytes > MAX_HEADER_BYTES {
         return Err(s3_error!(RequestHeaderSectionTooLarge, "a request's headers may have {MAX_HEADER_BYTES} bytes"));
     }
-    let query = query_of(request.uri());
+    let query = Vec::from_iter(parameters(request.uri()));
     let is_v4 = |header: &http::HeaderValue| header.as_bytes().starts_with(b"AWS4-HMAC-SHA256");
     if !request.headers().get_all(header::AUTHORIZATION).iter().all(is_v4)
-        || query.clone().any(|(name, _)| name == "Signature")
+        || query.iter().any(|it| it.name == "Signature")
     {
         return Err(s3_error!(InvalidRequest, "sign requests with AWS4-HMAC-SHA256 (signature version 4)"));
     }
     if request.method() == Method::POST && text(header::CONTENT_TYPE).to_lowercase().contains("multipart/form-data") {
         return Err(s3_error!(NotImplemented, "browser form uploads are not supported: use a presigned PUT"));
     }
-    if query.clone().any(|(name, value)| name == "versionId" && value != "null") {
+    if query.iter().any(|it| it.name == "versionId" && it.value() != "null") {
         return Err(s3_error!(NotImplemented, "objects have no versions"));
     }
     // A presigned URL may carry headers in its query, where they would not be acted on.
     let is_misplaced =
         |name: &str| ["x-amz-meta", "x-amz-tagging", "x-amz-copy-source"].iter().any(|it| name.starts_with(it));
-    let query = query.map(|(name, value)| (name.to_lowercase(), value));
-    let mut in_query = query.filter(|(name, value)| is_misplaced(name) || is_unsupported(name, value.as_bytes()));
-    let in_headers = request.headers().iter().find(|(name, value)| is_unsupported(name.as_str(), value.as_bytes()));
+    let query = query.iter().map(|it| (it.name.to_lowercase(), it));
+    let mut in_query =
+        query.filter(|(name, it)| is_misplaced(name) || is_unsupported(name, || it.value().into_owned()));
+    let in_headers = request.headers().iter().find(|(name, value)| is_unsupported(name.as_str(), || value.as_bytes()));
     match (in_headers, in_query.next()) {
         (Some((name, _)), _) => {
             Err(s3_error!(NotImplemented, "the header {name} is not supported, or not with that value"))
@@ -189,7 +187,7 @@ impl S3Access for Gate {
         let need = need(operation).ok_or_else(|| s3_error!(NotImplemented, "{operation} is not supported"))?;
         let is_known =
             |name: &str| KNOWN_QUERIES.contains(&name) || name.starts_with("x-") || name.starts_with("response-");
-        if let Some((name, _)) = query_of(request.uri()).find(|(name, _)| !is_known(&name.to_lowercase())) {
+        if let Some(name) = parameters(request.uri()).map(|it| it.name).find(|name| !is_known(&name.to_lowercase())) {
             return Err(s3_error!(NotImplemented, "?{name:.64} is not supported"));
         }
         require_signed(request.uri(), request.headers())?;

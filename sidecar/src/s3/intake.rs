@@ -12,6 +12,7 @@ use s3s::dto::StreamingBlob;
 use s3s::{Body, S3Error, s3_error};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::query::parameters;
 use super::{BODY_TIMEOUT, MAX_XML_BYTES};
 
 /// Of all requests together.
@@ -40,10 +41,8 @@ impl Intake {
         let account = Arc::<Mutex<Account>>::default();
         let hash = request.headers().get("x-amz-content-sha256");
         let is_chunked = hash.is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-"));
-        let query = request.uri().query().unwrap_or_default();
-        let is_whole = ["tagging", "ebb-"]
-            .iter()
-            .any(|start| url::form_urlencoded::parse(query.as_bytes()).any(|(name, _)| name.starts_with(start)));
+        let is_whole =
+            parameters(request.uri()).any(|it| it.name.starts_with("tagging") || it.name.starts_with("ebb-"));
         let is_whole = is_whole || request.method() == Method::POST;
         if (!is_chunked && !is_whole) || hyper::body::Body::is_end_stream(request.body()) {
             return (request, account);

@@ -14,6 +14,7 @@ mod locate;
 mod metrics;
 mod multipart;
 mod own;
+mod query;
 mod read;
 mod records;
 mod tags;

@@ -8,6 +8,7 @@ use s3s::route::S3Route;
 use s3s::{Body, S3Request, S3Response, S3Result, s3_error};
 
 use super::auth::Gate;
+use super::query::parameters;
 use crate::objects::Objects;
 
 pub(super) struct Own {
@@ -18,10 +19,8 @@ pub(super) struct Own {
 #[async_trait::async_trait]
 impl S3Route for Own {
     fn is_match(&self, method: &Method, uri: &Uri, _: &HeaderMap, _: &mut Extensions) -> bool {
-        let mut query = url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
-        query.any(|(name, _)| {
-            [(&Method::GET, Whereabouts::QUERY), (&Method::PUT, fsck::QUERY)].contains(&(method, &name))
-        })
+        parameters(uri)
+            .any(|it| [(&Method::GET, Whereabouts::QUERY), (&Method::PUT, fsck::QUERY)].contains(&(method, &it.name)))
     }
 
     async fn call(&self, request: S3Request<Body>) -> S3Result<S3Response<Body>> {

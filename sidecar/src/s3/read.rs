@@ -83,8 +83,7 @@ impl Api {
     }
 
     async fn select(&self, input: &GetObjectInput) -> S3Result<Selection> {
-        let bucket = self.objects.bucket(&input.bucket).await?;
-        let object = self.objects.stat(&bucket, &input.key).await?.ok_or_else(|| refused(Refusal::NoSuchKey))?.object;
+        let (bucket, object) = self.objects.find(&input.bucket, &input.key).await?;
         test_conditions(input, &object)?;
         let (partial, parts_count) = wanted_range(input, &object)?;
 

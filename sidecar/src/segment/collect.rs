@@ -31,7 +31,8 @@ pub(super) async fn sweep_forever(node: Arc<Node>) {
     let mut maps = node.peers.maps();
     while maps.wait_for(|map| map.is_awake(node.id) && !map.shards.is_empty()).await.is_ok() {
         let role = node.map().member(node.id).map(|member| member.role);
-        let pause = match sweep(&node).await { Ok(()) => SWEEP_INTERVAL,
+        let pause = match sweep(&node).await {
+            Ok(()) => SWEEP_INTERVAL,
             Err(error) => {
                 tracing::warn!(%error, "could not look for leftover segments; will try again");
                 RETRY_INTERVAL
@@ -43,9 +44,9 @@ pub(super) async fn sweep_forever(node: Arc<Node>) {
 }
 
 async fn sweep(node: &Node) -> Result<()> {
-node.files.close_idle(OPEN_LIFETIME);
-for segment in node.files.list()? {
-release(node, segment, false).await?;
-}
-Ok(())
+    node.files.close_idle(OPEN_LIFETIME);
+    for segment in node.files.list()? {
+        release(node, segment, false).await?;
+    }
+    Ok(())
 }

@@ -110,9 +110,9 @@ impl Files {
     }
 
     /// As [`Self::read`], if that would succeed with no wait. This alone does not block.
-    pub fn read_cached(&self, extent: Extent) -> Option<Bytes> {
-        let range = extent.offset..extent.end();
-        let mut pages = self.disk.read_cached(&path(extent.segment), page::file_range(range.clone()))?;
+    pub fn read_cached(&self, extent: Extent, until: Option<u64>) -> Option<Bytes> {
+        let (range, until) = (extent.offset..extent.end(), until.map(|until| page::file_range(0..until).end));
+        let mut pages = self.disk.read_cached(&path(extent.segment), page::file_range(range.clone()), until)?;
         page::unpack(extent.segment, range, &mut pages).ok().map(|()| pages.into())
     }
 
@@ -150,13 +150,13 @@ impl Locked {
     }
 
     /// Any failure closes the copy: after a failed sync, nobody knows what the disk holds.
-    pub fn append(&mut self, offset: u64, bytes: &[u8], sizes: Sizes) -> Result<()> {
+    pub fn append(&mut self, offset: u64, bytes: &[u8], sizes: Sizes, mode: Mode) -> Result<()> {
         if self.files.open.lock().remove(&self.segment).is_none_or(|(len, _)| len != offset) {
             return Err(Error::NotFound(format!("segment {} is closed", self.segment)));
         }
         let pages = page::pack(self.segment, offset, bytes);
         self.files.require_room(pages.len() as u64, sizes, |room| sizes.reserve(room))?;
-        let file = self.files.disk.open(&self.path, Mode::Write)?;
+        let file = self.files.disk.open(&self.path, mode)?;
         let start = page::file_range(offset..offset).start;
         let written = file.write(start, &pages).and_then(|()| file.sync());
         self.files.used.fetch_add(file.size()?.saturating_sub(start), Ordering::Relaxed);

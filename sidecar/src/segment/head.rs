@@ -7,7 +7,7 @@ use prometheus::{IntCounter, Registry};
 
 use crate::serve::register;
 
-pub(super) struct Head {
+pub(crate) struct Head {
     last: Mutex<Option<Extent>>,
     sent: IntCounter,
     sequential: IntCounter,

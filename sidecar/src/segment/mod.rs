@@ -18,17 +18,20 @@ use ebb_core::pool::PoolMap;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::files::Files;
-use self::head::Head;
+pub(crate) use self::head::Head;
 use self::inspect::Suspects;
 use crate::blocks::Reading;
-use crate::host::{spawn, spawn_blocking};
+use crate::host::{Mode, spawn, spawn_blocking};
 use crate::meter::Purpose;
 use crate::rpc::{Access, Router, calls};
 use crate::steward::Ticket;
+use crate::tls::Identity;
 use crate::{Error, Node, Result};
 
 /// Up to this much is read from the page cache sooner than it is handed to another thread.
-const INLINE_READ_BYTES: u64 = 256 << 10;
+const INLINE_READ_BYTES: u64 = 1 << 20;
+
+const UNCACHED_APPEND_BYTES: usize = 1 << 20;
 
 /// Makes an empty copy, if there is room for this many bytes. It takes appends until it is fenced, or
 /// this process ends.
@@ -97,10 +100,14 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         let mut file = node.files.lock(segment).await;
         spawn_blocking(move || file.create(room, sizes)).await?
     });
-    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, Append(segment, offset), bytes: Bytes| {
+    router.route_raw(Access::Pool, node, async |node: Arc<Node>, home, Append(segment, offset), bytes: Bytes| {
         let sizes = enrolled(&node)?.sizes;
+        // An extra copy is seldom read, so it should not push other data out of the page cache.
+        let is_extra = home != Identity::Node(node.id) && bytes.len() >= UNCACHED_APPEND_BYTES;
+        let mode = if is_extra { Mode::WriteDirect } else { Mode::Write };
         let mut file = node.files.lock(segment).await;
-        let append = move || node.meter.disk(Purpose::Users, bytes.len() as u64, || file.append(offset, &bytes, sizes));
+        let append =
+            move || node.meter.disk(Purpose::Users, bytes.len() as u64, || file.append(offset, &bytes, sizes, mode));
         Ok((spawn_blocking(append).await??, Bytes::new()))
     });
     router.route(Access::Pool, node, async |node: Arc<Node>, Fence(segment)| {
@@ -108,20 +115,20 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         let mut file = node.files.lock(segment).await;
         spawn_blocking(move || file.fence(u64::MAX)).await?
     });
-    let state = (node.clone(), Arc::new(Head::new(&node.registry)), Arc::new(Suspects::default()));
-    spawn(state.2.clone().follow_up(node.clone()));
+    let state = (node.clone(), Arc::new(Suspects::default()));
+    spawn(state.1.clone().follow_up(node.clone()));
     router.route_raw(
         Access::Pool,
         &state,
-        async |(node, head, suspects): (Arc<Node>, Arc<Head>, Arc<Suspects>), _, Read(extent, purpose), _| {
-            head.count(extent);
+        async |(node, suspects): (Arc<Node>, Arc<Suspects>), _, Read(extent, purpose), _| {
             enrolled(&node)?;
             if extent.len > MAX_APPEND_BYTES {
                 return Err(Error::Invalid(format!("one read may have {MAX_APPEND_BYTES} bytes")));
             }
-            if let Some(bytes) = (extent.len <= INLINE_READ_BYTES).then(|| node.files.read_cached(extent)).flatten() {
-                return Ok(((), node.meter.disk(purpose, extent.len, || bytes)));
+            if let Some(bytes) = read_cached(&node, extent, None, purpose) {
+                return Ok(((), bytes));
             }
+            node.head.count(extent);
             let read = spawn_blocking(move || node.meter.disk(purpose, extent.len, || node.files.read(extent))).await?;
             Ok(((), read.inspect_err(|_| suspects.add(extent))?))
         },
@@ -137,8 +144,17 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         enrolled(&node)?;
         inspect::inspect(&node, call).await
     });
-    router.route(Access::Pool, node, async |node: Arc<Node>, Release(segment)| { collect::release(&node, segment, true).await });
+    router.route(Access::Pool, node, async |node: Arc<Node>, Release(segment)| {
+        collect::release(&node, segment, true).await
+    });
     spawn(collect::sweep_forever(node.clone()));
+}
+
+/// The bytes, verified, if they are few and in the page cache, together with those up to `until`.
+pub(crate) fn read_cached(node: &Node, extent: Extent, until: Option<u64>, purpose: Purpose) -> Option<Bytes> {
+    let bytes = (extent.len <= INLINE_READ_BYTES).then(|| node.files.read_cached(extent, until))??;
+    node.head.count(extent);
+    Some(node.meter.disk(purpose, extent.len, || bytes))
 }
 
 /// The map, for a node that is to be given a file. One that is being retired takes none.

@@ -173,8 +173,7 @@ impl Group {
 
     /// Tells nodes of files that they may no longer need. One that does not hear finds them in its sweep.
     async fn release(&self, files: Vec<(NodeId, SegmentId)>) {
-        let release =
-            |(node, segment)| async move { self.node.peers.call(node, &Release(segment)).await };
+        let release = |(node, segment)| async move { self.node.peers.call(node, &Release(segment)).await };
         join_all(files.into_iter().map(release)).await;
     }
 

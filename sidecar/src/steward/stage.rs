@@ -64,14 +64,14 @@ impl Group {
         let asked = staged.copies.iter().filter(|&&node| map.presence(node) != Presence::Lost);
         let answers = try_join_all(asked.map(|&node| self.node.peers.call(node, &fence))).await?;
         let seal = match choose_seal(&answers, staged.copies.len()) {
-Ending::Certain(seal) => return Ok(seal),
-Ending::Doubtful(seal) => seal,
-};
-// It stays open, and so on the disks of lost nodes too, for as long as the bytes in doubt are wanted.
-let marks = self.mark(Some([staged.id.uid].into())).await?;
-if marks.ranges(staged.id.uid, 1).iter().any(|named| named.end > seal.len) {
-return Err(Error::Damaged(format!("no copy of segment {} that can be reached is sound", staged.id)));
-}
-Ok(seal)
-}
+            Ending::Certain(seal) => return Ok(seal),
+            Ending::Doubtful(seal) => seal,
+        };
+        // It stays open, and so on the disks of lost nodes too, for as long as the bytes in doubt are wanted.
+        let marks = self.mark(Some([staged.id.uid].into())).await?;
+        if marks.ranges(staged.id.uid, 1).iter().any(|named| named.end > seal.len) {
+            return Err(Error::Damaged(format!("no copy of segment {} that can be reached is sound", staged.id)));
+        }
+        Ok(seal)
+    }
 }

@@ -22,7 +22,7 @@ use super::supply::{Claim, Halt, Reply, Supply};
 use crate::job::calls::{Ask, Briefing, WriteOutput};
 use crate::{Error, Result};
 
-const PIPE_BYTES: usize = 1 << 20;
+const PIPE_BYTES: usize = 512 << 10;
 
 pub(super) enum Ending {
     Committed,

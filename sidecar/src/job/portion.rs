@@ -1,0 +1,117 @@
+//! Finding the extents of a split's next bytes. That is done for many replies at once, since each is short.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
+
+use ebb_core::extent::{Extent, slice};
+use ebb_core::id::{SegmentId, Uid};
+use ebb_core::job::Split;
+use ebb_core::job::ledger::Ledger;
+use ebb_core::job::stream::LONGEST_TURN_BYTES;
+use futures::TryStreamExt;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::calls::{Cursor, Opening, Piece};
+use super::{Jobs, ended};
+use crate::Result;
+use crate::host::Instant;
+
+const PORTION_BYTES: u64 = 16 << 20;
+/// For so long, a worker whose job has ended can go on with a split that it has begun.
+const LIFETIME: Duration = Duration::from_secs(1);
+const KEPT: usize = 128;
+
+struct Stretch {
+    at: Cursor,
+    piece: Piece,
+    extents: Vec<Extent>,
+}
+
+pub(super) struct Portion {
+    found: Instant,
+    stretches: VecDeque<Stretch>,
+    /// What follows the last of them.
+    after: Option<Cursor>,
+    /// How far the split is known to go on in each segment.
+    pub ends: HashMap<SegmentId, u64>,
+}
+
+impl Portion {
+    /// `None` at the end of the split.
+    pub fn cursor(&self) -> Option<Cursor> {
+        self.stretches.front().map(|stretch| stretch.at).or(self.after)
+    }
+
+    /// Removes its first bytes, up to `room`.
+    pub fn take(&mut self, mut room: u64) -> (Vec<Piece>, Vec<Extent>) {
+        let (mut pieces, mut extents) = (Vec::new(), Vec::new());
+        while let Some(Stretch { at, piece, extents: all }) = self.stretches.pop_front_if(|_| room > 0) {
+            let len = piece.len.min(room);
+            if len < piece.len {
+                self.stretches.push_front(Stretch {
+                    at: Cursor { taken: at.taken + len, ..at },
+                    piece: Piece { opens: None, len: piece.len - len },
+                    extents: slice(&all, len..piece.len),
+                });
+            }
+            extents.extend(slice(&all, 0..len));
+            pieces.push(Piece { len, ..piece });
+            room -= len;
+        }
+        (pieces, extents)
+    }
+}
+
+/// Those that are being sent, by their job, split and cursor.
+pub(super) struct Portions(Mutex<LruCache<(Uid, u32, Cursor), Portion>>);
+
+impl Default for Portions {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::new(KEPT.try_into().expect("it is not zero"))))
+    }
+}
+
+impl Portions {
+    pub fn keep(&self, ledger: Ledger, split: u32, portion: Portion) {
+        if let Some(Stretch { at, .. }) = portion.stretches.front() {
+            self.0.lock().put((ledger.0, split, *at), portion);
+        }
+    }
+}
+
+impl Jobs {
+    pub(super) async fn portion(&self, ledger: Ledger, split: u32, cursor: Cursor) -> Result<Portion> {
+        let kept = self.portions.0.lock().pop(&(ledger.0, split, cursor));
+        if let Some(portion) = kept.filter(|portion| portion.found.elapsed() < LIFETIME) {
+            return Ok(portion);
+        }
+        let (stretches, ends) = Default::default();
+        let (mut portion, mut room) = (Portion { found: Instant::now(), stretches, after: None, ends }, PORTION_BYTES);
+        self.running(ledger).await?;
+        let row = self.node.meta.record::<Split>(ledger.route(), ledger.split(split)).await?;
+        let slices = (0..).zip(row.ok_or_else(ended)?.1.slices).skip(cursor.slice as usize);
+        for (index, slice) in slices.filter(|(_, slice)| !slice.rejected) {
+            let (size, taken) =
+                (slice.bytes(), if index == cursor.slice { cursor.taken.min(slice.bytes()) } else { 0 });
+            let (start, len) = (slice.range.start + taken, room.min(size - taken));
+            if room > 0 {
+                let ahead = start..slice.range.end.min(start + LONGEST_TURN_BYTES);
+                let extents: Vec<_> = self.objects.extents(&ledger.shelf(), &slice.layout, ahead).try_collect().await?;
+                for extent in &extents {
+                    let end = portion.ends.entry(extent.segment).or_default();
+                    *end = extent.end().max(*end);
+                }
+                let (key, range, starts) = (slice.key, slice.range, slice.starts);
+                let opens = (taken == 0).then_some(Opening { split, slice: index, key, range, starts });
+                let (at, piece) = (Cursor { slice: index, taken }, Piece { opens, len });
+                portion.stretches.push_back(Stretch { at, piece, extents });
+            }
+            if room == 0 || taken + len < size {
+                return Ok(Portion { after: Some(Cursor { slice: index, taken: taken + len }), ..portion });
+            }
+            room -= len;
+        }
+        Ok(portion)
+    }
+}
