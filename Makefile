@@ -14,7 +14,7 @@ PYTHON := $(CACHE)/python/bin
 DIST := $(CACHE)/dist
 SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
 
-.PHONY: test lint unit embedded kubernetes kubernetes-existing bench bench-memory bench-repair bench-jobs static image crds
+.PHONY: test lint unit embedded kubernetes kubernetes-existing bench bench-growth bench-scale bench-cluster bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
 test: dist simulator
@@ -100,9 +100,17 @@ bench: static
 	cargo build --locked --release --package ebb --package ebb-e2e --package ebb-core --example compare --example codec-speed
 	unshare --net --map-root-user $(CARGO_TARGET_DIR)/release/examples/compare $(PARTS)
 
-bench-memory: static
-	cargo build --locked --workspace --example memory
-	$(CARGO_TARGET_DIR)/debug/examples/memory
+bench-growth:
+	$(MAKE) bench PARTS="growth-objects growth-size"
+
+bench-scale:
+	cargo build --locked --release --package ebb --package ebb-operator --example scale
+	$(CARGO_TARGET_DIR)/release/examples/scale
+
+bench-cluster: dist
+	e2e/cluster/install cluster
+	cargo build --locked --workspace --example cluster-job
+	e2e/cluster/cluster run e2e/cluster/cluster exec $(CARGO_TARGET_DIR)/debug/examples/cluster-job
 
 bench-repair: dist
 	e2e/cluster/install cluster

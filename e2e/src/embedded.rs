@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::Command;
 
+use rustix::fs::{Advice, fadvise};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -98,7 +99,14 @@ impl Embedded {
         fs::read_dir(self.disk(node).unwrap().join("segments")).unwrap().map(|file| file.unwrap().path()).collect()
     }
 
-    /// The sum of the node's series that start with `name`.
+    /// Drops the node's segments from the page cache.
+pub fn evict(&self, node: &Value) {
+for file in self.segment_files(node) {
+fadvise(File::open(file).unwrap(), 0, None, Advice::DontNeed).unwrap();
+}
+}
+
+/// The sum of the node's series that start with `name`.
     pub fn metric(&self, node: &Value, name: &str) -> f64 {
         let metrics = request("GET", &format!("http://127.0.0.1:{}/metrics", self.port(node, "http")), &[], b"").text();
         metrics

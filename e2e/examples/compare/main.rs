@@ -6,6 +6,7 @@
 mod client;
 mod codec;
 mod grep;
+mod growth;
 mod objects;
 mod report;
 mod sample;
@@ -27,6 +28,8 @@ const PARTS: [Part; 5] = [
     ("small", objects::small),
     ("codec", codec::all),
 ];
+/// These run only if they are named. Each sets a pool beside one with a tenth of its load.
+const GROWTH: [Part; 2] = [("growth-objects", growth::objects), ("growth-size", growth::size)];
 const EXTRAS: [&str; 3] = ["seaweedfs", "hadoop", "listing"];
 
 fn wants(name: &str) -> bool {
@@ -40,14 +43,14 @@ fn rounds() -> std::ops::Range<usize> {
 
 fn main() {
     for name in std::env::args().skip(1) {
-        assert!(PARTS.iter().any(|part| part.0 == name) || EXTRAS.contains(&&*name), "there is no part {name}");
+        assert!(PARTS.iter().chain(&GROWTH).any(|part| part.0 == name) || EXTRAS.contains(&&*name), "there is no part {name}");
     }
     let links = Command::new("ip").args(["-oneline", "link", "show", "up"]).ok();
     assert!(links.is_empty(), "this needs a new network namespace: run `make bench`");
     Command::new("ip").args(["link", "set", "lo", "up"]).ok();
 
     let mut works = Vec::new();
-    for (_, measure) in PARTS.iter().filter(|(name, _)| wants(name)) {
+    for (_, measure) in PARTS.iter().chain(GROWTH.iter().filter(|_| std::env::args().len() > 1)).filter(|(name, _)| wants(name)) {
         let measured = measure();
         println!("{}", report::table(&measured));
         works.extend(measured);

@@ -15,6 +15,13 @@ pub struct Sample {
     pub p99_millis: Option<f64>,
 }
 
+impl Sample {
+/// The times of one of so many equal parts of the work.
+pub fn share(self, parts: usize) -> Self {
+Self { seconds: self.seconds / parts as f64, cpu_seconds: self.cpu_seconds / parts as f64, ..self }
+}
+}
+
 fn busy_seconds() -> f64 {
     let stat = fs::read_to_string("/proc/stat").unwrap();
     let ticks = Vec::from_iter(stat.split_whitespace().skip(1).take(7).map(|it| it.parse::<f64>().unwrap()));

@@ -71,11 +71,7 @@ fn with_objects_of(size: usize) {
     let nodes = nodes(&pool, "set", "Fundamental");
     let throttles = Vec::from_iter((0..nodes.len()).map(|number| Throttle::new(number, &site.path("pool"))));
     nodes.iter().zip(&throttles).for_each(|(node, group)| fs::write(group.members(), pid(node).to_string()).unwrap());
-    let forget = || {
-        for file in nodes.iter().flat_map(|node| site.segment_files(node)) {
-            fadvise(File::open(file).unwrap(), 0, None, Advice::DontNeed).unwrap();
-        }
-    };
+    let forget = || nodes.iter().for_each(|node| site.evict(node));
     let counters =
         || ["sent_bytes", "sequential_bytes", "seeks"].map(|name| metric(&site, &format!("ebb_node_{name}_total")));
     let kib = size >> 10;

@@ -306,7 +306,7 @@ mod tests {
         let files = open(dir);
         let mut file = files.lock(SEGMENT).await;
         file.create(5, SIZE).unwrap();
-        file.append(0, b"first", SIZE).unwrap();
+        file.append(0, b"first", SIZE, Mode::Write).unwrap();
         (files, file)
     }
 
@@ -318,9 +318,9 @@ mod tests {
         with_one_page(dirs[1].path()).await;
         let restarted = open(dirs[1].path()).lock(SEGMENT).await;
         let (_, mut repeated) = with_one_page(dirs[2].path()).await;
-        assert!(repeated.append(0, b"again", SIZE).is_err());
+        assert!(repeated.append(0, b"again", SIZE, Mode::Write).is_err());
         for mut file in [fenced, restarted, repeated] {
-            assert!(file.append(PAGE, b"late", SIZE).is_err());
+            assert!(file.append(PAGE, b"late", SIZE, Mode::Write).is_err());
             assert_eq!(file.files.read(Extent { segment: SEGMENT, offset: 0, len: 5 }).unwrap(), "first");
         }
     }
@@ -330,7 +330,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let (files, mut file) = with_one_page(dir.path()).await;
         let before = file.files.read(Extent { segment: SEGMENT, offset: 0, len: PAGE }).unwrap();
-        file.append(PAGE, b"second", SIZE).unwrap();
+        file.append(PAGE, b"second", SIZE, Mode::Write).unwrap();
         files.file(SEGMENT, Mode::Write).unwrap().write(2 * PAGE_BYTES as u64, b"x").unwrap();
         let sound = Seal { len: PAGE, crc: crc_fast::crc32_iscsi(&before) };
         assert_eq!(file.fence(u64::MAX), Ok(Some(Measure { sound, capacity: 2 * PAGE })));
@@ -341,7 +341,7 @@ mod tests {
     async fn appends_leave_a_reserve_and_a_deletion_returns_the_space() {
         let dir = tempfile::tempdir().unwrap();
         let (files, mut file) = with_one_page(dir.path()).await;
-        assert!(matches!(file.append(PAGE, &vec![0; 990 << 10], SIZE), Err(Error::Full(_))));
+        assert!(matches!(file.append(PAGE, &vec![0; 990 << 10], SIZE, Mode::Write), Err(Error::Full(_))));
         assert_eq!(files.used_bytes(), 2 * PAGE_BYTES as u64);
         file.delete().unwrap();
         assert_eq!((files.free_bytes(1 << 20), files.list().unwrap().count()), (Ok(1 << 20), 0));

@@ -1,0 +1,190 @@
+//! Simulates pools of up to 1,000 nodes with the production decisions, placement and surveys, and prints what a round of
+//! the operator costs. docs/performance.md describes the model.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use ebb_core::catalogue::{Piece, Seal, Staged, Stripe, Survey, Task, Versioned, steward};
+use ebb_core::id::{GroupId, NodeId, SegmentId, Uid};
+use ebb_core::placement::staging;
+use ebb_core::pool::{
+    Decision, GroupReport, Member, Memory, Orders, PoolMap, PoolSpec, Report, Role, Sighting, decide,
+};
+use ebb_core::repair::Heat;
+use ebb_core::time::Timestamp;
+use ebb_crds::{StoragePool, StoragePoolStatus};
+use ebb_operator::platform::Observation;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use serde::Serialize;
+use serde_json::json;
+
+const SEAL: Seal = Seal { len: 128 << 20, crc: 0 };
+const START: Timestamp = Timestamp(1_800_000_000_000);
+
+#[derive(Default)]
+struct Catalogue {
+    stripes: Vec<Stripe>,
+    staged: Vec<Staged>,
+    /// `None` after a change.
+    report: Option<GroupReport>,
+}
+
+impl Catalogue {
+    /// Does at once the repairs that the survey finds and the orders allow.
+    fn survey(&mut self, map: &PoolMap, group: GroupId, orders: &Orders, now: Timestamp) -> GroupReport {
+        let (heat, version) = (Heat::default(), Uid::default());
+        let mut survey = Survey::new(map, group, orders, &heat, &|_| None, now);
+        self.staged.iter().for_each(|record| survey.staged(Versioned { version, record: record.clone() }));
+        self.stripes.iter().for_each(|record| survey.stripe(Versioned { version, record: record.clone() }));
+        let (report, chores) = survey.finish();
+        self.report = chores.is_empty().then(|| report.clone());
+        for chore in chores.into_iter().filter(|it| it.due.is_none_or(|due| orders.upkeep(group).allows(due, now))) {
+            match chore.task {
+                Task::Rebuild { stripe, targets } => {
+                    let row = self.stripes.iter_mut().find(|it| it.id == stripe.record.id).unwrap();
+                    targets.into_iter().for_each(|(index, node)| row.pieces[index].holder = Some(node));
+                }
+                Task::Restage { staged, copies } => {
+                    self.staged.iter_mut().find(|it| it.id == staged.record.id).unwrap().copies = copies;
+                }
+                _ => {}
+            }
+        }
+        report
+    }
+}
+
+struct Pool {
+    resource: StoragePool,
+    spec: PoolSpec,
+    map: PoolMap,
+    orders: Orders,
+    memory: Memory,
+    now: Timestamp,
+    catalogues: BTreeMap<GroupId, Catalogue>,
+    dead: Option<NodeId>,
+}
+
+/// What one round took, and the bytes of the reports, of the orders to all nodes, of the map and of the status.
+struct Cost(Duration, [usize; 4]);
+
+fn wire_bytes(message: &impl Serialize) -> usize {
+    postcard::to_stdvec(message).unwrap().len()
+}
+
+impl Pool {
+    fn new(nodes: usize) -> Self {
+        let spec = json!({
+            "redundancy": {"erasure": {"data": 6, "parity": 2}},
+            "nodes": {"fundamental": nodes * 72 / 100, "waiting": nodes * 4 / 100},
+            "storage": {"size": "200Ti"},
+        });
+        let resource = StoragePool::new("lake", serde_json::from_value(spec).unwrap());
+        let spec = resource.model();
+        let (map, (orders, memory, catalogues, dead)) = (PoolMap::create(Uid([1; 16]), &spec), Default::default());
+        assert_eq!(map.members.len(), nodes);
+        Self { resource, spec, map, orders, memory, now: START, catalogues, dead }
+    }
+
+    /// Gives each group so many stripes, and a tenth as many staged segments for each of its nodes.
+    fn fill(&mut self, stripes: usize) {
+        let (map, mut random) = (&self.map, StdRng::seed_from_u64(0));
+        for group in map.groups() {
+            let members = Vec::from_iter(map.members.iter().filter(|it| it.role.group() == Some(group)));
+            let (mut catalogue, mut id) = (Catalogue::default(), || SegmentId { group, uid: Uid(random.random()) });
+            for _ in 0..stripes {
+                let pieces = members.iter().map(|member| Piece::held(id(), SEAL, member.id)).collect();
+                let data = map.redundancy.data;
+                catalogue.stripes.push(Stripe { id: id().uid, committed: true, verified: START, data, pieces });
+            }
+            for home in members.iter().filter(|it| it.role.is_fundamental()).flat_map(|it| vec![it.id; stripes / 10]) {
+                let id = id();
+                let copies = staging(map, home, &id.uid.0, &[]).unwrap();
+                catalogue.staged.push(Staged { seal: Some(SEAL), ..Staged::open(id, copies, START) });
+            }
+            self.catalogues.insert(group, catalogue);
+        }
+    }
+
+    /// With names as long as a cloud's.
+    fn sight(&self, member: &Member) -> Sighting {
+        let (id, machine) = (member.id, format!("storage-{:04}.rack-{:02}.eu-central.example", member.id.0, member.id.0 % 40));
+        let joined = self.map.shards().filter(|(_, owners)| owners.joining.contains(&id));
+        let report = Report {
+            disk: Uid(u128::from(id.0).to_be_bytes()),
+            used_bytes: 100 << 40,
+            free_bytes: 100 << 40,
+            caught_up: joined.map(|(shard, owners)| (shard, owners.since)).collect(),
+            // Every node has read from every group.
+            read_bytes: self.map.groups().into_iter().map(|group| (group, 1 << 40)).collect(),
+            ..Report::default()
+        };
+        Sighting {
+            address: format!("{0}-0.lake-nodes.data-platform.svc:7000", member.name),
+            domain: Some(machine.clone()),
+            machine: Some(machine),
+            zone: Some(["eu-central".into(), format!("eu-central-{}", id.0 % 3)]),
+            report: (member.should_run() && self.dead != Some(id)).then_some(report),
+            ..Sighting::default()
+        }
+    }
+
+    fn round(&mut self) -> (Decision, Cost) {
+        self.now = self.now + Duration::from_secs(1);
+        let mut sightings = BTreeMap::from_iter(self.map.members.iter().map(|it| (it.id, self.sight(it))));
+        for group in self.map.groups() {
+            let steward = steward(&self.map, group).and_then(|node| sightings.get_mut(&node)?.report.as_mut());
+            let Some(report) = steward else { continue };
+            let catalogue = self.catalogues.entry(group).or_default();
+            let known = catalogue.report.clone().filter(|it| it.epoch == self.map.epoch);
+            report.groups.push(known.unwrap_or_else(|| catalogue.survey(&self.map, group, &self.orders, self.now)));
+        }
+        let (stored, mut status) = (self.map.to_json(), StoragePoolStatus::default());
+        let observation = Observation { endpoint: String::new(), nodes: BTreeMap::new() };
+
+        let started = Instant::now();
+        let current = PoolMap::from_json(stored.as_bytes()).unwrap();
+        let decision = decide(&self.spec, &current, &sightings, &mut self.memory, self.now);
+        ebb_operator::describe(&mut status, &self.resource, &decision, &observation, &sightings);
+        let took = started.elapsed();
+
+        let reports = Vec::from_iter(sightings.values().filter_map(|sighting| sighting.report.as_ref()));
+        let (orders, status) = (reports.len() * wire_bytes(&decision.orders), serde_json::to_vec(&status).unwrap());
+        (self.map, self.orders) = (decision.map.clone(), decision.orders.clone());
+        (decision, Cost(took, [wire_bytes(&reports), orders, stored.len(), status.len()]))
+    }
+
+    /// The cost of each round until the pool is protected, with only its fundamental nodes awake.
+    fn settle(&mut self) -> Vec<Cost> {
+        let mut costs = Vec::new();
+        loop {
+            let (Decision { health, map, .. }, cost) = self.round();
+            costs.push(cost);
+            let is_replaced = self.dead.is_none_or(|node| map.heir(node) != node);
+            if health.protected.holds && is_replaced && map.awake().all(|it| it.role.is_fundamental()) {
+                return costs;
+            }
+            assert!(costs.len() < 1000, "the pool does not settle: {health:?}");
+        }
+    }
+}
+
+fn main() {
+    println!("| nodes | data, TB | a round at rest, ms | the longest after a failure | woken | reports, KB | orders | map | status |");
+    println!("|{}", " --: |".repeat(9));
+    for (nodes, stripes) in [(100, 100), (100, 1000), (1000, 100), (1000, 1000)] {
+        let mut pool = Pool::new(nodes);
+        pool.settle();
+        pool.fill(stripes);
+        let mut rest = Vec::from_iter((0..9).map(|_| pool.round().1));
+        rest.sort_by_key(|cost| cost.0);
+        pool.dead = Some(NodeId(0));
+        let longest = pool.settle().iter().map(|cost| cost.0).max().unwrap();
+        let woken = pool.map.members.iter().filter(|it| matches!(it.role, Role::Extended { .. }) && it.wakeups > 0);
+        let stored = pool.catalogues.len() * stripes * pool.map.redundancy.data * SEAL.len as usize;
+        let ([at_rest, longest], sizes) = ([rest[4].0, longest].map(|it| it.as_secs_f64() * 1e3), rest[4].1);
+        let sizes = sizes.map(|bytes| (bytes / 1000).to_string()).join(" | ");
+        println!("| {nodes} | {} | {at_rest:.1} | {longest:.0} | {} | {sizes} |", stored / 1_000_000_000_000, woken.count());
+    }
+}
