@@ -44,6 +44,14 @@ pub(crate) fn keepers<'a>(map: &'a PoolMap, salt: &[u8]) -> Vec<&'a Member> {
     members
 }
 
+/// As [`keepers`], but by group, from `group` on. So a group's staged segments lie on few sets of nodes however large
+/// the pool is, and its report does not grow with their number.
+pub(crate) fn keepers_near<'a>(map: &'a PoolMap, group: Option<GroupId>, salt: &[u8]) -> Vec<&'a Member> {
+    let mut members = keepers(map, salt);
+    members.sort_by_key(|member| (!member.role.is_fundamental(), member.role.group() < group, member.role.group()));
+    members
+}
+
 /// The nodes that may become a block's home, best first. Consecutive hints take the nodes in turn.
 pub fn homes(map: &PoolMap, hint: u64) -> Vec<NodeId> {
     let mut homes: Vec<_> = map.awake().filter(|member| member.role.is_fundamental()).map(|member| member.id).collect();
@@ -54,7 +62,7 @@ pub fn homes(map: &PoolMap, hint: u64) -> Vec<NodeId> {
 
 /// The nodes for a new segment of `home`, which comes first; `None` if too few are left without `avoid`.
 pub fn staging(map: &PoolMap, home: NodeId, salt: &[u8], avoid: &[NodeId]) -> Option<Vec<NodeId>> {
-    let (count, mut candidates) = (map.redundancy.copies(), keepers(map, salt));
+    let (count, mut candidates) = (map.redundancy.copies(), keepers_near(map, map.member(home)?.role.group(), salt));
     // Copies that spilled from full nodes onto parity nodes would take the room that encoding needs.
     let fundamental = || candidates.iter().copied().filter(|member| member.role.is_fundamental());
     if spread_over(map, Vec::new(), fundamental(), count).len() == count {
@@ -133,6 +141,17 @@ mod tests {
         assert_eq!(staging(&map, NodeId(0), b"", &[NodeId(3)]), None);
         map.members[3].presence = Presence::Unreachable;
         assert_eq!(staging(&map, NodeId(0), b"", &[]), Some(vec![NodeId(0), NodeId(1), NodeId(4)]));
+    }
+
+    #[test]
+    fn staging_stays_in_the_group_of_the_home_and_then_takes_the_next() {
+        let map = running(4, 2, 12, 0);
+        let group = |node| map.member(node).unwrap().role.group().unwrap().0;
+        let last = Vec::from_iter(map.awake().map(|member| member.id).filter(|&node| group(node) == 2));
+        for salt in 0..20 {
+            let groups = |avoid| Vec::from_iter(staging(&map, last[0], &[salt], avoid).unwrap().into_iter().map(group));
+            assert_eq!((groups(&[]), groups(&last[2..])), (vec![2, 2, 2], vec![2, 2, 0]));
+        }
     }
 
     #[test]

@@ -100,13 +100,13 @@ impl Embedded {
     }
 
     /// Drops the node's segments from the page cache.
-pub fn evict(&self, node: &Value) {
-for file in self.segment_files(node) {
-fadvise(File::open(file).unwrap(), 0, None, Advice::DontNeed).unwrap();
-}
-}
+    pub fn evict(&self, node: &Value) {
+        for file in self.segment_files(node) {
+            fadvise(File::open(file).unwrap(), 0, None, Advice::DontNeed).unwrap();
+        }
+    }
 
-/// The sum of the node's series that start with `name`.
+    /// The sum of the node's series that start with `name`.
     pub fn metric(&self, node: &Value, name: &str) -> f64 {
         let metrics = request("GET", &format!("http://127.0.0.1:{}/metrics", self.port(node, "http")), &[], b"").text();
         metrics

@@ -109,7 +109,8 @@ impl Pool {
 
     /// With names as long as a cloud's.
     fn sight(&self, member: &Member) -> Sighting {
-        let (id, machine) = (member.id, format!("storage-{:04}.rack-{:02}.eu-central.example", member.id.0, member.id.0 % 40));
+        let (id, machine) =
+            (member.id, format!("storage-{:04}.rack-{:02}.eu-central.example", member.id.0, member.id.0 % 40));
         let joined = self.map.shards().filter(|(_, owners)| owners.joining.contains(&id));
         let report = Report {
             disk: Uid(u128::from(id.0).to_be_bytes()),
@@ -171,7 +172,9 @@ impl Pool {
 }
 
 fn main() {
-    println!("| nodes | data, TB | a round at rest, ms | the longest after a failure | woken | reports, KB | orders | map | status |");
+    println!(
+        "| nodes | data, TB | a round at rest, ms | the longest after a failure | woken | reports, KB | orders | map | status |"
+    );
     println!("|{}", " --: |".repeat(9));
     for (nodes, stripes) in [(100, 100), (100, 1000), (1000, 100), (1000, 1000)] {
         let mut pool = Pool::new(nodes);
@@ -185,6 +188,10 @@ fn main() {
         let stored = pool.catalogues.len() * stripes * pool.map.redundancy.data * SEAL.len as usize;
         let ([at_rest, longest], sizes) = ([rest[4].0, longest].map(|it| it.as_secs_f64() * 1e3), rest[4].1);
         let sizes = sizes.map(|bytes| (bytes / 1000).to_string()).join(" | ");
-        println!("| {nodes} | {} | {at_rest:.1} | {longest:.0} | {} | {sizes} |", stored / 1_000_000_000_000, woken.count());
+        println!(
+            "| {nodes} | {} | {at_rest:.1} | {longest:.0} | {} | {sizes} |",
+            stored / 1_000_000_000_000,
+            woken.count()
+        );
     }
 }

@@ -12,3 +12,7 @@ pub mod platform;
 mod pool;
 mod power;
 mod secrets;
+
+/// For the benchmark of scale.
+#[doc(hidden)]
+pub use pool::status::describe;

@@ -34,8 +34,9 @@ calls! {
     "map.fetch": FetchMap -> Epoch, within 5;
 }
 
-pub async fn publish(peer: &Peer, map: &PoolMap) -> Result<()> {
-    peer.exchange(&Publish, map.to_json().into()).await.map(drop)
+/// `json` is from [`PoolMap::to_json`], so that many nodes can be sent one copy.
+pub async fn publish(peer: &Peer, json: Bytes) -> Result<()> {
+    peer.exchange(&Publish, json).await.map(drop)
 }
 
 /// The map on the node's disk.
@@ -49,7 +50,7 @@ pub(crate) async fn share_maps(peer: &Peer, store: &Store) -> Result<()> {
     let (theirs, json) = peer.exchange(&FetchMap(ours.epoch), Bytes::new()).await?;
     match theirs.cmp(&ours.epoch) {
         std::cmp::Ordering::Greater => store.adopt(PoolMap::from_json(&json)?).await,
-        std::cmp::Ordering::Less => publish(peer, &ours).await,
+        std::cmp::Ordering::Less => publish(peer, ours.to_json().into()).await,
         std::cmp::Ordering::Equal => Ok(()),
     }
 }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use ebb_core::catalogue::{self, segment_key};
+use ebb_core::catalogue::{self, Seal};
 use ebb_core::extent::Extent;
 use ebb_core::id::{GroupId, SegmentId, ShardId, Uid};
 use ebb_core::meta::{Outcome, Route, Txn};
@@ -141,12 +141,17 @@ impl Pin {
         let exists = |(segment, extents): (SegmentId, Vec<Extent>)| async move {
             let route = catalogue::route(segment.group);
             let is_kept = |(_, forward): (Uid, Forward)| extents.iter().all(|&extent| forward.follow(extent).is_some());
-            if meta.get(route, segment_key(segment)).await?.is_some()
+            let is_within = |seal: Seal| extents.iter().all(|extent| extent.end() <= seal.len);
+            // This fails if the stripe goes just now, and then there may be a forward.
+            let location = self.node.blocks.look_up(segment).await;
+            if location.iter().flatten().any(|location| location.seal().is_none_or(is_within))
                 || meta.record(route, forward_key(segment)).await?.is_some_and(is_kept)
             {
                 return Ok(());
             }
-            Err(Error::Unavailable(format!("bytes in segment {segment} were reclaimed before a row named them")))
+            location.and(Err(Error::Unavailable(format!(
+                "bytes in segment {segment} were reclaimed before a row named them"
+            ))))
         };
         stream::iter(segments).map(exists).buffer_unordered(LOOKUPS_AT_ONCE).try_collect().await
     }

@@ -64,7 +64,7 @@ async fn round(world: &World, client: &Client, memory: &mut Memory) {
     let instruct = async |member: &Member| {
         let (report, peer) = (sightings.get(&member.id)?.report.as_ref()?, client.peer(&member.name, member.id));
         if report.epoch < decision.map.epoch {
-            publish(&peer, &decision.map).await.ok()?;
+            publish(&peer, decision.map.to_json().into()).await.ok()?;
         }
         peer.call(&Order(decision.orders.clone())).await.ok()
     };

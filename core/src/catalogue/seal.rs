@@ -26,16 +26,16 @@ pub enum Ending {
     Doubtful(Seal),
 }
 
-/// Judges a segment with this many `copies` by those that have answered; `None` is from one that has no file.
+/// Judges a segment by the copies that have answered; `None` is from one that has no file.
 ///
 /// An append is acknowledged only when every copy has synced it, so any undamaged copy holds all
 /// acknowledged bytes, and the longest sound one does too. Only the last append can be torn. But rot there
-/// looks the same, so a bad end counts as torn only if no copy could show otherwise.
-pub fn choose_seal(answers: &[Option<Measure>], copies: usize) -> Ending {
+/// looks the same, so a bad end counts as torn only beside a copy that has none.
+pub fn choose_seal(answers: &[Option<Measure>]) -> Ending {
     let measures = || answers.iter().flatten();
     let seal = measures().map(|measure| measure.sound).max_by_key(|seal| seal.len).unwrap_or_default();
     let is_last_append = measures().all(|measure| measure.capacity <= seal.len + MAX_APPEND_BYTES);
-    let is_witnessed = answers.len() == copies || measures().any(|measure| measure.sound.len == measure.capacity);
+    let is_witnessed = measures().any(|measure| measure.sound.len == measure.capacity);
     if is_last_append && is_witnessed { Ending::Certain(seal) } else { Ending::Doubtful(seal) }
 }
 
@@ -54,19 +54,18 @@ mod tests {
     #[test]
     fn the_longest_sound_copy_decides() {
         let (torn, rotten, whole) = (measure(90, 100), measure(10, 100), measure(100, 100));
-        assert_eq!(choose_seal(&[torn, whole], 3), Ending::Certain(seal(100)));
-        assert_eq!(choose_seal(&[rotten, torn], 2), Ending::Certain(seal(90)));
-        assert_eq!(choose_seal(&[None, None], 2), Ending::Certain(seal(0)));
+        assert_eq!(choose_seal(&[torn, whole]), Ending::Certain(seal(100)));
+        assert_eq!(choose_seal(&[rotten, torn, measure(80, 80)]), Ending::Certain(seal(90)));
     }
 
     #[test]
     fn damage_in_every_copy_is_not_taken_for_the_end() {
-        assert_eq!(choose_seal(&[measure(10, 100 << 20), measure(0, 0)], 2), Ending::Doubtful(seal(10)));
+        assert_eq!(choose_seal(&[measure(10, 100 << 20), measure(0, 0)]), Ending::Doubtful(seal(10)));
     }
 
     #[test]
-    fn a_bad_end_may_be_rot_that_a_lost_copy_lacks() {
-        assert_eq!(choose_seal(&[measure(90, 100)], 2), Ending::Doubtful(seal(90)));
-        assert_eq!(choose_seal(&[None], 2), Ending::Doubtful(seal(0)));
+    fn a_bad_end_in_every_copy_may_be_rot() {
+        assert_eq!(choose_seal(&[measure(90, 100), measure(10, 100)]), Ending::Doubtful(seal(90)));
+        assert_eq!(choose_seal(&[None, None]), Ending::Doubtful(seal(0)));
     }
 }

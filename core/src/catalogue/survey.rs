@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Piece, Staged, Stripe, Versioned, stripes};
 use crate::id::{GroupId, NodeId, Uid};
-use crate::placement::{holder, keepers, role_at, spread_over};
+use crate::placement::{holder, keepers_near, role_at, spread_over};
 use crate::pool::{GroupReport, Orders, PoolMap, Presence, Role, Spread};
 use crate::repair::{Dealer, Heat, Need, Queue};
 use crate::time::Timestamp;
@@ -346,7 +346,7 @@ impl<'a> Survey<'a> {
                 copies.truncate(count);
             }
         }
-        let copies = spread_over(map, copies, keepers(map, salt), count);
+        let copies = spread_over(map, copies, keepers_near(map, Some(self.host), salt), count);
         (copies.len() == count).then_some(copies)
     }
 }

@@ -32,23 +32,23 @@ pub(super) unsafe fn combine<V: Vector>(terms: &[Term], outputs: &mut [&mut [u8]
     // SAFETY: the caller's promise is passed on.
     unsafe {
         match outputs.len() {
-            1 => pass::<V, 1>(terms, outputs),
-            2 => pass::<V, 2>(terms, outputs),
-            3 => pass::<V, 3>(terms, outputs),
-            4 => pass::<V, 4>(terms, outputs),
-            5 => pass::<V, 5>(terms, outputs),
-            6 => pass::<V, 6>(terms, outputs),
-            7 => pass::<V, 7>(terms, outputs),
-            8 => pass::<V, 8>(terms, outputs),
+            1 => pass::<V, 1, 4>(terms, outputs),
+            2 => pass::<V, 2, 4>(terms, outputs),
+            3 => pass::<V, 3, 2>(terms, outputs),
+            4 => pass::<V, 4, 2>(terms, outputs),
+            5 => pass::<V, 5, 2>(terms, outputs),
+            6 => pass::<V, 6, 2>(terms, outputs),
+            7 => pass::<V, 7, 2>(terms, outputs),
+            8 => pass::<V, 8, 2>(terms, outputs),
             _ => 0,
         }
     }
 }
 
-/// A step is two vectors wide, so that each coefficient is fetched half as often.
+/// A step is `W` vectors wide, so that each coefficient is fetched less often.
 #[inline(always)]
-unsafe fn pass<V: Vector, const N: usize>(terms: &[Term], outputs: &mut [&mut [u8]]) -> usize {
-    let step = 2 * V::BYTES;
+unsafe fn pass<V: Vector, const N: usize, const W: usize>(terms: &[Term], outputs: &mut [&mut [u8]]) -> usize {
+    let step = W * V::BYTES;
     let length = outputs[0].len() / step * step;
     assert!(terms.iter().all(|term| term.bytes.len() >= length && term.factors.len() >= N));
     let outputs: [*mut u8; N] = std::array::from_fn(|index| outputs[index][..length].as_mut_ptr());
@@ -57,17 +57,19 @@ unsafe fn pass<V: Vector, const N: usize>(terms: &[Term], outputs: &mut [&mut [u
         // SAFETY: the caller vouches for the instructions. `offset + step <= length`, and as checked above every input
         // and output has `length` bytes and every term `N` factors. Outputs are `&mut`, so they overlap nothing.
         unsafe {
-            let mut sums = [[V::zero(); 2]; N];
+            let mut sums = [[V::zero(); W]; N];
             for term in terms {
-                let input = term.bytes.as_ptr().add(offset);
-                let (left, right) = (V::load(input), V::load(input.add(V::BYTES)));
-                for (sum, factor) in sums.iter_mut().zip(term.factors.get_unchecked(..N)) {
-                    *sum = [sum[0].add_product(left, factor), sum[1].add_product(right, factor)];
+                for lane in 0..W {
+                    let input = V::load(term.bytes.as_ptr().add(offset + lane * V::BYTES));
+                    for (sum, factor) in sums.iter_mut().zip(term.factors.get_unchecked(..N)) {
+                        sum[lane] = sum[lane].add_product(input, factor);
+                    }
                 }
             }
             for (sum, output) in sums.iter().zip(&outputs) {
-                sum[0].store(output.add(offset));
-                sum[1].store(output.add(offset + V::BYTES));
+                for (lane, sum) in sum.iter().enumerate() {
+                    sum.store(output.add(offset + lane * V::BYTES));
+                }
             }
         }
     }

@@ -81,7 +81,7 @@ impl Round<'_> {
     /// Whether more than its silence says that the node has stopped: the platform, or an administrator.
     pub fn has_ended(&self, map: &PoolMap, member: &Member) -> bool {
         let is_gone = self.sightings.get(&member.id).is_some_and(|sighting| sighting.gone);
-        let is_given_up = member.retired || self.spec.asks.retire.contains(&member.name);
+        let is_given_up = member.retired || member.given_up == Some(true);
         member.presence == Presence::Lost && (is_gone || is_given_up || self.has_wrong_disk(map, member))
     }
 

@@ -97,6 +97,10 @@ pub struct Member {
     /// It is to leave, once a spare has taken its role.
     #[serde(default, skip_serializing_if = "is_default")]
     pub retiring: bool,
+    /// While its retirement is asked for: whether it has been silent ever since. Only then does the request say that
+    /// it has stopped.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub given_up: Option<bool>,
     /// It gave up its role at `lost_at`, for good. It is retired when its data has moved.
     #[serde(default, skip_serializing_if = "is_default")]
     pub leaving: bool,
@@ -141,6 +145,7 @@ impl Member {
             slice: None,
             filling: false,
             retiring: false,
+            given_up: None,
             leaving: false,
             zone: None,
             lost_at: Timestamp::default(),

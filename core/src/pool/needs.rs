@@ -121,7 +121,8 @@ impl<'a> Needs<'a> {
         for spread in spreads {
             self.each("to mend damaged files", spread.damaged.iter().copied().filter(|&node| !map.is_vacated(node)));
             if spread.staged && (spread.data.iter().any(is_lost) || !spread.damaged.is_empty()) {
-                self.each("to seal staged data", spread.holders());
+                // A seal waits for damaged copies too, even on a node that has been replaced.
+                self.each("to seal staged data", spread.named());
             }
             let group = map.home_of(group, spread.holders());
             let mut others: Vec<_> = spread.named().filter(|&node| !map.is_vacated(node)).collect();

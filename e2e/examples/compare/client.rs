@@ -36,13 +36,15 @@ fn split(url: &str) -> (&str, &str) {
 }
 
 impl Connection {
-    pub fn to(url: &str) -> Self { Self::try_to(url).unwrap() }
+    pub fn to(url: &str) -> Self {
+        Self::try_to(url).unwrap()
+    }
 
-pub fn try_to(url: &str) -> std::io::Result<Self> {
-let stream = TcpStream::connect(split(url).0)?;
-stream.set_nodelay(true)?;
-Ok(Self(BufReader::with_capacity(256 << 10, stream)))
-}
+    pub fn try_to(url: &str) -> std::io::Result<Self> {
+        let stream = TcpStream::connect(split(url).0)?;
+        stream.set_nodelay(true)?;
+        Ok(Self(BufReader::with_capacity(256 << 10, stream)))
+    }
 
     fn line(&mut self) -> String {
         let mut line = String::new();
@@ -86,17 +88,19 @@ Ok(Self(BufReader::with_capacity(256 << 10, stream)))
     }
 
     /// Requires that the object is these pieces, one after the other.
-pub fn expect(&mut self, url: &str, pieces: &[&[u8]]) {
-let (mut pieces, mut piece) = (pieces.iter(), &[][..]);
-self.send("GET", url, &[], |mut bytes| {
-while !bytes.is_empty() {
-if piece.is_empty() { piece = pieces.next().expect("there are too many bytes"); }
-let len = piece.len().min(bytes.len());
-assert!(bytes.split_off(..len) == piece.split_off(..len), "the bytes are wrong");
-}
-});
-assert!(piece.is_empty() && pieces.all(|piece| piece.is_empty()), "bytes are missing");
-}
+    pub fn expect(&mut self, url: &str, pieces: &[&[u8]]) {
+        let (mut pieces, mut piece) = (pieces.iter(), &[][..]);
+        self.send("GET", url, &[], |mut bytes| {
+            while !bytes.is_empty() {
+                if piece.is_empty() {
+                    piece = pieces.next().expect("there are too many bytes");
+                }
+                let len = piece.len().min(bytes.len());
+                assert!(bytes.split_off(..len) == piece.split_off(..len), "the bytes are wrong");
+            }
+        });
+        assert!(piece.is_empty() && pieces.all(|piece| piece.is_empty()), "bytes are missing");
+    }
 }
 
 /// Requests whose URLs are signed ahead of the clock.

@@ -99,13 +99,14 @@ pub fn size() -> Vec<Work> {
     let text = text(LARGE);
     let mut works = ["Upload of an object of 10 GiB", "GET of it", "grep over its records"]
         .map(|title| Work::of_bytes(title, GIBIBYTES[0] << 30));
-    for round in rounds().skip(1) { for (gibibytes, size) in GIBIBYTES.into_iter().zip(SIZES).rev() {
+    for round in rounds().skip(1) {
+        for (gibibytes, size) in GIBIBYTES.into_iter().zip(SIZES).rev() {
             let (ebb, copies) = (Ebb::start(), (gibibytes << 30) / LARGE);
             let upload = || {
                 let mut cp = ebb.site.ebb(&["cp", "-", "s3://logs/one/log"]).stdin(Stdio::piped()).spawn().unwrap();
                 let mut input = cp.stdin.take().unwrap();
                 (0..copies).for_each(|_| input.write_all(text).unwrap());
-drop(input);
+                drop(input);
                 assert!(cp.wait().unwrap().success());
             };
             let url = ebb.doors[0].url("GET", "one/log", &[]);

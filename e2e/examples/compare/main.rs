@@ -43,14 +43,19 @@ fn rounds() -> std::ops::Range<usize> {
 
 fn main() {
     for name in std::env::args().skip(1) {
-        assert!(PARTS.iter().chain(&GROWTH).any(|part| part.0 == name) || EXTRAS.contains(&&*name), "there is no part {name}");
+        assert!(
+            PARTS.iter().chain(&GROWTH).any(|part| part.0 == name) || EXTRAS.contains(&&*name),
+            "there is no part {name}"
+        );
     }
     let links = Command::new("ip").args(["-oneline", "link", "show", "up"]).ok();
     assert!(links.is_empty(), "this needs a new network namespace: run `make bench`");
     Command::new("ip").args(["link", "set", "lo", "up"]).ok();
 
     let mut works = Vec::new();
-    for (_, measure) in PARTS.iter().chain(GROWTH.iter().filter(|_| std::env::args().len() > 1)).filter(|(name, _)| wants(name)) {
+    for (_, measure) in
+        PARTS.iter().chain(GROWTH.iter().filter(|_| std::env::args().len() > 1)).filter(|(name, _)| wants(name))
+    {
         let measured = measure();
         println!("{}", report::table(&measured));
         works.extend(measured);

@@ -24,24 +24,24 @@ const LISTED: usize = 100_000;
 
 /// The S3 stores, each with its processes and its doors. They run for as long as the second value is kept.
 fn s3_stores() -> (Vec<(&'static str, Vec<u32>, Vec<Client>)>, impl Sized) {
-let (ebb, seaweed) = (Ebb::start(), wants("seaweedfs").then(Peer::seaweed));
-let mut stores = vec![("Ebb", ebb.pids(), ebb.doors.clone())];
-stores.extend(seaweed.iter().map(|(peer, door)| ("SeaweedFS", peer.pids(), vec![door.clone()])));
-(stores, (ebb, seaweed))
+    let (ebb, seaweed) = (Ebb::start(), wants("seaweedfs").then(Peer::seaweed));
+    let mut stores = vec![("Ebb", ebb.pids(), ebb.doors.clone())];
+    stores.extend(seaweed.iter().map(|(peer, door)| ("SeaweedFS", peer.pids(), vec![door.clone()])));
+    (stores, (ebb, seaweed))
 }
 
 /// The disk's limit: three synced copies of each object, written past the page cache, two objects at a time.
 fn write_plainly(dir: &Path, numbers: Range<usize>) {
-let copies = "for copy in a b c; do dd if=source of=$n$copy bs=8M oflag=direct conv=fsync status=none & done; wait";
-let lane = |first| format!("(for n in $(seq {first} 2 {}); do {copies}; done) &", numbers.end - 1);
-let script = format!("{} {} wait", lane(numbers.start), lane(numbers.start + 1));
-Command::new("sh").args(["-c", &script]).current_dir(dir).ok();
-assert!(numbers.into_iter().all(|n| fs::metadata(dir.join(format!("{n}c"))).unwrap().len() == LARGE as u64));
+    let copies = "for copy in a b c; do dd if=source of=$n$copy bs=8M oflag=direct conv=fsync status=none & done; wait";
+    let lane = |first| format!("(for n in $(seq {first} 2 {}); do {copies}; done) &", numbers.end - 1);
+    let script = format!("{} {} wait", lane(numbers.start), lane(numbers.start + 1));
+    Command::new("sh").args(["-c", &script]).current_dir(dir).ok();
+    assert!(numbers.into_iter().all(|n| fs::metadata(dir.join(format!("{n}c"))).unwrap().len() == LARGE as u64));
 }
 
 pub fn large() -> Vec<Work> {
-let ((mut stores, _running), plain) = (s3_stores(), tempfile::tempdir().unwrap());
-fs::write(plain.path().join("source"), body(0, LARGE)).unwrap();
+    let ((mut stores, _running), plain) = (s3_stores(), tempfile::tempdir().unwrap());
+    fs::write(plain.path().join("source"), body(0, LARGE)).unwrap();
     let (mut hadoop, (nginx, door)) = (wants("hadoop").then(|| Hadoop::start(&RANDOM)), Peer::nginx());
     let mut put = Work::of_bytes("PUT of 64 MiB, two at a time", LARGE_OBJECTS * LARGE);
     let mut get = Work::of_bytes("GET of 64 MiB, two at a time", READS * LARGE_OBJECTS * LARGE);
@@ -53,9 +53,13 @@ fs::write(plain.path().join("source"), body(0, LARGE)).unwrap();
         }
         if let Some(hadoop) = &mut hadoop {
             let command = format!("put {} {} {LARGE} 1", numbers(round).start, numbers(round).end);
-            put.add(round, "HDFS", take(&hadoop.0.pids(), || hadoop.ask(&command).parse().ok())); }
-let write = || { write_plainly(plain.path(), numbers(round)); None };
-put.add(round, "dd", take(&[], write));
+            put.add(round, "HDFS", take(&hadoop.0.pids(), || hadoop.ask(&command).parse().ok()));
+        }
+        let write = || {
+            write_plainly(plain.path(), numbers(round));
+            None
+        };
+        put.add(round, "dd", take(&[], write));
     }
     numbers(0).for_each(|number| nginx.place(&key("large", number), body(number, LARGE)));
     stores.push(("nginx", nginx.pids(), vec![door]));
@@ -76,7 +80,7 @@ put.add(round, "dd", take(&[], write));
 
 pub fn small() -> Vec<Work> {
     let (stores, _running) = s3_stores();
-let (nginx, door) = Peer::nginx();
+    let (nginx, door) = Peer::nginx();
     let mut put = Work::of_things("PUT of 4 KiB, 64 connections", SMALL_PUTS, SMALL);
     let mut get = Work::of_things("GET of 4 KiB, 64 connections", SMALL_GETS, SMALL);
     let mut listing = Work::of_things("Keys of a listing of 100,000", LISTED, 0);

@@ -16,10 +16,10 @@ pub struct Sample {
 }
 
 impl Sample {
-/// The times of one of so many equal parts of the work.
-pub fn share(self, parts: usize) -> Self {
-Self { seconds: self.seconds / parts as f64, cpu_seconds: self.cpu_seconds / parts as f64, ..self }
-}
+    /// The times of one of so many equal parts of the work.
+    pub fn share(self, parts: usize) -> Self {
+        Self { seconds: self.seconds / parts as f64, cpu_seconds: self.cpu_seconds / parts as f64, ..self }
+    }
 }
 
 fn busy_seconds() -> f64 {

@@ -1,6 +1,6 @@
 //! Four jobs on disks that allow few requests a second. It needs root and cgroup v1.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -11,7 +11,7 @@ use ebb_e2e::job::job;
 use ebb_e2e::s3::pattern;
 use ebb_e2e::shell::Run;
 use ebb_e2e::site::{Site, nodes};
-use rustix::fs::{Advice, fadvise, major, minor};
+use rustix::fs::{major, minor};
 use serde_json::json;
 
 use crate::{MIB, assert_sum, metric, pool, time};

@@ -136,7 +136,7 @@ fn long_records_lie_on_one_node_each_and_jobs_share_one_pass_over_them() {
     let (pool, gate) = (site.get("pool/lake"), site.path("gate"));
     let of_nodes = |name| Vec::from_iter(items(&pool["status"]["nodes"]).take(4).map(|node| site.metric(node, name)));
     let before = of_nodes("ebb_node_sent_bytes_total");
-items(&pool["status"]["nodes"]).take(4).for_each(|node| site.evict(node));
+    items(&pool["status"]["nodes"]).take(4).for_each(|node| site.evict(node));
 
     // The first job's workers take nothing until the second has completed.
     let stalled = format!("until [ -e {} ]; do sleep 0.05; done; cut -c -9", gate.display());

@@ -4,7 +4,7 @@ mod adoption;
 mod energy;
 mod front;
 mod prometheus;
-mod status;
+pub(crate) mod status;
 mod tracker;
 
 use std::sync::Arc;

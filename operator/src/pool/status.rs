@@ -26,7 +26,7 @@ fn upkeep(standing: &Standing) -> RepairStatus {
     }
 }
 
-pub(super) fn describe(
+pub fn describe(
     status: &mut StoragePoolStatus,
     pool: &StoragePool,
     Decision { map, health: Health { ready, protected, encoded, balanced, disruption }, repair, .. }: &Decision,

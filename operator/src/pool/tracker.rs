@@ -1,7 +1,7 @@
 //! What the operator keeps of one pool between rounds: its connections, and what it has already done.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -129,13 +129,14 @@ impl Tracker {
         let answered =
             sightings.iter().filter_map(|(id, sighting)| Some((self.peers.get(id)?, sighting.report.as_ref()?)));
         let (front, digest) = (&self.doorman.front, self.doorman.front.digest());
+        let (json, order) = (&LazyLock::new(|| bytes::Bytes::from(map.to_json())), &Order(orders.clone()));
         let instruct = |(peer, report): (&Peer, &Report)| {
             let (peer, is_behind) = (peer.clone(), report.epoch < map.epoch);
             async move {
                 if is_behind {
-                    control::publish(&peer, map).await?;
+                    control::publish(&peer, (*json).clone()).await?;
                 }
-                let heard = peer.call(&Order(orders.clone())).await?;
+                let heard = peer.call(order).await?;
                 if heard == Some(digest) { Ok(()) } else { peer.call(front).await }
             }
         };

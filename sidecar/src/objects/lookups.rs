@@ -4,13 +4,17 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use std::time::Duration;
+
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use crate::host::Instant;
+
 const NAMES: usize = 256;
 
-/// The last answer, with the tick at which it was asked for.
-type Slot<T> = tokio::sync::Mutex<Option<(u64, T)>>;
+/// The last answer, with the tick and the time at which it was asked for.
+type Slot<T> = tokio::sync::Mutex<Option<(u64, Instant, T)>>;
 
 pub(crate) struct Lookups<T> {
     ticks: AtomicU64,
@@ -24,10 +28,10 @@ impl<T> Default for Lookups<T> {
 }
 
 impl<T: Clone> Lookups<T> {
-    /// The last answer, of any age, unless the next is on its way.
-    pub fn last(&self, name: &str) -> Option<T> {
+    /// The last answer, unless it is older than `age` or the next is on its way.
+    pub fn last(&self, name: &str, age: Duration) -> Option<T> {
         let slot = self.slots.lock().get(name)?.clone();
-        slot.try_lock().ok()?.as_ref().map(|(_, answer)| answer.clone())
+        slot.try_lock().ok()?.as_ref().filter(|(_, at, _)| at.elapsed() < age).map(|(.., answer)| answer.clone())
     }
 
     pub async fn share(&self, name: &str, look_up: impl Future<Output = T>) -> T {
@@ -35,8 +39,8 @@ impl<T: Clone> Lookups<T> {
         let (needed, slot) = (tick(), self.slots.lock().get_or_insert_ref(name, Arc::default).clone());
         let mut last = slot.lock().await;
         match &*last {
-            Some((asked, answer)) if *asked > needed => answer.clone(),
-            _ => last.insert((tick(), look_up.await)).1.clone(),
+            Some((asked, _, answer)) if *asked > needed => answer.clone(),
+            _ => last.insert((tick(), Instant::now(), look_up.await)).2.clone(),
         }
     }
 }
@@ -57,5 +61,6 @@ mod tests {
         };
         assert_eq!(futures::future::join_all(["a", "a", "b", "a"].map(ask)).await, [0, 2, 1, 2]);
         assert_eq!(ask("a").await, 3);
+        assert_eq!([Duration::MAX, Duration::ZERO].map(|age| lookups.last("a", age)), [Some(3), None]);
     }
 }

@@ -38,6 +38,8 @@ use crate::{Node, new_uid, now};
 
 /// How often a change is planned again after it has lost a race, before the caller is told to back off.
 const ATTEMPTS: usize = 64;
+/// For this long, a read may still find an object of a bucket whose purge has begun.
+const BUCKET_ROW_AGE: std::time::Duration = std::time::Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -120,7 +122,7 @@ impl Objects {
     /// its name, and its row need not be read again.
     pub async fn find(&self, bucket: &str, key: &str) -> Result<(Bucket, Object)> {
         let mut tried = None;
-        if let Some(Ok(Some((_, known)))) = self.bucket_rows.last(bucket)
+        if let Some(Ok(Some((_, known)))) = self.bucket_rows.last(bucket, BUCKET_ROW_AGE)
             && !known.purging
         {
             match self.stat(&known, key).await? {

@@ -6,9 +6,9 @@ use ebb_core::catalogue::{Location, Piece, Stripe, Versioned, revise, segment_ke
 use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::meta::{Table, Txn};
-use ebb_core::object::Fence;
+
 use ebb_core::pool::Upkeep;
-use ebb_core::reclaim::{Closing, Forward, MAX_RANGES, Merge, barrier, closing_key, forward_key, forwarded, repack};
+use ebb_core::reclaim::{Forward, MAX_RANGES, Merge, closing_key, forward_key, forwarded, repack};
 use ebb_core::time::Timestamp;
 use futures::TryStreamExt;
 use futures::future::join_all;
@@ -23,7 +23,7 @@ use crate::{Error, Result, new_uid, now};
 /// The segments whose bytes lie in one file, each with where they lie.
 type Residents = HashMap<SegmentId, Vec<(SegmentId, Forward)>>;
 
-/// Segments to which no new row can come to refer, for as long as their [`Closing`] row has this version.
+/// Segments to which no new row can come to refer, for as long as the group's closing row has this version.
 struct Closed {
     version: Uid,
     residents: Residents,
@@ -107,11 +107,9 @@ impl Group {
                 guests.push((forwarded(self.id, &key), forward));
             }
         }
-        let closing = Closing(residents.values().flatten().map(|(segment, _)| segment.uid).collect());
-        let version = self.commit(Txn::default().put(closing_key(self.id), &closing)).await?;
-        let meta = &self.node.meta;
-        meta.each_shard(|route| meta.commits(route, Txn::default().put(barrier(), &Fence))).await?;
-        Ok(Closed { version, residents, marks: self.mark(Some(closing.0.into_iter().collect())).await? })
+        let (version, marks) =
+            self.close_and_mark(residents.values().flatten().map(|(segment, _)| segment.uid).collect()).await?;
+        Ok(Closed { version, residents, marks })
     }
 
     async fn discard(&self, closed: &Closed, rows: &[Versioned<Location>]) -> Result<bool> {

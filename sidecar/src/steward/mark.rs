@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use ebb_core::extent::Extent;
 use ebb_core::id::{GroupId, Uid};
-use ebb_core::meta::{Key, Route};
-use ebb_core::reclaim::{MAX_RANGES, Ranges, references, referrers};
+use ebb_core::meta::{Key, Route, Txn};
+use ebb_core::object::Fence;
+use ebb_core::reclaim::{Closing, MAX_RANGES, Ranges, barrier, closing_key, references, referrers};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -114,6 +115,14 @@ pub(crate) async fn pinned_uploads(node: &Node) -> HashSet<Uid> {
 }
 
 impl Group {
+    /// The marks of `segments`, to which no row can add while the [`Closing`] row has the version beside them.
+    pub(super) async fn close_and_mark(&self, segments: Vec<Uid>) -> Result<(Uid, Marks)> {
+        let (meta, closing) = (&self.node.meta, Closing(segments));
+        let version = self.commit(Txn::default().put(closing_key(self.id), &closing)).await?;
+        meta.each_shard(|route| meta.commits(route, Txn::default().put(barrier(), &Fence))).await?;
+        Ok((version, self.mark(Some(closing.0.into_iter().collect())).await?))
+    }
+
     /// It fails unless every row has been read. Pins only advise, so a node that does not answer is passed over.
     /// They are read first, since a pin goes when its row comes.
     pub(super) async fn mark(&self, only: Option<BTreeSet<Uid>>) -> Result<Marks> {

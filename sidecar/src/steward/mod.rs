@@ -106,6 +106,7 @@ pub(crate) async fn run(node: Arc<Node>) {
                     summary,
                     engaged: Arc::default(),
                     spurned: Mutex::default(),
+                    doubting: Default::default(),
                 });
                 let tasks = [spawn(revive(group.clone(), Group::tend)), spawn(revive(group, Group::reclaim))];
                 tasks.map(AbortOnDropHandle::new)
@@ -133,6 +134,8 @@ struct Group {
     engaged: Arc<Mutex<HashSet<Uid>>>,
     /// The stripes whose rewrite has failed or has not paid, with the time and their live bytes then.
     spurned: Mutex<HashMap<Uid, (Instant, Vec<u64>)>>,
+    /// Doubtful seals take turns, since each would defeat the one before it.
+    doubting: tokio::sync::Mutex<()>,
 }
 
 struct Engaged(Arc<Mutex<HashSet<Uid>>>, Vec<Uid>);

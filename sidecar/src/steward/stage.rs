@@ -1,10 +1,14 @@
 //! Sealing a staged segment, and moving its copies.
 
-use ebb_core::catalogue::{Ending, Location, Seal, Segment, Staged, Versioned, choose_seal, revise, segment_key};
+use ebb_core::catalogue::{
+    Ending, Location, Measure, Seal, Segment, Staged, Versioned, choose_seal, revise, segment_key,
+};
 use ebb_core::id::NodeId;
 use ebb_core::pool::Presence;
+use ebb_core::reclaim::closing_key;
 use futures::future::{join_all, try_join_all};
 
+use super::mark::Marks;
 use super::{Group, Ticket};
 use crate::segment::{Fence, Restore};
 use crate::{Error, Result, now};
@@ -22,7 +26,18 @@ impl Group {
         let change = |version| revise(self.id).check(key.clone(), Some(version));
         let seal = match old.seal {
             Some(seal) => seal,
-            None => self.measure(&old).await?,
+            None => {
+                let (nodes, answers) = self.measure(&old).await?;
+                match choose_seal(&answers) {
+                    Ending::Certain(seal) => seal,
+                    Ending::Doubtful(seal) => {
+                        let has_it =
+                            |(node, answer): (NodeId, Option<Measure>)| (answer?.sound == seal).then_some(node);
+                        let sound = nodes.into_iter().zip(answers).filter_map(has_it).collect();
+                        return self.seal_in_doubt(Versioned { version, record: old }, seal, sound).await;
+                    }
+                }
+            }
         };
 
         if seal.len == 0 {
@@ -59,19 +74,42 @@ impl Group {
     }
 
     /// Closing one copy is enough to stop acknowledgements, since each needs all copies.
-    async fn measure(&self, staged: &Staged) -> Result<Seal> {
+    async fn measure(&self, staged: &Staged) -> Result<(Vec<NodeId>, Vec<Option<Measure>>)> {
         let (map, fence) = (self.node.map(), Fence(staged.id));
-        let asked = staged.copies.iter().filter(|&&node| map.presence(node) != Presence::Lost);
-        let answers = try_join_all(asked.map(|&node| self.node.peers.call(node, &fence))).await?;
-        let seal = match choose_seal(&answers, staged.copies.len()) {
-            Ending::Certain(seal) => return Ok(seal),
-            Ending::Doubtful(seal) => seal,
-        };
-        // It stays open, and so on the disks of lost nodes too, for as long as the bytes in doubt are wanted.
-        let marks = self.mark(Some([staged.id.uid].into())).await?;
-        if marks.ranges(staged.id.uid, 1).iter().any(|named| named.end > seal.len) {
-            return Err(Error::Damaged(format!("no copy of segment {} that can be reached is sound", staged.id)));
+        let asked = Vec::from_iter(staged.copies.iter().copied().filter(|&node| map.presence(node) != Presence::Lost));
+        if asked.is_empty() {
+            return Err(Error::Unavailable(format!("every copy of segment {} is on a lost node", staged.id)));
         }
-        Ok(seal)
+        let answers = try_join_all(asked.iter().map(|&node| self.node.peers.call(node, &fence))).await?;
+        Ok((asked, answers))
+    }
+
+    /// Gives up the bytes past `seal` as compaction would: only if no row names them or can come to. While they are
+    /// wanted the segment stays open, and so on the disks of lost nodes too.
+    ///
+    /// No copy is mended before the seal is recorded, since a mended one would seem to witness the end. Those that
+    /// are not `sound` are marked for a later task.
+    async fn seal_in_doubt(&self, row: Versioned<Staged>, seal: Seal, sound: Vec<NodeId>) -> Result<()> {
+        let (Versioned { version, record: old }, _turn) = (row, self.doubting.lock().await);
+        let (id, key) = (old.id, segment_key(old.id));
+        let require_unwanted = |marks: Marks| match marks.ranges(id.uid, 1).iter().any(|named| named.end > seal.len) {
+            true => Err(Error::Damaged(format!("no copy of segment {id} that can be reached is sound"))),
+            false => Ok(()),
+        };
+        // Closing defeats the group's compaction, so it is not tried in vain.
+        require_unwanted(self.mark(Some([id.uid].into())).await?)?;
+        let (closed, marks) = self.close_and_mark(vec![id.uid]).await?;
+        require_unwanted(marks)?;
+
+        let txn = revise(self.id).check(key.clone(), Some(version));
+        let txn = txn.check(closing_key(self.id), Some(closed)).delete(closing_key(self.id));
+        if seal.len == 0 {
+            self.commit(txn.delete(key)).await?;
+            self.release(old.copies.iter().chain(&old.incoming).map(|&node| (node, id)).collect()).await;
+            return Ok(());
+        }
+        let lacking = old.copies.iter().filter(|node| !sound.contains(node));
+        let damaged = lacking.map(|&node| (node, old.damaged_at(node).unwrap_or_else(now))).collect();
+        self.commit(txn.put(key, &Segment::Staged(Staged { seal: Some(seal), damaged, ..old }))).await.map(drop)
     }
 }

@@ -110,3 +110,13 @@ fn compaction_wakes_parity_only_if_it_pays_or_space_is_short() {
         assert_eq!(pool.awake().len(), awake, "{dead} dead at {load}% load and {used}% full");
     }
 }
+
+#[test]
+fn a_replaced_node_wakes_for_the_seal_of_its_damaged_copy() {
+    let mut pool = Rounds::encoded(1);
+    let data = vec![Some(NodeId(0)), Some(NodeId(1)), None];
+    pool.summary.spreads.push(Spread { staged: true, data, damaged: vec![NodeId(6)], count: 1, ..Spread::default() });
+    pool.lack([0, 1, 0, 0]);
+    pool.run(10);
+    assert_eq!((pool.map.members[6].role, pool.awake()), (Role::Waiting, vec![0, 1, 2, 3, 6]));
+}
