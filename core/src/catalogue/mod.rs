@@ -11,7 +11,7 @@ mod survey;
 mod tests;
 
 pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, Versioned};
-pub use seal::{Ending, MAX_APPEND_BYTES, Measure, choose_seal};
+pub use seal::{Ending, MAX_APPEND_BYTES, Measure, choose_seal, shortest_seal};
 pub use survey::{Chore, Engagement, Survey, Task};
 
 use crate::id::{GroupId, NodeId, SegmentId, Uid};

@@ -22,8 +22,8 @@ pub struct Measure {
 pub enum Ending {
     /// No acknowledged byte lies past it.
     Certain(Seal),
-    /// Acknowledged bytes may follow, so it will do only if nothing names them.
-    Doubtful(Seal),
+    /// Acknowledged bytes may follow what is sound, so only the rows can tell what must be kept.
+    Doubtful,
 }
 
 /// Judges a segment by the copies that have answered; `None` is from one that has no file.
@@ -36,7 +36,13 @@ pub fn choose_seal(answers: &[Option<Measure>]) -> Ending {
     let seal = measures().map(|measure| measure.sound).max_by_key(|seal| seal.len).unwrap_or_default();
     let is_last_append = measures().all(|measure| measure.capacity <= seal.len + MAX_APPEND_BYTES);
     let is_witnessed = measures().any(|measure| measure.sound.len == measure.capacity);
-    if is_last_append && is_witnessed { Ending::Certain(seal) } else { Ending::Doubtful(seal) }
+    if is_last_append && is_witnessed { Ending::Certain(seal) } else { Ending::Doubtful }
+}
+
+/// Of the seals that keep the first `wanted` bytes, the one that most copies can bear out.
+pub fn shortest_seal(answers: &[Option<Measure>], wanted: u64) -> Option<Seal> {
+    let seals = answers.iter().map(|answer| answer.unwrap_or_default().sound);
+    seals.filter(|seal| seal.len >= wanted).min_by_key(|seal| seal.len)
 }
 
 #[cfg(test)]
@@ -60,12 +66,19 @@ mod tests {
 
     #[test]
     fn damage_in_every_copy_is_not_taken_for_the_end() {
-        assert_eq!(choose_seal(&[measure(10, 100 << 20), measure(0, 0)]), Ending::Doubtful(seal(10)));
+        assert_eq!(choose_seal(&[measure(10, 100 << 20), measure(0, 0)]), Ending::Doubtful);
     }
 
     #[test]
     fn a_bad_end_in_every_copy_may_be_rot() {
-        assert_eq!(choose_seal(&[measure(90, 100), measure(10, 100)]), Ending::Doubtful(seal(90)));
-        assert_eq!(choose_seal(&[None, None]), Ending::Doubtful(seal(0)));
+        assert_eq!(choose_seal(&[measure(90, 100), measure(10, 100)]), Ending::Doubtful);
+        assert_eq!(choose_seal(&[None, None]), Ending::Doubtful);
+    }
+
+    #[test]
+    fn a_doubtful_end_keeps_what_is_wanted_on_the_most_copies() {
+        let answers = [measure(90, 100), measure(85, 100), None];
+        let seals = [0, 80, 86, 91].map(|wanted| shortest_seal(&answers, wanted));
+        assert_eq!(seals, [Some(seal(0)), Some(seal(85)), Some(seal(90)), None]);
     }
 }

@@ -107,7 +107,7 @@ pub struct Member {
     /// It runs no more, and its machine is free for another node.
     #[serde(default, skip_serializing_if = "is_default")]
     pub retired: bool,
-    /// It came back after it was replaced, and a catalogue still names it. A new role would hide that.
+    /// It came back after it was replaced, and a catalogue or a shard still names it. A new role would hide that.
     #[serde(default, skip_serializing_if = "is_default")]
     pub emptying: bool,
     #[serde(default, skip_serializing_if = "is_default")]

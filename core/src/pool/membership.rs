@@ -15,12 +15,16 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
     let is_surveyed = map.groups().iter().all(|group| memory.groups.contains_key(group));
     for member in map.members.iter_mut().filter(|member| member.emptying && is_surveyed) {
         let spreads = memory.groups.values().flat_map(|summary| &summary.spreads);
-        member.emptying = spreads.flat_map(Spread::named).any(|node| node == member.id);
+        member.emptying = spreads.flat_map(Spread::named).any(|node| node == member.id)
+            || map.shards.iter().any(|owners| owners.kept_by(member.id));
     }
     for index in 0..map.members.len() {
         let report = round.report(map, &map.members[index]);
         let wrong_disk = round.has_wrong_disk(map, &map.members[index]);
         let member = &mut map.members[index];
+        // This goes by the stored presence: the request may be older than this round's finding.
+        let is_asked = round.spec.asks.retire.contains(&member.name);
+        member.given_up = is_asked.then(|| member.has_failed() && member.given_up != Some(false));
         let sighting = round.sightings.get(&member.id);
         if let Some(sighting) = sighting.filter(|sighting| !sighting.address.is_empty()) {
             member.address.clone_from(&sighting.address);

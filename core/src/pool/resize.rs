@@ -169,9 +169,7 @@ fn heed_requests(round: &Round, map: &mut PoolMap) -> Vec<Event> {
     for index in 0..map.members.len() {
         let lacks_disk = round.has_wrong_disk(map, &map.members[index]);
         let member = &mut map.members[index];
-        let is_named = round.spec.asks.retire.contains(&member.name);
-        member.given_up = is_named.then(|| member.has_failed() && member.given_up != Some(false));
-        let is_asked = is_named && !member.leaving;
+        let is_asked = round.spec.asks.retire.contains(&member.name) && !member.leaving;
         member.retiring = is_asked && member.holds_role();
         if is_asked && !member.retiring {
             events.push(member.leave(round.now));

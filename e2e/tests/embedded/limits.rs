@@ -5,15 +5,15 @@ use std::time::Duration;
 use ebb_e2e::embedded::{Embedded, pid};
 use ebb_e2e::job::{assert_failure, job};
 use ebb_e2e::s3::{Client, begin, finish, pattern, request};
-use ebb_e2e::shell::{Run, peak_mebibytes};
+use ebb_e2e::shell::{Run, mebibytes, peak_mebibytes};
 use ebb_e2e::site::{Site, nodes};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
 use rusty_s3::S3Action;
 use serde_json::json;
 
 const PEAK_MEBIBYTES: f64 = 512.0;
-/// This counts memory that is mapped and never touched too, such as the stacks of threads.
-const MAPPED_BYTES: u64 = 1 << 30;
+/// What a node may map beyond the allocator's first arena. It counts memory that is never touched too, such as stacks.
+const MAPPED_MEBIBYTES: u64 = 512;
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// Gives `test` a client of one node, and requires that all nodes outlive it within their memory.
@@ -21,8 +21,8 @@ fn under_a_cap(site: &Embedded, test: impl FnOnce(&Client)) {
     let pool = site.get("pool/lake");
     let pids = Vec::from_iter(nodes(&pool, "set", "Fundamental").into_iter().map(pid));
     for &pid in &pids {
-        prlimit(Pid::from_raw(pid as i32), Resource::Data, Rlimit { current: Some(MAPPED_BYTES), maximum: None })
-            .unwrap();
+        let cap = (mebibytes(pid, "VmData") as u64 + MAPPED_MEBIBYTES) << 20;
+        prlimit(Pid::from_raw(pid as i32), Resource::Data, Rlimit { current: Some(cap), maximum: None }).unwrap();
     }
     test(&site.s3_at("logs", &pool["status"]["nodes"][0]));
     let peaks = Vec::from_iter(pids.into_iter().map(peak_mebibytes));

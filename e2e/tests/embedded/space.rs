@@ -62,7 +62,13 @@ fn slow_writers_and_readers_outlast_a_compaction_and_a_key_deleted_during_it_sta
     let (s3, large, small) = (site.s3("logs"), pattern(1, 1_000_000), |number| pattern(number, 50_000));
     let mut slow = begin("PUT", &s3.url("PUT", "slow", &[]), &[], large.len() as u64).unwrap();
     slow.write_all(&large[..300_000]).unwrap();
-    (0..200).for_each(|number| drop(s3.put(&number.to_string(), small(number)).expect(200)));
+    // A client that falls silent is cut off, and on a busy machine these steps take long enough for that.
+    let mut rest = &large[300_000..];
+    let mut trickle = || slow.write_all(rest.split_off(..1).unwrap()).unwrap();
+    for number in 0..200 {
+        s3.put(&number.to_string(), small(number)).expect(200);
+        trickle();
+    }
     let long = pattern(2, 30_000_000);
     s3.put("long", &long).expect(200);
     let (pool, reader, mut first) = (site.encode(), begin("GET", &s3.url("GET", "long", &[]), &[], 0).unwrap(), [0; 1]);
@@ -73,12 +79,18 @@ fn slow_writers_and_readers_outlast_a_compaction_and_a_key_deleted_during_it_sta
     (0..200).filter(|number| number % 4 != 0).for_each(|number| delete(&s3, number));
     let is_moving =
         |node: &Value| fs::read_dir(site.disk(node).unwrap().join("scratch")).is_ok_and(|it| it.count() > 0);
-    until_true("a compaction is under way", || items(&pool["status"]["nodes"]).any(is_moving));
+    until_true("a compaction is under way", || {
+        trickle();
+        items(&pool["status"]["nodes"]).any(is_moving)
+    });
     (0..200).step_by(8).for_each(|number| delete(&s3, number));
     site.set("repair", "maxRate", json!("1Gi"));
-    until_true("space has returned", || stored(&site, &pool) < before - 7_000_000);
+    until_true("space has returned", || {
+        trickle();
+        stored(&site, &pool) < before - 7_000_000
+    });
 
-    slow.write_all(&large[300_000..]).unwrap();
+    slow.write_all(rest).unwrap();
     finish(Ok(slow)).expect(200);
     assert!(finish(Ok(reader)).body == long);
     until_true("the rest has returned", || stored(&site, &pool) < 9_000_000);

@@ -1,7 +1,7 @@
 //! Sealing a staged segment, and moving its copies.
 
 use ebb_core::catalogue::{
-    Ending, Location, Measure, Seal, Segment, Staged, Versioned, choose_seal, revise, segment_key,
+    Ending, Location, Measure, Segment, Staged, Versioned, choose_seal, revise, segment_key, shortest_seal,
 };
 use ebb_core::id::NodeId;
 use ebb_core::pool::Presence;
@@ -30,11 +30,8 @@ impl Group {
                 let (nodes, answers) = self.measure(&old).await?;
                 match choose_seal(&answers) {
                     Ending::Certain(seal) => seal,
-                    Ending::Doubtful(seal) => {
-                        let has_it =
-                            |(node, answer): (NodeId, Option<Measure>)| (answer?.sound == seal).then_some(node);
-                        let sound = nodes.into_iter().zip(answers).filter_map(has_it).collect();
-                        return self.seal_in_doubt(Versioned { version, record: old }, seal, sound).await;
+                    Ending::Doubtful => {
+                        return self.seal_in_doubt(Versioned { version, record: old }, nodes, answers).await;
                     }
                 }
             }
@@ -84,22 +81,28 @@ impl Group {
         Ok((asked, answers))
     }
 
-    /// Gives up the bytes past `seal` as compaction would: only if no row names them or can come to. While they are
+    /// Gives up the segment's end as compaction would: only if no row names it or can come to. While it is
     /// wanted the segment stays open, and so on the disks of lost nodes too.
     ///
     /// No copy is mended before the seal is recorded, since a mended one would seem to witness the end. Those that
-    /// are not `sound` are marked for a later task.
-    async fn seal_in_doubt(&self, row: Versioned<Staged>, seal: Seal, sound: Vec<NodeId>) -> Result<()> {
+    /// lack some of it are marked for a later task.
+    async fn seal_in_doubt(
+        &self,
+        row: Versioned<Staged>,
+        nodes: Vec<NodeId>,
+        answers: Vec<Option<Measure>>,
+    ) -> Result<()> {
         let (Versioned { version, record: old }, _turn) = (row, self.doubting.lock().await);
         let (id, key) = (old.id, segment_key(old.id));
-        let require_unwanted = |marks: Marks| match marks.ranges(id.uid, 1).iter().any(|named| named.end > seal.len) {
-            true => Err(Error::Damaged(format!("no copy of segment {id} that can be reached is sound"))),
-            false => Ok(()),
+        let choose = |marks: Marks| {
+            let wanted = marks.ranges(id.uid, 1).iter().map(|named| named.end).max().unwrap_or(0);
+            shortest_seal(&answers, wanted)
+                .ok_or_else(|| Error::Damaged(format!("no copy of segment {id} that can be reached is sound")))
         };
         // Closing defeats the group's compaction, so it is not tried in vain.
-        require_unwanted(self.mark(Some([id.uid].into())).await?)?;
+        choose(self.mark(Some([id.uid].into())).await?)?;
         let (closed, marks) = self.close_and_mark(vec![id.uid]).await?;
-        require_unwanted(marks)?;
+        let seal = choose(marks)?;
 
         let txn = revise(self.id).check(key.clone(), Some(version));
         let txn = txn.check(closing_key(self.id), Some(closed)).delete(closing_key(self.id));
@@ -108,6 +111,8 @@ impl Group {
             self.release(old.copies.iter().chain(&old.incoming).map(|&node| (node, id)).collect()).await;
             return Ok(());
         }
+        let has_it = |(node, answer): (NodeId, Option<Measure>)| (answer?.sound.len >= seal.len).then_some(node);
+        let sound = Vec::from_iter(nodes.into_iter().zip(answers).filter_map(has_it));
         let lacking = old.copies.iter().filter(|node| !sound.contains(node));
         let damaged = lacking.map(|&node| (node, old.damaged_at(node).unwrap_or_else(now))).collect();
         self.commit(txn.put(key, &Segment::Staged(Staged { seal: Some(seal), damaged, ..old }))).await.map(drop)
