@@ -58,7 +58,10 @@ fn full_disks_refuse_writes_until_half_is_deleted_however_busy_the_pool_is() {
 
 #[test]
 fn slow_writers_and_readers_outlast_a_compaction_and_a_key_deleted_during_it_stays_gone() {
-    let site = Embedded::small(0, |spec| spec["repair"]["maxRate"] = json!("64Ki"));
+    // A compaction that began amid the deletions would leave too little waste in its stripes to pay for another.
+    let site = Embedded::small(0, |spec| {
+        (spec["repair"]["maxRate"], spec["repair"]["utilizationThreshold"]) = (json!("64Ki"), json!(0))
+    });
     let (s3, large, small) = (site.s3("logs"), pattern(1, 1_000_000), |number| pattern(number, 50_000));
     let mut slow = begin("PUT", &s3.url("PUT", "slow", &[]), &[], large.len() as u64).unwrap();
     slow.write_all(&large[..300_000]).unwrap();
@@ -77,6 +80,7 @@ fn slow_writers_and_readers_outlast_a_compaction_and_a_key_deleted_during_it_sta
 
     delete(&s3, "long");
     (0..200).filter(|number| number % 4 != 0).for_each(|number| delete(&s3, number));
+    site.set("repair", "utilizationThreshold", json!(100));
     let is_moving =
         |node: &Value| fs::read_dir(site.disk(node).unwrap().join("scratch")).is_ok_and(|it| it.count() > 0);
     until_true("a compaction is under way", || {
