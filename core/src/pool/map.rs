@@ -110,6 +110,9 @@ pub struct Member {
     /// It came back after it was replaced, and a catalogue or a shard still names it. A new role would hide that.
     #[serde(default, skip_serializing_if = "is_default")]
     pub emptying: bool,
+    /// The role that it had then. That one it may take again at once, since its files lie rightly for it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub former_role: Option<Role>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub outage: Outage,
     /// When it was last given up as lost. The repair of its data may wait for `maxDeferral` from then.
@@ -146,6 +149,7 @@ impl Member {
             filling: false,
             retiring: false,
             given_up: None,
+            former_role: None,
             leaving: false,
             zone: None,
             lost_at: Timestamp::default(),
@@ -184,9 +188,17 @@ impl Member {
         self.presence == Presence::Lost && self.holds_role()
     }
 
-    /// Whether it is a spare that could take a role.
+    /// Whether it is a spare that could take any role.
     pub fn is_spare(&self) -> bool {
-        self.role == Role::Waiting && !self.has_failed() && self.disk.is_some() && !self.emptying && !self.leaving
+        self.is_waiting() && !self.emptying
+    }
+
+    fn can_take(&self, role: Role) -> bool {
+        self.is_waiting() && (!self.emptying || self.former_role == Some(role))
+    }
+
+    fn is_waiting(&self) -> bool {
+        self.role == Role::Waiting && !self.has_failed() && self.disk.is_some() && !self.leaving
     }
 }
 
@@ -336,7 +348,7 @@ impl PoolMap {
         let fellows =
             || self.members.iter().filter(|it| it.role.group() == lost.role.group() && it.presence != Presence::Lost);
         let fits = move |spare: &&Member| spare.domain == lost.domain || fellows().all(|it| it.domain != spare.domain);
-        self.members.iter().filter(|member| member.is_spare()).filter(fits)
+        self.members.iter().filter(|member| member.can_take(lost.role)).filter(fits)
     }
 
     /// Whether a spare is on its way to take over from `node`, and should get its data.

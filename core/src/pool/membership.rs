@@ -60,7 +60,7 @@ fn heard(member: &mut Member, report: &Report) -> Option<Event> {
     let before = std::mem::replace(&mut member.presence, Presence::Awake);
     member.disk = Some(report.disk);
     if member.replaced_by.take_if(|_| !member.leaving).is_some() {
-        (member.role, member.emptying) = (Role::Waiting, true);
+        (member.former_role, member.role, member.emptying) = (Some(member.role), Role::Waiting, true);
         return Some(Event::new(member, "NodeReturned", "is back after it was replaced, and becomes a spare"));
     }
     match before {
@@ -107,7 +107,7 @@ pub(super) fn replace_lost(map: &mut PoolMap, now: Timestamp) -> Vec<Event> {
     let lost: Vec<_> = map.vacancies().iter().map(|member| member.id.0 as usize).collect();
     let replace = |lost: usize| {
         let spare = map.spares_for(&map.members[lost]).find(|spare| spare.is_awake())?.id.0 as usize;
-        map.members[spare].role = map.members[lost].role;
+        (map.members[spare].role, map.members[spare].emptying) = (map.members[lost].role, false);
         if std::mem::take(&mut map.members[lost].filling) {
             (map.members[spare].filling, map.members[spare].lost_at) = (true, now);
         }

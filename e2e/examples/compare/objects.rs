@@ -22,8 +22,11 @@ const SMALL_PUTS: usize = 5_000;
 const SMALL_GETS: usize = 20_000;
 const LISTED: usize = 100_000;
 
-/// The S3 stores, each with its processes and its doors. They run for as long as the second value is kept.
-fn s3_stores() -> (Vec<(&'static str, Vec<u32>, Vec<Client>)>, impl Sized) {
+/// A store's name, its processes and its doors.
+type Store = (&'static str, Vec<u32>, Vec<Client>);
+
+/// They run for as long as the second value is kept.
+fn s3_stores() -> (Vec<Store>, impl Sized) {
     let (ebb, seaweed) = (Ebb::start(), wants("seaweedfs").then(Peer::seaweed));
     let mut stores = vec![("Ebb", ebb.pids(), ebb.doors.clone())];
     stores.extend(seaweed.iter().map(|(peer, door)| ("SeaweedFS", peer.pids(), vec![door.clone()])));

@@ -73,3 +73,15 @@ fn only_a_request_about_a_silent_node_says_that_it_has_stopped() {
     assert_eq!([step(true, false), step(true, true)], [Some(false); 2]);
     assert_eq!([step(false, true), step(true, true), step(true, false)], [None, Some(true), Some(false)]);
 }
+
+#[test]
+fn a_node_that_returns_takes_its_old_role_again_if_its_successor_is_lost() {
+    let mut pool = Rounds::encoded(1);
+    pool.spec.asks.fixed_machines = true;
+    pool.dead.insert(1);
+    pool.map.members[1].presence = Presence::Lost;
+    pool.run(10);
+    pool.dead = [6].into();
+    let health = pool.run(400).health;
+    assert_eq!((pool.map.heir(NodeId(6)), health.protected.holds), (NodeId(1), true));
+}
