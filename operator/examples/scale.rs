@@ -8,7 +8,7 @@ use ebb_core::catalogue::{Piece, Seal, Staged, Stripe, Survey, Task, Versioned, 
 use ebb_core::id::{GroupId, NodeId, SegmentId, Uid};
 use ebb_core::placement::staging;
 use ebb_core::pool::{
-    Decision, GroupReport, Member, Memory, Orders, PoolMap, PoolSpec, Report, Role, Sighting, decide,
+    Decision, GroupReport, Member, Memory, Orders, PoolMap, PoolSpec, Report, Role, Sighting, Usage, decide,
 };
 use ebb_core::repair::Heat;
 use ebb_core::time::Timestamp;
@@ -116,6 +116,7 @@ impl Pool {
             disk: Uid(u128::from(id.0).to_be_bytes()),
             used_bytes: 100 << 40,
             free_bytes: 100 << 40,
+            usage: Usage { uptime: self.now.since(START), ..Usage::default() },
             caught_up: joined.map(|(shard, owners)| (shard, owners.since)).collect(),
             // Every node has read from every group.
             read_bytes: self.map.groups().into_iter().map(|group| (group, 1 << 40)).collect(),
@@ -176,7 +177,7 @@ fn main() {
         "| nodes | data, TB | a round at rest, ms | the longest after a failure | woken | reports, KB | orders | map | status |"
     );
     println!("|{}", " --: |".repeat(9));
-    for (nodes, stripes) in [(100, 100), (100, 1000), (1000, 100), (1000, 1000)] {
+    for (nodes, stripes) in [(100, 100), (100, 1000), (1000, 100)] {
         let mut pool = Pool::new(nodes);
         pool.settle();
         pool.fill(stripes);
@@ -190,7 +191,7 @@ fn main() {
         let sizes = sizes.map(|bytes| (bytes / 1000).to_string()).join(" | ");
         println!(
             "| {nodes} | {} | {at_rest:.1} | {longest:.0} | {} | {sizes} |",
-            stored / 1_000_000_000_000,
+            (stored as f64 / 1e12).round(),
             woken.count()
         );
     }
