@@ -107,12 +107,10 @@ pub struct Member {
     /// It runs no more, and its machine is free for another node.
     #[serde(default, skip_serializing_if = "is_default")]
     pub retired: bool,
-    /// It came back after it was replaced, and a catalogue or a shard still names it. A new role would hide that.
+    /// It came back after it was replaced in this role, and a catalogue or a shard still names it. Another role would
+    /// hide that. This one it may take again at once, since its files lie rightly for it.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub emptying: bool,
-    /// The role that it had then. That one it may take again at once, since its files lie rightly for it.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub former_role: Option<Role>,
+    pub emptying: Option<Role>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub outage: Outage,
     /// When it was last given up as lost. The repair of its data may wait for `maxDeferral` from then.
@@ -149,7 +147,6 @@ impl Member {
             filling: false,
             retiring: false,
             given_up: None,
-            former_role: None,
             leaving: false,
             zone: None,
             lost_at: Timestamp::default(),
@@ -190,11 +187,11 @@ impl Member {
 
     /// Whether it is a spare that could take any role.
     pub fn is_spare(&self) -> bool {
-        self.is_waiting() && !self.emptying
+        self.is_waiting() && self.emptying.is_none()
     }
 
     fn can_take(&self, role: Role) -> bool {
-        self.is_waiting() && (!self.emptying || self.former_role == Some(role))
+        self.is_waiting() && self.emptying.is_none_or(|former| former == role)
     }
 
     fn is_waiting(&self) -> bool {

@@ -13,10 +13,11 @@ const BOOT_PATIENCE: u32 = 3;
 pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> Vec<Event> {
     let mut events = Vec::new();
     let is_surveyed = map.groups().iter().all(|group| memory.groups.contains_key(group));
-    for member in map.members.iter_mut().filter(|member| member.emptying && is_surveyed) {
+    for member in map.members.iter_mut().filter(|member| member.emptying.is_some() && is_surveyed) {
         let spreads = memory.groups.values().flat_map(|summary| &summary.spreads);
-        member.emptying = spreads.flat_map(Spread::named).any(|node| node == member.id)
+        let is_named = spreads.flat_map(Spread::named).any(|node| node == member.id)
             || map.shards.iter().any(|owners| owners.kept_by(member.id));
+        member.emptying = member.emptying.filter(|_| is_named);
     }
     for index in 0..map.members.len() {
         let report = round.report(map, &map.members[index]);
@@ -60,7 +61,7 @@ fn heard(member: &mut Member, report: &Report) -> Option<Event> {
     let before = std::mem::replace(&mut member.presence, Presence::Awake);
     member.disk = Some(report.disk);
     if member.replaced_by.take_if(|_| !member.leaving).is_some() {
-        (member.former_role, member.role, member.emptying) = (Some(member.role), Role::Waiting, true);
+        (member.emptying, member.role) = (Some(member.role), Role::Waiting);
         return Some(Event::new(member, "NodeReturned", "is back after it was replaced, and becomes a spare"));
     }
     match before {
@@ -107,7 +108,7 @@ pub(super) fn replace_lost(map: &mut PoolMap, now: Timestamp) -> Vec<Event> {
     let lost: Vec<_> = map.vacancies().iter().map(|member| member.id.0 as usize).collect();
     let replace = |lost: usize| {
         let spare = map.spares_for(&map.members[lost]).find(|spare| spare.is_awake())?.id.0 as usize;
-        (map.members[spare].role, map.members[spare].emptying) = (map.members[lost].role, false);
+        (map.members[spare].role, map.members[spare].emptying) = (map.members[lost].role, None);
         if std::mem::take(&mut map.members[lost].filling) {
             (map.members[spare].filling, map.members[spare].lost_at) = (true, now);
         }

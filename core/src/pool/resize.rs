@@ -47,7 +47,7 @@ impl Census {
 impl Member {
     /// Gives up its role.
     pub(super) fn leave(&mut self, now: Timestamp) -> Event {
-        let holds_nothing = self.disk.is_none() || (self.role == Role::Waiting && !self.emptying);
+        let holds_nothing = self.disk.is_none() || (self.role == Role::Waiting && self.emptying.is_none());
         (self.role, self.leaving, self.retiring, self.filling) = (Role::Waiting, true, false, false);
         self.helping = false;
         if self.presence != Presence::Lost {
