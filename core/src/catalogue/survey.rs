@@ -346,7 +346,9 @@ impl<'a> Survey<'a> {
                 copies.truncate(count);
             }
         }
-        let copies = spread_over(map, copies, keepers_near(map, Some(self.host), salt), count);
+        if copies.len() < count {
+            copies = spread_over(map, copies, keepers_near(map, Some(self.host), salt), count);
+        }
         (copies.len() == count).then_some(copies)
     }
 }

@@ -6,7 +6,6 @@ use ebb_core::catalogue::{Location, Piece, Stripe, Versioned, revise, segment_ke
 use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::meta::{Table, Txn};
-
 use ebb_core::pool::Upkeep;
 use ebb_core::reclaim::{Forward, MAX_RANGES, Merge, closing_key, forward_key, forwarded, repack};
 use ebb_core::time::Timestamp;
