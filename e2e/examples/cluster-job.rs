@@ -50,7 +50,7 @@ fn resident(verb: &str) -> f64 {
 
 fn show_idle(when: &str) {
     std::thread::sleep(IDLE);
-    println!("Idle {when}: a node holds {:.1} MiB, and the operator {:.1}.", resident("node"), resident("operator"));
+    println!("Idle {when}: a node holds {:.1} MiB, and the operator {:.1}.", resident("sidecar"), resident("operator"));
 }
 
 fn main() {
