@@ -1,6 +1,7 @@
 //! What each object, byte and record costs when there are ten times as many.
 
 use std::io::Write;
+use std::path::Path;
 use std::process::Stdio;
 use std::time::Instant;
 
@@ -89,6 +90,8 @@ fn restart(ebb: &Ebb, node: usize, kind: Signal) -> f64 {
     signal(old, kind);
     until_true("it has ended", || std::fs::read(format!("/proc/{old}/cmdline")).unwrap_or_default().is_empty());
     let ended = Instant::now();
+    // Its listener outlives its memory.
+    until_true("it is gone", || !Path::new(&format!("/proc/{old}")).exists());
     until_true("it listens", || Connection::try_to(&url).is_ok());
     batch.run();
     ended.elapsed().as_secs_f64()
