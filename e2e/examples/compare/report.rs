@@ -54,9 +54,16 @@ impl Work {
     }
 }
 
+/// The median share of `bytes` that the page cache lacked, if that is 1% or more.
+fn from_disk(bytes: f64, samples: &[Sample]) -> String {
+    let [_, share, _] = spread(samples.iter().map(|it| it.read_bytes / bytes * 100.0)).unwrap();
+    if share.is_finite() && share >= 1.0 { format!("{share:.0}") } else { String::new() }
+}
+
 pub fn table(works: &[Work]) -> String {
-    let mut text = "| work | store | median | range | Ebb's ratio | CPU s/GiB | peak MiB | p99 ms |\n".to_string();
-    text += "| --- | --- | --: | --: | --: | --: | --: | --: |\n";
+    let mut text =
+        "| work | store | median | range | Ebb's ratio | CPU s/GiB | peak MiB | p99 ms | from disk, % |\n".to_string();
+    text += "| --- | --- | --: | --: | --: | --: | --: | --: | --: |\n";
     for work in works {
         let rates = work.rates();
         for (index, ((store, samples), [least, median, greatest])) in work.stores.iter().zip(&rates).enumerate() {
@@ -78,6 +85,7 @@ pub fn table(works: &[Work]) -> String {
                 column(&|it| Some(it.cpu_seconds / work.bytes * GIB)),
                 column(&|it| Some(it.peak_mebibytes)),
                 column(&|it| it.p99_millis),
+                from_disk(work.bytes, samples),
             ];
             writeln!(text, "| {} |", cells.join(" | ")).unwrap();
         }

@@ -10,15 +10,19 @@ pub struct Sample {
     pub seconds: f64,
     /// Of the whole machine, so with the client and the kernel.
     pub cpu_seconds: f64,
+    /// What the whole machine read from its disks. With a warm cache that is nothing.
+    pub read_bytes: f64,
     /// The sum over the store's processes.
     pub peak_mebibytes: f64,
     pub p99_millis: Option<f64>,
 }
 
 impl Sample {
-    /// The times of one of so many equal parts of the work.
+    /// The costs of one of so many equal parts of the work.
     pub fn share(self, parts: usize) -> Self {
-        Self { seconds: self.seconds / parts as f64, cpu_seconds: self.cpu_seconds / parts as f64, ..self }
+        let [seconds, cpu_seconds, read_bytes] =
+            [self.seconds, self.cpu_seconds, self.read_bytes].map(|all| all / parts as f64);
+        Self { seconds, cpu_seconds, read_bytes, ..self }
     }
 }
 
@@ -26,6 +30,11 @@ fn busy_seconds() -> f64 {
     let stat = fs::read_to_string("/proc/stat").unwrap();
     let ticks = Vec::from_iter(stat.split_whitespace().skip(1).take(7).map(|it| it.parse::<f64>().unwrap()));
     (ticks.iter().sum::<f64>() - ticks[3] - ticks[4]) / 100.0
+}
+
+fn read_bytes() -> f64 {
+    let stat = fs::read_to_string("/proc/vmstat").unwrap();
+    stat.lines().find_map(|line| line.strip_prefix("pgpgin ")).unwrap().parse::<f64>().unwrap() * 1024.0
 }
 
 fn with_descendants(roots: &[u32]) -> Vec<u32> {
@@ -47,9 +56,11 @@ pub fn take(pids: &[u32], work: impl FnOnce() -> Option<f64>) -> Sample {
     rustix::fs::sync();
     let pids = with_descendants(pids);
     pids.iter().for_each(|pid| drop(fs::write(format!("/proc/{pid}/clear_refs"), "5")));
-    let (busy, started) = (busy_seconds(), Instant::now());
+    let (busy, read, started) = (busy_seconds(), read_bytes(), Instant::now());
     let p99_millis = work();
-    let (seconds, cpu_seconds) = (started.elapsed().as_secs_f64(), busy_seconds() - busy);
+    let (seconds, cpu_seconds, read_bytes) =
+        (started.elapsed().as_secs_f64(), busy_seconds() - busy, read_bytes() - read);
     let runs = |pid: &u32| fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|it| it.contains("VmHWM"));
-    Sample { seconds, cpu_seconds, peak_mebibytes: pids.into_iter().filter(runs).map(peak_mebibytes).sum(), p99_millis }
+    let peak_mebibytes = pids.into_iter().filter(runs).map(peak_mebibytes).sum();
+    Sample { seconds, cpu_seconds, read_bytes, peak_mebibytes, p99_millis }
 }
