@@ -181,7 +181,8 @@ fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
 }
 
 fn run_on(mut runtime: Builder, work: impl Future<Output = Result<()>>) -> Result<()> {
-    let runtime = runtime.enable_all().max_blocking_threads(BLOCKING_THREADS).build()?;
+    let runtime =
+        runtime.enable_all().max_blocking_threads(BLOCKING_THREADS).on_thread_park(allocator::trim).build()?;
     let result = runtime.block_on(Box::pin(work));
     // A thread that waits on a terminal or a socket must not keep the process.
     runtime.shutdown_background();
