@@ -68,7 +68,11 @@ impl Link for Connections {
 // A kept connection fails when the node has restarted since, which says nothing about it now.
 impl Connections {
     async fn alone(&self, request: Frame) -> io::Result<Frame> {
-        let idle = self.idle.lock().pop().filter(|(since, _)| since.elapsed() < IDLE_LIFETIME);
+        let idle = {
+            let mut idle = self.idle.lock();
+            idle.retain(|(since, _)| since.elapsed() < IDLE_LIFETIME);
+            idle.pop()
+        };
         if let Some((_, stream)) = idle
             && let Ok(reply) = self.over(stream, request.clone()).await
         {
