@@ -19,6 +19,7 @@ mod up;
 use std::io::{ErrorKind, IsTerminal};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
@@ -31,6 +32,8 @@ use self::session::{Reach, Session, Target};
 
 /// More would only queue at the disk, each with a stack and its buffers.
 const BLOCKING_THREADS: usize = 128;
+/// Shorter than the pauses between a resting node's chores, so that these threads end and their heaps are freed.
+const BLOCKING_LINGER: Duration = Duration::from_millis(250);
 
 /// An S3-compatible, erasure-coded dataset store that keeps parity switched off
 #[derive(Parser)]
@@ -181,8 +184,8 @@ fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
 }
 
 fn run_on(mut runtime: Builder, work: impl Future<Output = Result<()>>) -> Result<()> {
-    let runtime =
-        runtime.enable_all().max_blocking_threads(BLOCKING_THREADS).on_thread_park(allocator::trim).build()?;
+    runtime.max_blocking_threads(BLOCKING_THREADS).thread_keep_alive(BLOCKING_LINGER);
+    let runtime = runtime.enable_all().on_thread_park(allocator::trim).build()?;
     let result = runtime.block_on(Box::pin(work));
     // A thread that waits on a terminal or a socket must not keep the process.
     runtime.shutdown_background();
