@@ -102,7 +102,7 @@ fn slow_writers_and_readers_outlast_a_compaction_and_a_key_deleted_during_it_sta
     assert!(finish(Ok(reader)).body == long);
     // A stripe with nothing alive is dropped with no wake, and its parity stays until the next.
     site.ebb(&["wake", "--for", "10m"]).ok();
-    until_true("the rest has returned", || stored(&site, &pool) < long.len() as u64 / 2);
+    until_true("the rest has returned", || stored(&site, &pool) < 9_000_000);
     // What has been moved is protected like anything else.
     site.destroy(&[&pool["status"]["nodes"][0], &pool["status"]["nodes"][1]]);
     assert!(s3.get("slow").expect(200).body == large);
