@@ -740,6 +740,16 @@ spec:
                 required:
                 - size
                 type: object
+              upgrade:
+                default:
+                  hold: false
+                description: When the pool takes up the formats of a new release.
+                properties:
+                  hold:
+                    default: false
+                    description: Keeps the pool version where it is, so that the release can be rolled back. It never lowers the version.
+                    type: boolean
+                type: object
               webhdfs:
                 default:
                   enabled: false
@@ -767,7 +777,8 @@ spec:
                 default: []
                 description: |-
                   `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged), `RepairDeferred`,
-                  `Balanced` (no node is being added or retired), `PrometheusAvailable` and `DisruptionAllowed` (what a drain or a restart is waiting for).
+                  `Balanced` (no node is being added or retired), `PrometheusAvailable`, `DisruptionAllowed` (what a drain or a
+                  restart is waiting for) and `Upgraded` (the pool is at its operator's newest version).
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -926,7 +937,7 @@ spec:
                       nullable: true
                       type: string
                     message:
-                      description: What keeps it from running, or its machine from being switched.
+                      description: What keeps it from running or answering, or its machine from being switched.
                       nullable: true
                       type: string
                     name:
@@ -946,6 +957,10 @@ spec:
                       - Changing
                       - Unknown
                       - null
+                      nullable: true
+                      type: string
+                    release:
+                      description: The release of Ebb that it ran when it last answered.
                       nullable: true
                       type: string
                     replacedBy:
@@ -1075,6 +1090,17 @@ spec:
                     format: date-time
                     nullable: true
                     type: string
+                type: object
+              version:
+                description: Which formats the pool writes.
+                nullable: true
+                properties:
+                  active:
+                    default: 0
+                    description: The pool version. A release that does not have it can no longer run the pool.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
                 type: object
             type: object
         required:

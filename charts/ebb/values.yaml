@@ -16,6 +16,10 @@ crds:
   # They are upgraded with the release, and kept when it is uninstalled.
   install: true
 
+upgrade:
+  # Keeps every pool's version where it is, so that `helm rollback` works. A pool's spec.upgrade.hold does so for one.
+  hold: false
+
 # As in EBB_LOG, such as "ebb=debug".
 logFilter: ""
 resources:

@@ -27,7 +27,7 @@ impl Arguments {
         };
         let (pool, key) = session.key(dataset).await?;
         let url = if self.forward { session.resources.connect(&pool).await? } else { endpoint(&pool)? };
-        let token = pool.spec.webhdfs.enabled.then(|| ebb_sidecar::webhdfs::token(&key));
+        let token = pool.spec.webhdfs.enabled.then(|| ebb_protocol::keys::webhdfs_token(&key));
         let mut variables = vec![
             (ENDPOINT_URL, &*url),
             (ACCESS_KEY_ID, &key.id),
@@ -42,7 +42,7 @@ impl Arguments {
             variables.iter().try_for_each(|(name, value)| writeln!(stdout(), "export {name}={}", quote(value)))?;
         }
         if self.forward {
-            ebb_sidecar::serve::termination()?.await;
+            ebb_runtime::serve::termination()?.await;
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use ebb_crds::StoragePool;
 use ebb_operator::kubernetes::{Cluster, S3_PORT, serving_selector};
-use ebb_sidecar::serve::{accept, listen};
+use ebb_runtime::serve::{accept, listen};
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};

@@ -24,7 +24,6 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use ebb_operator::{embedded, kubernetes};
-use ebb_sidecar::job::worker;
 use tokio::runtime::Builder;
 use tracing_subscriber::EnvFilter;
 
@@ -107,8 +106,8 @@ enum Worker {
         #[arg(long)]
         dir: PathBuf,
     },
-    Feed(worker::FeedConfig),
-    Launch(worker::LaunchConfig),
+    Feed(ebb_worker::FeedConfig),
+    Launch(ebb_worker::LaunchConfig),
 }
 
 fn main() -> ExitCode {
@@ -131,13 +130,13 @@ fn start(Arguments { command, target }: Arguments) -> Result<()> {
         .unwrap_or_else(|_| if is_quiet { "off" } else { "error,ebb=info,s3s=off" }.into());
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
     log.with_ansi(std::io::stderr().is_terminal()).with_target(false).init();
-    let _ = (*ebb_sidecar::tls::provider()).clone().install_default();
+    let _ = (*ebb_protocol::tls::provider()).clone().install_default();
     raise_file_limit();
 
     match command {
-        Command::Worker(Worker::Install { dir }) => Ok(worker::install(&dir)?),
-        Command::Worker(Worker::Launch(config)) => Ok(worker::launch(&config)?),
-        Command::Worker(Worker::Feed(config)) => in_child(Builder::new_current_thread(), worker::feed(config)),
+        Command::Worker(Worker::Install { dir }) => Ok(ebb_worker::install(&dir)?),
+        Command::Worker(Worker::Launch(config)) => Ok(ebb_worker::launch(&config)?),
+        Command::Worker(Worker::Feed(config)) => in_child(Builder::new_current_thread(), ebb_worker::feed(config)),
         Command::Sidecar(config) => in_child(Builder::new_multi_thread(), ebb_sidecar::run(config)),
         Command::Operator(config) => block_on(kubernetes::run(config)),
         Command::Completions { shell } => {
@@ -192,7 +191,7 @@ fn run_on(mut runtime: Builder, work: impl Future<Output = Result<()>>) -> Resul
     result
 }
 
-fn in_child(runtime: Builder, work: impl Future<Output = ebb_sidecar::Result<()>>) -> Result<()> {
+fn in_child(runtime: Builder, work: impl Future<Output = ebb_protocol::Result<()>>) -> Result<()> {
     embedded::follow_parent();
     run_on(runtime, async { Ok(work.await?) })
 }

@@ -117,7 +117,7 @@ fn pool(pool: &StoragePool) -> (String, String) {
         None => format!("{} copies", code.copies()),
     };
     let glance = glance(pool, &status.nodes);
-    let mut rows = vec![["NODE", "SET", "STATE", "WAKEUPS", "USED", "WHERE", ""].map(String::from).to_vec()];
+    let mut rows = vec![["NODE", "SET", "STATE", "WAKEUPS", "USED", "RELEASE", "WHERE", ""].map(String::from).to_vec()];
     for node in status.nodes {
         let place = node.machine.or(node.pid.map(|pid| format!("pid {pid}"))).unwrap_or_default();
         let note = node.replaced_by.map(|spare| format!("replaced by {spare}")).or(node.message).unwrap_or_default();
@@ -129,6 +129,7 @@ fn pool(pool: &StoragePool) -> (String, String) {
             state,
             node.wakeups.to_string(),
             HumanBytes(node.used_bytes).to_string(),
+            node.release.unwrap_or_default(),
             place,
             note,
         ]);

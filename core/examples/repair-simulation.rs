@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ebb_core::id::NodeId;
 use ebb_core::meta::Route;
-use ebb_core::repair::{Dealer, Gate, HISTORY, Loads, Need, Queue, Utilization, headroom, predict};
+use ebb_core::repair::{Dealer, Gate, HISTORY, Loads, Need, Queue, Urgency, Utilization, headroom, predict};
 use ebb_core::time::Timestamp;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, index};
@@ -81,8 +81,14 @@ impl Cluster {
                 self.holders[block].iter().filter_map(|&node| self.failed_at[node]).min().unwrap_or(now) + GRACE;
             let reads = if policy == Policy::Hdfs { 0.0 } else { ((block + 1) as f64).powf(-0.8) };
             let margin = self.holders[block].iter().filter(|&&node| self.failed_at[node].is_none()).count() - 1;
-            let need = Need { margin, reads, deadline: Timestamp(since * 1000) + MAX_DEFERRAL, wanted: None, bytes: 0 };
-            if since <= now && (quiet || need.due() <= time) {
+            let need = Need {
+                margin,
+                reads,
+                deadline: Urgency::By(Timestamp(since * 1000) + MAX_DEFERRAL),
+                wanted: None,
+                bytes: 0,
+            };
+            if since <= now && (quiet || need.due().is_due(time)) {
                 queue.add(need, Some(block));
             }
         }

@@ -2,15 +2,18 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use crate::id::SegmentId;
 
 /// A stretch of one segment. It keeps its meaning through sealing, encoding and repair.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
 pub struct Extent {
+    #[n(0)]
     pub segment: SegmentId,
+    #[n(1)]
     pub offset: u64,
+    #[n(2)]
     pub len: u64,
 }
 

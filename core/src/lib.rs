@@ -1,6 +1,8 @@
 //! Ebb's model and every decision, as plain functions.
 //!
 //! Nothing here reads a clock, opens a socket or draws a random number: callers pass those in.
+//!
+//! This crate is part of the `ebb` program. It is not offered as a library, and may change in any release.
 
 pub mod catalogue;
 pub mod codec;

@@ -22,6 +22,8 @@ pub enum PageError {
     Damaged(u64),
     #[error("its header is not that of this segment in format {FORMAT}")]
     Header,
+    #[error("it has format {0}, and this release reads {FORMAT}: upgrade Ebb")]
+    NewerFormat(u32),
 }
 
 /// The first page of a segment's file.
@@ -32,7 +34,17 @@ pub fn header(segment: SegmentId) -> Vec<u8> {
 }
 
 pub fn check_header(segment: SegmentId, page: &[u8]) -> Result<(), PageError> {
-    if page == header(segment) { Ok(()) } else { Err(PageError::Header) }
+    if page == header(segment) {
+        return Ok(());
+    }
+    Err(newer_format(page).map_or(PageError::Header, PageError::NewerFormat))
+}
+
+/// The header page of every later format ends with the CRC32C of the rest, which tells it from a damaged number.
+fn newer_format(page: &[u8]) -> Option<u32> {
+    let (contents, sum) = page.split_last_chunk()?;
+    let format = u32::from_le_bytes(*contents.strip_prefix(MAGIC)?.first_chunk()?);
+    (format > FORMAT && crc_fast::crc32_iscsi(contents).to_le_bytes() == *sum).then_some(format)
 }
 
 /// `len`, rounded up to whole pages.
@@ -151,5 +163,15 @@ mod tests {
         let other = SegmentId { uid: Uid([8; 16]), ..SEGMENT };
         assert_eq!(read(other, &file, all), Err(PageError::Damaged(0)));
         assert_eq!(check_header(other, &file[..PAGE_BYTES]), Err(PageError::Header));
+    }
+
+    #[test]
+    fn a_later_format_is_told_from_a_flipped_bit() {
+        let mut page = header(SEGMENT);
+        page[MAGIC.len()] = 3;
+        assert_eq!(check_header(SEGMENT, &page), Err(PageError::Header));
+        let sum = crc_fast::crc32_iscsi(&page[..PAYLOAD_BYTES]);
+        page[PAYLOAD_BYTES..].copy_from_slice(&sum.to_le_bytes());
+        assert_eq!(check_header(SEGMENT, &page), Err(PageError::NewerFormat(3)));
     }
 }

@@ -74,14 +74,14 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::pool::Presence;
     use crate::pool::fixture::running;
+    use crate::pool::{Life, Presence};
 
     const SHARD: ShardId = ShardId(0);
 
     fn step(map: &mut PoolMap, caught_up: impl Fn(NodeId) -> bool) -> Owners {
         map.epoch.0 += 1;
-        let has_ended = |node| map.member(node).is_some_and(|member| member.retired);
+        let has_ended = |node| map.member(node).is_some_and(|member| member.life.has_ended());
         map.shards[0] = reassign(map, SHARD, &map.shards[0], caught_up, has_ended, map.epoch);
         map.shards[0].clone()
     }
@@ -108,7 +108,8 @@ mod tests {
         map.members[c.0 as usize].presence = Presence::Awake;
         for (retired, expected) in [(false, vec![a, b]), (true, vec![c])] {
             for member in [a, b].map(|node| node.0 as usize) {
-                (map.members[member].presence, map.members[member].retired) = (Presence::Lost, retired);
+                map.members[member].presence = Presence::Lost;
+                map.members[member].life = if retired { Life::Discarded } else { Life::Active };
             }
             assert_eq!(step(&mut map, |_| false).in_sync, expected);
         }
@@ -124,7 +125,7 @@ mod tests {
                 let presence = [Presence::Awake, Presence::Awake, Presence::Unreachable, Presence::Lost];
                 let member = &mut map.members[random.random_range(0..6)];
                 member.presence = presence[random.random_range(0..4)];
-                member.retired = member.presence == Presence::Lost;
+                member.life = if member.presence == Presence::Lost { Life::Discarded } else { Life::Active };
                 let old = map.shards[0].clone();
                 let reachable = old.active().all(|node| map.is_awake(node));
                 let copied: Vec<_> = old.joining.iter().copied().filter(|_| reachable && random.random()).collect();

@@ -2,7 +2,7 @@
 #![no_main]
 
 use ebb_core::catalogue::{Segment, Stripe};
-use ebb_core::format::Record;
+use ebb_core::format::{Record, Version};
 use ebb_core::job::Split;
 use ebb_core::job::ledger::{Job, Pending};
 use ebb_core::object::{Bucket, Object, Part, Upload};
@@ -12,8 +12,11 @@ use ebb_core::records::{Bookmark, Placer};
 use ebb_core::wire::{MAX_MESSAGE_BYTES, Prefix};
 
 fn round_trip<R: Record>(bytes: &[u8]) {
-    if let Ok(record) = R::decode(bytes) {
-        assert_eq!(R::decode(&record.encode()).map(|again| again.encode()), Ok(record.encode()));
+    if let Ok(record) = R::from_bytes(bytes) {
+        assert_eq!(R::from_bytes(&record.to_bytes()).map(|again| again.to_bytes()), Ok(record.to_bytes()));
+        if let Ok(oldest) = record.to_bytes_for(Version::OLDEST) {
+            assert!(R::from_bytes(&oldest).is_ok());
+        }
     }
 }
 
@@ -38,7 +41,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     rows.into_iter().chain(more).for_each(|check| check(bytes));
 
     // A bookmark comes from an S3 client, and a node goes on from it.
-    if let Some(bookmark) = Bookmark::decode(bytes).ok().filter(|it| it.fits(it.format(), 64)) {
+    if let Some(bookmark) = Bookmark::from_bytes(bytes).ok().filter(|it| it.fits(it.format(), 64)) {
         Placer::new(bookmark, Vec::new()).push_all(bytes);
     }
 });

@@ -4,11 +4,11 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ebb_core::catalogue::{Piece, Seal, Staged, Stripe, Survey, Task, Versioned, steward};
+use ebb_core::catalogue::{Piece, Seal, Staged, Stripe, StripeCode, Survey, Task, Versioned, steward};
 use ebb_core::id::{GroupId, NodeId, SegmentId, Uid};
 use ebb_core::placement::staging;
 use ebb_core::pool::{
-    Decision, GroupReport, Member, Memory, Orders, PoolMap, PoolSpec, Report, Role, Sighting, Usage, decide,
+    Decision, GroupReport, Member, Memory, Orders, PoolMap, PoolSpec, Report, Role, Sighting, Software, Usage, decide,
 };
 use ebb_core::repair::Heat;
 use ebb_core::time::Timestamp;
@@ -16,7 +16,6 @@ use ebb_crds::{StoragePool, StoragePoolStatus};
 use ebb_operator::platform::Observation;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use serde::Serialize;
 use serde_json::json;
 
 const SEAL: Seal = Seal { len: 128 << 20, crc: 0 };
@@ -69,8 +68,8 @@ struct Pool {
 /// What one round took, and the bytes of the reports, of the orders to all nodes, of the map and of the status.
 struct Cost(Duration, [usize; 4]);
 
-fn wire_bytes(message: &impl Serialize) -> usize {
-    postcard::to_stdvec(message).unwrap().len()
+fn wire_bytes(message: &impl minicbor::Encode<()>) -> usize {
+    ebb_core::format::tagged::to_vec(message).len()
 }
 
 impl Pool {
@@ -96,7 +95,14 @@ impl Pool {
             for _ in 0..stripes {
                 let pieces = members.iter().map(|member| Piece::held(id(), SEAL, member.id)).collect();
                 let data = map.redundancy.data;
-                catalogue.stripes.push(Stripe { id: id().uid, committed: true, verified: START, data, pieces });
+                catalogue.stripes.push(Stripe {
+                    id: id().uid,
+                    committed: true,
+                    verified: START,
+                    data,
+                    pieces,
+                    code: StripeCode::for_new_stripe(map),
+                });
             }
             for home in members.iter().filter(|it| it.role.is_fundamental()).flat_map(|it| vec![it.id; stripes / 10]) {
                 let id = id();
@@ -113,6 +119,7 @@ impl Pool {
             (member.id, format!("storage-{:04}.rack-{:02}.eu-central.example", member.id.0, member.id.0 % 40));
         let joined = self.map.shards().filter(|(_, owners)| owners.joining.contains(&id));
         let report = Report {
+            software: Some(Software::current()),
             disk: Uid(u128::from(id.0).to_be_bytes()),
             used_bytes: 100 << 40,
             free_bytes: 100 << 40,

@@ -8,12 +8,9 @@ use anyhow::{Context as _, Result, anyhow};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::job::admit::JobPolicy;
-
 use ebb_core::pool::PoolMap;
 use ebb_crds::{Kind, Observed, StoragePool};
-
-use ebb_sidecar::rpc::Peer;
-
+use ebb_protocol::transport::Peer;
 use kube::ResourceExt;
 use parking_lot::Mutex;
 use prometheus::Registry;

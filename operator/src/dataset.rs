@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Kind};
-use ebb_sidecar::objects::admin::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, Usage};
+use ebb_protocol::calls::datasets::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, Usage};
 
 use crate::context::{Again, Context, Controlled, name_of};
 use crate::names;

@@ -34,7 +34,7 @@ pub(crate) struct Endpoint {
 impl Endpoint {
     pub fn new(address: &str, insecure: bool, secret: &Secret) -> Result<Self> {
         let (address, provider) =
-            (address.parse::<Uri>().context("its address is not a URL")?, ebb_sidecar::tls::provider());
+            (address.parse::<Uri>().context("its address is not a URL")?, ebb_protocol::tls::provider());
         let known = CertificateDer::pem_slice_iter(secret.get("ca.crt").map_or(&[][..], String::as_bytes));
         let known: Vec<_> = known.collect::<Result<_, _>>().context("ca.crt is not PEM")?;
         let is_verifiable = address.scheme_str() != Some("https") || insecure || !known.is_empty();

@@ -1,4 +1,6 @@
 //! Ebb's three controllers, and the two platforms that they run on: Kubernetes and the embedded pool.
+//!
+//! This crate is part of the `ebb` program. It is not offered as a library, and may change in any release.
 
 mod context;
 mod dataset;

@@ -5,12 +5,12 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use async_trait::async_trait;
+use ebb_core::format::{FormatError, require_json_format};
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
 use ebb_core::power::Phase;
 use ebb_crds::{DataJob, Kind, StoragePool};
-use ebb_sidecar::job::worker::Assignment;
-
+use ebb_protocol::Assignment;
 use serde::{Deserialize, Serialize};
 
 use crate::context::name_of;
@@ -45,6 +45,10 @@ pub struct Workload {
     pub gone: bool,
     /// It runs, but not as its spec now says.
     pub outdated: bool,
+    /// It runs another release than the operator, or would if it were started now.
+    pub other_release: bool,
+    pub ready: bool,
+    pub stopping: bool,
     pub machine: Option<String>,
     /// What keeps it from running.
     pub message: Option<String>,
@@ -76,12 +80,13 @@ impl Claim {
         Self { format: Self::FORMAT, pool: name_of(pool), node: node.into(), phase, switch }
     }
 
-    pub fn read(json: &[u8], pool: &StoragePool) -> Option<Self> {
-        serde_json::from_slice::<Self>(json).ok().filter(|claim| claim.is_of(pool))
-    }
-
-    pub fn is_of(&self, pool: &StoragePool) -> bool {
-        self.format == Self::FORMAT && self.pool == name_of(pool)
+    /// `None` if it is another pool's.
+    pub fn read(json: &[u8], pool: &StoragePool) -> Result<Option<Self>, FormatError> {
+        let name = "machine's power claim";
+        require_json_format(name, json, Self::FORMAT)?;
+        let claim = serde_json::from_slice::<Self>(json);
+        let claim = claim.map_err(|error| FormatError::Unknown { name, cause: error.to_string() })?;
+        Ok((claim.pool == name_of(pool)).then_some(claim))
     }
 }
 
@@ -89,11 +94,22 @@ pub(crate) struct MachineState {
     pub cordoned: bool,
     /// This pool's, if it has one.
     pub claim: Option<Claim>,
+    /// Why the machine's claim cannot be read. Such a machine is left as it is.
+    pub unreadable_claim: Option<String>,
     /// Names this version of the machine's record.
     pub token: Option<String>,
 }
 
 impl MachineState {
+    /// From whether the machine is cordoned, and the claim that is stored with it.
+    pub fn new(pool: &StoragePool, cordoned: bool, stored: Option<&[u8]>, token: Option<String>) -> Self {
+        let read = stored.map(|json| Claim::read(json, pool)).transpose();
+        let unreadable_claim = read.as_ref().err().map(FormatError::to_string);
+        let claim = read.ok().flatten().flatten();
+        // Another pool's machine is as closed to this one as an administrator's.
+        Self { cordoned: cordoned || (stored.is_some() && claim.is_none()), claim, unreadable_claim, token }
+    }
+
     pub fn phase(&self) -> Option<Phase> {
         self.claim.as_ref().map(|claim| claim.phase)
     }
@@ -118,6 +134,9 @@ pub(crate) trait Platform: Resources {
     /// Whether no machine can join for a new spare.
     const FIXED_MACHINES: bool;
 
+    /// Whether the operator has been told to raise no pool's version.
+    fn holds_pool_versions(&self) -> bool;
+
     async fn set_status<K: Kind>(&self, resource: &K) -> Result<()>;
     /// Adds or removes the finalizer that holds a deleted resource until it has been cleaned up.
     async fn hold<K: Kind>(&self, resource: &K, held: bool) -> Result<()>;
@@ -138,8 +157,9 @@ pub(crate) trait Platform: Resources {
     /// The nodes of which an earlier pool of this name has left a volume.
     async fn volumes(&self, pool: &StoragePool) -> Result<BTreeSet<NodeId>>;
     async fn observe(&self, pool: &StoragePool, map: &PoolMap) -> Result<Observation>;
-    /// Runs the nodes that should run, stops the others, and routes S3 to those that serve.
-    async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap) -> Result<()>;
+    /// Runs the nodes that should run, stops the others, and routes S3 to those that serve. Of the outdated nodes
+    /// that run, it replaces only `restart`.
+    async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap, restart: Option<NodeId>) -> Result<()>;
     /// Stops all nodes and, if `erase`, deletes their volumes and the map.
     async fn remove_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()>;
 
@@ -151,6 +171,8 @@ pub(crate) trait Platform: Resources {
     async fn mark(&self, machine: &str, seen: &MachineState, claim: Option<&Claim>, cordoned: bool) -> Result<()>;
 
     async fn run_workers(&self, job: &DataJob, crews: &[Crew]) -> Result<Option<Trouble>>;
+    /// The jobs on `pool` whose workers run another release than the operator, or would if they were restarted.
+    async fn jobs_with_older_workers(&self, pool: &StoragePool) -> Result<Vec<String>>;
     /// With `keep_finished`, workers that have ended stay for their logs.
     async fn stop_workers(&self, job: &DataJob, keep_finished: bool) -> Result<()>;
 }

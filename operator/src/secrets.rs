@@ -5,9 +5,9 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, ensure};
 use ebb_core::object::KeyPair;
 use ebb_core::time::Timestamp;
-use ebb_sidecar::now;
-use ebb_sidecar::objects::admin::new_key_pair;
-use ebb_sidecar::tls::{Authority, Credentials, Identity};
+use ebb_protocol::keys::new_key_pair;
+use ebb_protocol::tls::{Authority, Credentials, Identity};
+use ebb_runtime::now;
 
 use crate::context::{Context, View};
 use crate::names::{ACCESS_KEY_ID, ENDPOINT_URL, HADOOP_USER_NAME, REGION, SECRET_ACCESS_KEY};
@@ -73,7 +73,7 @@ impl<P: Platform> Context<P> {
         if secret.get(ENDPOINT_URL).is_some_and(|old| old != endpoint && address(old) == address(endpoint)) {
             self.platform.amend_secret(namespace, name, &[(ENDPOINT_URL, Some(endpoint))]).await?;
         }
-        let token = webhdfs.then(|| ebb_sidecar::webhdfs::token(&key));
+        let token = webhdfs.then(|| ebb_protocol::keys::webhdfs_token(&key));
         if secret.get(HADOOP_USER_NAME).filter(|old| *webhdfs || old.starts_with("ebb.")) != token.as_ref() {
             self.platform.amend_secret(namespace, name, &[(HADOOP_USER_NAME, token.as_deref())]).await?;
         }

@@ -1,73 +1,40 @@
-//! What passes between the operator and a node: reports one way, maps and orders the other.
+//! The node's answers to the operator, and the sharing of maps between nodes.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ebb_core::id::Epoch;
-use ebb_core::pool::{Orders, PoolMap, Report};
-use serde::{Deserialize, Serialize};
+use ebb_core::pool::{Report, Software};
+use ebb_protocol::calls::control::{FetchMap, Front, Order, Poll, PublishMap, publish_map};
+use ebb_protocol::transport::{Access, Peer, Router};
 
 use crate::meta::Store;
-use crate::rpc::{Access, Peer, Router, calls};
-use crate::{Front, Node, Result};
-
-/// Asks for a node's report.
-#[derive(Serialize, Deserialize)]
-pub struct Poll;
-
-/// Replaces a node's orders. The reply is the digest of the [`Front`] that it was last sent.
-#[derive(Serialize, Deserialize)]
-pub struct Order(pub Orders);
-
-/// Its body is a map, which the node syncs and then acts on if it is newer than its own.
-#[derive(Serialize, Deserialize)]
-struct Publish;
-
-/// The reply is the node's epoch, with its map as the body if that is newer than this one.
-#[derive(Serialize, Deserialize)]
-struct FetchMap(Epoch);
-
-calls! {
-    "node.poll": Poll -> Report, within 3;
-    "node.order": Order -> Option<u64>, within 3;
-    "map.publish": Publish -> (), within 5;
-    "map.fetch": FetchMap -> Epoch, within 5;
-}
-
-/// `json` is from [`PoolMap::to_json`], so that many nodes can be sent one copy.
-pub async fn publish(peer: &Peer, json: Bytes) -> Result<()> {
-    peer.exchange(&Publish, json).await.map(drop)
-}
-
-/// The map on the node's disk.
-pub async fn fetch(peer: &Peer) -> Result<PoolMap> {
-    Ok(PoolMap::from_json(&peer.exchange(&FetchMap(Epoch::default()), Bytes::new()).await?.1)?)
-}
+use crate::{Node, Result};
 
 /// Leaves both this node and `peer` with the newer of their maps.
 pub(crate) async fn share_maps(peer: &Peer, store: &Store) -> Result<()> {
-    let ours = store.maps.borrow().clone();
-    let (theirs, json) = peer.exchange(&FetchMap(ours.epoch), Bytes::new()).await?;
-    match theirs.cmp(&ours.epoch) {
-        std::cmp::Ordering::Greater => store.adopt(PoolMap::from_json(&json)?).await,
-        std::cmp::Ordering::Less => publish(peer, ours.to_json().into()).await,
-        std::cmp::Ordering::Equal => Ok(()),
+    let ours = store.maps.borrow().epoch;
+    let (theirs, json) = peer.exchange(&FetchMap { known: ours }, Bytes::new()).await?;
+    match theirs.cmp(&ours) {
+        Ordering::Greater => store.adopt(json).await,
+        Ordering::Less => publish_map(peer, store.map_json()?).await,
+        Ordering::Equal => Ok(()),
     }
 }
 
 pub(crate) fn routes(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Operator, node, async |node: Arc<Node>, Poll| report(&node));
-    router.route(Access::Operator, node, async |node: Arc<Node>, Order(orders)| {
+    router.route(Access::Operator, node, async |node: Arc<Node>, Order { orders }| {
         node.steward.obey(orders);
         Ok(node.door.heard())
     });
     router.route(Access::Operator, node, async |node: Arc<Node>, front: Front| node.door.set(&node.store, front).await);
-    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, Publish, json: Bytes| {
-        Ok((node.store.adopt(PoolMap::from_json(&json)?).await?, Bytes::new()))
+    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, PublishMap, json: Bytes| {
+        Ok((node.store.adopt(json).await?, Bytes::new()))
     });
-    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, FetchMap(known), _| {
-        let map = node.map();
-        Ok((map.epoch, if map.epoch > known { map.to_json().into() } else { Bytes::new() }))
+    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, FetchMap { known }, _| {
+        let epoch = node.map().epoch;
+        Ok((epoch, if epoch > known { node.store.map_json()? } else { Bytes::new() }))
     });
 }
 
@@ -85,5 +52,6 @@ fn report(node: &Node) -> Result<Report> {
         starved: node.blocks.starved(),
         read_bytes: node.blocks.read_bytes(),
         usage: node.meter.usage(),
+        software: Some(Software::current()),
     })
 }

@@ -1,19 +1,12 @@
 //! The node's own readings of its load, with users' work and upkeep told apart.
 
-use crate::host::Instant;
 use std::time::Duration;
 
 use ebb_core::pool::Usage;
+use ebb_protocol::calls::segments::Purpose;
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
-use serde::{Deserialize, Serialize};
-
-/// Whom a read or write of a segment is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Purpose {
-    Users,
-    Upkeep,
-}
+use tokio::time::Instant;
 
 #[derive(Clone, Copy, Default)]
 struct Lane {

@@ -7,21 +7,23 @@ use std::time::Duration;
 
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
+use ebb_protocol::tls::{Identity, Keyring};
+use ebb_protocol::transport::{self, Client, Reply, Request, Router};
+use ebb_runtime::serve::{listen, probes, register, termination};
+use ebb_runtime::spawn;
 use futures::future::LocalBoxFuture;
+use futures::stream::BoxStream;
 use prometheus::{IntGauge, Registry};
 use tokio_util::sync::CancellationToken;
 
 use crate::blocks::Blocks;
-use crate::host::{Disk, Folder, spawn};
+use crate::host::{Disk, Folder};
 use crate::meta::{Meta, Store};
 use crate::meter::Meter;
 use crate::peers::Peers;
 use crate::pins::Pins;
-use crate::rpc::{Client, Frame, Router};
 use crate::segment::{Files, Head};
-use crate::serve::{listen, probes, register, termination};
 use crate::steward::Steward;
-use crate::tls::{Identity, Keyring};
 use crate::{Error, Result, blocks, control, job, meta, objects, s3, segment, steward};
 
 /// How long requests in progress may take to end after SIGTERM.
@@ -119,8 +121,12 @@ impl Storage {
         Ok(Self { s3: Arc::new(s3::Endpoint::new(node.clone())), node, router })
     }
 
-    pub fn answer(&self, caller: Identity, request: Frame) -> impl Future<Output = Frame> + use<> {
+    pub fn answer(&self, caller: Identity, request: Request) -> impl Future<Output = Reply> + use<> {
         self.router.answer(caller, request)
+    }
+
+    pub fn answer_stream(&self, caller: Identity, request: Request) -> BoxStream<'static, Reply> {
+        self.router.answer_stream(caller, request)
     }
 
     pub async fn s3(&self, request: http::Request<s3s::Body>) -> Result<http::Response<s3s::Body>> {
@@ -154,8 +160,9 @@ async fn serve(config: Config) -> Result<()> {
     let stop = CancellationToken::new();
     let s3 = spawn(s3.serve(listen(config.s3_listen).await?, stop.clone()));
     spawn(probes(listen(config.http_listen).await?, node.registry.clone(), gauges(node.clone())));
-    spawn(router.serve(listen(config.peer_listen).await?, keyring));
-    tracing::info!(node = %id, disk = %node.store.disk, epoch = %node.map().epoch, "started");
+    let maps = node.peers.maps();
+    spawn(transport::serve(router, listen(config.peer_listen).await?, keyring, move || maps.borrow().version));
+    tracing::info!(node = %id, disk = %node.store.disk, epoch = %node.map().epoch, release = env!("CARGO_PKG_VERSION"), "started");
 
     tokio::select! {
         error = node.store.failure() => return Err(error),

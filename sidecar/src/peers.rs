@@ -7,15 +7,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
+use ebb_protocol::calls::{Call, StreamCall};
+use ebb_protocol::tls::Identity;
+use ebb_protocol::transport::{Client, Peer, Router, deadline};
+use futures::TryStreamExt;
 use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
-use crate::control;
-use crate::host::Instant;
 use crate::meta::Store;
-use crate::rpc::{Call, Client, Peer, Router};
-use crate::tls::Identity;
-use crate::{Error, Result};
+use crate::{Error, Result, control};
 
 /// How long a request waits for a failover or a boot. It is shorter than the usual S3 client's timeout.
 const PATIENCE: Duration = Duration::from_secs(45);
@@ -54,13 +55,36 @@ impl Peers {
     /// Fails at once if the map says that `node` is not awake, and as soon as a later map does.
     pub async fn exchange<C: Call>(&self, node: NodeId, call: &C, body: Bytes) -> Result<(C::Reply, Bytes)> {
         if node == self.id {
-            let router = self.router.get().ok_or_else(|| Error::Unavailable("the node is starting".into()))?;
-            return router.call_locally(Identity::Node(node), call, body).await;
+            return self.router()?.call_locally(Identity::Node(node), call, body).await;
         }
+        self.converse(node, |peer| async move { peer.exchange(call, body).await }).await
+    }
+
+    /// Gives each of the replies to `call` to `take`, and fails as [`Self::exchange`] does.
+    pub async fn stream<C: StreamCall>(&self, node: NodeId, call: &C, mut take: impl FnMut(C::Reply)) -> Result<()> {
+        let take = move |(reply, _)| {
+            take(reply);
+            std::future::ready(Ok(()))
+        };
+        if node == self.id {
+            return self.router()?.stream_locally(Identity::Node(node), call).try_for_each(take).await;
+        }
+        self.converse(node, |peer| peer.stream(call).try_for_each(take)).await
+    }
+
+    fn router(&self) -> Result<&Arc<Router>> {
+        self.router.get().ok_or_else(|| Error::Unavailable("the node is starting".into()))
+    }
+
+    /// Runs `calls` for as long as the map says that `node` is awake. If their maps differ, the two nodes share them.
+    async fn converse<T, F>(&self, node: NodeId, calls: impl FnOnce(Peer) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
         let mut maps = self.maps();
         let talk = async {
             let peer = self.peer(node)?;
-            let result = Box::pin(peer.exchange(call, body)).await;
+            let result = Box::pin(calls(peer.clone())).await;
             if let Err(Error::Moved(_)) = result {
                 let _ = Box::pin(control::share_maps(&peer, &self.store)).await;
             }
@@ -91,15 +115,17 @@ impl Peers {
         }
     }
 
-    /// Repeats `attempt` with the newest map while it fails in a way that may pass, for up to [`PATIENCE`].
+    /// Repeats `attempt` with the newest map while it fails in a way that may pass, for up to [`PATIENCE`],
+    /// and not past the deadline of the request that it serves.
     pub async fn persist<T, F>(&self, mut attempt: impl FnMut(Arc<PoolMap>) -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
         let (started, mut backoff) = (Instant::now(), Backoff::new(self));
+        let has_time = || started.elapsed() < PATIENCE && !deadline::has_passed();
         loop {
             match attempt(backoff.map()).await {
-                Err(error) if error.is_transient() && started.elapsed() < PATIENCE => backoff.wait().await,
+                Err(error) if error.is_transient() && has_time() => backoff.wait().await,
                 result => return result,
             }
         }

@@ -13,11 +13,11 @@ use ebb_core::id::{GroupId, SegmentId, ShardId, Uid};
 use ebb_core::meta::{Outcome, Route, Txn};
 use ebb_core::object::Layout;
 use ebb_core::reclaim::{Closing, Forward, barrier, closing_key, forward_key};
+use ebb_protocol::calls::metadata::first_owner;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
-use crate::host::Instant;
-use crate::meta::Meta;
 use crate::{Error, Node, Result};
 
 const ATTEMPTS: usize = 16;
@@ -105,7 +105,7 @@ impl Pin {
         if pins.held.lock().get(&self.id).is_none_or(|held| held.extents.is_empty()) {
             return meta.commit(route, txn).await;
         }
-        let (shard, _) = Meta::place(&self.node.map(), route)?;
+        let (shard, _) = first_owner(&self.node.map(), route)?;
         let mut known = pins.barriers.lock().get(&shard).copied();
         for _ in 0..ATTEMPTS {
             if self.since.is_none_or(|since| known.is_some_and(|(_, learnt)| learnt >= since)) {

@@ -106,7 +106,7 @@ impl Faults {
 
     pub fn strike(&mut self) {
         let (map, fault) = (self.world.map.lock().clone(), *self.kinds.choose(&mut rand::rng()).unwrap());
-        let members = || map.members.iter().filter(|member| member.disk.is_some() && !member.retired);
+        let members = || map.members.iter().filter(|member| member.disk.is_some() && !member.life.has_ended());
         let victim = members().filter(|it| it.should_run() || rand::random_ratio(1, 3)).choose(&mut rand::rng());
         let (Some(victim), nodes) = (victim, Vec::from_iter(members().map(|member| member.id))) else { return };
         let (node, ends) = (victim.id, Vec::from_iter(nodes.iter().copied().map(Some).chain([None])));

@@ -7,10 +7,11 @@ use bytes::Bytes;
 use ebb_core::id::{NodeId, Uid};
 use ebb_core::job::ledger::Output;
 use ebb_core::job::{CLAIM_LIFETIME, Terms};
-use ebb_sidecar::job::admin::{Advance, Forget, Path, Stage, coordinator};
-use ebb_sidecar::job::calls::{Answer, Ask, Coordinate, ReadSplit, Reading, Run, WriteOutput};
-use ebb_sidecar::rpc::{Call, Client};
-use ebb_sidecar::tls::Identity;
+use ebb_protocol::calls::Call;
+use ebb_protocol::calls::jobs::{Advance, Forget, Path, Stage, coordinator};
+use ebb_protocol::calls::worker::{Answer, Ask, Coordinate, ReadSplit, Reading, Run, WriteOutput};
+use ebb_protocol::tls::Identity;
+use ebb_protocol::transport::Client;
 use rand::seq::IteratorRandom;
 use tokio::time::sleep;
 
@@ -51,7 +52,7 @@ pub async fn run(world: Arc<World>, clients: Arc<Clients>) {
             Ok(progress) if progress.stage == Stage::Running => {
                 _ = deletion.get_or_insert_with(|| tokio::spawn(delete(clients.clone(), "in/")))
             }
-            Err(ebb_sidecar::Error::Invalid(cause)) => panic!("the job can never succeed: {cause}"),
+            Err(ebb_protocol::Error::Invalid(cause)) => panic!("the job can never succeed: {cause}"),
             other => tracing::debug!("the job: {other:?}"),
         }
         sleep(PAUSE).await;
@@ -66,7 +67,7 @@ pub async fn run(world: Arc<World>, clients: Arc<Clients>) {
     lines.sort_unstable();
     assert!(lines.into_iter().eq(expected.lines()), "the job wrote {} bytes for {}", output.len(), expected.len());
     assert!(names.iter().any(|name| name == "out/_SUCCESS"));
-    while coordinator().call(&Forget(ID)).await.is_err() {
+    while coordinator().call(&Forget { job: ID }).await.is_err() {
         sleep(PAUSE).await;
     }
     life.ended.cancel();
@@ -105,7 +106,7 @@ impl Worker {
     }
 
     async fn ask(&self, run: &Run, ask: Ask) -> Option<Answer> {
-        let (answer, _) = self.exchange(&Coordinate(run.clone(), ask), Bytes::new()).await?;
+        let (answer, _) = self.exchange(&Coordinate { run: run.clone(), ask }, Bytes::new()).await?;
         if answer == Answer::Lost {
             note("lost run");
         }

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use ebb_core::time::Timestamp;
-use ebb_sidecar::host::{Process, within};
+use ebb_runtime::{Process, within};
 use futures::FutureExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;

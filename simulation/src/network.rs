@@ -6,10 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_core::id::NodeId;
-use ebb_sidecar::rpc::{Client, Frame, Link, Network};
-use ebb_sidecar::tls::Identity;
-use futures::FutureExt;
+use ebb_protocol::tls::Identity;
+use ebb_protocol::transport::{Client, Link, Network, Reply, Request};
+use ebb_sidecar::Storage;
 use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt};
 use tokio::time::sleep;
 
 use crate::life::Life;
@@ -46,7 +48,7 @@ impl Network for Wire {
 }
 
 impl Link for Wire {
-    fn round_trip(&self, request: Frame, _: bool) -> BoxFuture<'_, io::Result<Frame>> {
+    fn round_trip(&self, request: Request, _: bool) -> BoxFuture<'_, io::Result<Reply>> {
         if self.life.ended.is_cancelled() {
             return std::future::pending().boxed();
         }
@@ -56,6 +58,16 @@ impl Link for Wire {
         }
         tokio::spawn(self.clone().deliver(request)).map(Result::unwrap).boxed()
     }
+
+    /// Now and then a stream ends after its first item, as one from release 1 does.
+    fn stream(self: Arc<Self>, request: Request) -> BoxStream<'static, io::Result<Reply>> {
+        if self.life.ended.is_cancelled() {
+            return stream::pending().boxed();
+        }
+        let limit = if rand::random_ratio(1, 4) { 1 } else { usize::MAX };
+        let replies = tokio::spawn(Self::clone(&self).deliver_stream(request, limit));
+        replies.map(|replies| stream::iter(replies.unwrap())).flatten_stream().boxed()
+    }
 }
 
 impl Wire {
@@ -63,18 +75,57 @@ impl Wire {
         rand::random_bool(self.world.weather.lock().trouble)
     }
 
-    async fn deliver(self, request: Frame) -> io::Result<Frame> {
-        let (from, to, caller) =
-            (if let Identity::Node(node) = self.caller { Some(node) } else { None }, Some(self.callee), self.caller);
-        self.carry((from, to), &request).await?;
+    /// Carries `request` to the callee, and gives what `answer` makes of it there.
+    async fn visit<T, F>(
+        &self,
+        request: Request,
+        answer: impl FnOnce(Arc<Storage>, Request) -> F + Send + 'static,
+    ) -> io::Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = T> + Send,
+    {
+        self.carry((self.origin(), Some(self.callee)), &request.message.head).await?;
         let (life, storage) = self.world.running(self.callee).ok_or(ErrorKind::ConnectionRefused)?;
-        let reply =
-            life.run(async move { storage.answer(caller, request).await }).await.ok_or(ErrorKind::ConnectionReset)?;
-        self.carry((to, from), &reply).await.map(|()| reply)
+        Ok(life.run(async move { answer(storage, request).await }).await.ok_or(ErrorKind::ConnectionReset)?)
+    }
+
+    async fn carry_back(&self, reply: Reply) -> io::Result<Reply> {
+        let head = reply.as_ref().map_or(&[][..], |message| &message.head);
+        self.carry((Some(self.callee), self.origin()), head).await?;
+        Ok(reply)
+    }
+
+    fn origin(&self) -> End {
+        if let Identity::Node(node) = self.caller { Some(node) } else { None }
+    }
+
+    async fn deliver(self, request: Request) -> io::Result<Reply> {
+        let caller = self.caller;
+        let reply = self.visit(request, move |storage, request| storage.answer(caller, request)).await?;
+        self.carry_back(reply).await
+    }
+
+    /// Up to `limit` replies, which end with the first that is lost.
+    async fn deliver_stream(self, request: Request, limit: usize) -> Vec<io::Result<Reply>> {
+        let caller = self.caller;
+        let answer = move |storage: Arc<Storage>, request| storage.answer_stream(caller, request).take(limit).collect();
+        let replies: Vec<Reply> = match self.visit(request, answer).await {
+            Ok(replies) => replies,
+            Err(error) => return vec![Err(error)],
+        };
+        let mut arrived = Vec::new();
+        for reply in replies {
+            arrived.push(self.carry_back(reply).await);
+            if arrived.last().is_some_and(Result::is_err) {
+                break;
+            }
+        }
+        arrived
     }
 
     /// As with TCP, what meets a cut arrives when that heals, unless its connection is given up.
-    async fn carry(&self, way: (End, End), frame: &Frame) -> io::Result<()> {
+    async fn carry(&self, way: (End, End), head: &[u8]) -> io::Result<()> {
         sleep(Duration::from_millis(rand::random_range(0..if self.is_troubled() { 3000 } else { 3 }))).await;
         let mut is_lost = self.is_troubled();
         while self.world.weather.lock().cuts.contains(&way) {
@@ -83,7 +134,7 @@ impl Wire {
         }
         let (mut weather, time) = (self.world.weather.lock(), self.world.started.elapsed().as_millis() as u64);
         // A report has the machine's real load in it, which no decision is shown.
-        let seen = if way.1.is_none() { &[][..] } else { &frame.head };
+        let seen = if way.1.is_none() { &[][..] } else { head };
         weather.trace = xxhash_rust::xxh3::xxh3_64_with_seed(seen, weather.trace ^ time);
         if is_lost { Err(ErrorKind::ConnectionReset.into()) } else { Ok(()) }
     }

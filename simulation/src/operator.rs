@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_core::pool::{Member, Memory, Report, Sighting, Usage, decide};
-use ebb_sidecar::control::{Order, Poll, publish};
-use ebb_sidecar::rpc::Client;
-use ebb_sidecar::tls::Identity;
+use ebb_protocol::calls::control::{Order, Poll, publish_map};
+use ebb_protocol::tls::Identity;
+use ebb_protocol::transport::Client;
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 
@@ -57,16 +57,16 @@ async fn round(world: &World, client: &Client, memory: &mut Memory) {
     let sightings =
         join_all(map.members.iter().map(async |member| (member.id, sight(world, client, member).await))).await;
     let sightings = BTreeMap::from_iter(sightings);
-    let decision = decide(&spec, &map, &sightings, memory, ebb_sidecar::now());
+    let decision = decide(&spec, &map, &sightings, memory, ebb_runtime::now());
     decision.events.iter().for_each(|event| tracing::info!(epoch = %decision.map.epoch, "{}", event.message));
     (*world.map.lock(), *world.decision.lock()) = (decision.map.clone(), Some(decision.clone()));
 
     let instruct = async |member: &Member| {
         let (report, peer) = (sightings.get(&member.id)?.report.as_ref()?, client.peer(&member.name, member.id));
         if report.epoch < decision.map.epoch {
-            publish(&peer, decision.map.to_json().into()).await.ok()?;
+            publish_map(&peer, decision.map.to_json().into()).await.ok()?;
         }
-        peer.call(&Order(decision.orders.clone())).await.ok()
+        peer.call(&Order { orders: decision.orders.clone() }).await.ok()
     };
     if !decision.map.shards.is_empty() {
         let _ = timeout(BEAT * 2, join_all(decision.map.members.iter().map(instruct))).await;

@@ -3,9 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_core::pool::{Decision, Policy, PoolSpec, Presence, Redundancy, RepairPolicy, Sizes};
-use ebb_sidecar::objects::admin::{EnsureDataset, new_key_pair};
-use ebb_sidecar::tls::Identity;
+use ebb_core::pool::{Asks, Decision, Policy, PoolSpec, Presence, Redundancy, RepairPolicy, Sizes};
+use ebb_core::records::{Format, Settings};
+use ebb_protocol::calls::datasets::EnsureDataset;
+use ebb_protocol::keys::new_key_pair;
+use ebb_protocol::tls::Identity;
 use rand::seq::IteratorRandom;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -36,7 +38,8 @@ fn spec() -> PoolSpec {
         extended: redundancy.extended_for(fundamental),
         waiting: 1,
         sizes: Sizes { node_bytes: 1 << 30, block_bytes: 16 << 10, segment_bytes: 64 << 10 },
-        asks: Default::default(),
+        // These pools start at version 1, and are upgraded amid the faults.
+        asks: Asks { hold_version: rand::random_ratio(1, 3), ..Asks::default() },
         policy: Policy {
             always_on: rand::random_ratio(1, 8),
             awake_partitions: 0,
@@ -109,7 +112,7 @@ async fn live(world: &Arc<World>) {
     let admin = network::client(world, Identity::Operator, &Life::new(tracing::Span::none(), world.clock.clone()));
     let dataset = EnsureDataset {
         name: BUCKET.into(),
-        settings: String::new(),
+        settings: Settings::write(Format::default()),
         read_write: key_pair(),
         read_only: new_key_pair(),
         rotation: None,
@@ -120,7 +123,11 @@ async fn live(world: &Arc<World>) {
 
     let (job, mut requests, started) =
         (tokio::spawn(job::run(world.clone(), clients.clone())), JoinSet::new(), Instant::now());
+    let lift_hold_after = FAULTS_FOR.mul_f64(rand::random());
     while started.elapsed() < FAULTS_FOR {
+        if started.elapsed() >= lift_hold_after {
+            world.spec.lock().asks.hold_version = false;
+        }
         for _ in 0..rand::random_range(1..4) {
             requests.spawn(clients.clone().act());
         }
@@ -130,6 +137,7 @@ async fn live(world: &Arc<World>) {
         }
         sleep(Duration::from_millis(rand::random_range(0..700))).await;
     }
+    world.spec.lock().asks.hold_version = false;
     faults.heal().await;
     within(world, "every request has ended", requests.join_all()).await;
     within(world, "the job has completed", job).await.unwrap();
@@ -162,6 +170,7 @@ async fn recover(world: &World) {
         health.protected.holds
             && health.encoded.holds
             && health.balanced.holds
+            && health.upgraded.holds
             && map.members.iter().all(|it| is_settled(it.presence))
     };
     until(world, "the pool is whole", is_whole).await;

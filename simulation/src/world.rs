@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use ebb_core::id::{NodeId, Uid};
 use ebb_core::pool::{Decision, PoolMap, PoolSpec};
+use ebb_protocol::tls::Identity;
 use ebb_sidecar::Storage;
-use ebb_sidecar::tls::Identity;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 

@@ -59,6 +59,9 @@ spec:
             {{- with .Values.watchNamespace }}
             - {{ printf "--watch-namespace=%s" . | quote }}
             {{- end }}
+            {{- if (.Values.upgrade).hold }}
+            - --hold-pool-versions
+            {{- end }}
           {{- with .Values.logFilter }}
           env: [{name: EBB_LOG, value: {{ . | quote }}}]
           {{- end }}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use ebb_core::format::Record;
+use ebb_core::format::{Record, Version};
 use ebb_core::records::{Bookmark, Format, MAX_STARTS, Placer, Shape};
 
 /// A longer bookmark is left out, at which the pool guesses.
@@ -46,7 +46,9 @@ impl Marker {
     pub fn headers(&mut self, part: &[u8], is_last: bool) -> Result<Headers> {
         let (start, end) = (self.position, self.position + part.len() as u64);
         let mut headers = Headers::new();
-        let bookmark = Some(self.bookmark.encode()).filter(|it| start > 0 && it.len() <= MAX_BOOKMARK_BYTES);
+        // Nodes of every release read this version. One that gets no bookmark guesses.
+        let bookmark =
+            self.bookmark.to_bytes_for(Version::OLDEST).ok().filter(|it| start > 0 && it.len() <= MAX_BOOKMARK_BYTES);
         headers.extend(bookmark.map(|it| (Bookmark::HEADER, BASE64_STANDARD.encode(it))));
         let mut starts = Vec::new();
         if let Some(offsets) = &self.offsets {

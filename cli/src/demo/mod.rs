@@ -44,7 +44,7 @@ pub struct Arguments {
 impl Arguments {
     pub async fn run(self) -> Result<()> {
         let (interrupted, dir) =
-            (ebb_sidecar::serve::termination()?, tempfile::Builder::new().prefix("ebb-demo-").tempdir()?);
+            (ebb_runtime::serve::termination()?, tempfile::Builder::new().prefix("ebb-demo-").tempdir()?);
         let files = Files::gather(&self.files, &dir.path().join("files"))?;
         let (folder, over) = (Folder::create(&dir.path().join("pool"))?, CancellationToken::new());
         let pool = tokio::spawn(embedded::run(folder.clone(), folder.occupy()?, over.clone().cancelled_owned()));

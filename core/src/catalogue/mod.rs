@@ -10,7 +10,7 @@ mod survey;
 #[cfg(test)]
 mod tests;
 
-pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, Versioned};
+pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, StripeCode, Versioned};
 pub use seal::{Ending, MAX_APPEND_BYTES, Measure, choose_seal, shortest_seal};
 pub use survey::{Chore, Engagement, Survey, Task};
 

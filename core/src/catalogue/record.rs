@@ -1,9 +1,10 @@
 //! The catalogue's rows.
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
-use crate::format::Record;
+use crate::format::{Record, Version, tagged};
 use crate::id::{NodeId, SegmentId, Uid};
+use crate::pool::{PoolMap, Redundancy};
 use crate::time::Timestamp;
 
 /// A record as it was read, with the version that a change to it must find.
@@ -14,37 +15,47 @@ pub struct Versioned<T> {
 }
 
 /// The final length and CRC32C of a segment. They cover every acknowledged byte.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Seal {
+    #[n(0)]
     pub len: u64,
+    #[n(1)]
     pub crc: u32,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Segment {
-    Staged(Staged),
+    #[n(0)]
+    Staged(#[n(0)] Staged),
     /// A member of this stripe.
-    Striped(Uid),
+    #[n(1)]
+    Striped(#[n(0)] Uid),
 }
 
 impl Record for Segment {
     const NAME: &'static str = "segment record";
-    const VERSION: u8 = 1;
 }
 
 /// A segment that is protected by whole copies.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Staged {
+    #[n(0)]
     pub id: SegmentId,
+    #[n(1)]
     pub opened: Timestamp,
+    #[n(2)]
     pub seal: Option<Seal>,
     /// Its home first. Each holds every acknowledged byte and, once it is sealed, the sealed length.
+    #[n(3)]
     pub copies: Vec<NodeId>,
     /// Nodes that are being given a copy.
+    #[n(4)]
     pub incoming: Vec<NodeId>,
     /// The copies that have been found missing or damaged, and when.
+    #[n(5)]
     pub damaged: Vec<(NodeId, Timestamp)>,
     /// When it was opened, or every copy was last read in full.
+    #[n(6)]
     pub verified: Timestamp,
 }
 
@@ -59,15 +70,20 @@ impl Staged {
 }
 
 /// One member of a stripe.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Piece {
+    #[n(0)]
     pub segment: SegmentId,
+    #[n(1)]
     pub seal: Seal,
     /// `None` while it is yet to be made.
+    #[n(2)]
     pub holder: Option<NodeId>,
     /// A node that is being given it.
+    #[n(3)]
     pub incoming: Option<NodeId>,
     /// When its file was found missing or damaged. Its other pages are still read.
+    #[n(4)]
     pub damaged: Option<Timestamp>,
 }
 
@@ -84,25 +100,67 @@ impl Piece {
 
 /// Data segments and their parity. Data that is shorter than the parity, or absent from a short
 /// stripe, counts as zeros.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Stripe {
+    #[n(0)]
     pub id: Uid,
     /// Until it is committed its data segments are still staged, and it may be abandoned.
+    #[n(1)]
     pub committed: bool,
     /// When every piece was last read in full.
+    #[n(2)]
     pub verified: Timestamp,
     /// How many of the pieces are data.
+    #[n(3)]
     pub data: usize,
     /// The data, then one parity for each partition.
+    #[n(4)]
     pub pieces: Vec<Piece>,
+    /// `None` in a stripe that was made at pool version 1. See [`Stripe::code_in`].
+    #[cbor(n(5), decode_with = "tagged::strictly")]
+    pub code: Option<StripeCode>,
+}
+
+/// How a stripe's parity is computed from its data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+pub enum StripeCode {
+    /// The code of [`crate::codec`], with this many data and parity segments in a full stripe.
+    #[n(0)]
+    ReedSolomon {
+        #[n(0)]
+        data: usize,
+        #[n(1)]
+        parity: usize,
+    },
+}
+
+impl StripeCode {
+    fn of(redundancy: Redundancy) -> Self {
+        Self::ReedSolomon { data: redundancy.data, parity: redundancy.parity }
+    }
+
+    /// What a new stripe of this pool says of its code.
+    pub fn for_new_stripe(map: &PoolMap) -> Option<Self> {
+        (map.version >= Version::V2).then(|| Self::of(map.redundancy))
+    }
+
+    /// How many data segments a full stripe has.
+    pub fn width(self) -> usize {
+        let Self::ReedSolomon { data, .. } = self;
+        data
+    }
 }
 
 impl Record for Stripe {
     const NAME: &'static str = "stripe record";
-    const VERSION: u8 = 1;
 }
 
 impl Stripe {
+    /// A stripe that names no code has the one that its pool was created with.
+    pub fn code_in(&self, map: &PoolMap) -> StripeCode {
+        self.code.unwrap_or(StripeCode::of(map.redundancy))
+    }
+
     pub fn parity(&self) -> &[Piece] {
         &self.pieces[self.data..]
     }
@@ -114,11 +172,13 @@ impl Stripe {
 }
 
 /// Where a segment's bytes are to be had.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Location {
-    Staged(Staged),
+    #[n(0)]
+    Staged(#[n(0)] Staged),
     /// The piece at this index.
-    Striped(Stripe, usize),
+    #[n(1)]
+    Striped(#[n(0)] Stripe, #[n(1)] usize),
 }
 
 impl Location {

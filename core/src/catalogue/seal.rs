@@ -1,6 +1,6 @@
 //! Sealing a segment without the node that wrote it.
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::Seal;
 use crate::pool::Sizes;
@@ -9,11 +9,13 @@ use crate::pool::Sizes;
 pub const MAX_APPEND_BYTES: u64 = Sizes::MAX_BLOCK_BYTES + crate::page::PAGE_BYTES as u64;
 
 /// One copy of a segment, measured after it was closed to appends.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Measure {
     /// The bytes before its first bad page.
+    #[n(0)]
     pub sound: Seal,
     /// The bytes that its file has room for.
+    #[n(1)]
     pub capacity: u64,
 }
 

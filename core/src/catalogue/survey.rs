@@ -6,7 +6,7 @@ use super::{Piece, Staged, Stripe, Versioned, stripes};
 use crate::id::{GroupId, NodeId, Uid};
 use crate::placement::{holder, keepers_near, role_at, spread_over};
 use crate::pool::{GroupReport, Orders, PoolMap, Presence, Role, Spread};
-use crate::repair::{Dealer, Heat, Need, Queue};
+use crate::repair::{Dealer, Heat, Need, Queue, Urgency};
 use crate::time::Timestamp;
 
 /// The most rows that one pass keeps for each kind of work. Later passes find the rest.
@@ -46,8 +46,8 @@ impl Task {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Chore {
     pub task: Task,
-    /// Until then it waits for a quiet pool. With `None` it is outside the budget, as encoding is.
-    pub due: Option<Timestamp>,
+    /// With `None` it is outside the budget, as encoding is.
+    pub due: Option<Urgency>,
 }
 
 /// What the steward's earlier tasks mean for a stripe or segment.
@@ -140,7 +140,7 @@ impl<'a> Survey<'a> {
         let (in_batch, scrub) = (self.is_in_batch(staged), self.scrub_due(staged.verified, &files));
         if let Some(mut need) = self.need(&files, 1, reads, bytes) {
             // Parity is awake for the batch, and must not be kept waiting.
-            need.deadline = if in_batch { need.deadline.min(staged.opened) } else { need.deadline };
+            need.deadline = if in_batch { need.deadline.min(Urgency::By(staged.opened)) } else { need.deadline };
             let can_mend = staged.damaged.iter().any(|&(node, _)| map.is_awake(node));
             let copies = copies.filter(|copies| can_mend || *copies != staged.copies);
             let is_left = copies.is_none() && staged.seal.is_some() && engagement.is_none();
@@ -282,10 +282,10 @@ impl<'a> Survey<'a> {
     }
 
     /// If these files are in the scrub and can be read, when that stops waiting for a quiet pool.
-    fn scrub_due(&self, verified: Timestamp, files: &[(NodeId, Option<Timestamp>)]) -> Option<Timestamp> {
+    fn scrub_due(&self, verified: Timestamp, files: &[(NodeId, Option<Timestamp>)]) -> Option<Urgency> {
         let is_ordered = Some(verified) <= self.orders.upkeep(self.report.group).scrub;
         let is_up = files.iter().all(|&(node, _)| self.map.is_awake(node) || self.map.is_vacated(node));
-        (is_ordered && is_up).then(|| verified + self.orders.policy.scrub_interval)
+        (is_ordered && is_up).then(|| Urgency::By(verified + self.orders.policy.scrub_interval))
     }
 
     /// A lost piece is rebuilt on another node, and a damaged one where it lies unless it `moves` and can.

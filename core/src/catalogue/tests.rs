@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::*;
 use crate::pool::fixture::running;
 use crate::pool::{GroupReport, Orders, Presence, Upkeep};
+use crate::repair::Urgency::{By, Now};
 use crate::repair::{Heat, Utilization};
 use crate::time::Timestamp;
 
@@ -26,8 +27,14 @@ fn staged(number: u8, copies: &[u32], len: Option<u64>) -> Versioned<Staged> {
 
 fn stripe(committed: bool) -> Versioned<Stripe> {
     let piece = |id| Piece::held(segment(id), Seal::default(), NodeId(id.into()));
-    let record =
-        Stripe { id: Uid([9; 16]), committed, verified: Timestamp(5), data: 4, pieces: (0..6).map(piece).collect() };
+    let record = Stripe {
+        id: Uid([9; 16]),
+        committed,
+        verified: Timestamp(5),
+        data: 4,
+        pieces: (0..6).map(piece).collect(),
+        code: None,
+    };
     Versioned { version: Uid::default(), record }
 }
 
@@ -158,13 +165,14 @@ fn repairs_go_by_tolerance_and_reads_and_a_second_failure_promotes_them() {
     [21, 41].into_iter().for_each(|hot| heat.add(segment(hot), 9.0, Timestamp(0)));
     let mut rows = [1, 2, 3, 4].map(numbered);
     rows[2..].iter_mut().for_each(|row| row.record.pieces[5].damaged = Some(Timestamp(200)));
+    let deferred = By(Timestamp(60_100));
     let order = |map: &PoolMap, orders: &Orders| {
         let (report, chores) = survey(map, orders, &heat, &[], &rows);
-        (report.backlog.counts, Vec::from_iter(chores.iter().map(|it| (it.task.subjects()[0].0[0], it.due.unwrap().0))))
+        (report.backlog.counts, Vec::from_iter(chores.iter().map(|it| (it.task.subjects()[0].0[0], it.due.unwrap()))))
     };
-    assert_eq!(order(&map, &orders), ([1, 1, 1, 1], vec![(4, 0), (3, 0), (2, 60_100), (1, 60_100)]));
+    assert_eq!(order(&map, &orders), ([1, 1, 1, 1], vec![(4, Now), (3, Now), (2, deferred), (1, deferred)]));
     let hurried = Orders { hurried: Some(Timestamp(100)), ..orders.clone() };
-    assert_eq!(order(&map, &hurried).1, [(4, 0), (3, 0), (2, 0), (1, 0)]);
+    assert_eq!(order(&map, &hurried).1, [(4, Now), (3, Now), (2, Now), (1, Now)]);
     set(&mut map, &[2], Presence::Unreachable);
     assert_eq!(order(&map, &orders).0, [2, 2, 0, 0]);
 }
@@ -184,9 +192,9 @@ fn copies_are_classed_like_stripes_and_one_that_is_to_be_encoded_does_not_wait()
         assert_eq!(report.backlog.counts, [0, 1, 0, 1]);
         Vec::from_iter(chores.iter().map(|chore| chore.due.unwrap()))
     };
-    assert_eq!(dues(&orders), [Timestamp(0), Timestamp::NEVER]);
+    assert_eq!(dues(&orders), [Now, By(Timestamp(u64::MAX))]);
     orders.encode.insert(GROUP, Timestamp(5));
-    assert!(dues(&orders)[1] <= Timestamp(5));
+    assert!(dues(&orders)[1].is_due(Timestamp(5)));
 }
 
 #[test]

@@ -2,17 +2,20 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use crate::time::Timestamp;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub enum Mode {
     #[default]
+    #[n(0)]
     DataAware,
     /// A job waits until all of its input is repaired.
+    #[n(1)]
     FixBeforeJob,
     /// Nothing is checked, and a read that fails waits for its repair.
+    #[n(2)]
     FixInMap,
 }
 

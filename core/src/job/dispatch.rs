@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::ledger::{Pending, Share};
 use super::stream::LONGEST_TURN_BYTES;
@@ -82,12 +82,15 @@ pub struct Taker<'a> {
     pub distance: &'a dyn Fn(NodeId) -> u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Grant {
+    #[n(0)]
     pub split: u32,
     /// The job wants the split's first segment up to this offset.
+    #[n(1)]
     pub until: Option<(SegmentId, u64)>,
     /// What is damaged in it is to be decoded.
+    #[n(2)]
     pub decode: bool,
 }
 

@@ -94,7 +94,10 @@ mod tests {
             ..Piece::held(SEGMENT, Seal { len: 7, crc: 0 }, NodeId(node))
         };
         let pieces = (0..6).map(piece).collect();
-        Location::Striped(Stripe { id: Uid::default(), committed: true, verified: Timestamp(0), data: 4, pieces }, 0)
+        Location::Striped(
+            Stripe { id: Uid::default(), committed: true, verified: Timestamp(0), data: 4, pieces, code: None },
+            0,
+        )
     }
 
     #[test]

@@ -6,86 +6,114 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
-use super::Split;
 use crate::extent::Extent;
-use crate::format::{FormatError, Record};
+use crate::format::{Record, tagged};
 use crate::id::{NodeId, Uid};
 use crate::meta::{Key, Route, Table, Totals, Txn};
+use crate::object::Object;
 use crate::object::rows::Shelf;
-use crate::object::{Object, Part};
 use crate::records::{Format, Scanner};
 
 /// A bucket, as it was when the job was admitted, and a prefix in it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Place {
+    #[n(0)]
     pub bucket: Uid,
+    #[n(1)]
     pub name: String,
+    #[n(2)]
     pub prefix: String,
 }
 
 /// How far planning has come in an object that takes more than one step.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Within {
+    #[n(0)]
     pub object: Object,
     /// Slices have been made up to this edge.
+    #[n(1)]
     pub edge: u64,
     /// The ledger has copies of the parts before this offset, where the object is in this state.
+    #[n(2)]
     pub shelved: (u64, Scanner),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Phase {
     /// Splits have been made up to this key, or only for some of its object.
-    Planning(Option<(String, Option<Box<Within>>)>),
+    #[n(0)]
+    Planning(#[cbor(n(0), decode_with = "tagged::strictly")] Option<(String, Option<Box<Within>>)>),
+    #[n(1)]
     Running,
     /// Every split is committed. The outputs of the runs up to this one have been published.
-    Publishing(Option<u32>),
+    #[n(2)]
+    Publishing(#[n(0)] Option<u32>),
+    #[n(3)]
     Complete,
     /// The operator has ended it in this phase, to which it returns if it is resumed.
-    Stopped(Box<Phase>),
+    #[n(4)]
+    Stopped(#[n(0)] Box<Phase>),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Job {
+    #[n(0)]
     pub input: Place,
+    #[n(1)]
     pub output: Place,
+    #[n(2)]
     pub format: Format,
     /// That of its first CSV object.
+    #[cbor(n(3), with = "minicbor::bytes")]
     pub header: Option<Vec<u8>>,
+    #[n(4)]
     pub phase: Phase,
     /// How often it has been resumed.
+    #[n(5)]
     pub resumes: u32,
+    #[n(6)]
     pub splits: u32,
+    #[n(7)]
     pub blocks: u64,
     /// The splits and bytes on each node.
+    #[n(8)]
     pub homes: BTreeMap<NodeId, Totals>,
 }
 
 /// A split's part of its job.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Share {
+    #[n(0)]
     pub home: NodeId,
+    #[n(1)]
     pub blocks: u32,
+    #[n(2)]
     pub bytes: u64,
 }
 
 /// A split that no committed run has consumed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Pending {
+    #[n(0)]
     pub share: Share,
     /// Where its first bytes lay, and the nodes that had all of them.
+    #[n(1)]
     pub start: Option<Extent>,
+    #[n(2)]
     pub copies: Vec<NodeId>,
     /// Some of its bytes in each of its segments.
+    #[n(3)]
     pub segments: Vec<Extent>,
 }
 
 /// An object of which some or all is passed over.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct BadObject {
+    #[n(0)]
     pub key: String,
+    #[n(1)]
     pub cause: String,
 }
 
@@ -98,27 +126,30 @@ impl BadObject {
 }
 
 /// One block of what a run has written, which stays hidden unless the run commits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct OutputBlock(pub Extent);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct OutputBlock(#[n(0)] pub Extent);
 
 /// What a committed run wrote: its first `blocks` output blocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Output {
+    #[n(0)]
     pub run: Uid,
+    #[n(1)]
     pub blocks: u32,
+    #[n(2)]
     pub size: u64,
+    #[cbor(n(3), with = "minicbor::bytes")]
     pub md5: [u8; 16],
 }
 
 /// The last failure of a run, for people to read.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Failure(pub String);
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Failure(#[n(0)] pub String);
 
 macro_rules! records {
     ($($record:ident: $name:literal,)*) => {$(
         impl Record for $record {
             const NAME: &'static str = $name;
-            const VERSION: u8 = 1;
         }
     )*};
 }
@@ -183,16 +214,6 @@ impl Ledger {
         Shelf { route: self.route(), prefix: Key::new(Table::JobInput).with(self.0.0).with([1]) }
     }
 
-    /// The extents that a row of any job keeps alive.
-    pub fn references(key: &Key, value: &[u8]) -> Result<Vec<Extent>, FormatError> {
-        Ok(match key.0.get(17) {
-            Some(0) if key.is_in(Table::JobInput) => Split::decode(value)?.extents().collect(),
-            Some(1) if key.is_in(Table::JobInput) => Part::decode(value)?.content.extents,
-            Some(1) if key.is_in(Table::JobOutput) => vec![OutputBlock::decode(value)?.0],
-            _ => Vec::new(),
-        })
-    }
-
     pub fn all_pending(self) -> Key {
         Key::new(Table::JobLedger).with(self.0.0)
     }
@@ -248,6 +269,7 @@ impl Ledger {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::format::FormatError;
     use crate::job::MAX_RUN_SPLITS;
     use crate::meta::{MAX_TXN_BYTES, Outcome, Row, TxnId, order};
 
@@ -269,9 +291,9 @@ mod tests {
     fn of_two_runs_that_share_a_split_only_the_first_commits() {
         let txns = [commit([0, 1]), commit([2, 1]), commit([2])];
         let ids = (1..).map(|number| TxnId { started: Default::default(), uid: Uid([number; 16]) });
-        let row = Row { version: Uid::default(), value: Default::default() };
+        let row = Row { version: Uid::default(), value: Default::default(), route: None };
         let read = |key: &Key| Ok::<_, FormatError>(key.0.starts_with(&LEDGER.all_pending().0).then(|| row.clone()));
-        let outcomes = order(ids.take(3).zip(&txns), read).unwrap().outcomes;
+        let outcomes = order(ids.take(3).zip(&txns), crate::format::Version::NEWEST, read).unwrap().outcomes;
         assert!(matches!(outcomes[..], [Outcome::Committed(_), Outcome::Refused { .. }, Outcome::Committed(_)]));
     }
 

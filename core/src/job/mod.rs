@@ -16,7 +16,7 @@ mod ward;
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 pub use dispatch::{CLAIM_LIFETIME, Dispatch, Grant, Rules, Taker};
 pub use place::{grow_workers, place_workers};
@@ -30,16 +30,23 @@ pub const MAX_RUN_SPLITS: usize = 4096;
 pub const MAX_BAD_OBJECTS: u16 = 500;
 
 /// What a job's spec and its pool's say now. A coordinator goes by the default until it has been told.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
 pub struct Terms {
+    #[n(0)]
     pub mode: admit::Mode,
+    #[n(1)]
     pub max_wait: Duration,
+    #[n(2)]
     pub stealing: bool,
+    #[n(3)]
     pub max_bad_objects: u16,
     /// How often the job has been resumed.
+    #[n(4)]
     pub resumes: u32,
     /// In bytes a second: of a node's link, and what repair is allowed.
+    #[n(5)]
     pub bandwidth: f64,
+    #[n(6)]
     pub repair_rate: f64,
 }
 

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::ledger::{Pending, Share};
 use crate::extent::Extent;
-use crate::format::Record;
+use crate::format::{Record, tagged};
 use crate::id::NodeId;
 use crate::object::Layout;
 use crate::records::Cuts;
@@ -18,14 +18,19 @@ const MAX_SPLIT_ROW_BYTES: usize = 128 << 10;
 pub const MAX_SLICE_BLOCKS: usize = 16 << 10;
 
 /// Whole records of an object as it was when the job's input was fixed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Slice {
+    #[n(0)]
     pub key: String,
+    #[n(1)]
     pub layout: Layout,
+    #[n(2)]
     pub range: Range<u64>,
     /// The declared record starts in it.
+    #[n(3)]
     pub starts: Vec<u64>,
     /// It cannot be read, and is passed over.
+    #[n(4)]
     pub rejected: bool,
 }
 
@@ -35,14 +40,14 @@ impl Slice {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Split {
+    #[n(0)]
     pub slices: Vec<Slice>,
 }
 
 impl Record for Split {
     const NAME: &'static str = "split";
-    const VERSION: u8 = 1;
 }
 
 impl Split {
@@ -146,7 +151,7 @@ impl Packer {
         pending.copies.retain(|node| copies.contains(node));
         pending.segments.extend(extents.iter().map(|(named, _)| *named));
         pending.segments.dedup_by_key(|extent| extent.segment);
-        let size = postcard::to_stdvec(&(&slice, extents)).map_or(0, |bytes| bytes.len());
+        let size = tagged::to_vec(&(&slice, extents)).len();
         split.slices.push(slice);
         (*row_bytes, self.row_bytes) = (*row_bytes + size, self.row_bytes + size);
         let is_long = split.slices.len() >= self.max_slices || *row_bytes >= MAX_SPLIT_ROW_BYTES;

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use crate::extent::Extent;
 use crate::id::{SegmentId, Uid};
@@ -48,10 +48,13 @@ pub fn sweeps(extents: &[Extent]) -> Vec<Sweep> {
 }
 
 /// Bytes of a file that a job waits for, and the offset up to which it will want those after them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Demand {
+    #[n(0)]
     pub job: Uid,
+    #[n(1)]
     pub extent: Extent,
+    #[n(2)]
     pub until: u64,
 }
 

@@ -8,7 +8,7 @@ use super::health::{Condition, Finding, Ward};
 use super::ledger::{Ledger, Output, Pending, Share};
 use super::*;
 use crate::extent::Extent;
-use crate::format::{FormatError, Record};
+use crate::format::{FormatError, Record, Version};
 use crate::id::{Epoch, GroupId, NodeId, SegmentId, Uid};
 use crate::meta::{Key, Outcome, Row, Txn, TxnId, Write, order};
 use crate::object::Layout;
@@ -102,13 +102,13 @@ impl Rows {
     fn commit(&mut self, txn: Txn) -> bool {
         self.1 += 1;
         let (id, read) = (TxnId { started: Timestamp(0), uid: uid(self.1) }, |key: &Key| self.0.get(key).cloned());
-        let outcomes = order([(id, &txn)], |key| Ok::<_, FormatError>(read(key))).unwrap().outcomes;
+        let outcomes = order([(id, &txn)], Version::NEWEST, |key| Ok::<_, FormatError>(read(key))).unwrap().outcomes;
         let [Outcome::Committed(version)] = outcomes[..] else { return false };
         for write in txn.writes {
             match write {
-                Write::Put(key, value) => drop(self.0.insert(key, Row { version, value })),
+                Write::Put { key, value, route } => drop(self.0.insert(key, Row { version, value, route })),
                 Write::Delete(key) => drop(self.0.remove(&key)),
-                Write::Add(..) => {}
+                Write::Add { .. } => {}
             }
         }
         true
@@ -121,7 +121,7 @@ impl Rows {
     fn dispatch(&self) -> Dispatch {
         let mut dispatch = Dispatch::default();
         for (key, row) in self.under(LEDGER.all_pending()) {
-            dispatch.add(Ledger::index(key), row.version, Pending::decode(&row.value).unwrap());
+            dispatch.add(Ledger::index(key), row.version, Pending::from_bytes(&row.value).unwrap());
         }
         dispatch
     }
@@ -215,8 +215,9 @@ fn any_block_size_steal_order_and_crash_point_gives_each_record_once() {
         let mut found = Vec::new();
         for (_, row) in rows.under(LEDGER.all_outputs()) {
             let mut output = Vec::new();
-            for slice in
-                written[&Output::decode(&row.value).unwrap().run].iter().flat_map(|&it| &splits[it as usize].0.slices)
+            for slice in written[&Output::from_bytes(&row.value).unwrap().run]
+                .iter()
+                .flat_map(|&it| &splits[it as usize].0.slices)
             {
                 let bytes =
                     &objects[slice.key.parse::<usize>().unwrap()][slice.range.start as usize..slice.range.end as usize];

@@ -1,5 +1,6 @@
 //! Keys, ranges of keys, and the hash that picks their shard.
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
 
@@ -35,9 +36,40 @@ pub enum Table {
     JobOutput = 35,
 }
 
+impl Table {
+    /// `None` if this release has no such table.
+    pub fn numbered(number: u8) -> Option<Self> {
+        use Table::*;
+        let all = [
+            Receipt,
+            Segment,
+            Stripe,
+            Revision,
+            Forward,
+            Closing,
+            Barrier,
+            Bucket,
+            AccessKey,
+            Object,
+            Usage,
+            BucketFence,
+            Upload,
+            Part,
+            Retired,
+            Published,
+            Job,
+            JobInput,
+            JobLedger,
+            JobOutput,
+        ];
+        all.into_iter().find(|&table| table as u8 == number)
+    }
+}
+
 /// A key within a shard, ordered by its bytes.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Key(pub Vec<u8>);
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(transparent)]
+pub struct Key(#[cbor(n(0), with = "minicbor::bytes")] pub Vec<u8>);
 
 impl Key {
     pub fn new(table: Table) -> Self {
@@ -71,9 +103,11 @@ impl Key {
 }
 
 /// The keys from `start`, up to but without `end`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Span {
+    #[n(0)]
     pub start: Key,
+    #[n(1)]
     pub end: Key,
 }
 
@@ -103,8 +137,9 @@ impl Span {
 }
 
 /// A position on the ring. Rows with the same route share a shard, and so can share a transaction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Route(pub u64);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[cbor(transparent)]
+pub struct Route(#[n(0)] pub u64);
 
 impl Route {
     /// Hashes `fields` with XXH3-64, whose output is fixed by its specification.

@@ -3,11 +3,13 @@
 mod key;
 mod order;
 mod page;
+mod row_kind;
 mod settle;
 mod txn;
 
 pub use key::{Key, Route, Span, Table};
-pub use order::{Change, Ordered, RECEIPT_LIFETIME, order, stale_receipts};
+pub use order::{Change, Ordered, RECEIPT_LIFETIME, Receipt, order, stale_receipts};
 pub use page::Page;
+pub use row_kind::RowKind;
 pub use settle::{Diverged, Lack, Position, Standing, Term, settle};
 pub use txn::{Check, MAX_TXN_BYTES, Outcome, Row, Totals, Txn, TxnId, Write};

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::{Key, Outcome, Row, Span, Table, Totals, Txn, TxnId, Write};
-use crate::format::{FormatError, Record};
+use crate::format::{FormatError, Record, Version};
 use crate::time::Timestamp;
 
 /// How long a shard remembers a transaction. It accepts none older than half of this, so
@@ -15,15 +15,15 @@ pub const RECEIPT_LIFETIME: Duration = Duration::from_secs(30 * 60);
 
 /// What became of a transaction. A refusal is kept too, or a late copy could commit after its sender
 /// had been told that it did not.
-#[derive(Serialize, Deserialize)]
-struct Receipt {
+#[derive(Debug, Encode, Decode)]
+pub struct Receipt {
     /// The index of the check that failed.
+    #[n(0)]
     refused: Option<usize>,
 }
 
 impl Record for Receipt {
     const NAME: &'static str = "receipt";
-    const VERSION: u8 = 1;
 }
 
 /// A key's new row, or its removal.
@@ -37,9 +37,11 @@ pub struct Ordered {
     pub changes: Vec<Change>,
 }
 
-/// Runs `txns` one after the other against the rows that `read` gives.
+/// Runs `txns` one after the other against the rows that `read` gives. Receipts and counters are written as a pool at
+/// `version` stores them.
 pub fn order<'a, E: From<FormatError>>(
     txns: impl IntoIterator<Item = (TxnId, &'a Txn)>,
+    version: Version,
     read: impl Fn(&Key) -> Result<Option<Row>, E>,
 ) -> Result<Ordered, E> {
     let mut changed = BTreeMap::<Key, Option<Row>>::new();
@@ -50,7 +52,7 @@ pub fn order<'a, E: From<FormatError>>(
     let mut outcomes = Vec::new();
     for (id, txn) in txns {
         let key = receipts_at(id.started).with(id.uid.0);
-        let mut receipt = current(&changed, &key)?.map(|row| Receipt::decode(&row.value)).transpose()?;
+        let mut receipt = current(&changed, &key)?.map(|row| Receipt::from_bytes(&row.value)).transpose()?;
         if receipt.is_none() {
             let mut refused = None;
             for (index, check) in txn.checks.iter().enumerate() {
@@ -59,19 +61,20 @@ pub fn order<'a, E: From<FormatError>>(
                     break;
                 }
             }
-            let row = |value| Some(Row { version: id.uid, value });
+            let row = |value, route| Some(Row { version: id.uid, value, route });
             for write in txn.writes.iter().filter(|_| refused.is_none()) {
                 let (key, new) = match write {
-                    Write::Put(key, value) => (key, row(value.clone())),
+                    Write::Put { key, value, route } => (key, row(value.clone(), *route)),
                     Write::Delete(key) => (key, None),
-                    Write::Add(key, change) => {
-                        let before = current(&changed, key)?.map(|row| Totals::decode(&row.value)).transpose()?;
-                        (key, row((before.unwrap_or_default() + *change).encode()))
+                    Write::Add { key, change, route } => {
+                        let before = current(&changed, key)?.map(|row| Totals::from_bytes(&row.value)).transpose()?;
+                        let after = before.unwrap_or_default() + *change;
+                        (key, row(after.to_bytes_for(version)?, *route))
                     }
                 };
                 changed.insert(key.clone(), new);
             }
-            changed.insert(key, row(receipt.insert(Receipt { refused }).encode()));
+            changed.insert(key, row(receipt.insert(Receipt { refused }).to_bytes_for(version)?, None));
         }
         outcomes.push(match receipt.and_then(|receipt| receipt.refused) {
             Some(check) => {
@@ -110,7 +113,8 @@ mod tests {
     }
 
     fn run(rows: &mut BTreeMap<Key, Row>, txns: &[(TxnId, &Txn)]) -> Vec<Outcome> {
-        let ordered = order::<FormatError>(txns.iter().copied(), |key| Ok(rows.get(key).cloned())).unwrap();
+        let ordered =
+            order::<FormatError>(txns.iter().copied(), Version::NEWEST, |key| Ok(rows.get(key).cloned())).unwrap();
         for (key, row) in ordered.changes {
             match row {
                 Some(row) => rows.insert(key, row),
@@ -124,7 +128,7 @@ mod tests {
     fn of_two_creations_in_one_batch_the_first_wins() {
         let create = Txn::default().check(key(), None).put(key(), &ONE);
         let outcomes = run(&mut BTreeMap::new(), &[(id(1), &create), (id(2), &create)]);
-        let winner = Row { version: id(1).uid, value: ONE.encode() };
+        let winner = Row { version: id(1).uid, value: ONE.to_bytes(), route: None };
         assert_eq!(outcomes, [Outcome::Committed(id(1).uid), Outcome::Refused { check: 0, found: Some(winner) }]);
     }
 
@@ -152,7 +156,7 @@ mod tests {
         let mut rows = BTreeMap::new();
         let add = Txn::default().count(key(), ONE);
         run(&mut rows, &[(id(1), &add), (id(2), &add), (id(1), &add)]);
-        assert_eq!(Totals::decode(&rows[&key()].value), Ok(ONE + ONE));
+        assert_eq!(Totals::from_bytes(&rows[&key()].value), Ok(ONE + ONE));
     }
 
     #[test]

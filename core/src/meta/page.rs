@@ -1,6 +1,6 @@
 //! The result of a scan, and the merging of several.
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::{Key, Row};
 
@@ -8,10 +8,12 @@ use super::{Key, Row};
 const MAX_PAGE_BYTES: usize = 1 << 20;
 
 /// The first rows of a span, in order.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Page {
+    #[n(0)]
     pub rows: Vec<(Key, Row)>,
     /// Further rows may follow the last one.
+    #[n(1)]
     pub more: bool,
 }
 
@@ -50,7 +52,7 @@ mod tests {
     use super::*;
 
     fn page(keys: &[u8], more: bool) -> Page {
-        let row = Row { version: Default::default(), value: Default::default() };
+        let row = Row { version: Default::default(), value: Default::default(), route: None };
         Page { rows: keys.iter().map(|&key| (Key(vec![key]), row.clone())).collect(), more }
     }
 

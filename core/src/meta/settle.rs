@@ -1,31 +1,38 @@
 //! How a shard's first owner brings the other owners to one state before it serves.
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use crate::id::{Epoch, NodeId, Uid};
 
 /// One attempt of a first owner to lead a shard. An owner obeys only the greatest that it has seen.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct Term {
     /// Names the list of owners, and so the leader.
+    #[n(0)]
     pub since: Epoch,
     /// How often the leader's process has started.
+    #[n(1)]
     pub boot: u64,
+    #[n(2)]
     pub attempt: u64,
 }
 
 /// The last batch in a copy. Each batch follows one position only, so equal positions mean equal rows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Position {
+    #[n(0)]
     pub count: u64,
+    #[n(1)]
     pub batch: Uid,
 }
 
 /// An owner's account of its copy, given after it has stopped obeying earlier terms.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Standing {
+    #[n(0)]
     pub position: Position,
     /// It is in sync, or has caught up and may be declared so at any moment.
+    #[n(1)]
     pub whole: bool,
 }
 

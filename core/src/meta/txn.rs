@@ -1,56 +1,92 @@
 //! Transactions and what they act on.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
-use super::Key;
-use crate::format::Record;
+use super::{Key, Route, RowKind};
+use crate::format::{FormatError, Record, Version, tagged, v1};
 use crate::id::Uid;
 use crate::time::Timestamp;
 
 /// The most keys and values that one transaction may carry.
-pub const MAX_TXN_BYTES: usize = 2 << 20;
+pub const MAX_TXN_BYTES: usize = 3 << 20;
 
 /// A stored value.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Row {
     /// The transaction that wrote it. No version comes twice.
+    #[n(0)]
     pub version: Uid,
+    #[cbor(n(1), with = "tagged::bytes")]
     pub value: Bytes,
+    /// The row's position on the ring, which tells where it goes when its shard is split. Receipts have none, and
+    /// neither have rows that were written at pool version 1.
+    #[n(2)]
+    pub route: Option<Route>,
+}
+
+impl Row {
+    /// The lowest pool version at which a node may store this row.
+    pub fn needs(&self) -> Version {
+        let for_route = if self.route.is_some() { Version::V2 } else { Version::V1 };
+        for_route.max(Version::of_record(&self.value))
+    }
 }
 
 /// Names one transaction across its retries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct TxnId {
+    #[n(0)]
     pub started: Timestamp,
+    #[n(1)]
     pub uid: Uid,
 }
 
 /// Holds if the row at `key` has this version, or if there is no row and no version.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Check {
+    #[n(0)]
     pub key: Key,
+    #[n(1)]
     pub version: Option<Uid>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Write {
-    Put(Key, Bytes),
-    Delete(Key),
+    #[n(0)]
+    Put {
+        #[n(0)]
+        key: Key,
+        #[cbor(n(1), with = "tagged::bytes")]
+        value: Bytes,
+        #[n(2)]
+        route: Option<Route>,
+    },
+    #[n(1)]
+    Delete(#[n(0)] Key),
     /// Adds to the [`Totals`] at the key, which start at zero.
-    Add(Key, Totals),
+    #[n(2)]
+    Add {
+        #[n(0)]
+        key: Key,
+        #[n(1)]
+        change: Totals,
+        #[n(2)]
+        route: Option<Route>,
+    },
 }
 
 /// A pair of counters that transactions add to without conflict.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Totals {
+    #[n(0)]
     pub count: i64,
+    #[n(1)]
     pub bytes: i64,
 }
 
 impl Record for Totals {
     const NAME: &'static str = "counter";
-    const VERSION: u8 = 1;
 }
 
 impl std::ops::Add for Totals {
@@ -62,9 +98,11 @@ impl std::ops::Add for Totals {
 }
 
 /// Writes that happen together, and only if every check holds.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Txn {
+    #[n(0)]
     pub checks: Vec<Check>,
+    #[n(1)]
     pub writes: Vec<Write>,
 }
 
@@ -76,7 +114,7 @@ impl Txn {
     }
 
     pub fn put(mut self, key: Key, record: &impl Record) -> Self {
-        self.writes.push(Write::Put(key, record.encode()));
+        self.writes.push(Write::Put { key, value: record.to_bytes(), route: None });
         self
     }
 
@@ -86,26 +124,61 @@ impl Txn {
     }
 
     pub fn count(mut self, key: Key, change: Totals) -> Self {
-        self.writes.push(Write::Add(key, change));
+        self.writes.push(Write::Add { key, change, route: None });
         self
+    }
+
+    /// Gives `route` to each row so far that has none.
+    pub fn at(mut self, route: Route) -> Self {
+        for write in &mut self.writes {
+            if let Write::Put { route: own, .. } | Write::Add { route: own, .. } = write {
+                own.get_or_insert(route);
+            }
+        }
+        self
+    }
+
+    /// The transaction as a pool at `version` may store it. It fails if a row needs a later version.
+    pub fn for_version(mut self, version: Version) -> Result<Self, FormatError> {
+        if version >= Version::V2 {
+            return Ok(self);
+        }
+        for write in &mut self.writes {
+            match write {
+                Write::Put { key, value, route } => {
+                    *value = v1::downgrade_record(RowKind::of(key)?.record_name(), value)?.into();
+                    *route = None;
+                }
+                Write::Add { route, .. } => *route = None,
+                Write::Delete(_) => {}
+            }
+        }
+        Ok(self)
     }
 
     /// Its size, as held against [`MAX_TXN_BYTES`].
     pub fn bytes(&self) -> usize {
         const OVERHEAD: usize = 32;
         let writes = self.writes.iter().map(|write| match write {
-            Write::Put(key, value) => key.0.len() + value.len(),
-            Write::Delete(key) | Write::Add(key, _) => key.0.len(),
+            Write::Put { key, value, .. } => key.0.len() + value.len(),
+            Write::Delete(key) | Write::Add { key, .. } => key.0.len(),
         });
         writes.chain(self.checks.iter().map(|check| check.key.0.len())).map(|len| len + OVERHEAD).sum()
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 #[must_use]
 pub enum Outcome {
     /// Every row that the transaction wrote now has this version.
-    Committed(Uid),
+    #[n(0)]
+    Committed(#[n(0)] Uid),
     /// Nothing was written: the check at this index failed, and its key now holds `found`.
-    Refused { check: usize, found: Option<Row> },
+    #[n(1)]
+    Refused {
+        #[n(0)]
+        check: usize,
+        #[n(1)]
+        found: Option<Row>,
+    },
 }

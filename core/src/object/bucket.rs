@@ -4,31 +4,37 @@ use std::fmt;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use crate::format::Record;
 use crate::id::Uid;
 use crate::time::Timestamp;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Bucket {
     /// What its objects are filed under. A bucket made again under the same name has another.
+    #[n(0)]
     pub id: Uid,
+    #[n(1)]
     pub name: String,
+    #[n(2)]
     pub created: Timestamp,
     /// Its dataset's settings, as text that carries its own version.
+    #[n(3)]
     pub settings: Option<String>,
     /// The ids of its dataset's keys; none unless a dataset is attached.
+    #[n(4)]
     pub keys: Vec<String>,
     /// Those of them that are in no Secret, each with the time from which it is to be revoked.
+    #[n(5)]
     pub lingering: Vec<(String, Timestamp)>,
     /// It is being deleted with all that it holds, and is closed to everyone else.
+    #[n(6)]
     pub purging: bool,
 }
 
 impl Record for Bucket {
     const NAME: &'static str = "bucket";
-    const VERSION: u8 = 1;
 }
 
 impl Bucket {
@@ -65,18 +71,19 @@ pub fn is_bucket_name(name: &str) -> bool {
 }
 
 /// Closes one shard to a bucket's writes, or one key to a job's.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Encode, Decode)]
 pub struct Fence;
 
 impl Record for Fence {
     const NAME: &'static str = "bucket fence";
-    const VERSION: u8 = 1;
 }
 
 /// An S3 access key id and its secret.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Encode, Decode)]
 pub struct KeyPair {
+    #[n(0)]
     pub id: String,
+    #[n(1)]
     pub secret: String,
 }
 
@@ -96,10 +103,17 @@ impl KeyPair {
 }
 
 /// What a key opens.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Scope {
+    #[n(0)]
     Pool,
-    Dataset { name: String, writable: bool },
+    #[n(1)]
+    Dataset {
+        #[n(0)]
+        name: String,
+        #[n(1)]
+        writable: bool,
+    },
 }
 
 /// What a request asks to do.
@@ -122,26 +136,27 @@ impl Scope {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct AccessKey {
+    #[n(0)]
     pub pair: KeyPair,
+    #[n(1)]
     pub scope: Scope,
 }
 
 impl Record for AccessKey {
     const NAME: &'static str = "access key";
-    const VERSION: u8 = 1;
 }
 
 /// Says which access key is the pool's, so that setting another removes it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct PoolKey {
+    #[n(0)]
     pub id: String,
 }
 
 impl Record for PoolKey {
     const NAME: &'static str = "pool key";
-    const VERSION: u8 = 1;
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::{Content, Headers, Layout, Object, Part, Parts, Refusal, rows};
 use crate::format::{FormatError, Record};
@@ -24,19 +24,21 @@ const FENCED_RESUMES: usize = 16;
 const INLINE_STARTS: usize = 64;
 
 /// Rows that nothing names any more.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Retired {
     /// The parts of this upload, in the same shard.
-    Parts(Uid),
+    #[n(0)]
+    Parts(#[n(0)] Uid),
     /// The uploads and counters of this deleted bucket, in every shard.
-    Bucket(Uid),
+    #[n(1)]
+    Bucket(#[n(0)] Uid),
     /// The marks of what this job has published, in the same shard.
-    Published(Uid),
+    #[n(2)]
+    Published(#[n(0)] Uid),
 }
 
 impl Record for Retired {
     const NAME: &'static str = "retired row";
-    const VERSION: u8 = 1;
 }
 
 impl Retired {
@@ -96,7 +98,8 @@ pub struct Slot {
 
 impl Slot {
     pub fn new(bucket: Uid, key: &str, found: Option<&Row>) -> Result<Self, FormatError> {
-        let current = found.map(|row| Object::decode(&row.value).map(|object| (row.version, object))).transpose()?;
+        let current =
+            found.map(|row| Object::from_bytes(&row.value).map(|object| (row.version, object))).transpose()?;
         Ok(Self { bucket, row: rows::object(bucket, key), current })
     }
 
@@ -174,18 +177,20 @@ mod tests {
     #[test]
     fn an_overwrite_counts_the_difference_and_retires_the_old_parts() {
         let bucket = Uid([1; 16]);
-        let old = Row { version: Uid([2; 16]), value: object(17).0.encode() };
+        let old = Row { version: Uid([2; 16]), value: object(17).0.to_bytes(), route: None };
         let txn = Slot::new(bucket, "k", Some(&old)).unwrap().set(Some(&object(1).0), NOW, Txn::default());
         assert_eq!(txn.checks[0].version, Some(old.version));
-        assert!(txn.writes.contains(&Write::Add(rows::usage(bucket), Totals { count: 0, bytes: -(128 << 20) })));
+        let change = Totals { count: 0, bytes: -(128 << 20) };
+        assert!(txn.writes.contains(&Write::Add { key: rows::usage(bucket), change, route: None }));
         let retired = rows::retired(NOW + RETIRED_LIFETIME, Uid([3; 16]));
-        assert!(txn.writes.contains(&Write::Put(retired, Retired::Parts(Uid([3; 16])).encode())));
+        let value = Retired::Parts(Uid([3; 16])).to_bytes();
+        assert!(txn.writes.contains(&Write::Put { key: retired, value, route: None }));
     }
 
     #[test]
     fn the_longest_write_fits_a_transaction() {
         let (object, txn) = object(MAX_EXTENTS);
-        assert!(object.encode().len() < 100);
+        assert!(object.to_bytes().len() < 100);
         assert!(txn.bytes() < MAX_TXN_BYTES * 3 / 4);
     }
 }

@@ -2,27 +2,35 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use crate::extent::Extent;
+use crate::format::tagged;
 use crate::records::Cuts;
 
 /// Durable bytes that no row names yet.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Content {
     /// The sum of the extents' lengths.
+    #[n(0)]
     pub size: u64,
+    #[n(1)]
     pub etag: ETag,
+    #[cbor(n(2), decode_with = "tagged::strictly")]
     pub checksum: Option<Checksum>,
+    #[n(3)]
     pub extents: Vec<Extent>,
     /// `None` if they have not been looked for.
+    #[cbor(n(4), decode_with = "tagged::strictly")]
     pub cuts: Option<Box<Cuts>>,
 }
 
 /// The MD5 of the bytes or, if `parts` is not zero, of that many parts' MD5s.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct ETag {
+    #[cbor(n(0), with = "minicbor::bytes")]
     pub md5: [u8; 16],
+    #[n(1)]
     pub parts: u16,
 }
 
@@ -33,12 +41,17 @@ impl fmt::Display for ETag {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Algorithm {
+    #[n(0)]
     Crc32,
+    #[n(1)]
     Crc32c,
+    #[n(2)]
     Crc64Nvme,
+    #[n(3)]
     Sha1,
+    #[n(4)]
     Sha256,
 }
 
@@ -67,9 +80,12 @@ impl Algorithm {
 }
 
 /// A checksum that the client asked for: of the bytes or, if `parts` is not zero, of the parts' checksums.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Checksum {
+    #[n(0)]
     pub algorithm: Algorithm,
+    #[cbor(n(1), with = "minicbor::bytes")]
     pub digest: Vec<u8>,
+    #[n(2)]
     pub parts: u16,
 }

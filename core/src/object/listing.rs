@@ -151,7 +151,7 @@ mod tests {
             let mut listing = Listing::new(BUCKET, index, Query { after: after.as_deref().or(query.after), ..query });
             while let Some((span, limit)) = listing.next_scan() {
                 let mut range = table.range(span.start..span.end);
-                let row = Row { version: Uid::default(), value: Default::default() };
+                let row = Row { version: Uid::default(), value: Default::default(), route: None };
                 let rows: Vec<_> = range.by_ref().take(limit).map(|key| (key.clone(), row.clone())).collect();
                 read += rows.len();
                 listing.feed(rows, range.next().is_some());

@@ -3,40 +3,49 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::{Checksum, ETag, MAX_HEADER_BYTES, Refusal};
 use crate::extent::Extent;
-use crate::format::Record;
+use crate::format::{Record, tagged};
 use crate::id::Uid;
 use crate::time::Timestamp;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Object {
+    #[n(0)]
     pub size: u64,
+    #[n(1)]
     pub etag: ETag,
+    #[n(2)]
     pub modified: Timestamp,
+    #[cbor(n(3), decode_with = "tagged::strictly")]
     pub checksum: Option<Checksum>,
+    #[n(4)]
     pub headers: Headers,
+    #[n(5)]
     pub layout: Layout,
     /// Those of an inline layout. Parts have their own.
+    #[cbor(n(6), decode_with = "tagged::strictly")]
     pub cuts: Option<Box<crate::records::Cuts>>,
 }
 
 impl Record for Object {
     const NAME: &'static str = "object";
-    const VERSION: u8 = 1;
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Headers {
     /// User metadata and content headers, by their lower-case HTTP names.
+    #[n(0)]
     fields: BTreeMap<String, String>,
+    #[n(1)]
     pub tags: Tags,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tags(BTreeMap<String, String>);
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[cbor(transparent)]
+pub struct Tags(#[n(0)] BTreeMap<String, String>);
 
 impl Tags {
     pub fn new(pairs: impl IntoIterator<Item = (String, String)>) -> Result<Self, Refusal> {
@@ -66,11 +75,13 @@ impl Headers {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Layout {
     /// At most [`Layout::INLINE_EXTENTS`].
-    Inline(Vec<Extent>),
-    Parts(Parts),
+    #[n(0)]
+    Inline(#[n(0)] Vec<Extent>),
+    #[n(1)]
+    Parts(#[n(0)] Parts),
 }
 
 impl Layout {
@@ -78,17 +89,22 @@ impl Layout {
 }
 
 /// Names the part rows that hold an object's extents. Their bytes never change.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Parts {
+    #[n(0)]
     pub upload: Uid,
+    #[n(1)]
     series: Vec<Series>,
 }
 
 /// Parts with consecutive numbers and one size. Most uploads are two of these.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 struct Series {
+    #[n(0)]
     first: u16,
+    #[n(1)]
     count: u16,
+    #[n(2)]
     size: u64,
 }
 
@@ -149,6 +165,6 @@ mod tests {
             layout,
             cuts: None,
         };
-        assert!(object.encode().len() < 64);
+        assert!(object.to_bytes().len() < 80);
     }
 }

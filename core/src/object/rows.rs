@@ -84,6 +84,12 @@ pub fn upload_name(row: &Key) -> String {
     String::from_utf8_lossy(&escaped.iter().copied().filter(|&byte| byte != u8::MAX).collect::<Vec<_>>()).into_owned()
 }
 
+/// The route of an upload's rows, from the key of its own.
+pub fn upload_route(row: &Key) -> Route {
+    let bucket = row.0.get(1..HEAD).and_then(|id| id.try_into().ok()).unwrap_or_default();
+    route(Uid(bucket), &upload_name(row))
+}
+
 pub fn parts(upload: Uid) -> Span {
     Span::prefix(Key::new(Table::Part).with(upload.0))
 }
@@ -133,5 +139,6 @@ mod tests {
             names.iter().zip((0..=u8::MAX).rev()).map(|(name, id)| upload(Uid([7; 16]), name, Uid([id; 16]))).collect();
         assert!(rows.is_sorted());
         assert_eq!(rows.iter().map(upload_name).collect::<Vec<_>>(), names);
+        assert_eq!(upload_route(&rows[3]), route(Uid([7; 16]), names[3]));
     }
 }

@@ -1,28 +1,32 @@
 //! Multipart uploads, and the rules for joining their parts.
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::{Algorithm, Checksum, Content, ETag, Headers, MAX_OBJECT_BYTES, MIN_PART_BYTES, Parts, Refusal, rows};
-use crate::format::Record;
+use crate::format::{Record, tagged};
 use crate::id::Uid;
 use crate::meta::Txn;
 use crate::time::Timestamp;
 
 /// An upload in progress. Its row is written once, and removed by completing or aborting it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Upload {
+    #[n(0)]
     pub id: Uid,
+    #[n(1)]
     pub started: Timestamp,
+    #[n(2)]
     pub headers: Headers,
     /// Every part gets a checksum of this kind.
+    #[cbor(n(3), decode_with = "tagged::strictly")]
     pub algorithm: Option<Algorithm>,
     /// The object's checksum is to be that of its bytes, not that of its parts' checksums.
+    #[n(4)]
     pub full_checksum: bool,
 }
 
 impl Record for Upload {
     const NAME: &'static str = "upload";
-    const VERSION: u8 = 1;
 }
 
 /// An id that sorts by its time, since S3 lists a key's uploads both by id and by age.
@@ -31,16 +35,18 @@ pub fn upload_id(now: Timestamp, mut random: Uid) -> Uid {
     random
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Part {
+    #[n(0)]
     pub number: u16,
+    #[n(1)]
     pub modified: Timestamp,
+    #[n(2)]
     pub content: Content,
 }
 
 impl Record for Part {
     const NAME: &'static str = "part";
-    const VERSION: u8 = 1;
 }
 
 /// A part without its extents.

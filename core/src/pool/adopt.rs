@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Member, Outage, PoolMap, PoolSpec, Presence, Report, Role};
+use super::{Life, Member, Outage, PoolMap, PoolSpec, Presence, Report, Role};
 use crate::id::{Epoch, NodeId};
 
 /// A silent volume may hold maps that nobody else has. The pool goes on far above them.
@@ -15,7 +15,7 @@ impl PoolMap {
     /// A map that is never stored or sent: it only starts a node on each of the volumes that were `found`.
     pub fn provisional(spec: &PoolSpec, found: &BTreeSet<NodeId>) -> Self {
         let member = |id| Member {
-            retired: !found.contains(&id),
+            life: if found.contains(&id) { Life::Active } else { Life::Discarded },
             origin: None,
             ..Member::new(id, spec.node_name(id), Role::Waiting)
         };
@@ -38,7 +38,7 @@ impl PoolMap {
         let heard = BTreeSet::from_iter(reports.keys().copied().filter(|&node| is_heard(node)));
         let is_counted = |it: &&Member| it.disk.is_some() && it.presence != Presence::Lost;
         let counted = self.members.iter().filter(is_counted).map(|member| member.id).chain(found.iter().copied());
-        let is_retired = |node: &NodeId| self.member(*node).is_some_and(|member| member.retired);
+        let is_retired = |node: &NodeId| self.member(*node).is_some_and(|member| member.life.has_ended());
         let silent = BTreeSet::from_iter(counted.filter(|node| !heard.contains(node) && !is_retired(node)));
         if silent.len() > self.redundancy.parity || (patient && !silent.is_disjoint(found)) {
             return Err(silent.into_iter().collect());

@@ -5,25 +5,30 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::{Member, Memory, PoolMap, Role, Spread};
 use crate::id::{GroupId, NodeId};
 use crate::placement::{is_apart, spread_over};
+use crate::repair::Urgency;
 use crate::time::Timestamp;
 
 /// An order to move some of the stripes that lie alike.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Shift {
     /// As in a [`Spread`].
+    #[n(0)]
     pub data: Vec<Option<NodeId>>,
+    #[n(1)]
     pub parity: Vec<Option<NodeId>>,
     /// How many stay. An order that is acted on twice thus moves no more.
+    #[n(2)]
     pub keep: u64,
     /// Each holder that changes, and its successor.
+    #[n(3)]
     pub moves: BTreeMap<NodeId, NodeId>,
-    /// Until then it waits for a quiet pool.
-    pub due: Timestamp,
+    #[n(4)]
+    pub due: Urgency,
 }
 
 /// The bytes in stripes, by node and by role.
@@ -106,7 +111,7 @@ fn is_fit(member: &Member) -> bool {
 /// Sets the one shift that is to run now, and ends the filling when there is none left.
 pub(super) fn schedule(map: &mut PoolMap, memory: &mut Memory, now: Timestamp) {
     let before = std::mem::take(&mut memory.orders.shifts).pop_first();
-    let new = Vec::from_iter(map.members.iter().filter(|member| member.filling && is_fit(member)));
+    let new = Vec::from_iter(map.members.iter().filter(|member| member.life.is_filling() && is_fit(member)));
     let is_surveyed = map.groups().iter().all(|group| memory.groups.contains_key(group));
     if new.is_empty() || !memory.protected || !is_surveyed {
         return;
@@ -135,7 +140,7 @@ pub(super) fn schedule(map: &mut PoolMap, memory: &mut Memory, now: Timestamp) {
         let due = memory.orders.deadline(new.lost_at);
         let shift = Shift { data: data.clone(), parity: parity.clone(), keep: count.saturating_sub(moved), moves, due };
         memory.orders.shifts.extend(memory.orders.upkeep(group).allows(due, now).then_some((group, shift)));
-    } else if map.members.iter().all(|member| !member.filling || member.disk.is_some()) {
-        map.members.iter_mut().for_each(|member| member.filling = false);
+    } else if map.members.iter().all(|member| !member.life.is_filling() || member.disk.is_some()) {
+        map.members.iter_mut().for_each(|member| member.life.stop_filling());
     }
 }

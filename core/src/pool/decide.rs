@@ -5,8 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::load::Load;
 use super::needs::Needs;
 use super::signal::Signal;
-use super::{GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Presence, Report, Sighting, Standing};
-use super::{balance, encoding, health, membership, outage, power, resize, upkeep};
+use super::{
+    GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Presence, Report, RetireRequest, Sighting, Standing,
+};
+use super::{balance, encoding, health, membership, outage, power, resize, restart, upgrade, upkeep};
 use crate::id::{Epoch, GroupId, NodeId};
 use crate::repair::Gate;
 use crate::time::Timestamp;
@@ -21,6 +23,7 @@ pub struct Memory {
     pub(super) rhythms: BTreeMap<NodeId, power::Rhythm>,
     pub(super) load: Load,
     pub(super) turns: outage::Turns,
+    last_restart: Option<restart::Restart>,
     pub(super) signal: Signal,
     pub(super) gate: Gate,
     /// Some group had upkeep to do in the last round, and was let.
@@ -60,6 +63,8 @@ pub struct Decision {
     pub events: Vec<Event>,
     pub health: Health,
     pub repair: Standing,
+    /// The one outdated node that is to be restarted now.
+    pub restart: Option<NodeId>,
 }
 
 /// What one round knows.
@@ -70,24 +75,28 @@ pub(super) struct Round<'a> {
 }
 
 impl Round<'_> {
-    /// The node's report, unless it speaks from a disk that is not the node's.
+    /// The node's report, unless it speaks from a disk that is not the node's, or cannot take part in the pool.
     pub fn report(&self, map: &PoolMap, member: &Member) -> Option<&Report> {
         let report = self.sightings.get(&member.id)?.report.as_ref()?;
-        let ours =
-            member.disk.is_none_or(|disk| disk == report.disk) && report.pool.is_none_or(|pool| pool == map.pool);
-        ours.then_some(report)
+        (!self.has_wrong_disk(map, member) && !self.is_incompatible(map, member)).then_some(report)
+    }
+
+    pub fn is_incompatible(&self, map: &PoolMap, member: &Member) -> bool {
+        self.sightings.get(&member.id).is_some_and(|sighting| sighting.incompatibility(map.version).is_some())
     }
 
     /// Whether more than its silence says that the node has stopped: the platform, or an administrator.
     pub fn has_ended(&self, map: &PoolMap, member: &Member) -> bool {
         let is_gone = self.sightings.get(&member.id).is_some_and(|sighting| sighting.gone);
-        let is_given_up = member.retired || member.given_up == Some(true);
+        let is_given_up = member.life.has_ended() || member.retire_request == Some(RetireRequest::SilentThroughout);
         member.presence == Presence::Lost && (is_gone || is_given_up || self.has_wrong_disk(map, member))
     }
 
     pub fn has_wrong_disk(&self, map: &PoolMap, member: &Member) -> bool {
-        self.sightings.get(&member.id).is_some_and(|sighting| sighting.report.is_some())
-            && self.report(map, member).is_none()
+        let report = self.sightings.get(&member.id).and_then(|sighting| sighting.report.as_ref());
+        report.is_some_and(|report| {
+            member.disk.is_some_and(|disk| disk != report.disk) || report.pool.is_some_and(|pool| pool != map.pool)
+        })
     }
 }
 
@@ -122,12 +131,15 @@ pub fn decide(
     events.extend(power::switch(&round, &mut map, &mut memory.rhythms, &reasons));
     let disruption = outage::grant(&round, &mut map, memory, leaving.map(|node| (node, cover)), &mut events);
 
+    let restart = restart::choose(&round, &map, &mut memory.last_restart);
+    let upgraded = upgrade::raise(&round, &mut map);
+
     if map != *current {
         map.epoch = next;
     }
-    let health = health::assess(&round, &map, memory, disruption, &repair.deferred);
+    let health = health::assess(&round, &map, memory, disruption, upgraded, &repair.deferred);
     memory.protected = health.protected.holds;
-    Decision { map, orders: memory.orders.clone(), events, health, repair }
+    Decision { map, orders: memory.orders.clone(), events, health, repair, restart }
 }
 
 /// Keeps each group's latest summary, as told by the node that keeps its catalogue.

@@ -1,7 +1,7 @@
 //! The pool's conditions, each with what is being waited for.
 
 use super::decide::Round;
-use super::{Member, Memory, Outage, Owners, PoolMap, Presence, Role, Spread};
+use super::{Life, Member, Memory, Outage, Owners, PoolMap, Presence, Role, Spread};
 use crate::id::NodeId;
 
 /// How many nodes a message names before it counts the rest.
@@ -27,12 +27,21 @@ pub struct Health {
     pub balanced: Verdict,
     /// A node that wants to go may.
     pub disruption: Verdict,
+    /// The pool is at the newest version that the operator has.
+    pub upgraded: Verdict,
 }
 
 /// Why a condition does not hold.
 type Lack = (&'static str, String);
 
-pub(super) fn assess(round: &Round, map: &PoolMap, memory: &Memory, disruption: Verdict, deferred: &Verdict) -> Health {
+pub(super) fn assess(
+    round: &Round,
+    map: &PoolMap,
+    memory: &Memory,
+    disruption: Verdict,
+    upgraded: Verdict,
+    deferred: &Verdict,
+) -> Health {
     let verdict = |lack: Result<(), Lack>, reason, message: String| match lack {
         Ok(()) => Verdict { holds: true, reason, message },
         Err((reason, message)) => Verdict { holds: false, reason, message },
@@ -40,6 +49,7 @@ pub(super) fn assess(round: &Round, map: &PoolMap, memory: &Memory, disruption: 
     let tolerance = map.redundancy.parity;
     Health {
         disruption,
+        upgraded,
         balanced: verdict(
             balanced(round, map, memory, deferred),
             "Settled",
@@ -83,6 +93,9 @@ fn formed(round: &Round, map: &PoolMap) -> Result<(), Lack> {
 
 fn ready(round: &Round, map: &PoolMap) -> Result<(), Lack> {
     formed(round, map)?;
+    if let Some(names) = names(map, |member| member.is_awake() && round.is_incompatible(map, member)) {
+        return Err(("IncompatibleNode", format!("{names} and the operator run releases that cannot work together")));
+    }
     let strands = |member: &Member| !member.is_awake() && map.shards.iter().any(|owners| owners.first() == member.id);
     if let Some(names) = names(map, strands) {
         let has_heir = |it: &Owners| !map.is_awake(it.first()) && it.former.iter().any(|&node| map.is_awake(node));
@@ -123,7 +136,7 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
     let beyond = |spread: &&Spread| spread.holders().filter(|&node| is_sound(node)).count() < spread.needed();
     let unreadable: u64 = spreads().filter(beyond).map(|spread| spread.count).sum();
     if unreadable > 0 {
-        let lack = names(map, |member| member.has_failed() && !(member.leaving && member.retired))
+        let lack = names(map, |member| member.has_failed() && member.life != Life::Retired)
             .map_or("have too many damaged files".into(), |it| format!("need one of {it} to return"));
         return Err((
             "BeyondTolerance",
@@ -133,8 +146,9 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
     if let Some(names) = names(map, |member| map.spare_is_coming(member.id)) {
         return Err(("WakingSpare", format!("{names} lost: waiting for a spare to wake")));
     }
-    let is_away =
-        |member: &Member| member.presence == Presence::Unreachable && (member.role != Role::Waiting || member.leaving);
+    let is_away = |member: &Member| {
+        member.presence == Presence::Unreachable && (member.role != Role::Waiting || member.life.has_left())
+    };
     let sighting = |member: &Member| round.sightings.get(&member.id);
     if let Some(names) = names(map, |member| is_away(member) && member.outage != Outage::None) {
         return Err((
@@ -144,6 +158,9 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
     }
     if let Some(names) = names(map, |member| is_away(member) && sighting(member).is_some_and(|it| it.booting)) {
         return Err(("SlowBoot", format!("{names} still booting: nothing is rebuilt before power.bootTimeout")));
+    }
+    if let Some(names) = names(map, |member| is_away(member) && round.is_incompatible(map, member)) {
+        return Err(("IncompatibleNode", format!("{names} cannot take part: nothing is rebuilt while it runs")));
     }
     if let Some(names) = names(map, is_away) {
         let grace = round.spec.policy.grace_period.as_secs();
@@ -184,12 +201,16 @@ fn balanced(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) -
         names(map, filter).map_or(Ok(()), |names| Err((reason, format!("{names} {what}"))))
     };
     unless("Growing", |it| it.holds_role() && it.disk.is_none(), "must start, on a free machine with a volume")?;
-    unless("WaitingForSpare", |it| it.retiring, "cannot be retired until a spare is awake in a free failure domain")?;
+    unless(
+        "WaitingForSpare",
+        |it| it.life.is_retiring(),
+        "cannot be retired until a spare is awake in a free failure domain",
+    )?;
     let obstacle = if deferred.holds { format!("; {}", deferred.message) } else { trouble(memory) };
-    unless("Emptying", |it| it.leaving && !it.retired, &format!("must hand over data{obstacle}"))?;
+    unless("Emptying", |it| it.life == Life::Leaving, &format!("must hand over data{obstacle}"))?;
     let obstacle =
         if memory.orders.shifts.is_empty() { ", once the pool is protected and quiet".into() } else { trouble(memory) };
-    unless("Rebalancing", |it| it.filling, &format!("must take a share of the stripes{obstacle}"))?;
+    unless("Rebalancing", |it| it.life.is_filling(), &format!("must take a share of the stripes{obstacle}"))?;
     match map.shards.iter().filter(|owners| !owners.joining.is_empty()).count() {
         0 => Ok(()),
         count => Err(("MovingMetadata", format!("{count} metadata shards are being copied"))),

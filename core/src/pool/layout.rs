@@ -1,6 +1,7 @@
 //! How a spec's nodes are divided into sets, recovery groups and partitions.
 
 use super::{Member, PoolMap, PoolSpec, Redundancy, Role};
+use crate::format::Version;
 use crate::id::{Epoch, GroupId, NodeId, Uid};
 
 /// A pool that cannot work.
@@ -63,7 +64,7 @@ impl PoolMap {
     /// The first map of a pool. Every node starts once, to bind its volume and learn its machine.
     pub fn create(pool: Uid, spec: &PoolSpec) -> Self {
         let mut map = Self {
-            format: Self::FORMAT,
+            version: if spec.asks.hold_version { Version::OLDEST } else { Version::NEWEST },
             pool,
             epoch: Epoch(1),
             redundancy: spec.redundancy,
@@ -81,7 +82,7 @@ impl PoolMap {
         let mut member = Member::new(id, spec.node_name(id), role);
         let room = if role.is_fundamental() { self.redundancy.data } else { self.redundancy.parity };
         let mut taken = vec![0; self.members.len() + 1];
-        let is_rival = |it: &&Member| it.origin == member.origin && (!it.leaving || it.replaced_by.is_some());
+        let is_rival = |it: &&Member| it.origin == member.origin && (!it.life.has_left() || it.replaced_by.is_some());
         self.members.iter().filter(is_rival).filter_map(|it| it.slice).for_each(|slice| taken[slice] += 1);
         member.slice = taken.iter().position(|&count| count < room).filter(|_| role != Role::Waiting);
         self.groups = self.groups.max(role.group().map_or(0, |group| group.0 + 1));

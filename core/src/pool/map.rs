@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Redundancy, Sizes};
-use crate::format::FormatError;
+use super::{Life, Redundancy, RetireRequest, Sizes};
+use crate::format::{FormatError, Version, require_json_format, v1};
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
 use crate::meta::Route;
 use crate::time::Timestamp;
@@ -91,26 +91,11 @@ pub struct Member {
     /// for each partition, so a pool needs no more domains than a stripe.
     #[serde(default, skip_serializing_if = "is_default")]
     pub slice: Option<usize>,
-    /// It was added at `lost_at`, and has yet to get its share of the stripes.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub filling: bool,
-    /// It is to leave, once a spare has taken its role.
+    pub life: Life,
+    /// Set for as long as an administrator asks for its retirement.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub retiring: bool,
-    /// While its retirement is asked for: whether it has been silent ever since. Only then does the request say that
-    /// it has stopped.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub given_up: Option<bool>,
-    /// It gave up its role at `lost_at`, for good. It is retired when its data has moved.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub leaving: bool,
-    /// It runs no more, and its machine is free for another node.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub retired: bool,
-    /// It came back after it was replaced in this role, and a catalogue or a shard still names it. Another role would
-    /// hide that. This one it may take again at once, since its files lie rightly for it.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub emptying: Option<Role>,
+    pub retire_request: Option<RetireRequest>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub outage: Outage,
     /// When it was last given up as lost. The repair of its data may wait for `maxDeferral` from then.
@@ -125,30 +110,24 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 impl Member {
     /// A node that has yet to run.
     pub fn new(id: NodeId, name: String, role: Role) -> Self {
-        let (address, domain, disk, replaced_by, wakeups, machine, helping, retired, emptying, outage) =
-            Default::default();
         Self {
             id,
             name,
             role,
             presence: Presence::Waking,
-            address,
-            domain,
-            disk,
-            replaced_by,
-            wakeups,
-            machine,
-            helping,
-            retired,
-            emptying,
-            outage,
+            address: String::new(),
+            domain: String::new(),
+            disk: None,
+            replaced_by: None,
+            wakeups: 0,
+            machine: None,
+            zone: None,
+            helping: false,
             origin: Some(Set::of(role)),
             slice: None,
-            filling: false,
-            retiring: false,
-            given_up: None,
-            leaving: false,
-            zone: None,
+            life: Life::Active,
+            retire_request: None,
+            outage: Outage::None,
             lost_at: Timestamp::default(),
         }
     }
@@ -173,7 +152,7 @@ impl Member {
 
     /// Whether its workload should run. A lost node's does, so that it can come back.
     pub fn should_run(&self) -> bool {
-        self.presence != Presence::Asleep && !self.retired
+        self.presence != Presence::Asleep && !self.life.has_ended()
     }
 
     pub fn has_failed(&self) -> bool {
@@ -187,15 +166,15 @@ impl Member {
 
     /// Whether it is a spare that could take any role.
     pub fn is_spare(&self) -> bool {
-        self.is_waiting() && self.emptying.is_none()
+        self.is_waiting() && self.life.former_role().is_none()
     }
 
     fn can_take(&self, role: Role) -> bool {
-        self.is_waiting() && self.emptying.is_none_or(|former| former == role)
+        self.is_waiting() && self.life.former_role().is_none_or(|former| former == role)
     }
 
     fn is_waiting(&self) -> bool {
-        self.role == Role::Waiting && !self.has_failed() && self.disk.is_some() && !self.leaving
+        self.role == Role::Waiting && !self.has_failed() && self.disk.is_some() && !self.life.has_left()
     }
 }
 
@@ -237,7 +216,9 @@ impl Owners {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PoolMap {
-    pub format: u32,
+    /// The pool version, which is also the format of this map. An older release refuses the map by this field.
+    #[serde(rename = "format")]
+    pub version: Version,
     pub pool: Uid,
     pub epoch: Epoch,
     pub redundancy: Redundancy,
@@ -253,12 +234,10 @@ pub struct PoolMap {
 }
 
 impl PoolMap {
-    pub const FORMAT: u32 = 1;
-
     /// The map of a disk that belongs to no pool yet: nobody is awake, and there is no room.
     pub fn blank() -> Self {
         Self {
-            format: Self::FORMAT,
+            version: Version::OLDEST,
             pool: Uid::default(),
             epoch: Epoch::default(),
             redundancy: Redundancy { data: 1, parity: 1 },
@@ -278,23 +257,19 @@ impl PoolMap {
         self.epoch == Epoch::default()
     }
 
-    /// The form in which a map is stored and sent.
+    /// The form in which a map is stored and sent. Only the operator makes it: nodes pass on the bytes that they got.
     pub fn to_json(&self) -> String {
-        serde_json::to_string(self).expect("a map is plain data")
+        let json = if self.version == Version::V1 { v1::map::write(self) } else { serde_json::to_string(self) };
+        json.expect("a map is plain data")
     }
 
     pub fn from_json(json: &[u8]) -> Result<Self, FormatError> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            format: u32,
-        }
         let name = "pool map";
+        let version = Version(require_json_format(name, json, Version::NEWEST.0)?);
+        let map = if version == Version::V1 { v1::map::read(json) } else { serde_json::from_slice::<Self>(json) };
+        // This is well-formed JSON, so what does not fit is a variant or a shape from another release.
+        let map = map.map_err(|error| FormatError::Unknown { name, cause: error.to_string() })?;
         let malformed = |cause: String| FormatError::Malformed { name, cause };
-        let Versioned { format } = serde_json::from_slice(json).map_err(|error| malformed(error.to_string()))?;
-        if format != Self::FORMAT {
-            return Err(FormatError::Version { name, found: format, known: Self::FORMAT });
-        }
-        let map: Self = serde_json::from_slice(json).map_err(|error| malformed(error.to_string()))?;
         let numbered = map.members.iter().zip(0..).all(|(member, number)| member.id == NodeId(number));
         let owned = map.shards.iter().all(|owners| {
             !owners.in_sync.is_empty()
@@ -321,12 +296,12 @@ impl PoolMap {
     }
 
     pub fn is_leaving(&self, id: NodeId) -> bool {
-        self.member(id).is_some_and(|member| member.leaving)
+        self.member(id).is_some_and(|member| member.life.has_left())
     }
 
     /// Whether the files on this node no longer count. Those of a leaving node do, for as long as it answers.
     pub fn is_written_off(&self, id: NodeId) -> bool {
-        self.is_vacated(id) && self.member(id).is_none_or(|member| !member.leaving || member.has_failed())
+        self.is_vacated(id) && self.member(id).is_none_or(|member| !member.life.has_left() || member.has_failed())
     }
 
     pub fn awake(&self) -> impl Iterator<Item = &Member> {
@@ -335,7 +310,7 @@ impl PoolMap {
 
     /// The lost and retiring nodes whose role no spare has taken, the fundamental ones first.
     pub fn vacancies(&self) -> Vec<&Member> {
-        let mut lost: Vec<_> = self.members.iter().filter(|it| it.awaits_spare() || it.retiring).collect();
+        let mut lost: Vec<_> = self.members.iter().filter(|it| it.awaits_spare() || it.life.is_retiring()).collect();
         lost.sort_by_key(|member| (!member.awaits_spare(), !member.role.is_fundamental()));
         lost
     }

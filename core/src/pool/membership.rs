@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::decide::Round;
-use super::{Event, Member, Memory, Outage, PoolMap, Presence, Report, Role, Spread};
+use super::{Event, Life, Member, Memory, Outage, PoolMap, Presence, Report, RetireRequest, Role, Spread};
 use crate::time::Timestamp;
 
 /// A waking node is given this many usual boot times before others are woken in its stead.
@@ -13,19 +13,27 @@ const BOOT_PATIENCE: u32 = 3;
 pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> Vec<Event> {
     let mut events = Vec::new();
     let is_surveyed = map.groups().iter().all(|group| memory.groups.contains_key(group));
-    for member in map.members.iter_mut().filter(|member| member.emptying.is_some() && is_surveyed) {
+    for member in map.members.iter_mut().filter(|member| member.life.former_role().is_some() && is_surveyed) {
         let spreads = memory.groups.values().flat_map(|summary| &summary.spreads);
         let is_named = spreads.flat_map(Spread::named).any(|node| node == member.id)
             || map.shards.iter().any(|owners| owners.kept_by(member.id));
-        member.emptying = member.emptying.filter(|_| is_named);
+        if !is_named {
+            member.life = Life::Active;
+        }
     }
+    let incompatible_nodes = map.members.iter().filter(|member| round.is_incompatible(map, member)).count();
+    // If the pool could not do without them, it is the operator that does not fit, and they go on as they are.
+    let may_fail_over = incompatible_nodes <= map.redundancy.parity;
     for index in 0..map.members.len() {
+        let is_incompatible = round.is_incompatible(map, &map.members[index]);
         let report = round.report(map, &map.members[index]);
         let wrong_disk = round.has_wrong_disk(map, &map.members[index]);
         let member = &mut map.members[index];
         // This goes by the stored presence: the request may be older than this round's finding.
         let is_asked = round.spec.asks.retire.contains(&member.name);
-        member.given_up = is_asked.then(|| member.has_failed() && member.given_up != Some(false));
+        let has_answered = !member.has_failed() || member.retire_request == Some(RetireRequest::Answered);
+        let request = if has_answered { RetireRequest::Answered } else { RetireRequest::SilentThroughout };
+        member.retire_request = is_asked.then_some(request);
         let sighting = round.sightings.get(&member.id);
         if let Some(sighting) = sighting.filter(|sighting| !sighting.address.is_empty()) {
             member.address.clone_from(&sighting.address);
@@ -34,9 +42,11 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
         let gone = sighting.is_some_and(|sighting| sighting.gone);
         let is_spent =
             member.presence == Presence::Lost && (member.replaced_by.is_some() || member.role == Role::Waiting);
-        member.retired |= is_spent && memory.protected && (gone || wrong_disk);
+        if is_spent && memory.protected && (gone || wrong_disk) {
+            member.life = if member.life.has_left() { Life::Retired } else { Life::Discarded };
+        }
 
-        if member.retired {
+        if member.life.has_ended() {
             continue;
         } else if member.presence == Presence::Asleep {
             memory.silent_since.remove(&member.id);
@@ -50,6 +60,8 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
             member.zone = sighting.and_then(|sighting| sighting.zone.clone()).or(member.zone.take());
             member.machine = sighting.and_then(|sighting| sighting.machine.clone()).or(member.machine.take());
             events.extend(heard(member, report));
+        } else if is_incompatible {
+            events.extend(incompatible(round, member, memory, may_fail_over));
         } else if member.disk.is_some() {
             events.extend(silent(round, member, memory, wrong_disk));
         }
@@ -60,8 +72,9 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
 fn heard(member: &mut Member, report: &Report) -> Option<Event> {
     let before = std::mem::replace(&mut member.presence, Presence::Awake);
     member.disk = Some(report.disk);
-    if member.replaced_by.take_if(|_| !member.leaving).is_some() {
-        (member.emptying, member.role) = (Some(member.role), Role::Waiting);
+    if member.replaced_by.take_if(|_| !member.life.has_left()).is_some() {
+        member.life = Life::Returned { former_role: member.role };
+        member.role = Role::Waiting;
         return Some(Event::new(member, "NodeReturned", "is back after it was replaced, and becomes a spare"));
     }
     match before {
@@ -69,6 +82,20 @@ fn heard(member: &mut Member, report: &Report) -> Option<Event> {
         Presence::Waking => Some(Event::new(member, "NodeAwake", "is awake")),
         Presence::Unreachable | Presence::Lost => Some(Event::new(member, "NodeReturned", "is back, with its disk")),
     }
+}
+
+/// A node that answers has its data, so it is never lost. Others may do its work meanwhile.
+fn incompatible(round: &Round, member: &mut Member, memory: &mut Memory, may_fail_over: bool) -> Option<Event> {
+    if member.has_failed() || member.disk.is_none() || !may_fail_over {
+        memory.silent_since.remove(&member.id);
+        return None;
+    }
+    let since = *memory.silent_since.entry(member.id).or_insert(round.now);
+    if round.now.since(since) < round.spec.policy.failover_after {
+        return None;
+    }
+    member.presence = Presence::Unreachable;
+    Some(Event::new(member, "NodeIncompatible", "runs a release that cannot work in this pool: others do its work"))
 }
 
 fn silent(round: &Round, member: &mut Member, memory: &mut Memory, wrong_disk: bool) -> Option<Event> {
@@ -108,13 +135,16 @@ pub(super) fn replace_lost(map: &mut PoolMap, now: Timestamp) -> Vec<Event> {
     let lost: Vec<_> = map.vacancies().iter().map(|member| member.id.0 as usize).collect();
     let replace = |lost: usize| {
         let spare = map.spares_for(&map.members[lost]).find(|spare| spare.is_awake())?.id.0 as usize;
-        (map.members[spare].role, map.members[spare].emptying) = (map.members[lost].role, None);
-        if std::mem::take(&mut map.members[lost].filling) {
-            (map.members[spare].filling, map.members[spare].lost_at) = (true, now);
+        let filling = map.members[lost].life.is_filling();
+        map.members[lost].life.stop_filling();
+        map.members[spare].role = map.members[lost].role;
+        map.members[spare].life = Life::in_role(filling);
+        if filling {
+            map.members[spare].lost_at = now;
         }
         map.members[lost].replaced_by = Some(map.members[spare].id);
         let what = format!("takes the place of {}", map.members[lost].name);
-        let left = map.members[lost].retiring.then(|| map.members[lost].leave(now));
+        let left = map.members[lost].life.is_retiring().then(|| map.members[lost].leave(now));
         Some([Event::new(&map.members[spare], "NodeReplaced", what)].into_iter().chain(left))
     };
     lost.into_iter().filter_map(replace).flatten().collect()

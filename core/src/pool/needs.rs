@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::decide::Round;
-use super::{Member, Memory, PoolMap, Presence, Role, Spread};
+use super::{Life, Member, Memory, PoolMap, Presence, Role, Spread};
 use crate::id::{GroupId, NodeId};
 use crate::placement::{spread_over, targets};
 use crate::power::{Standing, plan};
@@ -28,7 +28,7 @@ impl<'a> Needs<'a> {
         needs.all("because the pool's power settings keep it awake", |member| spec.policy.keeps_awake(member.role));
         needs.all("because an administrator asked", |member| spec.asks.awake.contains(&member.name));
         needs.all("to share the load", |member| member.helping);
-        needs.all("to hand over its data", |member| member.leaving && !member.retired);
+        needs.all("to hand over its data", |member| member.life == Life::Leaving);
         let moves = memory.orders.shifts.values().flat_map(|shift| &shift.moves);
         needs.each("to rebalance the pool", moves.flat_map(|(&from, &to)| [from, to]));
         for owners in &map.shards {

@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use super::{RepairPolicy, Shift};
+use crate::format::Version;
 use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
 use crate::reclaim::Waste;
-use crate::repair::{Backlog, Loads};
+use crate::repair::{Backlog, Loads, Urgency};
 use crate::time::Timestamp;
 
 /// What the platform and the node itself say of one node.
@@ -32,84 +34,179 @@ pub struct Sighting {
     pub cordoned: bool,
     /// It runs, but not as its spec now says.
     pub outdated: bool,
+    /// It runs another release than the operator, or would if it were started now.
+    pub other_release: bool,
+    /// The platform finds it ready to serve, whether or not the operator can reach it.
+    pub ready: bool,
+    /// The platform has been asked to stop it, and has not finished.
+    pub stopping: bool,
     /// Its answer, if it gave one in this round.
     pub report: Option<Report>,
+    /// What went wrong when the operator last spoke to it.
+    pub fault: Option<Fault>,
+}
+
+/// Why the operator's last exchange with a node failed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// It could not be reached, or it did not answer in time.
+    NoAnswer(String),
+    /// It answered, but one of the two could not understand the other.
+    Incompatible(String),
+    /// It answered with an error.
+    Refused(String),
+}
+
+impl Sighting {
+    /// Why the node, which is alive, cannot take part in a pool at `version`.
+    pub fn incompatibility(&self, version: Version) -> Option<String> {
+        let software = self.report.as_ref().map(Report::software);
+        if let Some(Software { release, newest }) = software.filter(|software| software.newest < version) {
+            return Some(format!(
+                "it runs {release}, which works up to pool version {newest}, and the pool is at {version}"
+            ));
+        }
+        if let Some(Fault::Incompatible(cause)) = &self.fault { Some(cause.clone()) } else { None }
+    }
 }
 
 /// A node's account of itself.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Report {
+    #[n(0)]
     pub disk: Uid,
     /// The pool that the disk belongs to; `None` for a new disk.
+    #[n(1)]
     pub pool: Option<Uid>,
     /// The epoch of its map.
+    #[n(2)]
     pub epoch: Epoch,
+    #[n(3)]
     pub used_bytes: u64,
+    #[n(4)]
     pub free_bytes: u64,
     /// The processors that it may use.
+    #[n(5)]
     pub cores: u32,
     /// Shards of which it has received a whole copy, each with the `since` under which it did.
+    #[n(6)]
     pub caught_up: Vec<(ShardId, Epoch)>,
     /// The recovery groups whose catalogue it keeps.
+    #[n(7)]
     pub groups: Vec<GroupReport>,
     /// Groups in which a read has just failed for want of a sleeping node.
+    #[n(8)]
     pub starved: Vec<GroupId>,
     /// What its readers have taken from each group since it started.
+    #[n(9)]
     pub read_bytes: Vec<(GroupId, u64)>,
+    #[n(10)]
     pub usage: Usage,
+    /// Release 1 does not say. See [`Report::software`].
+    #[n(11)]
+    pub software: Option<Software>,
+}
+
+impl Report {
+    pub fn software(&self) -> Software {
+        self.software.clone().unwrap_or_else(Software::release_1)
+    }
+}
+
+/// The release of Ebb that a node runs.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Software {
+    #[n(0)]
+    pub release: String,
+    /// The highest pool version that it can work at.
+    #[n(1)]
+    pub newest: Version,
+}
+
+impl Software {
+    pub fn current() -> Self {
+        Self { release: env!("CARGO_PKG_VERSION").into(), newest: Version::NEWEST }
+    }
+
+    fn release_1() -> Self {
+        Self { release: "0.1.0".into(), newest: Version::V1 }
+    }
 }
 
 /// What a node has measured since it started. A time is that for which the whole resource was busy.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Usage {
+    #[n(0)]
     pub uptime: Duration,
     /// Its machine's processors, with anyone's work.
+    #[n(1)]
     pub cpu: Duration,
+    #[n(2)]
     pub users_disk: Duration,
     /// What users' requests have read from and written to its segments.
+    #[n(3)]
     pub users_bytes: u64,
     /// What encoding, repair, scrub and compaction have added.
+    #[n(4)]
     pub upkeep_cpu: Duration,
+    #[n(5)]
     pub upkeep_disk: Duration,
 }
 
 /// A summary of one recovery group's catalogue.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct GroupReport {
+    #[n(0)]
     pub group: GroupId,
     /// That of the map under which the catalogue was read.
+    #[n(1)]
     pub epoch: Epoch,
     /// When the oldest segment that is still staged was opened.
+    #[n(2)]
     pub oldest_staged: Option<Timestamp>,
+    #[n(3)]
     pub spreads: Vec<Spread>,
     /// The nodes that are being given a file.
+    #[n(4)]
     pub awaited: BTreeSet<NodeId>,
     /// Enough sealed segments wait, on distinct nodes, to make a full stripe.
+    #[n(5)]
     pub fills_a_stripe: bool,
+    #[n(6)]
     pub backlog: Backlog,
     /// Everything has been verified since then.
+    #[n(7)]
     pub oldest_verified: Option<Timestamp>,
+    #[n(8)]
     pub waste: Waste,
     /// Sealing, encoding or repair is under way, or waits only for a quiet pool.
+    #[n(9)]
     pub busy: bool,
     /// Why the last piece of that work failed, if it did.
+    #[n(10)]
     pub trouble: Option<String>,
 }
 
 /// All staged segments, or all stripes, that lie on the same nodes.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Encode, Decode)]
 pub struct Spread {
+    #[n(0)]
     pub staged: bool,
     /// The holder of each staged copy or data segment; `None` where it is damaged.
+    #[n(1)]
     pub data: Vec<Option<NodeId>>,
     /// The holder of each parity, by partition.
+    #[n(2)]
     pub parity: Vec<Option<NodeId>>,
     /// The holders of the damaged ones.
     #[serde(default)]
+    #[n(3)]
     pub damaged: Vec<NodeId>,
     /// How many segments or stripes lie like this.
+    #[n(4)]
     pub count: u64,
     /// Their data bytes, counted once. A segment that is still open counts as empty.
+    #[n(5)]
     pub bytes: u64,
 }
 
@@ -143,20 +240,28 @@ impl Whereabouts {
 }
 
 /// The operator's standing instructions to the nodes, beside the map.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]
 pub struct Orders {
     /// In each of these groups, seal and encode everything that was opened up to this time.
+    #[n(0)]
     pub encode: BTreeMap<GroupId, Timestamp>,
+    #[n(1)]
     pub upkeep: BTreeMap<GroupId, Upkeep>,
+    #[n(2)]
     pub shifts: BTreeMap<GroupId, Shift>,
+    #[n(3)]
     pub policy: RepairPolicy,
     /// What was lost or found damaged up to this time does not wait.
+    #[n(4)]
     pub hurried: Option<Timestamp>,
     /// What each awake node's load is predicted to be.
+    #[n(5)]
     pub loads: Loads,
     /// The damaged segments that jobs wait for, each with its place in their order.
+    #[n(6)]
     pub wanted: BTreeMap<SegmentId, usize>,
     /// The size of each node's stream buffer.
+    #[n(7)]
     pub buffer_bytes: u64,
 }
 
@@ -166,29 +271,34 @@ impl Orders {
     }
 
     /// When a repair that has been needed `since` stops waiting for a quiet pool.
-    pub fn deadline(&self, since: Timestamp) -> Timestamp {
-        if Some(since) <= self.hurried { Timestamp(0) } else { since + self.policy.max_deferral }
+    pub fn deadline(&self, since: Timestamp) -> Urgency {
+        if Some(since) <= self.hurried { Urgency::Now } else { Urgency::By(since + self.policy.max_deferral) }
     }
 }
 
 /// One group's part of the budget for repair, scrub and compaction.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Upkeep {
     /// Bytes a second, for all of them together.
+    #[n(0)]
     pub rate: u64,
     /// Work may run before it is due.
+    #[n(1)]
     pub quiet: bool,
     /// Space is short, so compaction is due.
+    #[n(2)]
     pub crowded: bool,
     /// Verify everything that has not been verified since this time.
+    #[n(3)]
     pub scrub: Option<Timestamp>,
     /// Parity is up, or is being woken, for stripes to be rewritten.
+    #[n(4)]
     pub compact: bool,
 }
 
 impl Upkeep {
-    pub fn allows(&self, due: Timestamp, now: Timestamp) -> bool {
-        self.quiet || due <= now
+    pub fn allows(&self, due: Urgency, now: Timestamp) -> bool {
+        self.quiet || due.is_due(now)
     }
 
     /// Whether some of `backlog` may be repaired.

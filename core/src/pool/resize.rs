@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::decide::Round;
-use super::{Event, Member, Memory, PoolMap, Presence, Role, Set, Spread};
+use super::{Event, Life, Member, Memory, PoolMap, Presence, Role, Set, Spread};
 use crate::id::{GroupId, NodeId};
 use crate::time::Timestamp;
 
@@ -47,8 +47,9 @@ impl Census {
 impl Member {
     /// Gives up its role.
     pub(super) fn leave(&mut self, now: Timestamp) -> Event {
-        let holds_nothing = self.disk.is_none() || (self.role == Role::Waiting && self.emptying.is_none());
-        (self.role, self.leaving, self.retiring, self.filling) = (Role::Waiting, true, false, false);
+        let holds_nothing = self.disk.is_none() || (self.role == Role::Waiting && self.life.former_role().is_none());
+        self.role = Role::Waiting;
+        self.life = if self.life.has_ended() { Life::Retired } else { Life::Leaving };
         self.helping = false;
         if self.presence != Presence::Lost {
             self.lost_at = now;
@@ -58,7 +59,8 @@ impl Member {
 
     fn retire(&mut self) -> Event {
         let event = Event::new(self, "NodeRetired", "is retired, and its volume may be deleted");
-        (self.retired, self.presence) = (true, Presence::Lost);
+        self.life = Life::Retired;
+        self.presence = Presence::Lost;
         Event { warning: false, ..event }
     }
 }
@@ -72,8 +74,9 @@ pub(super) fn follow(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> V
     }));
     merge_small_groups(map);
     add_parity(round, map);
-    for member in &mut map.members[first..] {
-        (member.filling, member.lost_at) = (true, round.now);
+    for member in map.members[first..].iter_mut().filter(|member| member.holds_role()) {
+        member.life = Life::Filling;
+        member.lost_at = round.now;
     }
     events.extend(heed_requests(round, map));
     events.extend(keep_spares(round, map, memory.protected));
@@ -169,19 +172,24 @@ fn heed_requests(round: &Round, map: &mut PoolMap) -> Vec<Event> {
     for index in 0..map.members.len() {
         let lacks_disk = round.has_wrong_disk(map, &map.members[index]);
         let member = &mut map.members[index];
-        let is_asked = round.spec.asks.retire.contains(&member.name) && !member.leaving;
-        member.retiring = is_asked && member.holds_role();
-        if is_asked && !member.retiring {
-            events.push(member.leave(round.now));
-        } else if is_asked && member.has_failed() {
+        let is_asked = round.spec.asks.retire.contains(&member.name) && !member.life.has_left();
+        let filling = member.life.is_filling();
+        if !member.holds_role() {
+            if is_asked {
+                events.push(member.leave(round.now));
+            }
+        } else if !is_asked {
+            member.life = Life::in_role(filling);
+        } else if !member.has_failed() {
+            member.life = Life::Retiring { filling };
+        } else {
             if std::mem::replace(&mut member.presence, Presence::Lost) != Presence::Lost {
                 member.lost_at = round.now;
                 events.push(Event::new(member, "NodeLost", "is given up, as asked"));
             }
-            // Its successor may then take its machine.
-            member.retired |= lacks_disk || round.sightings.get(&member.id).is_some_and(|it| it.gone);
-        } else if member.holds_role() {
-            member.retired = false;
+            let is_gone = round.sightings.get(&member.id).is_some_and(|sighting| sighting.gone);
+            let has_ended = member.life.has_ended() || lacks_disk || is_gone;
+            member.life = if has_ended { Life::GivenUp { filling } } else { Life::Retiring { filling } };
         }
     }
     events
@@ -189,10 +197,10 @@ fn heed_requests(round: &Round, map: &mut PoolMap) -> Vec<Event> {
 
 fn keep_spares(round: &Round, map: &mut PoolMap, protected: bool) -> Vec<Event> {
     let (spec, before) = (round.spec, std::mem::replace(&mut map.waiting, round.spec.waiting));
-    let is_spare = |it: &&Member| it.role == Role::Waiting && it.presence != Presence::Lost && !it.leaving;
+    let is_spare = |it: &&Member| it.role == Role::Waiting && it.presence != Presence::Lost && !it.life.has_left();
     let mut spares = Vec::from_iter(map.members.iter().filter(is_spare).map(|it| (it.disk.is_none(), it.id)));
     spares.sort();
-    let successors = map.members.iter().filter(|member| member.retiring).count();
+    let successors = map.members.iter().filter(|member| member.life.is_retiring()).count();
     let kept = if protected || !spec.asks.fixed_machines { spec.waiting } else { 0 };
     let wanted = kept.max(successors).max(spec.waiting.min(spares.len() + spec.waiting.saturating_sub(before)));
     (spares.len()..wanted).for_each(|_| map.enrol(spec, Role::Waiting));
@@ -206,11 +214,11 @@ fn keep_spares(round: &Round, map: &mut PoolMap, protected: bool) -> Vec<Event> 
 /// Retires the leaving nodes that no catalogue and no shard counts on.
 fn release(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> Vec<Event> {
     let mut empty =
-        BTreeSet::<NodeId>::from_iter(map.members.iter().filter(|it| it.leaving && !it.retired).map(|it| it.id));
+        BTreeSet::<NodeId>::from_iter(map.members.iter().filter(|it| it.life == Life::Leaving).map(|it| it.id));
     if !map.shards.is_empty() {
         empty.retain(|&node| memory.protected && !map.shards.iter().any(|owners| owners.kept_by(node)));
     }
-    for summary in memory.groups.values().filter(|_| map.members.iter().any(|it| it.leaving && !it.retired)) {
+    for summary in memory.groups.values().filter(|_| map.members.iter().any(|it| it.life == Life::Leaving)) {
         summary
             .spreads
             .iter()

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use super::{Monitoring, Role};
@@ -50,15 +51,20 @@ impl Sizes {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct RepairPolicy {
     /// Work that can wait starts only at this load or less, in percent.
+    #[n(0)]
     pub threshold: u8,
+    #[n(1)]
     pub max_deferral: Duration,
     /// The bytes that the whole pool may rebuild, verify or rewrite in a second.
+    #[n(2)]
     pub max_rate: u64,
+    #[n(3)]
     pub scrub_interval: Duration,
     /// A multipart upload that has had no part for this long is aborted.
+    #[n(4)]
     pub abandon_after: Duration,
 }
 
@@ -112,6 +118,10 @@ pub struct Asks {
     pub wanted: Vec<SegmentId>,
     /// The platform has no machines to wait for, so a used spare is replaced only in a protected pool.
     pub fixed_machines: bool,
+    /// The pool version is not to be raised, so that an older release can still take over.
+    pub hold_version: bool,
+    /// The jobs whose workers run another release than the operator, or would if they were restarted.
+    pub jobs_with_older_workers: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -6,7 +6,7 @@ use super::decide::Round;
 use super::encoding::{is_crowded, parity_is_up_anyway};
 use super::{GroupReport, Memory, PoolMap, Presence, Spread, Upkeep, Verdict};
 use crate::id::GroupId;
-use crate::repair::{Backlog, headroom};
+use crate::repair::{Backlog, Urgency, headroom};
 use crate::time::Timestamp;
 
 /// How the pool's rate is shared by groups with urgent work, with other work, and with none yet.
@@ -95,8 +95,7 @@ pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) -> Sta
 
     let (weights, mut rate) = (plans.values().map(|(_, weight)| weight).sum::<u64>(), 0);
     for (group, (upkeep, weight)) in &mut plans {
-        // What cannot bear a loss, and what a job or an administrator has asked for, is due at the time zero.
-        let is_pressing = memory.groups[group].backlog.due == Some(Timestamp(0)) || policy.threshold >= 100;
+        let is_pressing = memory.groups[group].backlog.due == Some(Urgency::Now) || policy.threshold >= 100;
         let share = if is_pressing { 1.0 } else { headroom(reading.mean.unwrap_or(0.0)) };
         upkeep.rate = (policy.max_rate as f64 * f64::from(share) * *weight as f64 / weights as f64) as u64;
         rate += if *weight > WEIGHTS[2] { upkeep.rate } else { 0 };
@@ -108,14 +107,14 @@ pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) -> Sta
     orders.wanted = round.spec.asks.wanted.iter().copied().enumerate().rev().map(|(at, it)| (it, at)).collect();
     orders.buffer_bytes = round.spec.policy.jobs.buffer_bytes;
     let summaries = || memory.groups.values();
-    let waits = |summary: &&GroupReport| !quiet && summary.backlog.due.is_some_and(|due| due > round.now);
+    let waits = |summary: &&GroupReport| !quiet && summary.backlog.due.is_some_and(|due| !due.is_due(round.now));
     let waiting = summaries().filter(waits).fold(Backlog::default(), |sum, it| sum.join(it.backlog));
     let backlog = summaries().fold(Backlog::default(), |sum, it| sum.join(it.backlog));
     Standing {
         deferred: deferral(round, &backlog, &waiting, reading.mean, quiet),
         monitored: reading.source,
         load: reading.mean,
-        deadline: waiting.due,
+        deadline: waiting.due.and_then(Urgency::deadline),
         backlog,
         rate,
         verified: summaries().filter_map(|it| it.oldest_verified).min(),
@@ -127,7 +126,7 @@ fn deferral(round: &Round, all: &Backlog, waiting: &Backlog, load: Option<f32>, 
     let (threshold, count) = (round.spec.policy.repair.threshold, all.urgent() + all.deferrable());
     let load = load.map_or("the load is not known yet".into(), |load| format!("the load is {load:.0}%"));
     let load = format!("{load}, and the threshold {threshold}%");
-    let (holds, reason, message) = match (waiting.due, all.due) {
+    let (holds, reason, message) = match (waiting.due.and_then(Urgency::deadline), all.due) {
         (Some(due), _) => {
             let [.., hot, cold] = waiting.counts;
             (
@@ -142,10 +141,10 @@ fn deferral(round: &Round, all: &Backlog, waiting: &Backlog, load: Option<f32>, 
             "Urgent",
             format!("{} of {count} repairs cannot bear a further loss, and do not wait", all.urgent()),
         ),
-        (_, Some(Timestamp(0))) if !round.spec.asks.wanted.is_empty() => {
+        (_, Some(Urgency::Now)) if !round.spec.asks.wanted.is_empty() => {
             (false, "JobsWait", format!("of {count} repairs, those that jobs need run without waiting"))
         }
-        (_, Some(Timestamp(0))) => (false, "Requested", format!("{count} repairs run without waiting, as asked")),
+        (_, Some(Urgency::Now)) => (false, "Requested", format!("{count} repairs run without waiting, as asked")),
         _ if quiet => (false, "PoolQuiet", format!("{count} repairs run: {load}")),
         _ => (false, "DeadlinePassed", format!("{count} repairs run after waiting for maxDeferral: {load}")),
     };

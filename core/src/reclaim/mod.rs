@@ -11,35 +11,41 @@
 //! were sealed. Such a writer first deletes a `Closing` row that lists one of them, which defeats (4), and then
 //! makes sure that its bytes still exist.
 
+mod marks;
 mod plan;
 mod ranges;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
+pub use marks::{Marks, Subject};
 pub use plan::{Candidate, MAX_RANGES, Merge, Planner, Waste, repack};
 pub use ranges::Ranges;
 
 use crate::catalogue::prefix;
 use crate::extent::Extent;
-use crate::format::{FormatError, Record};
+use crate::format::{FormatError, Record, Version};
 use crate::id::{GroupId, SegmentId, Uid};
-use crate::job::ledger::Ledger;
-use crate::meta::{Key, Span, Table};
+use crate::job::Split;
+use crate::job::ledger::OutputBlock;
+use crate::meta::{Key, RowKind, Span, Table};
 use crate::object::{Layout, Object, Part};
 
 /// Where the live bytes of a compacted segment went: one after the other, from `base` in `container`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Forward {
+    #[n(0)]
     pub container: SegmentId,
+    #[n(1)]
     pub base: u64,
+    #[n(2)]
     pub kept: Ranges,
     /// How many of those bytes rows named. Small gaps may have been kept too.
+    #[n(3)]
     pub named: u64,
 }
 
 impl Record for Forward {
     const NAME: &'static str = "forward";
-    const VERSION: u8 = 1;
 }
 
 impl Forward {
@@ -56,12 +62,11 @@ impl Forward {
 }
 
 /// The segments that a compaction is about to replace.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Closing(pub Vec<Uid>);
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Closing(#[n(0)] pub Vec<Uid>);
 
 impl Record for Closing {
     const NAME: &'static str = "list of closing segments";
-    const VERSION: u8 = 1;
 }
 
 pub fn forward_key(segment: SegmentId) -> Key {
@@ -82,18 +87,79 @@ pub fn barrier() -> Key {
     Key::new(Table::Barrier)
 }
 
-/// The keys of all rows that may name extents.
+/// The keys of all rows that may name extents: everything after the catalogue, whether its table is known or not.
 pub fn referrers() -> Span {
-    Span::all().from(Key::new(Table::Object))
+    Span::all().from(barrier())
 }
 
-/// The extents that a row keeps alive.
+/// The extents that a row keeps alive. A row that this release does not know may keep any, so it is an error, and
+/// nothing is reclaimed while it exists.
 pub fn references(key: &Key, value: &[u8]) -> Result<Vec<Extent>, FormatError> {
-    if key.is_in(Table::Object) {
-        Ok(if let Layout::Inline(extents) = Object::decode(value)?.layout { extents } else { Vec::new() })
-    } else if key.is_in(Table::Part) {
-        Ok(Part::decode(value)?.content.extents)
-    } else {
-        Ledger::references(key, value)
+    use RowKind as Kind;
+    Ok(match RowKind::of(key)? {
+        Kind::Object => match Object::from_bytes(value)?.layout {
+            Layout::Inline(extents) => extents,
+            Layout::Parts(_) => Vec::new(),
+        },
+        Kind::Part => Part::from_bytes(value)?.content.extents,
+        Kind::Split => Split::from_bytes(value)?.extents().collect(),
+        Kind::OutputBlock => vec![OutputBlock::from_bytes(value)?.0],
+        // Each kind is listed, so that a new one does not compile until someone has decided what it keeps.
+        Kind::Receipt
+        | Kind::Counter
+        | Kind::Fence
+        | Kind::Segment
+        | Kind::Stripe
+        | Kind::Forward
+        | Kind::Closing
+        | Kind::Bucket
+        | Kind::PoolKey
+        | Kind::AccessKey
+        | Kind::Upload
+        | Kind::Retired
+        | Kind::Job
+        | Kind::Failure
+        | Kind::BadObject
+        | Kind::Pending
+        | Kind::Output => {
+            require_known_version(value)?;
+            Vec::new()
+        }
+    })
+}
+
+/// In a later version, a kind of row that names no extents today may name some.
+fn require_known_version(value: &[u8]) -> Result<(), FormatError> {
+    let found = Version::of_record(value);
+    if found > Version::NEWEST {
+        return Err(FormatError::Version { name: "metadata row", found: found.0, known: Version::NEWEST.0 });
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::job::ledger::Ledger;
+    use crate::object::{Fence, rows};
+
+    #[test]
+    fn a_table_a_key_or_a_version_that_is_not_known_stops_the_marking() {
+        let job = Uid([1; 16]);
+        let known = Fence.to_bytes();
+        let unknown_rows = [
+            (Key(vec![9, 1]), &known[..]),
+            (Key(vec![25, 1]), &known[..]),
+            (Key(vec![200]), &known[..]),
+            (Key::new(Table::JobInput).with(job.0).with([2]), &known[..]),
+            (Key::new(Table::JobOutput).with(job.0).with([2, 0, 0, 0, 0]), &known[..]),
+            (Ledger(job).pending(1).with([0]), &known[..]),
+            (rows::fence(job), &[3, 0x80][..]),
+        ];
+        for (key, value) in unknown_rows {
+            assert!(referrers().start <= key && key < referrers().end, "{key:?} is not read");
+            assert!(references(&key, value).is_err_and(|error| error.is_incompatibility()), "{key:?} is passed over");
+        }
+        assert_eq!(references(&rows::fence(job), &known), Ok(Vec::new()));
     }
 }

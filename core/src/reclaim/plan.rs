@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::{Forward, Ranges};
 use crate::catalogue::{Piece, Stripe, Versioned};
@@ -114,10 +114,12 @@ impl Merge {
 }
 
 /// What rewriting a group's stripes would return.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Waste {
+    #[n(0)]
     pub saving: u64,
     /// The data bytes among those that no row names. The rest is parity.
+    #[n(1)]
     pub dead: u64,
 }
 
@@ -226,8 +228,14 @@ mod tests {
         let longest = data.iter().map(|it| it.1).max().unwrap();
         let pieces = data.iter().map(|&(node, len, _)| (node, len)).chain([(4, longest), (5, longest)]);
         let pieces = pieces.map(|(node, len)| piece(node, len * MIB)).collect();
-        let record =
-            Stripe { id: Uid::default(), committed: true, verified: Default::default(), data: data.len(), pieces };
+        let record = Stripe {
+            id: Uid::default(),
+            committed: true,
+            verified: Default::default(),
+            data: data.len(),
+            pieces,
+            code: None,
+        };
         let live = data.iter().map(|it| it.2 * MIB).collect();
         Candidate { row: Versioned { version: Uid::default(), record }, live, guests: 0, ranges: 0 }
     }

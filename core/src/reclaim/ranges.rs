@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 /// Ranges in order, none touching the next. Each is stored as the gap before it and its length.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ranges(Vec<(u32, u32)>);
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[cbor(transparent)]
+pub struct Ranges(#[n(0)] Vec<(u32, u32)>);
 
 /// Joins sorted ranges that touch, and those between which `closes` a gap of this width and end.
 fn join(ranges: &mut Vec<Range<u64>>, closes: impl Fn((u64, u64)) -> bool) {

@@ -1,13 +1,16 @@
 //! Where CSV records end. As in common parsers, a quote counts only at the start of a field.
 
 use memchr::{memchr, memchr2};
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Quoting {
     /// A quote here opens: a field starts, or a quote has just closed and this would double it.
+    #[n(0)]
     Ready,
+    #[n(1)]
     Bare,
+    #[n(2)]
     Quoted,
 }
 

@@ -1,6 +1,6 @@
 //! Formats in which a head of fixed size says how long the data after it is: TFRecord and tar.
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub(super) const TFRECORD_HEAD: usize = 12;
@@ -20,16 +20,21 @@ pub(super) fn tfrecord_length(head: &[u8]) -> Option<u64> {
 
 /// Follows a tar archive block by block. Members whose names agree up to the first dot after the last
 /// slash are one WebDataset sample, and so one record.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Tar {
     /// The hash of the last member's sample.
+    #[n(0)]
     sample: u64,
     /// The blocks of the next member's headers so far.
+    #[n(1)]
     blocks: u32,
     /// The extension that is being read: its type, its length and what has come of it.
+    #[n(2)]
     extension: Option<(u8, u32, Vec<u8>)>,
     /// What extensions have said of the next member.
+    #[n(3)]
     next_sample: Option<u64>,
+    #[n(4)]
     next_size: Option<u64>,
 }
 

@@ -13,26 +13,38 @@ mod sniff;
 pub(crate) mod tests;
 mod text;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 pub use decode::{MAX_HEADER_BYTES, OTHER_HEADER, Stretch, csv_header, decode};
 pub use placer::{Bookmark, Cuts, MAX_STARTS, Placer, RUN_BLOCKS};
 pub use scanner::Scanner;
 
+use crate::format::{FormatError, require_json_format};
+
 /// Shapes are stored, so new ones go at the end.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Encode, Decode)]
 pub enum Shape {
     #[default]
+    #[n(0)]
     Lines,
+    #[n(1)]
     Csv {
+        #[n(0)]
         separator: u8,
+        #[n(1)]
         header: bool,
     },
-    FixedSize(u32),
+    #[n(2)]
+    FixedSize(#[n(0)] u32),
+    #[n(3)]
     TfRecord,
+    #[n(4)]
     Tar,
     /// The uploader says where records start.
+    #[n(5)]
     Offsets,
+    #[n(6)]
     Object,
 }
 
@@ -46,10 +58,12 @@ impl Shape {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Encode, Decode)]
 pub struct Format {
+    #[n(0)]
     pub shape: Shape,
     /// An object that begins like gzip or zstd is taken to be so.
+    #[n(1)]
     pub decompress: bool,
 }
 
@@ -85,9 +99,12 @@ impl Settings {
         serde_json::to_string(&Self { format: Self::FORMAT, records }).expect("settings are plain data")
     }
 
-    /// They only guide placement, so those that cannot be read count as the default.
-    pub fn read(json: Option<&str>) -> Format {
-        let settings = json.and_then(|json| serde_json::from_str::<Self>(json).ok());
-        settings.filter(|it| it.format == Self::FORMAT).map(|it| it.records).unwrap_or_default()
+    /// A bucket that has no dataset has no settings, and holds lines.
+    pub fn read(json: Option<&str>) -> Result<Format, FormatError> {
+        const NAME: &str = "dataset's settings";
+        let Some(json) = json else { return Ok(Format::default()) };
+        require_json_format(NAME, json.as_bytes(), Self::FORMAT)?;
+        let settings = serde_json::from_str::<Self>(json);
+        Ok(settings.map_err(|error| FormatError::Unknown { name: NAME, cause: error.to_string() })?.records)
     }
 }

@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::{Format, Scanner, Shape};
 use crate::format::Record;
@@ -16,33 +16,44 @@ const LONGEST_RUN_BLOCKS: u64 = 256;
 pub const MAX_STARTS: usize = 8192;
 
 /// Where the bytes of one request may be cut. Offsets count from their first byte.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Cuts {
+    #[n(0)]
     pub format: Format,
     /// They are right only if the bytes before ended in this state.
+    #[n(1)]
     pub start: Scanner,
+    #[n(2)]
     pub end: Scanner,
     /// Edges about a block apart, in order.
+    #[n(3)]
     pub offsets: Vec<u64>,
     /// Every record start that the uploader has declared, in order.
+    #[n(4)]
     pub starts: Vec<u64>,
 }
 
 /// A placer between two parts. An uploader that has seen the earlier parts sends it with the next.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Bookmark {
+    #[n(0)]
     format: Format,
+    #[n(1)]
     block: u64,
+    #[n(2)]
     scanner: Scanner,
+    #[n(3)]
     position: u64,
+    #[n(4)]
     run: u64,
+    #[n(5)]
     run_start: u64,
+    #[n(6)]
     next_cut: u64,
 }
 
 impl Record for Bookmark {
     const NAME: &'static str = "bookmark";
-    const VERSION: u8 = 1;
 }
 
 impl Bookmark {

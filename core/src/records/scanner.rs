@@ -1,7 +1,7 @@
 //! Finding the edges between records, a piece at a time.
 
 use memchr::memchr;
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use super::csv::Quoting;
 use super::framed::{Found, TAR_BLOCK, TFRECORD_HEAD, Tar, tfrecord_length};
@@ -10,26 +10,37 @@ use super::{Format, Shape};
 
 /// All that the bytes so far mean for those to come. It holds no position, so the edges found in one part
 /// of an object are right exactly if the part before it ended in the state that it began in.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Scanner {
     /// With the object's first bytes, which are too few to go by.
-    Start(Format, Vec<u8>),
+    #[n(0)]
+    Start(#[n(0)] Format, #[cbor(n(1), with = "minicbor::bytes")] Vec<u8>),
+    #[n(1)]
     Lines,
-    Csv(u8, Quoting),
+    #[n(2)]
+    Csv(#[n(0)] u8, #[n(1)] Quoting),
     /// The size of a record, and what has passed of the current one.
-    Fixed(u32, u32),
+    #[n(3)]
+    Fixed(#[n(0)] u32, #[n(1)] u32),
     /// Tar or else TFRecord: the data to pass before the next head, and what has come of that.
+    #[n(4)]
     Framed {
+        #[n(0)]
         tar: Option<Tar>,
+        #[n(1)]
         data: u64,
+        #[cbor(n(2), with = "minicbor::bytes")]
         head: Vec<u8>,
     },
     /// The object has to be read from its start to its end.
+    #[n(5)]
     Whole,
     /// The bytes are malformed, or their start has not been seen.
+    #[n(6)]
     Lost,
     /// Among the blank lines before a CSV's header, which must lie in the first slice.
-    Blank(u8, Quoting),
+    #[n(7)]
+    Blank(#[n(0)] u8, #[n(1)] Quoting),
 }
 
 /// How many bytes were taken, and how long before their end a record began, if one did.

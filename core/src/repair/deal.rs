@@ -2,8 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
 use super::Utilization;
 use crate::id::NodeId;
 
@@ -37,7 +35,7 @@ impl<'a> Dealer<'a> {
 }
 
 /// Who rebuilds one chunk of a segment, and from whom.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Share {
     /// It is one of the sources, which saves a transfer.
     pub decoder: NodeId,

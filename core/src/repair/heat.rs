@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 use crate::format::Record;
 use crate::id::{GroupId, SegmentId};
@@ -13,15 +13,16 @@ const HALF_LIFE: Duration = Duration::from_secs(24 * 60 * 60);
 const DECAY_INTERVAL: Duration = Duration::from_secs(10 * 60);
 const MAX_SEGMENTS: usize = 16 << 10;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]
 pub struct Heat {
+    #[n(0)]
     at: Timestamp,
+    #[n(1)]
     counts: BTreeMap<SegmentId, f64>,
 }
 
 impl Record for Heat {
     const NAME: &'static str = "read counts";
-    const VERSION: u8 = 1;
 }
 
 impl Heat {
@@ -67,7 +68,7 @@ mod tests {
         let (mut heat, start) = (Heat::default(), Timestamp(1 << 40));
         heat.add(segment(0), 100.0, start);
         (1..100_000).for_each(|number| heat.add(segment(number), 1.0, start + HALF_LIFE));
-        let heat = Heat::decode(&heat.encode()).unwrap();
+        let heat = Heat::from_bytes(&heat.to_bytes()).unwrap();
         assert!(heat.of(segment(0)) == 50.0 && heat.counts.len() <= MAX_SEGMENTS);
     }
 }

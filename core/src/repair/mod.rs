@@ -6,8 +6,9 @@ mod heat;
 mod pacer;
 mod predict;
 mod queue;
+mod urgency;
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
 pub use deal::{Dealer, Loads, Share, share_decoding};
 pub use gate::{Gate, headroom};
@@ -15,11 +16,14 @@ pub use heat::Heat;
 pub use pacer::Pacer;
 pub use predict::{HISTORY, predict};
 pub use queue::{Backlog, Need, Priority, Queue};
+pub use urgency::Urgency;
 
 /// How much of a machine is in use, in percent.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Encode, Decode)]
 pub struct Utilization {
+    #[n(0)]
     pub cpu: f32,
+    #[n(1)]
     pub disk: f32,
 }
 

@@ -1,7 +1,9 @@
 //! The order of repairs.
 
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
 
+use super::Urgency;
+use crate::format::tagged;
 use crate::time::Timestamp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +27,7 @@ pub struct Need {
     pub margin: usize,
     pub reads: f64,
     /// When it stops waiting for a quiet pool, if it has a margin.
-    pub deadline: Timestamp,
+    pub deadline: Urgency,
     /// Its place among those that jobs wait for.
     pub wanted: Option<usize>,
     pub bytes: u64,
@@ -37,19 +39,22 @@ impl Need {
     }
 
     /// From when on it is repaired however busy the pool is.
-    pub fn due(&self) -> Timestamp {
-        if self.margin == 0 || self.wanted.is_some() { Timestamp(0) } else { self.deadline }
+    pub fn due(&self) -> Urgency {
+        if self.margin == 0 || self.wanted.is_some() { Urgency::Now } else { self.deadline }
     }
 }
 
 /// What is left to repair.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Backlog {
     /// By [`Priority`].
+    #[n(0)]
     pub counts: [u64; 4],
+    #[n(1)]
     pub bytes: u64,
     /// The earliest [`Need::due`].
-    pub due: Option<Timestamp>,
+    #[cbor(n(2), decode_with = "tagged::strictly")]
+    pub due: Option<Urgency>,
 }
 
 impl Backlog {
@@ -95,7 +100,7 @@ impl<T> Queue<T> {
         }
         self.items.extend(item.map(|item| (need, item)));
         if self.items.len() >= self.limit.saturating_mul(2) {
-            let rank = |need: &Need| (need.margin > 0, need.wanted.unwrap_or(usize::MAX), need.due() > self.now);
+            let rank = |need: &Need| (need.margin > 0, need.wanted.unwrap_or(usize::MAX), !need.due().is_due(self.now));
             self.items.sort_by(|(a, _), (b, _)| rank(a).cmp(&rank(b)).then(b.reads.total_cmp(&a.reads)));
             self.items.truncate(self.limit);
         }
@@ -118,25 +123,27 @@ impl<T> Queue<T> {
 mod tests {
     use super::*;
 
+    const LATER: Urgency = Urgency::By(Timestamp(9));
+
     #[test]
     fn what_jobs_wait_for_is_due_and_follows_only_what_cannot_bear_a_loss() {
         let mut queue = Queue::new(4, Timestamp(0));
         for (margin, reads, wanted) in [(1, 9.0, None), (2, 0.0, Some(1)), (1, 0.0, Some(0)), (0, 0.0, None)] {
-            queue.add(Need { margin, reads, deadline: Timestamp(9), wanted, bytes: 1 }, Some(()));
+            queue.add(Need { margin, reads, deadline: LATER, wanted, bytes: 1 }, Some(()));
         }
-        let order = Vec::from_iter(queue.finish(1.0, |()| 0).1.iter().map(|(need, ())| (need.wanted, need.due().0)));
-        assert_eq!(order, [(None, 0), (Some(0), 0), (Some(1), 0), (None, 9)]);
+        let order = Vec::from_iter(queue.finish(1.0, |()| 0).1.iter().map(|(need, ())| (need.wanted, need.due())));
+        assert_eq!(order, [(None, Urgency::Now), (Some(0), Urgency::Now), (Some(1), Urgency::Now), (None, LATER)]);
     }
 
     #[test]
     fn a_short_queue_counts_everything_and_keeps_what_presses_most() {
-        let (mut queue, deadline) = (Queue::new(4, Timestamp(0)), Timestamp(9));
+        let mut queue = Queue::new(4, Timestamp(0));
         let cold = [(1, 0.0); 50];
         for (margin, reads) in cold.into_iter().chain([(2, 8.0), (0, 1.0), (1, 7.0), (0, 6.0)]).chain(cold) {
-            queue.add(Need { margin, reads, deadline, wanted: None, bytes: 1 }, Some((margin, reads)));
+            queue.add(Need { margin, reads, deadline: LATER, wanted: None, bytes: 1 }, Some((margin, reads)));
         }
         let (backlog, items) = queue.finish(5.0, |_| 0);
-        assert_eq!(backlog, Backlog { counts: [1, 1, 2, 100], bytes: 104, due: Some(Timestamp(0)) });
+        assert_eq!(backlog, Backlog { counts: [1, 1, 2, 100], bytes: 104, due: Some(Urgency::Now) });
         assert_eq!(Vec::from_iter(items[..4].iter().map(|it| it.1)), [(0, 6.0), (0, 1.0), (1, 7.0), (2, 8.0)]);
     }
 }

@@ -40,9 +40,19 @@ pub struct StoragePoolSpec {
     /// The certificates by which the pool's nodes, its operator and its jobs know each other.
     #[serde(default)]
     pub certificates: Certificates,
+    /// When the pool takes up the formats of a new release.
+    #[serde(default)]
+    pub upgrade: Upgrade,
     /// Whether the volumes, and so all data, go when the pool is deleted.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Upgrade {
+    /// Keeps the pool version where it is, so that the release can be rolled back. It never lowers the version.
+    pub hold: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

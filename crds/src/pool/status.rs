@@ -15,12 +15,16 @@ pub struct StoragePoolStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged), `RepairDeferred`,
-    /// `Balanced` (no node is being added or retired), `PrometheusAvailable` and `DisruptionAllowed` (what a drain or a restart is waiting for).
+    /// `Balanced` (no node is being added or retired), `PrometheusAvailable`, `DisruptionAllowed` (what a drain or a
+    /// restart is waiting for) and `Upgraded` (the pool is at its operator's newest version).
     pub conditions: Conditions,
     /// The URL of the S3 endpoint.
     pub endpoint: String,
     /// The version of the pool's map of members and metadata owners.
     pub epoch: u64,
+    /// Which formats the pool writes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub version: Option<PoolVersion>,
     /// How many nodes are awake, of how many.
     pub awake: String,
     /// What is to be repaired, verified and compacted.
@@ -29,6 +33,13 @@ pub struct StoragePoolStatus {
     pub energy: Energy,
     /// Every node, lost ones included.
     pub nodes: Vec<NodeStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct PoolVersion {
+    /// The pool version. A release that does not have it can no longer run the pool.
+    pub active: u32,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -74,6 +85,9 @@ pub struct NodeStatus {
     pub set: NodeSet,
     /// Whether it runs and answers.
     pub state: NodeState,
+    /// The release of Ebb that it ran when it last answered.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub release: Option<String>,
     /// How often it has been woken.
     pub wakeups: u64,
     /// The size of its segments when it last answered, rounded up to a MiB.
@@ -91,7 +105,7 @@ pub struct NodeStatus {
     /// The spare that took its place.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replaced_by: Option<String>,
-    /// What keeps it from running, or its machine from being switched.
+    /// What keeps it from running or answering, or its machine from being switched.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// Its process, in the embedded pool.

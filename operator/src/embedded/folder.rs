@@ -146,7 +146,7 @@ impl Resources for Folder {
             let mut meta = slot.as_ref().map(|old| old.meta().clone()).unwrap_or_else(|| kube::core::ObjectMeta {
                 name: Some(resource.name_any()),
                 namespace: Some(NAMESPACE.into()),
-                uid: Some(ebb_sidecar::new_uid().to_string()),
+                uid: Some(ebb_runtime::new_uid().to_string()),
                 creation_timestamp: Some(Time(Timestamp::now())),
                 ..Default::default()
             });

@@ -14,7 +14,7 @@ use crate::platform::{Claim, MachineState};
 #[derive(Default, Serialize, Deserialize)]
 struct Mark {
     cordoned: bool,
-    claim: Option<Claim>,
+    claim: Option<serde_json::Value>,
 }
 
 fn file(folder: &Folder, name: &str) -> PathBuf {
@@ -36,11 +36,13 @@ pub(super) fn states(
 ) -> Result<BTreeMap<String, MachineState>> {
     let state = |name: &String| {
         let Mark { cordoned, claim } = read(folder, name)?;
-        Ok((name.clone(), MachineState { cordoned, claim: claim.filter(|claim| claim.is_of(pool)), token: None }))
+        let claim = claim.map(|json| json.to_string().into_bytes());
+        Ok((name.clone(), MachineState::new(pool, cordoned, claim.as_deref(), None)))
     };
     map.iter().flat_map(|map| &map.members).map(|member| state(&member.name)).collect()
 }
 
 pub(super) fn mark(folder: &Folder, name: &str, claim: Option<&Claim>, cordoned: bool) -> Result<()> {
-    folder::write(&file(folder, name), &serde_json::to_vec_pretty(&Mark { cordoned, claim: claim.cloned() })?)
+    let claim = claim.map(serde_json::to_value).transpose()?;
+    folder::write(&file(folder, name), &serde_json::to_vec_pretty(&Mark { cordoned, claim })?)
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use ebb_core::id::NodeId;
 use ebb_core::pool::{Member, PoolMap};
-use ebb_sidecar::serve::{accept, listen};
+use ebb_runtime::serve::{accept, listen};
 use parking_lot::Mutex;
 use rand::seq::SliceRandom;
 use tokio::net::{TcpListener, TcpStream};
@@ -112,6 +112,9 @@ impl Nodes {
                 zone: None,
                 gone,
                 outdated: false,
+                other_release: false,
+                ready: process.is_some(),
+                stopping: process.is_some_and(Process::is_stopping),
                 machine: Some(member.name.clone()),
                 message: if gone { Some("its folder is gone".into()) } else { message },
                 pid: process.and_then(Process::pid),
@@ -126,7 +129,7 @@ impl Nodes {
         let mut serving = Vec::new();
         for member in &map.members {
             let dir = self.home.join(&member.name);
-            if member.disk.is_none() && !member.retired {
+            if member.disk.is_none() && !member.life.has_ended() {
                 folder::make_dir(&dir)?;
             }
             let is_resting = self.deaths.get(&member.id).is_some_and(|(at, _)| at.elapsed() < RESTART_PAUSE);

@@ -77,6 +77,10 @@ impl Resources for Embedded {
 impl Platform for Embedded {
     const FIXED_MACHINES: bool = true;
 
+    fn holds_pool_versions(&self) -> bool {
+        false
+    }
+
     async fn set_status<K: Kind>(&self, resource: &K) -> Result<()> {
         self.amend(resource, |stored| *stored.status_mut() = resource.status().cloned())
     }
@@ -138,7 +142,7 @@ impl Platform for Embedded {
         pools.entry(pool.name_any()).or_insert(nodes).observe(map)
     }
 
-    async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap) -> Result<()> {
+    async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap, _: Option<NodeId>) -> Result<()> {
         self.pools.lock().await.get_mut(&pool.name_any()).map_or(Ok(()), |nodes| nodes.run(map))
     }
 
@@ -165,6 +169,11 @@ impl Platform for Embedded {
 
     async fn run_workers(&self, job: &DataJob, crews: &[Crew]) -> Result<Option<Trouble>> {
         self.jobs.lock().await.entry(job.name_any()).or_default().run(&self.folder, job, crews)
+    }
+
+    /// Workers run this very program, and end with it.
+    async fn jobs_with_older_workers(&self, _: &StoragePool) -> Result<Vec<String>> {
+        Ok(Vec::new())
     }
 
     async fn stop_workers(&self, job: &DataJob, _: bool) -> Result<()> {

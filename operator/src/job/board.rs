@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use ebb_core::id::SegmentId;
 use ebb_core::job::admit::{Applicant, JobPolicy};
 use ebb_crds::{DataJobStatus, Workers};
-use ebb_sidecar::now;
+use ebb_runtime::now;
 
 /// A job that has not told of itself for this long holds up no other.
 const LIFETIME: Duration = Duration::from_secs(10);

@@ -7,8 +7,8 @@ use ebb_core::job::{grow_workers, place_workers};
 use ebb_core::meta::Totals;
 use ebb_core::pool::Member;
 use ebb_crds::{DataJob, Workers};
-use ebb_sidecar::job::admin::Progress;
-use ebb_sidecar::job::worker::Assignment;
+use ebb_protocol::Assignment;
+use ebb_protocol::calls::jobs::Progress;
 
 use crate::context::View;
 use crate::platform::Crew;
@@ -61,6 +61,7 @@ pub(super) fn plan(job: &DataJob, pool: &View, placed: &[Workers]) -> Vec<Crew> 
         let others = pool.map.awake().filter(|member| member.role.is_fundamental() && member.id != beside.id);
         let nodes = [beside].into_iter().chain(others).take(KNOWN_NODES);
         let assignment = Assignment {
+            format: Assignment::FORMAT,
             nodes: nodes.map(|member: &Member| (member.id, member.address.clone())).collect(),
             crewed: placed.iter().filter_map(|it| awake(pool, it)).map(|member| member.id).collect(),
             resumes: job.status.as_ref().map_or(0, |status| status.resumes),

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use ebb_core::id::Uid;
 use ebb_crds::{DataJob, DataJobStatus, Dataset, Kind, RESUME_ANNOTATION};
-use ebb_sidecar::job::admin::Stop;
-use ebb_sidecar::rpc::Call;
+use ebb_protocol::calls::Call;
+use ebb_protocol::calls::jobs::Stop;
 use kube::ResourceExt;
 
 use super::{age_of, coordinator_of, id_of};
@@ -42,7 +42,7 @@ pub(super) async fn resume<P: Platform>(
 pub(super) async fn wind_down<P: Platform>(context: &Context<P>, job: &DataJob) -> Result<Again> {
     let age = age_of(job, "Complete").or(age_of(job, "Failed")).unwrap_or_default();
     if job.is("Failed") {
-        tell_ledger(context, job, Stop).await?;
+        tell_ledger(context, job, |job| Stop { job }).await?;
     }
     if age >= WIND_DOWN {
         release_workers(context, job, true).await?;

@@ -14,9 +14,9 @@ use ebb_core::id::Uid;
 use ebb_core::job::Terms;
 use ebb_core::job::ledger::BadObject;
 use ebb_crds::{DataJob, DataJobStatus, Kind};
-use ebb_sidecar::job::admin::{Advance, Forget, Path, Progress, Stage, coordinator};
-use ebb_sidecar::rpc::Peer;
-use ebb_sidecar::tls::Identity;
+use ebb_protocol::calls::jobs::{Advance, Forget, Path, Progress, Stage, coordinator};
+use ebb_protocol::tls::Identity;
+use ebb_protocol::transport::Peer;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
@@ -90,7 +90,7 @@ impl Controlled for DataJob {
     async fn finalize<P: Platform>(&self, context: &Context<P>) -> Result<bool> {
         leave_board(context, self);
         release_workers(context, self, false).await?;
-        tell_ledger(context, self, Forget).await.map(|()| true)
+        tell_ledger(context, self, |job| Forget { job }).await.map(|()| true)
     }
 }
 
@@ -154,8 +154,8 @@ async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut 
     };
     status.pool = Some(pool.name.clone());
     let progress = match coordinator_of(&pool, id)?.call(&Advance { job: id, input, output, format, terms }).await {
-        Err(ebb_sidecar::Error::Invalid(cause)) => return Ok(State::Failed("Refused", cause)),
-        Err(ebb_sidecar::Error::Damaged(cause)) => return Ok(State::Failed("DataDamaged", cause)),
+        Err(ebb_protocol::Error::Invalid(cause)) => return Ok(State::Failed("Refused", cause)),
+        Err(ebb_protocol::Error::Damaged(cause)) => return Ok(State::Failed("DataDamaged", cause)),
         progress => progress?,
     };
     record(status, &progress);

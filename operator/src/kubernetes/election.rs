@@ -25,7 +25,7 @@ pub(super) struct Election {
 
 impl Election {
     pub fn new(client: Client, name: &str) -> Self {
-        let identity = format!("{}_{}", std::env::var("HOSTNAME").unwrap_or_default(), ebb_sidecar::new_uid());
+        let identity = format!("{}_{}", std::env::var("HOSTNAME").unwrap_or_default(), ebb_runtime::new_uid());
         Self { api: Api::default_namespaced(client), name: name.into(), identity }
     }
 

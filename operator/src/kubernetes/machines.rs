@@ -64,12 +64,9 @@ impl Kubernetes {
         let used: BTreeSet<_> =
             map.iter().flat_map(|map| &map.members).filter_map(|member| member.machine.as_ref()).collect();
         let state = |machine: &Node| {
-            let mark = machine.annotations().get(CLAIM);
-            let claim = mark.and_then(|json| Claim::read(json.as_bytes(), pool));
-            // Another pool's machine is as closed to this one as an administrator's.
-            let cordoned = machine.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true))
-                || (mark.is_some() && claim.is_none());
-            let state = MachineState { cordoned, claim, token: machine.resource_version() };
+            let claim = machine.annotations().get(CLAIM).map(String::as_bytes);
+            let cordoned = machine.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true));
+            let state = MachineState::new(pool, cordoned, claim, machine.resource_version());
             (state.claim.is_some() || used.contains(&machine.name_any())).then(|| (machine.name_any(), state))
         };
         self.cache.machines.state().iter().filter_map(|machine| state(machine)).collect()

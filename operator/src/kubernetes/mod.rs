@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use ebb_sidecar::serve::{listen, probes, register, termination};
+use ebb_runtime::serve::{listen, probes, register, termination};
 use futures::StreamExt;
 use kube::runtime::controller::{self, Action, Controller};
 use kube::runtime::watcher;
@@ -51,6 +51,9 @@ pub struct Config {
     /// Act on this namespace alone
     #[arg(long)]
     pub watch_namespace: Option<String>,
+    /// Raise no pool's version, so that this release can be rolled back
+    #[arg(long)]
+    pub hold_pool_versions: bool,
     /// The Lease, in the operator's own namespace, by which one replica is elected
     #[arg(long, default_value = "ebb-operator")]
     pub lease: String,

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
-use ebb_core::pool::{Member, Outage, PoolMap, Role};
+use ebb_core::id::NodeId;
+use ebb_core::pool::{Life, Member, Outage, PoolMap, Role};
 use ebb_crds::StoragePool;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
@@ -32,6 +33,25 @@ pub(super) fn obstacle(pod: &Pod) -> Option<String> {
     unscheduled.and_then(|condition| condition.message.clone()).or(stuck)
 }
 
+/// As [`obstacle`], but a node that keeps stopping is quoted: its last line says why.
+fn why_not_running(pod: &Pod) -> Option<String> {
+    const MAX_CHARS: usize = 400;
+    let last_words = || {
+        let container =
+            pod.status.as_ref()?.container_statuses.as_ref()?.first().filter(|container| !container.ready)?;
+        let states = [&container.state, &container.last_state];
+        let ending = states.into_iter().flatten().find_map(|state| state.terminated.as_ref())?;
+        let line = ending.message.as_ref().filter(|_| ending.exit_code != 0)?.lines().last()?;
+        Some(format!("it ended with: {}", String::from_iter(line.chars().take(MAX_CHARS))))
+    };
+    last_words().or_else(|| obstacle(pod))
+}
+
+fn is_ready(pod: &Pod) -> bool {
+    let mut conditions = pod.status.iter().flat_map(|status| &status.conditions).flatten();
+    conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
+}
+
 impl Kubernetes {
     fn pod(&self, namespace: &str, member: &Member) -> Option<Arc<Pod>> {
         get(&self.cache.pods, Some(namespace), &storage_pod::pod_name(member))
@@ -39,7 +59,7 @@ impl Kubernetes {
 
     /// Why a node that has had a volume can no longer run on it.
     fn loss(&self, namespace: &str, member: &Member) -> Option<&'static str> {
-        member.disk.filter(|_| !(member.retired && member.leaving))?;
+        member.disk.filter(|_| member.life != Life::Retired)?;
         let claim = get(&self.cache.claims, Some(namespace), &member.name);
         let Some(volume) = claim.and_then(|claim| self.volume(&claim)) else { return Some("its volume is gone") };
         // A zone may have no machine for a while, and its volumes are none the worse.
@@ -76,8 +96,12 @@ impl Kubernetes {
                     .map(|machine| TOPOLOGY.map(|label| machine.labels().get(label).cloned().unwrap_or_default())),
                 gone: loss.is_some(),
                 outdated: live.is_some_and(|pod| self.is_outdated(pool, member, pod)),
+                other_release: pod.as_ref().is_some_and(|pod| self.is_outdated(pool, member, pod))
+                    || !self.has_applied::<StatefulSet>(&namespace, &member.name),
+                ready: live.is_some_and(|pod| is_ready(pod)),
+                stopping: pod.is_some() && live.is_none(),
                 machine,
-                message: loss.map(Into::into).or_else(|| obstacle(pod.as_ref()?)).or(unlabelled),
+                message: loss.map(Into::into).or_else(|| pod.as_deref().and_then(why_not_running)).or(unlabelled),
                 ..Workload::default()
             }
         };
@@ -85,7 +109,7 @@ impl Kubernetes {
         Observation { endpoint: storage_pod::endpoint(pool), nodes }
     }
 
-    pub async fn apply_nodes(&self, pool: &StoragePool, map: &PoolMap) -> Result<()> {
+    pub async fn apply_nodes(&self, pool: &StoragePool, map: &PoolMap, restart: Option<NodeId>) -> Result<()> {
         // One object that is refused must not keep the others from waking.
         let mut results = Vec::new();
         for service in storage_pod::services(pool) {
@@ -93,11 +117,12 @@ impl Kubernetes {
         }
         for member in &map.members {
             results.push(self.tend_claim(pool, map, member).await);
-            results.push(self.tend_pod(pool, map, member).await);
+            results.push(self.tend_pod(pool, map, member, restart == Some(member.id)).await);
         }
         results.push(self.ensure::<PodDisruptionBudget>(pool, storage_pod::budget(pool)).await);
         let has_local_volume = |member: &&Member| {
-            let claim = get(&self.cache.claims, Some(&name_of(pool).0), &member.name).filter(|_| !member.retired);
+            let claim =
+                get(&self.cache.claims, Some(&name_of(pool).0), &member.name).filter(|_| !member.life.has_ended());
             claim.and_then(|claim| self.volume(&claim)).is_some_and(|volume| is_local(&volume))
         };
         let kept = map.members.iter().filter(has_local_volume).filter_map(|member| member.machine.as_ref()).collect();
@@ -107,7 +132,7 @@ impl Kubernetes {
         results.into_iter().collect()
     }
 
-    async fn tend_pod(&self, pool: &StoragePool, map: &PoolMap, member: &Member) -> Result<()> {
+    async fn tend_pod(&self, pool: &StoragePool, map: &PoolMap, member: &Member, is_its_turn: bool) -> Result<()> {
         let (namespace, set) = (name_of(pool).0, storage_pod::stateful_set(&self.config, pool, map, member));
         let placement = set["spec"]["template"]["metadata"]["annotations"][PLACEMENT].clone();
         self.ensure::<StatefulSet>(pool, set).await?;
@@ -116,10 +141,10 @@ impl Kubernetes {
         };
         let (pods, may_go) =
             (self.cluster.api::<Pod>(&namespace), member.outage == Outage::Granted || member.has_failed());
-        let is_due = may_go && self.is_outdated(pool, member, &pod);
+        let is_due = is_its_turn && self.is_outdated(pool, member, &pod);
         let labels = [
             (SERVING, member.is_serving() && !is_due),
-            (EVICTABLE, may_go || (member.role == Role::Waiting && !member.leaving)),
+            (EVICTABLE, may_go || (member.role == Role::Waiting && !member.life.has_left())),
         ];
         let labels = BTreeMap::from(labels.map(|(key, value)| (key, value.to_string())));
 

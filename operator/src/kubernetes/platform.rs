@@ -43,6 +43,10 @@ pub(super) fn map_name(pool: &StoragePool) -> String {
     format!("{}-pool-map", pool.name_any())
 }
 
+fn applied_key<K: Watched>(namespace: &str, name: &str) -> String {
+    format!("{}/{namespace}/{name}", K::kind(&()))
+}
+
 impl Kubernetes {
     pub async fn start(client: Client, config: Config) -> Result<Self> {
         let cache = Cache::start(&client, config.watch_namespace.as_deref()).await?;
@@ -63,7 +67,7 @@ impl Kubernetes {
         (object["apiVersion"], object["kind"]) = (json!(K::api_version(&())), json!(K::kind(&())));
         object["metadata"]["labels"][MANAGED_BY] = json!(MANAGER);
         object["metadata"]["ownerReferences"] = json!(Vec::from_iter(owner.owner_ref(&())));
-        let key = format!("{}/{namespace}/{name}", K::kind(&()));
+        let key = applied_key::<K>(&namespace, &name);
         if self.applied.lock().get(&key).is_some_and(|(at, last)| *last == object && at.elapsed() < REAPPLY_INTERVAL) {
             return Ok(());
         }
@@ -76,6 +80,11 @@ impl Kubernetes {
         applied.map_err(plain).with_context(|| format!("cannot apply the {} {name}", K::kind(&())))?;
         self.applied.lock().insert(key, (Instant::now(), object));
         Ok(())
+    }
+
+    /// Whether this process has applied the object, and its last try succeeded.
+    pub fn has_applied<K: Watched>(&self, namespace: &str, name: &str) -> bool {
+        self.applied.lock().contains_key(&applied_key::<K>(namespace, name))
     }
 
     pub fn forget_applied(&self) {
@@ -113,6 +122,10 @@ impl Resources for Kubernetes {
 #[async_trait]
 impl Platform for Kubernetes {
     const FIXED_MACHINES: bool = false;
+
+    fn holds_pool_versions(&self) -> bool {
+        self.config.hold_pool_versions
+    }
 
     async fn set_status<K: Kind>(&self, resource: &K) -> Result<()> {
         let (namespace, name) = name_of(resource);
@@ -206,8 +219,8 @@ impl Platform for Kubernetes {
         Ok(self.observe_nodes(pool, map))
     }
 
-    async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap) -> Result<()> {
-        self.apply_nodes(pool, map).await
+    async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap, restart: Option<NodeId>) -> Result<()> {
+        self.apply_nodes(pool, map, restart).await
     }
 
     async fn remove_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()> {
@@ -228,6 +241,10 @@ impl Platform for Kubernetes {
 
     async fn run_workers(&self, job: &DataJob, crews: &[Crew]) -> Result<Option<Trouble>> {
         self.start_crews(job, crews).await
+    }
+
+    async fn jobs_with_older_workers(&self, pool: &StoragePool) -> Result<Vec<String>> {
+        self.find_older_crews(pool).await
     }
 
     async fn stop_workers(&self, job: &DataJob, keep_finished: bool) -> Result<()> {

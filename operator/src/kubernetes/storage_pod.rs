@@ -149,7 +149,7 @@ fn affinity(pool: &StoragePool, map: &PoolMap, member: &Member) -> Value {
 
     // A sleeper has no pod to keep a newcomer away, and could not wake beside one.
     let is_rival = |other: &&Member| label == HOSTNAME || (slice.is_some() && other.slice == slice);
-    let placed = map.members.iter().filter(|other| other.disk.is_some() && !other.retired);
+    let placed = map.members.iter().filter(|other| other.disk.is_some() && !other.life.has_ended());
     let taken: BTreeSet<_> = placed.clone().filter(is_rival).map(|other| &other.domain).collect();
     let machines: BTreeSet<_> = placed.filter_map(|other| other.machine.as_ref()).collect();
     if member.disk.is_none() && !machines.is_empty() {

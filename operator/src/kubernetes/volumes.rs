@@ -96,7 +96,7 @@ impl Kubernetes {
     pub async fn tend_claim(&self, pool: &StoragePool, map: &PoolMap, member: &Member) -> Result<()> {
         let namespace = name_of(pool).0;
         let Some(claim) = get(&self.cache.claims, Some(&namespace), &member.name) else {
-            let is_new = member.disk.is_none() && !member.retired;
+            let is_new = member.disk.is_none() && !member.life.has_ended();
             return if is_new { self.create_claim(pool, map, member).await } else { Ok(()) };
         };
         self.set_reclaim_policy(pool, &claim).await?;
@@ -107,7 +107,7 @@ impl Kubernetes {
         let asked = bytes(claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref()));
         let given = bytes(claim.status.as_ref().and_then(|status| status.capacity.as_ref()));
         let size = &pool.spec.storage.size;
-        if !member.retired && asked.zip(given).is_some_and(|(asked, given)| asked.max(given) < size.get()) {
+        if !member.life.has_ended() && asked.zip(given).is_some_and(|(asked, given)| asked.max(given) < size.get()) {
             let growth = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size}}}}));
             let api = self.cluster.api::<PersistentVolumeClaim>(&namespace);
             api.patch(&member.name, &Default::default(), &growth).await.map_err(plain)?;

@@ -11,6 +11,8 @@ use super::storage_pod::{ebb_container, pod_basics};
 use crate::names;
 use crate::platform::Crew;
 
+/// On a Job: the image of its feeders. Admission webhooks may rewrite the one in its template.
+pub(super) const IMAGE: &str = "ebbstore.io/image";
 const SHARED: &str = "/ebb-worker";
 
 pub(super) fn name(job: &DataJob, crew: &Crew) -> String {
@@ -63,7 +65,12 @@ pub(super) fn job(config: &Config, job: &DataJob, crew: &Crew) -> Result<Value> 
     merge(&mut template, &json!(job.spec.pod_template.clone().unwrap_or_default()));
     merge(&mut template, &json!({"metadata": {"labels": labels}}));
     Ok(json!({
-        "metadata": {"name": name(job, crew), "labels": labels, "ownerReferences": Vec::from_iter(job.owner_ref(&()))},
+        "metadata": {
+            "name": name(job, crew),
+            "labels": labels,
+            "annotations": {IMAGE: config.image},
+            "ownerReferences": Vec::from_iter(job.owner_ref(&())),
+        },
         "spec": {
             "parallelism": crew.count,
             "backoffLimit": job.spec.backoff_limit,

@@ -1,24 +1,29 @@
 //! A DataJob's workers: one Kubernetes Job for each crew.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::Result;
-use ebb_crds::DataJob;
+use ebb_crds::{DataJob, StoragePool};
 use k8s_openapi::api::batch::v1::{Job, JobCondition};
 use kube::ResourceExt;
 use kube::api::{DeleteParams, ListParams, Patch};
 
 use super::api::{found, plain};
 use super::cache::get;
-use super::labels::JOB_UID;
+use super::labels::{JOB, JOB_UID};
 use super::nodes::obstacle;
 use super::platform::Kubernetes;
 use super::worker_pod;
 use crate::context::name_of;
-use crate::platform::{Crew, Trouble};
+use crate::platform::{Crew, Resources, Trouble};
 
 fn condition<'a>(job: &'a Job, name: &str) -> Option<&'a JobCondition> {
     job.status.as_ref()?.conditions.as_ref()?.iter().find(|it| it.type_ == name && it.status == "True")
+}
+
+fn has_finished(job: &Job) -> bool {
+    condition(job, "Complete").or(condition(job, "Failed")).is_some()
 }
 
 impl Kubernetes {
@@ -61,11 +66,29 @@ impl Kubernetes {
         Ok((!pods.iter().any(runs)).then(|| Trouble::Waiting(cause.unwrap_or("no worker's pod is running yet".into()))))
     }
 
+    /// A Job's template cannot change, so it may start pods of its own image until it has finished.
+    pub async fn find_older_crews(&self, pool: &StoragePool) -> Result<Vec<String>> {
+        let (namespace, pool_name) = name_of(pool);
+        let older = self.cache.jobs.state_filter(|crew| {
+            let is_other_image = crew.annotations().get(worker_pod::IMAGE) != Some(&self.config.image);
+            crew.namespace().as_ref() == Some(&namespace) && is_other_image && !has_finished(crew)
+        });
+        let mut on_this_pool = Vec::new();
+        for name in BTreeSet::from_iter(older.iter().filter_map(|crew| crew.labels().get(JOB))) {
+            let job = self.cluster.get::<DataJob>(&namespace, name).await?;
+            // Workers whose job has gone, or has not said which pool it uses, may be on any.
+            if job.and_then(|job| job.status?.pool).is_none_or(|used| used == pool_name) {
+                on_this_pool.push(name.clone());
+            }
+        }
+        Ok(on_this_pool)
+    }
+
     pub async fn delete_crews(&self, job: &DataJob, keep_finished: bool) -> Result<()> {
         let api = self.cluster.api::<Job>(&name_of(job).0);
         let ours = ListParams::default().labels(&format!("{JOB_UID}={}", job.uid().unwrap_or_default()));
         for crew in api.list(&ours).await.map_err(plain)? {
-            if !(keep_finished && condition(&crew, "Complete").or(condition(&crew, "Failed")).is_some()) {
+            if !(keep_finished && has_finished(&crew)) {
                 found(api.delete(&crew.name_any(), &DeleteParams::background()).await)?;
             }
         }

@@ -1,7 +1,7 @@
 //! What a pool's jobs have done, together. No series names a job, so their number stays bounded.
 
 use ebb_crds::DataJobStatus;
-use ebb_sidecar::serve::register;
+use ebb_runtime::serve::register;
 use prometheus::{IntCounterVec, Opts, Registry};
 
 use crate::context::Name;

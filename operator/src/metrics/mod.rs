@@ -5,7 +5,7 @@ mod pool;
 
 use std::time::Duration;
 
-use ebb_sidecar::serve::register;
+use ebb_runtime::serve::register;
 use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry};
 
 pub(crate) struct Metrics {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, StoragePool, StoragePoolSpec, StoragePoolStatus};
-use ebb_sidecar::serve::register;
+use ebb_runtime::serve::register;
 use parking_lot::Mutex;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;

@@ -7,7 +7,7 @@ use anyhow::{Context as _, Result, ensure};
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
 use ebb_crds::{StoragePool, StoragePoolStatus};
-use ebb_sidecar::control;
+use ebb_protocol::calls::control;
 
 use super::Tracker;
 use crate::context::Context;
@@ -24,7 +24,8 @@ pub(super) async fn step<P: Platform>(
     found: &BTreeSet<NodeId>,
     status: &mut StoragePoolStatus,
 ) -> Result<Option<PoolMap>> {
-    let (platform, spec) = (&context.platform, pool.model());
+    let platform = &context.platform;
+    let spec = super::model(platform, pool);
     let provisional = PoolMap::provisional(&spec, found);
     let observation = platform.observe(pool, &provisional).await?;
     let sightings = tracker.sight(pool, &provisional, &observation, &BTreeMap::new()).await;
@@ -32,7 +33,7 @@ pub(super) async fn step<P: Platform>(
     let machines = platform.machines(pool, None).await?;
     context.switchboard(pool).lock().await.tend(context, pool, None, &machines).await;
     let certified = tracker.certify(context, pool, &provisional).await;
-    platform.run_nodes(pool, &provisional).await.and(certified)?;
+    platform.run_nodes(pool, &provisional, None).await.and(certified)?;
 
     let reports = BTreeMap::from_iter(sightings.iter().filter_map(|(&node, it)| Some((node, it.report.as_ref()?))));
     let pools = BTreeSet::from_iter(reports.values().filter_map(|report| report.pool));
@@ -43,10 +44,10 @@ pub(super) async fn step<P: Platform>(
     );
     let is_patient = tracker.adopting.get_or_insert_with(Instant::now).elapsed() < PATIENCE;
     let silent = match reports.iter().filter(|(_, it)| it.pool.is_some()).max_by_key(|(_, report)| report.epoch) {
-        None if reports.len() == found.len() => return Ok(Some(PoolMap::create(ebb_sidecar::new_uid(), &spec))),
+        None if reports.len() == found.len() => return Ok(Some(PoolMap::create(ebb_runtime::new_uid(), &spec))),
         None => found.iter().copied().filter(|node| !reports.contains_key(node)).collect(),
         Some((&newest, _)) => {
-            let map = control::fetch(tracker.peer(newest).context("the node has gone")?).await?;
+            let map = control::fetch_map(tracker.peer(newest).context("the node has gone")?).await?;
             match map.resume(found, &reports, is_patient) {
                 Ok(map) => {
                     let message = format!("{} volumes hold the pool's map, which is restored", reports.len());

@@ -72,7 +72,7 @@ impl Accounts {
                 (_, Some(reading)) if reading.power == Power::Off => Draw::Off,
                 (_, Some(reading)) => Draw::On(reading.watts),
                 (Presence::Lost, _) => Draw::Unknown,
-                _ if member.disk.is_none() || member.retired => Draw::Unknown,
+                _ if member.disk.is_none() || member.life.has_ended() => Draw::Unknown,
                 (Presence::Asleep, _) if !has_driver => Draw::Off,
                 (Presence::Asleep, _) if watch.is_some() => Draw::Unknown,
                 _ => Draw::On(None),

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
 use ebb_crds::{StoragePool, StoragePoolStatus};
-use ebb_sidecar::Front;
+use ebb_protocol::calls::control::Front;
 
 use crate::context::{Context, name_of};
 use crate::platform::Platform;

@@ -12,9 +12,10 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
-use ebb_core::pool::{Asks, PoolMap, decide};
+use ebb_core::format::Version;
+use ebb_core::pool::{Asks, PoolMap, PoolSpec, decide};
 use ebb_crds::{DeletionPolicy, Kind, StoragePool, StoragePoolStatus};
-use ebb_sidecar::{new_uid, now};
+use ebb_runtime::{new_uid, now};
 use kube::ResourceExt;
 
 pub(crate) use self::tracker::Tracker;
@@ -100,13 +101,21 @@ async fn give_back_machines<P: Platform>(context: &Context<P>, pool: &StoragePoo
     Ok(machines.is_empty())
 }
 
+/// The pool's spec, with the hold that it or the operator puts on its version.
+fn model(platform: &impl Platform, pool: &StoragePool) -> PoolSpec {
+    let mut spec = pool.model();
+    spec.asks.hold_version = pool.spec.upgrade.hold || platform.holds_pool_versions();
+    spec
+}
+
 async fn round<P: Platform>(
     context: &Context<P>,
     pool: &StoragePool,
     tracker: &mut Tracker,
     status: &mut StoragePoolStatus,
 ) -> Result<()> {
-    let (platform, mut spec) = (&context.platform, pool.model());
+    let platform = &context.platform;
+    let mut spec = model(platform, pool);
     let (token, current) = match platform.load_map(pool).await? {
         Some((token, map)) => (Some(token), map),
         None => match platform.volumes(pool).await? {
@@ -128,6 +137,7 @@ async fn round<P: Platform>(
     let asked =
         context.boards.lock().get(&name_of(pool)).map(|board| (board.backlog(), board.wanted(&spec.policy.jobs)));
     let (backlog, wanted) = asked.unwrap_or_default();
+    let is_newest = current.version == Version::NEWEST;
     spec.asks = Asks {
         monitoring: tracker.monitor.read(context, pool, &current).await,
         hurried: pool.hurried().map(|at| at.min(now())),
@@ -136,6 +146,8 @@ async fn round<P: Platform>(
         backlog,
         wanted,
         fixed_machines: P::FIXED_MACHINES,
+        hold_version: spec.asks.hold_version,
+        jobs_with_older_workers: if is_newest { Vec::new() } else { platform.jobs_with_older_workers(pool).await? },
     };
     let observation = platform.observe(pool, &current).await?;
     let machines = platform.machines(pool, Some(&current)).await?;
@@ -152,6 +164,10 @@ async fn round<P: Platform>(
     context.views.lock().insert(name_of(pool), view.clone());
     for event in &decision.events {
         platform.event(pool, event.reason, &event.message, event.warning).await;
+    }
+    if decision.map.version > current.version {
+        let message = format!("the pool is now at version {}, and cannot be rolled back", decision.map.version);
+        platform.event(pool, "VersionRaised", &message, false).await;
     }
     if status.nodes.is_empty() && pool.spec.nodes.domain_label().is_none() {
         let warning = "nodes.failureDomain is None: nodes may share a machine, and losing it may lose data";
@@ -171,7 +187,7 @@ async fn round<P: Platform>(
     tracker.accounts.update(status, pool, &decision.map, &mut switchboard);
     // One Secret that is refused must not keep parity from waking.
     let certified = tracker.certify(context, pool, &decision.map).await;
-    platform.run_nodes(pool, &decision.map).await.and(certified)?;
+    platform.run_nodes(pool, &decision.map, decision.restart).await.and(certified)?;
     if decision.health.ready.holds {
         tracker.set_key(context, pool, &view).await?;
     }

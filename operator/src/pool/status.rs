@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use ebb_core::id::NodeId;
-use ebb_core::pool::{Decision, Health, Member, Presence, Role, Sighting, Standing};
+use ebb_core::pool::{Decision, Fault, Health, Life, Member, PoolMap, Presence, Role, Sighting, Standing};
 use ebb_core::time::Timestamp;
-use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, RepairStatus, StoragePool, StoragePoolStatus};
+use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, PoolVersion, RepairStatus, StoragePool, StoragePoolStatus};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
 use crate::platform::{Observation, Workload};
@@ -26,10 +26,23 @@ fn upkeep(standing: &Standing) -> RepairStatus {
     }
 }
 
+/// Why a node that runs is not heard, or does not do as it is told.
+fn trouble(map: &PoolMap, member: &Member, sighting: &Sighting) -> Option<String> {
+    if let Some(cause) = sighting.incompatibility(map.version) {
+        return Some(format!("it is incompatible: {cause}"));
+    }
+    match sighting.fault.as_ref()? {
+        // A node that is starting is not expected to answer yet.
+        Fault::NoAnswer(_) if member.presence == Presence::Waking => None,
+        Fault::NoAnswer(cause) | Fault::Incompatible(cause) => Some(cause.clone()),
+        Fault::Refused(cause) => Some(format!("it refuses the operator: {cause}")),
+    }
+}
+
 pub fn describe(
     status: &mut StoragePoolStatus,
     pool: &StoragePool,
-    Decision { map, health: Health { ready, protected, encoded, balanced, disruption }, repair, .. }: &Decision,
+    Decision { map, health: Health { ready, protected, encoded, balanced, disruption, upgraded }, repair, .. }: &Decision,
     observation: &Observation,
     sightings: &BTreeMap<NodeId, Sighting>,
 ) {
@@ -46,8 +59,8 @@ pub fn describe(
                 Role::Waiting => NodeSet::Waiting,
             },
             state: match member.presence {
-                Presence::Lost if member.leaving && member.retired => NodeState::Retired,
-                Presence::Awake if member.leaving => NodeState::Leaving,
+                Presence::Lost if member.life == Life::Retired => NodeState::Retired,
+                Presence::Awake if member.life.has_left() => NodeState::Leaving,
                 Presence::Awake => NodeState::Awake,
                 Presence::Waking if member.disk.is_none() => NodeState::Pending,
                 Presence::Waking => NodeState::Waking,
@@ -56,6 +69,7 @@ pub fn describe(
                 Presence::Unreachable => NodeState::Unreachable,
                 Presence::Lost => NodeState::Lost,
             },
+            release: report.map(|report| report.software().release).or_else(|| old?.release.clone()),
             wakeups: member.wakeups,
             used_bytes: report
                 .map(|it| it.used_bytes.next_multiple_of(1 << 20))
@@ -65,7 +79,7 @@ pub fn describe(
             power: None,
             energy: old.map(|old| old.energy.clone()).unwrap_or_default(),
             replaced_by: member.replaced_by.map(|spare| map.name(spare)),
-            message,
+            message: message.or_else(|| trouble(map, member, sightings.get(&member.id)?)),
             pid,
             dir,
         }
@@ -73,9 +87,10 @@ pub fn describe(
     status.nodes = map.members.iter().map(node).collect();
     status.endpoint.clone_from(&observation.endpoint);
     status.epoch = map.epoch.0;
+    status.version = Some(PoolVersion { active: map.version.0 });
     status.repair = upkeep(repair);
     status.awake =
-        format!("{}/{}", map.awake().count(), map.members.iter().filter(|it| !it.leaving || !it.retired).count());
+        format!("{}/{}", map.awake().count(), map.members.iter().filter(|member| member.life != Life::Retired).count());
 
     let obstacle = status.nodes.iter().find_map(|node| Some(format!("; {}: {}", node.name, node.message.as_ref()?)));
     let obstacle = obstacle.filter(|_| !ready.holds).unwrap_or_default();
@@ -89,6 +104,7 @@ pub fn describe(
         ("RepairDeferred", &repair.deferred, ""),
         ("PrometheusAvailable", &repair.monitored, ""),
         ("DisruptionAllowed", disruption, ""),
+        ("Upgraded", upgraded, ""),
     ] {
         status.conditions.set(name, verdict.holds, verdict.reason, format!("{}{more}", verdict.message));
     }

@@ -6,13 +6,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ebb_core::id::NodeId;
-use ebb_core::pool::{Decision, Memory, PoolMap, PoolSpec, Presence, Report, Sighting};
+use ebb_core::pool::{Decision, Fault, Memory, PoolMap, PoolSpec, Presence, Report, Sighting};
 use ebb_core::time::Timestamp;
 use ebb_crds::StoragePool;
-use ebb_sidecar::control::{self, Order, Poll};
-use ebb_sidecar::objects::admin::SetPoolKey;
-use ebb_sidecar::rpc::{Client, Peer};
-use ebb_sidecar::tls::{Authority, Identity, Keyring};
+use ebb_protocol::Error;
+use ebb_protocol::calls::control::{self, Order, Poll};
+use ebb_protocol::calls::datasets::SetPoolKey;
+use ebb_protocol::tls::{Authority, Identity, Keyring};
+use ebb_protocol::transport::{Client, Peer};
+use futures::FutureExt;
 use futures::future::join_all;
 use kube::ResourceExt;
 use tokio_util::task::AbortOnDropHandle;
@@ -39,11 +41,22 @@ pub(crate) struct Tracker {
     /// With the end of the operator's own certificate.
     keyring: (Arc<Keyring>, Timestamp),
     peers: BTreeMap<NodeId, Peer>,
-    polls: BTreeMap<NodeId, AbortOnDropHandle<Option<Report>>>,
+    polls: BTreeMap<NodeId, AbortOnDropHandle<ebb_protocol::Result<Report>>>,
+    /// Why each node's last poll failed, and why it did not take its last instructions.
+    failed_polls: BTreeMap<NodeId, Fault>,
+    refusals: BTreeMap<NodeId, Fault>,
     /// When each node's certificate ends.
     certified: BTreeMap<NodeId, Timestamp>,
-    key: Option<AbortOnDropHandle<ebb_sidecar::Result<()>>>,
+    key: Option<AbortOnDropHandle<ebb_protocol::Result<()>>>,
     key_set: Option<Instant>,
+}
+
+fn fault_of(error: Error) -> Fault {
+    match error {
+        Error::Unavailable(cause) => Fault::NoAnswer(cause),
+        Error::Incompatible(cause) => Fault::Incompatible(cause),
+        other => Fault::Refused(other.to_string()),
+    }
 }
 
 impl Tracker {
@@ -68,6 +81,8 @@ impl Tracker {
             keyring: (Keyring::new(credentials)?, expires),
             peers,
             polls,
+            failed_polls: BTreeMap::new(),
+            refusals: BTreeMap::new(),
             certified,
             key: None,
             key_set: None,
@@ -89,11 +104,13 @@ impl Tracker {
             if self.peers.get(&member.id).map(Peer::address) != dial.map(String::as_str) {
                 self.polls.remove(&member.id);
                 self.peers.remove(&member.id);
+                self.failed_polls.remove(&member.id);
+                self.refusals.remove(&member.id);
                 self.peers
                     .extend(dial.map(|address| (member.id, Client(self.keyring.0.clone()).peer(address, member.id))));
             }
             if let Some(peer) = self.peers.get(&member.id).cloned() {
-                let poll = || AbortOnDropHandle::new(tokio::spawn(async move { peer.call(&Poll).await.ok() }));
+                let poll = || AbortOnDropHandle::new(tokio::spawn(async move { peer.call(&Poll).await }));
                 self.polls.entry(member.id).or_insert_with(poll);
             }
         }
@@ -102,7 +119,7 @@ impl Tracker {
         {
             let is_due = self.polls.get(&member.id).is_some_and(|poll| poll.is_finished() || !member.has_failed());
             let report = match is_due.then(|| self.polls.remove(&member.id)).flatten() {
-                Some(poll) => poll.await.ok().flatten(),
+                Some(poll) => self.note_poll(member.id, poll.await.unwrap_or_else(|error| Err(error.into()))),
                 None => None,
             };
             let machine = node.machine.clone().or(member.machine.clone());
@@ -113,36 +130,54 @@ impl Tracker {
                 zone: node.zone.clone(),
                 gone: node.gone,
                 switched: machine.as_ref().is_some_and(|name| Switch::of(pool, name).is_some()),
-                booting: pool.switching().is_booting(state.and_then(MachineState::phase), ebb_sidecar::now()),
+                booting: pool.switching().is_booting(state.and_then(MachineState::phase), ebb_runtime::now()),
                 cordoned: state.is_some_and(|state| state.cordoned && state.claim.is_none()),
                 outdated: node.outdated,
+                other_release: node.other_release,
+                ready: node.ready,
+                stopping: node.stopping,
                 machine,
                 report,
+                fault: self.failed_polls.get(&member.id).or(self.refusals.get(&member.id)).cloned(),
             };
             sightings.insert(member.id, sighting);
         }
         sightings
     }
 
+    fn note_poll(&mut self, node: NodeId, answer: ebb_protocol::Result<Report>) -> Option<Report> {
+        self.failed_polls.remove(&node);
+        answer.map_err(|error| self.failed_polls.insert(node, fault_of(error))).ok()
+    }
+
     /// Sends the map and the orders to the nodes that answered. One that misses them gets them next round.
-    pub async fn instruct(&self, Decision { map, orders, .. }: &Decision, sightings: &BTreeMap<NodeId, Sighting>) {
-        let answered =
-            sightings.iter().filter_map(|(id, sighting)| Some((self.peers.get(id)?, sighting.report.as_ref()?)));
-        let (front, digest) = (&self.doorman.front, self.doorman.front.digest());
-        let (json, order) = (&LazyLock::new(|| bytes::Bytes::from(map.to_json())), &Order(orders.clone()));
-        let instruct = |(peer, report): (&Peer, &Report)| {
-            let (peer, is_behind) = (peer.clone(), report.epoch < map.epoch);
-            async move {
-                if is_behind {
-                    control::publish(&peer, (*json).clone()).await?;
-                }
-                let heard = peer.call(order).await?;
-                if heard == Some(digest) { Ok(()) } else { peer.call(front).await }
-            }
-        };
+    pub async fn instruct(&mut self, Decision { map, orders, .. }: &Decision, sightings: &BTreeMap<NodeId, Sighting>) {
         // A disk is bound to the first pool whose map it takes, so it gets none before the pool has formed.
-        if !map.shards.is_empty() {
-            join_all(answered.map(instruct)).await;
+        if map.shards.is_empty() {
+            return;
+        }
+        let front = &self.doorman.front;
+        let digest = front.digest();
+        let json = LazyLock::new(|| bytes::Bytes::from(map.to_json()));
+        let order = Order { orders: orders.clone() };
+        let instruct = async |peer: &Peer, report: &Report| {
+            if report.epoch < map.epoch {
+                control::publish_map(peer, json.clone()).await?;
+            }
+            let heard = peer.call(&order).await?;
+            if heard == Some(digest) { Ok(()) } else { peer.call(front).await }
+        };
+        let mut calls = Vec::new();
+        for (&node, sighting) in sightings {
+            if let Some((peer, report)) = self.peers.get(&node).zip(sighting.report.as_ref()) {
+                calls.push(instruct(peer, report).map(move |outcome| (node, outcome)));
+            }
+        }
+        for (node, outcome) in join_all(calls).await {
+            match outcome {
+                Ok(()) => self.refusals.remove(&node),
+                Err(error) => self.refusals.insert(node, fault_of(error)),
+            };
         }
     }
 
@@ -191,7 +226,7 @@ impl Tracker {
             self.keyring.1 = expires;
         }
         let mut outcome = Ok(());
-        for member in map.members.iter().filter(|member| !member.retired) {
+        for member in map.members.iter().filter(|member| !member.life.has_ended()) {
             let is_fresh = self.certified.get(&member.id).is_some_and(|&expires| self.issuer.is_fresh(expires));
             if !is_fresh || (member.presence == Presence::Waking && member.disk.is_some()) {
                 let (namespace, name) = (name_of(pool).0, names::node_secret(&member.name));
@@ -218,7 +253,7 @@ impl Tracker {
         {
             let (namespace, name) = name_of(pool);
             let key = context.ensure_key(&namespace, &names::pool_secret(&name), view).await?;
-            self.key = Some(AbortOnDropHandle::new(tokio::spawn(async move { peer.call(&SetPoolKey(key)).await })));
+            self.key = Some(AbortOnDropHandle::new(tokio::spawn(async move { peer.call(&SetPoolKey { key }).await })));
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use anyhow::{Context as _, Result};
 use ebb_core::pool::{Member, PoolMap};
 use ebb_core::power::{Action, Machine, Phase, Power, Reading, Step};
 use ebb_crds::StoragePool;
-use ebb_sidecar::now;
+use ebb_runtime::now;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::driver::Switch;
@@ -78,8 +78,8 @@ impl Switchboard {
             let listed = Switch::of(pool, name);
             let Some(switch) = listed.clone().or_else(|| Some(state.claim.as_ref()?.switch.clone())) else { continue };
             let is_its = |member: &&Member| match &state.claim {
-                Some(claim) => claim.node == member.name && !member.retired,
-                None => member.machine.as_ref() == Some(name) && !member.retired,
+                Some(claim) => claim.node == member.name && !member.life.has_ended(),
+                None => member.machine.as_ref() == Some(name) && !member.life.has_ended(),
             };
             let member =
                 round.and_then(|(map, _)| map.members.iter().filter(is_its).max_by_key(|member| member.should_run()));
@@ -112,6 +112,9 @@ impl Switchboard {
 
 impl Watch {
     async fn advance<P: Platform>(&mut self, context: &Context<P>, case: &Case<'_>) -> Result<()> {
+        if let Some(cause) = &case.state.unreadable_claim {
+            anyhow::bail!("{cause}");
+        }
         if std::mem::replace(&mut self.wanted, case.wanted) != case.wanted {
             self.due = None;
         }

@@ -1,16 +1,18 @@
 //! Computing part of one member of a stripe from the same part of others.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use ebb_core::catalogue::{Piece, Stripe};
+use ebb_core::catalogue::{Piece, Stripe, StripeCode};
 use ebb_core::codec::Code;
 use ebb_core::extent::Extent;
+use ebb_protocol::calls::segments::Purpose;
+use ebb_runtime::spawn_blocking;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use rand::seq::SliceRandom;
 
 use super::{Blocks, Reading};
-use crate::host::spawn_blocking;
-use crate::meter::Purpose;
 use crate::{Error, Result};
 
 impl Blocks {
@@ -26,9 +28,9 @@ impl Blocks {
         if extent.end() > stripe.pieces[index].seal.len {
             return Err(Error::Damaged(format!("segment {} ends before byte {}", extent.segment, extent.end())));
         }
-        let redundancy = self.peers.map().redundancy;
-        let width = redundancy.data;
-        let code = self.code.get_or_init(|| Code::new(width, redundancy.parity).expect("a pool's code exists"));
+        let named = stripe.code_in(&self.peers.map());
+        let width = named.width();
+        let code = self.code(named)?;
 
         // The members that a short stripe lacks are zeros.
         let mut sources: Vec<_> = (stripe.data..width).map(|member| (member, Bytes::new())).collect();
@@ -60,9 +62,15 @@ impl Blocks {
                 self.note_starved(stripe, extent.segment.group);
             }
             let error = shortfall(extent, width - sources.len(), &failures);
-            // The holder itself may come back.
-            let may_return = direct.is_transient() && stripe.pieces[index].holder.is_some();
-            return Err(if may_return { Error::Unavailable(format!("{direct}, and {error}")) } else { error });
+            let has_holder = stripe.pieces[index].holder.is_some();
+            return Err(match direct {
+                // The holder itself may come back.
+                _ if direct.is_transient() && has_holder => Error::Unavailable(format!("{direct}, and {error}")),
+                Error::Incompatible(_) if !error.is_transient() => {
+                    Error::Incompatible(format!("{direct}, and {error}"))
+                }
+                _ => error,
+            });
         }
 
         let members: Vec<_> = sources.iter().map(|(member, _)| *member).collect();
@@ -75,6 +83,18 @@ impl Blocks {
             output.into()
         };
         Ok(spawn_blocking(apply).await?)
+    }
+
+    fn code(&self, named: StripeCode) -> Result<Arc<Code>> {
+        let mut codes = self.codes.lock();
+        if let Some(code) = codes.get(&named) {
+            return Ok(code.clone());
+        }
+        let StripeCode::ReedSolomon { data, parity } = named;
+        let unknown = |error| Error::Incompatible(format!("this release has no code {data}+{parity}: {error}"));
+        let code = Arc::new(Code::new(data, parity).map_err(unknown)?);
+        codes.insert(named, code.clone());
+        Ok(code)
     }
 
     /// The bytes of `piece` that lie beside `extent`. Its file may go on past its seal, which does not count.
@@ -96,7 +116,25 @@ fn shortfall(extent: Extent, missing: usize, failures: &[Error]) -> Error {
     let message = format!("segment {} needs {missing} more of its stripe: {causes}", extent.segment);
     if failures.iter().filter(|error| error.is_transient()).count() >= missing {
         Error::Unavailable(message)
+    } else if failures.iter().filter(|error| error.is_inconclusive()).count() >= missing {
+        Error::Incompatible(message)
     } else {
         Error::Damaged(message)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ebb_core::id::{GroupId, SegmentId, Uid};
+
+    use super::*;
+
+    #[test]
+    fn a_stripe_is_damaged_only_if_too_few_of_its_pieces_could_still_be_sound() {
+        let extent = Extent { segment: SegmentId { group: GroupId(0), uid: Uid::default() }, offset: 0, len: 1 };
+        let failures = [Error::Unavailable, Error::Incompatible, Error::Damaged].map(|kind| kind(String::new()));
+        assert!(matches!(shortfall(extent, 1, &failures), Error::Unavailable(_)));
+        assert!(matches!(shortfall(extent, 2, &failures), Error::Incompatible(_)));
+        assert!(matches!(shortfall(extent, 3, &failures), Error::Damaged(_)));
     }
 }

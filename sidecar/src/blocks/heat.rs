@@ -6,24 +6,17 @@ use std::time::Duration;
 use ebb_core::format::Record;
 use ebb_core::id::{GroupId, SegmentId};
 use ebb_core::repair::Heat;
+use ebb_protocol::calls::upkeep::GetReads;
+use ebb_protocol::transport::{Access, Router};
+use ebb_runtime::{now, spawn};
 use futures::future::join_all;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use crate::host::spawn;
 use crate::meta::Store;
-use crate::rpc::{Access, Router, calls};
-use crate::{Node, Result, now};
+use crate::{Node, Result};
 
 const NOTE: &str = "heat";
 const SAVE_INTERVAL: Duration = Duration::from_secs(5 * 60);
-
-#[derive(Serialize, Deserialize)]
-struct GetReads(GroupId);
-
-calls! {
-    "heat.get": GetReads -> Vec<(SegmentId, f64)>, within 3;
-}
 
 /// With whether they have changed since they were saved.
 pub(crate) struct Reads(Mutex<(Heat, bool)>);
@@ -31,7 +24,7 @@ pub(crate) struct Reads(Mutex<(Heat, bool)>);
 impl Reads {
     /// Counts that cannot be read cost only the order of some repairs.
     pub fn load(store: &Store) -> Self {
-        let heat = store.note(NOTE).ok().flatten().and_then(|bytes| Heat::decode(&bytes).ok());
+        let heat = store.note(NOTE).ok().flatten().and_then(|bytes| Heat::from_bytes(&bytes).ok());
         Self(Mutex::new((heat.unwrap_or_default(), false)))
     }
 
@@ -44,14 +37,17 @@ impl Reads {
     pub async fn save(&self, store: &Store) -> Result<()> {
         let changed = {
             let mut reads = self.0.lock();
-            std::mem::take(&mut reads.1).then(|| reads.0.encode())
+            std::mem::take(&mut reads.1).then(|| reads.0.clone())
         };
-        futures::future::OptionFuture::from(changed.map(|bytes| store.set_note(NOTE, bytes))).await.unwrap_or(Ok(()))
+        match changed {
+            Some(heat) => store.set_note(NOTE, &heat).await,
+            None => Ok(()),
+        }
     }
 
     /// The counts of all nodes that answer.
     pub async fn of_pool(node: &Node, group: GroupId) -> Heat {
-        let (map, call, mut heat) = (node.map(), GetReads(group), Heat::default());
+        let (map, call, mut heat) = (node.map(), GetReads { group }, Heat::default());
         let replies = join_all(map.awake().map(|member| node.peers.call(member.id, &call))).await;
         replies.into_iter().flatten().flatten().for_each(|(segment, reads)| heat.add(segment, reads, now()));
         heat
@@ -59,7 +55,7 @@ impl Reads {
 }
 
 pub(super) fn start(router: &mut Router, node: &Arc<Node>) {
-    router.route(Access::Pool, node, async |node: Arc<Node>, GetReads(group)| {
+    router.route(Access::Pool, node, async |node: Arc<Node>, GetReads { group }| {
         Ok(node.blocks.reads.0.lock().0.of_group(group, now()))
     });
     let node = node.clone();

@@ -14,22 +14,16 @@ use ebb_core::meta::Outcome;
 use ebb_core::page::padded;
 use ebb_core::placement::staging;
 use ebb_core::pool::{Role, Sizes};
+use ebb_protocol::calls::Call;
+use ebb_protocol::calls::segments::{Append, Create, Release, WriteBlock};
+use ebb_protocol::transport::{Access, Router};
+use ebb_runtime::{new_uid, now, spawn};
 use futures::future::join_all;
-use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::host::spawn;
-use crate::rpc::{Access, Call, Router, calls};
-use crate::segment::{Append, Create, Release};
-use crate::{Error, Node, Result, new_uid, now};
+use crate::{Error, Node, Result};
 
 const QUEUE_LENGTH: usize = 256;
-
-/// Its body is the block.
-#[derive(Serialize, Deserialize)]
-pub(super) struct WriteBlock;
-
-calls! { "block.write": WriteBlock -> Extent, within 60, brief |_| true; }
 
 type Waiting = (Bytes, oneshot::Sender<Result<Extent>>);
 
@@ -115,7 +109,10 @@ impl Home {
 
     async fn append(&mut self, mut open: Open, bytes: &Bytes, failures: &mut Failures) -> Option<Extent> {
         let extent = Extent { segment: open.staged.id, offset: open.len, len: bytes.len() as u64 };
-        if !self.on_all(&open.staged.copies, &Append(extent.segment, extent.offset), bytes, failures).await {
+        if !self
+            .on_all(&open.staged.copies, &Append { segment: extent.segment, offset: extent.offset }, bytes, failures)
+            .await
+        {
             if open.len > 0 {
                 spawn(seal(self.node.clone(), open));
             }
@@ -144,10 +141,10 @@ impl Home {
                 None => Error::Unavailable(format!("{lack}, and fewer are awake")),
             });
         };
-        if !self.on_all(&copies, &Create(id, len), &Bytes::new(), failures).await {
+        if !self.on_all(&copies, &Create { segment: id, room: len }, &Bytes::new(), failures).await {
             let node = node.clone();
             spawn(async move {
-                let discard = Release(id);
+                let discard = Release { segment: id };
                 join_all(copies.iter().map(|&copy| node.peers.call(copy, &discard))).await
             });
             return Ok(None);

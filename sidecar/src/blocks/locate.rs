@@ -12,9 +12,9 @@ use ebb_core::meta::{Span, Table};
 use ebb_core::reclaim::{Forward, forward_key};
 use futures::{StreamExt, TryStreamExt, stream};
 use lru::LruCache;
+use tokio::time::Instant;
 
 use super::Blocks;
-use crate::host::Instant;
 use crate::{Error, Result};
 
 const LOCATION_LIFETIME: Duration = Duration::from_secs(10);
@@ -99,7 +99,7 @@ impl Blocks {
                 self.meta.rows(catalogue::route(group), Span::prefix(catalogue::prefix(Table::Stripe, group)));
             let mut stripes = stripes.take(BULK_GAIN * wanted.len());
             while let Some((_, row)) = stripes.try_next().await? {
-                let stripe = Stripe::decode(&row.value)?;
+                let stripe = Stripe::from_bytes(&row.value)?;
                 for (index, piece) in stripe.pieces.iter().enumerate().filter(|_| stripe.committed) {
                     if let Some(&at) = wanted.get(&piece.segment) {
                         found[at] = Some((extents[at], Arc::new(Location::Striped(stripe.clone(), index))));

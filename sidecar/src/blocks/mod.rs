@@ -6,27 +6,28 @@ mod home;
 mod locate;
 mod read;
 
-use std::collections::BTreeMap;
-use std::sync::{Arc, OnceLock};
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use bytes::Bytes;
+use ebb_core::catalogue::StripeCode;
 use ebb_core::codec::Code;
 use ebb_core::extent::Extent;
 use ebb_core::id::GroupId;
 use ebb_core::placement::homes;
 use ebb_core::pool::PoolMap;
+use ebb_protocol::calls::segments::WriteBlock;
+use ebb_protocol::transport::Router;
+use ebb_runtime::serve::register;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, Registry};
+use tokio::time::Instant;
 
 pub(crate) use self::heat::Reads;
-use self::home::WriteBlock;
 pub(crate) use self::locate::Located;
 pub(crate) use self::read::Reading;
-use crate::host::Instant;
 use crate::meta::{Meta, Store};
 use crate::peers::Peers;
-use crate::rpc::Router;
-use crate::serve::register;
 use crate::{Error, Node, Result};
 
 pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
@@ -40,7 +41,8 @@ pub(crate) struct Blocks {
     cache: Mutex<locate::Cache>,
     pub reads: Reads,
     read_bytes: Mutex<BTreeMap<GroupId, u64>>,
-    code: OnceLock<Code>,
+    /// Those that stripes have named so far.
+    codes: Mutex<HashMap<StripeCode, Arc<Code>>>,
     starved: Mutex<BTreeMap<GroupId, Instant>>,
     decoded_bytes: IntCounter,
     damaged_reads: IntCounter,
@@ -54,7 +56,7 @@ impl Blocks {
             meta,
             cache: Mutex::default(),
             reads: Reads::load(store),
-            code: OnceLock::new(),
+            codes: Mutex::default(),
             starved: Mutex::default(),
             read_bytes: Mutex::default(),
             decoded_bytes: counter("ebb_node_decoded_bytes_total", "Bytes computed from other members of a stripe."),

@@ -7,12 +7,11 @@ use ebb_core::catalogue::{Location, Stripe};
 use ebb_core::extent::Extent;
 use ebb_core::id::{GroupId, NodeId, SegmentId};
 use ebb_core::pool::{Member, Presence};
+use ebb_protocol::calls::segments::{Purpose, Read};
 use rand::seq::SliceRandom;
+use tokio::time::Instant;
 
 use super::Blocks;
-use crate::host::Instant;
-use crate::meter::Purpose;
-use crate::segment::Read;
 use crate::{Error, Result};
 
 /// Whom a read is for, and which holders are asked first if it has to be decoded.
@@ -36,8 +35,14 @@ impl Blocks {
         let attempt = |_| async move {
             if let Some((stored, location)) = self.cached(extent)
                 && let Some(&(node, segment)) = self.copies(&location).first()
-                && let Ok(((), bytes)) =
-                    self.peers.exchange(node, &Read(Extent { segment, ..stored }, Purpose::Users), Bytes::new()).await
+                && let Ok(((), bytes)) = self
+                    .peers
+                    .exchange(
+                        node,
+                        &Read { extent: Extent { segment, ..stored }, purpose: Purpose::Users },
+                        Bytes::new(),
+                    )
+                    .await
             {
                 return Ok((stored.segment, bytes));
             }
@@ -73,7 +78,7 @@ impl Blocks {
         let mut copies: Vec<_> = match location {
             Location::Staged(staged) => staged.copies.iter().map(|&node| (node, staged.id)).collect(),
             Location::Striped(stripe, index) => {
-                let has_copies = map.redundancy.data == 1 && stripe.committed;
+                let has_copies = stripe.code_in(&map).width() == 1 && stripe.committed;
                 let serves = |node| has_copies && map.member(node).is_some_and(Member::is_serving);
                 let held = stripe
                     .pieces
@@ -106,20 +111,20 @@ impl Blocks {
         }
     }
 
-    /// If no holder has the bytes, the error is transient unless all of them said that they are damaged.
+    /// If no holder has the bytes, the error is inconclusive unless all of them said that they are damaged.
     pub async fn read_holders(&self, location: &Location, extent: Extent, purpose: Purpose) -> Result<Bytes> {
         let mut failure = None::<Error>;
         for (node, segment) in self.copies(location) {
             match self.read_from(node, Extent { segment, ..extent }, purpose).await {
                 Ok(bytes) => return Ok(bytes),
-                Err(error) => failure = failure.filter(Error::is_transient).or(Some(error)),
+                Err(error) => failure = failure.filter(Error::is_inconclusive).or(Some(error)),
             }
         }
         Err(failure.unwrap_or_else(|| Error::Unavailable(format!("segment {} has no holder", extent.segment))))
     }
 
     pub async fn read_from(&self, node: NodeId, extent: Extent, purpose: Purpose) -> Result<Bytes> {
-        let result = self.peers.exchange(node, &Read(extent, purpose), Bytes::new()).await;
+        let result = self.peers.exchange(node, &Read { extent, purpose }, Bytes::new()).await;
         if let Err(Error::Damaged(cause)) = &result {
             self.damaged_reads.inc();
             tracing::debug!(%node, cause, "a read failed");

@@ -1,76 +1,7 @@
-//! All that a node takes from its machine: tasks, clocks and a disk. A simulation puts its own in their place.
+//! A node's disk. A simulation puts its own in its place.
 
 mod cache;
 mod disk;
 
-use std::cell::RefCell;
-use std::sync::Arc;
-use std::task::{Context, Poll, ready};
-use std::time::{Duration, SystemTime};
-
-use ebb_core::time::Timestamp;
-use futures::FutureExt;
-use futures::future::{BoxFuture, Either};
-use tokio::task::JoinHandle;
-pub(crate) use tokio::time::Instant;
-
 pub(crate) use self::disk::Folder;
 pub use self::disk::{Disk, File, Mode};
-
-/// A simulated process. Many share one thread.
-pub trait Process: Send + Sync {
-    fn now(&self) -> Timestamp;
-    /// Pending while the process is paused, and for ever once it has ended.
-    fn poll_running(&self, context: &mut Context) -> Poll<()>;
-    /// How long work that blocks waits for its thread, or its result for the caller.
-    fn latency(&self) -> Duration;
-    /// Names it in the log.
-    fn span(&self) -> &tracing::Span;
-}
-
-thread_local! {
-    static CURRENT: RefCell<Option<Arc<dyn Process>>> = const { RefCell::new(None) };
-}
-
-fn current() -> Option<Arc<dyn Process>> {
-    CURRENT.with_borrow(Clone::clone)
-}
-
-/// Makes `work`, and every task that it starts, part of `process`.
-pub fn within<T>(process: Arc<dyn Process>, mut work: BoxFuture<'static, T>) -> impl Future<Output = T> + Send {
-    std::future::poll_fn(move |context| {
-        ready!(process.poll_running(context));
-        let outer = CURRENT.replace(Some(process.clone()));
-        let polled = process.span().in_scope(|| work.poll_unpin(context));
-        CURRENT.set(outer);
-        // It may have lost its power within that step.
-        if polled.is_ready() && process.poll_running(context).is_pending() { Poll::Pending } else { polled }
-    })
-}
-
-/// For a task that is started by other means than [`spawn`].
-pub(crate) fn adopt<T>(work: impl Future<Output = T> + Send + 'static) -> impl Future<Output = T> + Send {
-    match current() {
-        None => Either::Left(work.boxed()),
-        Some(process) => Either::Right(within(process, work.boxed())),
-    }
-}
-
-pub(crate) fn spawn<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
-    tokio::spawn(adopt(work))
-}
-
-pub(crate) fn spawn_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
-    let work: Box<dyn FnOnce() -> T + Send> = Box::new(work);
-    let Some(process) = current() else { return tokio::task::spawn_blocking(work) };
-    spawn(async move {
-        tokio::time::sleep(process.latency()).await;
-        let result = work();
-        tokio::time::sleep(process.latency()).await;
-        result
-    })
-}
-
-pub fn now() -> Timestamp {
-    current().map_or_else(|| SystemTime::now().into(), |process| process.now())
-}

@@ -1,89 +1,23 @@
-//! What the operator asks of a job. It calls the job's [`coordinator`], and may repeat any call.
-
-use std::collections::BTreeMap;
+//! The coordinator's answers to what the operator asks of a job.
 
 use ebb_core::format::Record;
-use ebb_core::id::{NodeId, Uid};
+use ebb_core::id::Uid;
 use ebb_core::job::ledger::{BadObject, Counter, Failure, Job, Ledger, Phase, Place};
 use ebb_core::job::{MAX_BAD_OBJECTS, Terms};
 use ebb_core::meta::{Span, Totals};
-use ebb_core::pool::PoolMap;
-use ebb_core::records::Format;
+use ebb_protocol::calls::jobs::{Advance, Forget, Health, Progress, Stage, Stop};
+use ebb_protocol::transport::{Access, Router};
 use futures::{StreamExt, TryStreamExt};
-use serde::{Deserialize, Serialize};
 
 use super::Jobs;
-pub use super::check::Health;
 use super::coordinator::Slot;
-use crate::meta::Meta;
 use crate::pins::Pin;
-use crate::rpc::{Access, Router, calls};
 use crate::{Error, Result};
-
-/// The node that hands out a job's splits and publishes its output: the first owner of its ledger.
-pub fn coordinator(map: &PoolMap, job: Uid) -> Result<NodeId> {
-    Ok(Meta::place(map, Ledger(job).route())?.1)
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Path {
-    pub bucket: String,
-    pub prefix: String,
-}
-
-/// Creates the job if it is new, and takes a bounded step of planning, checking or publishing.
-/// The error `Invalid` means that the job can never succeed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Advance {
-    pub job: Uid,
-    pub input: Path,
-    pub output: Path,
-    pub format: Format,
-    pub terms: Terms,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Stage {
-    Planning,
-    Running,
-    Publishing,
-    Complete,
-    Stopped,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Progress {
-    pub stage: Stage,
-    pub blocks: u64,
-    pub homes: BTreeMap<NodeId, Totals>,
-    pub done: Totals,
-    pub stolen: Totals,
-    pub local_bytes: u64,
-    pub health: Health,
-    /// What it has passed over. It publishes nothing while these are more than its terms allow.
-    pub bad_objects: Vec<BadObject>,
-    pub failures: u64,
-    pub last_failure: Option<String>,
-}
-
-/// Ends a job: no run commits after this, unless it is resumed.
-#[derive(Serialize, Deserialize)]
-pub struct Stop(pub Uid);
-
-/// Stops a job and deletes its rows. What it has published stays.
-#[derive(Serialize, Deserialize)]
-pub struct Forget(pub Uid);
-
-calls! {
-    "job.advance": Advance -> Progress, within 60;
-    "job.stop": Stop -> (), within 30;
-    "job.forget": Forget -> (), within 60;
-}
 
 pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
     router.route(Access::Operator, jobs, Jobs::advance);
-    router.route(Access::Operator, jobs, async |jobs: Jobs, Stop(job)| jobs.stop(Ledger(job)).await);
-    router.route(Access::Operator, jobs, async |jobs: Jobs, Forget(job)| {
+    router.route(Access::Operator, jobs, async |jobs: Jobs, Stop { job }| jobs.stop(Ledger(job)).await);
+    router.route(Access::Operator, jobs, async |jobs: Jobs, Forget { job }| {
         let ledger = Ledger(job);
         jobs.stop(ledger).await?;
         jobs.clear_working_rows(ledger).await?;
@@ -151,7 +85,7 @@ impl Jobs {
     async fn bad_objects(&self, ledger: Ledger) -> Result<Vec<BadObject>> {
         let rows = self.node.meta.rows(ledger.route(), Span::prefix(ledger.bad_object("")));
         let rows = rows.take(usize::from(MAX_BAD_OBJECTS) + 1);
-        rows.and_then(async |(_, row)| Ok(BadObject::decode(&row.value)?)).try_collect().await
+        rows.and_then(async |(_, row)| Ok(BadObject::from_bytes(&row.value)?)).try_collect().await
     }
 
     async fn progress(&self, ledger: Ledger, slot: &Slot) -> Result<Progress> {

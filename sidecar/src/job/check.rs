@@ -1,7 +1,6 @@
 //! The check of a job's input: its own segments' files are asked after, and not read.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use ebb_core::catalogue::Location;
 use ebb_core::extent::Extent;
@@ -9,34 +8,21 @@ use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::job::health::{Condition, Finding, condition, is_beyond_help};
 use ebb_core::job::ledger::{BadObject, Ledger};
 use ebb_core::job::{MAX_BAD_OBJECTS, Split};
+use ebb_protocol::calls::jobs::Health;
+use ebb_protocol::calls::segments::Inspect;
+use ebb_protocol::calls::worker::Rejection;
+use ebb_runtime::now;
 use futures::{StreamExt, TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
-use super::calls::Rejection;
 use super::coordinator::{Slot, State};
 use super::{Jobs, ended};
 use crate::blocks::{Located, Reading};
-use crate::host::Instant;
-use crate::segment::Inspect;
-use crate::{Error, Result, now};
+use crate::{Error, Result};
 
 const FILES_PER_CALL: usize = 1024;
 const CALLS_AT_ONCE: usize = 16;
 const PROBED_SPLITS: usize = 1024;
-
-/// The state of what a running job has left to do.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Health {
-    /// The blocks that need a segment which is being repaired.
-    pub damaged: u64,
-    /// Those segments.
-    pub wanted: Vec<SegmentId>,
-    /// Objects that are beyond repair, and too many to pass over.
-    pub lost: Vec<BadObject>,
-    /// The sound splits that no worker has taken, and how long they would last.
-    pub queued: u64,
-    pub backlog: Duration,
-}
 
 impl Jobs {
     /// `bad` are the objects that the job has passed over.
@@ -149,6 +135,7 @@ impl Jobs {
                             Err(error) if error.is_transient() && !is_beyond_help(&self.node.map(), &location) => {
                                 return Ok(None);
                             }
+                            Err(error @ Error::Incompatible(_)) => return Err(error),
                             Err(_) => true,
                         },
                         Err(Error::Damaged(_)) => true,

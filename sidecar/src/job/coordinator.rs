@@ -11,24 +11,18 @@ use ebb_core::job::health::Ward;
 use ebb_core::job::ledger::{BadObject, Counter, Failure, Ledger, Output, Pending};
 use ebb_core::job::{Dispatch, MAX_RUN_SPLITS, Rules, Split, Taker, Terms};
 use ebb_core::meta::{Span, Totals};
+use ebb_protocol::calls::jobs::{Forwarded, coordinator};
+use ebb_protocol::calls::worker::{Answer, Ask, Coordinate, Rejection, Run};
+use ebb_protocol::transport::{Access, Router};
+use ebb_runtime::now;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::sync::{MappedMutexGuard, MutexGuard};
 
-use super::admin::coordinator;
-use super::calls::{Answer, Ask, Coordinate, Rejection, Run};
 use super::{Jobs, ended, ledger_of};
-use crate::rpc::{Access, Router, calls};
-use crate::{Error, Result, now};
+use crate::{Error, Result};
 
 const MAX_FAILURE_CHARS: usize = 4096;
-
-/// A worker's call, passed on by the node that has checked which job it belongs to, with what that has buffered.
-#[derive(Serialize, Deserialize)]
-struct Forwarded(Uid, Coordinate, Vec<Extent>);
-
-calls! { "job.coordinate": Forwarded -> Answer, within 20; }
 
 #[derive(Default)]
 pub(super) struct Coordinated(Mutex<HashMap<Uid, Arc<Slot>>>);
@@ -57,13 +51,13 @@ pub(super) struct State {
 pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
     router.route_raw(Access::Job, jobs, async |jobs: Jobs, caller, call: Coordinate, _| {
         let ledger = ledger_of(caller)?;
-        let is_own_claim = matches!(call.1, Ask::Claim(_)) && call.0.node == jobs.node.id;
+        let is_own_claim = matches!(call.ask, Ask::Claim(_)) && call.run.node == jobs.node.id;
         let warm = if is_own_claim { jobs.streams.warm() } else { Vec::new() };
-        let forwarded = |_| Forwarded(ledger.0, call.clone(), warm.clone());
+        let forwarded = |_| Forwarded { job: ledger.0, call: call.clone(), warm: warm.clone() };
         Ok((jobs.node.meta.ask(ledger.route(), forwarded).await?, Bytes::new()))
     });
-    router.route(Access::Pool, jobs, async |jobs: Jobs, Forwarded(job, Coordinate(run, ask), warm)| {
-        jobs.coordinate(Ledger(job), run, ask, &warm).await
+    router.route(Access::Pool, jobs, async |jobs: Jobs, Forwarded { job, call, warm }| {
+        jobs.coordinate(Ledger(job), call.run, call.ask, &warm).await
     });
 }
 
@@ -149,7 +143,7 @@ impl Jobs {
         let mut state = State::default();
         let mut rows = self.node.meta.rows(ledger.route(), Span::prefix(ledger.all_pending()));
         while let Some((key, row)) = rows.try_next().await? {
-            let (index, pending) = (Ledger::index(&key), Pending::decode(&row.value)?);
+            let (index, pending) = (Ledger::index(&key), Pending::from_bytes(&row.value)?);
             state.ward.add(index, &pending.segments);
             state.dispatch.add(index, row.version, pending);
         }

@@ -78,7 +78,10 @@ impl Jobs {
         let read = async {
             let (stored, location) = blocks.locate(extent).await?;
             if condition(&map, &location) == Condition::Hopeless && is_beyond_help(&map, &location) {
-                return Ok(blocks.fetch(&location, stored, Reading::UPKEEP).await.ok());
+                return match blocks.fetch(&location, stored, Reading::UPKEEP).await {
+                    Err(error @ Error::Incompatible(_)) => Err(error),
+                    fetched => Ok(fetched.ok()),
+                };
             }
             blocks.read(extent).await.map(Some)
         };

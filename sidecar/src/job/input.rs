@@ -10,13 +10,13 @@ use ebb_core::id::{NodeId, SegmentId};
 use ebb_core::job::cover::sources;
 use ebb_core::job::ledger::Ledger;
 use ebb_core::job::stream::{Demand, REPLY_BYTES, Sweep, sweeps};
+use ebb_protocol::calls::segments::Purpose;
+use ebb_protocol::calls::worker::{Brief, Briefing, ReadSplit, Reading};
+use ebb_protocol::transport::{Access, Router};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::calls::{Brief, Briefing, ReadSplit, Reading};
 use super::stream::join;
 use super::{Jobs, ledger_of};
-use crate::meter::Purpose;
-use crate::rpc::{Access, Router};
 use crate::{Error, Result};
 
 const READS_AT_ONCE: usize = 8;
@@ -59,6 +59,7 @@ impl Jobs {
         }
         let mut read = match stream::iter(reads).buffered(READS_AT_ONCE).try_concat().await {
             Err((_, error)) if error.is_transient() && grant.decode => return Err(error),
+            Err((_, error @ Error::Incompatible(_))) => return Err(error),
             Err((segment, error)) => return Ok((Reading::Blocked(segment, error.to_string()), Bytes::new())),
             Ok(read) => read,
         };

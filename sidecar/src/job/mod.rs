@@ -1,8 +1,6 @@
-//! Jobs in the data plane: the storage nodes' part, and the worker that runs beside a user's command.
+//! The storage nodes' part in jobs: planning, handing out splits, serving their bytes, and publishing.
 
-pub mod admin;
-#[doc(hidden)]
-pub mod calls;
+mod admin;
 mod check;
 mod coordinator;
 mod edges;
@@ -12,19 +10,17 @@ mod plan;
 mod portion;
 mod publish;
 mod stream;
-pub mod worker;
 
 use std::sync::Arc;
 
 use ebb_core::id::Uid;
 use ebb_core::job::ledger::{Job, Ledger, Phase};
-
+use ebb_protocol::tls::Identity;
+use ebb_protocol::transport::Router;
+use ebb_runtime::serve::register;
 use prometheus::{Histogram, HistogramOpts};
 
 use crate::objects::Objects;
-use crate::rpc::Router;
-use crate::serve::register;
-use crate::tls::Identity;
 use crate::{Error, Node, Result};
 
 #[derive(Clone)]

@@ -4,11 +4,11 @@ use bytes::Bytes;
 use ebb_core::job::ledger::{Ledger, OutputBlock};
 use ebb_core::meta::Outcome;
 use ebb_core::object::MAX_EXTENTS;
+use ebb_protocol::calls::worker::WriteOutput;
+use ebb_protocol::transport::{Access, Router};
 
-use super::calls::WriteOutput;
 use super::{Jobs, ended, ledger_of};
 use crate::pins::Pin;
-use crate::rpc::{Access, Router};
 use crate::{Error, Result};
 
 pub(super) fn routes(router: &mut Router, jobs: &Jobs) {

@@ -13,10 +13,10 @@ use ebb_core::object::rows::Shelf;
 use ebb_core::object::{Layout, Object, Part};
 use ebb_core::pool::Member;
 use ebb_core::records::{Scanner, Shape};
+use ebb_protocol::calls::jobs::{Advance, Path};
+use tokio::time::Instant;
 
 use super::Jobs;
-use super::admin::{Advance, Path};
-use crate::host::Instant;
 use crate::pins::Pin;
 use crate::{Error, Result};
 
@@ -42,7 +42,7 @@ impl Step {
     }
 
     fn put(&mut self, key: Key, record: &impl Record) {
-        self.packer.make_room(key.0.len() + record.encode().len());
+        self.packer.make_room(key.0.len() + record.to_bytes().len());
         self.txn = std::mem::take(&mut self.txn).put(key, record);
     }
 

@@ -8,14 +8,14 @@ use ebb_core::id::{SegmentId, Uid};
 use ebb_core::job::Split;
 use ebb_core::job::ledger::Ledger;
 use ebb_core::job::stream::LONGEST_TURN_BYTES;
+use ebb_protocol::calls::worker::{Cursor, Opening, Piece};
 use futures::TryStreamExt;
 use lru::LruCache;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
-use super::calls::{Cursor, Opening, Piece};
 use super::{Jobs, ended};
 use crate::Result;
-use crate::host::Instant;
 
 const PORTION_BYTES: u64 = 16 << 20;
 /// For so long, a worker whose job has ended can go on with a split that it has begun.

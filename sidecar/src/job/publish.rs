@@ -25,7 +25,7 @@ impl Jobs {
             return Err(Error::Unavailable("the job changed meanwhile".into()));
         }
         let last = page.rows.last().filter(|_| page.more).map(|(key, _)| Ledger::index(key));
-        let outputs = page.rows.iter().map(|(key, row)| Ok((Ledger::index(key), Output::decode(&row.value)?)));
+        let outputs = page.rows.iter().map(|(key, row)| Ok((Ledger::index(key), Output::from_bytes(&row.value)?)));
         let outputs: Vec<_> = outputs.collect::<Result<_>>()?;
         let parts = stream::iter(outputs).map(|(index, output)| self.publish_part(ledger, &job, index, output));
         parts.buffer_unordered(PARTS_AT_ONCE).try_collect::<()>().await?;
@@ -49,7 +49,7 @@ impl Jobs {
         }
         let rows = self.node.meta.rows(ledger.route(), Span::prefix(ledger.blocks_of(output.run)));
         let blocks =
-            rows.take(output.blocks as usize).and_then(async |(_, row)| Ok(OutputBlock::decode(&row.value)?.0));
+            rows.take(output.blocks as usize).and_then(async |(_, row)| Ok(OutputBlock::from_bytes(&row.value)?.0));
         let extents: Vec<_> = blocks.try_collect().await?;
         if extents.iter().map(|extent| extent.len).sum::<u64>() != output.size {
             return Err(Error::Unavailable(format!("the blocks of output {index} do not add up to its size")));

@@ -8,29 +8,23 @@ use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
 use ebb_core::job::stream::{Buffer, Demand, READ_BYTES, Turn};
 use ebb_core::page;
+use ebb_protocol::calls::jobs::ReadBuffered;
+use ebb_protocol::calls::segments::Purpose;
+use ebb_protocol::transport::{Access, Router};
+use ebb_runtime::serve::register;
+use ebb_runtime::{spawn, spawn_blocking};
 use parking_lot::Mutex;
 use prometheus::IntGauge;
-
-use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, oneshot};
 
-use crate::host::{File, Mode, spawn, spawn_blocking};
-use crate::meter::Purpose;
-use crate::rpc::{Access, Router, calls};
+use crate::host::{File, Mode};
 use crate::segment::read_cached;
-use crate::serve::register;
 use crate::{Node, Result};
 
 /// The buffer is freed when nobody has used it for this long.
 const IDLE: Duration = Duration::from_secs(5);
 
 const REQUEST_BYTES: u64 = 252 * page::PAGE_BYTES as u64;
-
-/// The reply's body is the bytes that are demanded.
-#[derive(Serialize, Deserialize)]
-struct Stream(Demand);
-
-calls! { "job.stream": Stream -> (), within 30; }
 
 #[derive(Default)]
 struct Shared {
@@ -51,7 +45,7 @@ impl Streams {
         let held = IntGauge::new("ebb_node_stream_buffer_bytes", "What the stream manager has read ahead for jobs.");
         let held = register(&node.registry, held);
         let streams = Arc::new(Self { node: node.clone(), shared: Mutex::default(), used: Notify::new(), held });
-        router.route_raw(Access::Pool, &streams, async |streams: Arc<Self>, _, Stream(demand), _| {
+        router.route_raw(Access::Pool, &streams, async |streams: Arc<Self>, _, ReadBuffered { demand }, _| {
             Ok(((), streams.read_here(demand).await?))
         });
         spawn(streams.clone().run());
@@ -64,7 +58,7 @@ impl Streams {
 
     /// Reads a file of `holder` through that node's manager.
     pub async fn read(&self, holder: NodeId, demand: Demand) -> Result<Bytes> {
-        Ok(self.node.peers.exchange(holder, &Stream(demand), Bytes::new()).await?.1)
+        Ok(self.node.peers.exchange(holder, &ReadBuffered { demand }, Bytes::new()).await?.1)
     }
 
     fn capacity(&self) -> u64 {

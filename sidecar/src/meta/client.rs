@@ -7,14 +7,15 @@ use ebb_core::format::Record;
 use ebb_core::id::{NodeId, ShardId, Uid};
 use ebb_core::meta::{Key, MAX_TXN_BYTES, Outcome, Page, Route, Row, Span, Txn, TxnId};
 use ebb_core::pool::PoolMap;
+use ebb_protocol::calls::Call;
+use ebb_protocol::calls::metadata::{Commit, Get, Scan, first_owner, forming};
+use ebb_runtime::{new_uid, now};
 use futures::future::try_join_all;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::server::{Commit, Get, Scan};
 use crate::peers::Peers;
-use crate::rpc::Call;
-use crate::{Error, Result, new_uid, now};
+use crate::{Error, Result};
 
 const PAGE_ROWS: usize = 512;
 const SHARDS_AT_ONCE: usize = 8;
@@ -24,37 +25,28 @@ pub(crate) struct Meta {
     peers: Arc<Peers>,
 }
 
-fn forming() -> Error {
-    Error::Unavailable("the pool is still forming".into())
-}
-
 impl Meta {
     pub fn new(peers: Arc<Peers>) -> Self {
         Self { peers }
-    }
-
-    /// The shard of `route`, and its first owner.
-    pub fn place(map: &PoolMap, route: Route) -> Result<(ShardId, NodeId)> {
-        map.shard_of(route).and_then(|shard| Some((shard, map.owners(shard)?.first()))).ok_or_else(forming)
     }
 
     /// Calls the first owner of the shard of `route`.
     pub async fn ask<C: Call>(&self, route: Route, call: impl Fn(ShardId) -> C) -> Result<C::Reply> {
         let call = &call;
         let attempt = |map: Arc<PoolMap>| async move {
-            let (shard, first) = Self::place(&map, route)?;
+            let (shard, first) = first_owner(&map, route)?;
             self.peers.call(first, &call(shard)).await
         };
         self.peers.persist(attempt).await
     }
 
     pub async fn get(&self, route: Route, key: Key) -> Result<Option<Row>> {
-        self.ask(route, |shard| Get(shard, key.clone())).await
+        self.ask(route, |shard| Get { shard, key: key.clone() }).await
     }
 
     /// A record with the version of its row.
     pub async fn record<R: Record>(&self, route: Route, key: Key) -> Result<Option<(Uid, R)>> {
-        self.get(route, key).await?.map(|row| Ok((row.version, R::decode(&row.value)?))).transpose()
+        self.get(route, key).await?.map(|row| Ok((row.version, R::from_bytes(&row.value)?))).transpose()
     }
 
     pub async fn scan(&self, route: Route, span: Span, limit: usize) -> Result<Page> {
@@ -89,13 +81,19 @@ impl Meta {
         self.peers.persist(attempt).await
     }
 
-    /// After an error, the transaction may or may not have been applied.
+    /// Rows that have no route of their own get `route`. After an error, the transaction may or may not have been applied.
     pub async fn commit(&self, route: Route, txn: Txn) -> Result<Outcome> {
         if txn.bytes() > MAX_TXN_BYTES {
             return Err(Error::Invalid(format!("a change to the metadata may have {MAX_TXN_BYTES} bytes")));
         }
         let id = TxnId { started: now(), uid: new_uid() };
-        self.ask(route, |shard| Commit(shard, id, txn.clone())).await
+        let txn = &txn.at(route);
+        let attempt = |map: Arc<PoolMap>| async move {
+            let (shard, first) = first_owner(&map, route)?;
+            let txn = txn.clone().for_version(map.version)?;
+            self.peers.call(first, &Commit { shard, id, txn, version: Some(map.version) }).await
+        };
+        self.peers.persist(attempt).await
     }
 
     /// Whether every check held, so that `txn` was committed.

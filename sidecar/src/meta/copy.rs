@@ -3,87 +3,48 @@
 //! A joiner is filled in a second table, which replaces the first in one commit. Until then it keeps
 //! whatever it had, since the map may still count on that copy.
 
-use bytes::Bytes;
-use ebb_core::format::Record;
-use ebb_core::id::{Epoch, ShardId, Uid};
-use ebb_core::meta::{Change, Key, Page, Position, Row, Span, Standing, Term};
+use ebb_core::format::{Record, Version};
+use ebb_core::id::{Epoch, ShardId};
+use ebb_core::meta::{Key, Page, Position, Row, Span, Standing, Term};
+use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, Settle, Step};
+use minicbor::{Decode, Encode};
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
-use serde::{Deserialize, Serialize};
 
+use super::error::{StoreError, StoreResult};
+use super::row::{pack, unpack};
 use super::store::Writing;
-use crate::rpc::calls;
-use crate::{Error, Result};
+use crate::Error;
 
 const STATES: TableDefinition<u32, &[u8]> = TableDefinition::new("states");
 
-/// Makes the owner obey this term alone.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Settle {
-    pub shard: ShardId,
-    pub term: Term,
-}
-
-/// Asks for the batch that brought the owner's copy to its position.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct LastBatch(pub Settle);
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Replicate {
-    pub shard: ShardId,
-    pub term: Term,
-    /// Counts this term's requests to this owner, so that none is applied late or twice.
-    pub number: u64,
-    pub step: Step,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Batch {
-    /// The position of a copy that ends with this batch.
-    pub position: Position,
-    pub changes: Vec<Change>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Step {
-    Apply(Batch),
-    /// Part of a joiner's copy.
-    Rows(Vec<(Key, Row)>),
-    /// A joiner has all rows, and this was the last batch.
-    Finish(Batch),
-    /// A joiner's own copy is current.
-    Confirm,
-}
-
-calls! {
-    "shard.settle": Settle -> Standing, within 30;
-    "shard.last": LastBatch -> Batch, within 30;
-    "shard.replicate": Replicate -> (), within 30, brief |_| true;
-}
-
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Encode, Decode)]
 struct State {
+    #[n(0)]
     term: Term,
     /// The number of the last request in that term.
+    #[n(1)]
     number: u64,
+    #[n(2)]
     position: Position,
     /// The keys that the last batch changed.
+    #[n(3)]
     last: Vec<Key>,
     /// The list of owners under which this copy was last made whole.
+    #[n(4)]
     caught_up: Epoch,
 }
 
 impl Record for State {
     const NAME: &'static str = "shard state";
-    const VERSION: u8 = 1;
 }
 
 impl State {
-    fn load(states: &impl ReadableTable<u32, &'static [u8]>, shard: ShardId) -> Result<Self> {
-        Ok(states.get(shard.0)?.map(|bytes| Self::decode(bytes.value())).transpose()?.unwrap_or_default())
+    fn load(states: &impl ReadableTable<u32, &'static [u8]>, shard: ShardId) -> StoreResult<Self> {
+        Ok(states.get(shard.0)?.map(|bytes| Self::from_bytes(bytes.value())).transpose()?.unwrap_or_default())
     }
 
-    fn save(&self, txn: &WriteTransaction, shard: ShardId) -> Result<()> {
-        txn.open_table(STATES)?.insert(shard.0, &self.encode()[..])?;
+    fn save(&self, Writing { txn, map, .. }: &Writing, shard: ShardId) -> StoreResult<()> {
+        txn.open_table(STATES)?.insert(shard.0, &self.to_bytes_for(map.version)?[..])?;
         Ok(())
     }
 
@@ -113,7 +74,7 @@ impl Rows {
         &self,
         txn: &WriteTransaction,
         changes: impl Iterator<Item = (&'a Key, Option<&'a Row>)>,
-    ) -> Result<()> {
+    ) -> StoreResult<()> {
         let mut table = txn.open_table(self.table())?;
         for (key, row) in changes {
             match row {
@@ -125,52 +86,33 @@ impl Rows {
     }
 }
 
-fn checksum(key: &[u8], rest: &[u8]) -> [u8; 4] {
-    (crc_fast::crc32_iscsi(key).rotate_left(1) ^ crc_fast::crc32_iscsi(rest)).to_le_bytes()
-}
-
-/// A stored row is its version, its value and a checksum: redb verifies its own only after a crash.
-fn pack(key: &[u8], row: &Row) -> Vec<u8> {
-    let mut bytes = [&row.version.0[..], &row.value].concat();
-    bytes.extend(checksum(key, &bytes));
-    bytes
-}
-
-fn unpack(key: &[u8], bytes: &[u8]) -> Result<Row> {
-    let sound = bytes.split_last_chunk().filter(|(rest, sum)| checksum(key, rest) == **sum);
-    let (version, value) = sound
-        .and_then(|(rest, _)| rest.split_first_chunk())
-        .ok_or_else(|| Error::Damaged("a metadata row fails its checksum".into()))?;
-    Ok(Row { version: Uid(*version), value: Bytes::copy_from_slice(value) })
-}
-
 /// A copy as it was at one moment.
 pub(super) struct Snapshot(ReadOnlyTable<&'static [u8], &'static [u8]>);
 
 impl Snapshot {
-    pub fn of(txn: &ReadTransaction, shard: ShardId) -> Result<Self> {
+    pub fn of(txn: &ReadTransaction, shard: ShardId) -> StoreResult<Self> {
         match txn.open_table(Rows::of(shard).table()) {
-            Err(redb::TableError::TableDoesNotExist(_)) => Err(moved(shard)),
+            Err(redb::TableError::TableDoesNotExist(_)) => Err(moved(shard).into()),
             table => Ok(Self(table?)),
         }
     }
 
-    pub fn get(&self, key: &Key) -> Result<Option<Row>> {
-        self.0.get(&key.0[..])?.map(|bytes| unpack(&key.0, bytes.value())).transpose()
+    pub fn get(&self, key: &Key) -> StoreResult<Option<Row>> {
+        Ok(self.0.get(&key.0[..])?.map(|bytes| unpack(&key.0, bytes.value())).transpose()?)
     }
 
     /// The first rows of `span` in all of `snapshots` together.
-    pub fn scan<'a>(snapshots: impl IntoIterator<Item = &'a Self>, span: &Span, limit: usize) -> Result<Page> {
+    pub fn scan<'a>(snapshots: impl IntoIterator<Item = &'a Self>, span: &Span, limit: usize) -> StoreResult<Page> {
         if span.is_empty() {
             return Ok(Page::default());
         }
         let rows = |snapshot: &'a Self| {
             Ok(snapshot.0.range(&span.start.0[..]..&span.end.0[..])?.map(|entry| {
                 let (key, bytes) = entry?;
-                Ok((Key(key.value().into()), unpack(key.value(), bytes.value())?))
+                Ok::<_, StoreError>((Key(key.value().into()), unpack(key.value(), bytes.value())?))
             }))
         };
-        Page::gather(snapshots.into_iter().map(rows).collect::<Result<_>>()?, limit)
+        Page::gather(snapshots.into_iter().map(rows).collect::<StoreResult<_>>()?, limit)
     }
 }
 
@@ -178,17 +120,21 @@ pub(super) fn moved(shard: ShardId) -> Error {
     Error::Moved(format!("the owners of metadata shard {shard} are changing"))
 }
 
-pub(super) fn create_tables(txn: &WriteTransaction) -> Result<()> {
+pub(super) fn version_moved() -> Error {
+    Error::Moved("the pool version is changing".into())
+}
+
+pub(super) fn create_tables(txn: &WriteTransaction) -> StoreResult<()> {
     txn.open_table(STATES)?;
     Ok(())
 }
 
-pub(super) fn caught_up(txn: &ReadTransaction, shard: ShardId) -> Result<Epoch> {
+pub(super) fn caught_up(txn: &ReadTransaction, shard: ShardId) -> StoreResult<Epoch> {
     Ok(State::load(&txn.open_table(STATES)?, shard)?.caught_up)
 }
 
 /// Deletes the copies that the map no longer counts on.
-pub(super) fn follow_map(Writing { txn, node, map, .. }: &Writing) -> Result<()> {
+pub(super) fn follow_map(Writing { txn, node, map, .. }: &Writing) -> StoreResult<()> {
     let mut states = txn.open_table(STATES)?;
     for (shard, _) in map.shards().filter(|(_, owners)| !owners.kept_by(*node)) {
         if states.remove(shard.0)?.is_some() {
@@ -200,7 +146,7 @@ pub(super) fn follow_map(Writing { txn, node, map, .. }: &Writing) -> Result<()>
 }
 
 /// The state of the copy and whether it is whole, if this node is an owner in the list that `term` names.
-fn fenced(Writing { txn, node, map, .. }: &Writing, shard: ShardId, term: Term) -> Result<(State, bool)> {
+fn fenced(Writing { txn, node, map, .. }: &Writing, shard: ShardId, term: Term) -> StoreResult<(State, bool)> {
     let owners = map.owners(shard).filter(|owners| owners.since == term.since && owners.active().any(|id| id == *node));
     let in_sync = owners.ok_or_else(|| moved(shard))?.in_sync.contains(node);
     let state = State::load(&txn.open_table(STATES)?, shard)?;
@@ -208,61 +154,87 @@ fn fenced(Writing { txn, node, map, .. }: &Writing, shard: ShardId, term: Term) 
     Ok((state, whole))
 }
 
-impl Settle {
-    pub fn run(self, writing: &Writing) -> Result<Standing> {
-        let Self { shard, term } = self;
-        let (state, whole) = fenced(writing, shard, term)?;
-        if term <= state.term {
-            return Err(moved(shard));
-        }
-        writing.txn.delete_table(Rows::incoming(shard).table())?;
-        writing.txn.open_table(Rows::of(shard).table())?;
-        let position = state.position;
-        State { term, number: 0, ..state }.save(&writing.txn, shard)?;
-        Ok(Standing { position, whole })
+pub(super) fn settle(Settle { shard, term }: Settle, writing: &Writing) -> StoreResult<Standing> {
+    let (state, whole) = fenced(writing, shard, term)?;
+    if term <= state.term {
+        return Err(moved(shard).into());
+    }
+    writing.txn.delete_table(Rows::incoming(shard).table())?;
+    writing.txn.open_table(Rows::of(shard).table())?;
+    let position = state.position;
+    State { term, number: 0, ..state }.save(writing, shard)?;
+    Ok(Standing { position, whole })
+}
+
+pub(super) fn last_batch(call: LastBatch, txn: &ReadTransaction) -> StoreResult<Batch> {
+    let Settle { shard, term } = call.settled;
+    let state = State::load(&txn.open_table(STATES)?, shard)?;
+    if state.term != term {
+        return Err(moved(shard).into());
+    }
+    let rows = Snapshot::of(txn, shard)?;
+    let changes = state.last.into_iter().map(|key| rows.get(&key).map(|row| (key, row)));
+    Ok(Batch { position: state.position, changes: changes.collect::<StoreResult<_>>()? })
+}
+
+/// The lowest pool version at which a node may store the rows of `step`.
+fn needs(step: &Step) -> Option<Version> {
+    match step {
+        Step::Apply(batch) | Step::Finish(batch) => batch.changes.iter().flat_map(|(_, row)| row).map(Row::needs).max(),
+        Step::Rows(rows) => rows.iter().map(|(_, row)| row.needs()).max(),
+        Step::Confirm => None,
     }
 }
 
-impl LastBatch {
-    pub fn run(self, txn: &ReadTransaction) -> Result<Batch> {
-        let Settle { shard, term } = self.0;
-        let state = State::load(&txn.open_table(STATES)?, shard)?;
-        if state.term != term {
-            return Err(moved(shard));
-        }
-        let rows = Snapshot::of(txn, shard)?;
-        let changes = state.last.into_iter().map(|key| rows.get(&key).map(|row| (key, row)));
-        Ok(Batch { position: state.position, changes: changes.collect::<Result<_>>()? })
+pub(super) fn replicate(Replicate { shard, term, number, step }: Replicate, writing: &Writing) -> StoreResult<()> {
+    // Until it has the map that raised the version, this disk does not turn an older release away.
+    if needs(&step) > Some(writing.map.version) {
+        return Err(version_moved().into());
     }
+    let (txn, (mut state, whole)) = (&writing.txn, fenced(writing, shard, term)?);
+    if (term, number) != (state.term, state.number + 1) {
+        return Err(moved(shard).into());
+    }
+    let (rows, incoming) = (Rows::of(shard), Rows::incoming(shard));
+    match (step, whole) {
+        (Step::Apply(batch), true) if batch.position.count == state.position.count + 1 => {
+            rows.change(txn, batch.changes.iter().map(|(key, row)| (key, row.as_ref())))?;
+            state.end_with(batch);
+        }
+        (Step::Apply(batch), false) => {
+            incoming.change(txn, batch.changes.iter().map(|(key, row)| (key, row.as_ref())))?;
+        }
+        (Step::Rows(page), false) => incoming.change(txn, page.iter().map(|(key, row)| (key, Some(row))))?,
+        (Step::Finish(batch), false) => {
+            txn.open_table(incoming.table())?;
+            txn.delete_table(rows.table())?;
+            txn.rename_table(incoming.table(), rows.table())?;
+            state.end_with(batch);
+            state.caught_up = term.since;
+        }
+        (Step::Confirm, false) => state.caught_up = term.since,
+        _ => return Err(moved(shard).into()),
+    }
+    State { number, ..state }.save(writing, shard)
 }
 
-impl Replicate {
-    pub fn run(self, writing: &Writing) -> Result<()> {
-        let Self { shard, term, number, step } = self;
-        let (txn, (mut state, whole)) = (&writing.txn, fenced(writing, shard, term)?);
-        if (term, number) != (state.term, state.number + 1) {
-            return Err(moved(shard));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn samples(file: &str) -> Vec<Vec<u8>> {
+        let named = file.lines().filter_map(|line| line.strip_prefix(State::NAME));
+        named.map(|hex| hex::decode(hex.trim()).unwrap()).collect()
+    }
+
+    #[test]
+    fn a_shards_state_is_read_and_written_as_its_release_did() {
+        let v1 = samples(include_str!("../../../protocol/golden/1/records.txt"));
+        let v2 = samples(include_str!("../../../protocol/golden/2/records.txt"));
+        assert!(!v1.is_empty() && v1.len() == v2.len());
+        for (v1, v2) in v1.iter().zip(&v2) {
+            assert_eq!(State::from_bytes(v1).unwrap().to_bytes(), v2);
+            assert_eq!(State::from_bytes(v2).unwrap().to_bytes_for(Version::V1).unwrap(), v1);
         }
-        let (rows, incoming) = (Rows::of(shard), Rows::incoming(shard));
-        match (step, whole) {
-            (Step::Apply(batch), true) if batch.position.count == state.position.count + 1 => {
-                rows.change(txn, batch.changes.iter().map(|(key, row)| (key, row.as_ref())))?;
-                state.end_with(batch);
-            }
-            (Step::Apply(batch), false) => {
-                incoming.change(txn, batch.changes.iter().map(|(key, row)| (key, row.as_ref())))?;
-            }
-            (Step::Rows(page), false) => incoming.change(txn, page.iter().map(|(key, row)| (key, Some(row))))?,
-            (Step::Finish(batch), false) => {
-                txn.open_table(incoming.table())?;
-                txn.delete_table(rows.table())?;
-                txn.rename_table(incoming.table(), rows.table())?;
-                state.end_with(batch);
-                state.caught_up = term.since;
-            }
-            (Step::Confirm, false) => state.caught_up = term.since,
-            _ => return Err(moved(shard)),
-        }
-        State { number, ..state }.save(txn, shard)
     }
 }

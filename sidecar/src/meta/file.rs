@@ -4,6 +4,7 @@ use std::{fmt, io};
 
 use redb::{BackendError, Database, StorageBackend};
 
+use super::error::{StoreError, StoreResult};
 use crate::Result;
 use crate::host::{Disk, File, Mode};
 
@@ -15,17 +16,23 @@ struct Backend(Box<dyn File>);
 
 /// A new database gets its name only when it is whole: one that a power cut has torn could never be opened.
 pub(super) fn open(disk: &dyn Disk) -> Result<Database> {
-    let load = |file| Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(Backend(file));
+    let load = |file| {
+        Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(Backend(file)).map_err(StoreError::from)
+    };
     match disk.open(NAME, Mode::Write) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             disk.list("scratch")?;
             let database = load(disk.open(DRAFT, Mode::Create)?)?;
-            database.begin_write()?.commit()?;
+            commit_nothing(&database)?;
             disk.rename(DRAFT, NAME)?;
             Ok(database)
         }
         file => Ok(load(file?)?),
     }
+}
+
+fn commit_nothing(database: &Database) -> StoreResult<()> {
+    Ok(database.begin_write()?.commit()?)
 }
 
 impl fmt::Debug for Backend {

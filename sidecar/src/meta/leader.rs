@@ -2,23 +2,26 @@
 
 use std::sync::Arc;
 
+use ebb_core::format::Version;
 use ebb_core::id::{NodeId, ShardId};
 use ebb_core::meta::{
     Diverged, Lack, Ordered, Outcome, Position, Span, Term, Txn, TxnId, order, settle, stale_receipts,
 };
 use ebb_core::pool::Owners;
+use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, Settle, Step};
+use ebb_runtime::{new_uid, now};
 use futures::FutureExt;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
 
-use super::copy::{Batch, LastBatch, Replicate, Settle, Snapshot, Step, moved};
+use super::copy::{Snapshot, moved, version_moved};
 use super::lease::Leases;
 use super::store::Store;
-use crate::host::Instant;
 use crate::peers::{Backoff, Peers};
-use crate::steward::Ticket;
-use crate::{Error, Result, new_uid, now};
+use crate::steward::pay_for_metadata;
+use crate::{Error, Result};
 
 const QUEUE_LENGTH: usize = 1024;
 /// A batch takes no further transaction once it is this large.
@@ -95,15 +98,21 @@ impl Leader {
     }
 
     fn local(&self) -> Result<Snapshot> {
-        Snapshot::of(&self.store.snapshot()?, self.shard)
+        Ok(Snapshot::of(&self.store.snapshot()?, self.shard)?)
     }
 
-    pub async fn commit(&self, id: TxnId, txn: Txn) -> Result<Outcome> {
+    /// `version` is the pool version that the rows of `txn` were written for.
+    pub async fn commit(&self, id: TxnId, txn: Txn, version: Version) -> Result<Outcome> {
         let shard = self.shard;
         if let View::Closed(why) = &*self.view.lock() {
             return Err(why.clone());
         }
-        if !self.owners.takes_writes(&self.peers.map()) {
+        let map = self.peers.map();
+        // Newer rows may not be stored here yet. Older ones may have lost a field of the rows that they replace.
+        if version != map.version {
+            return Err(version_moved());
+        }
+        if !self.owners.takes_writes(&map) {
             return Err(Error::Unavailable(format!("metadata shard {shard} has too few copies to take writes")));
         }
         let (reply, outcome) = oneshot::channel();
@@ -121,7 +130,7 @@ impl Leader {
             let Err(error) = self.serve(term, &mut proposals).await;
             tracing::debug!(shard = %self.shard, %error, "a term has ended");
             let error = match error {
-                Error::Damaged(_) => error,
+                Error::Damaged(_) | Error::Incompatible(_) => error,
                 _ => Error::Unavailable(format!("metadata shard {} waits for an owner: {error}", self.shard)),
             };
             *self.view.lock() = View::Closed(error.clone());
@@ -161,7 +170,7 @@ impl Leader {
     /// Pays for a page from the repair budget, unless writes are waiting for the copy.
     async fn allowance(&self, bytes: u64) {
         if bytes > 0 && self.owners.takes_writes(&self.peers.map()) {
-            Ticket::pay_for_metadata(&self.peers, bytes).await;
+            pay_for_metadata(&self.peers, bytes).await;
         }
     }
 
@@ -180,7 +189,7 @@ impl Leader {
             all: nodes.iter().map(|&node| (node, 0)).collect(),
             empty: lacking(Lack::Everything),
             unsent: Span::all(),
-            last: self.peers.call(source, &LastBatch(call)).await?,
+            last: self.peers.call(source, &LastBatch { settled: call }).await?,
         };
         let last = Step::Apply(followers.last.clone());
         self.send(&mut followers, lacking(Lack::LastBatch), last).await?;
@@ -203,7 +212,7 @@ impl Leader {
     async fn commit_batch(&self, followers: &mut Followers, proposals: Vec<Proposal>) -> Result<()> {
         let before = Arc::new(self.local()?);
         let txns = proposals.iter().map(|proposal| (proposal.id, &proposal.txn));
-        let Ordered { outcomes, mut changes } = order(txns, |key| before.get(key))?;
+        let Ordered { outcomes, mut changes } = order(txns, self.peers.map().version, |key| before.get(key))?;
         if changes.is_empty() {
             self.confirm().await?;
         } else {

@@ -9,34 +9,22 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_core::id::{Epoch, NodeId};
+use ebb_core::id::NodeId;
+use ebb_protocol::calls::metadata::AskLease;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
-use crate::host::Instant;
 use crate::peers::Peers;
-use crate::rpc::calls;
 use crate::{Error, Result};
 
 const LEASE: Duration = Duration::from_millis(800);
 pub(super) const HANDOVER: Duration = Duration::from_millis(1000);
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct AskLease(Epoch);
-
-calls! { "shard.lease": AskLease -> (), within 10; }
-
-impl AskLease {
-    pub fn answer(self, peers: &Peers) -> Result<()> {
-        let map = peers.map();
-        // A node that has lost its disk has forgotten which maps it has seen.
-        if !map.is_blank() && map.epoch <= self.0 {
-            Ok(())
-        } else {
-            Err(Error::Moved("the pool map has changed".into()))
-        }
-    }
+pub(super) fn grant(AskLease { epoch }: AskLease, peers: &Peers) -> Result<()> {
+    let map = peers.map();
+    // A node that has lost its disk has forgotten which maps it has seen.
+    if !map.is_blank() && map.epoch <= epoch { Ok(()) } else { Err(Error::Moved("the pool map has changed".into())) }
 }
 
 pub(super) struct Leases {
@@ -59,7 +47,7 @@ impl Leases {
             let mut asked = slot.lock().await;
             if asked.is_none_or(|asked| asked + LEASE <= needed) {
                 let now = Instant::now();
-                self.peers.call(node, &AskLease(self.peers.map().epoch)).await?;
+                self.peers.call(node, &AskLease { epoch: self.peers.map().epoch }).await?;
                 *asked = Some(now);
             }
             Ok::<_, Error>(())

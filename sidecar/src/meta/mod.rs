@@ -7,9 +7,11 @@
 
 mod client;
 mod copy;
+mod error;
 mod file;
 mod leader;
 mod lease;
+mod row;
 mod server;
 mod store;
 #[cfg(test)]

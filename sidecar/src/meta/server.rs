@@ -3,40 +3,23 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use ebb_core::format::Version;
 use ebb_core::id::{Epoch, ShardId};
-use ebb_core::meta::{Key, Outcome, Page, RECEIPT_LIFETIME, Row, Span, Txn, TxnId};
+use ebb_core::meta::{Outcome, Page, RECEIPT_LIFETIME, Row};
+use ebb_protocol::calls::metadata::{AskLease, Commit, Get, LastBatch, Replicate, Scan, Settle};
+use ebb_protocol::transport::{Access, Router};
+use ebb_runtime::{now, spawn, spawn_blocking};
 use futures::future::try_join_all;
 use parking_lot::RwLock;
-use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::copy::{LastBatch, Replicate, Settle, Snapshot, moved};
+use super::copy::{self, Snapshot, moved};
 use super::leader::Leader;
-use super::lease::{AskLease, HANDOVER, Leases};
+use super::lease::{self, HANDOVER, Leases};
 use super::store::Store;
-use crate::host::{Instant, spawn, spawn_blocking};
 use crate::peers::Peers;
-use crate::rpc::{Access, Router, calls};
-use crate::{Error, Node, Result, now};
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct Get(pub ShardId, pub Key);
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct Scan {
-    pub shards: Vec<ShardId>,
-    pub span: Span,
-    pub limit: usize,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct Commit(pub ShardId, pub TxnId, pub Txn);
-
-calls! {
-    "meta.get": Get -> Option<Row>, within 30, brief |_| true;
-    "meta.scan": Scan -> Page, within 30;
-    "meta.commit": Commit -> Outcome, within 30, brief |_| true;
-}
+use crate::{Error, Node, Result};
 
 type Leading = (Arc<Leader>, AbortOnDropHandle<()>);
 
@@ -48,22 +31,22 @@ impl Leaders {
         self.0.read().get(&shard).map(|(leader, _)| leader.clone()).ok_or_else(|| moved(shard))
     }
 
-    async fn get(self, Get(shard, key): Get) -> Result<Option<Row>> {
-        self.of(shard)?.read().await?.get(&key)
+    async fn get(self, Get { shard, key }: Get) -> Result<Option<Row>> {
+        Ok(self.of(shard)?.read().await?.get(&key)?)
     }
 
     async fn scan(self, Scan { shards, span, limit }: Scan) -> Result<Page> {
         let leaders: Vec<_> = shards.into_iter().map(|shard| self.of(shard)).collect::<Result<_>>()?;
         let snapshots = try_join_all(leaders.iter().map(|leader| leader.read())).await?;
-        spawn_blocking(move || Snapshot::scan(snapshots.iter().map(Arc::as_ref), &span, limit)).await?
+        Ok(spawn_blocking(move || Snapshot::scan(snapshots.iter().map(Arc::as_ref), &span, limit)).await??)
     }
 
-    async fn commit(self, Commit(shard, id, txn): Commit) -> Result<Outcome> {
+    async fn commit(self, Commit { shard, id, txn, version }: Commit) -> Result<Outcome> {
         let skew = now().since(id.started).max(id.started.since(now()));
         if skew > RECEIPT_LIFETIME / 2 {
             return Err(Error::Io(format!("the clocks of two nodes differ by about {}s: set them", skew.as_secs())));
         }
-        self.of(shard)?.commit(id, txn).await
+        self.of(shard)?.commit(id, txn, version.unwrap_or(Version::V1)).await
     }
 
     /// Keeps a leader running for each shard whose first owner the map says this node is.
@@ -103,13 +86,15 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, &leaders, Leaders::get);
     router.route(Access::Pool, &leaders, Leaders::scan);
     router.route(Access::Pool, &leaders, Leaders::commit);
-    router.route(Access::Pool, &node.peers, async |peers: Arc<Peers>, call: AskLease| call.answer(&peers));
+    router.route(Access::Pool, &node.peers, async |peers: Arc<Peers>, call: AskLease| lease::grant(call, &peers));
     router.route(Access::Pool, store, async |store: Arc<Store>, call: Settle| {
-        store.write(|writing| call.run(writing)).await
+        store.write(|writing| copy::settle(call, writing)).await
     });
     router.route(Access::Pool, store, async |store: Arc<Store>, call: Replicate| {
-        store.write(|writing| call.run(writing)).await
+        store.write(|writing| copy::replicate(call, writing)).await
     });
-    router.route(Access::Pool, store, async |store: Arc<Store>, call: LastBatch| call.run(&store.snapshot()?));
+    router.route(Access::Pool, store, async |store: Arc<Store>, call: LastBatch| {
+        Ok(copy::last_batch(call, &store.snapshot()?)?)
+    });
     spawn(leaders.follow_maps(node.clone()));
 }

@@ -1,12 +1,15 @@
 //! One owner's side of the protocol. Whole pools are tested with real processes, in `e2e`.
 
+use bytes::Bytes;
+use ebb_core::format::Version;
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
-use ebb_core::meta::{Key, Position, Row, Span, Standing, Term};
+use ebb_core::meta::{Key, Position, Route, Row, Span, Standing, Term};
 use ebb_core::pool::{Member, Owners, PoolMap, Role};
+use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, Settle, Step};
 use tempfile::TempDir;
 
 use super::Store;
-use super::copy::{Batch, LastBatch, Replicate, Settle, Snapshot, Step};
+use super::copy::{self, Snapshot};
 use crate::host::Folder;
 use crate::{Error, Result};
 
@@ -23,7 +26,7 @@ fn term(since: u64, attempt: u64) -> Term {
 }
 
 fn row() -> Row {
-    Row { version: Uid([1; 16]), value: "value".into() }
+    Row { version: Uid([1; 16]), value: Bytes::from_static(&[1, 0]), route: None }
 }
 
 fn batch(count: u64, key: u8) -> Batch {
@@ -56,15 +59,23 @@ impl Owner {
     }
 
     async fn adopt(&self, epoch: u64, in_sync: &[u32], joining: &[u32]) {
-        self.store.adopt(map(self.store.disk, epoch, in_sync, joining)).await.unwrap();
+        self.take(map(self.store.disk, epoch, in_sync, joining)).await.unwrap();
+    }
+
+    async fn take(&self, map: PoolMap) -> Result<()> {
+        self.store.adopt(map.to_json().into()).await
+    }
+
+    fn format(&self) -> Vec<u8> {
+        self.store.note("format").unwrap().unwrap()
     }
 
     async fn settle(&self, term: Term) -> Result<Standing> {
-        self.store.write(move |writing| Settle { shard: SHARD, term }.run(writing)).await
+        self.store.write(move |writing| copy::settle(Settle { shard: SHARD, term }, writing)).await
     }
 
     async fn send(&self, term: Term, number: u64, step: Step) -> Result<()> {
-        self.store.write(move |writing| Replicate { shard: SHARD, term, number, step }.run(writing)).await
+        self.store.write(move |writing| copy::replicate(Replicate { shard: SHARD, term, number, step }, writing)).await
     }
 
     fn keys(&self) -> Result<Vec<u8>> {
@@ -82,8 +93,8 @@ async fn a_replaced_leader_an_old_term_and_a_repeat_commit_nothing_even_after_a_
     let owner = owner.restart().await;
     assert!(is_fenced(owner.send(term(1, 0), 1, Step::Apply(batch(2, 2))).await));
     assert!(is_fenced(owner.settle(term(1, 0)).await.map(drop)));
-    let last = LastBatch(Settle { shard: SHARD, term: term(1, 1) }).run(&owner.store.snapshot().unwrap());
-    assert_eq!(last, Ok(batch(1, 1)));
+    let call = LastBatch { settled: Settle { shard: SHARD, term: term(1, 1) } };
+    assert_eq!(copy::last_batch(call, &owner.store.snapshot().unwrap()).unwrap(), batch(1, 1));
 
     owner.adopt(2, &[1, 2], &[]).await;
     owner.adopt(1, &[0, 1], &[]).await;
@@ -114,7 +125,50 @@ async fn a_joiner_keeps_its_old_copy_until_the_new_one_is_whole() {
 #[tokio::test]
 async fn a_disk_takes_no_map_of_another_disk_or_pool() {
     let owner = Owner::new().await;
-    assert!(owner.store.adopt(map(Uid([9; 16]), 2, &[0], &[])).await.is_err());
-    assert!(owner.store.adopt(PoolMap { pool: Uid([9; 16]), ..map(owner.store.disk, 2, &[0], &[]) }).await.is_err());
+    assert!(owner.take(map(Uid([9; 16]), 2, &[0], &[])).await.is_err());
+    assert!(owner.take(PoolMap { pool: Uid([9; 16]), ..map(owner.store.disk, 2, &[0], &[]) }).await.is_err());
     assert_eq!(owner.keys(), Ok(vec![1]));
+}
+
+#[tokio::test]
+async fn a_disk_stores_nothing_of_version_2_before_it_is_marked_so_and_never_goes_back() {
+    let owner = Owner::new().await;
+    let routed = Row { route: Some(Route(5)), ..row() };
+    let tagged = Row { value: Bytes::from_static(&[2, 0x80]), ..row() };
+    let step = |row: &Row| Step::Apply(Batch { changes: vec![(Key(vec![2]), Some(row.clone()))], ..batch(2, 2) });
+    for row in [&routed, &tagged] {
+        assert!(matches!(owner.send(term(1, 0), 2, step(row)).await, Err(Error::Moved(_))));
+    }
+    assert_eq!(owner.format(), [1, 0, 0, 0]);
+
+    let first = map(owner.store.disk, 1, &[0, 1], &[]);
+    owner.take(PoolMap { epoch: Epoch(2), version: Version::V2, ..first.clone() }).await.unwrap();
+    owner.send(term(1, 0), 2, step(&routed)).await.unwrap();
+    let owner = owner.restart().await;
+    assert!(matches!(owner.take(PoolMap { epoch: Epoch(3), ..first }).await, Err(Error::Incompatible(_))));
+    assert_eq!((owner.format(), owner.keys()), (vec![2, 0, 0, 0], Ok(vec![1, 2])));
+}
+
+#[tokio::test]
+async fn a_map_is_stored_and_passed_on_with_the_fields_that_this_release_does_not_know() {
+    let owner = Owner::new().await;
+    let known = PoolMap { version: Version::V2, ..map(owner.store.disk, 2, &[0, 1], &[]) }.to_json();
+    let json = Bytes::from(known.replacen('{', r#"{ "racks": [1, 2], "#, 1));
+    owner.store.adopt(json.clone()).await.unwrap();
+    assert_eq!(owner.restart().await.store.map_json(), Ok(json));
+}
+
+#[tokio::test]
+async fn a_disk_of_a_later_version_is_refused_as_incompatible() {
+    let Owner { store, dir } = Owner::new().await;
+    let mark = |writing: &mut super::store::Writing| {
+        let table = redb::TableDefinition::<&str, &[u8]>::new("node");
+        writing.txn.open_table(table)?.insert("format", &[3, 0, 0, 0][..])?;
+        Ok(())
+    };
+    store.write(mark).await.unwrap();
+    store.close().await.unwrap();
+    drop(store);
+    let refusal = Store::open(&Folder::occupy(dir.path()).unwrap(), ME).err();
+    assert!(matches!(&refusal, Some(Error::Incompatible(cause)) if cause.contains("format 3")), "{refusal:?}");
 }

@@ -1,78 +1,13 @@
-//! What the operator asks of a pool's buckets and keys.
-//!
-//! Any awake node answers. Every call may be repeated, and writes nothing if nothing has changed.
+//! The node's answers to what the operator asks of a pool's buckets and keys.
 
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use ebb_core::meta::Txn;
-pub use ebb_core::object::KeyPair;
 use ebb_core::object::{Bucket, PoolKey, Refusal, Scope, is_bucket_name, rows};
-use serde::{Deserialize, Serialize};
+use ebb_protocol::calls::datasets::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, SetPoolKey, Usage};
+use ebb_protocol::transport::{Access, Router};
+use ebb_runtime::{new_uid, now};
 
 use super::keys::revoke;
 use super::{ATTEMPTS, Error, Objects, Result};
-use crate::rpc::{Access, Router, calls};
-use crate::{new_uid, now};
-
-pub fn new_key_pair() -> KeyPair {
-    KeyPair {
-        id: format!("EBB{}", hex::encode_upper(rand::random::<[u8; 10]>())),
-        secret: BASE64_URL_SAFE_NO_PAD.encode(rand::random::<[u8; 30]>()),
-    }
-}
-
-/// Creates or adopts the bucket `name`, and makes these its settings and its keys.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct EnsureDataset {
-    pub name: String,
-    pub settings: String,
-    pub read_write: KeyPair,
-    pub read_only: KeyPair,
-    /// The keys that are about to replace those two, and how long those will then go on working.
-    pub rotation: Option<([KeyPair; 2], std::time::Duration)>,
-}
-
-/// Makes this the one key that opens every bucket.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct SetPoolKey(pub KeyPair);
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct GetUsage {
-    pub name: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Usage {
-    pub objects: u64,
-    pub bytes: u64,
-}
-
-/// Removes a dataset's keys. Its bucket, objects and settings stay.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct DetachDataset {
-    pub name: String,
-}
-
-/// Takes one bounded step towards deleting a bucket with all that it holds. The first step closes the
-/// bucket for good.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct PurgeDataset {
-    pub name: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Purge {
-    Done,
-    /// About this many objects are left: call again.
-    Remaining(u64),
-}
-
-calls! {
-    "dataset.ensure": EnsureDataset -> (), within 10;
-    "dataset.usage": GetUsage -> Usage, within 10;
-    "dataset.detach": DetachDataset -> (), within 10;
-    "dataset.purge": PurgeDataset -> Purge, within 60;
-    "pool.key": SetPoolKey -> (), within 5;
-}
 
 pub(super) fn routes(router: &mut Router, objects: &Objects) {
     router.route(Access::Operator, objects, async |this: Objects, call: EnsureDataset| {
@@ -122,7 +57,7 @@ impl Objects {
         Err(Error::contended("bucket"))
     }
 
-    pub async fn set_pool_key(&self, SetPoolKey(pair): SetPoolKey) -> Result<()> {
+    pub async fn set_pool_key(&self, SetPoolKey { key: pair }: SetPoolKey) -> Result<()> {
         let new = PoolKey { id: pair.id.clone() };
         for _ in 0..ATTEMPTS {
             let (version, old) = self.record::<PoolKey>(rows::directory(), rows::pool_key()).await?.unzip();

@@ -10,11 +10,11 @@ use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::meta::{Outcome, Route, Span, Totals, Txn};
 use ebb_core::object::{Bucket, Fence, Refusal, Retired, Slot, is_bucket_name, rows};
+use ebb_runtime::{new_uid, now};
 use futures::{StreamExt, TryStreamExt};
 
 use super::{ATTEMPTS, Error, Objects, Result};
 use crate::pins::Pin;
-use crate::{new_uid, now};
 
 /// The objects that one step of a purge removes from each shard.
 const PURGE_ROWS: usize = 256;
@@ -43,7 +43,7 @@ impl Objects {
         visible: impl Fn(&str) -> bool,
     ) -> Result<(Vec<Bucket>, bool)> {
         let span = Span::prefix(rows::bucket(prefix)).after(&rows::bucket(after));
-        let all = self.rows(rows::directory(), span).and_then(async |(_, row)| Ok(Bucket::decode(&row.value)?));
+        let all = self.rows(rows::directory(), span).and_then(async |(_, row)| Ok(Bucket::from_bytes(&row.value)?));
         let open = all.try_filter(|bucket| std::future::ready(!bucket.purging && visible(&bucket.name)));
         let mut buckets: Vec<_> = open.take(limit + 1).try_collect().await?;
         let more = buckets.len() > limit;
@@ -59,7 +59,7 @@ impl Objects {
         let txn = Txn::default().check(rows::bucket(name), None).put(rows::bucket(name), &bucket);
         match self.commit(rows::directory(), txn).await? {
             Outcome::Committed(_) => Ok(bucket),
-            Outcome::Refused { found: Some(row), .. } if Bucket::decode(&row.value)?.purging => {
+            Outcome::Refused { found: Some(row), .. } if Bucket::from_bytes(&row.value)?.purging => {
                 Err(Refusal::BucketPurging(name.into()).into())
             }
             Outcome::Refused { .. } => Err(Refusal::BucketExists(name.into()).into()),
@@ -143,7 +143,8 @@ impl Objects {
             let found = self.node.meta.scan(route, Span::prefix(rows::object(bucket, "")), PURGE_ROWS).await?.rows;
             let mut txn = Txn::default();
             for (key, row) in &found {
-                txn = Slot::new(bucket, &rows::object_name(key), Some(row))?.set(None, now(), txn);
+                let name = rows::object_name(key);
+                txn = Slot::new(bucket, &name, Some(row))?.set(None, now(), txn).at(rows::route(bucket, &name));
             }
             Ok(found.is_empty() || self.commits(route, txn).await?)
         };

@@ -10,13 +10,13 @@ use ebb_core::fsck::{Cursor, Reply, Request, Verdict, judge};
 use ebb_core::id::{GroupId, NodeId, SegmentId};
 use ebb_core::meta::{Key, Row, Span, Table};
 use ebb_core::object::rows::Shelf;
+use ebb_protocol::calls::segments::Inspect;
 use futures::TryStreamExt;
 use futures::future::try_join_all;
+use tokio::time::Instant;
 
 use super::{Objects, Result};
 use crate::blocks::Reading;
-use crate::host::Instant;
-use crate::segment::Inspect;
 
 const ROWS_PER_STEP: usize = 1000;
 /// A step takes no further row after this long.
@@ -25,10 +25,10 @@ const STEP_TIME: Duration = Duration::from_secs(3);
 /// The files that a row of a catalogue lists, each as its own location.
 fn listed(key: &Key, row: &Row) -> Result<Vec<(SegmentId, Location)>> {
     if !key.is_in(Table::Stripe) {
-        let Segment::Staged(staged) = Segment::decode(&row.value)? else { return Ok(Vec::new()) };
+        let Segment::Staged(staged) = Segment::from_bytes(&row.value)? else { return Ok(Vec::new()) };
         return Ok(vec![(staged.id, Location::Staged(staged))]);
     }
-    let stripe = Stripe::decode(&row.value)?;
+    let stripe = Stripe::from_bytes(&row.value)?;
     let pieces = stripe.pieces.iter().enumerate().filter(|_| stripe.committed);
     Ok(pieces.map(|(index, piece)| (piece.segment, Location::Striped(stripe.clone(), index))).collect())
 }
@@ -130,8 +130,14 @@ impl Objects {
         let verdict =
             cached.unwrap_or_else(|| judge(&self.node.map(), &location, |file| request.found.contains(&file)));
         known.insert(extent.segment, verdict);
+        if verdict != Verdict::Lost {
+            return Ok(verdict);
+        }
         // Too many files are damaged, but perhaps not in these pages.
-        let is_readable = verdict == Verdict::Lost && blocks.fetch(&location, moved, Reading::UPKEEP).await.is_ok();
-        Ok(if is_readable { Verdict::Damaged } else { verdict })
+        match blocks.fetch(&location, moved, Reading::UPKEEP).await {
+            Ok(_) => Ok(Verdict::Damaged),
+            Err(error @ crate::Error::Incompatible(_)) => Err(error.into()),
+            Err(_) => Ok(Verdict::Lost),
+        }
     }
 }

@@ -3,11 +3,11 @@
 use ebb_core::format::Record;
 use ebb_core::meta::{MAX_TXN_BYTES, Txn};
 use ebb_core::object::{Bucket, Condition, Headers, Layout, Object, Part, Refusal, Tags, rows};
+use ebb_runtime::{new_uid, now};
 use futures::TryStreamExt;
 
 use super::{ATTEMPTS, Entry, Error, Objects, Result, check_key};
 use crate::pins::Pin;
-use crate::{new_uid, now};
 
 /// Leaves room in the transaction for the object's own row.
 const MAX_PART_ROWS_BYTES: usize = MAX_TXN_BYTES - (64 << 10);
@@ -30,7 +30,7 @@ impl Objects {
             let mut bytes = 0;
             parts.upload = new_uid();
             while let Some((_, row)) = stored.try_next().await? {
-                let part = Part::decode(&row.value)?;
+                let part = Part::from_bytes(&row.value)?;
                 let copy = Txn::default().put(rows::part(parts.upload, part.number), &part);
                 bytes += copy.bytes();
                 if bytes > MAX_PART_ROWS_BYTES {

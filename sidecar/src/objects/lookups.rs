@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
-
-use crate::host::Instant;
+use tokio::time::Instant;
 
 const NAMES: usize = 256;
 

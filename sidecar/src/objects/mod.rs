@@ -3,7 +3,7 @@
 //! Bytes are made durable first and the row that names them is committed last, so an object is whole
 //! or absent. Each key is linearizable, and a write's condition is tested by the commit itself.
 
-pub mod admin;
+mod admin;
 mod buckets;
 mod buffers;
 mod check;
@@ -26,18 +26,21 @@ use ebb_core::object::{
     Bucket, Condition, Content, Headers, Index, Listed, Listing, MAX_EXTENTS, MAX_KEY_BYTES, Object, Query, Refusal,
     Slot, publish_once, rows,
 };
+use ebb_protocol::transport::{Router, deadline};
+use ebb_runtime::{new_uid, now, spawn};
 
 pub(crate) use self::buffers::Buffers;
 use self::lookups::Lookups;
 pub(crate) use self::uploads::{Completion, OpenUpload};
 pub(crate) use self::writer::{Writer, Written};
-use crate::host::spawn;
+use crate::Node;
 use crate::pins::Pin;
-use crate::rpc::Router;
-use crate::{Node, new_uid, now};
 
 /// How often a change is planned again after it has lost a race, before the caller is told to back off.
 const ATTEMPTS: usize = 64;
+/// How long a write or a deletion may take to commit, with all of its retries. It leaves room for one failover, and is
+/// shorter than the usual S3 client's timeout.
+const COMMIT_DEADLINE: std::time::Duration = std::time::Duration::from_secs(55);
 /// For this long, a read may still find an object of a bucket whose purge has begun.
 const BUCKET_ROW_AGE: std::time::Duration = std::time::Duration::from_secs(1);
 
@@ -90,7 +93,7 @@ pub(crate) struct Entry {
 
 impl Entry {
     fn decode(key: String, row: &Row) -> Result<Self> {
-        Ok(Self { key, object: Object::decode(&row.value)? })
+        Ok(Self { key, object: Object::from_bytes(&row.value)? })
     }
 }
 
@@ -196,6 +199,10 @@ impl Objects {
 
     /// Removes `key`'s object, if `condition` holds at that moment. There need not be one.
     pub async fn delete(&self, bucket: &Bucket, key: &str, condition: &Condition) -> Result<()> {
+        deadline::within(COMMIT_DEADLINE, self.commit_deletion(bucket, key, condition)).await
+    }
+
+    async fn commit_deletion(&self, bucket: &Bucket, key: &str, condition: &Condition) -> Result<()> {
         let route = rows::route(bucket.id, key);
         let mut row = self.get(route, rows::object(bucket.id, key)).await?;
         for _ in 0..ATTEMPTS {
@@ -214,6 +221,18 @@ impl Objects {
 
     /// Commits `object` together with `rest`, and says whether it did: not if a check of `rest` failed.
     async fn replace(
+        &self,
+        bucket: &Bucket,
+        key: &str,
+        object: &Object,
+        condition: &Condition,
+        rest: Txn,
+        pin: &Pin,
+    ) -> Result<bool> {
+        deadline::within(COMMIT_DEADLINE, self.commit_replacement(bucket, key, object, condition, rest, pin)).await
+    }
+
+    async fn commit_replacement(
         &self,
         bucket: &Bucket,
         key: &str,

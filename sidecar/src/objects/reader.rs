@@ -6,13 +6,12 @@ use bytes::Bytes;
 use ebb_core::extent::{self, Extent};
 use ebb_core::object::rows::Shelf;
 use ebb_core::object::{Layout, Part};
+use ebb_runtime::spawn;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Error, Objects, Result};
-use crate::host::spawn;
 use crate::pins::Pin;
 
 const AHEAD_PIECES: usize = 3;

@@ -10,11 +10,11 @@ use ebb_core::id::Uid;
 use ebb_core::meta::{Key, Route, Span, Table, Txn};
 use ebb_core::object::{Part, Retired, Upload, rows};
 use ebb_core::time::Timestamp;
+use ebb_runtime::now;
 use futures::TryStreamExt;
+use tokio::time::Instant;
 
 use super::{Objects, Result};
-use crate::host::Instant;
-use crate::now;
 use crate::steward::pinned_uploads;
 
 const INTERVAL: Duration = Duration::from_secs(3);
@@ -49,7 +49,7 @@ impl Objects {
                 if pinned.is_none() {
                     pinned = Some(pinned_uploads(&self.node).await);
                 }
-                match Retired::decode(&row.value)? {
+                match Retired::from_bytes(&row.value)? {
                     Retired::Parts(upload) if pinned.as_ref().is_some_and(|it| it.contains(&upload)) => continue,
                     Retired::Parts(upload) => self.node.meta.clear(route, rows::parts(upload)).await?,
                     Retired::Published(job) => self.node.meta.clear(route, Span::prefix(rows::published(job))).await?,
@@ -66,15 +66,15 @@ impl Objects {
     async fn abort_idle_uploads(&self, route: Route, is_old: impl Fn(Timestamp) -> bool) -> Result<()> {
         let mut uploads = self.rows(route, Span::prefix(Key::new(Table::Upload)));
         while let Some((key, row)) = uploads.try_next().await? {
-            let upload = Upload::decode(&row.value)?;
+            let upload = Upload::from_bytes(&row.value)?;
             let (mut is_idle, mut parts) = (is_old(upload.started), self.rows(route, rows::parts(upload.id)));
             while is_idle && let Some((_, part)) = parts.try_next().await? {
-                is_idle = is_old(Part::decode(&part.value)?.modified);
+                is_idle = is_old(Part::from_bytes(&part.value)?.modified);
             }
             if is_idle {
                 // The check keeps the parts of one that has been completed meanwhile.
-                let txn = Txn::default().check(key.clone(), Some(row.version)).delete(key);
-                self.commits(route, Retired::Parts(upload.id).at(now(), txn)).await?;
+                let txn = Txn::default().check(key.clone(), Some(row.version)).delete(key.clone());
+                self.commits(rows::upload_route(&key), Retired::Parts(upload.id).at(now(), txn)).await?;
             }
         }
         Ok(())
@@ -84,8 +84,8 @@ impl Objects {
     async fn clear_bucket(&self, route: Route, bucket: Uid) -> Result<()> {
         let mut uploads = self.rows(route, Span::prefix(rows::uploads_under(bucket, "")));
         while let Some((key, row)) = uploads.try_next().await? {
-            let parts = Retired::Parts(Upload::decode(&row.value)?.id);
-            self.commits(route, parts.at(now(), Txn::default().delete(key))).await?;
+            let parts = Retired::Parts(Upload::from_bytes(&row.value)?.id);
+            self.commits(rows::upload_route(&key), parts.at(now(), Txn::default().delete(key))).await?;
         }
         self.commits(route, Txn::default().delete(rows::usage(bucket))).await.map(drop)
     }

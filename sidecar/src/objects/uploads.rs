@@ -10,13 +10,12 @@ use ebb_core::object::{
     Algorithm, Assembly, Bucket, Checksum, Condition, Headers, Layout, MAX_PARTS, Object, Part, PartSummary, Refusal,
     Retired, Upload, Wanted, rows, upload_id,
 };
+use ebb_runtime::{new_uid, now, spawn_blocking};
 use futures::{StreamExt, TryStreamExt};
 
 use super::digest::{joined_checksum, joined_etag};
 use super::{ATTEMPTS, Entry, Error, Objects, Result, Written, check_key};
-use crate::host::spawn_blocking;
 use crate::pins::Pin;
-use crate::{new_uid, now};
 
 /// An upload that was in progress when it was looked up.
 #[derive(Clone, Debug)]
@@ -91,7 +90,7 @@ impl Objects {
     pub(crate) async fn parts(&self, open: &OpenUpload, after: u16, limit: usize) -> Result<Vec<PartSummary>> {
         let span = rows::parts(open.upload.id).after(&rows::part(open.upload.id, after));
         let found = self.rows(rows::route(open.bucket, &open.key), span).take(limit);
-        found.and_then(async |(_, row)| Ok(Part::decode(&row.value)?.summary(row.version))).try_collect().await
+        found.and_then(async |(_, row)| Ok(Part::from_bytes(&row.value)?.summary(row.version))).try_collect().await
     }
 
     pub(crate) async fn abort_upload(&self, open: &OpenUpload) -> Result<()> {

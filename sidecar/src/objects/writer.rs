@@ -11,14 +11,13 @@ use bytes::Bytes;
 use ebb_core::extent::Extent;
 use ebb_core::object::{Algorithm, Content, MAX_EXTENTS, Refusal};
 use ebb_core::records::Placer;
-
+use ebb_runtime::{spawn, spawn_blocking};
 use tokio::task::{JoinError, JoinHandle};
 
 use super::buffers::Reservation;
 use super::digest::Digests;
 use super::{Error, Objects, Result};
 use crate::Node;
-use crate::host::{spawn, spawn_blocking};
 use crate::pins::Pin;
 
 /// So little needs no reservation, and is hashed in place.

@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::{S3Result, s3_error};
+use tokio::time::Instant;
 
 use super::query::parameters;
-use crate::host::Instant;
 use crate::objects::Objects;
 
 const MAX_HEADER_BYTES: usize = 32 << 10;

@@ -147,7 +147,8 @@ impl Api {
             records::placer(&Default::default(), &bucket, self.objects.block_bytes(), number, range.end - range.start)?;
         let written =
             self.rewrite(&from, range, open.upload.algorithm, self.objects.writer(open.seed(), placer)).await?;
-        let (e_tag, last_modified) = (headers::etag(written.content.etag), Some(headers::timestamp(crate::now())));
+        let (e_tag, last_modified) =
+            (headers::etag(written.content.etag), Some(headers::timestamp(ebb_runtime::now())));
         let mut result = CopyPartResult { e_tag, last_modified, ..Default::default() };
         checksum::to_fields(written.content.checksum.as_ref(), fields!(result));
         self.objects.put_part(&open, number, written).await?;

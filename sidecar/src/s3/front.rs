@@ -4,53 +4,21 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use ebb_core::format::Record;
-use ebb_core::meta::Route;
+use ebb_protocol::calls::control::Front;
 use parking_lot::Mutex;
 use rustls::ServerConfig;
 use s3s::S3Result;
 use s3s::host::{S3Host, VirtualHost};
-use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 
 use crate::meta::Store;
-use crate::rpc::calls;
-use crate::tls::public_server;
 use crate::{Node, Result};
 
 const NOTE: &str = "front";
 /// The first byte of a TLS handshake, with which no HTTP request begins.
 const HANDSHAKE: u8 = 0x16;
-
-#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Front {
-    /// A request for `BUCKET.DOMAIN` names its bucket by its host.
-    pub domains: Vec<String>,
-    pub webhdfs: bool,
-    /// Plain HTTP is served only on the loopback address, where port forwards arrive.
-    pub requires_tls: bool,
-    /// A chain and its key, in PEM. Without one, a node that requires TLS keeps what it has.
-    pub certificate: Option<(String, String)>,
-}
-
-impl Record for Front {
-    const NAME: &'static str = "record of the S3 endpoint";
-    const VERSION: u8 = 1;
-}
-
-calls! { "node.front": Front -> (), within 5; }
-
-impl Front {
-    pub fn digest(&self) -> u64 {
-        Route::of(&[&self.encode()]).0
-    }
-
-    /// Fails if the certificate cannot be used.
-    pub fn server(&self) -> Result<Option<Arc<ServerConfig>>> {
-        self.certificate.as_ref().map(|(chain, key)| public_server(chain, key).map(Arc::new)).transpose()
-    }
-}
 
 #[derive(Clone)]
 struct Current {
@@ -66,8 +34,8 @@ pub(super) type Connection = Either<TcpStream, tokio_rustls::server::TlsStream<T
 
 impl Door {
     pub fn load(store: &Store) -> Result<Self> {
-        let front = store.note(NOTE)?.map(|bytes| Front::decode(&bytes)).transpose()?.unwrap_or_default();
-        Ok(Self(Mutex::new(Current { server: front.server()?, front: front.into(), heard: None })))
+        let front = store.note(NOTE)?.map(|bytes| Front::from_bytes(&bytes)).transpose()?.unwrap_or_default();
+        Ok(Self(Mutex::new(Current { server: front.server()?.map(Arc::new), front: front.into(), heard: None })))
     }
 
     pub fn front(&self) -> Arc<Front> {
@@ -81,9 +49,9 @@ impl Door {
     pub async fn set(&self, store: &Store, mut front: Front) -> Result<()> {
         let (heard, old) = (Some(front.digest()), self.front());
         front.certificate = front.certificate.or(old.certificate.clone()).filter(|_| front.requires_tls);
-        let server = front.server()?;
+        let server = front.server()?.map(Arc::new);
         if front != *old {
-            store.set_note(NOTE, front.encode()).await?;
+            store.set_note(NOTE, &front).await?;
         }
         *self.0.lock() = Current { front: front.into(), server, heard };
         Ok(())

@@ -77,7 +77,7 @@ impl Api {
         let (mut records, mut common) = (Vec::new(), Vec::new());
         for Listed { name, row } in listed {
             match row {
-                Some(row) => records.push((ask.show(Some(&name)), R::decode(&row.value)?)),
+                Some(row) => records.push((ask.show(Some(&name)), R::from_bytes(&row.value)?)),
                 None => common.push(CommonPrefix { prefix: ask.show(Some(&name)) }),
             }
         }

@@ -1,10 +1,9 @@
 //! The rate, errors and latency of clients' requests.
 
+use ebb_runtime::serve::register;
 use http::{HeaderMap, Request, Response, header};
 use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry};
-
-use crate::host::Instant;
-use crate::serve::register;
+use tokio::time::Instant;
 
 const METHODS: [&str; 5] = ["GET", "PUT", "HEAD", "POST", "DELETE"];
 const SECONDS: [f64; 11] = [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 60.0];

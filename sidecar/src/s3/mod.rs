@@ -23,6 +23,7 @@ mod write;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_runtime::serve::accept;
 use futures::{TryFutureExt, future};
 use http::{HeaderValue, Request, Response, header};
 use hyper::body::Incoming;
@@ -40,12 +41,10 @@ use tokio_util::task::TaskTracker;
 use self::api::Api;
 pub(crate) use self::auth::Gate;
 pub(crate) use self::front::Door;
-pub use self::front::Front;
 use self::intake::Intake;
 use self::metrics::Metrics;
 pub(crate) use self::read::body;
 use crate::objects::Objects;
-use crate::serve::accept;
 use crate::{Node, webhdfs};
 
 const MAX_CONNECTIONS: usize = 1024;

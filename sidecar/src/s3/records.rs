@@ -10,9 +10,10 @@ use s3s::{S3Result, s3_error};
 /// For a body of `length` bytes that is the part with this `number`, or 1 for a whole object.
 pub(super) fn placer(headers: &HeaderMap, bucket: &Bucket, block: u64, number: u16, length: u64) -> S3Result<Placer> {
     let starts = headers.get(Bookmark::STARTS_HEADER).map(|text| starts(text.as_bytes(), length)).transpose()?;
-    let format = if starts.is_some() { Format::of(Shape::Offsets) } else { Settings::read(bucket.settings.as_deref()) };
+    let declared = Settings::read(bucket.settings.as_deref()).map_err(crate::objects::Error::from)?;
+    let format = if starts.is_some() { Format::of(Shape::Offsets) } else { declared };
     let sent =
-        headers.get(Bookmark::HEADER).and_then(|text| Bookmark::decode(&BASE64_STANDARD.decode(text).ok()?).ok());
+        headers.get(Bookmark::HEADER).and_then(|text| Bookmark::from_bytes(&BASE64_STANDARD.decode(text).ok()?).ok());
     let guess = || Bookmark::guess(format, block, u64::from(number - 1) * length);
     let bookmark = sent.filter(|it| number > 1 && it.fits(format, block)).unwrap_or_else(guess);
     Ok(Placer::new(bookmark, starts.unwrap_or_default()))

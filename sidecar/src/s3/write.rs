@@ -7,10 +7,10 @@ use ebb_core::object::{Algorithm, Condition, MAX_PART_BYTES, Match};
 use futures::{StreamExt, stream};
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
+use tokio::time::Instant;
 
 use super::api::{Api, Reply};
 use super::{BODY_TIMEOUT, checksum, headers, records};
-use crate::host::Instant;
 use crate::objects::{Writer, Written};
 
 const MAX_KEYS_DELETED: usize = 1000;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_core::id::SegmentId;
+use ebb_runtime::spawn_blocking;
 
-use crate::host::spawn_blocking;
 use crate::{Node, Result};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(15 * 60);

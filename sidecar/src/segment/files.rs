@@ -14,11 +14,11 @@ use ebb_core::id::SegmentId;
 use ebb_core::page::{self, PAGE_BYTES, PAYLOAD_BYTES};
 use ebb_core::pool::Sizes;
 use parking_lot::Mutex;
-
 use tokio::sync::OwnedMutexGuard;
+use tokio::time::Instant;
 
-use super::verify::Verifier;
-use crate::host::{Disk, File, Instant, Mode};
+use super::verify::{Verifier, has_sound_header};
+use crate::host::{Disk, File, Mode};
 use crate::{Error, Result};
 
 /// How much of a segment is handled at a time: whole pages, about 1 MiB.
@@ -103,9 +103,13 @@ impl Files {
     pub fn read(&self, extent: Extent) -> Result<Bytes> {
         let Extent { segment, offset, .. } = extent;
         let damaged = |cause: &dyn std::fmt::Display| Error::Damaged(format!("segment {segment}: {cause}"));
-        let pages = self.file(segment, Mode::Read).and_then(|file| file.read(page::file_range(offset..extent.end())));
-        let mut pages = pages.map_err(|error| damaged(&error))?;
-        page::unpack(segment, offset..extent.end(), &mut pages).map_err(|error| damaged(&error))?;
+        let file = self.file(segment, Mode::Read).map_err(|error| damaged(&error))?;
+        let mut pages = file.read(page::file_range(offset..extent.end())).map_err(|error| damaged(&error))?;
+        if let Err(error) = page::unpack(segment, offset..extent.end(), &mut pages) {
+            // The pages of a later format would fail in the same way.
+            has_sound_header(&*file, segment)?;
+            return Err(damaged(&error));
+        }
         Ok(pages.into())
     }
 
@@ -181,7 +185,7 @@ impl Locked {
         file.sync()?;
         let capacity = page::capacity(file.size()?);
         let (mut len, mut crc) = (0, Digest::new(CrcAlgorithm::Crc32Iscsi));
-        let mut sound = file.read(0..PAGE_BYTES as u64).is_ok_and(|it| page::check_header(self.segment, &it).is_ok());
+        let mut sound = has_sound_header(&*file, self.segment)?;
         while sound && len < capacity.min(limit) {
             let range = len..(len + CHUNK_BYTES).min(capacity).min(limit);
             let mut pages = file.read(page::file_range(range.clone())).unwrap_or_default();
@@ -269,7 +273,7 @@ impl Draft {
         let seal = self.seal();
         let Self { target, file, path, .. } = &self;
         file.sync()?;
-        if !Verifier::open(target.files.disk.open(path, Mode::Direct), target.segment, seal)
+        if !Verifier::open(target.files.disk.open(path, Mode::Direct), target.segment, seal)?
             .is_some_and(Verifier::finish)
         {
             return Err(Error::Io(format!(
@@ -335,6 +339,22 @@ mod tests {
         let sound = Seal { len: PAGE, crc: crc_fast::crc32_iscsi(&before) };
         assert_eq!(file.fence(u64::MAX), Ok(Some(Measure { sound, capacity: 2 * PAGE })));
         assert!(matches!(files.read(Extent { segment: SEGMENT, offset: PAGE, len: 6 }), Err(Error::Damaged(_))));
+    }
+
+    #[tokio::test]
+    async fn a_file_of_a_later_format_is_incompatible_and_not_damaged() {
+        let dir = tempfile::tempdir().unwrap();
+        let (files, mut file) = with_one_page(dir.path()).await;
+        let mut later = page::header(SEGMENT);
+        later[8] = 2;
+        let sum = crc_fast::crc32_iscsi(&later[..PAYLOAD_BYTES]);
+        later[PAYLOAD_BYTES..].copy_from_slice(&sum.to_le_bytes());
+        later.extend([7; PAGE_BYTES]);
+        files.file(SEGMENT, Mode::Write).unwrap().write(0, &later).unwrap();
+        assert!(matches!(files.read(Extent { segment: SEGMENT, offset: 0, len: 5 }), Err(Error::Incompatible(_))));
+        assert!(matches!(file.fence(u64::MAX), Err(Error::Incompatible(_))));
+        let verifier = Verifier::open(files.file(SEGMENT, Mode::Read), SEGMENT, Seal::default());
+        assert!(matches!(verifier, Err(Error::Incompatible(_))));
     }
 
     #[tokio::test]

@@ -2,10 +2,9 @@
 
 use ebb_core::extent::Extent;
 use ebb_core::page::PAYLOAD_BYTES;
+use ebb_runtime::serve::register;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, Registry};
-
-use crate::serve::register;
 
 pub(crate) struct Head {
     last: Mutex<Option<Extent>>,

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use ebb_core::catalogue::{self, Location, Seal, Segment, segment_key, stripe_key};
 use ebb_core::extent::Extent;
 use ebb_core::id::SegmentId;
+use ebb_protocol::calls::segments::{Inspect, Purpose};
+use ebb_protocol::calls::upkeep::Ticket;
+use ebb_runtime::{now, spawn_blocking};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::Inspect;
 use super::verify::Verifier;
-use crate::host::{Mode, spawn_blocking};
-use crate::meter::Purpose;
-use crate::steward::Ticket;
-use crate::{Error, Node, Result, now};
+use crate::host::Mode;
+use crate::steward::spend;
+use crate::{Error, Node, Result};
 
 /// Further ones are found again by the next read or scrub.
 const MAX_SUSPECTS: usize = 1024;
@@ -66,14 +67,14 @@ impl Suspects {
 pub(super) async fn verify(node: &Arc<Node>, segment: SegmentId, seal: Seal, ticket: Option<Ticket>) -> Result<bool> {
     let files = node.files.clone();
     let Some(mut verifier) =
-        spawn_blocking(move || Verifier::open(files.file(segment, Mode::Direct), segment, seal)).await?
+        spawn_blocking(move || Verifier::open(files.file(segment, Mode::Direct), segment, seal)).await??
     else {
         return Ok(false);
     };
     loop {
         let (meter, bytes, verdict);
         (meter, bytes) = (node.meter.clone(), verifier.next_bytes());
-        Ticket::spend(ticket, node, bytes).await?;
+        spend(ticket, node, bytes).await?;
         (verdict, verifier) =
             spawn_blocking(move || (meter.disk(Purpose::Upkeep, bytes, || verifier.step()), verifier)).await?;
         if let Some(is_sound) = verdict {

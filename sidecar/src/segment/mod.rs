@@ -10,22 +10,21 @@ mod verify;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ebb_core::catalogue::{Location, MAX_APPEND_BYTES, Measure, Seal};
+use ebb_core::catalogue::MAX_APPEND_BYTES;
 use ebb_core::extent::Extent;
-use ebb_core::id::{NodeId, SegmentId};
 use ebb_core::pool::PoolMap;
-
-use serde::{Deserialize, Serialize};
+use ebb_protocol::calls::segments::{
+    Append, Create, Fence, Inspect, Pack, Purpose, Read, Reconstruct, Release, Restore,
+};
+use ebb_protocol::tls::Identity;
+use ebb_protocol::transport::{Access, Router};
+use ebb_runtime::{spawn, spawn_blocking};
 
 pub(crate) use self::files::Files;
 pub(crate) use self::head::Head;
 use self::inspect::Suspects;
 use crate::blocks::Reading;
-use crate::host::{Mode, spawn, spawn_blocking};
-use crate::meter::Purpose;
-use crate::rpc::{Access, Router, calls};
-use crate::steward::Ticket;
-use crate::tls::Identity;
+use crate::host::Mode;
 use crate::{Error, Node, Result};
 
 /// Up to this much is read from the page cache sooner than it is handed to another thread.
@@ -33,74 +32,13 @@ const INLINE_READ_BYTES: u64 = 1 << 20;
 
 const UNCACHED_APPEND_BYTES: usize = 1 << 20;
 
-/// Makes an empty copy, if there is room for this many bytes. It takes appends until it is fenced, or
-/// this process ends.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Create(pub SegmentId, pub u64);
-
-/// Adds the body at this offset, which is the copy's end, and syncs it.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Append(pub SegmentId, pub u64);
-
-/// Closes the copy to appends for good, and measures it if there is one.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Fence(pub SegmentId);
-
-/// The reply's body is these bytes, verified.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Read(pub Extent, pub Purpose);
-
-/// The reply's body is these bytes, which the node fetches or decodes for another that is rebuilding them,
-/// from these sources if it can.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Decode(pub Location, pub Extent, pub Vec<NodeId>);
-
-/// Leaves the node with a verified, synced file of the segment, which the catalogue must list it for.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Restore(pub Location, pub Option<Ticket>);
-
-/// Leaves the node with a verified, synced file of `contents`, which the catalogue must list it for.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Pack {
-    pub container: SegmentId,
-    pub contents: Vec<Extent>,
-    pub ticket: Ticket,
-}
-
-/// Looks at the node's files of these segments. Those that are damaged are marked in the catalogue, and named.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Inspect {
-    pub segments: Vec<(SegmentId, Option<Seal>)>,
-    /// Read them in full. Otherwise only their presence and length count.
-    pub deep: bool,
-    pub ticket: Option<Ticket>,
-}
-
-/// Deletes the node's file if the catalogue agrees. The segment will never have a row if it has none now: its
-/// home has given it up, or its row has been removed.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Release(pub SegmentId);
-
-// Work under a budget takes as long as that says. A call ends anyway when its node stops being awake.
-calls! {
-    "segment.create": Create -> (), within 30;
-    "segment.append": Append -> (), within 30, brief |_| true;
-    "segment.fence": Fence -> Option<Measure>, within 300;
-    "segment.read": Read -> (), within 20, brief |read| read.0.len <= 64 << 10;
-    "segment.decode": Decode -> (), within 60;
-    "segment.restore": Restore -> Seal, within 86400;
-    "segment.pack": Pack -> Seal, within 86400;
-    "segment.inspect": Inspect -> Vec<SegmentId>, within 86400;
-    "segment.release": Release -> (), within 60;
-}
-
 pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
-    router.route(Access::Pool, node, async |node: Arc<Node>, Create(segment, room)| {
+    router.route(Access::Pool, node, async |node: Arc<Node>, Create { segment, room }| {
         let sizes = staying(&node)?.sizes;
         let mut file = node.files.lock(segment).await;
         spawn_blocking(move || file.create(room, sizes)).await?
     });
-    router.route_raw(Access::Pool, node, async |node: Arc<Node>, home, Append(segment, offset), bytes: Bytes| {
+    router.route_raw(Access::Pool, node, async |node: Arc<Node>, home, Append { segment, offset }, bytes: Bytes| {
         let sizes = enrolled(&node)?.sizes;
         // An extra copy is seldom read, so it should not push other data out of the page cache.
         let is_extra = home != Identity::Node(node.id) && bytes.len() >= UNCACHED_APPEND_BYTES;
@@ -110,7 +48,7 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
             move || node.meter.disk(Purpose::Users, bytes.len() as u64, || file.append(offset, &bytes, sizes, mode));
         Ok((spawn_blocking(append).await??, Bytes::new()))
     });
-    router.route(Access::Pool, node, async |node: Arc<Node>, Fence(segment)| {
+    router.route(Access::Pool, node, async |node: Arc<Node>, Fence { segment }| {
         enrolled(&node)?;
         let mut file = node.files.lock(segment).await;
         spawn_blocking(move || file.fence(u64::MAX)).await?
@@ -120,7 +58,7 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     router.route_raw(
         Access::Pool,
         &state,
-        async |(node, suspects): (Arc<Node>, Arc<Suspects>), _, Read(extent, purpose), _| {
+        async |(node, suspects): (Arc<Node>, Arc<Suspects>), _, Read { extent, purpose }, _| {
             enrolled(&node)?;
             if extent.len > MAX_APPEND_BYTES {
                 return Err(Error::Invalid(format!("one read may have {MAX_APPEND_BYTES} bytes")));
@@ -130,10 +68,13 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
             }
             node.head.count(extent);
             let read = spawn_blocking(move || node.meter.disk(purpose, extent.len, || node.files.read(extent))).await?;
-            Ok(((), read.inspect_err(|_| suspects.add(extent))?))
+            if let Err(Error::Damaged(_)) = read {
+                suspects.add(extent);
+            }
+            Ok(((), read?))
         },
     );
-    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, Decode(location, extent, sources), _| {
+    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, Reconstruct { location, extent, sources }, _| {
         enrolled(&node)?;
         let extent = Extent { len: extent.len.min(MAX_APPEND_BYTES), ..extent };
         Ok(((), node.blocks.fetch(&location, extent, Reading { sources: &sources, ..Reading::UPKEEP }).await?))
@@ -144,7 +85,7 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         enrolled(&node)?;
         inspect::inspect(&node, call).await
     });
-    router.route(Access::Pool, node, async |node: Arc<Node>, Release(segment)| {
+    router.route(Access::Pool, node, async |node: Arc<Node>, Release { segment }| {
         collect::release(&node, segment, true).await
     });
     spawn(collect::sweep_forever(node.clone()));

@@ -7,17 +7,17 @@ use ebb_core::catalogue::{Location, Seal};
 use ebb_core::extent::Extent;
 use ebb_core::pool::Sizes;
 use ebb_core::repair::{Share, share_decoding};
+use ebb_protocol::calls::segments::{Pack, Purpose, Reconstruct, Restore};
+use ebb_runtime::spawn_blocking;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use rand::seq::SliceRandom;
 
 use super::files::{CHUNK_BYTES, Draft};
 use super::inspect::verify;
-use super::{Decode, Pack, Restore, staying};
+use super::staying;
 use crate::blocks::Reading;
-use crate::host::spawn_blocking;
-use crate::meter::Purpose;
-use crate::steward::Ticket;
+use crate::steward::spend;
 use crate::{Error, Node, Result};
 
 const CHUNKS_IN_FLIGHT: usize = 8;
@@ -37,8 +37,10 @@ fn shares(node: &Node, location: &Location, chunks: usize) -> Vec<Share> {
 
 async fn fetch(node: &Node, location: &Location, chunk: Extent, share: Option<Share>) -> Result<Bytes> {
     if let Some(Share { decoder, sources }) = share
-        && let Ok(((), bytes)) =
-            node.peers.exchange(decoder, &Decode(location.clone(), chunk, sources), Bytes::new()).await
+        && let Ok(((), bytes)) = node
+            .peers
+            .exchange(decoder, &Reconstruct { location: location.clone(), extent: chunk, sources }, Bytes::new())
+            .await
     {
         return Ok(bytes);
     }
@@ -60,7 +62,7 @@ async fn install(node: &Node, draft: Draft) -> Result<Seal> {
     spawn_blocking(move || meter.disk(Purpose::Upkeep, 0, || draft.install())).await?.map(|()| seal)
 }
 
-pub(super) async fn restore(node: &Arc<Node>, Restore(location, ticket): Restore) -> Result<Seal> {
+pub(super) async fn restore(node: &Arc<Node>, Restore { location, ticket }: Restore) -> Result<Seal> {
     let sizes = staying(node)?.sizes;
     let seal = location.seal().ok_or_else(|| Error::Invalid("an open segment cannot be copied".into()))?;
     // New parity has no checksum yet. Making it reads, and so verifies, every page of its stripe's data.
@@ -80,7 +82,7 @@ pub(super) async fn restore(node: &Arc<Node>, Restore(location, ticket): Restore
     let chunks = Vec::from_iter(Extent { segment, offset: 0, len: seal.len }.pieces(CHUNK_BYTES));
     let mut shares = shares(node, &location, chunks.len()).into_iter();
     let granted =
-        stream::iter(chunks).then(|chunk| async move { Ticket::spend(ticket, node, chunk.len).await.map(|()| chunk) });
+        stream::iter(chunks).then(|chunk| async move { spend(ticket, node, chunk.len).await.map(|()| chunk) });
     let fetches = granted.map_ok(|chunk| fetch(node, &location, chunk, shares.next()));
     let draft = fill(node, draft, fetches.try_buffered(CHUNKS_IN_FLIGHT).boxed()).await?;
     if !is_new && draft.seal() != seal {
@@ -94,7 +96,7 @@ pub(super) async fn pack(node: &Arc<Node>, Pack { container, contents, ticket }:
     let draft = node.files.lock(container).await.draft(len, sizes, Sizes::last_reserve)?;
     let contents = &contents;
     let gather = |chunk: Extent| async move {
-        Ticket::spend(Some(ticket), node, chunk.len).await?;
+        spend(Some(ticket), node, chunk.len).await?;
         let mut bytes = Vec::with_capacity(chunk.len as usize);
         for extent in ebb_core::extent::slice(contents, chunk.offset..chunk.end()) {
             let (extent, location) = node.blocks.locate(extent).await?;

@@ -5,10 +5,20 @@ use std::io;
 use crc_fast::{CrcAlgorithm, Digest};
 use ebb_core::catalogue::Seal;
 use ebb_core::id::SegmentId;
-use ebb_core::page::{self, PAGE_BYTES};
+use ebb_core::page::{self, PAGE_BYTES, PageError};
 
 use super::files::CHUNK_BYTES;
 use crate::host::File;
+use crate::{Error, Result};
+
+/// It fails for a file of a later format, which is neither sound nor damaged for all that this release can tell.
+pub(super) fn has_sound_header(file: &dyn File, segment: SegmentId) -> Result<bool> {
+    let Ok(header) = file.read(0..PAGE_BYTES as u64) else { return Ok(false) };
+    match page::check_header(segment, &header) {
+        Err(error @ PageError::NewerFormat(_)) => Err(Error::Incompatible(format!("segment {segment}: {error}"))),
+        checked => Ok(checked.is_ok()),
+    }
+}
 
 /// All of this blocks. A file that cannot be read is not sound.
 pub(super) struct Verifier {
@@ -21,10 +31,10 @@ pub(super) struct Verifier {
 
 impl Verifier {
     /// `None` if the file is missing or has the wrong header.
-    pub fn open(file: io::Result<Box<dyn File>>, segment: SegmentId, seal: Seal) -> Option<Self> {
-        let file = file.ok()?;
-        page::check_header(segment, &file.read(0..PAGE_BYTES as u64).ok()?).ok()?;
-        Some(Self { file, segment, seal, done: 0, crc: Digest::new(CrcAlgorithm::Crc32Iscsi) })
+    pub fn open(file: io::Result<Box<dyn File>>, segment: SegmentId, seal: Seal) -> Result<Option<Self>> {
+        let Ok(file) = file else { return Ok(None) };
+        let is_sound = has_sound_header(&*file, segment)?;
+        Ok(is_sound.then(|| Self { file, segment, seal, done: 0, crc: Digest::new(CrcAlgorithm::Crc32Iscsi) }))
     }
 
     /// How much the next step reads.

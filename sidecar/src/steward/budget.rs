@@ -5,53 +5,34 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_core::catalogue;
-use ebb_core::id::{GroupId, NodeId};
-use ebb_core::repair::Pacer;
-use ebb_core::time::Timestamp;
+use ebb_core::id::GroupId;
+use ebb_core::repair::{Pacer, Urgency};
+use ebb_protocol::calls::upkeep::{Grant, Ticket};
+use ebb_runtime::now;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
-use crate::host::Instant;
 use crate::peers::Peers;
-use crate::rpc::calls;
-use crate::{Error, Node, Result, now};
+use crate::{Error, Node, Result};
 
 /// How soon a waiting grant notices new orders.
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
-/// Says whose budget a piece of work is charged to.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Ticket {
-    pub steward: NodeId,
-    pub group: GroupId,
-    /// Until then the work stops whenever the pool is busy.
-    pub due: Timestamp,
+/// Waits until `bytes` may be worked on. It fails if the work is to pause.
+pub(crate) async fn spend(ticket: Option<Ticket>, node: &Node, bytes: u64) -> Result<()> {
+    while let Some(ticket) = ticket
+        && !node.peers.call(ticket.steward, &Grant { ticket, bytes }).await?
+    {}
+    Ok(())
 }
 
-/// The reply says whether these bytes are granted, or must be asked for again.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Grant(Ticket, u64);
-
-calls! {
-    "steward.grant": Grant -> bool, within 30;
-}
-
-impl Ticket {
-    /// Waits until `bytes` may be worked on. It fails if the work is to pause.
-    pub async fn spend(ticket: Option<Self>, node: &Node, bytes: u64) -> Result<()> {
-        while let Some(ticket) = ticket
-            && !node.peers.call(ticket.steward, &Grant(ticket, bytes)).await?
-        {}
-        Ok(())
-    }
-
-    /// Charges the first group. It waits for one answer only: the steward itself may need the metadata to move.
-    pub async fn pay_for_metadata(peers: &Peers, bytes: u64) {
-        let group = GroupId::default();
-        if let Some(steward) = catalogue::steward(&peers.map(), group) {
-            let _ = peers.call(steward, &Grant(Self { steward, group, due: Timestamp(0) }, bytes)).await;
-        }
+/// Charges the first group. It waits for one answer only: the steward itself may need the metadata to move.
+pub(crate) async fn pay_for_metadata(peers: &Peers, bytes: u64) {
+    let group = GroupId::default();
+    if let Some(steward) = catalogue::steward(&peers.map(), group) {
+        let ticket = Ticket { steward, group, due: Urgency::Now };
+        let _ = peers.call(steward, &Grant { ticket, bytes }).await;
     }
 }
 
@@ -67,7 +48,7 @@ impl Default for Budgets {
     }
 }
 
-pub(super) async fn grant(node: Arc<Node>, Grant(ticket, bytes): Grant) -> Result<bool> {
+pub(super) async fn grant(node: Arc<Node>, Grant { ticket, bytes }: Grant) -> Result<bool> {
     let budgets = &node.steward.budgets;
     let pacer = budgets.pacers.lock().entry(ticket.group).or_default().clone();
     let wait = async {

@@ -10,10 +10,10 @@ use ebb_core::meta::Table;
 use ebb_core::pool::{PoolMap, Upkeep};
 use ebb_core::reclaim::{Candidate, Forward, Merge, Planner, Waste, forwarded};
 use futures::TryStreamExt;
+use tokio::time::Instant;
 
 use super::Group;
 use crate::Result;
-use crate::host::Instant;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);

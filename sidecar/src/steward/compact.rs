@@ -7,17 +7,18 @@ use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::meta::{Table, Txn};
 use ebb_core::pool::Upkeep;
-use ebb_core::reclaim::{Forward, MAX_RANGES, Merge, closing_key, forward_key, forwarded, repack};
-use ebb_core::time::Timestamp;
+use ebb_core::reclaim::{Forward, MAX_RANGES, Marks, Merge, closing_key, forward_key, forwarded, repack};
+use ebb_core::repair::Urgency;
+use ebb_protocol::calls::segments::Pack;
+use ebb_protocol::calls::upkeep::Ticket;
+use ebb_runtime::{new_uid, now};
 use futures::TryStreamExt;
 use futures::future::join_all;
+use tokio::time::Instant;
 
+use super::Group;
 use super::census::Pass;
-use super::mark::Marks;
-use super::{Group, Ticket};
-use crate::host::Instant;
-use crate::segment::Pack;
-use crate::{Error, Result, new_uid, now};
+use crate::{Error, Result};
 
 /// The segments whose bytes lie in one file, each with where they lie.
 type Residents = HashMap<SegmentId, Vec<(SegmentId, Forward)>>;
@@ -52,7 +53,7 @@ fn sources(merge: &Merge) -> Vec<Versioned<Location>> {
 impl Group {
     /// Says whether it has returned any space.
     pub(super) async fn compact(&self, Pass { dead, merges }: Pass, upkeep: Upkeep) -> Result<bool> {
-        let ticket = self.ticket(if upkeep.crowded { Timestamp(0) } else { Timestamp::NEVER });
+        let ticket = self.ticket(if upkeep.crowded { Urgency::Now } else { Urgency::WhenQuiet });
         let jobs =
             dead.into_iter().map(|row| (vec![row], None)).chain(merges.into_iter().map(|it| (sources(&it), Some(it))));
         let is_free = |(rows, _): &(Vec<Versioned<Location>>, _)| {

@@ -20,20 +20,22 @@ use ebb_core::id::{GroupId, NodeId, SegmentId, Uid};
 use ebb_core::meta::{Key, Outcome, Span, Table, Txn};
 use ebb_core::pool::{GroupReport, Orders};
 use ebb_core::reclaim::Waste;
-use ebb_core::time::Timestamp;
+use ebb_core::repair::Urgency;
+use ebb_protocol::calls::segments::Release;
+use ebb_protocol::calls::upkeep::Ticket;
+use ebb_protocol::transport::{Access, Router};
+use ebb_runtime::serve::register;
+use ebb_runtime::spawn;
 use futures::future::join_all;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-pub(crate) use self::budget::Ticket;
+pub(crate) use self::budget::{pay_for_metadata, spend};
 pub(crate) use self::mark::pinned_uploads;
-use crate::host::{Instant, spawn};
-use crate::rpc::{Access, Router};
-use crate::segment::Release;
-use crate::serve::register;
 use crate::{Error, Node, Result};
 
 pub(crate) struct Steward {
@@ -156,14 +158,16 @@ impl Group {
         })
     }
 
-    fn ticket(&self, due: Timestamp) -> Ticket {
+    fn ticket(&self, due: Urgency) -> Ticket {
         Ticket { steward: self.node.id, group: self.id, due }
     }
 
     fn rows<R: Record + Send + 'static>(&self, table: Table) -> BoxStream<'_, Result<(Key, Versioned<R>)>> {
         let rows = self.node.meta.rows(catalogue::route(self.id), Span::prefix(prefix(table, self.id)));
-        rows.and_then(async |(key, row)| Ok((key, Versioned { version: row.version, record: R::decode(&row.value)? })))
-            .boxed()
+        rows.and_then(async |(key, row)| {
+            Ok((key, Versioned { version: row.version, record: R::from_bytes(&row.value)? }))
+        })
+        .boxed()
     }
 
     /// Commits a transaction that began with [`catalogue::revise`], and gives the version of its rows.
@@ -176,7 +180,7 @@ impl Group {
 
     /// Tells nodes of files that they may no longer need. One that does not hear finds them in its sweep.
     async fn release(&self, files: Vec<(NodeId, SegmentId)>) {
-        let release = |(node, segment)| async move { self.node.peers.call(node, &Release(segment)).await };
+        let release = |(node, segment)| async move { self.node.peers.call(node, &Release { segment }).await };
         join_all(files.into_iter().map(release)).await;
     }
 

@@ -9,15 +9,15 @@ use ebb_core::catalogue::{self, Chore, Engagement, Segment, Survey, Task, Versio
 use ebb_core::id::Uid;
 use ebb_core::meta::Table;
 use ebb_core::pool::{GroupReport, Orders, PoolMap, RepairPolicy};
-use ebb_core::repair::Heat;
-use ebb_core::time::Timestamp;
+use ebb_core::repair::{Heat, Urgency};
+use ebb_runtime::{adopt, now};
 use futures::TryStreamExt;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use super::Group;
 use crate::blocks::Reads;
-use crate::host::{Instant, adopt};
-use crate::{Error, Result, now};
+use crate::{Error, Result};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
@@ -35,8 +35,12 @@ enum Lane {
 }
 
 impl Lane {
-    fn of(due: Option<Timestamp>) -> Self {
-        due.map_or(Self::Unbudgeted, |due| if due == Timestamp(0) { Self::Urgent } else { Self::Patient })
+    fn of(due: Option<Urgency>) -> Self {
+        match due {
+            Some(Urgency::Now) => Self::Urgent,
+            Some(Urgency::By(_) | Urgency::WhenQuiet) => Self::Patient,
+            None => Self::Unbudgeted,
+        }
     }
 }
 
@@ -44,7 +48,7 @@ impl Lane {
 struct Runner {
     queue: Vec<Chore>,
     /// Each ends with its chore's subjects and due time.
-    running: JoinSet<(Vec<Uid>, Option<Timestamp>, Result<()>)>,
+    running: JoinSet<(Vec<Uid>, Option<Urgency>, Result<()>)>,
     lanes: [usize; 3],
     ended: u64,
     /// The stripes and segments whose task has just failed, with the time and the cause.
@@ -162,7 +166,7 @@ impl Group {
         }
     }
 
-    fn finish(&self, runner: &mut Runner, (subjects, due, result): (Vec<Uid>, Option<Timestamp>, Result<()>)) {
+    fn finish(&self, runner: &mut Runner, (subjects, due, result): (Vec<Uid>, Option<Urgency>, Result<()>)) {
         runner.lanes[Lane::of(due) as usize] -= 1;
         runner.ended += 1;
         runner.stubborn.retain(|subject| !subjects.contains(subject));
@@ -174,7 +178,7 @@ impl Group {
         }
     }
 
-    async fn perform(&self, task: Task, due: Option<Timestamp>) -> Result<()> {
+    async fn perform(&self, task: Task, due: Option<Urgency>) -> Result<()> {
         let ticket = due.map(|due| self.ticket(due));
         let (name, result) = match task {
             Task::Abandon(stripe) => ("abandon", self.abandon(&stripe).await),

@@ -5,13 +5,14 @@ use ebb_core::catalogue::{
 };
 use ebb_core::id::NodeId;
 use ebb_core::pool::Presence;
-use ebb_core::reclaim::closing_key;
+use ebb_core::reclaim::{Marks, closing_key};
+use ebb_protocol::calls::segments::{Fence, Restore};
+use ebb_protocol::calls::upkeep::Ticket;
+use ebb_runtime::now;
 use futures::future::{join_all, try_join_all};
 
-use super::mark::Marks;
-use super::{Group, Ticket};
-use crate::segment::{Fence, Restore};
-use crate::{Error, Result, now};
+use super::Group;
+use crate::{Error, Result};
 
 impl Group {
     /// The seal is recorded last, together with the nodes that have been verified against it.
@@ -45,7 +46,7 @@ impl Group {
                 let announced = Segment::Staged(Staged { incoming, ..old.clone() });
                 version = self.commit(change(version).put(key.clone(), &announced)).await?;
             }
-            let restore = Restore(Location::Staged(Staged { seal: Some(seal), ..old.clone() }), ticket);
+            let restore = Restore { location: Location::Staged(Staged { seal: Some(seal), ..old.clone() }), ticket };
             // A sealed copy whose node is away stays listed as it is, and does not hold up the others.
             let map = self.node.map();
             let is_away = |node: &NodeId| old.seal.is_some() && old.copies.contains(node) && !map.is_awake(*node);
@@ -72,7 +73,7 @@ impl Group {
 
     /// Closing one copy is enough to stop acknowledgements, since each needs all copies.
     async fn measure(&self, staged: &Staged) -> Result<(Vec<NodeId>, Vec<Option<Measure>>)> {
-        let (map, fence) = (self.node.map(), Fence(staged.id));
+        let (map, fence) = (self.node.map(), Fence { segment: staged.id });
         let asked = Vec::from_iter(staged.copies.iter().copied().filter(|&node| map.presence(node) != Presence::Lost));
         if asked.is_empty() {
             return Err(Error::Unavailable(format!("every copy of segment {} is on a lost node", staged.id)));

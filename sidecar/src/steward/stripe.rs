@@ -1,13 +1,17 @@
 //! Making stripes, verifying them, and rebuilding their pieces.
 
-use ebb_core::catalogue::{self, Location, Piece, Segment, Staged, Stripe, Versioned, revise, segment_key, stripe_key};
+use ebb_core::catalogue::{
+    self, Location, Piece, Segment, Staged, Stripe, StripeCode, Versioned, revise, segment_key, stripe_key,
+};
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::meta::Txn;
+use ebb_protocol::calls::segments::{Inspect, Restore};
+use ebb_protocol::calls::upkeep::Ticket;
+use ebb_runtime::{new_uid, now};
 use futures::future::join_all;
 
-use super::{Group, Ticket};
-use crate::segment::{Inspect, Restore};
-use crate::{Error, Result, new_uid, now};
+use super::Group;
+use crate::{Error, Result};
 
 impl Group {
     /// The stripe is announced, its parity is synced, and then one transaction makes it count. Only
@@ -48,7 +52,8 @@ impl Group {
     /// Encoding reads the keepers alone. One that is damaged is made good from the other copies.
     async fn mend_keepers(&self, data: &[(Versioned<Staged>, NodeId)], error: &Error) {
         for (staged, keeper) in data.iter().filter(|_| matches!(error, Error::Damaged(_))) {
-            let _ = self.node.peers.call(*keeper, &Restore(Location::Staged(staged.record.clone()), None)).await;
+            let restore = Restore { location: Location::Staged(staged.record.clone()), ticket: None };
+            let _ = self.node.peers.call(*keeper, &restore).await;
         }
     }
 
@@ -58,7 +63,8 @@ impl Group {
         pieces: Vec<Piece>,
         data: usize,
     ) -> Result<(Versioned<Stripe>, Option<super::Engaged>)> {
-        let stripe = Stripe { id: new_uid(), committed: false, verified: now(), data, pieces };
+        let code = StripeCode::for_new_stripe(&self.node.map());
+        let stripe = Stripe { id: new_uid(), committed: false, verified: now(), data, pieces, code };
         let (engaged, txn) =
             (self.engage(vec![stripe.id]), revise(self.id).put(stripe_key(self.id, stripe.id), &stripe));
         let planned = stripe.pieces.iter().filter(|piece| piece.holder.is_none());
@@ -149,7 +155,7 @@ impl Group {
         for (index, node) in
             stripe.pieces.iter().enumerate().filter_map(|(index, piece)| Some((index, piece.incoming?)))
         {
-            let call = Restore(Location::Striped(stripe.clone(), index), ticket);
+            let call = Restore { location: Location::Striped(stripe.clone(), index), ticket };
             calls.push(async move { (index, self.node.peers.call(node, &call).await) });
         }
         let mut outcome = Ok(());

@@ -8,10 +8,10 @@ use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode, header};
 use s3s::Body;
 use serde_json::json;
+use tokio::time::Instant;
 
 use super::status::Found;
 use super::{Call, Fault, Path, Result, reply};
-use crate::host::Instant;
 use crate::objects::Writer;
 use crate::s3::BODY_TIMEOUT;
 
@@ -51,9 +51,9 @@ impl Call {
         Ok(response)
     }
 
-    pub(super) fn writer(&self, path: &Path) -> Writer {
-        let start = Bookmark::start(Settings::read(path.bucket.settings.as_deref()), self.objects.block_bytes());
-        self.objects.writer(rand::random(), Placer::new(start, Vec::new()))
+    pub(super) fn writer(&self, path: &Path) -> Result<Writer> {
+        let start = Bookmark::start(Settings::read(path.bucket.settings.as_deref())?, self.objects.block_bytes());
+        Ok(self.objects.writer(rand::random(), Placer::new(start, Vec::new())))
     }
 
     /// The file appears, whole, when its body has ended.
@@ -81,7 +81,7 @@ impl Call {
         if let Some(redirect) = redirect {
             return Ok(redirect);
         }
-        let (mut body, mut writer, mut heard) = (body, self.writer(path), Instant::now());
+        let (mut body, mut writer, mut heard) = (body, self.writer(path)?, Instant::now());
         loop {
             match tokio::time::timeout(std::time::Duration::from_secs(1), body.next()).await {
                 Ok(Some(bytes)) => {

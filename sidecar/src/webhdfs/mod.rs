@@ -8,9 +8,9 @@ mod tree;
 
 use std::collections::HashMap;
 
-use ebb_core::object::{Bucket, KeyPair, Need, Scope};
+use ebb_core::object::{Bucket, Need, Scope};
+use ebb_protocol::keys::{is_webhdfs_proof, split_webhdfs_token};
 use http::{Request, Response, StatusCode, header};
-use ring::hmac;
 use s3s::Body;
 use serde_json::{Value, json};
 
@@ -21,15 +21,6 @@ use crate::s3::Gate;
 const ROOT: &str = "/webhdfs/v1";
 
 type Result<T, E = Fault> = std::result::Result<T, E>;
-
-fn signer(key: &KeyPair) -> hmac::Key {
-    hmac::Key::new(hmac::HMAC_SHA256, key.secret.as_bytes())
-}
-
-/// It opens what `key` does, through WebHDFS alone, and has the form of a Hadoop user's name.
-pub fn token(key: &KeyPair) -> String {
-    format!("ebb.{}.{}", key.id, hex::encode(hmac::sign(&signer(key), ROOT.as_bytes())))
-}
 
 /// An S3 request for the bucket `webhdfs` is signed, and has no operation in its query.
 pub(crate) fn is_for<B>(request: &Request<B>) -> bool {
@@ -123,12 +114,12 @@ impl Call {
 }
 
 async fn authenticate(gate: &Gate, query: &HashMap<String, String>) -> Option<Result<Scope>> {
-    let (id, proof) = query.get("delegation").or(query.get("user.name"))?.strip_prefix("ebb.")?.rsplit_once('.')?;
+    let (id, proof) = split_webhdfs_token(query.get("delegation").or(query.get("user.name"))?)?;
     let key = match gate.find(id).await {
         Ok(key) => key?,
         Err(error) => return Some(Err(error.into())),
     };
-    hmac::verify(&signer(&key.pair), ROOT.as_bytes(), &hex::decode(proof).ok()?).ok().map(|()| Ok(key.scope))
+    is_webhdfs_proof(&key.pair, proof).then_some(Ok(key.scope))
 }
 
 fn reply(status: StatusCode, body: Body) -> Response<Body> {

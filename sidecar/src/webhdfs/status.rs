@@ -45,7 +45,7 @@ async fn page(objects: &Objects, path: &Path, after: Option<&str>) -> objects::R
     let mut entries = Vec::new();
     for Listed { name, row } in &listed {
         let name = name[prefix.len()..].trim_end_matches('/');
-        let file = row.as_ref().map(|row| Object::decode(&row.value)).transpose()?;
+        let file = row.as_ref().map(|row| Object::from_bytes(&row.value)).transpose()?;
         // No path can hold these.
         if !["", ".", ".."].contains(&name) {
             entries.push(describe(objects, name, file.as_ref()));

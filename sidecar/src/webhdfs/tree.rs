@@ -27,7 +27,7 @@ impl Call {
         if path.key.is_empty() || self.objects.stat(&path.bucket, &path.folder()).await?.is_some() {
             return Ok(());
         }
-        let nothing = self.writer(path).finish().await?;
+        let nothing = self.writer(path)?.finish().await?;
         match self.objects.put(&path.bucket, &path.folder(), nothing, Default::default(), &Condition::ABSENT).await {
             Ok(_) | Err(Error::Refused(Refusal::PreconditionFailed)) => Ok(()),
             Err(error) => Err(error.into()),

@@ -1,6 +1,7 @@
 //! `decide`, round after round, against nodes that answer as told.
 
 mod resize;
+mod upgrade;
 mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -30,6 +31,8 @@ struct Rounds {
     usage: Usage,
     cpu: (f32, f32),
     summary: GroupReport,
+    /// Has the last word on what is seen of each node.
+    alter: fn(u32, &mut Sighting),
 }
 
 impl Rounds {
@@ -54,6 +57,7 @@ impl Rounds {
             summary,
             usage: Usage::default(),
             cpu: (0.0, 0.0),
+            alter: |_, _| {},
         };
         assert!(rounds.run(10).health.protected.holds);
         rounds
@@ -89,9 +93,10 @@ impl Rounds {
             caught_up: joined.map(|(shard, owners)| (shard, owners.since)).collect(),
             groups: kept.map(|group| GroupReport { group, epoch: self.map.epoch, ..self.summary.clone() }).collect(),
             read_bytes: vec![(GroupId(0), if member.id.0 == 0 { self.read } else { 0 })],
+            software: Some(Software::current()),
             ..Report::default()
         };
-        Sighting {
+        let mut sighting = Sighting {
             address: member.name.clone(),
             domain: Some(member.name.clone()),
             gone: self.gone.contains(&member.id.0),
@@ -100,7 +105,9 @@ impl Rounds {
             booting: self.booting.contains(&member.id.0),
             switched: true,
             ..Sighting::default()
-        }
+        };
+        (self.alter)(member.id.0, &mut sighting);
+        sighting
     }
 
     fn run(&mut self, seconds: u64) -> Decision {

@@ -59,19 +59,23 @@ fn a_spare_takes_over_the_filling_of_a_new_node() {
     resize(&mut pool, 5);
     pool.dead.insert(7);
     pool.run(400);
-    assert_eq!((pool.map.members[6].filling, pool.map.members[7].filling), (true, false));
+    assert_eq!((pool.map.members[6].life.is_filling(), pool.map.members[7].life.is_filling()), (true, false));
 }
 
 #[test]
 fn only_a_request_about_a_silent_node_says_that_it_has_stopped() {
+    use RetireRequest::{Answered, SilentThroughout};
     let mut pool = Rounds::encoded(0);
     let mut step = |is_asked: bool, is_dead: bool| {
         pool.spec.asks.retire = Vec::from_iter(is_asked.then(|| "lake-1".into()));
         pool.dead = [6].into_iter().chain(is_dead.then_some(1)).collect();
-        pool.run(100).map.members[1].given_up
+        pool.run(100).map.members[1].retire_request
     };
-    assert_eq!([step(true, false), step(true, true)], [Some(false); 2]);
-    assert_eq!([step(false, true), step(true, true), step(true, false)], [None, Some(true), Some(false)]);
+    assert_eq!([step(true, false), step(true, true)], [Some(Answered); 2]);
+    assert_eq!(
+        [step(false, true), step(true, true), step(true, false)],
+        [None, Some(SilentThroughout), Some(Answered)]
+    );
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::reclaim::Waste;
-use crate::repair::{Backlog, Utilization};
+use crate::repair::{Backlog, Urgency, Utilization};
 
 const HOUR: u64 = 3600;
 
@@ -13,7 +13,11 @@ impl Rounds {
     }
 
     fn lack(&mut self, counts: [u64; 4]) {
-        let due = if counts[..2] == [0, 0] { self.now + self.spec.policy.repair.max_deferral } else { Timestamp(0) };
+        let due = if counts[..2] == [0, 0] {
+            Urgency::By(self.now + self.spec.policy.repair.max_deferral)
+        } else {
+            Urgency::Now
+        };
         self.summary.backlog = Backlog { counts, bytes: 1, due: Some(due) };
     }
 

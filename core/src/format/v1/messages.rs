@@ -1,0 +1,244 @@
+//! The shapes of release 1's requests and replies.
+
+use super::records::*;
+use super::shape::Shape::{self, *};
+
+/// Each call's method, request and reply.
+pub(super) static CALLS: [(&str, Shape, Shape); 41] = [
+    ("node.poll", NOTHING, REPORT),
+    ("node.order", Tuple(&[ORDERS]), Optional(&Unsigned)),
+    ("node.front", FRONT, NOTHING),
+    ("map.publish", NOTHING, NOTHING),
+    ("map.fetch", Tuple(&[EPOCH]), EPOCH),
+    ("dataset.ensure", ENSURE_DATASET, NOTHING),
+    ("dataset.usage", Tuple(&[Text]), DATASET_USAGE),
+    ("dataset.detach", Tuple(&[Text]), NOTHING),
+    ("dataset.purge", Tuple(&[Text]), PURGE),
+    ("pool.key", Tuple(&[KEY_PAIR]), NOTHING),
+    ("job.advance", ADVANCE, PROGRESS),
+    ("job.stop", Tuple(&[UID]), NOTHING),
+    ("job.forget", Tuple(&[UID]), NOTHING),
+    ("job.coordinate", Tuple(&[UID, COORDINATE, List(&EXTENT)]), ANSWER),
+    ("job.stream", Tuple(&[DEMAND]), NOTHING),
+    ("worker.brief", NOTHING, BRIEFING),
+    ("worker.coordinate", COORDINATE, ANSWER),
+    ("worker.read", READ_SPLIT, READING),
+    ("worker.write", WRITE_OUTPUT, NOTHING),
+    ("meta.get", Tuple(&[SHARD, KEY]), Optional(&ROW)),
+    ("meta.scan", SCAN, PAGE),
+    ("meta.commit", Tuple(&[SHARD, TXN_ID, TXN]), OUTCOME),
+    ("shard.lease", Tuple(&[EPOCH]), NOTHING),
+    ("shard.settle", SETTLE, STANDING),
+    ("shard.last", Tuple(&[SETTLE]), BATCH),
+    ("shard.replicate", REPLICATE, NOTHING),
+    ("block.write", NOTHING, EXTENT),
+    ("segment.create", Tuple(&[SEGMENT_ID, Unsigned]), NOTHING),
+    ("segment.append", Tuple(&[SEGMENT_ID, Unsigned]), NOTHING),
+    ("segment.fence", Tuple(&[SEGMENT_ID]), Optional(&MEASURE)),
+    ("segment.read", Tuple(&[EXTENT, PURPOSE]), NOTHING),
+    ("segment.decode", Tuple(&[LOCATION, EXTENT, List(&NODE)]), NOTHING),
+    ("segment.restore", Tuple(&[LOCATION, Optional(&TICKET)]), SEAL),
+    ("segment.pack", PACK, SEAL),
+    ("segment.inspect", INSPECT, List(&SEGMENT_ID)),
+    ("segment.release", Tuple(&[SEGMENT_ID]), NOTHING),
+    ("steward.grant", Tuple(&[TICKET, Unsigned]), Bool),
+    ("heat.get", Tuple(&[GROUP]), List(&Tuple(&[SEGMENT_ID, F64]))),
+    ("mark.rows", Tuple(&[SUBJECT, Unsigned, Optional(&KEY)]), Tuple(&[MARKS, Optional(&KEY)])),
+    ("mark.pins", Tuple(&[SUBJECT]), MARKS),
+    ("mark.uploads", NOTHING, List(&UID)),
+];
+
+const SHARD: Shape = Unsigned;
+const DURATION: Shape = Struct(&[("secs", Unsigned), ("nanos", Unsigned)]);
+
+// A node's report.
+
+const REPORT: Shape = Struct(&[
+    ("disk", UID),
+    ("pool", Optional(&UID)),
+    ("epoch", EPOCH),
+    ("used_bytes", Unsigned),
+    ("free_bytes", Unsigned),
+    ("cores", Unsigned),
+    ("caught_up", List(&Tuple(&[SHARD, EPOCH]))),
+    ("groups", List(&GROUP_REPORT)),
+    ("starved", List(&GROUP)),
+    ("read_bytes", List(&Tuple(&[GROUP, Unsigned]))),
+    ("usage", USAGE),
+]);
+const USAGE: Shape = Struct(&[
+    ("uptime", DURATION),
+    ("cpu", DURATION),
+    ("users_disk", DURATION),
+    ("users_bytes", Unsigned),
+    ("upkeep_cpu", DURATION),
+    ("upkeep_disk", DURATION),
+]);
+const GROUP_REPORT: Shape = Struct(&[
+    ("group", GROUP),
+    ("epoch", EPOCH),
+    ("oldest_staged", Optional(&TIME)),
+    ("spreads", List(&SPREAD)),
+    ("awaited", List(&NODE)),
+    ("fills_a_stripe", Bool),
+    ("backlog", BACKLOG),
+    ("oldest_verified", Optional(&TIME)),
+    ("waste", WASTE),
+    ("busy", Bool),
+    ("trouble", Optional(&Text)),
+]);
+const HOLDERS: Shape = List(&Optional(&NODE));
+const SPREAD: Shape = Struct(&[
+    ("staged", Bool),
+    ("data", HOLDERS),
+    ("parity", HOLDERS),
+    ("damaged", List(&NODE)),
+    ("count", Unsigned),
+    ("bytes", Unsigned),
+]);
+const BACKLOG: Shape = Struct(&[
+    ("counts", Tuple(&[Unsigned, Unsigned, Unsigned, Unsigned])),
+    ("bytes", Unsigned),
+    ("due", Optional(&Due)),
+]);
+const WASTE: Shape = Struct(&[("saving", Unsigned), ("dead", Unsigned)]);
+
+// The operator's orders.
+
+const ORDERS: Shape = Struct(&[
+    ("encode", Map(&GROUP, &TIME)),
+    ("upkeep", Map(&GROUP, &UPKEEP)),
+    ("shifts", Map(&GROUP, &SHIFT)),
+    ("policy", REPAIR_POLICY),
+    ("hurried", Optional(&TIME)),
+    ("loads", Map(&NODE, &UTILIZATION)),
+    ("wanted", Map(&SEGMENT_ID, &Unsigned)),
+    ("buffer_bytes", Unsigned),
+]);
+const UPKEEP: Shape =
+    Struct(&[("rate", Unsigned), ("quiet", Bool), ("crowded", Bool), ("scrub", Optional(&TIME)), ("compact", Bool)]);
+const SHIFT: Shape =
+    Struct(&[("data", HOLDERS), ("parity", HOLDERS), ("keep", Unsigned), ("moves", Map(&NODE, &NODE)), ("due", Due)]);
+const REPAIR_POLICY: Shape = Struct(&[
+    ("threshold", Byte),
+    ("max_deferral", DURATION),
+    ("max_rate", Unsigned),
+    ("scrub_interval", DURATION),
+    ("abandon_after", DURATION),
+]);
+const UTILIZATION: Shape = Struct(&[("cpu", F32), ("disk", F32)]);
+
+// Datasets.
+
+const ENSURE_DATASET: Shape = Struct(&[
+    ("name", Text),
+    ("settings", Text),
+    ("read_write", KEY_PAIR),
+    ("read_only", KEY_PAIR),
+    ("rotation", Optional(&Tuple(&[Tuple(&[KEY_PAIR, KEY_PAIR]), DURATION]))),
+]);
+const DATASET_USAGE: Shape = Struct(&[("objects", Unsigned), ("bytes", Unsigned)]);
+const PURGE: Shape = Enum(&[("Done", &[]), ("Remaining", &[Unsigned])]);
+
+// Jobs, as the operator sees them.
+
+const PATH: Shape = Struct(&[("bucket", Text), ("prefix", Text)]);
+const MODE: Shape = Enum(&[("DataAware", &[]), ("FixBeforeJob", &[]), ("FixInMap", &[])]);
+const TERMS: Shape = Struct(&[
+    ("mode", MODE),
+    ("max_wait", DURATION),
+    ("stealing", Bool),
+    ("max_bad_objects", Unsigned),
+    ("resumes", Unsigned),
+    ("bandwidth", F64),
+    ("repair_rate", F64),
+]);
+const ADVANCE: Shape = Struct(&[("job", UID), ("input", PATH), ("output", PATH), ("format", FORMAT), ("terms", TERMS)]);
+const STAGE: Shape =
+    Enum(&[("Planning", &[]), ("Running", &[]), ("Publishing", &[]), ("Complete", &[]), ("Stopped", &[])]);
+const HEALTH: Shape = Struct(&[
+    ("damaged", Unsigned),
+    ("wanted", List(&SEGMENT_ID)),
+    ("lost", List(&BAD_OBJECT)),
+    ("queued", Unsigned),
+    ("backlog", DURATION),
+]);
+const PROGRESS: Shape = Struct(&[
+    ("stage", STAGE),
+    ("blocks", Unsigned),
+    ("homes", Map(&NODE, &TOTALS)),
+    ("done", TOTALS),
+    ("stolen", TOTALS),
+    ("local_bytes", Unsigned),
+    ("health", HEALTH),
+    ("bad_objects", List(&BAD_OBJECT)),
+    ("failures", Unsigned),
+    ("last_failure", Optional(&Text)),
+]);
+
+// Jobs, as their workers see them.
+
+const BRIEFING: Shape = Struct(&[("bucket", Text), ("format", FORMAT), ("header", Optional(&Bytes))]);
+const RUN: Shape = Struct(&[("id", UID), ("node", NODE), ("resumes", Unsigned), ("splits", List(&Unsigned))]);
+const REJECTION: Shape = Struct(&[("split", Unsigned), ("slice", Unsigned), ("cause", Text)]);
+const ASK: Shape = Enum(&[
+    ("Claim", &[List(&NODE)]),
+    ("Renew", &[]),
+    ("Commit", &[OUTPUT, Unsigned]),
+    ("Abandon", &[Optional(&Text)]),
+    ("Reject", &[REJECTION]),
+    ("Damaged", &[Unsigned, SEGMENT_ID, Bool]),
+]);
+const COORDINATE: Shape = Tuple(&[RUN, ASK]);
+const GRANT: Shape =
+    Struct(&[("split", Unsigned), ("until", Optional(&Tuple(&[SEGMENT_ID, Unsigned]))), ("decode", Bool)]);
+const ANSWER: Shape = Enum(&[
+    ("Split", &[GRANT]),
+    ("Wait", &[]),
+    ("Done", &[]),
+    ("Lost", &[]),
+    ("Returned", &[Unsigned]),
+    ("Decode", &[]),
+]);
+const CURSOR: Shape = Struct(&[("slice", Unsigned), ("taken", Unsigned)]);
+const READ_SPLIT: Shape = Struct(&[("grant", GRANT), ("cursor", CURSOR), ("beside", NODE)]);
+const OPENING: Shape =
+    Struct(&[("split", Unsigned), ("slice", Unsigned), ("key", Text), ("range", RANGE), ("starts", List(&Unsigned))]);
+const PIECE: Shape = Struct(&[("opens", Optional(&OPENING)), ("len", Unsigned)]);
+const READING: Shape =
+    Enum(&[("Bytes", &[List(&PIECE), Optional(&CURSOR), Unsigned]), ("Blocked", &[SEGMENT_ID, Text])]);
+const WRITE_OUTPUT: Shape = Struct(&[("run", UID), ("block", Unsigned)]);
+const DEMAND: Shape = Struct(&[("job", UID), ("extent", EXTENT), ("until", Unsigned)]);
+
+// The metadata.
+
+const ROW: Shape = Struct(&[("version", UID), ("value", Bytes)]);
+const ROWS: Shape = List(&Tuple(&[KEY, ROW]));
+const SPAN: Shape = Struct(&[("start", KEY), ("end", KEY)]);
+const SCAN: Shape = Struct(&[("shards", List(&SHARD)), ("span", SPAN), ("limit", Unsigned)]);
+const PAGE: Shape = Struct(&[("rows", ROWS), ("more", Bool)]);
+const TXN_ID: Shape = Struct(&[("started", TIME), ("uid", UID)]);
+const CHECK: Shape = Struct(&[("key", KEY), ("version", Optional(&UID))]);
+const WRITE: Shape = Enum(&[("Put", &[KEY, Bytes]), ("Delete", &[KEY]), ("Add", &[KEY, TOTALS])]);
+const TXN: Shape = Struct(&[("checks", List(&CHECK)), ("writes", List(&WRITE))]);
+const OUTCOME: Shape = Enum(&[("Committed", &[UID]), ("Refused", &[Unsigned, Optional(&ROW)])]);
+const SETTLE: Shape = Struct(&[("shard", SHARD), ("term", TERM)]);
+const STANDING: Shape = Struct(&[("position", POSITION), ("whole", Bool)]);
+const BATCH: Shape = Struct(&[("position", POSITION), ("changes", List(&Tuple(&[KEY, Optional(&ROW)])))]);
+const STEP: Shape = Enum(&[("Apply", &[BATCH]), ("Rows", &[ROWS]), ("Finish", &[BATCH]), ("Confirm", &[])]);
+const REPLICATE: Shape = Struct(&[("shard", SHARD), ("term", TERM), ("number", Unsigned), ("step", STEP)]);
+
+// Segments, and the work on them.
+
+const MEASURE: Shape = Struct(&[("sound", SEAL), ("capacity", Unsigned)]);
+const PURPOSE: Shape = Enum(&[("Users", &[]), ("Upkeep", &[])]);
+const LOCATION: Shape = Enum(&[("Staged", &[STAGED]), ("Striped", &[STRIPE, Unsigned])]);
+const TICKET: Shape = Struct(&[("steward", NODE), ("group", GROUP), ("due", Due)]);
+const PACK: Shape = Struct(&[("container", SEGMENT_ID), ("contents", List(&EXTENT)), ("ticket", TICKET)]);
+const INSPECT: Shape = Struct(&[
+    ("segments", List(&Tuple(&[SEGMENT_ID, Optional(&SEAL)]))),
+    ("deep", Bool),
+    ("ticket", Optional(&TICKET)),
+]);
+const SUBJECT: Shape = Tuple(&[GROUP, Optional(&List(&UID))]);
+const MARKS: Shape = Map(&UID, &Tuple(&[Unsigned, List(&RANGE)]));

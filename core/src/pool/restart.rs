@@ -1,0 +1,50 @@
+//! Which outdated node is restarted next. Two are never restarted together, even if both seem to have failed: the
+//! fault may be the operator's, while they go on serving clients.
+
+use std::time::Duration;
+
+use super::decide::Round;
+use super::{Member, Outage, PoolMap, Presence, Sighting};
+use crate::id::NodeId;
+use crate::time::Timestamp;
+
+/// Between two nodes' restarts, so that the platform shows the first before the second is decided.
+const PAUSE: Duration = Duration::from_secs(4);
+
+/// The node that was last chosen, and when.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Restart {
+    node: NodeId,
+    at: Timestamp,
+}
+
+pub(super) fn choose(round: &Round, map: &PoolMap, last: &mut Option<Restart>) -> Option<NodeId> {
+    let is_paused = |node| last.is_some_and(|last| last.node != node && round.now.since(last.at) < PAUSE);
+    let (member, _) = running(round, map)
+        .filter(|(member, sighting)| may_restart(round, map, member, sighting))
+        .find(|(member, _)| !is_paused(member.id))?;
+    *last = Some(Restart { node: member.id, at: round.now });
+    Some(member.id)
+}
+
+/// The nodes that should run.
+fn running<'a>(round: &'a Round, map: &'a PoolMap) -> impl Iterator<Item = (&'a Member, &'a Sighting)> {
+    let members = map.members.iter().filter(|member| member.should_run());
+    members.filter_map(|member| Some((member, round.sightings.get(&member.id)?)))
+}
+
+fn may_restart(round: &Round, map: &PoolMap, member: &Member, sighting: &Sighting) -> bool {
+    let is_covered = member.outage == Outage::Granted;
+    if !sighting.outdated || !(is_covered || member.has_failed()) {
+        return false;
+    }
+    let others = || running(round, map).filter(|(other, _)| other.id != member.id);
+    // The pod of a lost machine may never finish stopping.
+    if others().any(|(other, seen)| seen.stopping && other.presence != Presence::Lost) {
+        return false;
+    }
+    // Nobody covers for a node that only seems to have failed, so it waits until every earlier restart has succeeded.
+    let may_be_serving = sighting.ready && !is_covered;
+    let is_starting = |seen: &Sighting| !seen.ready && !seen.outdated && !seen.gone;
+    !(may_be_serving && others().any(|(other, seen)| other.disk.is_some() && is_starting(seen)))
+}

@@ -1,0 +1,97 @@
+//! What passes between the operator and a node: reports one way, and maps, orders and settings the other.
+
+use bytes::Bytes;
+use ebb_core::format::Record;
+use ebb_core::id::Epoch;
+use ebb_core::meta::Route;
+use ebb_core::pool::{Orders, PoolMap, Report};
+use minicbor::{Decode, Encode};
+
+use super::calls;
+use crate::Result;
+use crate::transport::Peer;
+
+/// Asks for a node's report.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Poll;
+
+/// Replaces a node's orders. The reply is the [digest](Front::digest) of the [`Front`] that it was last sent.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Order {
+    #[n(0)]
+    pub orders: Orders,
+}
+
+/// How a node meets clients. It keeps this across restarts.
+#[derive(Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Front {
+    /// A request for `BUCKET.DOMAIN` names its bucket by its host.
+    #[n(0)]
+    pub domains: Vec<String>,
+    #[n(1)]
+    pub webhdfs: bool,
+    /// Plain HTTP is served only on the loopback address, where port forwards arrive.
+    #[n(2)]
+    pub requires_tls: bool,
+    /// A chain and its key, in PEM. Without one, a node that requires TLS keeps what it has.
+    #[n(3)]
+    pub certificate: Option<(String, String)>,
+}
+
+/// The body is a map, which the node syncs and then acts on if it is newer than its own.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct PublishMap;
+
+/// The reply is the node's epoch, with its map as the body if that is newer than `known`.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct FetchMap {
+    #[n(0)]
+    pub known: Epoch,
+}
+
+calls! {
+    "node.poll": Poll -> Report, within 3;
+    "node.order": Order -> Option<u64>, within 3;
+    "node.front": Front -> (), within 5;
+    "map.publish": PublishMap -> (), within 5;
+    "map.fetch": FetchMap -> Epoch, within 5;
+}
+
+impl Record for Front {
+    const NAME: &'static str = "record of the S3 endpoint";
+}
+
+/// It leaves out the certificate's key.
+impl std::fmt::Debug for Front {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut fields = f.debug_struct("Front");
+        fields
+            .field("domains", &self.domains)
+            .field("webhdfs", &self.webhdfs)
+            .field("requires_tls", &self.requires_tls);
+        fields.finish_non_exhaustive()
+    }
+}
+
+impl Front {
+    /// Two releases may compute it differently. The operator then sends the same settings again, which is harmless.
+    pub fn digest(&self) -> u64 {
+        Route::of(&[&self.to_bytes()]).0
+    }
+
+    /// The TLS settings for clients, if there is a certificate. It fails if that cannot be used.
+    pub fn server(&self) -> Result<Option<rustls::ServerConfig>> {
+        self.certificate.as_ref().map(|(chain, key)| crate::tls::public_server(chain, key)).transpose()
+    }
+}
+
+/// `json` is from [`PoolMap::to_json`], so that many nodes can be sent one copy.
+pub async fn publish_map(peer: &Peer, json: Bytes) -> Result<()> {
+    peer.exchange(&PublishMap, json).await.map(drop)
+}
+
+/// The map on the node's disk.
+pub async fn fetch_map(peer: &Peer) -> Result<PoolMap> {
+    let (_, json) = peer.exchange(&FetchMap { known: Epoch::default() }, Bytes::new()).await?;
+    Ok(PoolMap::from_json(&json)?)
+}

@@ -1,0 +1,75 @@
+//! What the operator asks of a pool's buckets and keys. Any awake node answers, and writes nothing if nothing has changed.
+
+use ebb_core::object::KeyPair;
+use minicbor::{Decode, Encode};
+
+use super::calls;
+
+/// Creates or adopts the bucket `name`, and makes these its settings and its keys.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct EnsureDataset {
+    #[n(0)]
+    pub name: String,
+    #[n(1)]
+    pub settings: String,
+    #[n(2)]
+    pub read_write: KeyPair,
+    #[n(3)]
+    pub read_only: KeyPair,
+    /// The keys that are about to replace those two, and how long those will then go on working.
+    #[n(4)]
+    pub rotation: Option<([KeyPair; 2], std::time::Duration)>,
+}
+
+/// Makes this the one key that opens every bucket.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct SetPoolKey {
+    #[n(0)]
+    pub key: KeyPair,
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct GetUsage {
+    #[n(0)]
+    pub name: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Usage {
+    #[n(0)]
+    pub objects: u64,
+    #[n(1)]
+    pub bytes: u64,
+}
+
+/// Removes a dataset's keys. Its bucket, objects and settings stay.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct DetachDataset {
+    #[n(0)]
+    pub name: String,
+}
+
+/// Takes one bounded step towards deleting a bucket with all that it holds. The first step closes the
+/// bucket for good.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct PurgeDataset {
+    #[n(0)]
+    pub name: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Purge {
+    #[n(0)]
+    Done,
+    /// About this many objects are left: call again.
+    #[n(1)]
+    Remaining(#[n(0)] u64),
+}
+
+calls! {
+    "dataset.ensure": EnsureDataset -> (), within 10;
+    "dataset.usage": GetUsage -> Usage, within 10;
+    "dataset.detach": DetachDataset -> (), within 10;
+    "dataset.purge": PurgeDataset -> Purge, within 60;
+    "pool.key": SetPoolKey -> (), within 5;
+}

@@ -1,0 +1,122 @@
+//! The metadata: what any node asks of a shard's first owner, and what that asks of the other owners.
+
+use ebb_core::format::Version;
+use ebb_core::id::{Epoch, NodeId, ShardId};
+use ebb_core::meta::{Change, Key, Outcome, Page, Position, Route, Row, Span, Standing, Term, Txn, TxnId};
+use ebb_core::pool::PoolMap;
+use minicbor::{Decode, Encode};
+
+use super::calls;
+use crate::{Error, Result};
+
+/// The shard of `route`, and the node that answers for it.
+pub fn first_owner(map: &PoolMap, route: Route) -> Result<(ShardId, NodeId)> {
+    map.shard_of(route).and_then(|shard| Some((shard, map.owners(shard)?.first()))).ok_or_else(forming)
+}
+
+/// The error of a pool that has no shards yet.
+pub fn forming() -> Error {
+    Error::Unavailable("the pool is still forming".into())
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Get {
+    #[n(0)]
+    pub shard: ShardId,
+    #[n(1)]
+    pub key: Key,
+}
+
+/// Asks for the first rows of `span` in all of `shards` together.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Scan {
+    #[n(0)]
+    pub shards: Vec<ShardId>,
+    #[n(1)]
+    pub span: Span,
+    #[n(2)]
+    pub limit: usize,
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Commit {
+    #[n(0)]
+    pub shard: ShardId,
+    #[n(1)]
+    pub id: TxnId,
+    #[n(2)]
+    pub txn: Txn,
+    /// The pool version that the rows were written for, which must be the first owner's too. Release 1 does not say.
+    #[n(3)]
+    pub version: Option<Version>,
+}
+
+/// Succeeds if the node has no newer map than the caller's. It then promises not to lead the shard for a moment.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct AskLease {
+    #[n(0)]
+    pub epoch: Epoch,
+}
+
+/// Makes the owner obey this term alone.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Settle {
+    #[n(0)]
+    pub shard: ShardId,
+    #[n(1)]
+    pub term: Term,
+}
+
+/// Asks for the batch that brought the owner's copy to its position.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct LastBatch {
+    #[n(0)]
+    pub settled: Settle,
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Replicate {
+    #[n(0)]
+    pub shard: ShardId,
+    #[n(1)]
+    pub term: Term,
+    /// Counts this term's requests to this owner, so that none is applied late or twice.
+    #[n(2)]
+    pub number: u64,
+    #[n(3)]
+    pub step: Step,
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub enum Step {
+    #[n(0)]
+    Apply(#[n(0)] Batch),
+    /// Part of a joiner's copy.
+    #[n(1)]
+    Rows(#[n(0)] Vec<(Key, Row)>),
+    /// A joiner has all rows, and this was the last batch.
+    #[n(2)]
+    Finish(#[n(0)] Batch),
+    /// A joiner's own copy is current.
+    #[n(3)]
+    Confirm,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]
+pub struct Batch {
+    /// The position of a copy that ends with this batch.
+    #[n(0)]
+    pub position: Position,
+    #[n(1)]
+    pub changes: Vec<Change>,
+}
+
+calls! {
+    "meta.get": Get -> Option<Row>, within 30, brief |_| true;
+    "meta.scan": Scan -> Page, within 30;
+    "meta.commit": Commit -> Outcome, within 30, brief |_| true;
+    "shard.lease": AskLease -> (), within 10;
+    "shard.settle": Settle -> Standing, within 30;
+    "shard.last": LastBatch -> Batch, within 30;
+    "shard.replicate": Replicate -> (), within 30, brief |_| true;
+}

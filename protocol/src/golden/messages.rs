@@ -1,0 +1,145 @@
+//! The heads of requests and replies.
+
+use std::collections::BTreeSet;
+use std::fmt::Debug;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ebb_core::format::{Version, tagged};
+use ebb_core::id::{ShardId, Uid};
+use ebb_core::meta::{Key, Route, Txn, TxnId};
+use ebb_core::object::Fence;
+use ebb_core::pool::{Report, Software};
+use ebb_core::time::Timestamp;
+
+use super::{pairs, samples};
+use crate::Error;
+use crate::calls::{Call, control, datasets, jobs, metadata, segments, upkeep, worker};
+use crate::transport::dialect::{self, Frame, Replies};
+use crate::transport::{Message, Request};
+
+const V1_REQUESTS: &str = include_str!("../../golden/1/requests.txt");
+const V2_REQUESTS: &str = include_str!("../../golden/2/requests.txt");
+const V1_REPLIES: &str = include_str!("../../golden/1/replies.txt");
+const V2_REPLIES: &str = include_str!("../../golden/2/replies.txt");
+
+fn frame(version: Version, head: &[u8]) -> Frame {
+    Frame { version, head: Bytes::copy_from_slice(head), body: Bytes::new() }
+}
+
+/// Gives the method that it has checked.
+fn check<C: Call<Reply: Debug> + Debug>() -> &'static str {
+    for (v1, v2) in pairs(C::METHOD, V1_REQUESTS, V2_REQUESTS) {
+        for received in [frame(Version::V1, &v1), frame(Version::V2, &v2)] {
+            let (request, _) = dialect::read_request(received).unwrap();
+            let (call, _) = request.message.open::<C>().unwrap();
+            let request = Request::new(&call, Bytes::new()).unwrap();
+            let written = |version| dialect::write_request(version, &request, Replies::One).unwrap().head;
+            assert_eq!(written(Version::V1), v1, "{call:?}");
+            assert_eq!(written(Version::V2), v2, "{call:?}");
+        }
+    }
+    for (v1, v2) in pairs(C::METHOD, V1_REPLIES, V2_REPLIES) {
+        for received in [frame(Version::V1, &v1), frame(Version::V2, &v2)] {
+            let (reply, _) = dialect::read_reply(C::METHOD, received).unwrap().open::<C::Reply>().unwrap();
+            let written =
+                |version| dialect::write_reply(version, C::METHOD, Ok(Message::new(&reply, Bytes::new()))).head;
+            assert_eq!(written(Version::V1), v1, "{reply:?}");
+            assert_eq!(written(Version::V2), v2, "{reply:?}");
+        }
+    }
+    C::METHOD
+}
+
+#[test]
+fn every_request_and_reply_is_read_and_written_as_its_release_did() {
+    let checked = BTreeSet::from([
+        check::<control::Poll>(),
+        check::<control::Order>(),
+        check::<control::Front>(),
+        check::<control::PublishMap>(),
+        check::<control::FetchMap>(),
+        check::<datasets::EnsureDataset>(),
+        check::<datasets::GetUsage>(),
+        check::<datasets::DetachDataset>(),
+        check::<datasets::PurgeDataset>(),
+        check::<datasets::SetPoolKey>(),
+        check::<jobs::Advance>(),
+        check::<jobs::Stop>(),
+        check::<jobs::Forget>(),
+        check::<jobs::Forwarded>(),
+        check::<jobs::ReadBuffered>(),
+        check::<metadata::Get>(),
+        check::<metadata::Scan>(),
+        check::<metadata::Commit>(),
+        check::<metadata::AskLease>(),
+        check::<metadata::Settle>(),
+        check::<metadata::LastBatch>(),
+        check::<metadata::Replicate>(),
+        check::<segments::WriteBlock>(),
+        check::<segments::Create>(),
+        check::<segments::Append>(),
+        check::<segments::Fence>(),
+        check::<segments::Read>(),
+        check::<segments::Reconstruct>(),
+        check::<segments::Restore>(),
+        check::<segments::Pack>(),
+        check::<segments::Inspect>(),
+        check::<segments::Release>(),
+        check::<upkeep::Grant>(),
+        check::<upkeep::GetReads>(),
+        check::<upkeep::MarkRows>(),
+        check::<upkeep::MarkPins>(),
+        check::<upkeep::PinnedUploads>(),
+        check::<worker::Brief>(),
+        check::<worker::Coordinate>(),
+        check::<worker::ReadSplit>(),
+        check::<worker::WriteOutput>(),
+    ]);
+    assert_eq!(checked, samples(V1_REQUESTS).iter().map(|sample| sample.name).collect());
+}
+
+#[test]
+fn every_error_keeps_its_kind_and_its_number() {
+    for (number, sample) in (0..).zip(samples(include_str!("../../golden/1/errors.txt"))) {
+        let error = dialect::read_reply("node.poll", frame(Version::V1, &sample.bytes)).unwrap_err();
+        assert_eq!(format!("{error:?}"), format!("{}(\"why\")", sample.name));
+        assert_eq!(dialect::write_failure(Version::V1, error.clone()).head, sample.bytes);
+        let tagged = [0x82, 2, 0x81, 0x82, number, 0x81, 0x63, b'w', b'h', b'y'];
+        assert_eq!(dialect::write_failure(Version::V2, error).head, tagged[..]);
+    }
+}
+
+#[test]
+fn an_error_of_a_later_kind_and_release_1s_refusal_of_a_format_are_incompatible() {
+    let later_kind = frame(Version::V2, &[0x82, 2, 0x81, 0x82, 23, 0x81, 0x60]);
+    let refusal = "a pool map has format version 2, and this release reads up to 1: upgrade Ebb";
+    for reply in [later_kind, dialect::write_failure(Version::V1, Error::Damaged(refusal.into()))] {
+        assert!(matches!(dialect::read_reply("map.publish", reply), Err(Error::Incompatible(_))));
+    }
+}
+
+#[test]
+fn what_version_2_added_to_messages_keeps_its_bytes() {
+    let txn = Txn::default().put(Key(vec![7]), &Fence).at(Route(9));
+    let id = TxnId { started: Timestamp(5), uid: Uid([1; 16]) };
+    let commit = metadata::Commit { shard: ShardId(3), id, txn, version: Some(Version::V2) };
+    let request = Request { time_left: Some(Duration::from_secs(4)), ..Request::new(&commit, Bytes::new()).unwrap() };
+    let head = dialect::write_request(Version::V2, &request, Replies::Stream).unwrap().head;
+    let envelope = "8200836b6d6574612e636f6d6d6974820180820400";
+    let call = "84038205500101010101010101010101010101010182808182008341074202800902";
+    assert_eq!(hex::encode(head), format!("{envelope}{call}"));
+    assert_eq!(hex::encode(dialect::write_end_of_stream().head), "820380");
+
+    let report = Report { software: Some(Software { release: "x".into(), newest: Version::V2 }), ..Report::default() };
+    assert!(hex::encode(tagged::to_vec(&report)).ends_with("82617802"));
+}
+
+#[test]
+fn release_1_is_sent_a_report_without_what_was_added() {
+    let written = |software| {
+        let report = Report { software, ..Report::default() };
+        dialect::write_reply(Version::V1, "node.poll", Ok(Message::new(&report, Bytes::new()))).head
+    };
+    assert_eq!(written(Some(Software::current())), written(None));
+}

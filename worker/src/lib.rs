@@ -1,0 +1,17 @@
+//! A worker: the launcher, in the user's container, and the feeder, which alone holds the job's credential.
+//!
+//! For each run the feeder makes two pipes and passes their far ends to the launcher, which starts the
+//! command on them. So records go from the feeder to the command with no process in between.
+//!
+//! This crate is part of the `ebb` program. It is not offered as a library, and may change in any release.
+
+mod feeder;
+mod launcher;
+mod link;
+mod nodes;
+mod pour;
+mod run;
+mod supply;
+
+pub use self::feeder::{FeedConfig, feed};
+pub use self::launcher::{LaunchConfig, install, launch};

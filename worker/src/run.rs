@@ -1,0 +1,178 @@
+//! One run of the command. It commits only if the command read all of its input, and then succeeded.
+
+use std::io::{PipeReader, PipeWriter, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+
+use ebb_core::id::NodeId;
+use ebb_core::job::ledger::Output;
+use ebb_core::pool::Sizes;
+use ebb_core::records::Shape;
+use ebb_protocol::calls::worker::{Ask, Briefing, WriteOutput};
+use ebb_protocol::{Assignment, Error, Result};
+use md5::{Digest, Md5};
+use tokio::io::AsyncReadExt;
+use tokio::net::unix::pipe;
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+
+use super::link::{self, Exit};
+use super::nodes::Nodes;
+use super::pour::{Position, Reached, pour};
+use super::supply::{Claim, Halt, Reply, Supply};
+
+const PIPE_BYTES: usize = 512 << 10;
+
+pub(super) enum Ending {
+    Committed,
+    /// There was no split to take.
+    Idle,
+    /// Its splits are another run's, or back in their queues.
+    Lost,
+    /// The failure has been recorded in the ledger.
+    Failed,
+}
+
+/// The launcher's word on how the command ended.
+type Waiting = futures::future::MaybeDone<tokio::task::JoinHandle<std::io::Result<Exit>>>;
+
+pub(super) struct Attempt<'a> {
+    claim: Claim<'a>,
+    assignment: &'a Assignment,
+    briefing: &'a Briefing,
+    position: Position,
+}
+
+impl<'a> Attempt<'a> {
+    pub fn new(nodes: &'a Nodes, assignment: &'a Assignment, briefing: &'a Briefing, node: NodeId) -> Self {
+        Self { claim: Claim::new(nodes, node, assignment.resumes), assignment, briefing, position: Position::default() }
+    }
+
+    pub async fn run(self, mut launcher: &UnixStream) -> Result<Ending> {
+        let mut exit = None;
+        let worked = tokio::select! {
+            worked = self.work(launcher, &mut exit) => worked,
+            halt = self.claim.keep() => Err(halt),
+        };
+        let halt = match worked {
+            Ok(None) => return Ok(Ending::Idle),
+            Ok(Some(commit)) => match self.claim.ask(commit).await {
+                Ok(_) => return Ok(Ending::Committed),
+                Err(halt) => halt,
+            },
+            Err(halt) => halt,
+        };
+        if let Some(exit) = exit {
+            let _ = launcher.write_all(&[link::KILL]);
+            exit.await;
+        }
+        let (cause, ending) = match halt {
+            Halt::Lost => (None, Ok(Ending::Lost)),
+            Halt::Failed(cause) => (Some(cause), Ok(Ending::Failed)),
+            Halt::Error(error) => (None, Err(error)),
+        };
+        match self.claim.ask(Ask::Abandon(cause)).await {
+            Err(Halt::Error(error)) => Err(error),
+            _ => ending,
+        }
+    }
+
+    fn is_per_object(&self) -> bool {
+        self.briefing.format.shape == Shape::Object
+    }
+
+    /// Gives the commit to ask for, if the run had a split. The command starts only when there are bytes for it.
+    async fn work(&self, launcher: &UnixStream, exit: &mut Option<Waiting>) -> Result<Option<Ask>, Halt> {
+        let mut supply = Supply::new(&self.claim, self.assignment, self.is_per_object());
+        let empty = Output { run: self.claim.run.lock().await.id, blocks: 0, size: 0, md5: [0; 16] };
+        let Some(first) = supply.next().await? else {
+            let has_splits = !self.claim.run.lock().await.splits.is_empty();
+            return Ok(has_splits.then_some(Ask::Commit { output: empty, local_bytes: 0 }));
+        };
+        let key = first.0.first().and_then(|piece| piece.opens.as_ref()).map_or("", |opening| &opening.key);
+        self.position.lock().key = key.into();
+        let ((stdin, input), (output, stdout)) = (std::io::pipe()?, std::io::pipe()?);
+        let _ = rustix::pipe::fcntl_setpipe_size(&input, PIPE_BYTES);
+        link::send_run(launcher, [stdin.as_fd(), stdout.as_fd()], if self.is_per_object() { key } else { "" })?;
+        drop(stdout);
+        let (socket, output) = (launcher.try_clone()?, pipe::Receiver::from_owned_fd(output.into())?);
+        let exit = exit.insert(futures::future::maybe_done(spawn_blocking(move || link::receive_exit(&socket))));
+        let fed = self.await_exit(self.feed(first, &mut supply, input), stdin, exit);
+        let ran = tokio::try_join!(fed, self.collect(output, empty));
+        let spoiled = self.position.lock().spoiled.take();
+        if let Some(rejection) = spoiled {
+            return self.claim.ask(Ask::Reject(rejection)).await.and(Err(Halt::Lost));
+        }
+        let ((), output) = ran?;
+        Ok(Some(Ask::Commit { output, local_bytes: supply.local_bytes }))
+    }
+
+    /// `stdin` is kept so that what the command left unread can be seen.
+    async fn await_exit(
+        &self,
+        feed: impl Future<Output = Result<(), Halt>>,
+        stdin: PipeReader,
+        exit: &mut Waiting,
+    ) -> Result<(), Halt> {
+        let is_fed = tokio::select! {
+            biased;
+            fed = feed => fed.map(|()| true)?,
+            () = &mut *exit => false,
+        };
+        (&mut *exit).await;
+        let Exit { code, description, stderr } = match std::pin::Pin::new(exit).output_mut() {
+            Some(Ok(Ok(exit))) => exit,
+            _ => return Err(Error::Io("the launcher has gone".into()).into()),
+        };
+        let has_read_all = is_fed && rustix::io::ioctl_fionread(&stdin).map_err(std::io::Error::from)? == 0;
+        let early = match code.is_some_and(|code| self.assignment.success_codes.contains(&code)) {
+            // A command that has one object to itself takes what it needs, and costs no other record.
+            true if has_read_all || self.is_per_object() => return Ok(()),
+            true => " without reading all of its input",
+            false => "",
+        };
+        let stderr = if stderr.is_empty() { String::new() } else { format!("; its stderr ends: {stderr}") };
+        let (Reached { key, offset, .. }, bucket) = (self.position.lock().clone(), &self.briefing.bucket);
+        Err(Halt::Failed(format!("{description}{early}, near s3://{bucket}/{key} at byte {offset}{stderr}")))
+    }
+
+    /// Fetches one reply ahead of the command, and closes its input once every rejection is recorded.
+    async fn feed(&self, first: Reply, supply: &mut Supply<'_>, input: PipeWriter) -> Result<(), Halt> {
+        let ((replies, queue), (rejections, mut rejected)) = (mpsc::channel(1), mpsc::unbounded_channel());
+        let (briefing, position) = (self.briefing.clone(), self.position.clone());
+        // The command must not see its input end, and exit, before a fault is known here.
+        let open = input.try_clone()?;
+        let poured = spawn_blocking(move || pour(briefing, queue, input, rejections, position));
+        let fetch = async move {
+            let mut first = Some(first);
+            while let Ok(room) = replies.reserve().await
+                && let Some(reply) = if first.is_some() { first.take() } else { supply.next().await? }
+            {
+                room.send(reply);
+            }
+            Ok(())
+        };
+        let record = async {
+            while let Some(rejection) = rejected.recv().await {
+                self.claim.ask(Ask::Reject(rejection)).await?;
+            }
+            poured.await?.map_err(|_| Halt::Lost)
+        };
+        tokio::try_join!(fetch, record).map(|_| drop(open))
+    }
+
+    /// Stores what the command writes, a block at a time, until nobody holds its stdout any more.
+    async fn collect(&self, mut stdout: pipe::Receiver, mut output: Output) -> Result<Output, Halt> {
+        let mut md5 = Md5::new();
+        loop {
+            let mut block = Vec::new();
+            if (&mut stdout).take(Sizes::MAX_BLOCK_BYTES).read_to_end(&mut block).await? == 0 {
+                return Ok(Output { md5: md5.finalize().into(), ..output });
+            }
+            md5.update(&block);
+            output.size += block.len() as u64;
+            self.claim.nodes.exchange(&WriteOutput { run: output.run, block: output.blocks }, block.into()).await?;
+            output.blocks += 1;
+        }
+    }
+}
