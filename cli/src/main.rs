@@ -1,4 +1,6 @@
 //! `ebb`: the user's commands, the operator and the sidecars in one program.
+//!
+//! This crate is not offered as a library. Its commands, flags and output are what stays the same between releases.
 
 mod allocator;
 mod apply;

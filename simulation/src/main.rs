@@ -1,6 +1,8 @@
 //! Whole pools on one thread: the production nodes and decisions, on simulated disks, links and clocks.
 //!
 //! Each seed runs in a process of its own, and always in the same way. See docs/testing.md.
+//!
+//! This crate tests the `ebb` program, and is not offered as a library.
 
 mod clients;
 mod disk;
