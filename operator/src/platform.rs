@@ -134,8 +134,8 @@ pub(crate) trait Platform: Resources {
     /// Whether no machine can join for a new spare.
     const FIXED_MACHINES: bool;
 
-    /// Whether the operator has been told to raise no pool's version.
-    fn holds_pool_versions(&self) -> bool;
+    /// Whether the pool's version must stay where it is, whatever its spec says.
+    fn holds_version(&self, pool: &StoragePool) -> bool;
 
     async fn set_status<K: Kind>(&self, resource: &K) -> Result<()>;
     /// Adds or removes the finalizer that holds a deleted resource until it has been cleaned up.

@@ -72,6 +72,11 @@ impl Peers {
         self.converse(node, |peer| peer.stream(call).try_for_each(take)).await
     }
 
+    /// Leaves both this node and `node` with the newer of their maps.
+    pub async fn share_maps(&self, node: NodeId) -> Result<()> {
+        if node == self.id { Ok(()) } else { control::share_maps(&self.peer(node)?, &self.store).await }
+    }
+
     fn router(&self) -> Result<&Arc<Router>> {
         self.router.get().ok_or_else(|| Error::Unavailable("the node is starting".into()))
     }

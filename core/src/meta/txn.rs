@@ -8,8 +8,9 @@ use crate::format::{FormatError, Record, Version, tagged, v1};
 use crate::id::Uid;
 use crate::time::Timestamp;
 
-/// The most keys and values that one transaction may carry.
-pub const MAX_TXN_BYTES: usize = 3 << 20;
+/// The most keys and values that one transaction may carry. It has room for all that fitted in release 1's 2 MiB,
+/// in its more compact encoding.
+pub const MAX_TXN_BYTES: usize = 5 << 20;
 
 /// A stored value.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]

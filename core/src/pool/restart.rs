@@ -46,5 +46,6 @@ fn may_restart(round: &Round, map: &PoolMap, member: &Member, sighting: &Sightin
     // Nobody covers for a node that only seems to have failed, so it waits until every earlier restart has succeeded.
     let may_be_serving = sighting.ready && !is_covered;
     let is_starting = |seen: &Sighting| !seen.ready && !seen.outdated && !seen.gone;
-    !(may_be_serving && others().any(|(other, seen)| other.disk.is_some() && is_starting(seen)))
+    let is_awaited = |other: &Member| other.disk.is_some() && other.replaced_by.is_none();
+    !(may_be_serving && others().any(|(other, seen)| is_awaited(other) && is_starting(seen)))
 }

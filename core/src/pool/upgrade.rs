@@ -41,6 +41,9 @@ fn may_be_older(round: &Round, map: &PoolMap, member: &Member) -> bool {
         return false;
     }
     let Some(sighting) = round.sightings.get(&member.id) else { return true };
-    let is_unheard = member.is_awake() && round.report(map, member).is_none();
-    sighting.other_release || sighting.incompatibility(Version::NEWEST).is_some() || is_unheard
+    let is_older = match &sighting.report {
+        Some(report) => report.software().newest < Version::NEWEST,
+        None => member.is_awake() || round.is_incompatible(map, member),
+    };
+    sighting.other_release || is_older
 }

@@ -41,8 +41,9 @@ pub struct StoragePoolSpec {
     #[serde(default)]
     pub certificates: Certificates,
     /// When the pool takes up the formats of a new release.
-    #[serde(default)]
-    pub upgrade: Upgrade,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("default" = {"hold": false}))]
+    pub upgrade: Option<Upgrade>,
     /// Whether the volumes, and so all data, go when the pool is deleted.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,

@@ -77,7 +77,7 @@ impl Resources for Embedded {
 impl Platform for Embedded {
     const FIXED_MACHINES: bool = true;
 
-    fn holds_pool_versions(&self) -> bool {
+    fn holds_version(&self, _: &StoragePool) -> bool {
         false
     }
 

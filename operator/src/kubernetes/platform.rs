@@ -123,8 +123,10 @@ impl Resources for Kubernetes {
 impl Platform for Kubernetes {
     const FIXED_MACHINES: bool = false;
 
-    fn holds_pool_versions(&self) -> bool {
-        self.config.hold_pool_versions
+    /// This release's definition gives `spec.upgrade` a default. So if that is missing, release 1's definition is in
+    /// place, as it is during `helm rollback`, and the API server may be hiding the pool's own hold.
+    fn holds_version(&self, pool: &StoragePool) -> bool {
+        self.config.hold_pool_versions || pool.spec.upgrade.is_none()
     }
 
     async fn set_status<K: Kind>(&self, resource: &K) -> Result<()> {

@@ -1,4 +1,6 @@
-//! What the operator asks of a pool's buckets and keys. Any awake node answers, and writes nothing if nothing has changed.
+//! What the operator asks of a pool's buckets and keys.
+//!
+//! Any awake node answers, and writes nothing if nothing has changed.
 
 use ebb_core::object::KeyPair;
 use minicbor::{Decode, Encode};

@@ -14,6 +14,7 @@ use futures::future::try_join_all;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
+use super::copy::version_moved;
 use crate::peers::Peers;
 use crate::{Error, Result};
 
@@ -81,7 +82,8 @@ impl Meta {
         self.peers.persist(attempt).await
     }
 
-    /// Rows that have no route of their own get `route`. After an error, the transaction may or may not have been applied.
+    /// Rows that have no route of their own get `route`. After an error, the transaction may or may not have been
+    /// applied.
     pub async fn commit(&self, route: Route, txn: Txn) -> Result<Outcome> {
         if txn.bytes() > MAX_TXN_BYTES {
             return Err(Error::Invalid(format!("a change to the metadata may have {MAX_TXN_BYTES} bytes")));
@@ -90,7 +92,15 @@ impl Meta {
         let txn = &txn.at(route);
         let attempt = |map: Arc<PoolMap>| async move {
             let (shard, first) = first_owner(&map, route)?;
-            let txn = txn.clone().for_version(map.version)?;
+            let txn = match txn.clone().for_version(map.version) {
+                Ok(txn) => txn,
+                // This node may have read a newer row, and have yet to hear that the version was raised.
+                Err(refusal) => {
+                    Box::pin(self.peers.share_maps(first)).await?;
+                    let is_raised = self.peers.map().version > map.version;
+                    return Err(if is_raised { version_moved() } else { refusal.into() });
+                }
+            };
             self.peers.call(first, &Commit { shard, id, txn, version: Some(map.version) }).await
         };
         self.peers.persist(attempt).await

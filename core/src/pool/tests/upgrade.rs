@@ -156,3 +156,25 @@ fn outdated_nodes_that_cannot_start_do_not_wait_for_each_other_to_become_ready()
     pool.alter = |node, sighting| sighting.outdated = node != 0;
     assert_eq!(pool.run(100).restart, Some(NodeId(1)));
 }
+
+#[test]
+fn a_node_that_refuses_the_older_map_does_not_hold_the_version_down() {
+    let mut pool = at_version_1();
+    pool.alter = |node, sighting| {
+        sighting.fault = (node == 1).then(|| Fault::Incompatible("the disk is at pool version 2".into()));
+    };
+    assert_eq!(pool.run(1).map.version, Version::V2);
+}
+
+#[test]
+fn a_dead_machine_whose_node_was_replaced_holds_up_no_restart() {
+    let mut pool = Rounds::encoded(1);
+    pool.dead = [1].into();
+    pool.run(2000);
+    pool.alter = |node, sighting| match node {
+        1 => {}
+        2 => is_outdated_and_unheard(sighting),
+        _ => sighting.ready = true,
+    };
+    assert_eq!(pool.run(100).restart, Some(NodeId(2)));
+}
