@@ -744,6 +744,7 @@ spec:
                 default:
                   hold: false
                 description: When the pool takes up the formats of a new release.
+                nullable: true
                 properties:
                   hold:
                     default: false

@@ -6,6 +6,7 @@ use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Kind};
 use ebb_protocol::calls::datasets::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, Usage};
+use kube::ResourceExt;
 
 use crate::context::{Again, Context, Controlled, name_of};
 use crate::names;
@@ -42,8 +43,8 @@ impl Controlled for Dataset {
         if let Some(pool) = pool.filter(|pool| !pool.map.shards.is_empty()) {
             let (peer, name) = (pool.any_peer()?, name.clone());
             if self.spec.deletion_policy == DeletionPolicy::Retain {
-                peer.call(&DetachDataset { name }).await?;
-            } else if peer.call(&PurgeDataset { name }).await? != Purge::Done {
+                peer.call(&DetachDataset { name, dataset: self.uid() }).await?;
+            } else if peer.call(&PurgeDataset { name, dataset: self.uid() }).await? != Purge::Done {
                 return Ok(false);
             }
         }
@@ -64,6 +65,7 @@ async fn attach<P: Platform>(context: &Context<P>, dataset: &Dataset, status: &m
         read_write: context.ensure_key(&namespace, &secrets[0], &pool).await?,
         read_only: context.ensure_key(&namespace, &secrets[1], &pool).await?,
         rotation: None,
+        dataset: dataset.uid(),
         name: name.clone(),
     };
     if rotates {

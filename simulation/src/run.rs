@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use ebb_core::pool::{Asks, Decision, Policy, PoolSpec, Presence, Redundancy, RepairPolicy, Sizes};
 use ebb_core::records::{Format, Settings};
-use ebb_protocol::calls::datasets::EnsureDataset;
+use ebb_protocol::calls::datasets::{DetachDataset, EnsureDataset, PurgeDataset};
 use ebb_protocol::keys::new_key_pair;
 use ebb_protocol::tls::Identity;
+use ebb_protocol::transport::Client;
 use rand::seq::IteratorRandom;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -116,6 +117,7 @@ async fn live(world: &Arc<World>) {
         read_write: key_pair(),
         read_only: new_key_pair(),
         rotation: None,
+        dataset: Some("present".into()),
     };
     admin.peer("", Default::default()).call(&dataset).await.unwrap();
     let (clients, mut faults) = (Clients::new(world), Faults::new(world));
@@ -142,6 +144,7 @@ async fn live(world: &Arc<World>) {
     within(world, "every request has ended", requests.join_all()).await;
     within(world, "the job has completed", job).await.unwrap();
     recover(world).await;
+    deliver_late_orders(world, &admin, &dataset).await;
 
     // With no operator nothing wakes, and nodes that restart have only their disks to go by.
     operator::stop(world);
@@ -162,6 +165,17 @@ async fn live(world: &Arc<World>) {
         faults.destroy(member.id);
     }
     clients.read_all(10).await;
+}
+
+/// An earlier Dataset of the same name was deleted, and its orders arrive only now. The reads that follow would fail if
+/// either were obeyed.
+async fn deliver_late_orders(world: &World, admin: &Client, present: &EnsureDataset) {
+    let node = world.map.lock().awake().next().expect("a whole pool has awake nodes").id;
+    let peer = admin.peer("", node);
+    peer.call(present).await.unwrap();
+    let earlier = Some("earlier".to_string());
+    peer.call(&PurgeDataset { name: BUCKET.into(), dataset: earlier.clone() }).await.unwrap();
+    peer.call(&DetachDataset { name: BUCKET.into(), dataset: earlier }).await.unwrap();
 }
 
 async fn recover(world: &World) {

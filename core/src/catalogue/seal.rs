@@ -28,16 +28,20 @@ pub enum Ending {
     Doubtful,
 }
 
-/// Judges a segment by the copies that have answered; `None` is from one that has no file.
+/// Judges a segment by those of its `copies` that have answered; `None` is from one that has no file.
 ///
 /// An append is acknowledged only when every copy has synced it, so any undamaged copy holds all
 /// acknowledged bytes, and the longest sound one does too. Only the last append can be torn. But rot there
 /// looks the same, so a bad end counts as torn only beside a copy that has none.
-pub fn choose_seal(answers: &[Option<Measure>]) -> Ending {
+///
+/// A file that was cut short has no bad end either. So while a copy is away, which may have more and may come back, the
+/// word of one witness is not enough.
+pub fn choose_seal(answers: &[Option<Measure>], copies: usize) -> Ending {
     let measures = || answers.iter().flatten();
     let seal = measures().map(|measure| measure.sound).max_by_key(|seal| seal.len).unwrap_or_default();
     let is_last_append = measures().all(|measure| measure.capacity <= seal.len + MAX_APPEND_BYTES);
-    let is_witnessed = measures().any(|measure| measure.sound.len == measure.capacity);
+    let witnesses = measures().filter(|measure| measure.sound.len == measure.capacity).count();
+    let is_witnessed = witnesses >= if answers.len() < copies { 2 } else { 1 };
     if is_last_append && is_witnessed { Ending::Certain(seal) } else { Ending::Doubtful }
 }
 
@@ -62,19 +66,26 @@ mod tests {
     #[test]
     fn the_longest_sound_copy_decides() {
         let (torn, rotten, whole) = (measure(90, 100), measure(10, 100), measure(100, 100));
-        assert_eq!(choose_seal(&[torn, whole]), Ending::Certain(seal(100)));
-        assert_eq!(choose_seal(&[rotten, torn, measure(80, 80)]), Ending::Certain(seal(90)));
+        assert_eq!(choose_seal(&[torn, whole], 2), Ending::Certain(seal(100)));
+        assert_eq!(choose_seal(&[rotten, torn, measure(80, 80)], 3), Ending::Certain(seal(90)));
     }
 
     #[test]
     fn damage_in_every_copy_is_not_taken_for_the_end() {
-        assert_eq!(choose_seal(&[measure(10, 100 << 20), measure(0, 0)]), Ending::Doubtful);
+        assert_eq!(choose_seal(&[measure(10, 100 << 20), measure(0, 0)], 2), Ending::Doubtful);
     }
 
     #[test]
     fn a_bad_end_in_every_copy_may_be_rot() {
-        assert_eq!(choose_seal(&[measure(90, 100), measure(10, 100)]), Ending::Doubtful);
-        assert_eq!(choose_seal(&[None, None]), Ending::Doubtful);
+        assert_eq!(choose_seal(&[measure(90, 100), measure(10, 100)], 2), Ending::Doubtful);
+        assert_eq!(choose_seal(&[None, None], 2), Ending::Doubtful);
+    }
+
+    #[test]
+    fn one_copy_that_may_have_been_cut_short_does_not_speak_for_those_that_are_away() {
+        assert_eq!(choose_seal(&[measure(50, 50)], 3), Ending::Doubtful);
+        assert_eq!(choose_seal(&[measure(0, 0), None], 3), Ending::Doubtful);
+        assert_eq!(choose_seal(&[measure(50, 50), measure(100, 100)], 3), Ending::Certain(seal(100)));
     }
 
     #[test]

@@ -31,6 +31,9 @@ pub struct Bucket {
     /// It is being deleted with all that it holds, and is closed to everyone else.
     #[n(6)]
     pub purging: bool,
+    /// The uid of the Dataset that is attached to it. It is recorded from pool version 2.
+    #[n(7)]
+    pub dataset: Option<String>,
 }
 
 impl Record for Bucket {
@@ -39,7 +42,26 @@ impl Record for Bucket {
 
 impl Bucket {
     pub fn new(id: Uid, name: &str, created: Timestamp) -> Self {
-        Self { id, name: name.into(), created, settings: None, keys: Vec::new(), lingering: Vec::new(), purging: false }
+        Self {
+            id,
+            name: name.into(),
+            created,
+            settings: None,
+            keys: Vec::new(),
+            lingering: Vec::new(),
+            purging: false,
+            dataset: None,
+        }
+    }
+
+    /// Whether the Dataset with this uid may detach or purge it. An order can arrive long after it was sent, when the
+    /// name belongs to another Dataset, or to none. Release 1 sends no uid, and goes by the name alone.
+    pub fn obeys(&self, dataset: Option<&str>) -> bool {
+        match (dataset, &self.dataset) {
+            (Some(sender), Some(attached)) => sender == attached,
+            (Some(_), None) => self.purging || !self.keys.is_empty(),
+            (None, _) => true,
+        }
     }
 
     /// Makes `current` its keys, beside those that still linger. A `rotation` has the ids that are about to become
@@ -171,6 +193,15 @@ mod tests {
         for name in ["ab", "Logs", "-ab", "ab.", "a..b", "a_b", "10.0.0.1", &"a".repeat(64)] {
             assert!(!is_bucket_name(name), "{name}");
         }
+    }
+
+    #[test]
+    fn only_the_attached_dataset_is_obeyed() {
+        let unattached = Bucket::new(Uid::default(), "logs", Timestamp(0));
+        let attached_at_version_1 = Bucket { keys: vec!["key".into()], ..unattached.clone() };
+        let attached = Bucket { dataset: Some("new".into()), ..attached_at_version_1.clone() };
+        assert!(attached.obeys(Some("new")) && attached_at_version_1.obeys(Some("new")));
+        assert!(!attached.obeys(Some("old")) && !unattached.obeys(Some("old")));
     }
 
     #[test]

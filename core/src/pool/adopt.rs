@@ -11,7 +11,16 @@ use crate::id::{Epoch, NodeId};
 /// A silent volume may hold maps that nobody else has. The pool goes on far above them.
 const EPOCH_LEAP: u64 = 1 << 20;
 
+/// How many nodes must have a newer map before the stored one is given up. One alone may have a damaged number.
+const WITNESSES: usize = 2;
+
 impl PoolMap {
+    /// Whether nodes of this pool have gone past this map, as they have when it was restored from a backup. Nothing
+    /// may be decided from it then: it may name owners of metadata that have long since deleted their copies.
+    pub fn is_superseded<'a>(&self, reports: impl Iterator<Item = &'a Report>) -> bool {
+        reports.filter(|report| report.pool == Some(self.pool) && report.epoch > self.epoch).count() >= WITNESSES
+    }
+
     /// A map that is never stored or sent: it only starts a node on each of the volumes that were `found`.
     pub fn provisional(spec: &PoolSpec, found: &BTreeSet<NodeId>) -> Self {
         let member = |id| Member {
@@ -59,7 +68,18 @@ impl PoolMap {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::id::Uid;
     use crate::pool::fixture::running;
+
+    #[test]
+    fn a_map_is_superseded_only_on_the_word_of_two_of_its_own_nodes() {
+        let map = running(4, 2, 4, 0);
+        let current = Report { pool: Some(map.pool), epoch: map.epoch, ..Report::default() };
+        let ahead = Report { epoch: Epoch(map.epoch.0 + 1), ..current.clone() };
+        let foreign = Report { pool: Some(Uid([99; 16])), ..ahead.clone() };
+        assert!(!map.is_superseded([&current, &ahead, &foreign].into_iter()));
+        assert!(map.is_superseded([&current, &ahead, &ahead].into_iter()));
+    }
 
     #[test]
     fn all_but_the_tolerance_must_be_heard_on_their_own_disks() {

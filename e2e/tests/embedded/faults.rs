@@ -122,6 +122,8 @@ fn a_node_that_was_paused_serves_nothing_stale_and_brings_nothing_back() {
             other.send("DELETE", key, &[], b"").expect(204)
         };
     }
+    let says_why = |pool: &Value| pool["status"]["nodes"][0]["message"].to_string().contains("does not answer");
+    site.until("pool/lake", "says why the node is silent", says_why);
     // These are answered before the node can have heard of the new map.
     let waiting: Vec<_> = keys.iter().map(|key| begin("GET", &stale.url("GET", key, &[]), &[], 0)).collect();
     signal(pid(paused), Signal::CONT);

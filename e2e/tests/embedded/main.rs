@@ -10,6 +10,7 @@ mod fixtures;
 mod jobs;
 mod limits;
 mod operations;
+mod past;
 mod power;
 mod records;
 mod release;

@@ -126,6 +126,11 @@ impl Platform for Embedded {
         folder::write(&self.map_file(pool), map.to_json().as_bytes())
     }
 
+    async fn discard_map(&self, pool: &StoragePool, token: String) -> Result<()> {
+        ensure!(self.load_map(pool).await?.is_some_and(|(stored, _)| stored == token), "the pool's map has changed");
+        Ok(std::fs::remove_file(self.map_file(pool))?)
+    }
+
     async fn volumes(&self, pool: &StoragePool) -> Result<BTreeSet<NodeId>> {
         let (home, spec) = (self.folder.path("pools", &pool.name_any()), pool.model());
         let entries = home.exists().then(|| std::fs::read_dir(home)).transpose()?.into_iter().flatten();

@@ -10,7 +10,7 @@ use ebb_core::pool::PoolMap;
 use ebb_crds::{DataJob, Kind, StoragePool};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::core::v1::{self, ConfigMap};
-use kube::api::{DeleteParams, Patch, PatchParams};
+use kube::api::{DeleteParams, Patch, PatchParams, Preconditions};
 use kube::runtime::events::{Event, EventType, Recorder};
 use kube::{Api, Client, Resource, ResourceExt};
 use parking_lot::Mutex;
@@ -211,6 +211,13 @@ impl Platform for Kubernetes {
             api.create(&params, &stored).await
         };
         written.map(drop).map_err(plain).context("cannot store the pool's map")
+    }
+
+    async fn discard_map(&self, pool: &StoragePool, token: String) -> Result<()> {
+        let this_one =
+            DeleteParams::default().preconditions(Preconditions { uid: None, resource_version: Some(token) });
+        let deleted = self.cluster.api::<ConfigMap>(&name_of(pool).0).delete(&map_name(pool), &this_one).await;
+        deleted.map(drop).map_err(plain).context("cannot discard the pool's map")
     }
 
     async fn volumes(&self, pool: &StoragePool) -> Result<BTreeSet<NodeId>> {

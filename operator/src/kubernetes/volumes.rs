@@ -99,7 +99,9 @@ impl Kubernetes {
             let is_new = member.disk.is_none() && !member.life.has_ended();
             return if is_new { self.create_claim(pool, map, member).await } else { Ok(()) };
         };
-        self.set_reclaim_policy(pool, &claim).await?;
+        // Volumes that are being adopted are not this pool's to give away yet.
+        let policy = if map.is_provisional() { DeletionPolicy::Retain } else { pool.spec.deletion_policy };
+        self.set_reclaim_policy(pool, &claim, policy).await?;
 
         let bytes = |sizes: Option<&BTreeMap<String, Quantity>>| {
             Some(Size::try_from(sizes?.get("storage")?.0.clone()).ok()?.get())
@@ -116,13 +118,18 @@ impl Kubernetes {
     }
 
     /// Under `Retain` a volume outlives its claim, and so a deleted namespace.
-    async fn set_reclaim_policy(&self, pool: &StoragePool, claim: &PersistentVolumeClaim) -> Result<()> {
+    async fn set_reclaim_policy(
+        &self,
+        pool: &StoragePool,
+        claim: &PersistentVolumeClaim,
+        policy: DeletionPolicy,
+    ) -> Result<()> {
         let Some(volume) = self.volume(claim) else { return Ok(()) };
         let current = volume.spec.as_ref().and_then(|spec| spec.persistent_volume_reclaim_policy.as_deref());
         let [former, marked] =
             [FORMER_POLICY, RETAINED_FOR].map(|key| volume.annotations().get(key).map(String::as_str));
         let owner = owner(pool);
-        let new = match pool.spec.deletion_policy {
+        let new = match policy {
             DeletionPolicy::Retain => [Some("Retain"), current.filter(|it| *it != "Retain").or(former), Some(&owner)],
             DeletionPolicy::Delete => [former.or(current), None, None],
         };
@@ -136,8 +143,9 @@ impl Kubernetes {
 
     pub async fn release_claims(&self, pool: &StoragePool, erase: bool) -> Result<()> {
         let api = self.cluster.api::<PersistentVolumeClaim>(&name_of(pool).0);
+        let policy = if erase { DeletionPolicy::Delete } else { DeletionPolicy::Retain };
         for claim in self.claims(pool) {
-            self.set_reclaim_policy(pool, &claim).await?;
+            self.set_reclaim_policy(pool, &claim, policy).await?;
             if erase {
                 found(api.delete(&claim.name_any(), &Default::default()).await)?;
             }

@@ -10,11 +10,29 @@ use ebb_crds::{StoragePool, StoragePoolStatus};
 use ebb_protocol::calls::control;
 
 use super::Tracker;
-use crate::context::Context;
+use crate::context::{Context, name_of};
 use crate::platform::Platform;
 
 /// How long every volume is waited for, before enough of them will do.
 const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Gives up a stored map that is older than the nodes' own, so that the next round adopts theirs.
+pub(super) async fn start_over<P: Platform>(
+    context: &Context<P>,
+    pool: &StoragePool,
+    tracker: &mut Tracker,
+    token: String,
+    status: &mut StoragePoolStatus,
+) -> Result<()> {
+    context.platform.discard_map(pool, token).await?;
+    context.views.lock().remove(&name_of(pool));
+    tracker.adopting = None;
+    let message = "the stored map is older than the nodes' own, as after a restore: theirs is being recovered";
+    context.platform.event(pool, "MapSuperseded", message, true).await;
+    status.conditions.set("Ready", false, "Adopting", message);
+    status.conditions.set("Protected", false, "Adopting", message);
+    Ok(())
+}
 
 /// One look at the volumes that were `found`. It gives the map to store, once that is known.
 pub(super) async fn step<P: Platform>(

@@ -66,7 +66,9 @@ impl Controlled for StoragePool {
         context.boards.lock().remove(&name);
         context.metrics.pools.forget(&name);
         context.metrics.jobs.forget(&name);
-        let erase = self.spec.deletion_policy == DeletionPolicy::Delete;
+        // A pool that was refused, or is still adopting, has only the name of the one that left these volumes.
+        let has_run = self.status.as_ref().is_some_and(|status| !status.nodes.is_empty());
+        let erase = self.spec.deletion_policy == DeletionPolicy::Delete && has_run;
         if erase {
             let members = platform.load_map(self).await?.map(|(_, map)| map.members).unwrap_or_default();
             let of_nodes = members.iter().map(|member| names::node_secret(&member.name));
@@ -153,6 +155,11 @@ async fn round<P: Platform>(
     let observation = platform.observe(pool, &current).await?;
     let machines = platform.machines(pool, Some(&current)).await?;
     let sightings = tracker.sight(pool, &current, &observation, &machines).await;
+    if let Some(token) = &token
+        && current.is_superseded(sightings.values().filter_map(|sighting| sighting.report.as_ref()))
+    {
+        return adoption::start_over(context, pool, tracker, token.clone(), status).await;
+    }
 
     let decision = decide(&spec, &current, &sightings, &mut tracker.memory, now());
     if token.is_none() || decision.map.epoch != current.epoch {

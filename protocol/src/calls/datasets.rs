@@ -21,6 +21,9 @@ pub struct EnsureDataset {
     /// The keys that are about to replace those two, and how long those will then go on working.
     #[n(4)]
     pub rotation: Option<([KeyPair; 2], std::time::Duration)>,
+    /// The uid of the Dataset that asks. Release 1 does not say.
+    #[n(5)]
+    pub dataset: Option<String>,
 }
 
 /// Makes this the one key that opens every bucket.
@@ -44,19 +47,25 @@ pub struct Usage {
     pub bytes: u64,
 }
 
-/// Removes a dataset's keys. Its bucket, objects and settings stay.
+/// Removes a dataset's keys. Its bucket, objects and settings stay. A bucket that is not attached to it is left alone.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct DetachDataset {
     #[n(0)]
     pub name: String,
+    /// The uid of the Dataset that asks. Release 1 does not say.
+    #[n(1)]
+    pub dataset: Option<String>,
 }
 
 /// Takes one bounded step towards deleting a bucket with all that it holds. The first step closes the
-/// bucket for good.
+/// bucket for good. A bucket that is not attached to the dataset is left alone.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct PurgeDataset {
     #[n(0)]
     pub name: String,
+    /// The uid of the Dataset that asks. Release 1 does not say.
+    #[n(1)]
+    pub dataset: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]

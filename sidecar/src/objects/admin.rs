@@ -1,5 +1,6 @@
 //! The node's answers to what the operator asks of a pool's buckets and keys.
 
+use ebb_core::format::Version;
 use ebb_core::meta::Txn;
 use ebb_core::object::{Bucket, PoolKey, Refusal, Scope, is_bucket_name, rows};
 use ebb_protocol::calls::datasets::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, SetPoolKey, Usage};
@@ -26,7 +27,8 @@ pub(super) fn routes(router: &mut Router, objects: &Objects) {
 
 impl Objects {
     pub async fn ensure_dataset(&self, call: EnsureDataset) -> Result<()> {
-        let EnsureDataset { name, settings, read_write, read_only, rotation } = call;
+        let EnsureDataset { name, settings, read_write, read_only, rotation, dataset } = call;
+        let dataset = dataset.filter(|_| self.node.map().version >= Version::V2);
         if !is_bucket_name(&name) {
             return Err(Refusal::BucketName(name).into());
         }
@@ -41,6 +43,7 @@ impl Objects {
                 return Err(Refusal::BucketPurging(name).into());
             }
             let mut new = Bucket { settings: Some(settings.clone()), ..old.clone() };
+            new.dataset = dataset.clone().or(new.dataset);
             new.set_keys([&read_write.id, &read_only.id], coming, now());
             let mut txn = Txn::default().check(rows::bucket(&name), version);
             if new != old {
@@ -78,12 +81,12 @@ impl Objects {
         Ok(Usage { objects: totals.count.max(0) as u64, bytes: totals.bytes.max(0) as u64 })
     }
 
-    pub async fn detach_dataset(&self, DetachDataset { name }: DetachDataset) -> Result<()> {
-        self.close(&name, false).await
+    pub async fn detach_dataset(&self, DetachDataset { name, dataset }: DetachDataset) -> Result<()> {
+        self.close(&name, dataset.as_deref(), false).await
     }
 
-    pub async fn purge_dataset(&self, PurgeDataset { name }: PurgeDataset) -> Result<Purge> {
-        self.close(&name, true).await?;
+    pub async fn purge_dataset(&self, PurgeDataset { name, dataset }: PurgeDataset) -> Result<Purge> {
+        self.close(&name, dataset.as_deref(), true).await?;
         let Some((version, bucket)) = self.bucket_row(&name).await?.filter(|(_, bucket)| bucket.purging) else {
             return Ok(Purge::Done);
         };
@@ -93,11 +96,13 @@ impl Objects {
         Ok(if done { Purge::Done } else { Purge::Remaining(left) })
     }
 
-    /// Removes a bucket's keys and, if `purge`, marks it for deletion.
-    async fn close(&self, name: &str, purge: bool) -> Result<()> {
+    /// Removes a bucket's keys and, if `purge`, marks it for deletion. It does nothing unless the bucket obeys `dataset`.
+    async fn close(&self, name: &str, dataset: Option<&str>, purge: bool) -> Result<()> {
         for _ in 0..ATTEMPTS {
-            let Some((version, old)) = self.bucket_row(name).await? else { return Ok(()) };
-            let new = Bucket { keys: Vec::new(), lingering: Vec::new(), purging: old.purging || purge, ..old.clone() };
+            let row = self.bucket_row(name).await?.filter(|(_, bucket)| bucket.obeys(dataset));
+            let Some((version, old)) = row else { return Ok(()) };
+            let purging = old.purging || purge;
+            let new = Bucket { keys: Vec::new(), lingering: Vec::new(), purging, dataset: None, ..old.clone() };
             let txn = Txn::default().check(rows::bucket(name), Some(version)).put(rows::bucket(name), &new);
             if new == old || self.commits(rows::directory(), revoke(txn, &old.keys)).await? {
                 return Ok(());

@@ -29,7 +29,7 @@ impl Group {
             Some(seal) => seal,
             None => {
                 let (nodes, answers) = self.measure(&old).await?;
-                match choose_seal(&answers) {
+                match choose_seal(&answers, old.copies.len()) {
                     Ending::Certain(seal) => seal,
                     Ending::Doubtful => {
                         return self.seal_in_doubt(Versioned { version, record: old }, nodes, answers).await;
