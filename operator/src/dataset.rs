@@ -66,6 +66,7 @@ async fn attach<P: Platform>(context: &Context<P>, dataset: &Dataset, status: &m
         read_only: context.ensure_key(&namespace, &secrets[1], &pool).await?,
         rotation: None,
         dataset: dataset.uid(),
+        replaces: None,
         name: name.clone(),
     };
     if rotates {
@@ -75,7 +76,14 @@ async fn attach<P: Platform>(context: &Context<P>, dataset: &Dataset, status: &m
             keys.overlap.get(),
         ));
     }
-    peer.call(&call).await?;
+    match peer.call(&call).await {
+        // An earlier Dataset of this name has gone without detaching, as when its pool was deleted first.
+        Err(ebb_protocol::Error::Denied(_)) => {
+            call.replaces = peer.call(&GetUsage { name: name.clone() }).await?.dataset;
+            peer.call(&call).await?;
+        }
+        ensured => ensured?,
+    }
     // The new keys work before anyone can read them.
     for (secret, key) in secrets.iter().zip(call.rotation.iter().flat_map(|(keys, _)| keys)) {
         context.replace_key(&namespace, secret, key, keys.generation).await?;

@@ -53,5 +53,6 @@ fn report(node: &Node) -> Result<Report> {
         read_bytes: node.blocks.read_bytes(),
         usage: node.meter.usage(),
         software: Some(Software::current()),
+        version: Some(map.version),
     })
 }

@@ -118,6 +118,7 @@ async fn live(world: &Arc<World>) {
         read_only: new_key_pair(),
         rotation: None,
         dataset: Some("present".into()),
+        replaces: None,
     };
     admin.peer("", Default::default()).call(&dataset).await.unwrap();
     let (clients, mut faults) = (Clients::new(world), Faults::new(world));
@@ -168,12 +169,14 @@ async fn live(world: &Arc<World>) {
 }
 
 /// An earlier Dataset of the same name was deleted, and its orders arrive only now. The reads that follow would fail if
-/// either were obeyed.
+/// any were obeyed.
 async fn deliver_late_orders(world: &World, admin: &Client, present: &EnsureDataset) {
     let node = world.map.lock().awake().next().expect("a whole pool has awake nodes").id;
     let peer = admin.peer("", node);
     peer.call(present).await.unwrap();
     let earlier = Some("earlier".to_string());
+    let ensure = EnsureDataset { dataset: earlier.clone(), read_write: new_key_pair(), ..present.clone() };
+    assert!(matches!(peer.call(&ensure).await, Err(ebb_protocol::Error::Denied(_))));
     peer.call(&PurgeDataset { name: BUCKET.into(), dataset: earlier.clone() }).await.unwrap();
     peer.call(&DetachDataset { name: BUCKET.into(), dataset: earlier }).await.unwrap();
 }

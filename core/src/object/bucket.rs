@@ -54,6 +54,12 @@ impl Bucket {
         }
     }
 
+    /// Whether `dataset` may attach itself, given the Dataset that it means to replace.
+    pub fn admits(&self, dataset: Option<&str>, replaces: Option<&str>) -> bool {
+        let attached = self.dataset.as_deref();
+        dataset.is_none() || attached.is_none() || attached == dataset || attached == replaces
+    }
+
     /// Whether the Dataset with this uid may detach or purge it. An order can arrive long after it was sent, when the
     /// name belongs to another Dataset, or to none. Release 1 sends no uid, and goes by the name alone.
     pub fn obeys(&self, dataset: Option<&str>) -> bool {
@@ -202,6 +208,8 @@ mod tests {
         let attached = Bucket { dataset: Some("new".into()), ..attached_at_version_1.clone() };
         assert!(attached.obeys(Some("new")) && attached_at_version_1.obeys(Some("new")));
         assert!(!attached.obeys(Some("old")) && !unattached.obeys(Some("old")));
+        assert!(!attached.admits(Some("old"), None) && !attached.admits(Some("old"), Some("older")));
+        assert!(attached.admits(Some("newer"), Some("new")) && unattached.admits(Some("new"), None));
     }
 
     #[test]

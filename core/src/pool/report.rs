@@ -66,6 +66,11 @@ impl Sighting {
                 "it runs {release}, which works up to pool version {newest}, and the pool is at {version}"
             ));
         }
+        let disk_version = self.report.as_ref().and_then(|report| report.version);
+        if let Some(reached) = disk_version.filter(|&reached| reached > version) {
+            let advice = "if that map was restored from a backup, delete it";
+            return Some(format!("its disk is at pool version {reached}, and the stored map at {version}: {advice}"));
+        }
         if let Some(Fault::Incompatible(cause)) = &self.fault { Some(cause.clone()) } else { None }
     }
 }
@@ -105,6 +110,9 @@ pub struct Report {
     /// Release 1 does not say. See [`Report::software`].
     #[n(11)]
     pub software: Option<Software>,
+    /// The pool version that its disk has reached. Release 1 does not say.
+    #[n(12)]
+    pub version: Option<Version>,
 }
 
 impl Report {

@@ -31,7 +31,7 @@ fn obstacle(round: &Round, map: &PoolMap) -> Option<(&'static str, String)> {
     if let Some(job) = round.spec.asks.jobs_with_older_workers.first() {
         return Some(("OlderWorkers", format!("the job {job} has workers of an older release, and has yet to end")));
     }
-    let hold = "upgrade.hold is set, so that the release can be rolled back";
+    let hold = "upgrade.hold keeps it there, so that the release can be rolled back";
     round.spec.asks.hold_version.then(|| ("Held", hold.into()))
 }
 

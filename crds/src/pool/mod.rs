@@ -62,6 +62,11 @@ impl StoragePool {
         }
     }
 
+    /// Whether `spec.upgrade.hold` is set.
+    pub fn has_hold(&self) -> bool {
+        self.spec.upgrade.as_ref().is_some_and(|upgrade| upgrade.hold)
+    }
+
     pub fn switching(&self) -> Switching {
         let Power { force_off, shutdown_timeout, boot_timeout, .. } = &self.spec.power;
         Switching { force_off: *force_off, shutdown_timeout: shutdown_timeout.get(), boot_timeout: boot_timeout.get() }

@@ -37,7 +37,7 @@ fn a_restored_old_map_gives_way_to_the_newest_on_the_disks() {
 #[test]
 fn a_pool_that_was_refused_its_volumes_does_not_erase_them() {
     let site = Embedded::small(0, |_| ());
-    let check = site.fill(1);
+    site.s3("logs").put("key", "kept").expect(200);
     let pool = site.get("pool/lake");
     site.ebb(&["delete", "pool/lake"]).ok();
 
@@ -49,6 +49,8 @@ fn a_pool_that_was_refused_its_volumes_does_not_erase_them() {
     site.ebb(&["delete", "pool/lake"]).ok();
     assert!(items(&pool["status"]["nodes"]).all(|node| site.disk(node).unwrap().exists()));
 
+    // With no pool to tell, this leaves the bucket attached, and the next Dataset must take it over.
+    site.ebb(&["delete", "dataset/logs"]).ok();
     site.create(&pool);
-    check();
+    assert_eq!(site.s3("logs").get("key").expect(200).text(), "kept");
 }

@@ -1,5 +1,6 @@
 //! The embedded pool's folder, which stands in for the API server. Every change is atomic and synced.
 
+use std::any::Any;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::DirBuilderExt;
@@ -7,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
-use ebb_crds::{Kind, is_resource_name};
+use ebb_crds::{Kind, StoragePool, is_resource_name};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
@@ -18,6 +19,8 @@ use crate::platform::{Resources, Secret};
 /// The embedded pool has no others.
 pub const NAMESPACE: &str = "default";
 const FORMAT: &str = "1\n";
+/// It has an empty file for each pool whose version is held.
+const HOLDS: &str = "holds";
 
 #[derive(Clone, Debug)]
 pub struct Folder(PathBuf);
@@ -105,6 +108,23 @@ impl Folder {
         self.lock_file("running.lock").is_ok_and(|file| file.try_lock_shared().is_err())
     }
 
+    /// Whether the pool's version was to be held when this release last applied the pool. That is kept beside the
+    /// resource, since release 1 drops `spec.upgrade` whenever it rewrites the file, as `ebb fsck --deep` does.
+    pub(super) fn has_hold(&self, pool: &StoragePool) -> bool {
+        self.path(HOLDS, &pool.name_any()).try_exists().unwrap_or(true)
+    }
+
+    fn record_hold(&self, pool: &StoragePool) -> Result<()> {
+        let path = self.path(HOLDS, &pool.name_any());
+        if pool.has_hold() {
+            return write(&path, b"");
+        }
+        if self.has_hold(pool) {
+            fs::remove_file(&path).with_context(|| format!("cannot delete {}", path.display()))?;
+        }
+        Ok(())
+    }
+
     fn file_of<K: Kind>(&self, name: &str) -> Result<PathBuf> {
         ensure!(is_resource_name(name), "{name:?} is not the name of a {}", K::kind(&()));
         Ok(self.path(&K::plural(&()), &format!("{name}.json")))
@@ -156,6 +176,9 @@ impl Resources for Folder {
             (meta.labels, meta.annotations) = (new.meta().labels.clone(), new.meta().annotations.clone());
             *new.meta_mut() = meta;
             *new.status_mut() = slot.as_ref().and_then(|old| old.status().cloned());
+            if let Some(pool) = (&new as &dyn Any).downcast_ref() {
+                self.record_hold(pool)?;
+            }
             *slot = Some(new);
             Ok(())
         })

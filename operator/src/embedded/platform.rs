@@ -77,8 +77,8 @@ impl Resources for Embedded {
 impl Platform for Embedded {
     const FIXED_MACHINES: bool = true;
 
-    fn holds_version(&self, _: &StoragePool) -> bool {
-        false
+    fn holds_version(&self, pool: &StoragePool) -> bool {
+        self.folder.has_hold(pool)
     }
 
     async fn set_status<K: Kind>(&self, resource: &K) -> Result<()> {

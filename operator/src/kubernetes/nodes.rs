@@ -134,6 +134,10 @@ impl Kubernetes {
 
     async fn tend_pod(&self, pool: &StoragePool, map: &PoolMap, member: &Member, is_its_turn: bool) -> Result<()> {
         let (namespace, set) = (name_of(pool).0, storage_pod::stateful_set(&self.config, pool, map, member));
+        // A node that serves while its map is being recovered keeps the template that brings it back into the Service.
+        if map.is_provisional() && self.pod(&namespace, member).is_some_and(|pod| is_ready(&pod)) {
+            return Ok(());
+        }
         let placement = set["spec"]["template"]["metadata"]["annotations"][PLACEMENT].clone();
         self.ensure::<StatefulSet>(pool, set).await?;
         let Some(pod) = self.pod(&namespace, member).filter(|pod| pod.metadata.deletion_timestamp.is_none()) else {

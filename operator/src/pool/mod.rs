@@ -106,8 +106,7 @@ async fn give_back_machines<P: Platform>(context: &Context<P>, pool: &StoragePoo
 /// The pool's spec, with the hold that it or the operator puts on its version.
 fn model(platform: &impl Platform, pool: &StoragePool) -> PoolSpec {
     let mut spec = pool.model();
-    let has_own_hold = pool.spec.upgrade.as_ref().is_some_and(|upgrade| upgrade.hold);
-    spec.asks.hold_version = has_own_hold || platform.holds_version(pool);
+    spec.asks.hold_version = pool.has_hold() || platform.holds_version(pool);
     spec
 }
 

@@ -24,6 +24,10 @@ pub struct EnsureDataset {
     /// The uid of the Dataset that asks. Release 1 does not say.
     #[n(5)]
     pub dataset: Option<String>,
+    /// A bucket that is attached to another Dataset is taken over only if this is that one's uid. Otherwise the call is
+    /// `Denied`, since it may have been on its way since before the other was created.
+    #[n(6)]
+    pub replaces: Option<String>,
 }
 
 /// Makes this the one key that opens every bucket.
@@ -39,12 +43,15 @@ pub struct GetUsage {
     pub name: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Usage {
     #[n(0)]
     pub objects: u64,
     #[n(1)]
     pub bytes: u64,
+    /// The uid of the Dataset that the bucket is attached to, if that is recorded.
+    #[n(2)]
+    pub dataset: Option<String>,
 }
 
 /// Removes a dataset's keys. Its bucket, objects and settings stay. A bucket that is not attached to it is left alone.

@@ -131,8 +131,9 @@ fn what_version_2_added_to_messages_keeps_its_bytes() {
     assert_eq!(hex::encode(head), format!("{envelope}{call}"));
     assert_eq!(hex::encode(dialect::write_end_of_stream().head), "820380");
 
-    let report = Report { software: Some(Software { release: "x".into(), newest: Version::V2 }), ..Report::default() };
-    assert!(hex::encode(tagged::to_vec(&report)).ends_with("82617802"));
+    let software = Some(Software { release: "x".into(), newest: Version::V2 });
+    let report = Report { software, version: Some(Version::V1), ..Report::default() };
+    assert!(hex::encode(tagged::to_vec(&report)).ends_with("8261780201"));
 }
 
 #[test]

@@ -27,7 +27,7 @@ pub(super) fn routes(router: &mut Router, objects: &Objects) {
 
 impl Objects {
     pub async fn ensure_dataset(&self, call: EnsureDataset) -> Result<()> {
-        let EnsureDataset { name, settings, read_write, read_only, rotation, dataset } = call;
+        let EnsureDataset { name, settings, read_write, read_only, rotation, dataset, replaces } = call;
         let dataset = dataset.filter(|_| self.node.map().version >= Version::V2);
         if !is_bucket_name(&name) {
             return Err(Refusal::BucketName(name).into());
@@ -41,6 +41,9 @@ impl Objects {
             let old = old.unwrap_or_else(|| Bucket::new(new_uid(), &name, now()));
             if old.purging {
                 return Err(Refusal::BucketPurging(name).into());
+            }
+            if !old.admits(dataset.as_deref(), replaces.as_deref()) {
+                return Err(crate::Error::Denied(format!("the bucket {name} is attached to another Dataset")).into());
             }
             let mut new = Bucket { settings: Some(settings.clone()), ..old.clone() };
             new.dataset = dataset.clone().or(new.dataset);
@@ -77,8 +80,9 @@ impl Objects {
     }
 
     pub async fn dataset_usage(&self, GetUsage { name }: GetUsage) -> Result<Usage> {
-        let totals = self.usage(&self.bucket(&name).await?).await?;
-        Ok(Usage { objects: totals.count.max(0) as u64, bytes: totals.bytes.max(0) as u64 })
+        let bucket = self.bucket(&name).await?;
+        let totals = self.usage(&bucket).await?;
+        Ok(Usage { objects: totals.count.max(0) as u64, bytes: totals.bytes.max(0) as u64, dataset: bucket.dataset })
     }
 
     pub async fn detach_dataset(&self, DetachDataset { name, dataset }: DetachDataset) -> Result<()> {

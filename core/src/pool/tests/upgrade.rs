@@ -178,3 +178,17 @@ fn a_dead_machine_whose_node_was_replaced_holds_up_no_restart() {
     };
     assert_eq!(pool.run(100).restart, Some(NodeId(2)));
 }
+
+#[test]
+fn a_map_that_is_behind_the_disks_in_version_is_neither_green_nor_raised_to_fit() {
+    let mut pool = at_version_1();
+    let before = pool.map.clone();
+    pool.alter = |_, sighting| {
+        if let Some(report) = &mut sighting.report {
+            report.version = Some(Version::V2);
+        }
+    };
+    let health = pool.run(2000).health;
+    assert_eq!((health.ready.reason, health.upgraded.holds), ("IncompatibleNode", false));
+    assert_eq!(pool.map, before);
+}
