@@ -1,6 +1,6 @@
 # Programs and build products live here, outside the checkout.
 CACHE ?= $(HOME)/.cache/ebb
-IMAGE ?= ebb:0.1.0
+IMAGE ?= ebb:0.2.0
 FUZZ_SECONDS ?= 600
 
 export EBB_CACHE := $(CACHE)
@@ -18,7 +18,7 @@ SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/clust
 .PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
 test: dist simulator
-	e2e/cluster/install linters aws bmcs prometheus tools history cluster
+	e2e/cluster/install linters aws bmcs prometheus tools history cluster release-1
 	cargo test --locked --workspace --no-run
 	$(MAKE) --jobs 2 --output-sync=target $(addprefix --assume-old=,dist static simulator) \
 		kubernetes embedded history unit simulation lint
@@ -41,12 +41,15 @@ unit:
 	cargo test --locked --workspace --lib --bin ebb --bin simulate
 
 embedded: dist
-	e2e/cluster/install clients bmcs prometheus tools
+	e2e/cluster/install clients bmcs prometheus tools release-1
 	$(E2E) embedded -- --test-threads 4
 
+# The upgrade's clients go through the pool's Service, so the tests run inside the cluster's network.
+# TESTS may name some.
 kubernetes: dist
-	e2e/cluster/install cluster bmcs prometheus tools
-	e2e/cluster/cluster run $(E2E) kubernetes -- --test-threads 1
+	e2e/cluster/install cluster bmcs prometheus tools release-1
+	$(E2E) kubernetes --no-run
+	e2e/cluster/cluster run e2e/cluster/cluster exec $(E2E) kubernetes -- --test-threads 1 $(TESTS)
 
 operations: dist
 	e2e/cluster/install cluster
@@ -92,7 +95,7 @@ from-git:
 # On the cluster in KUBECONFIG, which must be able to pull IMAGE. See docs/testing.md.
 kubernetes-existing: dist
 	e2e/cluster/install clients
-	EBB_TEST_IMAGE=$(IMAGE) $(E2E) kubernetes -- --test-threads 1 --exact story::the_story
+	EBB_TEST_IMAGE=$(IMAGE) $(E2E) kubernetes -- --test-threads 1 --ignored --exact story::the_story
 
 # PARTS may name some: see docs/comparison.md.
 bench: static
@@ -142,7 +145,7 @@ dashboards:
 
 metrics: dist
 	e2e/cluster/install cluster prometheus tools
-	EBB_UPDATE_DOCS=1 e2e/cluster/cluster run $(E2E) kubernetes -- --exact story::the_story
+	EBB_UPDATE_DOCS=1 e2e/cluster/cluster run $(E2E) kubernetes -- --ignored --exact story::the_story
 
 image:
 	docker build --tag $(IMAGE) .

@@ -9,14 +9,17 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::release::Release;
 use crate::s3::{Client, pattern, request};
-use crate::shell::{Background, Run, binary, signal, until};
+use crate::shell::{Background, Run, signal, until};
 use crate::site::{Site, aws_with, items, resource, text};
 
 pub struct Embedded {
     up: Option<Background>,
     dir: TempDir,
     variables: &'static [(&'static str, &'static str)],
+    /// Whose `ebb` runs the pool and the commands.
+    release: Release,
 }
 
 pub fn pid(node: &Value) -> u32 {
@@ -31,13 +34,29 @@ impl Embedded {
 
     /// With these variables in its environment, after `prepare` has had the folder that its own will be in.
     pub fn with(variables: &'static [(&str, &str)], prepare: impl FnOnce(&std::path::Path)) -> Self {
-        let mut site =
-            Self { up: None, dir: tempfile::Builder::new().prefix("ebb-test-").tempdir().unwrap(), variables };
+        let mut site = Self::stopped(Release::Current, variables);
         prepare(site.dir.path());
-        fs::write(site.path("first.json"), resource("Dataset", "results", json!({"pool": "lake"})).to_string())
-            .unwrap();
         site.resume();
         site
+    }
+
+    /// As [`Self::empty`], under `release`.
+    pub fn starting_from(release: Release) -> Self {
+        let mut site = Self::stopped(release, &[]);
+        site.resume();
+        site
+    }
+
+    fn stopped(release: Release, variables: &'static [(&str, &str)]) -> Self {
+        let dir = tempfile::Builder::new().prefix("ebb-test-").tempdir().unwrap();
+        let site = Self { up: None, dir, variables, release };
+        site.apply_at_start(&resource("Dataset", "results", json!({"pool": "lake"})));
+        site
+    }
+
+    /// Has `ebb up` apply `manifest` before it runs anything.
+    fn apply_at_start(&self, manifest: &Value) {
+        fs::write(self.path("first.json"), manifest.to_string()).unwrap();
     }
 
     /// A running pool with its datasets, in which a few MiB make many blocks and segments.
@@ -78,11 +97,32 @@ impl Embedded {
 
     /// Stops the operator and the nodes in good order, and starts them again.
     pub fn restart(&mut self) {
-        let pids = |pool: &Value| Vec::from_iter(items(&pool["status"]["nodes"]).filter_map(|it| it["pid"].as_u64()));
-        let old = pids(&self.get("pool/lake"));
+        let last_status = self.stop();
+        self.resume_after(&last_status);
+    }
+
+    /// Stops the operator and the nodes in good order, and gives the pool as it last was.
+    pub fn stop(&mut self) -> Value {
+        let pool = self.get("pool/lake");
         self.up = None;
+        pool
+    }
+
+    /// Restarts under `release`, which applies the manifest `pool` before it starts a node.
+    pub fn restart_as(&mut self, release: Release, pool: &Value) {
+        let last_status = self.stop();
+        self.apply_at_start(pool);
+        self.release = release;
+        self.resume_after(&last_status);
+    }
+
+    /// Resumes, and waits until the status no longer names the processes in `last_status`.
+    pub fn resume_after(&mut self, last_status: &Value) {
+        let pids =
+            |pool: &Value| Vec::from_iter(items(&pool["status"]["nodes"]).filter_map(|node| node["pid"].as_u64()));
+        let old = pids(last_status);
         self.resume();
-        self.until("pool/lake", "has a new status", |it| pids(it).iter().all(|pid| !old.contains(pid)));
+        self.until("pool/lake", "has a new status", |pool| pids(pool).iter().all(|pid| !old.contains(pid)));
     }
 
     /// Fills `logs` with objects that lie on every fundamental node, and gives what checks them.
@@ -150,7 +190,7 @@ impl Embedded {
 
 impl Site for Embedded {
     fn ebb(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(binary());
+        let mut command = Command::new(self.release.binary());
         command.env("EBB_LOCAL", self.path("pool")).env("LC_ALL", "C").args(arguments);
         command
     }

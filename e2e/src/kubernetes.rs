@@ -4,14 +4,18 @@ use std::collections::HashMap;
 use std::io::BufReader;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::sync::{Mutex, Once};
+use std::sync::Mutex;
 
 use serde_json::Value;
 
-use crate::shell::{Background, Run, binary, repository, until};
+use crate::release::Release;
+use crate::shell::{Background, Run, repository, until};
 use crate::site::{Site, aws_with, items, text};
 
 pub const SYSTEM: &str = "ebb-system";
+
+/// The release that Helm last installed. Its `ebb` is also the one that tests run.
+static INSTALLED: Mutex<Option<Release>> = Mutex::new(None);
 
 /// The image to use on a cluster that is not ours; `None` on the test cluster.
 fn foreign_image() -> Option<String> {
@@ -56,16 +60,31 @@ pub fn leader() -> String {
     })
 }
 
-pub fn helm_install() {
-    helm(&["upgrade", "--install", "--wait"], &crate::clients::cached("dist/ebb.tgz")).ok();
+fn installed() -> Option<Release> {
+    *INSTALLED.lock().unwrap()
 }
 
-/// Helm on the release, with the tests' values.
-pub fn helm(verb: &[&str], chart: &std::path::Path) -> Command {
-    let image = foreign_image().unwrap_or("localhost/ebb:test".into());
+pub fn helm_install() {
+    helm_upgrade(Release::Current, &["--install"]);
+}
+
+pub fn helm_upgrade(release: Release, options: &[&str]) {
+    helm(&["upgrade", "--wait"], release).args(options).ok();
+    *INSTALLED.lock().unwrap() = Some(release);
+}
+
+/// Undoes the last upgrade, which was from `release`.
+pub fn helm_rollback(release: Release) {
+    client("helm").args(["rollback", "ebb", "--wait", "-n", SYSTEM]).ok();
+    *INSTALLED.lock().unwrap() = Some(release);
+}
+
+/// Helm on a release's chart and image, with the tests' values.
+pub fn helm(verb: &[&str], release: Release) -> Command {
+    let image = foreign_image().unwrap_or(release.image().into());
     let (name, tag) = image.rsplit_once(':').expect("the image has a tag");
     let mut helm = client("helm");
-    helm.args(verb).args(["ebb", "-n", SYSTEM, "--set", "replicas=2"]).arg(chart);
+    helm.args(verb).args(["ebb", "-n", SYSTEM, "--set", "replicas=2"]).arg(release.chart());
     helm.args(["--set", &format!("image.repository={name},image.tag={tag}")]);
     if foreign_image().is_none() {
         // No test destroys this machine.
@@ -74,18 +93,27 @@ pub fn helm(verb: &[&str], chart: &std::path::Path) -> Command {
     helm
 }
 
-pub fn load_image(name: &str) {
+pub fn load_image(release: Release) {
     let root = tempfile::tempdir().unwrap();
-    std::fs::copy(binary(), root.path().join("ebb")).unwrap();
-    cluster(&["load", name]).arg(root.path()).args(["/ebb", "65532:65532"]).ok();
+    std::fs::copy(release.binary(), root.path().join("ebb")).unwrap();
+    cluster(&["load", release.image()]).arg(root.path()).args(["/ebb", "65532:65532"]).ok();
 }
 
-fn install() {
+fn install(release: Release) {
     if foreign_image().is_none() {
-        load_image("localhost/ebb:test");
+        load_image(release);
     }
     create_restricted(SYSTEM);
-    helm_install();
+    helm_upgrade(release, &["--install"]);
+}
+
+/// Removes the chart from the test cluster, and the CRDs too, which Helm keeps.
+fn uninstall() {
+    assert!(foreign_image().is_none(), "this test deletes Ebb's CRDs, so it runs only on the test cluster");
+    client("helm").args(["uninstall", "ebb", "--wait", "--ignore-not-found", "-n", SYSTEM]).ok();
+    let definitions = ["storagepools", "datasets", "datajobs"].map(|plural| format!("crd/{plural}.ebbstore.io"));
+    client("kubectl").args(["delete", "--ignore-not-found", "--timeout=3m"]).args(definitions).ok();
+    *INSTALLED.lock().unwrap() = None;
 }
 
 pub struct Kubernetes {
@@ -97,8 +125,20 @@ pub struct Kubernetes {
 impl Kubernetes {
     /// With this many empty volumes on each of the machines named, or on all.
     pub fn new(volumes: &[&str]) -> Self {
-        static INSTALL: Once = Once::new();
-        INSTALL.call_once(install);
+        if installed() != Some(Release::Current) {
+            install(Release::Current);
+        }
+        Self::with_volumes(volumes)
+    }
+
+    /// On a cluster that has nothing of Ebb but `release`, with one empty volume on each machine.
+    pub fn starting_from(release: Release) -> Self {
+        uninstall();
+        install(release);
+        Self::with_volumes(&[])
+    }
+
+    fn with_volumes(volumes: &[&str]) -> Self {
         if foreign_image().is_none() {
             cluster(&["volumes"]).args(volumes).ok();
         }
@@ -134,7 +174,7 @@ impl Kubernetes {
 
 impl Site for Kubernetes {
     fn ebb(&self, arguments: &[&str]) -> Command {
-        let mut command = client(binary());
+        let mut command = client(installed().expect("the chart is installed").binary());
         command.env_remove("EBB_LOCAL").args(["-n", &self.namespace]).args(arguments);
         command
     }

@@ -16,7 +16,7 @@ pub struct Client {
 pub struct Response {
     /// Zero if the connection failed.
     pub status: u16,
-    /// In lower case.
+    /// In lower case. If the connection failed before any answer, this says how.
     pub head: String,
     pub body: Vec<u8>,
 }
@@ -62,7 +62,10 @@ pub fn begin(method: &str, url: &str, headers: &[(&str, &str)], length: u64) -> 
 
 pub fn finish(stream: io::Result<TcpStream>) -> Response {
     let mut bytes = Vec::new();
-    let _ = stream.and_then(|mut stream| stream.read_to_end(&mut bytes));
+    let outcome = stream.and_then(|mut stream| stream.read_to_end(&mut bytes));
+    if bytes.is_empty() {
+        return Response { status: 0, head: format!("no answer: {outcome:?}"), body: bytes };
+    }
     let end = bytes.windows(4).position(|window| window == b"\r\n\r\n").map_or(0, |start| start + 4);
     let (body, head) = (bytes.split_off(end), String::from_utf8_lossy(&bytes).to_lowercase());
     Response { status: head.get(9..12).map_or(0, |status| status.parse().unwrap()), head, body }

@@ -1,6 +1,7 @@
 //! The main story and its variants, told alike on Kubernetes and on the embedded pool.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
 use std::fs;
 
 use serde_json::{Value, json};
@@ -14,11 +15,39 @@ const GREP: [&str; 5] = ["-F", "-e", "ERROR", "-e", "Copyright"];
 struct Story<'a, S> {
     site: &'a S,
     corpus: Corpus,
+    past: Past,
+}
+
+/// The name and size of a segment file.
+type Segment = (OsString, u64);
+
+/// What a pool had done before the story began, which the story does not count. A new pool has none.
+#[derive(Default)]
+struct Past {
+    wakeups: HashMap<String, u64>,
+    segments: HashSet<Segment>,
 }
 
 /// Thousands of files and 1 GiB are staged, encoded and searched; a node is destroyed and rebuilt.
 pub fn the_story(site: &impl Site) {
-    let story = Story::begin(site, &site.pool_manifest(1), Corpus::new(3000, 1 << 30));
+    the_story_after(site, Past::default());
+}
+
+/// The story on a pool made from `pool_manifest(1)` that already holds data, though none in `logs`.
+pub fn the_story_on_a_used_pool(site: &impl Site) {
+    let pool = site.encode();
+    let mut past = Past::default();
+    for node in items(&pool["status"]["nodes"]) {
+        past.wakeups.insert(text(&node["name"]).into(), node["wakeups"].as_u64().unwrap());
+    }
+    for set in ["Fundamental", "Extended"] {
+        past.segments.extend(segments(site, set).into_iter().flatten());
+    }
+    the_story_after(site, past);
+}
+
+fn the_story_after(site: &impl Site, past: Past) {
+    let story = Story::begin(site, &site.pool_manifest(1), Corpus::new(3000, 1 << 30), past);
     let head =
         site.aws("logs").args(["s3api", "head-object", "--bucket=logs", "--key=text/large.log", "--output=json"]).ok();
     assert!(head.contains("-128"), "the log was not uploaded in 128 parts: {head}");
@@ -29,7 +58,10 @@ pub fn the_story(site: &impl Site) {
     story.encode();
     story.search("before");
     let before = site.at_rest();
-    assert!(nodes(&before, "set", "Extended").iter().all(|node| node["wakeups"] == 1), "a job woke parity: {before}");
+    assert!(
+        nodes(&before, "set", "Extended").iter().all(|node| story.wakeups(node) == 1),
+        "a job woke parity: {before}"
+    );
 
     let degraded = story.lose(1);
     assert_eq!(nodes(&degraded, "state", "Awake").len(), 4, "one loss takes one parity: {degraded}");
@@ -78,21 +110,28 @@ pub fn a_replicated_pool(site: &impl Site) {
     let mut pool = site.pool_manifest(1);
     pool["spec"]["redundancy"] = json!({"replication": {"copies": 3}});
     pool["spec"]["nodes"]["fundamental"] = json!(3);
-    let story = Story::begin(site, &pool, Corpus::new(200, 20 << 20));
+    let story = Story::begin(site, &pool, Corpus::new(200, 20 << 20), Past::default());
     site.encode();
     story.lose(1);
     story.rebuild(1);
     story.check_everything();
 }
 
+/// Every segment file on the nodes of `set`, if their disks can be seen.
+fn segments(site: &impl Site, set: &str) -> Option<Vec<Segment>> {
+    let disks: Option<Vec<_>> = nodes(&site.get("pool/lake"), "set", set).iter().map(|node| site.disk(node)).collect();
+    let files = disks?.into_iter().flat_map(|disk| fs::read_dir(disk.join("segments")).unwrap().flatten());
+    Some(files.map(|file| (file.file_name(), file.metadata().unwrap().len())).collect())
+}
+
 impl<'a, S: Site> Story<'a, S> {
     fn small(site: &'a S, waiting: u32) -> Self {
         let mut pool = site.pool_manifest(waiting);
         pool["spec"]["storage"] = json!({"size": "10Gi", "blockSize": "256Ki", "segmentSize": "4Mi"});
-        Self::begin(site, &pool, Corpus::new(200, 40 << 20))
+        Self::begin(site, &pool, Corpus::new(200, 40 << 20), Past::default())
     }
 
-    fn begin(site: &'a S, pool: &Value, corpus: Corpus) -> Self {
+    fn begin(site: &'a S, pool: &Value, corpus: Corpus, past: Past) -> Self {
         site.create(pool);
         site.aws("logs")
             .args(["s3", "cp", "--recursive", "--only-show-errors"])
@@ -100,16 +139,22 @@ impl<'a, S: Site> Story<'a, S> {
             .arg("s3://logs/")
             .ok();
         let pool = site.until("pool/lake", "has staged data", |it| !holds(it, "Encoded"));
-        assert!(is_at_rest(&pool) && items(&pool["status"]["nodes"]).all(|node| node["wakeups"] == 0), "{pool}");
-        Self { site, corpus }
+        let story = Self { site, corpus, past };
+        assert!(is_at_rest(&pool) && items(&pool["status"]["nodes"]).all(|node| story.wakeups(node) == 0), "{pool}");
+        story
     }
 
-    /// The name and size of every segment file on the nodes of `set`.
-    fn segments(&self, set: &str) -> Option<Vec<(std::ffi::OsString, u64)>> {
-        let disks: Option<Vec<_>> =
-            nodes(&self.site.get("pool/lake"), "set", set).iter().map(|node| self.site.disk(node)).collect();
-        let files = disks?.into_iter().flat_map(|disk| fs::read_dir(disk.join("segments")).unwrap().flatten());
-        Some(files.map(|file| (file.file_name(), file.metadata().unwrap().len())).collect())
+    /// How often the node has woken since the story began.
+    fn wakeups(&self, node: &Value) -> u64 {
+        let earlier = self.past.wakeups.get(text(&node["name"])).unwrap_or(&0);
+        node["wakeups"].as_u64().unwrap() - earlier
+    }
+
+    /// The segment files that the nodes of `set` have gained since the story began.
+    fn segments(&self, set: &str) -> Option<Vec<Segment>> {
+        let mut files = segments(self.site, set)?;
+        files.retain(|file| !self.past.segments.contains(file));
+        Some(files)
     }
 
     fn encode(&self) {
@@ -117,7 +162,7 @@ impl<'a, S: Site> Story<'a, S> {
         let pool = self.site.encode();
         for node in items(&pool["status"]["nodes"]) {
             assert_eq!(self.site.runs(node), node["set"] == "Fundamental", "{node}");
-            assert_eq!(node["wakeups"], u8::from(node["set"] == "Extended"), "{node}");
+            assert_eq!(self.wakeups(node), u64::from(node["set"] == "Extended"), "{node}");
         }
         let (Some(staged), Some(data), Some(parity)) =
             (staged, self.segments("Fundamental"), self.segments("Extended"))
@@ -131,7 +176,10 @@ impl<'a, S: Site> Story<'a, S> {
             self.corpus.bytes()
         );
         assert_eq!(HashSet::<_>::from_iter(&data).len(), data.len(), "a staged copy is left");
-        assert!(staged_bytes == 3 * data_bytes && data_bytes >= self.corpus.bytes() && parity_bytes >= data_bytes / 2);
+        // While parity is awake, compaction may rewrite a used pool's older segments as new ones.
+        let older_bytes: u64 = self.past.segments.iter().map(|(_, len)| len).sum();
+        assert!(staged_bytes.abs_diff(3 * data_bytes) <= 3 * older_bytes);
+        assert!(data_bytes >= self.corpus.bytes() && parity_bytes >= data_bytes / 2);
     }
 
     fn add_file(&self, name: &str) {

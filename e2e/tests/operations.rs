@@ -3,14 +3,12 @@
 //! Its clients go through the pool's Service, so it runs inside the cluster's network: `make operations`.
 
 use std::cell::Cell;
-use std::fs;
-use std::process::Command;
 use std::time::Duration;
 
-use ebb_e2e::clients::cached;
-use ebb_e2e::kubernetes::{Kubernetes, SYSTEM, client, cluster, helm, leader, load_image, system};
+use ebb_e2e::kubernetes::{Kubernetes, SYSTEM, client, cluster, helm, leader, system};
 use ebb_e2e::load::under_load;
 use ebb_e2e::operations::{Operations, check, create};
+use ebb_e2e::release::Release;
 use ebb_e2e::s3::Client;
 use ebb_e2e::shell::{Run, until, until_true};
 use ebb_e2e::site::{Site, holds, items, nodes, resource, text};
@@ -25,46 +23,29 @@ fn upset(turn: usize) {
     }
 }
 
-/// The chart as it would have been before a Dataset had `keys`.
-fn install_older_chart() {
-    let dir = tempfile::tempdir().unwrap();
-    Command::new("tar").arg("-xzf").arg(cached("dist/ebb.tgz")).current_dir(&dir).ok();
-    let path = dir.path().join("ebb/files/datasets.ebbstore.io.yaml");
-    let mut definition: Value = serde_yaml::from_slice(&fs::read(&path).unwrap()).unwrap();
-    let fields =
-        &mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]["properties"];
-    fields.as_object_mut().unwrap().remove("keys").unwrap();
-    fs::write(path, definition.to_string()).unwrap();
-    helm(&["upgrade", "--wait"], &dir.path().join("ebb")).ok();
-}
-
-/// A new field and a new image arrive by `helm upgrade`, and NetworkPolicies by `helm template`.
-fn upgrade(site: &Kubernetes, upset: &dyn Fn()) {
-    let (secrets, chart) =
-        (|| ["logs-s3", "lake-pool-ca", "lake-pool-key"].map(|name| site.secret(name)), cached("dist/ebb.tgz"));
-    let (before, new) = (secrets(), resource("Dataset", "logs", json!({"pool": "lake", "keys": {"overlap": "2h"}})));
-    site.applier().refuses(new.to_string(), "spec.keys");
-    load_image("localhost/ebb:next");
-    helm(&["upgrade", "--wait"], &chart).arg("--set=image.tag=next").ok();
+/// The operator is upset in the middle of a rolling restart, which is how an upgrade replaces pods too.
+fn restart(site: &Kubernetes, upset: &dyn Fn()) {
     let pods = || site.find(&["pods", "-l", "ebbstore.io/pool=lake"])["items"].take();
-    let is_new = |pod: &Value| pod["spec"]["containers"][0]["image"] == "localhost/ebb:next";
+    let old_uids = Vec::from_iter(items(&pods()).map(|pod| pod["metadata"]["uid"].clone()));
+    let is_new = |pod: &Value| !old_uids.contains(&pod["metadata"]["uid"]);
+    site.kubectl(&["annotate", "storagepool/lake", "ebbstore.io/restart=now"]).ok();
     until_true("the roll has begun", || {
         items(&pods()).any(|pod| is_new(pod) && pod["metadata"]["labels"]["ebbstore.io/serving"] == "true")
     });
     upset();
     until("every pod is new", || {
-        let (pool, pods) = (site.get("pool/lake"), pods());
+        let pool = site.get("pool/lake");
         assert!(nodes(&pool, "state", "Unreachable").len() <= 1, "{pool}");
-        if items(&pods).all(is_new) && holds(&pool, "Protected") { Ok(()) } else { Err(pool) }
+        if items(&pods()).all(is_new) && holds(&pool, "Protected") { Ok(()) } else { Err(pool) }
     });
     site.at_rest();
-    site.ebb(&["wake", "--for=5s"]).ok();
-    assert!(items(&pods()).all(is_new) && items(&pods()).count() == 5, "{}", pods());
-    site.apply(&new);
+}
 
-    let policies =
-        format!("--set=image.tag=next,networkPolicy.enabled=true,networkPolicy.poolNamespaces={{{}}}", site.namespace);
-    client("kubectl").args(["apply", "-f", "-"]).fed(helm(&["template", "--skip-tests"], &chart).arg(policies).ok());
+/// The chart's NetworkPolicies select the pool's pods and the operator's.
+fn add_network_policies(site: &Kubernetes) {
+    let values = format!("--set=networkPolicy.enabled=true,networkPolicy.poolNamespaces={{{}}}", site.namespace);
+    let manifests = helm(&["template", "--skip-tests"], Release::Current).arg(values).ok();
+    client("kubectl").args(["apply", "-f", "-"]).fed(manifests);
     let policy = site.find(&["networkpolicy", "ebb-operator-pools"])["spec"].take();
     let selected = |selector: &Value, namespace: &str| {
         let labels = selector["podSelector"]["matchLabels"]
@@ -83,7 +64,6 @@ fn upgrade(site: &Kubernetes, upset: &dyn Fn()) {
             && selected(&peers[0], &site.namespace) >= 3
             && selected(&peers[1], SYSTEM) >= 2
     );
-    assert!(secrets() == before);
 }
 
 fn enlarge(site: &Kubernetes, upset: &dyn Fn()) {
@@ -116,7 +96,6 @@ fn no_request_fails_while_a_pool_is_changed_in_every_way() {
     let (site, turn) =
         (Kubernetes::new(&["2"]), Cell::new(std::env::var("UPSET").map_or(0, |first| first.parse().unwrap())));
     let upset = || upset(turn.replace(turn.get() + 1));
-    install_older_chart();
     create(&site);
     let (s3, operations) = (Client::new(&site.secret("logs-s3"), "logs"), Operations { site: &site, upset: &upset });
     let step = |name: &str, work: &dyn Fn()| {
@@ -138,7 +117,8 @@ fn no_request_fails_while_a_pool_is_changed_in_every_way() {
         )
     };
     step("replace a disk", &|| operations.replace_disk(remove));
-    step("upgrade", &|| upgrade(&site, &upset));
+    step("restart", &|| restart(&site, &upset));
+    step("add network policies", &|| add_network_policies(&site));
     step("renew, rotate and enlarge", &|| {
         operations.renew_certificates(Duration::from_secs(80), || {
             operations.rotate_keys();

@@ -18,3 +18,4 @@ mod repair;
 mod s3;
 mod space;
 mod story;
+mod upgrade;

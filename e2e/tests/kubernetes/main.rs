@@ -5,3 +5,4 @@ mod operator;
 mod power;
 mod repair;
 mod story;
+mod upgrade;

@@ -3,6 +3,7 @@ use ebb_e2e::site::Site;
 use ebb_e2e::story;
 
 #[test]
+#[ignore = "the upgrade test tells it too: `make kubernetes-existing` and `make metrics` run it on a new pool"]
 fn the_story() {
     let site = Kubernetes::new(&[]);
     let monitoring = std::env::var_os("EBB_TEST_IMAGE").is_none().then(ebb_e2e::monitoring::Monitoring::start);
