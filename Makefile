@@ -17,10 +17,10 @@ SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/clust
 .PHONY: test lint unit embedded kubernetes kubernetes-existing bench bench-growth bench-scale bench-cluster bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
-test: dist simulator
+test: dist
 	e2e/cluster/install linters aws bmcs prometheus tools history cluster release-1
 	cargo test --locked --workspace --no-run
-	$(MAKE) --jobs 2 --output-sync=target $(addprefix --assume-old=,dist static simulator) \
+	$(MAKE) --jobs 2 --output-sync=target $(addprefix --assume-old=,dist static) \
 		kubernetes embedded history unit simulation lint
 
 lint:
@@ -63,7 +63,7 @@ history: static
 
 # Naming ebb too gives the libraries the features that they have there, so they are built once.
 simulator:
-	cargo build --locked --release --package ebb --package ebb-simulation --bin simulate
+	cargo build --locked --release --config simulation/checks.toml --package ebb --package ebb-simulation --bin simulate
 
 simulation: simulator
 	$(CARGO_TARGET_DIR)/release/simulate --count 200

@@ -58,6 +58,10 @@ struct Arguments {
 
 fn main() -> ExitCode {
     let Arguments { seed, first, count } = Arguments::parse();
+    if !cfg!(debug_assertions) || !has_overflow_checks() {
+        eprintln!("the simulator needs overflow checks and debug assertions: build it with `make simulator`");
+        return ExitCode::FAILURE;
+    }
     let Some(seed) = seed else { return many(first, count) };
     // A task that panics is a failure, though its node would go on.
     std::panic::set_hook(Box::new(|panic| {
@@ -67,6 +71,15 @@ fn main() -> ExitCode {
     entropy::seed(seed);
     // A new thread has drawn no random number yet.
     std::thread::Builder::new().stack_size(64 << 20).spawn(run::run).unwrap().join().unwrap()
+}
+
+/// Stable Rust has no `cfg` for this, so it overflows a sum, quietly, and sees whether that panics.
+fn has_overflow_checks() -> bool {
+    let hook = std::panic::take_hook();
+    std::panic::set_hook(Box::new(|_| ()));
+    let sum = std::panic::catch_unwind(|| std::hint::black_box(u8::MAX) + 1);
+    std::panic::set_hook(hook);
+    sum.is_err()
 }
 
 fn one(seed: u64) -> Result<Tally, String> {
