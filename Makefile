@@ -14,7 +14,10 @@ PYTHON := $(CACHE)/python/bin
 DIST := $(CACHE)/dist
 SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
 
-.PHONY: test lint unit embedded kubernetes kubernetes-existing bench bench-growth bench-scale bench-cluster bench-repair bench-jobs static image crds
+# `make check` runs these modules of the embedded tests, less the two that need the AWS CLI and curl.
+QUICK_TESTS := s3:: jobs:: fixtures:: --skip s3::each_key_opens --skip s3::trailers_
+
+.PHONY: test check lint-rust lint unit embedded kubernetes kubernetes-existing bench bench-growth bench-scale bench-cluster bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
 test: dist
@@ -23,10 +26,19 @@ test: dist
 	$(MAKE) --jobs 2 --output-sync=target $(addprefix --assume-old=,dist static) \
 		kubernetes embedded history unit simulation lint
 
-lint:
-	e2e/cluster/install linters
+# The quick loop. It uses debug builds, and installs nothing.
+check: lint-rust unit
+	cargo build --locked --workspace --bin ebb --bin simulate --test embedded
+	EBB_BINARY=$(CARGO_TARGET_DIR)/debug/ebb $(E2E) embedded -- --test-threads 4 $(QUICK_TESTS)
+	$(CARGO_TARGET_DIR)/debug/simulate --first 1 --count 6
+
+lint-rust:
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+
+lint:
+	e2e/cluster/install linters
+	$(MAKE) lint-rust
 	shellcheck $(SCRIPTS)
 	helm lint --strict charts/ebb
 	$(PYTHON)/ruff format --no-cache --check .
