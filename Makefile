@@ -17,7 +17,7 @@ SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/clust
 # `make check` runs these modules of the embedded tests, less the two that need the AWS CLI and curl.
 QUICK_TESTS := s3:: jobs:: fixtures:: --skip s3::each_key_opens --skip s3::trailers_
 
-.PHONY: test check lint-rust lint unit embedded kubernetes kubernetes-existing bench bench-growth bench-scale bench-cluster bench-repair bench-jobs static image crds
+.PHONY: test check lint-rust lint unit embedded kubernetes kubernetes-existing bench bench-growth bench-releases bench-scale bench-cluster bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
 test: dist
@@ -117,6 +117,10 @@ bench: static
 
 bench-growth:
 	$(MAKE) bench PARTS="growth-objects growth-size"
+
+bench-releases:
+	e2e/cluster/install release-1
+	$(MAKE) bench PARTS=releases
 
 bench-scale:
 	cargo build --locked --release --package ebb --package ebb-operator --example scale

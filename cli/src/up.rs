@@ -29,7 +29,8 @@ pub struct Arguments {
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
         let dir = target.local.as_ref().context("name the pool's folder, with --local DIR or EBB_LOCAL=DIR")?;
-        let (stop, mut manifests) = (ebb_runtime::serve::termination()?, crate::apply::read(&self.filename)?);
+        let stop = ebb_runtime::serve::termination()?;
+        let mut manifests = crate::apply::read(&self.filename)?;
         let folder = Folder::create(dir)?;
         let running = folder.occupy()?;
         if manifests.is_empty() && folder.list::<StoragePool>(NAMESPACE).await?.is_empty() {

@@ -73,9 +73,9 @@ pub fn helm_upgrade(release: Release, options: &[&str]) {
     *INSTALLED.lock().unwrap() = Some(release);
 }
 
-/// Undoes the last upgrade, which was from `release`.
+/// Goes back to the first installation, which was of `release`.
 pub fn helm_rollback(release: Release) {
-    client("helm").args(["rollback", "ebb", "--wait", "-n", SYSTEM]).ok();
+    client("helm").args(["rollback", "ebb", "1", "--wait", "-n", SYSTEM]).ok();
     *INSTALLED.lock().unwrap() = Some(release);
 }
 

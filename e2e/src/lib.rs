@@ -1,6 +1,6 @@
 //! Black-box tests: they use the `ebb` binary, kubectl, Helm and the AWS CLI as a user would.
 //!
-//! Everything here panics on failure, with what it ran and what it saw.
+//! Everything here panics on failure, with what it ran and what it saw. The crate is not offered as a library.
 
 pub mod bmc;
 pub mod clients;

@@ -8,6 +8,7 @@ mod codec;
 mod grep;
 mod growth;
 mod objects;
+mod releases;
 mod report;
 mod sample;
 mod stores;
@@ -28,8 +29,9 @@ const PARTS: [Part; 5] = [
     ("small", objects::small),
     ("codec", codec::all),
 ];
-/// These run only if they are named. Each sets a pool beside one with a tenth of its load.
-const GROWTH: [Part; 2] = [("growth-objects", growth::objects), ("growth-size", growth::size)];
+/// These run only if they are named. Each sets a pool beside one with a tenth of its load, or of an earlier release.
+const ON_REQUEST: [Part; 3] =
+    [("growth-objects", growth::objects), ("growth-size", growth::size), ("releases", releases::small_requests)];
 const EXTRAS: [&str; 3] = ["seaweedfs", "hadoop", "listing"];
 
 fn wants(name: &str) -> bool {
@@ -44,7 +46,7 @@ fn rounds() -> std::ops::Range<usize> {
 fn main() {
     for name in std::env::args().skip(1) {
         assert!(
-            PARTS.iter().chain(&GROWTH).any(|part| part.0 == name) || EXTRAS.contains(&&*name),
+            PARTS.iter().chain(&ON_REQUEST).any(|part| part.0 == name) || EXTRAS.contains(&&*name),
             "there is no part {name}"
         );
     }
@@ -54,7 +56,7 @@ fn main() {
 
     let mut works = Vec::new();
     for (_, measure) in
-        PARTS.iter().chain(GROWTH.iter().filter(|_| std::env::args().len() > 1)).filter(|(name, _)| wants(name))
+        PARTS.iter().chain(ON_REQUEST.iter().filter(|_| std::env::args().len() > 1)).filter(|(name, _)| wants(name))
     {
         let measured = measure();
         println!("{}", report::table(&measured));

@@ -8,6 +8,7 @@ use std::process::{Command, Stdio};
 
 use ebb_e2e::clients::cached;
 use ebb_e2e::embedded::Embedded;
+use ebb_e2e::release::Release;
 use ebb_e2e::s3::Client;
 use ebb_e2e::shell::{Background, Run, until_true};
 use ebb_e2e::site::{Site, nodes, resource};
@@ -22,7 +23,11 @@ pub struct Ebb {
 
 impl Ebb {
     pub fn start() -> Self {
-        let site = Embedded::empty();
+        Self::start_as(Release::Current)
+    }
+
+    pub fn start_as(release: Release) -> Self {
+        let site = Embedded::starting_from(release);
         let spec = json!({
             "redundancy": {"erasure": {"data": 4, "parity": 2}},
             "nodes": {"fundamental": 4, "failureDomain": "None"},

@@ -6,7 +6,7 @@ use std::process::Command;
 use ebb_e2e::embedded::Embedded;
 use ebb_e2e::job::{assert_output, job};
 use ebb_e2e::release::Release;
-use ebb_e2e::shell::{Background, until};
+use ebb_e2e::shell::{Background, Run, until};
 use ebb_e2e::site::{Site, items, nodes, text};
 use ebb_e2e::upgrade::{Objects, Upload, expect_version, numbered_lines};
 use serde_json::{Value, json};
@@ -27,6 +27,9 @@ fn release_1_reads_what_was_written_under_the_hold_and_refuses_version_2_without
     site.restart_as(Release::Current, &held_pool);
     expect_version(&site, 1, "Held");
     data.write(&site, "held");
+    // This command of release 1 rewrites the pool's resource, without the field that it does not know.
+    Command::new(Release::First.binary()).args(["fsck", "--deep"]).env("EBB_LOCAL", site.path("pool")).ok();
+    assert_eq!(site.get("pool/lake")["spec"]["upgrade"], Value::Null);
     data.check(&site);
     expect_version(&site, 1, "Held");
 

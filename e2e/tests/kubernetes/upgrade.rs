@@ -11,7 +11,7 @@ use ebb_e2e::monitoring::Monitoring;
 use ebb_e2e::release::Release;
 use ebb_e2e::s3::Client;
 use ebb_e2e::shell::{Background, Run, until, until_true};
-use ebb_e2e::site::{Site, holds, items, resource, text};
+use ebb_e2e::site::{Site, holds, items, nodes, resource, text};
 use ebb_e2e::story;
 use ebb_e2e::upgrade::{Objects, expect_version, numbered_lines};
 use serde_json::{Value, json};
@@ -50,6 +50,9 @@ fn no_request_fails_in_an_upgrade_or_a_rollback_and_the_story_passes_afterwards(
         objects.check_all();
         expect_version(&site, 1, "Held");
 
+        // The rollback takes away the definition that has the pool's own hold, while this release still leads.
+        site.set("upgrade", "hold", json!(true));
+        helm_upgrade(Release::Current, &["--set=upgrade.hold=false"]);
         let job = SlowJob::start(&site, &s3, "rollback", Release::Current);
         roll(&site, Release::First, || helm_rollback(Release::First));
         job.finish();
@@ -82,6 +85,23 @@ fn no_request_fails_in_an_upgrade_or_a_rollback_and_the_story_passes_afterwards(
     for name in ["upgrade", "rollback", "raise"] {
         assert_output(&site, name, &job_input());
     }
+
+    a_pod_of_release_1_refuses_its_disk_and_the_status_says_so(&site);
+    objects.check_all();
+}
+
+fn a_pod_of_release_1_refuses_its_disk_and_the_status_says_so(site: &Kubernetes) {
+    let name = text(&nodes(&site.at_rest(), "state", "Awake")[0]["name"]).to_string();
+    let pod = format!("pod/{name}-0");
+    site.kubectl(&["set", "image", &pod, &format!("storage={}", Release::First.image())]).ok();
+    site.until("pool/lake", "says why the node does not run", |pool| {
+        text(&nodes(pool, "name", &name)[0]["message"]).contains("the disk has format 2, and this release reads 1")
+    });
+    site.kubectl(&["delete", &pod]).ok();
+    site.until("pool/lake", "has the node back", |pool| {
+        let node = nodes(pool, "name", &name)[0];
+        node["state"] == "Awake" && node["message"].is_null() && holds(pool, "Protected")
+    });
 }
 
 /// Makes the story's pool, but with small blocks, and gives a client that goes through its Service.

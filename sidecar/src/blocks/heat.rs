@@ -47,7 +47,9 @@ impl Reads {
 
     /// The counts of all nodes that answer.
     pub async fn of_pool(node: &Node, group: GroupId) -> Heat {
-        let (map, call, mut heat) = (node.map(), GetReads { group }, Heat::default());
+        let map = node.map();
+        let call = GetReads { group };
+        let mut heat = Heat::default();
         let replies = join_all(map.awake().map(|member| node.peers.call(member.id, &call))).await;
         replies.into_iter().flatten().flatten().for_each(|(segment, reads)| heat.add(segment, reads, now()));
         heat

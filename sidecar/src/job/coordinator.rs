@@ -143,7 +143,8 @@ impl Jobs {
         let mut state = State::default();
         let mut rows = self.node.meta.rows(ledger.route(), Span::prefix(ledger.all_pending()));
         while let Some((key, row)) = rows.try_next().await? {
-            let (index, pending) = (Ledger::index(&key), Pending::from_bytes(&row.value)?);
+            let index = Ledger::index(&key);
+            let pending = Pending::from_bytes(&row.value)?;
             state.ward.add(index, &pending.segments);
             state.dispatch.add(index, row.version, pending);
         }

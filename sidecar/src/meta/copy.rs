@@ -191,11 +191,13 @@ pub(super) fn replicate(Replicate { shard, term, number, step }: Replicate, writ
     if needs(&step) > Some(writing.map.version) {
         return Err(version_moved().into());
     }
-    let (txn, (mut state, whole)) = (&writing.txn, fenced(writing, shard, term)?);
+    let txn = &writing.txn;
+    let (mut state, whole) = fenced(writing, shard, term)?;
     if (term, number) != (state.term, state.number + 1) {
         return Err(moved(shard).into());
     }
-    let (rows, incoming) = (Rows::of(shard), Rows::incoming(shard));
+    let rows = Rows::of(shard);
+    let incoming = Rows::incoming(shard);
     match (step, whole) {
         (Step::Apply(batch), true) if batch.position.count == state.position.count + 1 => {
             rows.change(txn, batch.changes.iter().map(|(key, row)| (key, row.as_ref())))?;

@@ -73,7 +73,8 @@ impl Group {
 
     /// Closing one copy is enough to stop acknowledgements, since each needs all copies.
     async fn measure(&self, staged: &Staged) -> Result<(Vec<NodeId>, Vec<Option<Measure>>)> {
-        let (map, fence) = (self.node.map(), Fence { segment: staged.id });
+        let map = self.node.map();
+        let fence = Fence { segment: staged.id };
         let asked = Vec::from_iter(staged.copies.iter().copied().filter(|&node| map.presence(node) != Presence::Lost));
         if asked.is_empty() {
             return Err(Error::Unavailable(format!("every copy of segment {} is on a lost node", staged.id)));

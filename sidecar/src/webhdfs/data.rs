@@ -61,7 +61,7 @@ impl Call {
         &self,
         path: &Path,
         redirect: Option<Response<Body>>,
-        body: Body,
+        mut body: Body,
     ) -> Result<Response<Body>> {
         let flags = self.text("createflag").unwrap_or_default().to_lowercase();
         if flags.contains("append") {
@@ -81,7 +81,8 @@ impl Call {
         if let Some(redirect) = redirect {
             return Ok(redirect);
         }
-        let (mut body, mut writer, mut heard) = (body, self.writer(path)?, Instant::now());
+        let mut writer = self.writer(path)?;
+        let mut heard = Instant::now();
         loop {
             match tokio::time::timeout(std::time::Duration::from_secs(1), body.next()).await {
                 Ok(Some(bytes)) => {
