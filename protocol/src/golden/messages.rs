@@ -24,17 +24,22 @@ const V1_REPLIES: &str = include_str!("../../golden/1/replies.txt");
 const V2_REPLIES: &str = include_str!("../../golden/2/replies.txt");
 
 fn frame(version: Version, head: &[u8]) -> Frame {
-    Frame { version, head: Bytes::copy_from_slice(head), body: Bytes::new() }
+    Frame::new(version, Bytes::copy_from_slice(head), Bytes::new())
+}
+
+/// The whole head, as it goes on the wire.
+fn sent(frame: Frame) -> Vec<u8> {
+    [frame.lead, frame.head].concat()
 }
 
 /// Gives the method that it has checked.
 fn check<C: Call<Reply: Debug> + Debug>() -> &'static str {
     for (v1, v2) in pairs(C::METHOD, V1_REQUESTS, V2_REQUESTS) {
         for received in [frame(Version::V1, &v1), frame(Version::V2, &v2)] {
-            let (request, _) = dialect::read_request(received).unwrap();
+            let (request, _) = dialect::read_request(received, |_| None).unwrap();
             let (call, _) = request.message.open::<C>().unwrap();
             let request = Request::new(&call, Bytes::new()).unwrap();
-            let written = |version| dialect::write_request(version, &request, Replies::One).unwrap().head;
+            let written = |version| sent(dialect::write_request(version, &request, Replies::One).unwrap());
             assert_eq!(written(Version::V1), v1, "{call:?}");
             assert_eq!(written(Version::V2), v2, "{call:?}");
         }
@@ -43,7 +48,7 @@ fn check<C: Call<Reply: Debug> + Debug>() -> &'static str {
         for received in [frame(Version::V1, &v1), frame(Version::V2, &v2)] {
             let (reply, _) = dialect::read_reply(C::METHOD, received).unwrap().open::<C::Reply>().unwrap();
             let written =
-                |version| dialect::write_reply(version, C::METHOD, Ok(Message::new(&reply, Bytes::new()))).head;
+                |version| sent(dialect::write_reply(version, C::METHOD, Ok(Message::new(&reply, Bytes::new()))));
             assert_eq!(written(Version::V1), v1, "{reply:?}");
             assert_eq!(written(Version::V2), v2, "{reply:?}");
         }
@@ -104,9 +109,9 @@ fn every_error_keeps_its_kind_and_its_number() {
     for (number, sample) in (0..).zip(samples(include_str!("../../golden/1/errors.txt"))) {
         let error = dialect::read_reply("node.poll", frame(Version::V1, &sample.bytes)).unwrap_err();
         assert_eq!(format!("{error:?}"), format!("{}(\"why\")", sample.name));
-        assert_eq!(dialect::write_failure(Version::V1, error.clone()).head, sample.bytes);
+        assert_eq!(sent(dialect::write_failure(Version::V1, error.clone())), sample.bytes);
         let tagged = [0x82, 2, 0x81, 0x82, number, 0x81, 0x63, b'w', b'h', b'y'];
-        assert_eq!(dialect::write_failure(Version::V2, error).head, tagged[..]);
+        assert_eq!(sent(dialect::write_failure(Version::V2, error)), tagged[..]);
     }
 }
 
@@ -125,11 +130,11 @@ fn what_version_2_added_to_messages_keeps_its_bytes() {
     let id = TxnId { started: Timestamp(5), uid: Uid([1; 16]) };
     let commit = metadata::Commit { shard: ShardId(3), id, txn, version: Some(Version::V2) };
     let request = Request { time_left: Some(Duration::from_secs(4)), ..Request::new(&commit, Bytes::new()).unwrap() };
-    let head = dialect::write_request(Version::V2, &request, Replies::Stream).unwrap().head;
+    let head = sent(dialect::write_request(Version::V2, &request, Replies::Stream).unwrap());
     let envelope = "8200836b6d6574612e636f6d6d6974820180820400";
     let call = "84038205500101010101010101010101010101010182808182008341074202800902";
     assert_eq!(hex::encode(head), format!("{envelope}{call}"));
-    assert_eq!(hex::encode(dialect::write_end_of_stream().head), "820380");
+    assert_eq!(hex::encode(sent(dialect::write_end_of_stream())), "820380");
 
     let software = Some(Software { release: "x".into(), newest: Version::V2 });
     let report = Report { software, version: Some(Version::V1), ..Report::default() };
@@ -140,7 +145,7 @@ fn what_version_2_added_to_messages_keeps_its_bytes() {
 fn release_1_is_sent_a_report_without_what_was_added() {
     let written = |software| {
         let report = Report { software, ..Report::default() };
-        dialect::write_reply(Version::V1, "node.poll", Ok(Message::new(&report, Bytes::new()))).head
+        sent(dialect::write_reply(Version::V1, "node.poll", Ok(Message::new(&report, Bytes::new()))))
     };
     assert_eq!(written(Some(Software::current())), written(None));
 }

@@ -3,6 +3,7 @@
 //! In version 2 it is an [`Envelope`], and then the call or the reply. In version 1 it is postcard: a request is its
 //! method and then the call, and a reply is a `Result`. Those heads are translated here, at the edge of the process.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -43,6 +44,9 @@ pub(crate) enum Replies {
     Stream,
 }
 
+/// [`Envelope::Reply`] in the tagged encoding.
+const REPLY_ENVELOPE: &[u8] = &[0x82, 1, 0x80];
+
 /// The first byte of a version 1 reply.
 const V1_OK: u8 = 0;
 const V1_ERR: u8 = 1;
@@ -53,21 +57,23 @@ pub(crate) fn write_request(version: Version, request: &Request, replies: Replie
     if version == Version::V1 {
         let start = postcard::to_stdvec(&**method).expect("a text can be written to memory");
         let head = v1_call(method)?.write_request(&message.head, start)?;
-        return Ok(Frame { version, head: head.into(), body: message.body.clone() });
+        return Ok(Frame::new(version, head.into(), message.body.clone()));
     }
-    Ok(seal(&Envelope::Request { method, replies, time_left: *time_left }, Some(message)))
+    Ok(seal(&Envelope::Request { method, replies, time_left: *time_left }, message.clone()))
 }
 
-pub(crate) fn read_request(frame: Frame) -> Result<(Request, Replies)> {
+/// `known` gives a method's name as a constant, if it has one, which saves copying it.
+pub(crate) fn read_request(frame: Frame, known: impl Fn(&str) -> Option<&'static str>) -> Result<(Request, Replies)> {
+    let name = |method: &str| known(method).map_or_else(|| Cow::Owned(method.into()), Cow::Borrowed);
     if frame.version == Version::V1 {
         let (method, call) = postcard::take_from_bytes::<&str>(&frame.head).map_err(unreadable)?;
         let message =
             Message { head: v1_call(method)?.read_request(call).map_err(unreadable)?.into(), body: frame.body };
-        return Ok((Request { method: method.to_owned().into(), time_left: None, message }, Replies::One));
+        return Ok((Request { method: name(method), time_left: None, message }, Replies::One));
     }
     match unseal(&frame)? {
         (Envelope::Request { method, replies, time_left }, message) => {
-            Ok((Request { method: method.to_owned().into(), time_left, message }, replies))
+            Ok((Request { method: name(method), time_left, message }, replies))
         }
         _ => Err(unreadable("it is not a request")),
     }
@@ -76,25 +82,25 @@ pub(crate) fn read_request(frame: Frame) -> Result<(Request, Replies)> {
 pub(crate) fn write_reply(version: Version, method: &str, reply: Reply) -> Frame {
     let message = match reply {
         Ok(message) if version == Version::V1 => message,
-        Ok(message) => return seal(&Envelope::Reply, Some(&message)),
+        Ok(message) => return seal(&Envelope::Reply, message),
         Err(error) => return write_failure(version, error),
     };
     match v1_call(method).and_then(|call| Ok(call.write_reply(&message.head, vec![V1_OK])?)) {
-        Ok(head) => Frame { version, head: head.into(), body: message.body },
+        Ok(head) => Frame::new(version, head.into(), message.body),
         Err(error) => write_failure(version, error),
     }
 }
 
 pub(crate) fn write_failure(version: Version, error: Error) -> Frame {
     if version != Version::V1 {
-        return seal(&Envelope::Failure(error), None);
+        return seal(&Envelope::Failure(error), Message::default());
     }
     let head = postcard::to_extend(&error_to_v1(error), vec![V1_ERR]).expect("a text can be written to memory");
-    Frame { version, head: head.into(), body: Bytes::new() }
+    Frame::new(version, head.into(), Bytes::new())
 }
 
 pub(crate) fn write_end_of_stream() -> Frame {
-    seal(&Envelope::EndOfStream, None)
+    seal(&Envelope::EndOfStream, Message::default())
 }
 
 pub(crate) fn read_reply(method: &str, frame: Frame) -> Reply {
@@ -121,14 +127,10 @@ pub(crate) fn read_item(method: &str, frame: Frame) -> Result<Option<Message>> {
     }
 }
 
-fn seal(envelope: &Envelope, message: Option<&Message>) -> Frame {
-    let mut head = tagged::to_vec(envelope);
-    let mut body = Bytes::new();
-    if let Some(message) = message {
-        head.extend_from_slice(&message.head);
-        body = message.body.clone();
-    }
-    Frame { version: Version::V2, head: head.into(), body }
+fn seal(envelope: &Envelope, Message { head, body }: Message) -> Frame {
+    // The commonest envelope is always the same, and is spared an allocation.
+    let lead = if let Envelope::Reply = envelope { REPLY_ENVELOPE.into() } else { tagged::to_vec(envelope).into() };
+    Frame { version: Version::V2, lead, head, body }
 }
 
 fn unseal(frame: &Frame) -> Result<(Envelope<'_>, Message)> {

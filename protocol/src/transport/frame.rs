@@ -10,10 +10,14 @@ use tokio::sync::mpsc;
 
 /// Smaller bodies are sent together with their head, and with other frames.
 pub(super) const SMALL_BYTES: usize = 64 << 10;
+/// Room for a few frames without bodies, so that their buffer need not grow.
+const GATHER_BYTES: usize = 512;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Frame {
     pub version: Version,
+    /// The start of the head, where the sender has that in a buffer of its own. It is empty in a frame that has arrived.
+    pub lead: Bytes,
     pub head: Bytes,
     pub body: Bytes,
 }
@@ -22,12 +26,17 @@ pub(crate) struct Frame {
 pub(super) type Numbered = (u32, Frame);
 
 impl Frame {
+    pub fn new(version: Version, head: Bytes, body: Bytes) -> Self {
+        Self { version, lead: Bytes::new(), head, body }
+    }
+
     /// Sends `frames` in as few writes as their sizes allow.
     pub(super) async fn send(frames: &[Numbered], stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
-        let mut gathered = Vec::new();
-        for (call, Self { version, head, body }) in frames {
-            Prefix { version: *version, call: *call, head: head.len() as u32, body: body.len() as u32 }
+        let mut gathered = Vec::with_capacity(GATHER_BYTES);
+        for (call, Self { version, lead, head, body }) in frames {
+            Prefix { version: *version, call: *call, head: (lead.len() + head.len()) as u32, body: body.len() as u32 }
                 .write(&mut gathered);
+            gathered.extend_from_slice(lead);
             gathered.extend_from_slice(head);
             let (small, large) = if body.len() <= SMALL_BYTES { (&body[..], &[][..]) } else { (&[][..], &body[..]) };
             gathered.extend_from_slice(small);
@@ -60,6 +69,6 @@ impl Frame {
             }
         }
         let mut body = bytes.into_inner().freeze();
-        Ok((prefix.call, Self { version: prefix.version, head: body.split_to(prefix.head as usize), body }))
+        Ok((prefix.call, Self::new(prefix.version, body.split_to(prefix.head as usize), body)))
     }
 }

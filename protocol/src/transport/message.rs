@@ -12,7 +12,7 @@ use crate::calls::Call;
 use crate::{Error, Result};
 
 /// A call or a reply in the tagged encoding, and bulk bytes as they are.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Message {
     pub head: Bytes,
     pub body: Bytes,

@@ -102,6 +102,11 @@ impl Router {
         assert!(self.0.insert(method, (access, handler)).is_none(), "{method} is routed twice");
     }
 
+    /// The name of `method`, if it is routed.
+    pub(super) fn method(&self, method: &str) -> Option<&'static str> {
+        self.0.get_key_value(method).map(|(name, _)| *name)
+    }
+
     fn start(&self, caller: Identity, Request { method, message, .. }: Request) -> Result<Work> {
         match self.0.get(&*method) {
             Some((access, handler)) if access.admits(caller) => handler(caller, message),

@@ -126,7 +126,7 @@ impl Server {
                 return Err(Error::Incompatible(format!("{cause}: upgrade Ebb")));
             }
         }
-        dialect::read_request(frame)
+        dialect::read_request(frame, |method| self.router.method(method))
     }
 }
 

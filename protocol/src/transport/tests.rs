@@ -98,7 +98,7 @@ impl Pool {
                 let Ok(mut stream) = acceptor.accept(stream).await else { continue };
                 while let Ok((number, request)) = Frame::receive(&mut stream).await {
                     sender.send(request).unwrap();
-                    let frame = Frame { version: Version::V1, head: reply.into(), body: Bytes::new() };
+                    let frame = Frame::new(Version::V1, reply.into(), Bytes::new());
                     Frame::send(&[(number, frame)], &mut stream).await.unwrap();
                 }
             }
@@ -200,7 +200,7 @@ async fn a_caller_of_release_1_is_answered_until_the_pool_version_is_raised() {
         pool.serve(router(), pool_version);
         let name = Identity::Node(NODE).to_string().try_into().unwrap();
         let mut stream = TlsConnector::from(Arc::new(config)).connect(name, stream).await.unwrap();
-        let request = Frame { version: Version::V1, head: V1_REQUEST.into(), body: Bytes::new() };
+        let request = Frame::new(Version::V1, V1_REQUEST.into(), Bytes::new());
         Frame::send(&[(0, request)], &mut stream).await.unwrap();
         Frame::receive(&mut stream).await.unwrap().1.head
     };
