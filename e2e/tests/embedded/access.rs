@@ -10,20 +10,26 @@ use ebb_e2e::shell::{Background, Run, until};
 use ebb_e2e::site::{Site, resource};
 use serde_json::json;
 
+/// In CBOR: a call without fields, and one whose only field is zero.
+const NO_FIELDS: &[u8] = &[0x80];
+const ZERO: &[u8] = &[0x81, 0];
+
 /// Makes one call with the certificate in `secret`. It says whether that succeeded; `None` if no reply came.
 fn call(port: u64, secret: Option<&Path>, method: &str, arguments: &[u8]) -> Option<bool> {
     let mut openssl = Command::new("openssl");
-    openssl.args(["s_client", "-quiet", "-connect", &format!("127.0.0.1:{port}")]);
+    openssl.args(["s_client", "-quiet", "-alpn", "ebb/2", "-connect", &format!("127.0.0.1:{port}")]);
     if let Some(secret) = secret {
         openssl.arg("-cert").arg(secret.join("tls.crt")).arg("-key").arg(secret.join("tls.key"));
     }
     let mut client =
         Background(openssl.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
-    let head = [&[method.len() as u8], method.as_bytes(), arguments].concat();
-    let message = [&[1, 0, 0, 0, 0][..], &(head.len() as u32).to_be_bytes(), &[0; 4], &head].concat();
-    let mut reply = [0; 14];
+    // The envelope of a request that has this method and wants one reply.
+    let envelope = [&[0x82, 0, 0x82, 0x60 + method.len() as u8], method.as_bytes(), &[0x82, 0, 0x80]].concat();
+    let head = [&envelope, arguments].concat();
+    let message = [&[2, 0, 0, 0, 0][..], &(head.len() as u32).to_be_bytes(), &[0; 4], &head].concat();
+    let mut reply = [0; 15];
     client.0.stdin.as_mut()?.write_all(&message).ok()?;
-    client.0.stdout.as_mut()?.read_exact(&mut reply).ok().map(|()| reply[13] == 0)
+    client.0.stdout.as_mut()?.read_exact(&mut reply).ok().map(|()| reply[13..] == [0x82, 1])
 }
 
 /// Starts a job whose command waits for the file `gate`.
@@ -49,13 +55,13 @@ fn no_port_gives_anything_to_strangers_to_another_pool_or_to_an_ended_job() {
     let (ours, theirs, held) = (secret("lake-1-node-tls"), secret("pond-1-node-tls"), site.path("held"));
     until("the other pool has its certificates", || fs::metadata(&theirs));
     Command::new("cp").arg("-r").args([secret("held-job-tls"), held.clone()]).ok();
-    let fetch_map = |secret| call(peer, secret, "map.fetch", &[0]);
+    let fetch_map = |secret| call(peer, secret, "map.fetch", ZERO);
     assert_eq!([Some(&*ours), Some(&held), Some(&theirs), None].map(fetch_map), [Some(true), Some(false), None, None]);
-    assert_eq!(call(peer, Some(&ours), "node.poll", &[]), Some(false), "a node has passed for the operator");
-    assert_eq!(call(peer, Some(&held), "worker.brief", &[]), Some(true));
+    assert_eq!(call(peer, Some(&ours), "node.poll", NO_FIELDS), Some(false), "a node has passed for the operator");
+    assert_eq!(call(peer, Some(&held), "worker.brief", NO_FIELDS), Some(true));
     fs::write(site.path("gate"), "").unwrap();
     assert_output(&site, "held", "private\n");
-    assert_eq!(call(peer, Some(&held), "worker.brief", &[]), Some(false));
+    assert_eq!(call(peer, Some(&held), "worker.brief", NO_FIELDS), Some(false));
 
     let mut stranger = site.env(&["results"]);
     let token = site.secret("results-s3")["HADOOP_USER_NAME"].clone();
