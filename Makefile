@@ -17,7 +17,7 @@ SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/clust
 # `make check` runs these modules of the embedded tests, less the two that need the AWS CLI and curl.
 QUICK_TESTS := s3:: jobs:: fixtures:: --skip s3::each_key_opens --skip s3::trailers_
 
-.PHONY: test check lint-rust lint unit embedded kubernetes kubernetes-existing bench bench-growth bench-releases bench-scale bench-cluster bench-repair bench-jobs static image crds
+.PHONY: test check lint-rust lint unit embedded kubernetes kubernetes-losses kubernetes-existing bench bench-growth bench-releases bench-scale bench-cluster bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
 test: dist
@@ -62,6 +62,9 @@ kubernetes: dist
 	e2e/cluster/install cluster bmcs prometheus tools release-1
 	$(E2E) kubernetes --no-run
 	e2e/cluster/cluster run e2e/cluster/cluster exec $(E2E) kubernetes -- --test-threads 1 $(TESTS)
+
+kubernetes-losses:
+	$(MAKE) kubernetes TESTS="--ignored story::a_loss_while_staged story::two_losses_and_two_spares"
 
 operations: dist
 	e2e/cluster/install cluster

@@ -16,11 +16,13 @@ fn the_story() {
 }
 
 #[test]
+#[ignore = "`make kubernetes-losses` runs it, and `make embedded` tells the same story"]
 fn a_loss_while_staged() {
     story::a_loss_while_staged(&Kubernetes::new(&[]));
 }
 
 #[test]
+#[ignore = "`make kubernetes-losses` runs it, and `make embedded` tells the same story"]
 fn two_losses_and_two_spares() {
     story::two_losses_and_two_spares(&Kubernetes::new(&[]));
 }
