@@ -14,8 +14,9 @@ PYTHON := $(CACHE)/python/bin
 DIST := $(CACHE)/dist
 SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
 
-# `make check` runs these modules of the embedded tests, less the two that need the AWS CLI and curl.
-QUICK_TESTS := s3:: jobs:: fixtures:: --skip s3::each_key_opens --skip s3::trailers_
+# `make check` runs these embedded tests, less the two that need the AWS CLI and curl.
+QUICK_TESTS := s3:: jobs:: fixtures:: past:: faults::a_node_that_was_paused faults::damage_that faults::after_all_processes \
+	--skip s3::each_key_opens --skip s3::trailers_
 
 .PHONY: test check lint-rust lint unit embedded kubernetes kubernetes-losses kubernetes-existing bench bench-growth bench-releases bench-scale bench-cluster bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
