@@ -104,13 +104,14 @@ fn the_hadoop_client_sees_the_same_objects_through_webhdfs_once_it_is_enabled() 
         listed.lines().count() == 6 && listed.contains(" 5000000 ") && listed.contains("/logs/from s3/a+é"),
         "{listed}"
     );
-    site.encode();
 
+    // The staged copies that the first answer names must not be named once they have gone.
     let file = "/logs/from%20s3/in/file";
-    let runs: Value =
-        serde_json::from_slice(&ask("GET", &format!("{file}?op=GETFILEBLOCKLOCATIONS"), token).expect(200).body)
-            .unwrap();
-    let pool = site.get("pool/lake");
+    let locate = || ask("GET", &format!("{file}?op=GETFILEBLOCKLOCATIONS"), token).expect(200);
+    (0..8).for_each(|_| drop(locate()));
+    site.encode_awake();
+    let runs: Value = serde_json::from_slice(&locate().body).unwrap();
+    let pool = site.at_rest();
     let mut end = 0;
     for run in items(&runs["BlockLocations"]["BlockLocation"]) {
         let (node, start) = (nodes(&pool, "name", text(&run["hosts"][0]))[0], end);
@@ -118,6 +119,7 @@ fn the_hadoop_client_sees_the_same_objects_through_webhdfs_once_it_is_enabled() 
         // A page's own text, which no other run has.
         let mark = format!("1 at {};", (start + end) / 2 / 4000);
         let holds = |path| String::from_utf8_lossy(&fs::read(path).unwrap()).contains(&mark);
+        assert_eq!(items(&run["hosts"]).count(), 1, "{run}");
         assert!(run["offset"] == start && site.segment_files(node).into_iter().any(holds), "{run}");
     }
     assert_eq!(end, body.len());

@@ -66,11 +66,24 @@ impl Blocks {
         }
     }
 
+    /// Where `extent` lay at `since` or later. It is for callers that pass the place on, and so would never notice
+    /// that the bytes have left it.
+    pub async fn locate_since(&self, extent: Extent, since: Instant) -> Result<Located> {
+        match self.cached_within(extent, since.elapsed().min(LOCATION_LIFETIME)) {
+            Some(located) => Ok(located),
+            None => self.relocate(extent).await,
+        }
+    }
+
     pub(super) fn cached(&self, extent: Extent) -> Option<Located> {
+        self.cached_within(extent, LOCATION_LIFETIME)
+    }
+
+    fn cached_within(&self, extent: Extent, age: Duration) -> Option<Located> {
         let forward = self.cache.lock().forwards.get(&extent.segment).cloned();
         let extent = forward.map_or(Some(extent), |forward| forward.follow(extent))?;
         let (at, location) = self.cache.lock().locations.get(&extent.segment)?.clone();
-        (at.elapsed() < LOCATION_LIFETIME).then_some((extent, location))
+        (at.elapsed() < age).then_some((extent, location))
     }
 
     /// Where the catalogue says that `extent` lies.

@@ -191,7 +191,7 @@ impl Jobs {
         }
         let (map, mut extents, mut holders) = (self.node.map(), Vec::new(), Vec::new());
         for named in cut.extents {
-            let (stored, nodes) = match self.node.blocks.locate(named).await {
+            let (stored, nodes) = match self.node.blocks.locate_since(named, step.started).await {
                 Ok((stored, location)) => (stored, location.holders().to_vec()),
                 // The check of the input names what is lost.
                 Err(Error::Damaged(_)) => (named, Vec::new()),

@@ -8,6 +8,7 @@ use ebb_core::pool::{Member, PoolMap};
 use ebb_core::records::RUN_BLOCKS;
 use futures::TryStreamExt;
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
 use super::{Call, Fault, Path, Result};
 
@@ -50,9 +51,10 @@ impl Call {
         let (file, blocks) = (self.file(path).await?, &self.objects.node().blocks);
         let (range, mut runs) = (self.range(file.size)?, Vec::<(Range<u64>, Vec<NodeId>)>::new());
         let mut extents = self.objects.extents(&Shelf::of(path.bucket.id, &path.key), &file.layout, range.clone());
+        let asked = Instant::now();
         while let Some(extent) = extents.try_next().await? {
-            let mut nodes =
-                Vec::from_iter(blocks.sound_copies(&blocks.locate(extent).await?.1).into_iter().map(|it| it.0));
+            let (_, location) = blocks.locate_since(extent, asked).await?;
+            let mut nodes = Vec::from_iter(blocks.sound_copies(&location).into_iter().map(|(node, _)| node));
             // Any node can decode a block, and Hadoop fails on one that has no host.
             nodes.extend(nodes.is_empty().then_some(self.objects.node().id));
             nodes.sort();
