@@ -6,7 +6,7 @@
 
 use crate::id::{Epoch, NodeId, ShardId};
 use crate::placement::{keepers, spread_over};
-use crate::pool::{Owners, PoolMap};
+use crate::pool::{Flaw, Owners, PoolMap};
 
 /// Enough shards to balance the pool, and few enough that a listing can merge them.
 fn shard_count(fundamental: usize) -> u32 {
@@ -21,32 +21,54 @@ fn desired(map: &PoolMap, shard: ShardId) -> Vec<NodeId> {
 pub(crate) fn form(map: &PoolMap, epoch: Epoch) -> Option<Vec<Owners>> {
     let fundamental = map.members.iter().filter(|member| member.role.is_fundamental()).count();
     let owners = |shard| {
-        let in_sync = desired(map, ShardId(shard));
-        let owners = Owners { since: epoch, in_sync, joining: Vec::new(), former: Vec::new() };
+        let owners = Owners::new(epoch, desired(map, ShardId(shard)));
         owners.takes_writes(map).then_some(owners)
     };
     (0..shard_count(fundamental)).map(owners).collect()
 }
 
-/// The next owners of `shard`. `caught_up` tells whether a joiner has a whole copy under `old`.
+/// What the operator knows of one node's copy of a shard.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Evidence {
+    /// It is a joiner that has received a whole copy under the present list of owners.
+    pub has_caught_up: bool,
+    /// More than its silence says that the node has stopped.
+    pub has_ended: bool,
+    pub flaw: Option<Flaw>,
+}
+
+/// The awake nodes that hold every acknowledged write, and may serve them. It is empty if the shard must wait.
+fn successors(map: &PoolMap, old: &Owners, evidence: &impl Fn(NodeId) -> Evidence) -> Vec<NodeId> {
+    let promoted = old.joining.iter().copied().filter(|&node| evidence(node).has_caught_up);
+    let whole: Vec<_> = old.in_sync.iter().copied().chain(promoted).filter(|&node| map.is_awake(node)).collect();
+    // If no copy is sound, a damaged one still serves its other rows.
+    for tolerated in [None, Some(Flaw::Damaged)] {
+        let usable: Vec<_> = whole.iter().copied().filter(|&node| evidence(node).flaw == tolerated).collect();
+        if !usable.is_empty() {
+            return usable;
+        }
+    }
+    // A former owner grants no leases, so owners that are merely cut off would go on serving reads beside it,
+    // however long they have been silent.
+    let serves_nothing = |&node: &NodeId| evidence(node).has_ended || evidence(node).flaw == Some(Flaw::Missing);
+    if !old.in_sync.iter().all(serves_nothing) {
+        return Vec::new();
+    }
+    let heir = old.former.iter().copied().find(|&node| map.is_awake(node) && evidence(node).flaw.is_none());
+    heir.into_iter().collect()
+}
+
+/// The next owners of `shard`.
 pub(crate) fn reassign(
     map: &PoolMap,
     shard: ShardId,
     old: &Owners,
-    caught_up: impl Fn(NodeId) -> bool,
-    has_ended: impl Fn(NodeId) -> bool,
+    evidence: impl Fn(NodeId) -> Evidence,
     epoch: Epoch,
 ) -> Owners {
-    let promoted = old.joining.iter().copied().filter(|&node| caught_up(node));
-    let mut in_sync: Vec<_> = old.in_sync.iter().copied().chain(promoted).filter(|&node| map.is_awake(node)).collect();
+    let mut in_sync = successors(map, old, &evidence);
     if in_sync.is_empty() {
-        // A former owner grants no leases, so owners that are merely cut off would go on serving reads beside it,
-        // however long they have been silent.
-        let all_ended = old.in_sync.iter().all(|&node| has_ended(node));
-        match old.former.iter().find(|&&node| all_ended && map.is_awake(node)) {
-            Some(&node) => in_sync.push(node),
-            None => return old.clone(),
-        }
+        return old.clone();
     }
 
     let desired = desired(map, shard);
@@ -54,11 +76,13 @@ pub(crate) fn reassign(
     if joining.is_empty() && desired.len() == map.redundancy.copies() {
         in_sync = desired;
     }
-    let mut new = Owners { since: old.since, in_sync, joining, former: Vec::new() };
+    let is_unsound = |node: &NodeId| old.unsound.contains(node) || evidence(*node).flaw.is_some();
+    let unsound = joining.iter().copied().filter(is_unsound).collect();
+    let mut new = Owners { joining, unsound, ..Owners::new(old.since, in_sync) };
     // Once writes are acknowledged again, the copies of former owners fall behind.
     if !new.takes_writes(map) {
-        new.former =
-            old.former.iter().chain(&old.in_sync).copied().filter(|node| !new.in_sync.contains(node)).collect();
+        let dropped = old.former.iter().chain(&old.in_sync).copied().filter(|node| !new.in_sync.contains(node));
+        new.former = dropped.filter(|&node| evidence(node).flaw.is_none()).collect();
     }
     if new != *old {
         new.since = epoch;
@@ -80,10 +104,44 @@ mod tests {
     const SHARD: ShardId = ShardId(0);
 
     fn step(map: &mut PoolMap, caught_up: impl Fn(NodeId) -> bool) -> Owners {
+        step_with_flaws(map, caught_up, &[])
+    }
+
+    fn step_with_flaws(map: &mut PoolMap, caught_up: impl Fn(NodeId) -> bool, flaws: &[(NodeId, Flaw)]) -> Owners {
         map.epoch.0 += 1;
-        let has_ended = |node| map.member(node).is_some_and(|member| member.life.has_ended());
-        map.shards[0] = reassign(map, SHARD, &map.shards[0], caught_up, has_ended, map.epoch);
+        let evidence = |node| Evidence {
+            has_caught_up: caught_up(node),
+            has_ended: map.member(node).is_some_and(|member| member.life.has_ended()),
+            flaw: flaws.iter().find(|(owner, _)| *owner == node).map(|&(_, flaw)| flaw),
+        };
+        map.shards[0] = reassign(map, SHARD, &map.shards[0], evidence, map.epoch);
         map.shards[0].clone()
+    }
+
+    #[test]
+    fn a_bad_copy_is_filled_anew_and_never_counted_on_meanwhile() {
+        for flaw in [Flaw::Missing, Flaw::Stale, Flaw::Damaged] {
+            let mut map = running(4, 2, 4, 0);
+            let [a, b, c] = map.shards[0].in_sync[..] else { panic!("three owners") };
+            let short = step_with_flaws(&mut map, |_| false, &[(a, flaw)]);
+            assert_eq!(short, Owners { joining: vec![a], unsound: vec![a], ..Owners::new(map.epoch, vec![b, c]) });
+            assert_eq!(step(&mut map, |_| false), short);
+            assert_eq!(step(&mut map, |_| true), Owners::new(map.epoch, vec![a, b, c]));
+        }
+    }
+
+    #[test]
+    fn with_no_sound_copy_a_damaged_one_serves_and_a_stale_or_missing_one_does_not() {
+        let mut map = running(4, 2, 4, 0);
+        let old = map.shards[0].clone();
+        let [a, b, c] = old.in_sync[..] else { panic!("three owners") };
+        map.members[c.0 as usize].presence = Presence::Unreachable;
+        assert_eq!(step_with_flaws(&mut map, |_| false, &[(a, Flaw::Missing), (b, Flaw::Stale)]), old);
+        let short = step_with_flaws(&mut map, |_| false, &[(a, Flaw::Missing), (b, Flaw::Damaged)]);
+        assert_eq!((short.in_sync, short.former), (vec![b], vec![c]));
+
+        map.members[c.0 as usize].presence = Presence::Awake;
+        assert_eq!(step_with_flaws(&mut map, |_| false, &[(b, Flaw::Missing)]).in_sync, [c]);
     }
 
     #[test]

@@ -54,5 +54,6 @@ fn report(node: &Node) -> Result<Report> {
         usage: node.meter.usage(),
         software: Some(Software::current()),
         version: Some(map.version),
+        symptoms: None,
     })
 }

@@ -59,7 +59,8 @@ impl PoolMap {
             member.outage = Outage::None;
         }
         for owners in &mut self.shards {
-            (owners.since, owners.joining) = (self.epoch, Vec::new());
+            owners.since = self.epoch;
+            owners.joining.clear();
         }
         Ok(self)
     }

@@ -6,7 +6,8 @@ use super::load::Load;
 use super::needs::Needs;
 use super::signal::Signal;
 use super::{
-    GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Presence, Report, RetireRequest, Sighting, Standing,
+    Diagnosis, GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Presence, Report, RetireRequest, Sighting,
+    Standing,
 };
 use super::{balance, encoding, health, membership, outage, power, resize, restart, upgrade, upkeep};
 use crate::id::{Epoch, GroupId, NodeId};
@@ -65,6 +66,7 @@ pub struct Decision {
     pub repair: Standing,
     /// The one outdated node that is to be restarted now.
     pub restart: Option<NodeId>,
+    pub diagnosis: Diagnosis,
 }
 
 /// What one round knows.
@@ -72,9 +74,17 @@ pub(super) struct Round<'a> {
     pub spec: &'a PoolSpec,
     pub sightings: &'a BTreeMap<NodeId, Sighting>,
     pub now: Timestamp,
+    pub diagnosis: Diagnosis,
 }
 
-impl Round<'_> {
+impl<'a> Round<'a> {
+    fn new(spec: &'a PoolSpec, map: &PoolMap, sightings: &'a BTreeMap<NodeId, Sighting>, now: Timestamp) -> Self {
+        let round = Self { spec, sightings, now, diagnosis: Diagnosis::default() };
+        let running = map.members.iter().filter(|member| member.should_run());
+        let reports = running.filter_map(|member| Some((member.id, round.report(map, member)?))).collect();
+        Self { diagnosis: Diagnosis::of(map, &reports, spec.policy.failover_after), ..round }
+    }
+
     /// The node's report, unless it speaks from a disk that is not the node's, or cannot take part in the pool.
     pub fn report(&self, map: &PoolMap, member: &Member) -> Option<&Report> {
         let report = self.sightings.get(&member.id)?.report.as_ref()?;
@@ -108,7 +118,7 @@ pub fn decide(
     memory: &mut Memory,
     now: Timestamp,
 ) -> Decision {
-    let round = Round { spec, sightings, now };
+    let round = Round::new(spec, current, sightings, now);
     let next = Epoch(current.epoch.0 + 1);
     let mut map = current.clone();
 
@@ -117,8 +127,10 @@ pub fn decide(
     let mut events = membership::observe(&round, &mut map, memory);
     events.extend(resize::follow(&round, &mut map, memory));
     events.extend(membership::replace_lost(&mut map, now));
-    if memory.ring_at_rest != Some(current.epoch) || map.members != current.members {
+    if memory.ring_at_rest != Some(current.epoch) || map.members != current.members || round.diagnosis.has_bad_copies()
+    {
         assign_shards(&round, &mut map, next);
+        events.extend(round.diagnosis.events(&map));
         let is_settled = map == *current && map.shards.iter().all(|it| it.joining.is_empty() && it.former.is_empty());
         memory.ring_at_rest = is_settled.then_some(current.epoch);
     }
@@ -139,7 +151,8 @@ pub fn decide(
     }
     let health = health::assess(&round, &map, memory, disruption, upgraded, &repair.deferred);
     memory.protected = health.protected.holds;
-    Decision { map, orders: memory.orders.clone(), events, health, repair, restart }
+    memory.orders.verify_database = round.diagnosis.node_to_verify(&map).filter(|_| map.epoch == current.epoch);
+    Decision { map, orders: memory.orders.clone(), events, health, repair, restart, diagnosis: round.diagnosis }
 }
 
 /// Keeps each group's latest summary, as told by the node that keeps its catalogue.
@@ -167,12 +180,16 @@ fn assign_shards(round: &Round, map: &mut PoolMap, next: Epoch) {
         return;
     }
     let reassigned = map.shards().map(|(shard, owners)| {
-        let caught_up = |node| {
-            let report = map.member(node).and_then(|member| round.report(map, member));
-            report.is_some_and(|report| report.caught_up.contains(&(shard, owners.since)))
+        let evidence = |node| {
+            let Some(member) = map.member(node) else { return ring::Evidence::default() };
+            let caught_up = round.report(map, member).map_or(&[][..], |report| &report.caught_up);
+            ring::Evidence {
+                has_caught_up: caught_up.contains(&(shard, owners.since)),
+                has_ended: round.has_ended(map, member),
+                flaw: round.diagnosis.flaw(shard, node),
+            }
         };
-        let has_ended = |node| map.member(node).is_some_and(|member| round.has_ended(map, member));
-        ring::reassign(map, shard, owners, caught_up, has_ended, next)
+        ring::reassign(map, shard, owners, evidence, next)
     });
     map.shards = reassigned.collect();
 }

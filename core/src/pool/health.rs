@@ -32,7 +32,7 @@ pub struct Health {
 }
 
 /// Why a condition does not hold.
-type Lack = (&'static str, String);
+pub(super) type Lack = (&'static str, String);
 
 pub(super) fn assess(
     round: &Round,
@@ -106,7 +106,7 @@ fn ready(round: &Round, map: &PoolMap) -> Result<(), Lack> {
         ));
     }
     match map.shards.iter().filter(|owners| !owners.takes_writes(map)).count() {
-        0 => Ok(()),
+        0 => round.diagnosis.ready(map),
         short => {
             let copies = map.redundancy.copies();
             Err((
@@ -162,6 +162,10 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
     if let Some(names) = names(map, |member| is_away(member) && round.is_incompatible(map, member)) {
         return Err(("IncompatibleNode", format!("{names} cannot take part: nothing is rebuilt while it runs")));
     }
+    if let Some(names) = names(map, |member| is_away(member) && round.diagnosis.sick.contains_key(&member.id)) {
+        let grace = round.spec.policy.grace_period.as_secs();
+        return Err(("NodeSick", format!("{names} sick: rebuilding starts if that lasts for {grace}s")));
+    }
     if let Some(names) = names(map, is_away) {
         let grace = round.spec.policy.grace_period.as_secs();
         return Err(("NodeUnreachable", format!("{names} unreachable: rebuilding starts after {grace}s of silence")));
@@ -192,6 +196,7 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
     if degraded > 0 {
         return Err(("Rebuilding", format!("{degraded} stripes or segments are left to rebuild{}", trouble(memory))));
     }
+    round.diagnosis.protected(map)?;
     ready(round, map)
 }
 

@@ -191,9 +191,16 @@ pub struct Owners {
     /// Dropped for silence, with no write acknowledged since: their copies are still whole.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub former: Vec<NodeId>,
+    /// The joiners whose old copies are bad. They are sent every row, even if they seem to be up to date.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unsound: Vec<NodeId>,
 }
 
 impl Owners {
+    pub fn new(since: Epoch, in_sync: Vec<NodeId>) -> Self {
+        Self { since, in_sync, joining: Vec::new(), former: Vec::new(), unsound: Vec::new() }
+    }
+
     pub fn first(&self) -> NodeId {
         self.in_sync[0]
     }

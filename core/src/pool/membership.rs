@@ -54,6 +54,8 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
                 (member.presence, member.lost_at) = (Presence::Lost, round.now);
                 events.push(Event::new(member, "NodeLost", "is lost: its volume or machine went while it slept"));
             }
+        } else if let Some(cause) = round.diagnosis.cause_of_failover(member.id).filter(|_| member.disk.is_some()) {
+            events.extend(sick(round, member, memory, cause));
         } else if let Some(report) = report.filter(|_| domain.is_some() || member.disk.is_some()) {
             memory.silent_since.remove(&member.id);
             member.domain = domain.unwrap_or(&member.domain).clone();
@@ -96,6 +98,23 @@ fn incompatible(round: &Round, member: &mut Member, memory: &mut Memory, may_fai
     }
     member.presence = Presence::Unreachable;
     Some(Event::new(member, "NodeIncompatible", "runs a release that cannot work in this pool: others do its work"))
+}
+
+/// A sick node has had its symptoms for `failoverAfter` already. From then on it fares as a silent one does.
+fn sick(round: &Round, member: &mut Member, memory: &mut Memory, cause: &str) -> Option<Event> {
+    let since = *memory.silent_since.entry(member.id).or_insert(round.now);
+    match member.presence {
+        Presence::Awake | Presence::Waking => {
+            member.presence = Presence::Unreachable;
+            Some(Event::new(member, "NodeSick", format_args!("is sick, and others do its work: {cause}")))
+        }
+        Presence::Unreachable if round.now.since(since) >= round.spec.policy.grace_period => {
+            member.presence = Presence::Lost;
+            member.lost_at = round.now;
+            Some(Event::new(member, "NodeLost", format_args!("is lost: {cause}")))
+        }
+        Presence::Unreachable | Presence::Lost | Presence::Asleep => None,
+    }
 }
 
 fn silent(round: &Round, member: &mut Member, memory: &mut Memory, wrong_disk: bool) -> Option<Event> {

@@ -3,6 +3,7 @@
 mod adopt;
 mod balance;
 mod decide;
+mod diagnosis;
 mod encoding;
 #[cfg(test)]
 pub(crate) mod fixture;
@@ -18,8 +19,10 @@ mod power;
 mod report;
 mod resize;
 mod restart;
+mod sickness;
 mod signal;
 mod spec;
+mod symptoms;
 #[cfg(test)]
 mod tests;
 mod upgrade;
@@ -27,6 +30,7 @@ mod upkeep;
 
 pub use balance::Shift;
 pub use decide::{Decision, Event, Memory, decide};
+pub use diagnosis::Diagnosis;
 pub use health::{Health, Verdict};
 pub use layout::SpecError;
 pub use life::{Life, RetireRequest};
@@ -34,4 +38,5 @@ pub use map::{Member, Outage, Owners, PoolMap, Presence, Role, Set};
 pub use report::{Fault, GroupReport, Orders, Report, Sighting, Software, Spread, Upkeep, Usage, Whereabouts};
 pub use signal::Monitoring;
 pub use spec::{Asks, Policy, PoolSpec, Redundancy, RepairPolicy, Sizes};
+pub use symptoms::{BadCopy, ClosedShard, Complaint, Flaw, Symptoms};
 pub use upkeep::Standing;

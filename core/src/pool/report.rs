@@ -1,13 +1,14 @@
 //! What passes between the operator and the nodes. None of it grows with the number of segments.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use super::{RepairPolicy, Shift};
-use crate::format::Version;
+use super::{RepairPolicy, Shift, Symptoms};
+use crate::format::{Version, tagged};
 use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
 use crate::reclaim::Waste;
 use crate::repair::{Backlog, Loads, Urgency};
@@ -113,9 +114,17 @@ pub struct Report {
     /// The pool version that its disk has reached. Release 1 does not say.
     #[n(12)]
     pub version: Option<Version>,
+    /// Release 1 does not say. See [`Report::symptoms`].
+    #[cbor(n(13), decode_with = "tagged::strictly")]
+    pub symptoms: Option<Symptoms>,
 }
 
 impl Report {
+    pub fn symptoms(&self) -> &Symptoms {
+        static NONE: LazyLock<Symptoms> = LazyLock::new(Symptoms::default);
+        self.symptoms.as_ref().unwrap_or(&NONE)
+    }
+
     pub fn software(&self) -> Software {
         self.software.clone().unwrap_or_else(Software::release_1)
     }
@@ -271,6 +280,9 @@ pub struct Orders {
     /// The size of each node's stream buffer.
     #[n(7)]
     pub buffer_bytes: u64,
+    /// This node is to restart, and so verify its database, if it still knows of a rotten page there.
+    #[n(8)]
+    pub verify_database: Option<NodeId>,
 }
 
 impl Orders {

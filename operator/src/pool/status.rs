@@ -42,10 +42,12 @@ fn trouble(map: &PoolMap, member: &Member, sighting: &Sighting) -> Option<String
 pub fn describe(
     status: &mut StoragePoolStatus,
     pool: &StoragePool,
-    Decision { map, health: Health { ready, protected, encoded, balanced, disruption, upgraded }, repair, .. }: &Decision,
+    decision: &Decision,
     observation: &Observation,
     sightings: &BTreeMap<NodeId, Sighting>,
 ) {
+    let Decision { map, health, repair, diagnosis, .. } = decision;
+    let Health { ready, protected, encoded, balanced, disruption, upgraded } = health;
     let node = |member: &Member| {
         let Workload { running, machine, message, pid, dir, .. } =
             observation.nodes.get(&member.id).cloned().unwrap_or_default();
@@ -79,7 +81,9 @@ pub fn describe(
             power: None,
             energy: old.map(|old| old.energy.clone()).unwrap_or_default(),
             replaced_by: member.replaced_by.map(|spare| map.name(spare)),
-            message: message.or_else(|| trouble(map, member, sightings.get(&member.id)?)),
+            message: message
+                .or_else(|| diagnosis.ailment(member.id))
+                .or_else(|| trouble(map, member, sightings.get(&member.id)?)),
             pid,
             dir,
         }

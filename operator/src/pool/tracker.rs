@@ -29,6 +29,9 @@ use crate::secrets::{Issuer, field, secret_of};
 /// How often Secrets are read again, to follow a change or replace a deleted one.
 const SECRET_INTERVAL: Duration = Duration::from_secs(60);
 
+/// A node whose disk has kept it waiting for this long is sent nothing, since the round would wait for that disk too.
+const BUSY_DISK: Duration = Duration::from_secs(2);
+
 pub(crate) struct Tracker {
     pub uid: Option<String>,
     pub memory: Memory,
@@ -169,7 +172,8 @@ impl Tracker {
         };
         let mut calls = Vec::new();
         for (&node, sighting) in sightings {
-            if let Some((peer, report)) = self.peers.get(&node).zip(sighting.report.as_ref()) {
+            let report = sighting.report.as_ref().filter(|report| report.symptoms().disk_wait < BUSY_DISK);
+            if let Some((peer, report)) = self.peers.get(&node).zip(report) {
                 calls.push(instruct(peer, report).map(move |outcome| (node, outcome)));
             }
         }

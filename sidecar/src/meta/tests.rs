@@ -37,7 +37,7 @@ fn map(disk: Uid, epoch: u64, in_sync: &[u32], joining: &[u32]) -> PoolMap {
     let member =
         |id| Member { disk: (id == ME.0).then_some(disk), ..Member::new(NodeId(id), id.to_string(), Role::Waiting) };
     let nodes = |ids: &[u32]| ids.iter().copied().map(NodeId).collect();
-    let owners = Owners { since: Epoch(epoch), in_sync: nodes(in_sync), joining: nodes(joining), former: Vec::new() };
+    let owners = Owners { joining: nodes(joining), ..Owners::new(Epoch(epoch), nodes(in_sync)) };
     PoolMap { epoch: Epoch(epoch), members: (0..3).map(member).collect(), shards: vec![owners], ..PoolMap::blank() }
 }
 

@@ -1,6 +1,7 @@
 //! `decide`, round after round, against nodes that answer as told.
 
 mod resize;
+mod sickness;
 mod upgrade;
 mod upkeep;
 

@@ -1,0 +1,132 @@
+//! What the operator concludes from the symptoms that nodes report in one round.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::health::{Lack, names};
+use super::sickness::{self, Answers, Sickness};
+use super::{BadCopy, ClosedShard, Event, Flaw, PoolMap, Report};
+use crate::id::{NodeId, ShardId};
+
+#[derive(Clone, Debug, Default)]
+pub struct Diagnosis {
+    pub(super) sick: BTreeMap<NodeId, Sickness>,
+    /// The bad copies under the present lists of owners, by shard and owner.
+    bad_copies: BTreeMap<(ShardId, NodeId), BadCopy>,
+    /// A shard that its first owner has been unable to serve for `failoverAfter`.
+    closed_shard: Option<ClosedShard>,
+    disk_errors: BTreeMap<NodeId, String>,
+    /// The nodes with a rotten page in their database.
+    rotten: Vec<NodeId>,
+    /// Every awake node has answered, under the present map, and leads all of its shards.
+    is_steady: bool,
+}
+
+impl Diagnosis {
+    /// `reports` are from the nodes that have answered from their own disks.
+    pub(super) fn of(map: &PoolMap, reports: &BTreeMap<NodeId, &Report>, failover_after: Duration) -> Self {
+        let answers: Answers = reports.iter().map(|(&node, report)| (node, report.symptoms())).collect();
+        let is_current = |copy: &BadCopy| map.owners(copy.shard).is_some_and(|owners| owners.since == copy.since);
+        let bad_copies = answers.values().flat_map(|symptoms| &symptoms.bad_copies).copied().filter(is_current);
+        let closed_shard_of = |node| answers.get(&node)?.closed_shard.as_ref();
+        let closed_shards = || map.awake().filter_map(|member| closed_shard_of(member.id));
+        let is_informed = |node| reports.get(&node).is_some_and(|report| report.epoch == map.epoch);
+        Self {
+            sick: sickness::diagnose(map, &answers, failover_after),
+            bad_copies: bad_copies.map(|copy| ((copy.shard, copy.owner), copy)).collect(),
+            closed_shard: closed_shards().find(|closed| closed.lasted >= failover_after).cloned(),
+            disk_errors: answers.iter().filter_map(|(&node, it)| Some((node, it.disk_error.clone()?))).collect(),
+            rotten: answers.iter().filter(|(_, it)| it.has_rotten_page).map(|(&node, _)| node).collect(),
+            is_steady: map.awake().all(|member| is_informed(member.id)) && closed_shards().next().is_none(),
+        }
+    }
+
+    /// What is wrong with a node, for its status.
+    pub fn ailment(&self, node: NodeId) -> Option<String> {
+        if let Some(sickness) = self.sick.get(&node) {
+            return Some(sickness.cause.clone());
+        }
+        if let Some(error) = self.disk_errors.get(&node) {
+            return Some(format!("its disk refuses changes: {error}"));
+        }
+        if let Some(copy) = self.bad_copies.values().find(|copy| copy.owner == node) {
+            return Some(format!("its copy of metadata shard {} is {}", copy.shard, copy.flaw));
+        }
+        self.rotten.contains(&node).then(|| "its database has a damaged page".into())
+    }
+
+    /// Why others must do the node's work, if they must.
+    pub(super) fn cause_of_failover(&self, node: NodeId) -> Option<&str> {
+        self.sick.get(&node).filter(|sickness| sickness.fails_over).map(|sickness| sickness.cause.as_str())
+    }
+
+    pub(super) fn has_bad_copies(&self) -> bool {
+        !self.bad_copies.is_empty()
+    }
+
+    pub(super) fn flaw(&self, shard: ShardId, owner: NodeId) -> Option<Flaw> {
+        self.bad_copies.get(&(shard, owner)).map(|copy| copy.flaw)
+    }
+
+    /// Whether the next map still counts on `copy`.
+    fn is_counted_on(next: &PoolMap, copy: &BadCopy) -> bool {
+        next.owners(copy.shard).is_some_and(|owners| owners.in_sync.contains(&copy.owner))
+    }
+
+    /// One event for each node whose bad copies the next map gives up.
+    pub(super) fn events(&self, next: &PoolMap) -> Vec<Event> {
+        let given_up = self.bad_copies.values().filter(|copy| !Self::is_counted_on(next, copy));
+        let flaws: BTreeMap<NodeId, Flaw> = given_up.map(|copy| (copy.owner, copy.flaw)).collect();
+        let event = |(node, flaw)| Event {
+            node,
+            reason: "MetadataCopyReplaced",
+            message: format!("{} had metadata that was {flaw}: it is copied again from other nodes", next.name(node)),
+            warning: true,
+        };
+        flaws.into_iter().map(event).collect()
+    }
+
+    /// The node that is to restart and verify its database. That may cost it all of its copies, so one node does it at
+    /// a time, while every shard can spare a copy.
+    pub(super) fn node_to_verify(&self, next: &PoolMap) -> Option<NodeId> {
+        let are_shards_whole = next.shards.iter().all(|owners| owners.takes_writes(next) && owners.joining.is_empty());
+        let is_safe = self.is_steady && are_shards_whole && !self.has_bad_copies();
+        self.rotten.first().copied().filter(|_| is_safe)
+    }
+
+    /// Why requests fail under the next map, though every shard has enough owners there.
+    pub(super) fn ready(&self, next: &PoolMap) -> Result<(), Lack> {
+        let is_in_the_way = |node: NodeId| next.member(node).is_some_and(|it| it.is_awake() && it.holds_role());
+        if let Some((&node, sickness)) = self.sick.iter().find(|&(&node, _)| is_in_the_way(node)) {
+            let message = format!("{} is sick, and no other node can do its work: {}", next.name(node), sickness.cause);
+            return Err(("NodeSick", message));
+        }
+        let is_useless = |copy: &&BadCopy| copy.flaw != Flaw::Damaged && Self::is_counted_on(next, copy);
+        if let Some(copy) = self.bad_copies.values().find(is_useless) {
+            let message = format!("metadata shard {} has no sound copy on any node that answers", copy.shard);
+            return Err(("MetadataUnavailable", message));
+        }
+        match &self.closed_shard {
+            Some(closed) => Err(("MetadataUnavailable", closed.cause.clone())),
+            None => Ok(()),
+        }
+    }
+
+    /// Why the metadata could not bear its losses under the next map.
+    pub(super) fn protected(&self, next: &PoolMap) -> Result<(), Lack> {
+        let is_damaged = |node: NodeId| {
+            let has_bad_copy = self.bad_copies.values().any(|it| it.owner == node && Self::is_counted_on(next, it));
+            let is_owner = next.shards.iter().any(|owners| owners.in_sync.contains(&node));
+            has_bad_copy || (is_owner && self.rotten.contains(&node))
+        };
+        if !self.has_bad_copies() && self.rotten.is_empty() {
+            return Ok(());
+        }
+        match names(next, |member| is_damaged(member.id)) {
+            Some(names) => {
+                Err(("MetadataDamaged", format!("the metadata on {names} is damaged, and not yet replaced")))
+            }
+            None => Ok(()),
+        }
+    }
+}
