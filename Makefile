@@ -19,7 +19,7 @@ QUICK_TESTS := s3:: jobs:: fixtures:: past:: faults::a_node_that_was_paused faul
 	--skip s3::each_key_opens --skip s3::trailers_
 
 .PHONY: test check lint-rust lint unit embedded kubernetes kubernetes-losses kubernetes-existing bench bench-growth bench-releases bench-scale bench-cluster bench-repair bench-jobs static image crds
-.PHONY: simulator simulation soak history operations fuzz safeguards fixture spark from-git dist dashboards metrics
+.PHONY: simulator simulation soak campaign history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
 test: dist
 	e2e/cluster/install linters aws bmcs prometheus tools history cluster release-1
@@ -56,6 +56,7 @@ unit:
 embedded: dist
 	e2e/cluster/install clients bmcs prometheus tools release-1
 	$(E2E) embedded -- --test-threads 4
+	unshare --mount --map-root-user $(E2E) embedded -- --ignored small_disks::
 
 # The upgrade's clients go through the pool's Service, so the tests run inside the cluster's network.
 # TESTS may name some.
@@ -86,6 +87,10 @@ simulation: simulator
 
 soak: simulator
 	$(CARGO_TARGET_DIR)/release/simulate --count 10000
+
+# ROUNDS and SEED may change it.
+campaign: static
+	$(E2E) embedded -- --ignored --nocapture metadata::campaign
 
 fuzz:
 	e2e/cluster/install fuzzer

@@ -5,6 +5,7 @@
 pub mod bmc;
 pub mod clients;
 pub mod corpus;
+pub mod database;
 pub mod embedded;
 pub mod job;
 pub mod kubernetes;

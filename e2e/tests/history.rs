@@ -2,7 +2,7 @@
 //!
 //! It changes the firewall, so it runs in a network namespace of its own: `make history`.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io::Write;
 use std::process::Command;
 use std::sync::Mutex;
@@ -119,10 +119,18 @@ fn firewall(rules: &str) {
     Command::new("nft").args(["-f", "-"]).fed(table);
 }
 
+/// The local ports of a process's connections, with commas between them.
+fn ports_of(process: u32) -> String {
+    let sockets = Command::new("ss").args(["--tcp", "--numeric", "--processes", "--no-header"]).ok();
+    let own = sockets.lines().filter(|line| line.contains(&format!("pid={process},")));
+    let ports = own.filter_map(|line| line.split_whitespace().nth(3)?.rsplit(':').next());
+    Vec::from_iter(BTreeSet::from_iter(ports)).join(", ")
+}
+
 /// Each lasts until the pool has gone on without its victims, and ends with their return.
 fn faults(site: &Embedded, recorder: &Recorder) {
     let rounds = std::env::var("ROUNDS").map_or(1, |count| count.parse().unwrap());
-    for fault in ["kill", "pause", "deafen", "mute", "kill all"].repeat(rounds) {
+    for fault in ["kill", "pause", "deafen", "mute", "partition", "kill all"].repeat(rounds) {
         let pool = site.until("pool/lake", "is whole", |it| holds(it, "Protected") && holds(it, "Balanced"));
         let count = if fault == "kill all" { 4 } else { rand::random_range(1..=2) };
         let victims = Vec::from_iter(nodes(&pool, "set", "Fundamental").sample(&mut rand::rng(), count).copied());
@@ -134,6 +142,11 @@ fn faults(site: &Embedded, recorder: &Recorder) {
             // They still reach the others, and clients still reach them.
             "deafen" => firewall(&format!("tcp dport {{ {ports} }} drop")),
             "mute" => firewall(&format!("tcp sport {{ {ports} }} drop")),
+            // Only the operator reaches them.
+            "partition" => {
+                let operator = ports_of(site.operator());
+                firewall(&format!("tcp dport {{ {ports} }} tcp sport != {{ {operator} }} drop"));
+            }
             _ => send(Signal::KILL),
         }
         site.until("pool/lake", "has noticed", |it| {

@@ -4,8 +4,10 @@
 
 mod blocks;
 mod control;
+mod failure;
 pub mod host;
 mod job;
+mod links;
 mod meta;
 mod meter;
 mod node;

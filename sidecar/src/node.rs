@@ -17,8 +17,9 @@ use prometheus::{IntGauge, Registry};
 use tokio_util::sync::CancellationToken;
 
 use crate::blocks::Blocks;
-use crate::host::{Disk, Folder};
-use crate::meta::{Meta, Store};
+use crate::host::{Disk, Folder, Watched};
+use crate::links::Links;
+use crate::meta::{Leaders, Meta, Scrub, Store};
 use crate::meter::Meter;
 use crate::peers::Peers;
 use crate::pins::Pins;
@@ -57,7 +58,11 @@ pub struct Config {
 /// One for each process.
 pub(crate) struct Node {
     pub id: NodeId,
+    pub disk: Arc<dyn Disk>,
     pub store: Arc<Store>,
+    pub leaders: Leaders,
+    pub scrub: Arc<Scrub>,
+    pub links: Arc<Links>,
     pub files: Arc<Files>,
     pub head: Head,
     pub peers: Arc<Peers>,
@@ -88,14 +93,19 @@ impl Storage {
     pub fn start(id: NodeId, disk: Arc<dyn Disk>, client: Client, guest: bool) -> Result<Self> {
         // The files come first: on a full disk, the drafts that they discard make room for the store to open.
         let files = Arc::new(Files::open(disk.clone())?);
-        let (store, registry) = (Arc::new(Store::open(&*disk, id)?), Registry::new());
+        let store = Arc::new(Store::open(disk.clone(), id)?);
+        let registry = Registry::new();
         let peers = Arc::new(Peers::new(id, store.clone(), client));
         let meta = Meta::new(peers.clone());
         let node = Arc::new(Node {
             id,
             door: s3::Door::load(&store)?,
             blocks: Blocks::new(peers.clone(), meta.clone(), &store, &registry),
+            disk,
             store,
+            leaders: Leaders::default(),
+            scrub: Arc::new(Scrub::new(&registry)),
+            links: Arc::default(),
             files,
             peers,
             meta,
@@ -117,7 +127,9 @@ impl Storage {
         steward::routes(&mut router, &node);
         let router = Arc::new(router);
         node.peers.connect(router.clone());
-        spawn(steward::run(node.clone()));
+        let failure = &node.store.failure;
+        spawn(failure.clone().guard("starts stewards", steward::run(node.clone())));
+        spawn(failure.clone().guard("watches links", node.links.clone().watch(node.peers.clone())));
         Ok(Self { s3: Arc::new(s3::Endpoint::new(node.clone())), node, router })
     }
 
@@ -133,9 +145,9 @@ impl Storage {
         self.s3.clone().answer(request, false, false).await.map_err(|error| Error::Io(format!("{error:?}")))
     }
 
-    /// Ends if the metadata cannot be written, after which the process must.
+    /// Ends if the node cannot go on, after which the process must.
     pub async fn failure(&self) -> Error {
-        self.node.store.failure().await
+        self.node.store.end().await
     }
 
     pub fn metrics(&self) -> &Registry {
@@ -143,7 +155,7 @@ impl Storage {
     }
 }
 
-/// Runs a storage node until it is told to stop, or its metadata cannot be written.
+/// Runs a storage node until it is told to stop, or cannot go on.
 pub fn run(config: Config) -> LocalBoxFuture<'static, Result<()>> {
     // A boxed future is compiled in this crate, with its settings, and not in the caller's.
     Box::pin(serve(config))
@@ -153,7 +165,7 @@ async fn serve(config: Config) -> Result<()> {
     let (terminated, keyring) = (termination()?, Keyring::watch(&config.tls_dir)?);
     let (id, client) = (NodeId(config.node), Client(keyring.clone()));
     let storage = Folder::occupy(&config.dir).map_err(Error::from);
-    let storage = storage.and_then(|disk| Storage::start(id, Arc::new(disk), client, config.guest));
+    let storage = storage.and_then(|disk| Storage::start(id, Arc::new(Watched::new(disk)), client, config.guest));
     let Storage { node, router, s3 } =
         storage.map_err(|error| Error::Io(format!("cannot use {}: {error}", config.dir.display())))?;
 
@@ -165,7 +177,7 @@ async fn serve(config: Config) -> Result<()> {
     tracing::info!(node = %id, disk = %node.store.disk, epoch = %node.map().epoch, release = env!("CARGO_PKG_VERSION"), "started");
 
     tokio::select! {
-        error = node.store.failure() => return Err(error),
+        error = node.store.end() => return Err(error),
         () = terminated => stop.cancel(),
     }
     let _ = tokio::time::timeout(DRAIN_TIMEOUT, s3).await;

@@ -1,12 +1,14 @@
 //! The other nodes, as the pool map describes them.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use ebb_core::id::NodeId;
+use ebb_core::meta::Room;
 use ebb_core::pool::PoolMap;
+use ebb_protocol::calls::control::{Ping, Pong};
 use ebb_protocol::calls::{Call, StreamCall};
 use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::{Client, Peer, Router, deadline};
@@ -21,13 +23,24 @@ use crate::{Error, Result, control};
 /// How long a request waits for a failover or a boot. It is shorter than the usual S3 client's timeout.
 const PATIENCE: Duration = Duration::from_secs(45);
 
+/// A node counts as lately called for as long as that call may still be waiting.
+const LATELY: Duration = Duration::from_secs(30);
+
+struct Known {
+    peer: Peer,
+    /// How often the node had been woken when `peer` was made. Connections do not outlive a sleep.
+    wakeups: u64,
+    last_called: Option<Instant>,
+    /// As its last answer to a ping said.
+    room: Room,
+}
+
 pub(crate) struct Peers {
     pub id: NodeId,
     store: Arc<Store>,
     client: Client,
     router: OnceLock<Arc<Router>>,
-    /// Each with the number of its wakeups: connections do not outlive a sleep.
-    known: Mutex<HashMap<NodeId, (u64, Peer)>>,
+    known: Mutex<BTreeMap<NodeId, Known>>,
 }
 
 impl Peers {
@@ -77,6 +90,26 @@ impl Peers {
         if node == self.id { Ok(()) } else { control::share_maps(&self.peer(node)?, &self.store).await }
     }
 
+    /// The nodes that this one has lately called, or that were short of room when it last heard.
+    pub fn worth_pinging(&self) -> Vec<NodeId> {
+        let is_recent = |known: &Known| known.last_called.is_some_and(|at| at.elapsed() < LATELY);
+        let is_worth_it = |known: &Known| is_recent(known) || known.room != Room::Ample;
+        self.known.lock().iter().filter(|(_, known)| is_worth_it(known)).map(|(&node, _)| node).collect()
+    }
+
+    pub fn room_of(&self, node: NodeId) -> Room {
+        self.known.lock().get(&node).map_or(Room::Ample, |known| known.room)
+    }
+
+    /// Whether `node` answers, whatever the map says of it. Release 1 does so with an error.
+    pub async fn ping(&self, node: NodeId) -> bool {
+        let Ok(peer) = self.with_known(node, |known| known.peer.clone()) else { return false };
+        match peer.call(&Ping).await {
+            Ok(Pong { room }) => self.with_known(node, |known| known.room = room).is_ok(),
+            Err(error) => !matches!(error, Error::Unavailable(_)),
+        }
+    }
+
     fn router(&self) -> Result<&Arc<Router>> {
         self.router.get().ok_or_else(|| Error::Unavailable("the node is starting".into()))
     }
@@ -106,18 +139,29 @@ impl Peers {
         }
     }
 
+    /// The way to `node`, for a call that is about to be made.
     fn peer(&self, node: NodeId) -> Result<Peer> {
+        self.with_known(node, |known| {
+            known.last_called = Some(Instant::now());
+            known.peer.clone()
+        })
+    }
+
+    fn with_known<T>(&self, node: NodeId, act: impl FnOnce(&mut Known) -> T) -> Result<T> {
         let map = self.map();
         let member = map.member(node).ok_or_else(|| Error::Moved(format!("there is no node {node}")))?;
-        let mut known = self.known.lock();
-        match known.get(&node) {
-            Some((wakeups, peer)) if *wakeups == member.wakeups && peer.address() == member.address => Ok(peer.clone()),
-            _ => {
-                let peer = self.client.peer(&member.address, node);
-                known.insert(node, (member.wakeups, peer.clone()));
-                Ok(peer)
-            }
+        let fresh = || Known {
+            peer: self.client.peer(&member.address, node),
+            wakeups: member.wakeups,
+            last_called: None,
+            room: Room::Ample,
+        };
+        let mut all = self.known.lock();
+        let known = all.entry(node).or_insert_with(fresh);
+        if known.wakeups != member.wakeups || known.peer.address() != member.address {
+            *known = fresh();
         }
+        Ok(act(known))
     }
 
     /// Repeats `attempt` with the newest map while it fails in a way that may pass, for up to [`PATIENCE`],

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use ebb_core::object::KeyPair;
+use ebb_core::pool::Member;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use http::{Request, Response};
 use parking_lot::Mutex;
@@ -33,11 +35,13 @@ fn body(value: u64) -> Bytes {
 pub struct Clients {
     world: Arc<World>,
     pub histories: Mutex<BTreeMap<String, History>>,
+    /// They use only the nodes that the map says are serving, as the pool's Service would have them do.
+    pub heed_map: AtomicBool,
 }
 
 impl Clients {
     pub fn new(world: &Arc<World>) -> Arc<Self> {
-        Arc::new(Self { world: world.clone(), histories: Mutex::default() })
+        Arc::new(Self { world: world.clone(), histories: Mutex::default(), heed_map: AtomicBool::default() })
     }
 
     /// Through any node that runs, whether or not it should serve. `None` if no whole reply comes.
@@ -80,8 +84,9 @@ impl Clients {
         let body = StreamingBlob::wrap(stream::poll_fn(move |context| halves.lock().poll_next_unpin(context)));
         let request = request.body(body.into()).unwrap();
 
-        let nodes =
-            Vec::from_iter(self.world.map.lock().members.iter().filter(|it| it.role.is_fundamental()).map(|it| it.id));
+        let heed_map = self.heed_map.load(Ordering::Relaxed);
+        let is_used = |it: &&Member| it.role.is_fundamental() && (it.is_awake() || !heed_map);
+        let nodes = Vec::from_iter(self.world.map.lock().members.iter().filter(is_used).map(|it| it.id));
         let (life, storage) = nodes.into_iter().filter_map(|node| self.world.running(node)).choose(&mut rand::rng())?;
         let exchange = life.run(async move {
             let (head, body) = storage.s3(request).await.ok()?.into_parts();

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
 
-use ebb_sidecar::host::{Disk, File, Mode};
+use ebb_sidecar::host::{Condition, Disk, File, Mode, Space};
 use parking_lot::{Mutex, MutexGuard};
 use rand::seq::IteratorRandom;
 
@@ -13,8 +13,10 @@ use crate::life::Life;
 use crate::world::note;
 
 const SECTOR: usize = 512;
+const DATABASE: &str = "meta.redb";
+const DATABASE_PAGE: usize = 4096;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Inode {
     cached: Vec<u8>,
     synced: Vec<u8>,
@@ -84,6 +86,41 @@ impl Volume {
 
     pub fn segment_bytes(&self) -> usize {
         self.segments().map(|inode| inode.lock().cached.len()).sum()
+    }
+
+    /// What a snapshot of the volume would hold, which is what a power cut would leave.
+    pub fn snapshot(&self) -> Self {
+        let copy = |(name, inode): (&String, &Arc<Mutex<Inode>>)| {
+            let mut inode = inode.lock().clone();
+            inode.cut_power();
+            (name.clone(), Arc::new(Mutex::new(inode)))
+        };
+        let names = Names::from_iter(self.synced.iter().map(copy));
+        Self { synced: names.clone(), names, ..Self::default() }
+    }
+
+    pub fn delete_database(&mut self) {
+        self.names.remove(DATABASE);
+        self.synced.remove(DATABASE);
+    }
+
+    /// Flips a bit in a page of the database that has been written, or zeroes that page. It spares the header, on some
+    /// of whose bytes redb panics: a node survives that, but a run does not.
+    pub fn rot_database(&self) {
+        let Some(inode) = self.names.get(DATABASE) else { return };
+        let inode = &mut *inode.lock();
+        let pages = inode.synced.chunks_exact(DATABASE_PAGE).enumerate().skip(1);
+        let written = pages.filter(|(_, page)| page.iter().any(|&byte| byte != 0));
+        let Some((page, _)) = written.choose(&mut rand::rng()) else { return };
+        let page = page * DATABASE_PAGE..(page + 1) * DATABASE_PAGE;
+        // Pages fill from their start.
+        let flipped = rand::random::<bool>().then(|| rand::random_range(0..256));
+        for bytes in [&mut inode.synced, &mut inode.cached].into_iter().filter_map(|it| it.get_mut(page.clone())) {
+            match flipped {
+                Some(at) => bytes[at] ^= 1,
+                None => bytes.fill(0),
+            }
+        }
     }
 
     /// Flips a bit in each of a few segments.
@@ -159,8 +196,13 @@ impl Disk for Mount {
         Ok(())
     }
 
-    fn free_bytes(&self) -> io::Result<u64> {
-        Ok(if self.volume()?.full == Some(true) { 0 } else { u64::MAX })
+    fn space(&self) -> io::Result<Space> {
+        let free_bytes = if self.volume()?.full == Some(true) { 0 } else { u64::MAX };
+        Ok(Space { free_bytes, total_bytes: u64::MAX })
+    }
+
+    fn condition(&self) -> Condition {
+        Condition { longest_wait: self.1.disk_wait(), refusal: None }
     }
 }
 

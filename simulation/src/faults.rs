@@ -32,6 +32,8 @@ enum Fault {
     OperatorCrash,
     Destruction,
     Rot,
+    LostDatabase,
+    HungDisk,
     Resize,
     Retirement,
 }
@@ -57,8 +59,9 @@ impl Faults {
     pub fn new(world: &Arc<World>) -> Self {
         let all = [Kill, PowerCut, PowerCutInAChange, PowerCutEverywhere, Pause, Isolation, OneWayCuts, BadNetwork];
         // The pool cannot know of rot, so its word that it is protected would not allow a destruction.
-        let damage = if rand::random_ratio(1, 4) { Rot } else { Destruction };
-        let all = all.into_iter().chain([FullDisk, ClockJump, OperatorCrash, damage, damage, Resize, Retirement]);
+        let damage = if rand::random_ratio(1, 3) { [Rot, LostDatabase] } else { [Destruction; 2] };
+        let all =
+            all.into_iter().chain(damage).chain([FullDisk, HungDisk, ClockJump, OperatorCrash, Resize, Retirement]);
         let kinds = all.sample(&mut rand::rng(), rand::random_range(2..10));
         Self {
             world: world.clone(),
@@ -153,6 +156,18 @@ impl Faults {
             Rot => {
                 let node = *self.rotting.get_or_insert(node);
                 self.on(node, |machine| machine.volume.lock().rot());
+            }
+            LostDatabase => {
+                let node = *self.rotting.get_or_insert(node);
+                self.world.has_damaged_metadata.store(true, Ordering::Relaxed);
+                self.stop(node, false);
+                self.on(node, |machine| machine.volume.lock().delete_database());
+            }
+            HungDisk => {
+                let Some(life) = self.on(node, |machine| machine.life.clone()).flatten() else { return };
+                let time = a_while();
+                life.hang_disk(time);
+                self.endings.spawn(sleep(time));
             }
             Resize if map.members.len() < 14 => {
                 let mut spec = self.world.spec.lock();

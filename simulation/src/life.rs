@@ -1,5 +1,6 @@
 //! A process, from its start to its end.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::task::{Context, Poll, Waker};
@@ -34,11 +35,27 @@ pub struct Life {
     pub ended: CancellationToken,
     /// While it is paused, the tasks that would have run.
     held: Mutex<Option<Vec<Waker>>>,
+    /// When its disk last hung, and until when.
+    hang: Mutex<Option<Range<Instant>>>,
 }
 
 impl Life {
     pub fn new(name: tracing::Span, clock: Arc<Clock>) -> Arc<Self> {
-        Arc::new(Self { name, clock, ended: CancellationToken::new(), held: Mutex::default() })
+        Arc::new(Self { name, clock, ended: CancellationToken::new(), held: Mutex::default(), hang: Mutex::default() })
+    }
+
+    /// For this long, none of its work that blocks comes to an end.
+    pub fn hang_disk(&self, time: Duration) {
+        let now = Instant::now();
+        *self.hang.lock() = Some(now..now + time);
+    }
+
+    fn present_hang(&self) -> Option<Range<Instant>> {
+        self.hang.lock().clone().filter(|hang| hang.contains(&Instant::now()))
+    }
+
+    pub fn disk_wait(&self) -> Duration {
+        self.present_hang().map(|hang| hang.start.elapsed()).unwrap_or_default()
     }
 
     pub fn pause(&self) {
@@ -74,6 +91,9 @@ impl Process for Life {
     }
 
     fn latency(&self) -> Duration {
+        if let Some(hang) = self.present_hang() {
+            return hang.end - Instant::now();
+        }
         Duration::from_millis(rand::random_range(0..if rand::random_ratio(1, 300) { 400 } else { 3 }))
     }
 

@@ -15,6 +15,7 @@ mod network;
 mod operator;
 mod run;
 mod world;
+mod wrong_node;
 
 use std::collections::BTreeMap;
 use std::process::{Command, ExitCode};
@@ -30,7 +31,7 @@ type Tally = BTreeMap<String, u64>;
 const TRACE: &str = "trace";
 /// So many runs must between them have met everything in [`EXPECTED`], or they prove little.
 const ENOUGH_RUNS: u64 = 100;
-const EXPECTED: [&str; 10] = [
+const EXPECTED: [&str; 12] = [
     "restage",
     "encode",
     "rebuild",
@@ -41,6 +42,8 @@ const EXPECTED: [&str; 10] = [
     "lost write",
     "refused write",
     "lost run",
+    "NodeSick",
+    "MetadataCopyReplaced",
 ];
 /// One seed in this many is run twice.
 const REPLAYED: u64 = 25;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use ebb_core::pool::{Member, Memory, Report, Sighting, Usage, decide};
@@ -13,7 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::life::Life;
 use crate::network::client;
-use crate::world::World;
+use crate::world::{World, note};
 
 const BEAT: Duration = Duration::from_millis(500);
 
@@ -58,7 +59,12 @@ async fn round(world: &World, client: &Client, memory: &mut Memory) {
         join_all(map.members.iter().map(async |member| (member.id, sight(world, client, member).await))).await;
     let sightings = BTreeMap::from_iter(sightings);
     let decision = decide(&spec, &map, &sightings, memory, ebb_runtime::now());
-    decision.events.iter().for_each(|event| tracing::info!(epoch = %decision.map.epoch, "{}", event.message));
+    for event in &decision.events {
+        tracing::info!(epoch = %decision.map.epoch, "{}", event.message);
+        note(event.reason);
+        let is_explained = world.has_damaged_metadata.load(Ordering::Relaxed);
+        assert!(event.reason != "MetadataCopyReplaced" || is_explained, "for no cause, {}", event.message);
+    }
     (*world.map.lock(), *world.decision.lock()) = (decision.map.clone(), Some(decision.clone()));
 
     let instruct = async |member: &Member| {

@@ -20,7 +20,7 @@ use crate::faults::Faults;
 use crate::history::tick;
 use crate::life::Life;
 use crate::world::{TALLY, World};
-use crate::{TRACE, job, network, operator};
+use crate::{TRACE, job, network, operator, wrong_node};
 
 const FAULTS_FOR: Duration = Duration::from_secs(30);
 /// For each step of the recovery.
@@ -86,7 +86,7 @@ pub fn run() -> ! {
     })
 }
 
-async fn within<T>(world: &World, what: &str, work: impl Future<Output = T>) -> T {
+pub async fn within<T>(world: &World, what: &str, work: impl Future<Output = T>) -> T {
     tracing::info!("waiting until {what}");
     timeout(PATIENCE, work).await.unwrap_or_else(|_| {
         let decision = world.decision.lock();
@@ -96,7 +96,7 @@ async fn within<T>(world: &World, what: &str, work: impl Future<Output = T>) -> 
 }
 
 /// Waits until `holds` has for a few rounds.
-async fn until(world: &World, what: &str, holds: impl Fn(&Decision) -> bool) {
+pub async fn until(world: &World, what: &str, holds: impl Fn(&Decision) -> bool) {
     let wait = async {
         let mut since = Instant::now();
         while since.elapsed() < Duration::from_secs(2) {
@@ -145,6 +145,10 @@ async fn live(world: &Arc<World>) {
     within(world, "every request has ended", requests.join_all()).await;
     within(world, "the job has completed", job).await.unwrap();
     recover(world).await;
+    if rand::random() {
+        wrong_node::suffer_one(world, &clients).await;
+        recover(world).await;
+    }
     deliver_late_orders(world, &admin, &dataset).await;
 
     // With no operator nothing wakes, and nodes that restart have only their disks to go by.

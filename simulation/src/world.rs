@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use ebb_core::id::{NodeId, Uid};
@@ -58,6 +59,8 @@ pub struct World {
     /// The operator's.
     pub clock: Arc<Clock>,
     pub operator: Mutex<Option<Arc<Life>>>,
+    /// Until this is so, no database or copy of a shard may be found bad.
+    pub has_damaged_metadata: AtomicBool,
 }
 
 impl World {
@@ -65,7 +68,17 @@ impl World {
         let (started, map) = (Instant::now(), PoolMap::create(Uid(rand::random()), &spec).into());
         let (decision, machines, weather, operator) = Default::default();
         let clock = Arc::new(Clock { started, error: 0.into() });
-        let world = Arc::new(Self { started, spec: spec.into(), map, decision, machines, weather, clock, operator });
+        let world = Arc::new(Self {
+            started,
+            spec: spec.into(),
+            map,
+            decision,
+            machines,
+            weather,
+            clock,
+            operator,
+            has_damaged_metadata: false.into(),
+        });
         tokio::spawn(world.clone().keep_nodes());
         world
     }
@@ -86,7 +99,7 @@ impl World {
                 let machine = machines.entry(node).or_insert_with(|| {
                     let clock = Arc::new(Clock {
                         started: self.started,
-                        error: self.clock.error.load(std::sync::atomic::Ordering::Relaxed).into(),
+                        error: self.clock.error.load(Ordering::Relaxed).into(),
                     });
                     Machine {
                         volume: Arc::default(),
@@ -122,7 +135,9 @@ impl World {
                     }
                     Err(error) => error,
                 };
-            let has_cause = life.ended.is_cancelled() || error.to_string().contains("no storage space");
+            let is_injected =
+                error.to_string().contains("meta.redb") && world.has_damaged_metadata.load(Ordering::Relaxed);
+            let has_cause = life.ended.is_cancelled() || error.to_string().contains("no storage space") || is_injected;
             assert!(has_cause, "node {node} cannot use its disk: {error}");
             tracing::info!(%error, "it ends");
             life.ended.cancel();

@@ -121,6 +121,16 @@ impl Span {
         Self { start: prefix.clone(), end: prefix.past_prefix() }
     }
 
+    /// The one key.
+    pub fn only(key: Key) -> Self {
+        Self { start: key.clone(), end: key.next() }
+    }
+
+    /// The part of the span that ends with `key`.
+    pub fn through(self, key: &Key) -> Self {
+        Self { end: key.clone().next().min(self.end), ..self }
+    }
+
     /// What remains of the span from `start` on.
     pub fn from(self, start: Key) -> Self {
         Self { start: start.max(self.start), ..self }

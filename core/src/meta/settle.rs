@@ -50,18 +50,18 @@ pub enum Lack {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Diverged(pub NodeId);
 
-/// The owner with the newest whole copy, and what each owner lacks.
+/// The owner with the newest whole copy, and what each owner lacks. The old copies of `unsound` joiners count for nothing.
 ///
 /// A batch that reached only some owners was never acknowledged, so it may be kept or dropped. It is kept.
-pub fn settle(standings: &[(NodeId, Standing)]) -> Result<(NodeId, Vec<Lack>), Diverged> {
+pub fn settle(standings: &[(NodeId, Standing)], unsound: &[NodeId]) -> Result<(NodeId, Vec<Lack>), Diverged> {
     let whole = standings.iter().filter(|(_, standing)| standing.whole);
     let &(source, newest) = whole.max_by_key(|(_, standing)| standing.position.count).expect("a first owner is whole");
     let lack = |&(node, Standing { position, whole }): &(NodeId, Standing)| match (whole, position == newest.position) {
         (true, true) => Ok(Lack::Nothing),
         (true, false) if position.count + 1 == newest.position.count => Ok(Lack::LastBatch),
         (true, false) => Err(Diverged(node)),
-        (false, true) => Ok(Lack::Confirmation),
-        (false, false) => Ok(Lack::Everything),
+        (false, true) if !unsound.contains(&node) => Ok(Lack::Confirmation),
+        (false, _) => Ok(Lack::Everything),
     };
     Ok((source, standings.iter().map(lack).collect::<Result<_, _>>()?))
 }
@@ -73,13 +73,20 @@ mod tests {
     fn run(standings: &[(u64, u8, bool)]) -> Result<(NodeId, Vec<Lack>), Diverged> {
         let standing =
             |&(count, batch, whole)| Standing { position: Position { count, batch: Uid([batch; 16]) }, whole };
-        settle(&(0..).map(NodeId).zip(standings.iter().map(standing)).collect::<Vec<_>>())
+        settle(&(0..).map(NodeId).zip(standings.iter().map(standing)).collect::<Vec<_>>(), &[NodeId(5)])
     }
 
     #[test]
     fn a_half_written_batch_is_completed_and_a_joiners_own_history_counts_for_nothing() {
-        let lacks = vec![Lack::LastBatch, Lack::Nothing, Lack::Confirmation, Lack::Everything, Lack::Everything];
-        let standings = [(4, 1, true), (5, 2, true), (5, 2, false), (5, 3, false), (9, 4, false)];
+        let lacks = vec![
+            Lack::LastBatch,
+            Lack::Nothing,
+            Lack::Confirmation,
+            Lack::Everything,
+            Lack::Everything,
+            Lack::Everything,
+        ];
+        let standings = [(4, 1, true), (5, 2, true), (5, 2, false), (5, 3, false), (9, 4, false), (5, 2, false)];
         assert_eq!(run(&standings), Ok((NodeId(1), lacks)));
     }
 

@@ -151,7 +151,7 @@ pub fn decide(
     }
     let health = health::assess(&round, &map, memory, disruption, upgraded, &repair.deferred);
     memory.protected = health.protected.holds;
-    memory.orders.verify_database = round.diagnosis.node_to_verify(&map).filter(|_| map.epoch == current.epoch);
+    memory.orders.replace_database = round.diagnosis.database_to_replace(&map).filter(|_| map.epoch == current.epoch);
     Decision { map, orders: memory.orders.clone(), events, health, repair, restart, diagnosis: round.diagnosis }
 }
 

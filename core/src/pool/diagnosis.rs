@@ -18,8 +18,15 @@ pub struct Diagnosis {
     disk_errors: BTreeMap<NodeId, String>,
     /// The nodes with a rotten page in their database.
     rotten: Vec<NodeId>,
+    /// The nodes that have started, and have yet to check what their disks hold.
+    unchecked: Vec<NodeId>,
     /// Every awake node has answered, under the present map, and leads all of its shards.
     is_steady: bool,
+}
+
+fn all_copies_missing(map: &PoolMap, owner: NodeId) -> impl Iterator<Item = BadCopy> {
+    let counted_on = map.shards().filter(move |(_, owners)| owners.counts_on(owner));
+    counted_on.map(move |(shard, owners)| BadCopy { shard, since: owners.since, owner, flaw: Flaw::Missing })
 }
 
 impl Diagnosis {
@@ -28,6 +35,8 @@ impl Diagnosis {
         let answers: Answers = reports.iter().map(|(&node, report)| (node, report.symptoms())).collect();
         let is_current = |copy: &BadCopy| map.owners(copy.shard).is_some_and(|owners| owners.since == copy.since);
         let bad_copies = answers.values().flat_map(|symptoms| &symptoms.bad_copies).copied().filter(is_current);
+        let emptied = reports.iter().filter(|(_, report)| report.has_lost_its_database());
+        let bad_copies = bad_copies.chain(emptied.flat_map(|(&node, _)| all_copies_missing(map, node)));
         let closed_shard_of = |node| answers.get(&node)?.closed_shard.as_ref();
         let closed_shards = || map.awake().filter_map(|member| closed_shard_of(member.id));
         let is_informed = |node| reports.get(&node).is_some_and(|report| report.epoch == map.epoch);
@@ -37,6 +46,7 @@ impl Diagnosis {
             closed_shard: closed_shards().find(|closed| closed.lasted >= failover_after).cloned(),
             disk_errors: answers.iter().filter_map(|(&node, it)| Some((node, it.disk_error.clone()?))).collect(),
             rotten: answers.iter().filter(|(_, it)| it.has_rotten_page).map(|(&node, _)| node).collect(),
+            unchecked: answers.iter().filter(|(_, it)| it.is_checking).map(|(&node, _)| node).collect(),
             is_steady: map.awake().all(|member| is_informed(member.id)) && closed_shards().next().is_none(),
         }
     }
@@ -86,15 +96,15 @@ impl Diagnosis {
         flaws.into_iter().map(event).collect()
     }
 
-    /// The node that is to restart and verify its database. That may cost it all of its copies, so one node does it at
-    /// a time, while every shard can spare a copy.
-    pub(super) fn node_to_verify(&self, next: &PoolMap) -> Option<NodeId> {
+    /// The node that is to replace its rotten database. That costs it all of its copies, so one node does it at a
+    /// time, while every shard can spare a copy.
+    pub(super) fn database_to_replace(&self, next: &PoolMap) -> Option<NodeId> {
         let are_shards_whole = next.shards.iter().all(|owners| owners.takes_writes(next) && owners.joining.is_empty());
-        let is_safe = self.is_steady && are_shards_whole && !self.has_bad_copies();
+        let is_safe = self.is_steady && are_shards_whole && !self.has_bad_copies() && self.unchecked.is_empty();
         self.rotten.first().copied().filter(|_| is_safe)
     }
 
-    /// Why requests fail under the next map, though every shard has enough owners there.
+    /// Why requests fail under the next map, though every shard's first owner is awake there.
     pub(super) fn ready(&self, next: &PoolMap) -> Result<(), Lack> {
         let is_in_the_way = |node: NodeId| next.member(node).is_some_and(|it| it.is_awake() && it.holds_role());
         if let Some((&node, sickness)) = self.sick.iter().find(|&(&node, _)| is_in_the_way(node)) {
@@ -119,13 +129,12 @@ impl Diagnosis {
             let is_owner = next.shards.iter().any(|owners| owners.in_sync.contains(&node));
             has_bad_copy || (is_owner && self.rotten.contains(&node))
         };
-        if !self.has_bad_copies() && self.rotten.is_empty() {
-            return Ok(());
+        let may_be_damaged = self.has_bad_copies() || !self.rotten.is_empty();
+        if may_be_damaged && let Some(names) = names(next, |member| is_damaged(member.id)) {
+            return Err(("MetadataDamaged", format!("the metadata on {names} is damaged, and not yet replaced")));
         }
-        match names(next, |member| is_damaged(member.id)) {
-            Some(names) => {
-                Err(("MetadataDamaged", format!("the metadata on {names} is damaged, and not yet replaced")))
-            }
+        match names(next, |member| self.unchecked.contains(&member.id)) {
+            Some(names) => Err(("Checking", format!("waiting for {names} to check the disk after a start"))),
             None => Ok(()),
         }
     }

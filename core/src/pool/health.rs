@@ -105,8 +105,9 @@ fn ready(round: &Round, map: &PoolMap) -> Result<(), Lack> {
             format!("some metadata has no reachable owner: waiting for {names}{advice}"),
         ));
     }
+    round.diagnosis.ready(map)?;
     match map.shards.iter().filter(|owners| !owners.takes_writes(map)).count() {
-        0 => round.diagnosis.ready(map),
+        0 => Ok(()),
         short => {
             let copies = map.redundancy.copies();
             Err((

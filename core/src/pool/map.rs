@@ -215,6 +215,11 @@ impl Owners {
         self.in_sync.len() >= map.redundancy.copies()
     }
 
+    /// Whether `node` is taken to hold every acknowledged write.
+    pub fn counts_on(&self, node: NodeId) -> bool {
+        self.in_sync.contains(&node) || self.former.contains(&node)
+    }
+
     /// Whether `node` must keep its copy.
     pub fn kept_by(&self, node: NodeId) -> bool {
         self.active().any(|owner| owner == node) || self.former.contains(&node)

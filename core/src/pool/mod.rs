@@ -38,5 +38,5 @@ pub use map::{Member, Outage, Owners, PoolMap, Presence, Role, Set};
 pub use report::{Fault, GroupReport, Orders, Report, Sighting, Software, Spread, Upkeep, Usage, Whereabouts};
 pub use signal::Monitoring;
 pub use spec::{Asks, Policy, PoolSpec, Redundancy, RepairPolicy, Sizes};
-pub use symptoms::{BadCopy, ClosedShard, Complaint, Flaw, Symptoms};
+pub use symptoms::{BadCopy, ClosedShard, Complaint, Flaw, LinkHistory, Symptoms};
 pub use upkeep::Standing;

@@ -120,6 +120,11 @@ pub struct Report {
 }
 
 impl Report {
+    /// Whether its disk belongs to a pool, and its database is a new one that has no map yet.
+    pub fn has_lost_its_database(&self) -> bool {
+        self.pool.is_some() && self.epoch == Epoch::default()
+    }
+
     pub fn symptoms(&self) -> &Symptoms {
         static NONE: LazyLock<Symptoms> = LazyLock::new(Symptoms::default);
         self.symptoms.as_ref().unwrap_or(&NONE)
@@ -280,9 +285,9 @@ pub struct Orders {
     /// The size of each node's stream buffer.
     #[n(7)]
     pub buffer_bytes: u64,
-    /// This node is to restart, and so verify its database, if it still knows of a rotten page there.
+    /// This node is to replace its database, if it still knows of a rotten page there.
     #[n(8)]
-    pub verify_database: Option<NodeId>,
+    pub replace_database: Option<NodeId>,
 }
 
 impl Orders {

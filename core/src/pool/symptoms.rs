@@ -26,6 +26,9 @@ pub struct Symptoms {
     /// A scrub has found a damaged page in its database, which no request has needed so far.
     #[n(5)]
     pub has_rotten_page: bool,
+    /// It has started, and does not yet know that its disk holds all that the pool counts on it for.
+    #[n(6)]
+    pub is_checking: bool,
 }
 
 /// Another node answers this one slowly, or not at all.
@@ -38,6 +41,58 @@ pub struct Complaint {
     /// The last answer was prompt, but there have been too few such answers to withdraw the complaint.
     #[n(2)]
     pub is_easing: bool,
+}
+
+/// How another node has answered one node's pings, which go one at a time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LinkHistory {
+    /// How long the present ping has waited.
+    waited: Duration,
+    /// How long pings have been slow or have failed; `None` if there is no complaint.
+    trouble: Option<Duration>,
+    /// The pings since the last that was slow or failed.
+    prompt_answers: u32,
+}
+
+impl LinkHistory {
+    /// A ping that waits for this long is slow.
+    const SLOW: Duration = Duration::from_secs(1);
+    /// So many prompt answers in a row withdraw a complaint.
+    const ANSWERS_TO_RECOVER: u32 = 3;
+
+    /// The present ping has waited for a further `time`.
+    pub fn wait(&mut self, time: Duration) {
+        self.waited += time;
+        self.pause(time);
+        if self.waited >= Self::SLOW {
+            self.trouble.get_or_insert(self.waited);
+            self.prompt_answers = 0;
+        }
+    }
+
+    /// `time` has passed between two pings.
+    pub fn pause(&mut self, time: Duration) {
+        self.trouble = self.trouble.map(|lasted| lasted + time);
+    }
+
+    pub fn answer(&mut self) {
+        if std::mem::take(&mut self.waited) < Self::SLOW {
+            self.prompt_answers += 1;
+        }
+        if self.prompt_answers >= Self::ANSWERS_TO_RECOVER {
+            self.trouble = None;
+        }
+    }
+
+    pub fn fail(&mut self) {
+        let waited = std::mem::take(&mut self.waited);
+        self.trouble.get_or_insert(waited);
+        self.prompt_answers = 0;
+    }
+
+    pub fn complaint(&self, about: NodeId) -> Option<Complaint> {
+        self.trouble.map(|lasted| Complaint { about, lasted, is_easing: self.prompt_answers > 0 })
+    }
 }
 
 /// One owner's copy of a shard, which cannot be relied on.
@@ -85,4 +140,24 @@ pub struct ClosedShard {
     pub lasted: Duration,
     #[n(2)]
     pub cause: String,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_complaint_grows_over_slow_pings_and_is_withdrawn_after_three_prompt_ones() {
+        let mut history = LinkHistory::default();
+        let mut ping = |millis| {
+            history.wait(Duration::from_millis(millis));
+            history.answer();
+            history.complaint(NodeId(1)).map(|complaint| (complaint.lasted.as_millis(), complaint.is_easing))
+        };
+        assert_eq!(ping(900), None);
+        assert_eq!(ping(2900), Some((2900, false)));
+        assert_eq!(ping(0), Some((2900, true)));
+        assert_eq!(ping(2900), Some((5800, false)));
+        assert_eq!([ping(0), ping(0), ping(0)], [Some((5800, true)), Some((5800, true)), None]);
+    }
 }

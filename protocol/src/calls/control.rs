@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use ebb_core::format::Record;
 use ebb_core::id::Epoch;
-use ebb_core::meta::Route;
+use ebb_core::meta::{Room, Route};
 use ebb_core::pool::{Orders, PoolMap, Report};
 use minicbor::{Decode, Encode};
 
@@ -14,6 +14,17 @@ use crate::transport::Peer;
 /// Asks for a node's report.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Poll;
+
+/// Tests the link between two nodes.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Ping;
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Pong {
+    /// What the node's disk leaves for metadata.
+    #[n(0)]
+    pub room: Room,
+}
 
 /// Replaces a node's orders. The reply is the [digest](Front::digest) of the [`Front`] that it was last sent.
 #[derive(Clone, Debug, Encode, Decode)]
@@ -51,6 +62,7 @@ pub struct FetchMap {
 
 calls! {
     "node.poll": Poll -> Report, within 3;
+    "node.ping": Ping -> Pong, within 10, brief |_| true;
     "node.order": Order -> Option<u64>, within 3;
     "node.front": Front -> (), within 5;
     "map.publish": PublishMap -> (), within 5;

@@ -2,7 +2,7 @@
 
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, NodeId, ShardId};
-use ebb_core::meta::{Change, Key, Outcome, Page, Position, Route, Row, Span, Standing, Term, Txn, TxnId};
+use ebb_core::meta::{Change, Fingerprint, Key, Outcome, Page, Position, Route, Row, Span, Standing, Term, Txn, TxnId};
 use ebb_core::pool::PoolMap;
 use minicbor::{Decode, Encode};
 
@@ -32,6 +32,21 @@ pub struct Get {
 pub struct Scan {
     #[n(0)]
     pub shards: Vec<ShardId>,
+    #[n(1)]
+    pub span: Span,
+    #[n(2)]
+    pub limit: usize,
+    /// If it is true, the rows come only once all owners in sync, and at least two, are found to have the same.
+    /// Release 1 answers from its own copy.
+    #[n(3)]
+    pub agreed: Option<bool>,
+}
+
+/// Asks an owner what it holds in `span`, up to `limit` rows.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct GetFingerprint {
+    #[n(0)]
+    pub shard: ShardId,
     #[n(1)]
     pub span: Span,
     #[n(2)]
@@ -117,6 +132,7 @@ calls! {
     "meta.commit": Commit -> Outcome, within 30, brief |_| true;
     "shard.lease": AskLease -> (), within 10;
     "shard.settle": Settle -> Standing, within 30;
+    "shard.fingerprint": GetFingerprint -> Fingerprint, within 30, brief |_| true;
     "shard.last": LastBatch -> Batch, within 30;
     "shard.replicate": Replicate -> (), within 30, brief |_| true;
 }

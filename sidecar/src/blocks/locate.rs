@@ -15,6 +15,7 @@ use lru::LruCache;
 use tokio::time::Instant;
 
 use super::Blocks;
+use crate::meta::Meta;
 use crate::{Error, Result};
 
 const LOCATION_LIFETIME: Duration = Duration::from_secs(10);
@@ -147,15 +148,24 @@ impl Blocks {
         Ok(self.look_up_row(segment).await?.map(|(_, location)| location))
     }
 
+    /// As [`Self::look_up`], confirmed by every owner of the catalogue.
+    pub async fn look_up_agreed(&self, segment: SegmentId) -> Result<Option<Location>> {
+        Ok(Self::look_up_in(&self.meta.agreed(), segment).await?.map(|(_, location)| location))
+    }
+
     /// With the version of the staged segment's row, or of the stripe's.
     pub async fn look_up_row(&self, segment: SegmentId) -> Result<Option<(Uid, Location)>> {
+        Self::look_up_in(&self.meta, segment).await
+    }
+
+    async fn look_up_in(meta: &Meta, segment: SegmentId) -> Result<Option<(Uid, Location)>> {
         let route = catalogue::route(segment.group);
-        let id = match self.meta.record(route, segment_key(segment)).await? {
+        let id = match meta.record(route, segment_key(segment)).await? {
             None => return Ok(None),
             Some((version, Segment::Staged(staged))) => return Ok(Some((version, Location::Staged(staged)))),
             Some((_, Segment::Striped(id))) => id,
         };
-        let stripe = self.meta.record::<Stripe>(route, stripe_key(segment.group, id)).await?;
+        let stripe = meta.record::<Stripe>(route, stripe_key(segment.group, id)).await?;
         let location = stripe.and_then(|(version, stripe)| {
             let index = stripe.pieces.iter().position(|piece| piece.segment == segment)?;
             Some((version, Location::Striped(stripe, index)))

@@ -4,6 +4,7 @@ use std::num::NonZero;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use std::{fs, io};
 
 use ebb_core::page::PAGE_BYTES;
@@ -24,6 +25,22 @@ pub enum Mode {
     Create,
 }
 
+/// Of the file system that a volume lies on.
+#[derive(Clone, Copy, Debug)]
+pub struct Space {
+    pub free_bytes: u64,
+    pub total_bytes: u64,
+}
+
+/// What is wrong with a disk.
+#[derive(Clone, Debug, Default)]
+pub struct Condition {
+    /// How long the oldest unfinished operation has been running.
+    pub longest_wait: Duration,
+    /// Why it refuses changes, other than for lack of room.
+    pub refusal: Option<String>,
+}
+
 /// Paths are relative to the volume, whose own is empty.
 pub trait Disk: Send + Sync {
     fn open(&self, path: &str, mode: Mode) -> io::Result<Box<dyn File>>;
@@ -33,11 +50,30 @@ pub trait Disk: Send + Sync {
     /// The names in a folder, which is made if there is none.
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
-    fn free_bytes(&self) -> io::Result<u64>;
+    fn space(&self) -> io::Result<Space>;
+    fn free_bytes(&self) -> io::Result<u64> {
+        Ok(self.space()?.free_bytes)
+    }
     /// All of `range`, if it is in memory, and so is the file up to `until`. This alone never waits for the disk.
     fn read_cached(&self, _path: &str, _range: Range<u64>, _until: Option<u64>) -> Option<Vec<u8>> {
         None
     }
+    /// Nor does this wait.
+    fn condition(&self) -> Condition {
+        Condition::default()
+    }
+}
+
+/// Gives a small file in the volume's own folder new contents. A power cut leaves the old ones or the new.
+pub(crate) fn replace_file(disk: &dyn Disk, name: &str, contents: &[u8]) -> io::Result<()> {
+    let draft = format!("scratch/{name}");
+    let file = disk.open(&draft, Mode::Create)?;
+    let replaced = file.write(0, contents).and_then(|()| file.sync()).and_then(|()| disk.rename(&draft, name));
+    if replaced.is_err() {
+        let _ = disk.remove(&draft);
+    }
+    replaced?;
+    disk.sync_folder("")
 }
 
 pub trait File: Send + Sync {
@@ -49,6 +85,8 @@ pub trait File: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Says that `range` will be read soon.
     fn request(&self, _range: Range<u64>) {}
+    /// Drops what has been synced from the page cache, so that it is next read from the disk.
+    fn evict(&self) {}
 }
 
 pub(crate) struct Folder {
@@ -106,9 +144,10 @@ impl Disk for Folder {
         fs::File::open(self.path.join(folder))?.sync_all()
     }
 
-    fn free_bytes(&self) -> io::Result<u64> {
+    fn space(&self) -> io::Result<Space> {
         let disk = rustix::fs::fstatvfs(&self.root)?;
-        Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
+        let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
+        Ok(Space { free_bytes: bytes(disk.f_bavail), total_bytes: bytes(disk.f_blocks) })
     }
 
     fn read_cached(&self, path: &str, range: Range<u64>, until: Option<u64>) -> Option<Vec<u8>> {
@@ -157,5 +196,9 @@ impl File for Real {
 
     fn request(&self, range: Range<u64>) {
         let _ = fadvise(&self.file, range.start, NonZero::new(range.end - range.start), Advice::WillNeed);
+    }
+
+    fn evict(&self) {
+        let _ = fadvise(&self.file, 0, None, Advice::DontNeed);
     }
 }

@@ -2,6 +2,8 @@
 
 mod cache;
 mod disk;
+mod watched;
 
-pub(crate) use self::disk::Folder;
-pub use self::disk::{Disk, File, Mode};
+pub use self::disk::{Condition, Disk, File, Mode, Space};
+pub(crate) use self::disk::{Folder, replace_file};
+pub(crate) use self::watched::Watched;

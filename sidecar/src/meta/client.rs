@@ -24,11 +24,22 @@ const SHARDS_AT_ONCE: usize = 8;
 #[derive(Clone)]
 pub(crate) struct Meta {
     peers: Arc<Peers>,
+    needs_agreement: bool,
 }
 
 impl Meta {
     pub fn new(peers: Arc<Peers>) -> Self {
-        Self { peers }
+        Self { peers, needs_agreement: false }
+    }
+
+    /// The same metadata, of which a read gives only what all owners confirm. It is for whoever deletes data because
+    /// of what it reads.
+    pub fn agreed(&self) -> Self {
+        Self { needs_agreement: true, ..self.clone() }
+    }
+
+    fn scan_of(&self, shards: Vec<ShardId>, span: &Span, limit: usize) -> Scan {
+        Scan { shards, span: span.clone(), limit, agreed: self.needs_agreement.then_some(true) }
     }
 
     /// Calls the first owner of the shard of `route`.
@@ -42,6 +53,10 @@ impl Meta {
     }
 
     pub async fn get(&self, route: Route, key: Key) -> Result<Option<Row>> {
+        if self.needs_agreement {
+            let mut page = Box::pin(self.scan(route, Span::only(key), 1)).await?;
+            return Ok(page.rows.pop().map(|(_, row)| row));
+        }
         self.ask(route, |shard| Get { shard, key: key.clone() }).await
     }
 
@@ -51,7 +66,7 @@ impl Meta {
     }
 
     pub async fn scan(&self, route: Route, span: Span, limit: usize) -> Result<Page> {
-        self.ask(route, |shard| Scan { shards: vec![shard], span: span.clone(), limit }).await
+        self.ask(route, |shard| self.scan_of(vec![shard], &span, limit)).await
     }
 
     /// Every row of `span` in one shard, fetched a page at a time.
@@ -74,9 +89,7 @@ impl Meta {
             if led.is_empty() {
                 return Err(forming());
             }
-            let scan = |(node, shards)| async move {
-                self.peers.call(node, &Scan { shards, span: span.clone(), limit }).await
-            };
+            let scan = |(node, shards)| async move { self.peers.call(node, &self.scan_of(shards, span, limit)).await };
             Ok(Page::merge(try_join_all(led.into_iter().map(scan)).await?, limit))
         };
         self.peers.persist(attempt).await

@@ -11,8 +11,8 @@ use minicbor::{Decode, Encode};
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
 use super::error::{StoreError, StoreResult};
-use super::row::{pack, unpack};
-use super::store::Writing;
+use super::row::{self, pack};
+use super::store::{DamagedShards, Reading, Writing};
 use crate::Error;
 
 const STATES: TableDefinition<u32, &[u8]> = TableDefinition::new("states");
@@ -39,8 +39,16 @@ impl Record for State {
 }
 
 impl State {
+    /// `None` if the node has no copy of the shard. Rows whose state is malformed are no copy.
+    fn find(states: &impl ReadableTable<u32, &'static [u8]>, shard: ShardId) -> StoreResult<Option<Self>> {
+        match states.get(shard.0)?.map(|bytes| Self::from_bytes(bytes.value())) {
+            Some(Err(error)) if error.is_incompatibility() => Err(error.into()),
+            state => Ok(state.and_then(Result::ok)),
+        }
+    }
+
     fn load(states: &impl ReadableTable<u32, &'static [u8]>, shard: ShardId) -> StoreResult<Self> {
-        Ok(states.get(shard.0)?.map(|bytes| Self::from_bytes(bytes.value())).transpose()?.unwrap_or_default())
+        Ok(Self::find(states, shard)?.unwrap_or_default())
     }
 
     fn save(&self, Writing { txn, map, .. }: &Writing, shard: ShardId) -> StoreResult<()> {
@@ -87,18 +95,33 @@ impl Rows {
 }
 
 /// A copy as it was at one moment.
-pub(super) struct Snapshot(ReadOnlyTable<&'static [u8], &'static [u8]>);
+pub(super) struct Snapshot {
+    shard: ShardId,
+    rows: ReadOnlyTable<&'static [u8], &'static [u8]>,
+    damaged: DamagedShards,
+}
 
 impl Snapshot {
-    pub fn of(txn: &ReadTransaction, shard: ShardId) -> StoreResult<Self> {
-        match txn.open_table(Rows::of(shard).table()) {
+    pub fn of(reading: &Reading, shard: ShardId) -> StoreResult<Self> {
+        match reading.txn.open_table(Rows::of(shard).table()) {
             Err(redb::TableError::TableDoesNotExist(_)) => Err(moved(shard).into()),
-            table => Ok(Self(table?)),
+            rows => Ok(Self { shard, rows: rows?, damaged: reading.damaged.clone() }),
         }
     }
 
     pub fn get(&self, key: &Key) -> StoreResult<Option<Row>> {
-        Ok(self.0.get(&key.0[..])?.map(|bytes| unpack(&key.0, bytes.value())).transpose()?)
+        self.rows.get(&key.0[..])?.map(|bytes| self.unpack(&key.0, bytes.value())).transpose()
+    }
+
+    /// A damaged row is reported to the operator, which has another owner answer. So its reader is to try again.
+    fn unpack(&self, key: &[u8], bytes: &[u8]) -> StoreResult<Row> {
+        row::unpack(key, bytes).map_err(|error| {
+            let shard = self.shard;
+            if self.damaged.lock().insert(shard) {
+                tracing::error!(%shard, %error, "this copy of a metadata shard is damaged");
+            }
+            Error::Unavailable(format!("metadata shard {shard} waits for a sound copy: {error}")).into()
+        })
     }
 
     /// The first rows of `span` in all of `snapshots` together.
@@ -107,9 +130,9 @@ impl Snapshot {
             return Ok(Page::default());
         }
         let rows = |snapshot: &'a Self| {
-            Ok(snapshot.0.range(&span.start.0[..]..&span.end.0[..])?.map(|entry| {
+            Ok(snapshot.rows.range(&span.start.0[..]..&span.end.0[..])?.map(move |entry| {
                 let (key, bytes) = entry?;
-                Ok::<_, StoreError>((Key(key.value().into()), unpack(key.value(), bytes.value())?))
+                Ok::<_, StoreError>((Key(key.value().into()), snapshot.unpack(key.value(), bytes.value())?))
             }))
         };
         Page::gather(snapshots.into_iter().map(rows).collect::<StoreResult<_>>()?, limit)
@@ -133,6 +156,22 @@ pub(super) fn caught_up(txn: &ReadTransaction, shard: ShardId) -> StoreResult<Ep
     Ok(State::load(&txn.open_table(STATES)?, shard)?.caught_up)
 }
 
+pub(super) fn exists(txn: &ReadTransaction, shard: ShardId) -> StoreResult<bool> {
+    Ok(State::find(&txn.open_table(STATES)?, shard)?.is_some())
+}
+
+pub(super) fn position(txn: &ReadTransaction, shard: ShardId) -> StoreResult<Position> {
+    Ok(State::load(&txn.open_table(STATES)?, shard)?.position)
+}
+
+/// Starts the shards of a pool that is forming. At no other time does a node count as in sync without being filled.
+pub(super) fn create_empty_copies(writing: &Writing) -> StoreResult<()> {
+    for (shard, _) in writing.map.shards().filter(|(_, owners)| owners.in_sync.contains(&writing.node)) {
+        State::default().save(writing, shard)?;
+    }
+    Ok(())
+}
+
 /// Deletes the copies that the map no longer counts on.
 pub(super) fn follow_map(Writing { txn, node, map, .. }: &Writing) -> StoreResult<()> {
     let mut states = txn.open_table(STATES)?;
@@ -149,13 +188,21 @@ pub(super) fn follow_map(Writing { txn, node, map, .. }: &Writing) -> StoreResul
 fn fenced(Writing { txn, node, map, .. }: &Writing, shard: ShardId, term: Term) -> StoreResult<(State, bool)> {
     let owners = map.owners(shard).filter(|owners| owners.since == term.since && owners.active().any(|id| id == *node));
     let in_sync = owners.ok_or_else(|| moved(shard))?.in_sync.contains(node);
-    let state = State::load(&txn.open_table(STATES)?, shard)?;
+    let state = match State::find(&txn.open_table(STATES)?, shard)? {
+        Some(state) => state,
+        None if in_sync => return Err(Error::Unavailable(format!("{} has lost its copy", map.name(*node))).into()),
+        None => State::default(),
+    };
     let whole = in_sync || state.caught_up == term.since;
     Ok((state, whole))
 }
 
 pub(super) fn settle(Settle { shard, term }: Settle, writing: &Writing) -> StoreResult<Standing> {
     let (state, whole) = fenced(writing, shard, term)?;
+    // A first owner's terms only rise, so one that still waits for this answer has forgotten its own.
+    if term.since == state.term.since && term < state.term {
+        return Err(Error::Denied(format!("the first owner of metadata shard {shard} has gone back in time")).into());
+    }
     if term <= state.term {
         return Err(moved(shard).into());
     }
@@ -166,13 +213,13 @@ pub(super) fn settle(Settle { shard, term }: Settle, writing: &Writing) -> Store
     Ok(Standing { position, whole })
 }
 
-pub(super) fn last_batch(call: LastBatch, txn: &ReadTransaction) -> StoreResult<Batch> {
+pub(super) fn last_batch(call: LastBatch, reading: &Reading) -> StoreResult<Batch> {
     let Settle { shard, term } = call.settled;
-    let state = State::load(&txn.open_table(STATES)?, shard)?;
+    let state = State::load(&reading.txn.open_table(STATES)?, shard)?;
     if state.term != term {
         return Err(moved(shard).into());
     }
-    let rows = Snapshot::of(txn, shard)?;
+    let rows = Snapshot::of(reading, shard)?;
     let changes = state.last.into_iter().map(|key| rows.get(&key).map(|row| (key, row)));
     Ok(Batch { position: state.position, changes: changes.collect::<StoreResult<_>>()? })
 }

@@ -40,7 +40,8 @@ impl From<FormatError> for StoreError {
 impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         match error {
-            StoreError::Database(error) => Self::Io(format!("meta.redb: {error}")),
+            // The node is about to end, and another owner or its next process will answer.
+            StoreError::Database(error) => Self::Unavailable(format!("meta.redb: {error}")),
             StoreError::Refused(error) => error,
         }
     }

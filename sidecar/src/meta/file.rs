@@ -1,65 +1,101 @@
-//! The database's file on the node's disk.
+//! Opening, creating and setting aside the database's file.
 
-use std::{fmt, io};
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
-use redb::{BackendError, Database, StorageBackend};
+use ebb_runtime::now;
+use redb::Database;
 
-use super::error::{StoreError, StoreResult};
-use crate::Result;
+use super::checked::{Backend, CheckedFile};
+use super::error::StoreResult;
+use super::sums;
 use crate::host::{Disk, File, Mode};
+use crate::{Error, Result};
 
-const NAME: &str = "meta.redb";
+pub(super) const NAME: &str = "meta.redb";
 const DRAFT: &str = "scratch/meta.redb";
-const CACHE_BYTES: usize = 64 << 20;
+/// The folder in which a damaged database waits until the pool has replaced its copies.
+const DAMAGED: &str = "damaged";
 
-struct Backend(Box<dyn File>);
+const CACHE_BYTES: usize = 64 << 20;
+/// A verification reads pages in no order, so up to this much of the file is first fetched in order.
+const READ_AHEAD_BYTES: u64 = 1 << 30;
+const READ_AHEAD_STEP: u64 = 128 << 10;
+
+pub(super) struct Opened {
+    pub database: Database,
+    pub file: Arc<CheckedFile>,
+}
+
+/// `None` if there is no database. The error is `Damaged` only if the disk has worked, and the file is not sound.
+pub(super) fn open(disk: &dyn Disk) -> Result<Option<Opened>> {
+    let file = match disk.open(NAME, Mode::Write) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        file => file?,
+    };
+    if let Some(sums) = sums::take(disk, &*file)
+        && let Ok(opened) = load(file, Some(sums))
+    {
+        return Ok(Some(opened));
+    }
+    verify(disk.open(NAME, Mode::Write)?).map(Some)
+}
+
+/// Has redb verify every page, as the disk itself holds it. After a failed sync, the page cache may hold another.
+fn verify(file: Box<dyn File>) -> Result<Opened> {
+    file.sync()?;
+    file.evict();
+    for start in (0..file.size()?.min(READ_AHEAD_BYTES)).step_by(READ_AHEAD_STEP as usize) {
+        file.request(start..start + READ_AHEAD_STEP);
+    }
+    load(file, None)
+}
+
+/// Without the checksums of its pages, the file is verified.
+fn load(file: Box<dyn File>, sums: Option<Vec<u32>>) -> Result<Opened> {
+    let mut builder = Database::builder();
+    builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(sums.is_none());
+    let file = CheckedFile::new(file, sums.unwrap_or_default());
+    // Parts of redb's header have no checksum, and it may panic on what it finds there.
+    let cause = match catch_unwind(AssertUnwindSafe(|| builder.create_with_backend(Backend(file.clone())))) {
+        Ok(Ok(database)) => return Ok(Opened { database, file }),
+        Ok(Err(error)) => format!("{NAME}: {error}"),
+        Err(_) => format!("{NAME} cannot be read"),
+    };
+    Err(if file.has_disk_failed() { Error::Io(cause) } else { Error::Damaged(cause) })
+}
 
 /// A new database gets its name only when it is whole: one that a power cut has torn could never be opened.
-pub(super) fn open(disk: &dyn Disk) -> Result<Database> {
-    let load = |file| {
-        Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(Backend(file)).map_err(StoreError::from)
-    };
-    match disk.open(NAME, Mode::Write) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            disk.list("scratch")?;
-            let database = load(disk.open(DRAFT, Mode::Create)?)?;
-            commit_nothing(&database)?;
-            disk.rename(DRAFT, NAME)?;
-            Ok(database)
-        }
-        file => Ok(load(file?)?),
-    }
+pub(super) fn create(disk: &dyn Disk) -> Result<Opened> {
+    disk.list("scratch")?;
+    let opened = load(disk.open(DRAFT, Mode::Create)?, Some(Vec::new()))?;
+    commit_nothing(&opened.database)?;
+    disk.rename(DRAFT, NAME)?;
+    Ok(opened)
 }
 
 fn commit_nothing(database: &Database) -> StoreResult<()> {
     Ok(database.begin_write()?.commit()?)
 }
 
-impl fmt::Debug for Backend {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(NAME)
-    }
+/// Ends all changes to the file, and keeps its checksums for the next start.
+pub(super) fn seal(disk: &dyn Disk, file: &CheckedFile) -> io::Result<()> {
+    let sums = file.seal();
+    sums::save(disk, &*disk.open(NAME, Mode::Read)?, &sums)
 }
 
-impl StorageBackend for Backend {
-    fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.size()?)
-    }
+/// Moves a damaged database out of the way, and says where to.
+pub(super) fn set_aside(disk: &dyn Disk) -> io::Result<String> {
+    let path = format!("{DAMAGED}/meta-{}.redb", now().0);
+    disk.list(DAMAGED)?;
+    disk.sync_folder("")?;
+    disk.rename(NAME, &path)?;
+    disk.sync_folder(DAMAGED)?;
+    Ok(path)
+}
 
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        let bytes = self.0.read(offset..offset + out.len() as u64)?;
-        Ok(io::Read::read_exact(&mut &bytes[..], out)?)
-    }
-
-    fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        Ok(self.0.resize(len)?)
-    }
-
-    fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.0.sync()?)
-    }
-
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        Ok(self.0.write(offset, data)?)
-    }
+/// Deletes the databases that have been set aside.
+pub(super) fn discard_damaged(disk: &dyn Disk) -> io::Result<()> {
+    disk.list(DAMAGED)?.iter().try_for_each(|name| disk.remove(&format!("{DAMAGED}/{name}")))
 }

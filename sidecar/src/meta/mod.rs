@@ -5,18 +5,26 @@
 //! first owner that has been replaced can commit nothing; and it reads only under a lease that its
 //! successor outwaits.
 
+mod checked;
 mod client;
 mod copy;
 mod error;
 mod file;
+mod label;
 mod leader;
 mod lease;
 mod row;
+mod scrub;
 mod server;
+mod shrink;
+mod startup;
 mod store;
+mod sums;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 
 pub(crate) use self::client::Meta;
-pub(crate) use self::server::start;
+pub(crate) use self::scrub::Scrub;
+pub(crate) use self::server::{Leaders, start};
 pub(crate) use self::store::Store;

@@ -1,11 +1,12 @@
 //! The shards that this node leads, and the calls that reach them.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, ShardId};
 use ebb_core::meta::{Outcome, Page, RECEIPT_LIFETIME, Row};
+use ebb_core::pool::{BadCopy, ClosedShard};
 use ebb_protocol::calls::metadata::{AskLease, Commit, Get, LastBatch, Replicate, Scan, Settle};
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{now, spawn, spawn_blocking};
@@ -15,18 +16,33 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::copy::{self, Snapshot, moved};
-use super::leader::Leader;
+use super::leader::{Leader, agreement};
 use super::lease::{self, HANDOVER, Leases};
 use super::store::Store;
+use super::{shrink, upkeep};
 use crate::peers::Peers;
 use crate::{Error, Node, Result};
 
 type Leading = (Arc<Leader>, AbortOnDropHandle<()>);
 
 #[derive(Clone, Default)]
-struct Leaders(Arc<RwLock<HashMap<ShardId, Leading>>>);
+pub(crate) struct Leaders(Arc<RwLock<BTreeMap<ShardId, Leading>>>);
 
 impl Leaders {
+    pub(super) fn all(&self) -> Vec<Arc<Leader>> {
+        self.0.read().values().map(|(leader, _)| leader.clone()).collect()
+    }
+
+    /// The copies that this node has found bad as a first owner.
+    pub fn bad_copies(&self) -> Vec<BadCopy> {
+        self.all().iter().flat_map(|leader| leader.bad_copies()).collect()
+    }
+
+    /// The shard that this node has been unable to serve for longest.
+    pub fn closed_shard(&self) -> Option<ClosedShard> {
+        self.all().iter().filter_map(|leader| leader.closure()).max_by_key(|closed| closed.lasted)
+    }
+
     fn of(&self, shard: ShardId) -> Result<Arc<Leader>> {
         self.0.read().get(&shard).map(|(leader, _)| leader.clone()).ok_or_else(|| moved(shard))
     }
@@ -35,8 +51,12 @@ impl Leaders {
         Ok(self.of(shard)?.read().await?.get(&key)?)
     }
 
-    async fn scan(self, Scan { shards, span, limit }: Scan) -> Result<Page> {
+    async fn scan(self, Scan { shards, span, limit, agreed }: Scan) -> Result<Page> {
         let leaders: Vec<_> = shards.into_iter().map(|shard| self.of(shard)).collect::<Result<_>>()?;
+        if agreed == Some(true) {
+            let pages = try_join_all(leaders.iter().map(|leader| leader.scan_agreed(span.clone(), limit))).await?;
+            return Ok(Page::merge(pages, limit));
+        }
         let snapshots = try_join_all(leaders.iter().map(|leader| leader.read())).await?;
         Ok(spawn_blocking(move || Snapshot::scan(snapshots.iter().map(Arc::as_ref), &span, limit)).await??)
     }
@@ -70,7 +90,8 @@ impl Leaders {
                     };
                     let parts = (node.store.clone(), node.peers.clone(), leases.clone());
                     let (leader, proposals) = Leader::new(shard, owners.clone(), starts, parts);
-                    leaders.insert(shard, (leader.clone(), AbortOnDropHandle::new(spawn(leader.lead(proposals)))));
+                    let leading = node.store.failure.clone().guard("leads a shard", leader.clone().lead(proposals));
+                    leaders.insert(shard, (leader, AbortOnDropHandle::new(spawn(leading))));
                 }
             }
             previous = map.epoch;
@@ -82,7 +103,8 @@ impl Leaders {
 }
 
 pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
-    let (leaders, store) = (Leaders::default(), &node.store);
+    let leaders = node.leaders.clone();
+    let store = &node.store;
     router.route(Access::Pool, &leaders, Leaders::get);
     router.route(Access::Pool, &leaders, Leaders::scan);
     router.route(Access::Pool, &leaders, Leaders::commit);
@@ -96,5 +118,9 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, store, async |store: Arc<Store>, call: LastBatch| {
         Ok(copy::last_batch(call, &store.snapshot()?)?)
     });
-    spawn(leaders.follow_maps(node.clone()));
+    router.route(Access::Pool, store, agreement::fingerprint);
+    spawn(store.failure.clone().guard("follows the pool map", leaders.follow_maps(node.clone())));
+    spawn(store.failure.clone().guard("scrubs the metadata", node.scrub.clone().run(node.clone())));
+    spawn(shrink::shrink_when_bloated(store.clone()));
+    spawn(upkeep::tend_folder(store.clone()));
 }

@@ -3,25 +3,28 @@
 //! One task makes all changes, many to one sync. So a change sees the map that is on disk with it,
 //! and nobody hears of either before it is durable. An error of the database stops the node.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ebb_core::format::{Record, Version};
+use ebb_core::format::Record;
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
-use ebb_core::pool::PoolMap;
-use ebb_runtime::{new_uid, spawn, spawn_blocking};
-use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use ebb_core::meta::Room;
+use ebb_core::pool::{BadCopy, Flaw, PoolMap};
+use ebb_runtime::{spawn, spawn_blocking};
+use parking_lot::{Mutex, RwLock};
+use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTransaction};
 use tokio::sync::{mpsc, oneshot, watch};
 
+use super::checked::CheckedFile;
+use super::copy;
 use super::error::{StoreError, StoreResult};
-use super::{copy, file};
-use crate::host::Disk;
+use super::file::{self, Opened};
+use super::label::Label;
+use super::startup::{self, FORMAT, Identity, MAP, NODE};
+use crate::failure::Failure;
+use crate::host::{Disk, Space};
 use crate::{Error, Result};
-
-const NODE: TableDefinition<&str, &[u8]> = TableDefinition::new("node");
-/// The field that holds the version of the node's map. Every release refuses a disk whose version it does not have.
-const FORMAT: &str = "format";
-const MAP: &str = "map";
 
 const MAX_CHANGES_PER_SYNC: usize = 256;
 
@@ -37,68 +40,91 @@ pub(super) struct Writing {
 type Reply = Box<dyn FnOnce() + Send>;
 type Change = Box<dyn FnOnce(&mut Writing) -> StoreResult<Reply> + Send>;
 
+/// The database as it was at one moment.
+pub(super) struct Reading {
+    pub txn: ReadTransaction,
+    pub damaged: DamagedShards,
+}
+
+/// The shards in which a row has failed its checksum since this node last became an in-sync owner of them.
+pub(super) type DamagedShards = Arc<Mutex<BTreeSet<ShardId>>>;
+
 pub(crate) struct Store {
     pub disk: Uid,
-    /// How often a process has opened this disk.
+    /// How often a process has opened this database.
     pub boot: u64,
     pub maps: watch::Sender<Arc<PoolMap>>,
+    pub failure: Failure,
+    pub(super) volume: Arc<dyn Disk>,
+    pub(super) file: Arc<CheckedFile>,
     node: NodeId,
-    database: Arc<Database>,
+    /// The disk's label, if the node has started with a database that replaces a lost one and has no map yet.
+    replaces: Option<Label>,
+    /// What the disk's label says now.
+    label: tokio::sync::Mutex<Option<Label>>,
+    /// Only shrinking it takes the lock for writing.
+    pub(super) database: Arc<RwLock<Database>>,
+    damaged: DamagedShards,
     changes: mpsc::UnboundedSender<Change>,
-    failure: watch::Receiver<Option<Error>>,
-}
-
-/// What a disk says of itself.
-struct Identity {
-    disk: Uid,
-    boot: u64,
-    map: PoolMap,
-}
-
-impl Identity {
-    /// Counts this start, and gives a new disk its id. It changes nothing on a disk that it refuses.
-    fn load(database: &Database, node: NodeId) -> StoreResult<Self> {
-        let txn = database.begin_write()?;
-        let identity = {
-            let mut table = txn.open_table(NODE)?;
-            let format = field(&table, FORMAT)?.map_or(Version::OLDEST, |bytes| Version(u32::from_le_bytes(bytes)));
-            if !format.is_supported() {
-                let cause = format!("the disk has format {format}, and this release reads up to {}", Version::NEWEST);
-                return Err(Error::Incompatible(format!("{cause}: upgrade Ebb")).into());
-            }
-            let disk = field(&table, "disk")?.map_or_else(new_uid, Uid);
-            let boot = field(&table, "boot")?.map_or(0, u64::from_le_bytes) + 1;
-            table.insert(FORMAT, &format.0.to_le_bytes()[..])?;
-            table.insert("disk", &disk.0[..])?;
-            table.insert("boot", &boot.to_le_bytes()[..])?;
-            let map = table.get(MAP)?.map(|json| PoolMap::from_json(json.value())).transpose()?;
-            Self { disk, boot, map: map.unwrap_or_else(PoolMap::blank) }
-        };
-        let Self { disk, map, .. } = &identity;
-        if !map.is_blank() && map.member(node).and_then(|member| member.disk) != Some(*disk) {
-            return Err(Error::Invalid(format!("the disk belongs to another node than number {node}")).into());
-        }
-        copy::create_tables(&txn)?;
-        txn.commit()?;
-        Ok(identity)
-    }
 }
 
 impl Store {
-    pub fn open(volume: &dyn Disk, node: NodeId) -> Result<Self> {
-        let database = Arc::new(file::open(volume)?);
-        let Identity { disk, boot, map } = Identity::load(&database, node)?;
+    pub fn open(volume: Arc<dyn Disk>, node: NodeId) -> Result<Self> {
+        let label = Label::read(&*volume)?;
+        let Opened { database, file } = startup::open_or_replace(&*volume, node, label)?;
+        let Identity { disk, boot, map } = Identity::load(&database, node, label)?;
         volume.sync_folder("")?;
 
+        let replaces = label.filter(|label| label.disk == disk && map.is_blank());
+        let database = Arc::new(RwLock::new(database));
         let maps = watch::Sender::new(Arc::new(map));
-        let ((changes, queue), (fail, failure)) = (mpsc::unbounded_channel(), watch::channel(None));
+        let failure = file.failure.clone();
+        let (changes, queue) = mpsc::unbounded_channel();
         let changing = make_changes(database.clone(), node, maps.clone(), queue);
-        spawn(async move { fail.send_replace(changing.await.err()) });
-        Ok(Self { disk, boot, maps, node, database, changes, failure })
+        let on_error = failure.clone();
+        spawn(async move { changing.await.map_err(|error| on_error.raise(error)) });
+        Ok(Self {
+            disk,
+            boot,
+            maps,
+            failure,
+            volume,
+            file,
+            node,
+            replaces,
+            label: label.into(),
+            database,
+            damaged: DamagedShards::default(),
+            changes,
+        })
     }
 
-    pub(super) fn snapshot(&self) -> StoreResult<ReadTransaction> {
-        Ok(self.database.begin_read()?)
+    /// The pool that the disk belongs to; `None` for a new disk.
+    pub fn pool(&self) -> Option<Uid> {
+        let map = self.maps.borrow();
+        if map.is_blank() { self.replaces.map(|label| label.pool) } else { Some(map.pool) }
+    }
+
+    /// Whether the node has lost its database, and with it the knowledge of which maps are out of date.
+    pub fn has_lost_its_map(&self) -> bool {
+        self.replaces.is_some() && self.maps.borrow().is_blank()
+    }
+
+    /// Brings the disk's label in step with the node's map.
+    pub(super) async fn update_label(&self) -> Result<()> {
+        let mut written = self.label.lock().await;
+        let map = self.maps.borrow().clone();
+        let label = Label { format: map.version, pool: map.pool, node: self.node, disk: self.disk };
+        if !map.is_blank() && *written != Some(label) {
+            let volume = self.volume.clone();
+            spawn_blocking(move || label.write(&*volume)).await??;
+            *written = Some(label);
+        }
+        Ok(())
+    }
+
+    pub(super) fn snapshot(&self) -> StoreResult<Reading> {
+        Ok(Reading { txn: self.database.read().begin_read()?, damaged: self.damaged.clone() })
     }
 
     pub(super) async fn write<T: Send + 'static>(
@@ -119,13 +145,15 @@ impl Store {
         let map = PoolMap::from_json(&json)?;
         let ours = self.maps.borrow().clone();
         if map.member(self.node).and_then(|member| member.disk) != Some(self.disk)
-            || !(ours.is_blank() || ours.pool == map.pool)
+            || self.pool().is_some_and(|pool| pool != map.pool)
         {
             return Err(Error::Unavailable(format!("{} is not running on its own disk", map.name(self.node))));
         }
         if map.epoch <= ours.epoch {
             return Ok(());
         }
+        let is_replacement = self.replaces.is_some();
+        let damaged = self.damaged.clone();
         self.write(move |writing| {
             if map.epoch <= writing.map.epoch {
                 return Ok(());
@@ -140,7 +168,14 @@ impl Store {
                 table.insert(MAP, &json[..])?;
                 table.insert(FORMAT, &map.version.0.to_le_bytes()[..])?;
             }
+            let is_forming = writing.map.shards.is_empty() && !is_replacement;
             writing.map = Arc::new(map);
+            let is_in_sync =
+                |&shard: &ShardId| writing.map.owners(shard).is_some_and(|it| it.in_sync.contains(&writing.node));
+            damaged.lock().retain(is_in_sync);
+            if is_forming {
+                copy::create_empty_copies(writing)?;
+            }
             copy::follow_map(writing)
         })
         .await
@@ -153,8 +188,9 @@ impl Store {
 
     /// Something small that the node keeps for itself alone.
     pub fn note(&self, name: &str) -> Result<Option<Vec<u8>>> {
-        let read =
-            || Ok::<_, StoreError>(self.snapshot()?.open_table(NODE)?.get(name)?.map(|bytes| bytes.value().to_vec()));
+        let read = || {
+            Ok::<_, StoreError>(self.snapshot()?.txn.open_table(NODE)?.get(name)?.map(|bytes| bytes.value().to_vec()))
+        };
         Ok(read()?)
     }
 
@@ -169,36 +205,67 @@ impl Store {
     pub fn caught_up(&self, map: &PoolMap) -> Result<Vec<(ShardId, Epoch)>> {
         let snapshot = self.snapshot()?;
         let joining = map.shards().filter(|(_, owners)| owners.joining.contains(&self.node));
-        joining.map(|(shard, _)| Ok((shard, copy::caught_up(&snapshot, shard)?))).collect()
+        joining.map(|(shard, _)| Ok((shard, copy::caught_up(&snapshot.txn, shard)?))).collect()
     }
 
-    /// Ends if the database fails.
-    pub async fn failure(&self) -> Error {
-        let failure = self.failure.clone().wait_for(Option::is_some).await.ok().and_then(|error| error.clone());
-        failure.unwrap_or_else(|| Error::Io("the metadata's task has ended".into()))
+    /// The copies that `map` counts on this node for, and that it lacks or knows to be damaged.
+    pub fn bad_copies(&self, map: &PoolMap) -> Result<Vec<BadCopy>> {
+        let snapshot = self.snapshot()?;
+        let mut bad_copies = Vec::new();
+        for (shard, owners) in map.shards().filter(|(_, owners)| owners.counts_on(self.node)) {
+            let flaw = if !copy::exists(&snapshot.txn, shard)? {
+                Flaw::Missing
+            } else if self.damaged.lock().contains(&shard) {
+                Flaw::Damaged
+            } else {
+                continue;
+            };
+            bad_copies.push(BadCopy { shard, since: owners.since, owner: self.node, flaw });
+        }
+        Ok(bad_copies)
     }
 
-    /// Makes a last commit, which spares the next start a scan of the whole database.
+    /// Waits until the node cannot go on, and says why. A damaged database is set aside, so that the next process
+    /// replaces it. Left in place, damage to its last commit would pass for a torn write, and lose that commit unseen.
+    pub async fn end(&self) -> Error {
+        let error = self.failure.wait().await;
+        if matches!(error, Error::Damaged(_)) && self.label.lock().await.is_some() {
+            let volume = self.volume.clone();
+            if let Ok(Ok(kept_as)) = spawn_blocking(move || file::set_aside(&*volume)).await {
+                return Error::Damaged(format!(
+                    "{error}; the database is set aside as {kept_as}, and will be replaced"
+                ));
+            }
+        }
+        error
+    }
+
+    /// How much room the disk has for the database to grow.
+    pub fn room(&self) -> Result<Room> {
+        let node_bytes = self.maps.borrow().sizes.node_bytes;
+        let Space { free_bytes, total_bytes } = self.volume.space()?;
+        Ok(Room::of(free_bytes, total_bytes.min(node_bytes)))
+    }
+
+    /// Makes a last commit and keeps the checksums of the pages, which spares the next start a scan of the database.
     pub async fn close(&self) -> Result<()> {
         self.write(|writing| {
             writing.txn.set_quick_repair(true);
             writing.closing = true;
             Ok(())
         })
-        .await
+        .await?;
+        let volume = self.volume.clone();
+        let file = self.file.clone();
+        if let Err(error) = spawn_blocking(move || file::seal(&*volume, &file)).await? {
+            tracing::warn!(%error, "the next start will verify the database, since its checksums could not be kept");
+        }
+        Ok(())
     }
 }
 
-fn field<const N: usize>(
-    table: &impl ReadableTable<&'static str, &'static [u8]>,
-    name: &str,
-) -> StoreResult<Option<[u8; N]>> {
-    let malformed = |_| Error::Damaged(format!("the disk's {name} field is malformed"));
-    Ok(table.get(name)?.map(|bytes| bytes.value().try_into().map_err(malformed)).transpose()?)
-}
-
 async fn make_changes(
-    database: Arc<Database>,
+    database: Arc<RwLock<Database>>,
     node: NodeId,
     maps: watch::Sender<Arc<PoolMap>>,
     mut queue: mpsc::UnboundedReceiver<Change>,
@@ -207,7 +274,7 @@ async fn make_changes(
     while queue.recv_many(&mut changes, MAX_CHANGES_PER_SYNC).await > 0 {
         let (changes, shared, map) = (std::mem::take(&mut changes), database.clone(), maps.borrow().clone());
         let commit = move || {
-            let mut writing = Writing { txn: shared.begin_write()?, node, map, closing: false };
+            let mut writing = Writing { txn: shared.read().begin_write()?, node, map, closing: false };
             let replies: Vec<_> = changes.into_iter().map(|change| change(&mut writing)).collect::<StoreResult<_>>()?;
             writing.txn.commit()?;
             Ok::<_, StoreError>((replies, writing.map, writing.closing))

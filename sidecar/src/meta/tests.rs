@@ -1,5 +1,7 @@
 //! One owner's side of the protocol. Whole pools are tested with real processes, in `e2e`.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
@@ -19,6 +21,11 @@ const ME: NodeId = NodeId(1);
 struct Owner {
     store: Store,
     dir: TempDir,
+}
+
+fn open(dir: &TempDir) -> Result<Store> {
+    let folder = Folder::occupy(dir.path()).unwrap();
+    Store::open(Arc::new(folder), ME)
 }
 
 fn term(since: u64, attempt: u64) -> Term {
@@ -45,7 +52,7 @@ impl Owner {
     /// In sync at epoch 1, with the row `1`.
     async fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let owner = Self { store: Store::open(&Folder::occupy(dir.path()).unwrap(), ME).unwrap(), dir };
+        let owner = Self { store: open(&dir).unwrap(), dir };
         owner.adopt(1, &[0, 1], &[]).await;
         owner.settle(term(1, 0)).await.unwrap();
         owner.send(term(1, 0), 1, Step::Apply(batch(1, 1))).await.unwrap();
@@ -55,7 +62,7 @@ impl Owner {
     async fn restart(self) -> Self {
         self.store.close().await.unwrap();
         drop(self.store);
-        Self { store: Store::open(&Folder::occupy(self.dir.path()).unwrap(), ME).unwrap(), dir: self.dir }
+        Self { store: open(&self.dir).unwrap(), dir: self.dir }
     }
 
     async fn adopt(&self, epoch: u64, in_sync: &[u32], joining: &[u32]) {
@@ -92,7 +99,8 @@ async fn a_replaced_leader_an_old_term_and_a_repeat_commit_nothing_even_after_a_
     owner.settle(term(1, 1)).await.unwrap();
     let owner = owner.restart().await;
     assert!(is_fenced(owner.send(term(1, 0), 1, Step::Apply(batch(2, 2))).await));
-    assert!(is_fenced(owner.settle(term(1, 0)).await.map(drop)));
+    assert!(is_fenced(owner.settle(term(1, 1)).await.map(drop)));
+    assert!(matches!(owner.settle(term(1, 0)).await, Err(Error::Denied(_))));
     let call = LastBatch { settled: Settle { shard: SHARD, term: term(1, 1) } };
     assert_eq!(copy::last_batch(call, &owner.store.snapshot().unwrap()).unwrap(), batch(1, 1));
 
@@ -169,6 +177,6 @@ async fn a_disk_of_a_later_version_is_refused_as_incompatible() {
     store.write(mark).await.unwrap();
     store.close().await.unwrap();
     drop(store);
-    let refusal = Store::open(&Folder::occupy(dir.path()).unwrap(), ME).err();
+    let refusal = open(&dir).err();
     assert!(matches!(&refusal, Some(Error::Incompatible(cause)) if cause.contains("format 3")), "{refusal:?}");
 }

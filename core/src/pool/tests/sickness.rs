@@ -95,10 +95,10 @@ fn a_shard_that_stays_closed_shows_in_the_status() {
 }
 
 #[test]
-fn nodes_with_rotten_pages_verify_their_databases_one_at_a_time_while_all_others_are_heard() {
+fn nodes_with_rotten_pages_replace_their_databases_one_at_a_time_while_all_others_are_heard() {
     let mut rounds = Rounds::encoded(0);
     rounds.run(5);
-    let verifier = |rounds: &mut Rounds| {
+    let chosen = |rounds: &mut Rounds| {
         let sight = |member: &Member| {
             let mut seen = rounds.sight(member);
             symptoms(&mut seen, Symptoms { has_rotten_page: member.id.0 >= 2, ..Symptoms::default() });
@@ -108,9 +108,9 @@ fn nodes_with_rotten_pages_verify_their_databases_one_at_a_time_while_all_others
         let sightings = rounds.map.members.iter().map(sight).collect();
         let decision = decide(&rounds.spec, &rounds.map, &sightings, &mut rounds.memory, rounds.now);
         assert_eq!(decision.health.protected.reason, "MetadataDamaged");
-        decision.orders.verify_database
+        decision.orders.replace_database
     };
-    assert_eq!(verifier(&mut rounds), Some(NodeId(2)));
+    assert_eq!(chosen(&mut rounds), Some(NodeId(2)));
     rounds.dead.insert(2);
-    assert_eq!(verifier(&mut rounds), None);
+    assert_eq!(chosen(&mut rounds), None);
 }

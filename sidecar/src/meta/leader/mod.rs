@@ -1,19 +1,23 @@
 //! A shard's first owner, for as long as the list of owners stays the same.
 
+pub(super) mod agreement;
+
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ebb_core::format::Version;
 use ebb_core::id::{NodeId, ShardId};
 use ebb_core::meta::{
-    Diverged, Lack, Ordered, Outcome, Position, Span, Term, Txn, TxnId, order, settle, stale_receipts,
+    Diverged, Lack, Ordered, Outcome, Position, Room, Span, Term, Txn, TxnId, order, settle, stale_receipts,
 };
-use ebb_core::pool::Owners;
+use ebb_core::pool::{BadCopy, ClosedShard, Flaw, Owners};
 use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, Settle, Step};
 use ebb_runtime::{new_uid, now};
 use futures::FutureExt;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::copy::{Snapshot, moved, version_moved};
@@ -27,6 +31,7 @@ const QUEUE_LENGTH: usize = 1024;
 /// A batch takes no further transaction once it is this large.
 const BATCH_BYTES: usize = 1 << 20;
 const ROWS_PER_COPY_STEP: usize = 4096;
+const ROOM_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Proposal {
     id: TxnId,
@@ -37,8 +42,8 @@ pub(super) struct Proposal {
 /// What readers may see.
 #[derive(Clone)]
 enum View {
-    /// Nothing, for this reason: the owners' copies may differ.
-    Closed(Error),
+    /// Nothing: the owners' copies may differ.
+    Closed { why: Error, since: Instant },
     /// The local copy, all of which every owner has.
     Live,
     /// The local copy before the batch that is in flight.
@@ -51,6 +56,12 @@ pub(super) struct Leader {
     /// When every earlier first owner's lease has run out.
     pub starts: Instant,
     view: Mutex<View>,
+    /// Held while a batch is on its way to the owners, and while their copies are compared.
+    turn: tokio::sync::Mutex<()>,
+    /// Ends the term, since the owners are not where it left them.
+    unsettled: Notify,
+    /// The owners whose copies have been found bad.
+    flaws: Mutex<BTreeMap<NodeId, Flaw>>,
     queue: mpsc::Sender<Proposal>,
     store: Arc<Store>,
     peers: Arc<Peers>,
@@ -76,14 +87,59 @@ impl Leader {
         (store, peers, leases): (Arc<Store>, Arc<Peers>, Arc<Leases>),
     ) -> (Arc<Self>, mpsc::Receiver<Proposal>) {
         let (queue, proposals) = mpsc::channel(QUEUE_LENGTH);
-        let view = Mutex::new(View::Closed(Error::Unavailable(format!("metadata shard {shard} is changing hands"))));
-        (Arc::new(Self { shard, owners, starts, view, queue, store, peers, leases }), proposals)
+        let why = Error::Unavailable(format!("metadata shard {shard} is changing hands"));
+        let view = Mutex::new(View::Closed { why, since: starts.max(Instant::now()) });
+        let leader = Self {
+            shard,
+            owners,
+            starts,
+            view,
+            turn: Default::default(),
+            unsettled: Notify::new(),
+            flaws: Mutex::default(),
+            queue,
+            store,
+            peers,
+            leases,
+        };
+        (Arc::new(leader), proposals)
+    }
+
+    /// For how long it has served nothing, and why, if that is so now.
+    pub fn closure(&self) -> Option<ClosedShard> {
+        let View::Closed { why, since } = &*self.view.lock() else { return None };
+        Some(ClosedShard { shard: self.shard, lasted: since.elapsed(), cause: why.to_string() })
+    }
+
+    pub fn bad_copies(&self) -> Vec<BadCopy> {
+        let bad_copy = |(&owner, &flaw)| BadCopy { shard: self.shard, since: self.owners.since, owner, flaw };
+        self.flaws.lock().iter().map(bad_copy).collect()
+    }
+
+    fn accuse(&self, owner: NodeId, flaw: Flaw) {
+        if self.flaws.lock().insert(owner, flaw).is_none() {
+            let owner = self.peers.map().name(owner);
+            tracing::error!(shard = %self.shard, owner, "a copy of a metadata shard is {flaw}");
+        }
+    }
+
+    fn require_open(&self) -> Result<()> {
+        match &*self.view.lock() {
+            View::Closed { why, .. } => Err(why.clone()),
+            View::Live | View::Frozen(_) => Ok(()),
+        }
+    }
+
+    fn close(&self, why: Error) {
+        let mut view = self.view.lock();
+        let since = if let View::Closed { since, .. } = *view { since } else { Instant::now() };
+        *view = View::Closed { why, since };
     }
 
     /// The rows as they were at some moment during the call.
     pub async fn read(&self) -> Result<Arc<Snapshot>> {
         let snapshot = match &*self.view.lock() {
-            View::Closed(why) => return Err(why.clone()),
+            View::Closed { why, .. } => return Err(why.clone()),
             View::Live => Arc::new(self.local()?),
             View::Frozen(snapshot) => snapshot.clone(),
         };
@@ -104,9 +160,7 @@ impl Leader {
     /// `version` is the pool version that the rows of `txn` were written for.
     pub async fn commit(&self, id: TxnId, txn: Txn, version: Version) -> Result<Outcome> {
         let shard = self.shard;
-        if let View::Closed(why) = &*self.view.lock() {
-            return Err(why.clone());
-        }
+        self.require_open()?;
         let map = self.peers.map();
         // Newer rows may not be stored here yet. Older ones may have lost a field of the rows that they replace.
         if version != map.version {
@@ -133,7 +187,7 @@ impl Leader {
                 Error::Damaged(_) | Error::Incompatible(_) => error,
                 _ => Error::Unavailable(format!("metadata shard {} waits for an owner: {error}", self.shard)),
             };
-            *self.view.lock() = View::Closed(error.clone());
+            self.close(error.clone());
             while let Ok(proposal) = proposals.try_recv() {
                 let _ = proposal.reply.send(Err(error.clone()));
             }
@@ -153,6 +207,7 @@ impl Leader {
                     allowance = self.allowance(self.fill_joiners(&mut followers).await?).boxed();
                     queue.try_recv().ok()
                 }
+                () = self.unsettled.notified() => return Err(moved(self.shard)),
                 next = queue.recv() => next,
             };
             let (mut proposals, mut bytes) = (Vec::new(), 0);
@@ -167,8 +222,12 @@ impl Leader {
         }
     }
 
-    /// Pays for a page from the repair budget, unless writes are waiting for the copy.
+    /// Pays for a page from the repair budget, unless writes are waiting for the copy. It waits while a joiner has
+    /// no room: a full disk would end that node, and with it the reads that it serves.
     async fn allowance(&self, bytes: u64) {
+        while self.owners.joining.iter().any(|&joiner| self.peers.room_of(joiner) == Room::Exhausted) {
+            tokio::time::sleep(ROOM_INTERVAL).await;
+        }
         if bytes > 0 && self.owners.takes_writes(&self.peers.map()) {
             pay_for_metadata(&self.peers, bytes).await;
         }
@@ -176,11 +235,15 @@ impl Leader {
 
     async fn settle(&self, term: Term) -> Result<Followers> {
         let (call, nodes) = (Settle { shard: self.shard, term }, self.owners.active().collect::<Vec<_>>());
-        let standings = try_join_all(nodes.iter().map(|&node| self.peers.call(node, &call))).await?;
+        let standings = try_join_all(nodes.iter().map(|&node| self.peers.call(node, &call))).await;
+        if let Err(Error::Denied(_)) = standings {
+            self.accuse(self.peers.id, Flaw::Stale);
+        }
+        let standings = standings?;
         let standings: Vec<_> = nodes.iter().copied().zip(standings).collect();
-        let (source, lacks) = settle(&standings).map_err(|Diverged(node)| {
-            let name = self.peers.map().name(node);
-            Error::Damaged(format!("the disk of {name} has lost synced writes to shard {}: replace it", self.shard))
+        let (source, lacks) = settle(&standings, &self.owners.unsound).map_err(|Diverged(node)| {
+            self.accuse(node, Flaw::Stale);
+            Error::Unavailable(format!("the disk of {} has lost synced writes", self.peers.map().name(node)))
         })?;
         let lacking =
             |what| nodes.iter().zip(&lacks).filter(|(_, lack)| **lack == what).map(|(&node, _)| node).collect();
@@ -209,7 +272,22 @@ impl Leader {
         try_join_all(calls).await.map(drop)
     }
 
+    /// While an owner is short of room, it refuses what would add objects or jobs, and gives back the rest.
+    fn refuse_growth(&self, proposals: Vec<Proposal>) -> Result<Vec<Proposal>> {
+        let is_own_disk_short = self.store.room()? != Room::Ample;
+        let is_short = |&owner: &NodeId| {
+            if owner == self.peers.id { is_own_disk_short } else { self.peers.room_of(owner) != Room::Ample }
+        };
+        let Some(full) = self.owners.active().find(is_short) else { return Ok(proposals) };
+        let refusal = Error::Full(format!("{} has no room for more metadata", self.peers.map().name(full)));
+        let (growing, others): (Vec<_>, Vec<_>) = proposals.into_iter().partition(|it| it.txn.adds_contents());
+        growing.into_iter().for_each(|proposal| drop(proposal.reply.send(Err(refusal.clone()))));
+        Ok(others)
+    }
+
     async fn commit_batch(&self, followers: &mut Followers, proposals: Vec<Proposal>) -> Result<()> {
+        let proposals = self.refuse_growth(proposals)?;
+        let _turn = self.turn.lock().await;
         let before = Arc::new(self.local()?);
         let txns = proposals.iter().map(|proposal| (proposal.id, &proposal.txn));
         let Ordered { outcomes, mut changes } = order(txns, self.peers.map().version, |key| before.get(key))?;

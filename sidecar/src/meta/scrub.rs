@@ -1,0 +1,149 @@
+//! Looking for damage in the metadata before a request or a failover meets it.
+//!
+//! A node reads every page of its database from the disk, and compares all owners' copies of the shards that it leads.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use ebb_core::meta::Span;
+use ebb_core::pool::RepairPolicy;
+use ebb_runtime::serve::register;
+use ebb_runtime::spawn_blocking;
+use futures::future::join_all;
+use prometheus::{IntCounter, Registry};
+use tokio::time::{Instant, sleep};
+
+use super::checked::PAGE_BYTES;
+use super::file;
+use super::leader::Leader;
+use super::store::Store;
+use crate::host::{File, Mode};
+use crate::{Node, Result};
+
+/// The metadata is small beside the data, so it is scrubbed this often even if `repair.scrubInterval` is longer.
+const LONGEST_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
+/// The time of the last scrub is not stored. So the first comes soon, and so does another try after a failure.
+const FIRST_INTERVAL: Duration = Duration::from_secs(10 * 60);
+/// How soon a change of `repair.scrubInterval` is noticed.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+/// After each step the scrub rests this many times as long as the step took.
+const REST_PER_WORK: u32 = 9;
+
+const BYTES_PER_STEP: u64 = 256 * PAGE_BYTES;
+const ROWS_PER_STEP: usize = 1024;
+
+pub(crate) struct Scrub {
+    has_checked_copies: AtomicBool,
+    has_rotten_page: AtomicBool,
+    completed: IntCounter,
+}
+
+impl Scrub {
+    pub fn new(registry: &Registry) -> Self {
+        let completed = IntCounter::new("ebb_node_metadata_scrubs_total", "Scrubs of its metadata that have ended.");
+        Self {
+            has_checked_copies: AtomicBool::default(),
+            has_rotten_page: AtomicBool::default(),
+            completed: register(registry, completed),
+        }
+    }
+
+    /// Whether a page of the database differs from its checksum.
+    pub fn has_rotten_page(&self) -> bool {
+        self.has_rotten_page.load(Ordering::Relaxed)
+    }
+
+    pub(super) async fn run(self: Arc<Self>, node: Arc<Node>) {
+        self.check_own_copies(&node).await;
+        let mut longest_wait = FIRST_INTERVAL;
+        loop {
+            wait_until_due(&node, longest_wait).await;
+            match self.scrub(&node).await {
+                Ok(()) => {
+                    self.completed.inc();
+                    longest_wait = LONGEST_INTERVAL;
+                }
+                Err(error) => {
+                    tracing::info!(%error, "the scrub of the metadata was interrupted, and will be repeated");
+                    longest_wait = FIRST_INTERVAL;
+                }
+            }
+        }
+    }
+
+    pub fn has_checked_copies(&self) -> bool {
+        self.has_checked_copies.load(Ordering::Relaxed)
+    }
+
+    /// A node that starts may have been given an old snapshot of its volume. So it has each of its copies compared
+    /// with the others at once, where the shard's next write might be long in coming.
+    async fn check_own_copies(&self, node: &Node) {
+        let map = node.map();
+        let meta = node.meta.agreed();
+        let is_in_sync = |shard| node.map().owners(shard).is_some_and(|owners| owners.in_sync.contains(&node.id));
+        let check = async |shard| {
+            while is_in_sync(shard) && meta.scan(map.route_to(shard), Span::all(), 1).await.is_err() {
+                sleep(LOOK_INTERVAL).await;
+            }
+        };
+        join_all(map.shards().map(|(shard, _)| check(shard))).await;
+        self.has_checked_copies.store(true, Ordering::Relaxed);
+    }
+
+    async fn scrub(&self, node: &Node) -> Result<()> {
+        if !are_pages_sound(&node.store).await? && !self.has_rotten_page.swap(true, Ordering::Relaxed) {
+            tracing::error!("a page of the database is damaged: the database will be replaced when that is safe");
+        }
+        // One shard that cannot be read must not keep the others from their scrub.
+        let mut outcome = Ok(());
+        for leader in node.leaders.all() {
+            outcome = outcome.and(compare_owners(&leader).await);
+        }
+        outcome
+    }
+}
+
+async fn wait_until_due(node: &Node, longest_wait: Duration) {
+    let started = Instant::now();
+    loop {
+        sleep(LOOK_INTERVAL).await;
+        let policy = node.steward.orders().policy;
+        let has_orders = policy != RepairPolicy::default();
+        if started.elapsed() >= longest_wait || (has_orders && started.elapsed() >= policy.scrub_interval) {
+            return;
+        }
+    }
+}
+
+async fn paced<T>(step: impl Future<Output = T>) -> T {
+    let started = Instant::now();
+    let result = step.await;
+    sleep(started.elapsed().min(LOOK_INTERVAL) * REST_PER_WORK).await;
+    result
+}
+
+async fn are_pages_sound(store: &Store) -> Result<bool> {
+    let volume = store.volume.clone();
+    let uncached: Arc<dyn File> = spawn_blocking(move || volume.open(file::NAME, Mode::Direct)).await??.into();
+    for start in (0..store.file.checked_bytes()).step_by(BYTES_PER_STEP as usize) {
+        let checked = store.file.clone();
+        let uncached = uncached.clone();
+        if !paced(spawn_blocking(move || checked.is_sound(&*uncached, start..start + BYTES_PER_STEP))).await? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Whatever this finds, the leader and the owners report themselves.
+async fn compare_owners(leader: &Leader) -> Result<()> {
+    let mut rest = Span::all();
+    loop {
+        let page = paced(leader.scan_agreed(rest.clone(), ROWS_PER_STEP)).await?;
+        match page.rows.last() {
+            Some((last, _)) if page.more => rest = rest.after(last),
+            _ => return Ok(()),
+        }
+    }
+}
