@@ -1,18 +1,22 @@
 //! A recovery group's catalogue: where its segments lie, and what is to be done about them.
 //!
 //! The catalogue is the only authority on which files matter. A node is listed for a segment before
-//! it receives the file, and deletes a file only when the catalogue does not list it.
+//! it receives the file, and removes a file only when the catalogue does not list it.
 
+mod held;
 mod record;
 mod seal;
 mod stripes;
 mod survey;
+mod sweep;
 #[cfg(test)]
 mod tests;
 
+pub use held::HeldFile;
 pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, StripeCode, Versioned};
 pub use seal::{Ending, MAX_APPEND_BYTES, Measure, choose_seal, shortest_seal};
 pub use survey::{Chore, Engagement, Survey, Task};
+pub use sweep::{Evidence, Fate, QUARANTINE_TIME, SweepTally, has_served_quarantine};
 
 use crate::id::{GroupId, NodeId, SegmentId, Uid};
 use crate::meta::{Key, Route, Table, Totals, Txn};

@@ -229,3 +229,19 @@ fn a_scrub_takes_what_is_old_once_its_parity_is_awake() {
 fn an_uncommitted_stripe_is_abandoned() {
     assert_eq!(tasks(&running(4, 2, 4, 0), false, &[], &[stripe(false)]), [Task::Abandon(stripe(false))]);
 }
+
+#[test]
+fn a_node_is_counted_on_for_a_file_only_once_it_holds_it() {
+    let mut open = staged(0, &[0, 1, 2], None).record;
+    open.incoming = nodes(&[3]);
+    assert_eq!(open.file_on(NodeId(0)).map(|file| file.least_bytes), Some(0));
+    assert_eq!(open.file_on(NodeId(3)), None);
+    assert_eq!(staged(0, &[0], Some(9)).record.file_on(NodeId(0)).map(|file| file.least_bytes), Some(9));
+
+    let mut moving = stripe(true).record;
+    moving.pieces[1].incoming = Some(NodeId(6));
+    assert_eq!(moving.file_on(NodeId(1)).map(|file| file.segment), Some(segment(1)));
+    assert_eq!(moving.file_on(NodeId(6)), None);
+    assert_eq!(Location::Striped(moving, 0).file_on(NodeId(1)), None);
+    assert_eq!(stripe(false).record.file_on(NodeId(1)), None);
+}

@@ -68,8 +68,18 @@ pub struct MarkPins {
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct PinnedUploads;
 
+/// Asks a group's steward whether its last survey found any file on a node. One that has made none says yes.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct NamesNode {
+    #[n(0)]
+    pub group: GroupId,
+    #[n(1)]
+    pub node: NodeId,
+}
+
 calls! {
     "steward.grant": Grant -> bool, within 30;
+    "steward.names": NamesNode -> bool, within 3;
     "heat.get": GetReads -> Vec<(SegmentId, f64)>, within 3;
     "mark.rows": MarkRows -> MarkedRows, within 60;
     "mark.pins": MarkPins -> Marks, within 3;

@@ -8,15 +8,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use crc_fast::{CrcAlgorithm, Digest};
-use ebb_core::catalogue::{Measure, Seal};
+use ebb_core::catalogue::{Measure, Seal, has_served_quarantine};
 use ebb_core::extent::Extent;
 use ebb_core::id::SegmentId;
 use ebb_core::page::{self, PAGE_BYTES, PAYLOAD_BYTES};
 use ebb_core::pool::Sizes;
+use ebb_core::time::Timestamp;
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::Instant;
 
+use super::quarantine::Quarantine;
 use super::verify::{Verifier, has_sound_header};
 use crate::host::{Disk, File, Mode};
 use crate::{Error, Result};
@@ -26,12 +28,16 @@ pub const CHUNK_BYTES: u64 = 256 * PAYLOAD_BYTES as u64;
 
 const SEGMENTS: &str = "segments";
 const SCRATCH: &str = "scratch";
+/// An administrator creates this file to let one sweep remove whatever has no row.
+pub(super) const SWEEP_PERMIT: &str = "allow-sweep";
 
 type Turn = tokio::sync::Mutex<()>;
 
 pub(crate) struct Files {
     disk: Arc<dyn Disk>,
+    /// The size of the files in service. Those in quarantine make way when they must, so they count as free room.
     used: AtomicU64,
+    quarantine: Quarantine,
     /// The final size of all drafts.
     promised: AtomicU64,
     /// The copies that take appends, with their length and last use. A restart closes them all.
@@ -42,16 +48,19 @@ pub(crate) struct Files {
 impl Files {
     pub fn open(disk: Arc<dyn Disk>) -> Result<Self> {
         disk.list(SCRATCH)?.iter().try_for_each(|name| disk.remove(&format!("{SCRATCH}/{name}")))?;
-        let used = disk
-            .list(SEGMENTS)?
-            .iter()
-            .map(|name| disk.size(&format!("{SEGMENTS}/{name}")))
-            .sum::<io::Result<u64>>()?;
+        let mut used = 0;
+        for name in disk.list(SEGMENTS)? {
+            match disk.size(&format!("{SEGMENTS}/{name}")) {
+                Ok(size) => used += size,
+                Err(error) => tracing::warn!(name, %error, "cannot find the size of a segment's file"),
+            }
+        }
+        let quarantine = Quarantine::open(disk.clone());
         disk.sync_folder("")?;
         // A process that was killed may have renamed a file and not synced that.
         disk.sync_folder(SEGMENTS)?;
         let (promised, open, turns) = Default::default();
-        Ok(Self { disk, used: used.into(), promised, open, turns })
+        Ok(Self { disk, used: used.into(), quarantine, promised, open, turns })
     }
 
     pub fn used_bytes(&self) -> u64 {
@@ -60,18 +69,49 @@ impl Files {
 
     /// The room left under the node's size, or on its file system if that is less.
     pub fn free_bytes(&self, node_bytes: u64) -> Result<u64> {
-        Ok(node_bytes.saturating_sub(self.used_bytes()).min(self.disk.free_bytes()?))
+        let on_file_system = self.disk.free_bytes()?.saturating_add(self.quarantined_bytes());
+        Ok(node_bytes.saturating_sub(self.used_bytes()).min(on_file_system))
+    }
+
+    pub fn quarantined_bytes(&self) -> u64 {
+        self.quarantine.bytes()
+    }
+
+    /// Deletes the oldest quarantined files until the rest leave room for `bytes`, all drafts and the whole reserve.
+    pub fn trim_quarantine(&self, bytes: u64, sizes: Sizes) -> Result<()> {
+        if self.quarantined_bytes() > 0 {
+            let free = self.free_bytes(sizes.node_bytes)?;
+            let needed = bytes + self.promised.load(Ordering::Relaxed) + sizes.reserve(free + self.used_bytes());
+            self.quarantine.shrink_to(free.saturating_sub(needed));
+        }
+        Ok(())
     }
 
     fn require_room(&self, bytes: u64, sizes: Sizes, reserve: impl Fn(u64) -> u64) -> Result<()> {
         let free = self.free_bytes(sizes.node_bytes)?;
         // A volume may be smaller than the size that the pool states.
         let reserve = reserve(free + self.used_bytes()) + self.promised.load(Ordering::Relaxed);
-        if free >= bytes + reserve { Ok(()) } else { Err(Error::Full(format!("a node has only {free} bytes free"))) }
+        if free < bytes + reserve {
+            return Err(Error::Full(format!("a node has only {free} bytes free")));
+        }
+        self.trim_quarantine(bytes, sizes)
     }
 
     pub fn list(&self) -> Result<impl Iterator<Item = SegmentId> + use<>> {
         Ok(self.disk.list(SEGMENTS)?.into_iter().filter_map(|name| name.parse().ok()))
+    }
+
+    pub fn list_quarantined(&self) -> Vec<SegmentId> {
+        self.quarantine.segments()
+    }
+
+    pub fn has_sweep_permit(&self) -> bool {
+        self.disk.size(SWEEP_PERMIT).is_ok()
+    }
+
+    pub fn remove_sweep_permit(&self) -> Result<()> {
+        self.disk.remove(SWEEP_PERMIT)?;
+        Ok(self.disk.sync_folder("")?)
     }
 
     /// Closes the copies that have had no append for `idle`. Their home just starts another segment.
@@ -138,6 +178,10 @@ pub(crate) struct Locked {
 }
 
 impl Locked {
+    pub fn segment(&self) -> SegmentId {
+        self.segment
+    }
+
     pub fn is_open(&self) -> bool {
         self.files.open.lock().contains_key(&self.segment)
     }
@@ -170,8 +214,11 @@ impl Locked {
     }
 
     /// Closes the copy, syncs it and verifies up to `limit` bytes of it. `None` if there is no file.
+    ///
+    /// Only a copy that the catalogue lists is fenced, so one that is in quarantine is put back first.
     pub fn fence(&mut self, limit: u64) -> Result<Option<Measure>> {
         self.files.open.lock().remove(&self.segment);
+        self.put_back();
         self.measure(limit)
     }
 
@@ -196,8 +243,47 @@ impl Locked {
         Ok(Some(Measure { sound: Seal { len, crc: crc.finalize() as u32 }, capacity }))
     }
 
+    /// Moves the file into quarantine. If it is there already and has waited long enough, this deletes it.
+    pub fn quarantine(&mut self, now: Timestamp) -> Result<()> {
+        let quarantine = &self.files.quarantine;
+        if self.exists() {
+            let len = self.len();
+            quarantine.admit(self.segment, &self.path, now)?;
+            self.forget(len);
+            tracing::info!(segment = %self.segment, "a file has no row, and has been quarantined");
+        } else if quarantine.since(self.segment).is_some_and(|since| has_served_quarantine(since, now)) {
+            quarantine.discard(self.segment);
+        }
+        Ok(())
+    }
+
+    /// Returns the file to service if it is in quarantine. If that fails the file is missing, as its next reader finds.
+    pub fn put_back(&mut self) {
+        if let Err(error) = self.try_put_back() {
+            tracing::warn!(segment = %self.segment, %error, "cannot put a quarantined file back");
+        }
+    }
+
+    fn try_put_back(&mut self) -> Result<()> {
+        let quarantine = &self.files.quarantine;
+        if quarantine.since(self.segment).is_none() {
+            return Ok(());
+        }
+        if self.exists() {
+            // It has been rebuilt meanwhile.
+            quarantine.discard(self.segment);
+        } else if quarantine.take_out(self.segment, &self.path)? {
+            self.files.used.fetch_add(self.len(), Ordering::Relaxed);
+            self.files.sync_dir()?;
+            tracing::warn!(segment = %self.segment, "a quarantined file has a row after all, and has been put back");
+        }
+        Ok(())
+    }
+
+    /// Deletes the file, whether it is in service or in quarantine.
     pub fn delete(&mut self) -> Result<()> {
         self.files.open.lock().remove(&self.segment);
+        self.files.quarantine.discard(self.segment);
         let len = self.len();
         match self.files.disk.remove(&self.path) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
@@ -218,6 +304,10 @@ impl Locked {
         let draft = Draft { target: self, file, path, _promise: promise, len: 0, crc };
         draft.file.write(0, &page::header(draft.target.segment))?;
         Ok(draft)
+    }
+
+    fn exists(&self) -> bool {
+        !self.files.disk.size(&self.path).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
     }
 
     fn len(&self) -> u64 {
@@ -355,6 +445,38 @@ mod tests {
         assert!(matches!(file.fence(u64::MAX), Err(Error::Incompatible(_))));
         let verifier = Verifier::open(files.file(SEGMENT, Mode::Read), SEGMENT, Seal::default());
         assert!(matches!(verifier, Err(Error::Incompatible(_))));
+    }
+
+    #[tokio::test]
+    async fn a_quarantined_file_outlives_a_restart_and_a_fence_brings_it_back() {
+        let dir = tempfile::tempdir().unwrap();
+        let (files, mut file) = with_one_page(dir.path()).await;
+        file.quarantine(Timestamp(1)).unwrap();
+        assert_eq!(files.used_bytes(), 0);
+        drop((files, file));
+
+        let files = open(dir.path());
+        assert_eq!(files.quarantined_bytes(), 2 * PAGE_BYTES as u64);
+        assert_eq!(files.free_bytes(SIZE.node_bytes), Ok(SIZE.node_bytes));
+        assert_eq!(files.lock(SEGMENT).await.fence(u64::MAX).unwrap().unwrap().sound.len, PAGE);
+        assert_eq!(files.used_bytes(), 2 * PAGE_BYTES as u64);
+        assert_eq!(files.quarantined_bytes(), 0);
+    }
+
+    #[tokio::test]
+    async fn a_draft_takes_the_room_of_a_quarantined_file_but_one_that_cannot_fit_leaves_it() {
+        let dir = tempfile::tempdir().unwrap();
+        let (files, mut file) = with_one_page(dir.path()).await;
+        file.append(PAGE, &vec![0; 600 << 10], SIZE, Mode::Write).unwrap();
+        file.quarantine(Timestamp(1)).unwrap();
+        let other = SegmentId { uid: Uid([2; 16]), ..SEGMENT };
+        let draft = async |len| files.lock(other).await.draft(len, SIZE, Sizes::last_reserve).map(drop);
+
+        assert_eq!(draft(100 << 10).await, Ok(()));
+        assert!(matches!(draft(2 << 20).await, Err(Error::Full(_))));
+        assert_eq!(files.list_quarantined(), [SEGMENT]);
+        assert_eq!(draft(600 << 10).await, Ok(()));
+        assert_eq!(std::fs::read_dir(dir.path().join("quarantine")).unwrap().count(), 0);
     }
 
     #[tokio::test]

@@ -12,6 +12,7 @@ use ebb_runtime::{now, spawn_blocking};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::files::Locked;
 use super::verify::Verifier;
 use crate::host::Mode;
 use crate::steward::spend;
@@ -49,7 +50,8 @@ impl Suspects {
                 else {
                     return Ok(());
                 };
-                let (_turn, files) = (node.files.lock(segment).await, node.files.clone());
+                let _turn = lock_listed(&node, segment).await?;
+                let files = node.files.clone();
                 let is_within = location.seal().is_none_or(|seal| extent.end() <= seal.len);
                 if is_within && spawn_blocking(move || files.read(extent).is_err()).await? {
                     condemn(&node, segment).await?;
@@ -107,6 +109,16 @@ pub(super) async fn inspect(node: &Arc<Node>, Inspect { segments, deep, ticket }
     Ok(damaged)
 }
 
+/// Locks a file that the catalogue lists this node for, and puts it back if it is in quarantine.
+pub(super) async fn lock_listed(node: &Node, segment: SegmentId) -> Result<Locked> {
+    let mut file = node.files.lock(segment).await;
+    let put_back = move || {
+        file.put_back();
+        file
+    };
+    Ok(spawn_blocking(put_back).await?)
+}
+
 async fn held(node: &Node, segment: SegmentId) -> Result<Option<(ebb_core::id::Uid, Location)>> {
     Ok(node.blocks.look_up_row(segment).await?.filter(|(_, location)| location.holders().contains(&node.id)))
 }
@@ -117,7 +129,7 @@ fn is_marked(node: &Node, location: &Location, segment: SegmentId) -> bool {
 
 /// Marks this node's file as damaged, and says whether the catalogue counts on it at all. A wrong mark costs
 /// little: repair verifies a file before it replaces it.
-async fn condemn(node: &Node, segment: SegmentId) -> Result<bool> {
+pub(super) async fn condemn(node: &Node, segment: SegmentId) -> Result<bool> {
     for _ in 0..ATTEMPTS {
         let Some((version, location)) = held(node, segment).await? else { return Ok(false) };
         if is_marked(node, &location, segment) {

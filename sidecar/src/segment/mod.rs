@@ -1,10 +1,15 @@
 //! This node's segment files, and the calls by which other nodes use them.
 
+mod attendance;
+mod audit;
 mod collect;
 mod files;
 mod head;
 mod inspect;
+mod listing;
+mod quarantine;
 mod restore;
+mod sweep;
 mod verify;
 
 use std::sync::Arc;
@@ -20,6 +25,7 @@ use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{spawn, spawn_blocking};
 
+use self::collect::Occasion;
 pub(crate) use self::files::Files;
 pub(crate) use self::head::Head;
 use self::inspect::Suspects;
@@ -86,9 +92,10 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         inspect::inspect(&node, call).await
     });
     router.route(Access::Pool, node, async |node: Arc<Node>, Release { segment }| {
-        collect::release(&node, segment, true).await
+        collect::collect(&node, segment, Occasion::Release).await
     });
-    spawn(collect::sweep_forever(node.clone()));
+    sweep::start(node);
+    audit::start(node);
 }
 
 /// The bytes, verified, if they are few and in the page cache, together with those up to `until`.

@@ -77,8 +77,8 @@ pub(super) async fn restore(node: &Arc<Node>, Restore { location, ticket }: Rest
     }
 
     let is_encoding = is_new && ticket.is_none();
-    let draft =
-        file.draft(seal.len, sizes, |room| if is_encoding { sizes.reserve(room) } else { Sizes::last_reserve(room) })?;
+    let reserve = move |room| if is_encoding { sizes.reserve(room) } else { Sizes::last_reserve(room) };
+    let draft = spawn_blocking(move || file.draft(seal.len, sizes, reserve)).await??;
     let chunks = Vec::from_iter(Extent { segment, offset: 0, len: seal.len }.pieces(CHUNK_BYTES));
     let mut shares = shares(node, &location, chunks.len()).into_iter();
     let granted =
@@ -93,7 +93,8 @@ pub(super) async fn restore(node: &Arc<Node>, Restore { location, ticket }: Rest
 
 pub(super) async fn pack(node: &Arc<Node>, Pack { container, contents, ticket }: Pack) -> Result<Seal> {
     let (sizes, len) = (staying(node)?.sizes, contents.iter().map(|extent| extent.len).sum());
-    let draft = node.files.lock(container).await.draft(len, sizes, Sizes::last_reserve)?;
+    let file = node.files.lock(container).await;
+    let draft = spawn_blocking(move || file.draft(len, sizes, Sizes::last_reserve)).await??;
     let contents = &contents;
     let gather = |chunk: Extent| async move {
         spend(Some(ticket), node, chunk.len).await?;

@@ -22,7 +22,7 @@ use ebb_core::pool::{GroupReport, Orders};
 use ebb_core::reclaim::Waste;
 use ebb_core::repair::Urgency;
 use ebb_protocol::calls::segments::Release;
-use ebb_protocol::calls::upkeep::Ticket;
+use ebb_protocol::calls::upkeep::{NamesNode, Ticket};
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::serve::register;
 use ebb_runtime::spawn;
@@ -85,10 +85,20 @@ impl Steward {
         let report = |it: &Arc<Summary>| Some(GroupReport { waste: *it.waste.lock(), ..it.report.lock().clone()? });
         self.groups.lock().values().filter_map(report).collect()
     }
+
+    /// Whether the catalogue of `group` may list `node` for a file, going by the last survey.
+    fn may_name(&self, group: GroupId, node: NodeId) -> bool {
+        let Some(summary) = self.groups.lock().get(&group).cloned() else { return true };
+        let Some(report) = &*summary.report.lock() else { return true };
+        report.awaited.contains(&node) || report.spreads.iter().any(|spread| spread.named().any(|named| named == node))
+    }
 }
 
 pub(crate) fn routes(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, node, budget::grant);
+    router.route(Access::Pool, node, async |node: Arc<Node>, call: NamesNode| {
+        Ok(node.steward.may_name(call.group, call.node))
+    });
     mark::routes(router, node);
 }
 

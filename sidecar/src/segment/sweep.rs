@@ -1,0 +1,201 @@
+//! Going through all of this node's files for those that are no longer needed.
+//!
+//! A sweep first counts what it would remove. If [`SweepTally::is_suspicious`], it removes nothing of that catalogue
+//! until the rows are back or an administrator allows it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ebb_core::catalogue::{self, Fate, SweepTally, prefix};
+use ebb_core::id::{GroupId, SegmentId};
+use ebb_core::meta::{Table, Totals};
+use ebb_runtime::serve::register;
+use ebb_runtime::{spawn, spawn_blocking};
+use futures::{StreamExt, TryStreamExt, stream};
+use prometheus::IntGauge;
+
+use super::attendance::Attendance;
+use super::collect::{Occasion, collect, foresee};
+use super::files::SWEEP_PERMIT;
+use super::listing::held_files;
+use crate::{Error, Node, Result};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(15 * 60);
+const RETRY_INTERVAL: Duration = Duration::from_secs(10);
+/// How often the quarantine is trimmed, and a stopped sweep looks for its permit.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+
+const OPEN_LIFETIME: Duration = Duration::from_secs(2 * 60 * 60);
+
+/// For fewer files of a group, looking each up is quicker than reading its catalogue.
+const BULK_FILES: usize = 64;
+const LOOKUPS_AT_ONCE: usize = 16;
+
+pub(super) fn start(node: &Arc<Node>) {
+    let gauge = |name, help| register(&node.registry, IntGauge::new(name, help));
+    let held_files = gauge("ebb_node_sweep_held_files", "Files without a row, if so many that its sweep has stopped.");
+    let quarantined_bytes = gauge("ebb_node_quarantined_bytes", "The size of the files in its quarantine.");
+    spawn(Sweeper { node: node.clone(), held_files }.run());
+    spawn(trim_quarantine_forever(node.clone(), quarantined_bytes));
+}
+
+/// Segments make room for themselves as they are written. This makes room for the metadata.
+async fn trim_quarantine_forever(node: Arc<Node>, quarantined_bytes: IntGauge) {
+    loop {
+        let map = node.map();
+        if node.files.quarantined_bytes() > 0 && !map.is_blank() {
+            let files = node.files.clone();
+            if let Ok(Err(error)) = spawn_blocking(move || files.trim_quarantine(0, map.sizes)).await {
+                tracing::debug!(%error, "could not trim the quarantine");
+            }
+        }
+        quarantined_bytes.set(node.files.quarantined_bytes() as i64);
+        tokio::time::sleep(LOOK_INTERVAL).await;
+    }
+}
+
+/// A node's files that one catalogue decides on.
+#[derive(Default)]
+struct GroupFiles {
+    in_service: BTreeSet<SegmentId>,
+    quarantined: Vec<SegmentId>,
+}
+
+struct Sweeper {
+    node: Arc<Node>,
+    held_files: IntGauge,
+}
+
+impl Sweeper {
+    /// Sweeps whenever the node wakes or returns, and now and then while it is awake.
+    async fn run(self) {
+        let mut attendance = Attendance::of(&self.node);
+        loop {
+            attendance.until_awake().await;
+            let swept = self.sweep().await;
+            if let Err(error) = &swept {
+                tracing::warn!(%error, "could not look for leftover segments; will try again");
+            }
+            let pause = if swept.is_ok() { SWEEP_INTERVAL } else { RETRY_INTERVAL };
+            let awaits_permit = swept.is_ok() && self.held_files.get() > 0;
+            tokio::select! {
+                biased;
+                () = attendance.until_interrupted() => {}
+                () = tokio::time::sleep(pause) => {}
+                () = self.until_permitted(), if awaits_permit => {}
+            }
+        }
+    }
+
+    async fn is_permitted(&self) -> bool {
+        let files = self.node.files.clone();
+        spawn_blocking(move || files.has_sweep_permit()).await.unwrap_or(false)
+    }
+
+    async fn until_permitted(&self) {
+        while !self.is_permitted().await {
+            tokio::time::sleep(LOOK_INTERVAL).await;
+        }
+    }
+
+    async fn sweep(&self) -> Result<()> {
+        self.node.files.close_idle(OPEN_LIFETIME);
+        let is_permitted = self.is_permitted().await;
+        let mut held_files = 0;
+        for (group, files) in self.files_by_group().await? {
+            let plan = self.plan(group, files.in_service).await?;
+            if !is_permitted && plan.tally.is_suspicious(&self.node.map(), self.node.id) {
+                let SweepTally { files: total, unexplained_files, .. } = plan.tally;
+                tracing::error!(
+                    "the sweep has stopped: {unexplained_files} of {total} files have no row in the catalogue of \
+                     group {group}. If their data was deleted, create `{SWEEP_PERMIT}` in the node's folder"
+                );
+                held_files += unexplained_files as i64;
+                self.held_files.set(held_files);
+                self.put_back_listed(files.quarantined).await?;
+            } else {
+                self.collect_each(plan.unwanted).await?;
+                self.collect_each(files.quarantined).await?;
+            }
+        }
+        self.held_files.set(held_files);
+        if is_permitted {
+            let files = self.node.files.clone();
+            spawn_blocking(move || files.remove_sweep_permit()).await??;
+        }
+        Ok(())
+    }
+
+    async fn files_by_group(&self) -> Result<BTreeMap<GroupId, GroupFiles>> {
+        let files = self.node.files.clone();
+        let list = move || {
+            let mut groups = BTreeMap::<GroupId, GroupFiles>::new();
+            for segment in files.list()? {
+                groups.entry(segment.group).or_default().in_service.insert(segment);
+            }
+            for segment in files.list_quarantined() {
+                groups.entry(segment.group).or_default().quarantined.push(segment);
+            }
+            Ok(groups)
+        };
+        spawn_blocking(list).await?
+    }
+
+    /// Finds what a sweep of `segments` would remove, and changes nothing.
+    async fn plan(&self, group: GroupId, mut segments: BTreeSet<SegmentId>) -> Result<Plan> {
+        let node = &*self.node;
+        let files = segments.len() as u64;
+        if segments.len() >= BULK_FILES {
+            let mut held = held_files(node, group);
+            while let Some(file) = held.try_next().await? {
+                segments.remove(&file.segment);
+            }
+        }
+
+        let mut unwanted = Vec::new();
+        let mut unexplained_files = 0;
+        let mut fates = self.fates(Vec::from_iter(segments));
+        while let Some((segment, fate)) = fates.try_next().await? {
+            if fate != Fate::Keep {
+                unwanted.push(segment);
+            }
+            unexplained_files += u64::from(fate == Fate::Quarantine);
+        }
+
+        let counter = node.meta.record::<Totals>(catalogue::route(group), prefix(Table::Revision, group)).await?;
+        let revision = counter.map_or(0, |(_, totals)| totals.count as u64);
+        Ok(Plan { unwanted, tally: SweepTally { files, unexplained_files, revision } })
+    }
+
+    fn fates(&self, segments: Vec<SegmentId>) -> stream::BoxStream<'_, Result<(SegmentId, Fate)>> {
+        let with_fate = move |segment| async move { Ok((segment, foresee(&self.node, segment).await?)) };
+        stream::iter(segments).map(with_fate).buffer_unordered(LOOKUPS_AT_ONCE).boxed()
+    }
+
+    async fn put_back_listed(&self, quarantined: Vec<SegmentId>) -> Result<()> {
+        let fates: Vec<_> = self.fates(quarantined).try_collect().await?;
+        let listed = fates.into_iter().filter(|(_, fate)| *fate == Fate::Keep);
+        self.collect_each(listed.map(|(segment, _)| segment).collect()).await
+    }
+
+    /// One file that the disk will not give up does not keep the others.
+    async fn collect_each(&self, segments: Vec<SegmentId>) -> Result<()> {
+        let collect_one = move |segment| async move {
+            match collect(&self.node, segment, Occasion::Sweep).await {
+                Err(error @ (Error::Io(_) | Error::Full(_))) => {
+                    tracing::warn!(%segment, %error, "cannot remove a leftover file");
+                    Ok(())
+                }
+                collected => collected,
+            }
+        };
+        stream::iter(segments).map(collect_one).buffer_unordered(LOOKUPS_AT_ONCE).try_collect().await
+    }
+}
+
+struct Plan {
+    /// The files that are to be deleted or quarantined.
+    unwanted: Vec<SegmentId>,
+    tally: SweepTally,
+}
