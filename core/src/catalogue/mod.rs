@@ -5,6 +5,7 @@
 
 mod held;
 mod record;
+mod restage;
 mod seal;
 mod stripes;
 mod survey;
@@ -14,6 +15,7 @@ mod tests;
 
 pub use held::HeldFile;
 pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, StripeCode, Versioned};
+pub use restage::Restaging;
 pub use seal::{Ending, MAX_APPEND_BYTES, Measure, choose_seal, shortest_seal};
 pub use survey::{Chore, Engagement, Survey, Task};
 pub use sweep::{Evidence, Fate, QUARANTINE_TIME, SweepTally, has_served_quarantine};

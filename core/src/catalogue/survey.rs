@@ -56,7 +56,7 @@ pub enum Engagement {
     Working,
     /// Its last task has just failed.
     Resting,
-    /// It may have a task, but the disk of a damaged piece has refused the rebuilt file.
+    /// It may have a task, but the disk of a damaged piece or copy has refused the rebuilt file.
     Stubborn,
 }
 
@@ -129,7 +129,9 @@ impl<'a> Survey<'a> {
         self.report.awaited.extend(&staged.incoming);
         self.reads = (self.reads.0 + 1, self.reads.1 + reads);
         self.report.oldest_staged = self.report.oldest_staged.into_iter().chain([staged.opened]).min();
-        let engagement = (self.engaged)(staged.id.uid).filter(|it| *it != Engagement::Stubborn);
+        let engagement = (self.engaged)(staged.id.uid);
+        let is_stubborn = engagement == Some(Engagement::Stubborn);
+        let engagement = engagement.filter(|_| !is_stubborn);
         self.is_staging |= engagement == Some(Engagement::Working);
 
         // A copy that is neither measured nor replaced might be shorter than the seal.
@@ -137,6 +139,7 @@ impl<'a> Survey<'a> {
         let readable = staged.copies.iter().any(|&node| map.is_awake(node));
         let can_restage = readable && (staged.seal.is_some() || staged.copies.iter().all(answers));
         let copies = self.copies_for(staged).filter(|_| can_restage && engagement.is_none());
+        let copies = copies.map(|copies| if is_stubborn { self.replace_damaged(staged, copies) } else { copies });
         let (in_batch, scrub) = (self.is_in_batch(staged), self.scrub_due(staged.verified, &files));
         if let Some(mut need) = self.need(&files, 1, reads, bytes) {
             // Parity is awake for the batch, and must not be kept waiting.
@@ -350,6 +353,20 @@ impl<'a> Survey<'a> {
             copies = spread_over(map, copies, keepers_near(map, Some(self.host), salt), count);
         }
         (copies.len() == count).then_some(copies)
+    }
+
+    /// Puts other nodes in the place of those of `copies` whose file is damaged, as far as there are any.
+    fn replace_damaged(&self, staged: &Staged, mut copies: Vec<NodeId>) -> Vec<NodeId> {
+        let mut candidates = keepers_near(self.map, Some(self.host), &staged.id.uid.0);
+        candidates.retain(|member| !staged.copies.contains(&member.id));
+        for &(damaged, _) in &staged.damaged {
+            let others = Vec::from_iter(copies.iter().copied().filter(|&node| node != damaged));
+            let replaced = spread_over(self.map, others, candidates.iter().copied(), copies.len());
+            if replaced.len() == copies.len() {
+                copies = replaced;
+            }
+        }
+        copies
     }
 }
 

@@ -245,3 +245,43 @@ fn a_node_is_counted_on_for_a_file_only_once_it_holds_it() {
     assert_eq!(Location::Striped(moving, 0).file_on(NodeId(1)), None);
     assert_eq!(stripe(false).record.file_on(NodeId(1)), None);
 }
+
+#[test]
+fn a_damaged_copy_moves_once_its_disk_has_refused_a_new_one() {
+    let mut map = running(4, 2, 4, 0);
+    let mut row = staged(0, &[0, 1, 2], Some(1));
+    row.record.damaged.push((NodeId(1), Timestamp(5)));
+    let copies = |map: &PoolMap, engagement: Option<Engagement>| {
+        let orders = Orders::default();
+        let heat = Heat::default();
+        let engaged = move |_| engagement;
+        let mut survey = Survey::new(map, GROUP, &orders, &heat, &engaged, Timestamp(1000));
+        survey.staged(row.clone());
+        match survey.finish().1.remove(0).task {
+            Task::Restage { copies, .. } => copies,
+            task => panic!("{task:?}"),
+        }
+    };
+    assert_eq!(copies(&map, None), nodes(&[0, 1, 2]));
+    assert_eq!(copies(&map, Some(Engagement::Stubborn)), nodes(&[0, 2, 3]));
+    set(&mut map, &[3], Presence::Unreachable);
+    assert_eq!(copies(&map, Some(Engagement::Stubborn)), nodes(&[0, 1, 2]));
+}
+
+#[test]
+fn a_copy_that_cannot_be_mended_holds_up_a_move_only_if_that_would_give_up_a_sound_one() {
+    let mut map = running(4, 2, 4, 0);
+    let old = staged(0, &[0, 1, 2], None).record;
+    let seal = Seal { len: 9, crc: 9 };
+    let now = Timestamp(1000);
+    let restaging = Restaging { seal, copies: nodes(&[0, 1, 3]), verified: nodes(&[0, 3]), refused: nodes(&[1]) };
+    let marked = Staged { damaged: vec![(NodeId(1), now)], ..old.clone() };
+    assert_eq!(restaging.apply(&old, &map, now), marked);
+
+    set(&mut map, &[2], Presence::Lost);
+    let moved = Staged { seal: Some(seal), copies: nodes(&[0, 1, 3]), ..marked };
+    assert_eq!(restaging.apply(&old, &map, now), moved);
+
+    let mending = Restaging { verified: nodes(&[0, 1, 3]), refused: Vec::new(), ..restaging };
+    assert_eq!(mending.apply(&moved, &map, now), Staged { damaged: Vec::new(), verified: now, ..moved });
+}

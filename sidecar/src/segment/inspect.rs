@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::files::Locked;
+use super::is_disk_fault;
 use super::verify::Verifier;
 use crate::host::Mode;
 use crate::steward::spend;
@@ -97,7 +98,10 @@ pub(super) async fn inspect(node: &Arc<Node>, Inspect { segments, deep, ticket }
             // A tail that a crash has torn counts too. Its repair is to seal the segment.
             None => {
                 let file = node.files.lock(segment).await;
-                spawn_blocking(move || file.measure(u64::MAX)).await??.is_some_and(|it| it.sound.len == it.capacity)
+                match spawn_blocking(move || file.measure(u64::MAX)).await? {
+                    Err(error) if is_disk_fault(&error) => false,
+                    measure => measure?.is_some_and(|it| it.sound.len == it.capacity),
+                }
             }
         };
         suspects.extend((!is_sound).then_some((segment, seal)));

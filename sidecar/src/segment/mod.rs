@@ -105,6 +105,11 @@ pub(crate) fn read_cached(node: &Node, extent: Extent, until: Option<u64>, purpo
     Some(node.meter.disk(purpose, extent.len, || bytes))
 }
 
+/// Whether a call about a file has failed for the sake of the disk that holds it.
+pub(crate) fn is_disk_fault(error: &Error) -> bool {
+    matches!(error, Error::Io(_) | Error::Full(_))
+}
+
 /// The map, for a node that is to be given a file. One that is being retired takes none.
 fn staying(node: &Node) -> Result<Arc<PoolMap>> {
     let map = enrolled(node)?;

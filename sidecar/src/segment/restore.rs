@@ -15,7 +15,7 @@ use rand::seq::SliceRandom;
 
 use super::files::{CHUNK_BYTES, Draft};
 use super::inspect::verify;
-use super::staying;
+use super::{is_disk_fault, staying};
 use crate::blocks::Reading;
 use crate::steward::spend;
 use crate::{Error, Node, Result};
@@ -71,8 +71,14 @@ pub(super) async fn restore(node: &Arc<Node>, Restore { location, ticket }: Rest
         Location::Striped(stripe, index) => (stripe.pieces[*index].segment, !stripe.committed),
     };
     let mut file = node.files.lock(segment).await;
-    let file = spawn_blocking(move || file.fence(0).map(|_| file)).await??;
-    if !is_new && verify(node, segment, seal, ticket).await? {
+    let (fenced, file) = spawn_blocking(move || (file.fence(0), file)).await?;
+    // A file that cannot be opened or synced is replaced like any other that is damaged.
+    let is_usable = match fenced {
+        Ok(_) => true,
+        Err(error) if is_disk_fault(&error) => false,
+        Err(error) => return Err(error),
+    };
+    if !is_new && is_usable && verify(node, segment, seal, ticket).await? {
         return Ok(seal);
     }
 

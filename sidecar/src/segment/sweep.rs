@@ -18,8 +18,9 @@ use prometheus::IntGauge;
 use super::attendance::Attendance;
 use super::collect::{Occasion, collect, foresee};
 use super::files::SWEEP_PERMIT;
+use super::is_disk_fault;
 use super::listing::held_files;
-use crate::{Error, Node, Result};
+use crate::{Node, Result};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(15 * 60);
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
@@ -183,7 +184,7 @@ impl Sweeper {
     async fn collect_each(&self, segments: Vec<SegmentId>) -> Result<()> {
         let collect_one = move |segment| async move {
             match collect(&self.node, segment, Occasion::Sweep).await {
-                Err(error @ (Error::Io(_) | Error::Full(_))) => {
+                Err(error) if is_disk_fault(&error) => {
                     tracing::warn!(%segment, %error, "cannot remove a leftover file");
                     Ok(())
                 }

@@ -16,8 +16,9 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::Group;
+use crate::Result;
 use crate::blocks::Reads;
-use crate::{Error, Result};
+use crate::segment::is_disk_fault;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
@@ -170,7 +171,7 @@ impl Group {
         runner.lanes[Lane::of(due) as usize] -= 1;
         runner.ended += 1;
         runner.stubborn.retain(|subject| !subjects.contains(subject));
-        runner.stubborn.extend(subjects.iter().filter(|_| matches!(result, Err(Error::Io(_) | Error::Full(_)))));
+        runner.stubborn.extend(subjects.iter().filter(|_| result.as_ref().is_err_and(is_disk_fault)));
         let is_paused = due.is_some_and(|due| !self.node.steward.orders().upkeep(self.id).allows(due, now()));
         if let (Err(error), false) = (result, is_paused) {
             tracing::warn!(group = %self.id, %error, "a task failed; will try again");

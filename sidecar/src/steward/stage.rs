@@ -1,7 +1,8 @@
 //! Sealing a staged segment, and moving its copies.
 
 use ebb_core::catalogue::{
-    Ending, Location, Measure, Segment, Staged, Versioned, choose_seal, revise, segment_key, shortest_seal,
+    Ending, Location, Measure, Restaging, Seal, Segment, Staged, Versioned, choose_seal, revise, segment_key,
+    shortest_seal,
 };
 use ebb_core::id::NodeId;
 use ebb_core::pool::Presence;
@@ -9,10 +10,21 @@ use ebb_core::reclaim::{Marks, closing_key};
 use ebb_protocol::calls::segments::{Fence, Restore};
 use ebb_protocol::calls::upkeep::Ticket;
 use ebb_runtime::now;
-use futures::future::{join_all, try_join_all};
+use futures::future::join_all;
 
 use super::Group;
+use crate::segment::is_disk_fault;
 use crate::{Error, Result};
+
+/// What the copies of an open segment have said of themselves.
+#[derive(Default)]
+struct Measured {
+    nodes: Vec<NodeId>,
+    /// One for each of `nodes`; `None` if it has no file.
+    answers: Vec<Option<Measure>>,
+    /// Such a copy has no sound bytes. It may be the longest all the same, so it is left out like one that is away.
+    has_unopenable_copy: bool,
+}
 
 impl Group {
     /// The seal is recorded last, together with the nodes that have been verified against it.
@@ -28,59 +40,76 @@ impl Group {
         let seal = match old.seal {
             Some(seal) => seal,
             None => {
-                let (nodes, answers) = self.measure(&old).await?;
-                match choose_seal(&answers, old.copies.len()) {
+                let measured = self.measure(&old).await?;
+                match choose_seal(&measured.answers, old.copies.len()) {
                     Ending::Certain(seal) => seal,
-                    Ending::Doubtful => {
-                        return self.seal_in_doubt(Versioned { version, record: old }, nodes, answers).await;
-                    }
+                    Ending::Doubtful => return self.seal_in_doubt(Versioned { version, record: old }, measured).await,
                 }
             }
         };
 
         if seal.len == 0 {
             self.commit(change(version).delete(key.clone())).await?;
-        } else {
-            let incoming: Vec<_> = copies.iter().copied().filter(|node| !old.copies.contains(node)).collect();
-            if !incoming.is_empty() {
-                let announced = Segment::Staged(Staged { incoming, ..old.clone() });
-                version = self.commit(change(version).put(key.clone(), &announced)).await?;
-            }
-            let restore = Restore { location: Location::Staged(Staged { seal: Some(seal), ..old.clone() }), ticket };
-            // A sealed copy whose node is away stays listed as it is, and does not hold up the others.
-            let map = self.node.map();
-            let is_away = |node: &NodeId| old.seal.is_some() && old.copies.contains(node) && !map.is_awake(*node);
-            let restores =
-                copies.iter().filter(|node| !is_away(node)).map(|&node| self.node.peers.call(node, &restore));
-            join_all(restores).await.into_iter().collect::<Result<Vec<_>>>()?;
-            let damaged =
-                old.damaged.iter().filter(|(node, _)| copies.contains(node) && is_away(node)).copied().collect();
-            let verified = if copies.iter().any(is_away) { old.verified } else { now() };
-            let new = Staged {
-                seal: Some(seal),
-                copies: copies.clone(),
-                incoming: Vec::new(),
-                damaged,
-                verified,
-                ..old.clone()
-            };
-            self.commit(change(version).put(key.clone(), &Segment::Staged(new))).await?;
+            self.release(old.copies.iter().chain(&old.incoming).map(|&node| (node, old.id)).collect()).await;
+            return Ok(());
         }
-        let left = old.copies.iter().chain(&old.incoming).filter(|node| seal.len == 0 || !copies.contains(node));
+        let incoming: Vec<_> = copies.iter().copied().filter(|node| !old.copies.contains(node)).collect();
+        if !incoming.is_empty() {
+            let announced = Segment::Staged(Staged { incoming, ..old.clone() });
+            version = self.commit(change(version).put(key.clone(), &announced)).await?;
+        }
+
+        // A sealed copy whose node is away stays listed as it is, and does not hold up the others.
+        let map = self.node.map();
+        let is_away = |node: &NodeId| old.seal.is_some() && old.copies.contains(node) && !map.is_awake(*node);
+        let asked = Vec::from_iter(copies.iter().copied().filter(|node| !is_away(node)));
+        let restore = Restore { location: Location::Staged(Staged { seal: Some(seal), ..old.clone() }), ticket };
+        let results = join_all(asked.iter().map(|&node| self.node.peers.call(node, &restore))).await;
+        let mut restaging = Restaging { seal, copies, verified: Vec::new(), refused: Vec::new() };
+        let mut outcome = Ok(());
+        for (node, result) in asked.into_iter().zip(results) {
+            match result {
+                Ok(_) => restaging.verified.push(node),
+                // The error is still returned in the end, so that the next task looks for another holder.
+                Err(error) if is_disk_fault(&error) && old.copies.contains(&node) => {
+                    restaging.refused.push(node);
+                    outcome = Err(error);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+
+        let new = restaging.apply(&old, &map, now());
+        self.commit(change(version).put(key.clone(), &Segment::Staged(new.clone()))).await?;
+        let left = old.copies.iter().chain(&old.incoming).filter(|node| !new.copies.contains(node));
         self.release(left.map(|&node| (node, old.id)).collect()).await;
-        Ok(())
+        outcome
     }
 
     /// Closing one copy is enough to stop acknowledgements, since each needs all copies.
-    async fn measure(&self, staged: &Staged) -> Result<(Vec<NodeId>, Vec<Option<Measure>>)> {
+    async fn measure(&self, staged: &Staged) -> Result<Measured> {
         let map = self.node.map();
         let fence = Fence { segment: staged.id };
         let asked = Vec::from_iter(staged.copies.iter().copied().filter(|&node| map.presence(node) != Presence::Lost));
         if asked.is_empty() {
             return Err(Error::Unavailable(format!("every copy of segment {} is on a lost node", staged.id)));
         }
-        let answers = try_join_all(asked.iter().map(|&node| self.node.peers.call(node, &fence))).await?;
-        Ok((asked, answers))
+        let results = join_all(asked.iter().map(|&node| self.node.peers.call(node, &fence))).await;
+        let mut measured = Measured::default();
+        for (node, result) in asked.into_iter().zip(results) {
+            match result {
+                Ok(answer) => {
+                    measured.nodes.push(node);
+                    measured.answers.push(answer);
+                }
+                Err(error) if is_disk_fault(&error) => {
+                    tracing::warn!(segment = %staged.id, %node, %error, "a staged copy cannot be opened");
+                    measured.has_unopenable_copy = true;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(measured)
     }
 
     /// Gives up the segment's end as compaction would: only if no row names it or can come to. While it is
@@ -88,17 +117,16 @@ impl Group {
     ///
     /// No copy is mended before the seal is recorded, since a mended one would seem to witness the end. Those that
     /// lack some of it are marked for a later task.
-    async fn seal_in_doubt(
-        &self,
-        row: Versioned<Staged>,
-        nodes: Vec<NodeId>,
-        answers: Vec<Option<Measure>>,
-    ) -> Result<()> {
+    async fn seal_in_doubt(&self, row: Versioned<Staged>, measured: Measured) -> Result<()> {
+        let Measured { nodes, answers, has_unopenable_copy } = measured;
         let (Versioned { version, record: old }, _turn) = (row, self.doubting.lock().await);
         let (id, key) = (old.id, segment_key(old.id));
         let choose = |marks: Marks| {
             let wanted = marks.ranges(id.uid, 1).iter().map(|named| named.end).max().unwrap_or(0);
-            shortest_seal(&answers, wanted)
+            let is_empty = wanted == 0 && has_unopenable_copy;
+            is_empty
+                .then(Seal::default)
+                .or_else(|| shortest_seal(&answers, wanted))
                 .ok_or_else(|| Error::Damaged(format!("no copy of segment {id} that can be reached is sound")))
         };
         // Closing defeats the group's compaction, so it is not tried in vain.
