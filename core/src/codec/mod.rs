@@ -9,6 +9,7 @@ mod kernel;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod recipe;
+mod signature;
 #[cfg(test)]
 mod tests;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
@@ -22,6 +23,7 @@ use reed_solomon_erasure::galois_8::ReedSolomon;
 
 pub use kernel::Kernel;
 pub use recipe::Recipe;
+pub use signature::Signer;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CodecError {

@@ -102,6 +102,20 @@ pub struct Inspect {
     pub ticket: Option<Ticket>,
 }
 
+/// Reads the node's file in full, and says whether it is sound. If so, the reply's body is its signature under `seed`,
+/// by which parity is tested against data. If not, it is marked in the catalogue. From pool version 2.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Sign {
+    #[n(0)]
+    pub segment: SegmentId,
+    #[n(1)]
+    pub seal: Seal,
+    #[n(2)]
+    pub seed: u64,
+    #[cbor(n(3), decode_with = "tagged::strictly")]
+    pub ticket: Option<Ticket>,
+}
+
 /// Deletes the node's file if the catalogue agrees. The segment will never have a row if it has none now: its
 /// home has given it up, or its row has been removed.
 #[derive(Clone, Debug, Encode, Decode)]
@@ -121,5 +135,6 @@ calls! {
     "segment.restore": Restore -> Seal, within 86400;
     "segment.pack": Pack -> Seal, within 86400;
     "segment.inspect": Inspect -> Vec<SegmentId>, within 86400;
+    "segment.sign": Sign -> bool, within 86400;
     "segment.release": Release -> (), within 60;
 }

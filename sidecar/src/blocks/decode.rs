@@ -1,6 +1,7 @@
 //! Computing part of one member of a stripe from the same part of others.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use ebb_core::catalogue::{Piece, Stripe, StripeCode};
@@ -14,6 +15,9 @@ use rand::seq::SliceRandom;
 
 use super::{Blocks, Reading};
 use crate::{Error, Result};
+
+/// How long a decoded read waits for the spare piece that it is checked against.
+const SPARE_PATIENCE: Duration = Duration::from_millis(250);
 
 impl Blocks {
     /// `direct` is why the piece's own holder did not give the bytes.
@@ -74,18 +78,44 @@ impl Blocks {
         }
 
         let members: Vec<_> = sources.iter().map(|(member, _)| *member).collect();
-        let recipe = code.recipe(&members, &[stripe.code_index(index, width)]);
+        // What repair decodes is checked against its seal. A user's read has only a spare piece to be checked against.
+        let is_sound = |&other: &usize| {
+            stripe.pieces[other].damaged.is_none() && holder(other).is_some_and(|node| map.is_awake(node))
+        };
+        let mut targets = vec![stripe.code_index(index, width)];
+        let mut spare_bytes = None;
+        if how.purpose == Purpose::Users
+            && let Some(spare) = untried.find(is_sound)
+            && let Ok((_, Ok(bytes))) = tokio::time::timeout(SPARE_PATIENCE, read(spare)).await
+        {
+            targets.push(stripe.code_index(spare, width));
+            spare_bytes = Some(bytes);
+        }
+        let recipe = code.recipe(&members, &targets);
         let recipe = recipe.map_err(|error| Error::Damaged(format!("stripe {}: {error}", stripe.id)))?;
         self.decoded_bytes.inc_by(extent.len);
         let apply = move || {
+            let inputs = Vec::from_iter(sources.iter().map(|(_, bytes)| &bytes[..]));
             let mut output = vec![0; extent.len as usize];
-            recipe.apply(&sources.iter().map(|(_, bytes)| &bytes[..]).collect::<Vec<_>>(), &mut [&mut output]);
-            output.into()
+            let Some(spare) = spare_bytes else {
+                recipe.apply(&inputs, &mut [&mut output]);
+                return Some(output);
+            };
+            let mut expected = vec![0; extent.len as usize];
+            recipe.apply(&inputs, &mut [&mut output, &mut expected]);
+            // A piece that ends early counts as zeros from there on.
+            let (stored, padding) = expected.split_at(spare.len());
+            (stored == spare && padding.iter().all(|&byte| byte == 0)).then_some(output)
         };
-        Ok(spawn_blocking(apply).await?)
+        let Some(output) = spawn_blocking(apply).await? else {
+            tracing::error!(stripe = %stripe.id, "a read has failed, because the stripe's pieces contradict each other");
+            self.damaged_reads.inc();
+            return Err(Error::Damaged(format!("the pieces of stripe {} contradict each other", stripe.id)));
+        };
+        Ok(output.into())
     }
 
-    fn code(&self, named: StripeCode) -> Result<Arc<Code>> {
+    pub fn code(&self, named: StripeCode) -> Result<Arc<Code>> {
         let mut codes = self.codes.lock();
         if let Some(code) = codes.get(&named) {
             return Ok(code.clone());

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ebb_core::catalogue::{self, Location, Seal, Segment, segment_key, stripe_key};
+use ebb_core::codec::Signer;
 use ebb_core::extent::Extent;
 use ebb_core::id::SegmentId;
-use ebb_protocol::calls::segments::{Inspect, Purpose};
+use ebb_protocol::calls::segments::{Inspect, Purpose, Sign};
 use ebb_protocol::calls::upkeep::Ticket;
 use ebb_runtime::{now, spawn_blocking};
 use parking_lot::Mutex;
@@ -68,20 +69,39 @@ impl Suspects {
 
 /// Whether this node's file holds what `seal` describes.
 pub(super) async fn verify(node: &Arc<Node>, segment: SegmentId, seal: Seal, ticket: Option<Ticket>) -> Result<bool> {
-    let files = node.files.clone();
-    let Some(mut verifier) =
-        spawn_blocking(move || Verifier::open(files.file(segment, Mode::Direct), segment, seal)).await??
-    else {
-        return Ok(false);
+    Ok(read_in_full(node, segment, seal, None, ticket).await?.is_some())
+}
+
+/// The signature of this node's file. If that is not sound there is none, and the file is marked.
+pub(super) async fn sign(node: &Arc<Node>, Sign { segment, seal, seed, ticket }: Sign) -> Result<Option<Vec<u8>>> {
+    let Some(verifier) = read_in_full(node, segment, seal, Some(Signer::new(seed)), ticket).await? else {
+        condemn(node, segment).await?;
+        return Ok(None);
     };
+    Ok(verifier.signer.map(Signer::finish))
+}
+
+/// Reads the file under the budget. It gives the finished verifier if the file is sound.
+async fn read_in_full(
+    node: &Arc<Node>,
+    segment: SegmentId,
+    seal: Seal,
+    signer: Option<Signer>,
+    ticket: Option<Ticket>,
+) -> Result<Option<Verifier>> {
+    let files = node.files.clone();
+    let open = move || Verifier::open(files.file(segment, Mode::Direct), segment, seal);
+    let Some(mut verifier) = spawn_blocking(open).await?? else { return Ok(None) };
+    verifier.signer = signer;
     loop {
-        let (meter, bytes, verdict);
-        (meter, bytes) = (node.meter.clone(), verifier.next_bytes());
+        let meter = node.meter.clone();
+        let bytes = verifier.next_bytes();
         spend(ticket, node, bytes).await?;
+        let verdict;
         (verdict, verifier) =
             spawn_blocking(move || (meter.disk(Purpose::Upkeep, bytes, || verifier.step()), verifier)).await?;
         if let Some(is_sound) = verdict {
-            return Ok(is_sound);
+            return Ok(is_sound.then_some(verifier));
         }
     }
 }

@@ -19,14 +19,14 @@ use ebb_core::catalogue::MAX_APPEND_BYTES;
 use ebb_core::extent::Extent;
 use ebb_core::pool::PoolMap;
 use ebb_protocol::calls::segments::{
-    Append, Create, Fence, Inspect, Pack, Purpose, Read, Reconstruct, Release, Restore,
+    Append, Create, Fence, Inspect, Pack, Purpose, Read, Reconstruct, Release, Restore, Sign,
 };
 use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{spawn, spawn_blocking};
 
 use self::collect::Occasion;
-pub(crate) use self::files::Files;
+pub(crate) use self::files::{CHUNK_BYTES, Files};
 pub(crate) use self::head::Head;
 use self::inspect::Suspects;
 use crate::blocks::Reading;
@@ -90,6 +90,11 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, node, async |node: Arc<Node>, call: Inspect| {
         enrolled(&node)?;
         inspect::inspect(&node, call).await
+    });
+    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, call: Sign, _| {
+        enrolled(&node)?;
+        let signature = inspect::sign(&node, call).await?;
+        Ok((signature.is_some(), signature.unwrap_or_default().into()))
     });
     router.route(Access::Pool, node, async |node: Arc<Node>, Release { segment }| {
         collect::collect(&node, segment, Occasion::Release).await

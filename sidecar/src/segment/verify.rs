@@ -4,6 +4,7 @@ use std::io;
 
 use crc_fast::{CrcAlgorithm, Digest};
 use ebb_core::catalogue::Seal;
+use ebb_core::codec::Signer;
 use ebb_core::id::SegmentId;
 use ebb_core::page::{self, PAGE_BYTES, PageError};
 
@@ -27,6 +28,8 @@ pub(super) struct Verifier {
     seal: Seal,
     done: u64,
     crc: Digest,
+    /// It is given every byte that is read.
+    pub signer: Option<Signer>,
 }
 
 impl Verifier {
@@ -34,7 +37,14 @@ impl Verifier {
     pub fn open(file: io::Result<Box<dyn File>>, segment: SegmentId, seal: Seal) -> Result<Option<Self>> {
         let Ok(file) = file else { return Ok(None) };
         let is_sound = has_sound_header(&*file, segment)?;
-        Ok(is_sound.then(|| Self { file, segment, seal, done: 0, crc: Digest::new(CrcAlgorithm::Crc32Iscsi) }))
+        Ok(is_sound.then(|| Self {
+            file,
+            segment,
+            seal,
+            done: 0,
+            crc: Digest::new(CrcAlgorithm::Crc32Iscsi),
+            signer: None,
+        }))
     }
 
     /// How much the next step reads.
@@ -51,6 +61,9 @@ impl Verifier {
             return Some(false);
         }
         self.crc.update(&pages);
+        if let Some(signer) = &mut self.signer {
+            signer.push(&pages);
+        }
         (self.done == self.seal.len).then(|| self.crc.finalize() as u32 == self.seal.crc)
     }
 

@@ -8,6 +8,7 @@ mod census;
 mod compact;
 mod mark;
 mod runner;
+mod scrub;
 mod stage;
 mod stripe;
 
@@ -46,6 +47,7 @@ pub(crate) struct Steward {
     granted_bytes: IntCounter,
     reclaimed_bytes: IntCounter,
     pub damaged_files: IntCounter,
+    parity_mismatches: IntCounter,
 }
 
 /// What a group's last survey and last census found.
@@ -70,6 +72,10 @@ impl Steward {
             ),
             reclaimed_bytes: counter("ebb_node_reclaimed_bytes_total", "Bytes that its compactions have returned."),
             damaged_files: counter("ebb_node_damaged_files_total", "Its files that were found damaged or missing."),
+            parity_mismatches: counter(
+                "ebb_node_parity_mismatches_total",
+                "Parity that its scrubs found not to match the data.",
+            ),
         }
     }
 

@@ -1,11 +1,11 @@
-//! Making stripes, verifying them, and rebuilding their pieces.
+//! Making stripes, and moving and rebuilding their pieces.
 
 use ebb_core::catalogue::{
     self, Location, Piece, Segment, Staged, Stripe, StripeCode, Versioned, revise, segment_key, stripe_key,
 };
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::meta::Txn;
-use ebb_protocol::calls::segments::{Inspect, Restore};
+use ebb_protocol::calls::segments::Restore;
 use ebb_protocol::calls::upkeep::Ticket;
 use ebb_runtime::{new_uid, now};
 use futures::future::join_all;
@@ -82,22 +82,6 @@ impl Group {
         Ok(())
     }
 
-    /// Each holder marks its own damage, so the row is read again before it is changed.
-    pub(super) async fn scrub(&self, stripe: Stripe, ticket: Option<Ticket>) -> Result<()> {
-        let (map, started, key) = (self.node.map(), now(), stripe_key(self.id, stripe.id));
-        let inspect = |piece: &Piece| {
-            let holder = piece.holder.filter(|&node| !map.is_vacated(node) && piece.damaged.is_none())?;
-            let call = Inspect { segments: vec![(piece.segment, Some(piece.seal))], deep: true, ticket };
-            Some(async move { self.node.peers.call(holder, &call).await })
-        };
-        join_all(stripe.pieces.iter().filter_map(inspect)).await.into_iter().collect::<Result<Vec<_>>>()?;
-        if let Some((version, stripe)) = self.node.meta.record::<Stripe>(catalogue::route(self.id), key.clone()).await?
-        {
-            self.change(version, &Stripe { verified: started, ..stripe }).await?;
-        }
-        Ok(())
-    }
-
     /// What has succeeded is recorded even if another piece has failed.
     pub(super) async fn rebuild(
         &self,
@@ -130,7 +114,7 @@ impl Group {
         Ok((self.change(row.version, &stripe).await?, stripe))
     }
 
-    async fn change(&self, version: Uid, stripe: &Stripe) -> Result<Uid> {
+    pub(super) async fn change(&self, version: Uid, stripe: &Stripe) -> Result<Uid> {
         let key = stripe_key(self.id, stripe.id);
         self.commit(revise(self.id).check(key.clone(), Some(version)).put(key, stripe)).await
     }
