@@ -114,6 +114,12 @@ mod tests {
         }
     }
 
+    /// Nodes of different releases compare their signatures, so a change to the weights takes a new call.
+    #[test]
+    fn the_weights_never_change() {
+        assert_eq!([0, 1, 2].map(|page| Signer::new(7).weight(page)), [63, 183, 177]);
+    }
+
     #[test]
     fn the_same_fault_in_two_pages_seldom_cancels_out() {
         let mut stripe = ShortStripe::new();

@@ -5,8 +5,9 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ebb_core::catalogue::Seal;
 use ebb_core::format::{Version, tagged};
-use ebb_core::id::{ShardId, Uid};
+use ebb_core::id::{GroupId, NodeId, SegmentId, ShardId, Uid};
 use ebb_core::meta::{Key, Route, Txn, TxnId};
 use ebb_core::object::Fence;
 use ebb_core::pool::{Report, Software};
@@ -139,6 +140,20 @@ fn what_version_2_added_to_messages_keeps_its_bytes() {
     let software = Some(Software { release: "x".into(), newest: Version::V2 });
     let report = Report { software, version: Some(Version::V1), ..Report::default() };
     assert!(hex::encode(tagged::to_vec(&report)).ends_with("8261780201"));
+}
+
+#[test]
+fn the_calls_that_check_files_keep_their_bytes_and_are_not_sent_to_release_1() {
+    let segment = SegmentId { group: GroupId(3), uid: Uid([1; 16]) };
+    let sign = segments::Sign { segment, seal: Seal { len: 4, crc: 5 }, seed: 6, ticket: None };
+    assert_eq!(hex::encode(tagged::to_vec(&sign)), "838203500101010101010101010101010101010182040506");
+    let names = upkeep::NamesNode { group: GroupId(3), node: NodeId(4) };
+    assert_eq!(hex::encode(tagged::to_vec(&names)), "820304");
+
+    for request in [Request::new(&sign, Bytes::new()), Request::new(&names, Bytes::new())] {
+        let written = dialect::write_request(Version::V1, &request.unwrap(), Replies::One);
+        assert!(matches!(written, Err(Error::Incompatible(_))));
+    }
 }
 
 #[test]

@@ -70,6 +70,10 @@ impl Quarantine {
     pub fn admit(&self, segment: SegmentId, from: &str, now: Timestamp) -> io::Result<()> {
         let mut entries = self.entries.lock();
         self.remove(&mut entries, segment);
+        if entries.is_empty() {
+            // This makes the folder, if a full disk prevented that at the start.
+            self.disk.list(FOLDER)?;
+        }
         self.disk.rename(from, &path(segment, now))?;
         self.record(&mut entries, segment, now);
         Ok(())
