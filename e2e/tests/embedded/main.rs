@@ -6,6 +6,7 @@ mod clients;
 mod commands;
 mod drivers;
 mod faults;
+mod files;
 mod fixtures;
 mod jobs;
 mod limits;
