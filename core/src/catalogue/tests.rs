@@ -229,3 +229,59 @@ fn a_scrub_takes_what_is_old_once_its_parity_is_awake() {
 fn an_uncommitted_stripe_is_abandoned() {
     assert_eq!(tasks(&running(4, 2, 4, 0), false, &[], &[stripe(false)]), [Task::Abandon(stripe(false))]);
 }
+
+#[test]
+fn a_node_is_counted_on_for_a_file_only_once_it_holds_it() {
+    let mut open = staged(0, &[0, 1, 2], None).record;
+    open.incoming = nodes(&[3]);
+    assert_eq!(open.file_on(NodeId(0)).map(|file| file.least_bytes), Some(0));
+    assert_eq!(open.file_on(NodeId(3)), None);
+    assert_eq!(staged(0, &[0], Some(9)).record.file_on(NodeId(0)).map(|file| file.least_bytes), Some(9));
+
+    let mut moving = stripe(true).record;
+    moving.pieces[1].incoming = Some(NodeId(6));
+    assert_eq!(moving.file_on(NodeId(1)).map(|file| file.segment), Some(segment(1)));
+    assert_eq!(moving.file_on(NodeId(6)), None);
+    assert_eq!(Location::Striped(moving, 0).file_on(NodeId(1)), None);
+    assert_eq!(stripe(false).record.file_on(NodeId(1)), None);
+}
+
+#[test]
+fn a_damaged_copy_moves_once_its_disk_has_refused_a_new_one() {
+    let mut map = running(4, 2, 4, 0);
+    let mut row = staged(0, &[0, 1, 2], Some(1));
+    row.record.damaged.push((NodeId(1), Timestamp(5)));
+    let copies = |map: &PoolMap, engagement: Option<Engagement>| {
+        let orders = Orders::default();
+        let heat = Heat::default();
+        let engaged = move |_| engagement;
+        let mut survey = Survey::new(map, GROUP, &orders, &heat, &engaged, Timestamp(1000));
+        survey.staged(row.clone());
+        match survey.finish().1.remove(0).task {
+            Task::Restage { copies, .. } => copies,
+            task => panic!("{task:?}"),
+        }
+    };
+    assert_eq!(copies(&map, None), nodes(&[0, 1, 2]));
+    assert_eq!(copies(&map, Some(Engagement::Stubborn)), nodes(&[0, 2, 3]));
+    set(&mut map, &[3], Presence::Unreachable);
+    assert_eq!(copies(&map, Some(Engagement::Stubborn)), nodes(&[0, 1, 2]));
+}
+
+#[test]
+fn a_copy_that_cannot_be_mended_holds_up_a_move_only_if_that_would_give_up_a_sound_one() {
+    let mut map = running(4, 2, 4, 0);
+    let old = staged(0, &[0, 1, 2], None).record;
+    let seal = Seal { len: 9, crc: 9 };
+    let now = Timestamp(1000);
+    let restaging = Restaging { seal, copies: nodes(&[0, 1, 3]), verified: nodes(&[0, 3]), refused: nodes(&[1]) };
+    let marked = Staged { damaged: vec![(NodeId(1), now)], ..old.clone() };
+    assert_eq!(restaging.apply(&old, &map, now), marked);
+
+    set(&mut map, &[2], Presence::Lost);
+    let moved = Staged { seal: Some(seal), copies: nodes(&[0, 1, 3]), ..marked };
+    assert_eq!(restaging.apply(&old, &map, now), moved);
+
+    let mending = Restaging { verified: nodes(&[0, 1, 3]), refused: Vec::new(), ..restaging };
+    assert_eq!(mending.apply(&moved, &map, now), Staged { damaged: Vec::new(), verified: now, ..moved });
+}

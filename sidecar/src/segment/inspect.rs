@@ -4,14 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ebb_core::catalogue::{self, Location, Seal, Segment, segment_key, stripe_key};
+use ebb_core::codec::Signer;
 use ebb_core::extent::Extent;
 use ebb_core::id::SegmentId;
-use ebb_protocol::calls::segments::{Inspect, Purpose};
+use ebb_protocol::calls::segments::{Inspect, Purpose, Sign};
 use ebb_protocol::calls::upkeep::Ticket;
 use ebb_runtime::{now, spawn_blocking};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::files::Locked;
+use super::is_disk_fault;
 use super::verify::Verifier;
 use crate::host::Mode;
 use crate::steward::spend;
@@ -49,7 +52,8 @@ impl Suspects {
                 else {
                     return Ok(());
                 };
-                let (_turn, files) = (node.files.lock(segment).await, node.files.clone());
+                let _turn = lock_listed(&node, segment).await?;
+                let files = node.files.clone();
                 let is_within = location.seal().is_none_or(|seal| extent.end() <= seal.len);
                 if is_within && spawn_blocking(move || files.read(extent).is_err()).await? {
                     condemn(&node, segment).await?;
@@ -65,20 +69,39 @@ impl Suspects {
 
 /// Whether this node's file holds what `seal` describes.
 pub(super) async fn verify(node: &Arc<Node>, segment: SegmentId, seal: Seal, ticket: Option<Ticket>) -> Result<bool> {
-    let files = node.files.clone();
-    let Some(mut verifier) =
-        spawn_blocking(move || Verifier::open(files.file(segment, Mode::Direct), segment, seal)).await??
-    else {
-        return Ok(false);
+    Ok(read_in_full(node, segment, seal, None, ticket).await?.is_some())
+}
+
+/// The signature of this node's file. If that is not sound there is none, and the file is marked.
+pub(super) async fn sign(node: &Arc<Node>, Sign { segment, seal, seed, ticket }: Sign) -> Result<Option<Vec<u8>>> {
+    let Some(verifier) = read_in_full(node, segment, seal, Some(Signer::new(seed)), ticket).await? else {
+        condemn(node, segment).await?;
+        return Ok(None);
     };
+    Ok(verifier.signer.map(Signer::finish))
+}
+
+/// Reads the file under the budget. It gives the finished verifier if the file is sound.
+async fn read_in_full(
+    node: &Arc<Node>,
+    segment: SegmentId,
+    seal: Seal,
+    signer: Option<Signer>,
+    ticket: Option<Ticket>,
+) -> Result<Option<Verifier>> {
+    let files = node.files.clone();
+    let open = move || Verifier::open(files.file(segment, Mode::Direct), segment, seal);
+    let Some(mut verifier) = spawn_blocking(open).await?? else { return Ok(None) };
+    verifier.signer = signer;
     loop {
-        let (meter, bytes, verdict);
-        (meter, bytes) = (node.meter.clone(), verifier.next_bytes());
+        let meter = node.meter.clone();
+        let bytes = verifier.next_bytes();
         spend(ticket, node, bytes).await?;
+        let verdict;
         (verdict, verifier) =
             spawn_blocking(move || (meter.disk(Purpose::Upkeep, bytes, || verifier.step()), verifier)).await?;
         if let Some(is_sound) = verdict {
-            return Ok(is_sound);
+            return Ok(is_sound.then_some(verifier));
         }
     }
 }
@@ -95,7 +118,10 @@ pub(super) async fn inspect(node: &Arc<Node>, Inspect { segments, deep, ticket }
             // A tail that a crash has torn counts too. Its repair is to seal the segment.
             None => {
                 let file = node.files.lock(segment).await;
-                spawn_blocking(move || file.measure(u64::MAX)).await??.is_some_and(|it| it.sound.len == it.capacity)
+                match spawn_blocking(move || file.measure(u64::MAX)).await? {
+                    Err(error) if is_disk_fault(&error) => false,
+                    measure => measure?.is_some_and(|it| it.sound.len == it.capacity),
+                }
             }
         };
         suspects.extend((!is_sound).then_some((segment, seal)));
@@ -105,6 +131,16 @@ pub(super) async fn inspect(node: &Arc<Node>, Inspect { segments, deep, ticket }
         damaged.extend(condemn(node, segment).await?.then_some(segment));
     }
     Ok(damaged)
+}
+
+/// Locks a file that the catalogue lists this node for, and puts it back if it is in quarantine.
+pub(super) async fn lock_listed(node: &Node, segment: SegmentId) -> Result<Locked> {
+    let mut file = node.files.lock(segment).await;
+    let put_back = move || {
+        file.put_back();
+        file
+    };
+    Ok(spawn_blocking(put_back).await?)
 }
 
 async fn held(node: &Node, segment: SegmentId) -> Result<Option<(ebb_core::id::Uid, Location)>> {
@@ -117,7 +153,7 @@ fn is_marked(node: &Node, location: &Location, segment: SegmentId) -> bool {
 
 /// Marks this node's file as damaged, and says whether the catalogue counts on it at all. A wrong mark costs
 /// little: repair verifies a file before it replaces it.
-async fn condemn(node: &Node, segment: SegmentId) -> Result<bool> {
+pub(super) async fn condemn(node: &Node, segment: SegmentId) -> Result<bool> {
     for _ in 0..ATTEMPTS {
         let Some((version, location)) = held(node, segment).await? else { return Ok(false) };
         if is_marked(node, &location, segment) {

@@ -1,10 +1,15 @@
 //! This node's segment files, and the calls by which other nodes use them.
 
+mod attendance;
+mod audit;
 mod collect;
 mod files;
 mod head;
 mod inspect;
+mod listing;
+mod quarantine;
 mod restore;
+mod sweep;
 mod verify;
 
 use std::sync::Arc;
@@ -14,13 +19,14 @@ use ebb_core::catalogue::MAX_APPEND_BYTES;
 use ebb_core::extent::Extent;
 use ebb_core::pool::PoolMap;
 use ebb_protocol::calls::segments::{
-    Append, Create, Fence, Inspect, Pack, Purpose, Read, Reconstruct, Release, Restore,
+    Append, Create, Fence, Inspect, Pack, Purpose, Read, Reconstruct, Release, Restore, Sign,
 };
 use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{spawn, spawn_blocking};
 
-pub(crate) use self::files::Files;
+use self::collect::Occasion;
+pub(crate) use self::files::{CHUNK_BYTES, Files};
 pub(crate) use self::head::Head;
 use self::inspect::Suspects;
 use crate::blocks::Reading;
@@ -85,10 +91,16 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
         enrolled(&node)?;
         inspect::inspect(&node, call).await
     });
-    router.route(Access::Pool, node, async |node: Arc<Node>, Release { segment }| {
-        collect::release(&node, segment, true).await
+    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, call: Sign, _| {
+        enrolled(&node)?;
+        let signature = inspect::sign(&node, call).await?;
+        Ok((signature.is_some(), signature.unwrap_or_default().into()))
     });
-    spawn(collect::sweep_forever(node.clone()));
+    router.route(Access::Pool, node, async |node: Arc<Node>, Release { segment }| {
+        collect::collect(&node, segment, Occasion::Release).await
+    });
+    sweep::start(node);
+    audit::start(node);
 }
 
 /// The bytes, verified, if they are few and in the page cache, together with those up to `until`.
@@ -96,6 +108,11 @@ pub(crate) fn read_cached(node: &Node, extent: Extent, until: Option<u64>, purpo
     let bytes = (extent.len <= INLINE_READ_BYTES).then(|| node.files.read_cached(extent, until))??;
     node.head.count(extent);
     Some(node.meter.disk(purpose, extent.len, || bytes))
+}
+
+/// Whether a call about a file has failed for the sake of the disk that holds it.
+pub(crate) fn is_disk_fault(error: &Error) -> bool {
+    matches!(error, Error::Io(_) | Error::Full(_))
 }
 
 /// The map, for a node that is to be given a file. One that is being retired takes none.

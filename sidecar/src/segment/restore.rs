@@ -15,7 +15,7 @@ use rand::seq::SliceRandom;
 
 use super::files::{CHUNK_BYTES, Draft};
 use super::inspect::verify;
-use super::staying;
+use super::{is_disk_fault, staying};
 use crate::blocks::Reading;
 use crate::steward::spend;
 use crate::{Error, Node, Result};
@@ -71,14 +71,20 @@ pub(super) async fn restore(node: &Arc<Node>, Restore { location, ticket }: Rest
         Location::Striped(stripe, index) => (stripe.pieces[*index].segment, !stripe.committed),
     };
     let mut file = node.files.lock(segment).await;
-    let file = spawn_blocking(move || file.fence(0).map(|_| file)).await??;
-    if !is_new && verify(node, segment, seal, ticket).await? {
+    let (fenced, file) = spawn_blocking(move || (file.fence(0), file)).await?;
+    // A file that cannot be opened or synced is replaced like any other that is damaged.
+    let is_usable = match fenced {
+        Ok(_) => true,
+        Err(error) if is_disk_fault(&error) => false,
+        Err(error) => return Err(error),
+    };
+    if !is_new && is_usable && verify(node, segment, seal, ticket).await? {
         return Ok(seal);
     }
 
     let is_encoding = is_new && ticket.is_none();
-    let draft =
-        file.draft(seal.len, sizes, |room| if is_encoding { sizes.reserve(room) } else { Sizes::last_reserve(room) })?;
+    let reserve = move |room| if is_encoding { sizes.reserve(room) } else { Sizes::last_reserve(room) };
+    let draft = spawn_blocking(move || file.draft(seal.len, sizes, reserve)).await??;
     let chunks = Vec::from_iter(Extent { segment, offset: 0, len: seal.len }.pieces(CHUNK_BYTES));
     let mut shares = shares(node, &location, chunks.len()).into_iter();
     let granted =
@@ -93,7 +99,8 @@ pub(super) async fn restore(node: &Arc<Node>, Restore { location, ticket }: Rest
 
 pub(super) async fn pack(node: &Arc<Node>, Pack { container, contents, ticket }: Pack) -> Result<Seal> {
     let (sizes, len) = (staying(node)?.sizes, contents.iter().map(|extent| extent.len).sum());
-    let draft = node.files.lock(container).await.draft(len, sizes, Sizes::last_reserve)?;
+    let file = node.files.lock(container).await;
+    let draft = spawn_blocking(move || file.draft(len, sizes, Sizes::last_reserve)).await??;
     let contents = &contents;
     let gather = |chunk: Extent| async move {
         spend(Some(ticket), node, chunk.len).await?;

@@ -8,6 +8,7 @@ mod census;
 mod compact;
 mod mark;
 mod runner;
+mod scrub;
 mod stage;
 mod stripe;
 
@@ -22,7 +23,7 @@ use ebb_core::pool::{GroupReport, Orders};
 use ebb_core::reclaim::Waste;
 use ebb_core::repair::Urgency;
 use ebb_protocol::calls::segments::Release;
-use ebb_protocol::calls::upkeep::Ticket;
+use ebb_protocol::calls::upkeep::{NamesNode, Ticket};
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::serve::register;
 use ebb_runtime::spawn;
@@ -46,6 +47,7 @@ pub(crate) struct Steward {
     granted_bytes: IntCounter,
     reclaimed_bytes: IntCounter,
     pub damaged_files: IntCounter,
+    parity_mismatches: IntCounter,
 }
 
 /// What a group's last survey and last census found.
@@ -70,6 +72,10 @@ impl Steward {
             ),
             reclaimed_bytes: counter("ebb_node_reclaimed_bytes_total", "Bytes that its compactions have returned."),
             damaged_files: counter("ebb_node_damaged_files_total", "Its files that were found damaged or missing."),
+            parity_mismatches: counter(
+                "ebb_node_parity_mismatches_total",
+                "Parity that its scrubs found not to match the data.",
+            ),
         }
     }
 
@@ -85,10 +91,20 @@ impl Steward {
         let report = |it: &Arc<Summary>| Some(GroupReport { waste: *it.waste.lock(), ..it.report.lock().clone()? });
         self.groups.lock().values().filter_map(report).collect()
     }
+
+    /// Whether the catalogue of `group` may list `node` for a file, going by the last survey.
+    fn may_name(&self, group: GroupId, node: NodeId) -> bool {
+        let Some(summary) = self.groups.lock().get(&group).cloned() else { return true };
+        let Some(report) = &*summary.report.lock() else { return true };
+        report.awaited.contains(&node) || report.spreads.iter().any(|spread| spread.named().any(|named| named == node))
+    }
 }
 
 pub(crate) fn routes(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, node, budget::grant);
+    router.route(Access::Pool, node, async |node: Arc<Node>, call: NamesNode| {
+        Ok(node.steward.may_name(call.group, call.node))
+    });
     mark::routes(router, node);
 }
 
