@@ -79,7 +79,7 @@ impl Node {
 
 /// A running node without its listeners.
 pub struct Storage {
-    node: Arc<Node>,
+    pub(crate) node: Arc<Node>,
     router: Arc<Router>,
     s3: Arc<s3::Endpoint>,
 }

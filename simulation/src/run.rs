@@ -119,6 +119,7 @@ async fn live(world: &Arc<World>) {
         rotation: None,
         dataset: Some("present".into()),
         replaces: None,
+        revision: None,
     };
     admin.peer("", Default::default()).call(&dataset).await.unwrap();
     let (clients, mut faults) = (Clients::new(world), Faults::new(world));

@@ -62,7 +62,11 @@ pub fn order<'a, E: From<FormatError>>(
                 }
             }
             let row = |value, route| Some(Row { version: id.uid, value, route });
-            for write in txn.writes.iter().filter(|_| refused.is_none()) {
+            let mut accounting = Vec::new();
+            if let Some(overwrite) = txn.overwrite.as_ref().filter(|_| refused.is_none()) {
+                accounting = overwrite.writes(current(&changed, &overwrite.row)?.as_ref())?;
+            }
+            for write in txn.writes.iter().chain(&accounting).filter(|_| refused.is_none()) {
                 let (key, new) = match write {
                     Write::Put { key, value, route } => (key, row(value.clone(), *route)),
                     Write::Delete(key) => (key, None),

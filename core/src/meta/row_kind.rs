@@ -66,6 +66,7 @@ impl RowKind {
             (Table::Bucket, _) => Some(Self::Bucket),
             (Table::AccessKey, [0]) => Some(Self::PoolKey),
             (Table::AccessKey, [1, ..]) => Some(Self::AccessKey),
+            (Table::AccessKey, [2, ..]) => Some(Self::Counter),
             (Table::Object, _) if len >= ID => Some(Self::Object),
             (Table::Usage, _) if len == ID => Some(Self::Counter),
             (Table::BucketFence, _) if len == ID => Some(Self::Fence),

@@ -6,6 +6,7 @@ use minicbor::{Decode, Encode};
 use super::{Key, Route, RowKind};
 use crate::format::{FormatError, Record, Version, tagged, v1};
 use crate::id::Uid;
+use crate::object::Overwrite;
 use crate::time::Timestamp;
 
 /// The most keys and values that one transaction may carry. It has room for all that fitted in release 1's 2 MiB,
@@ -105,6 +106,9 @@ pub struct Txn {
     pub checks: Vec<Check>,
     #[n(1)]
     pub writes: Vec<Write>,
+    /// It is set from pool version 2, if `writes` replace or delete an object's row with no check of it.
+    #[n(2)]
+    pub overwrite: Option<Overwrite>,
 }
 
 impl Txn {
@@ -143,6 +147,10 @@ impl Txn {
     pub fn for_version(mut self, version: Version) -> Result<Self, FormatError> {
         if version >= Version::V2 {
             return Ok(self);
+        }
+        if self.overwrite.is_some() {
+            let cause = "release 1 would not account for the object that it replaces".into();
+            return Err(FormatError::NeedsUpgrade { name: "transaction", cause });
         }
         for write in &mut self.writes {
             match write {

@@ -30,6 +30,7 @@ pub struct Memory {
     pub(super) is_working: bool,
     /// The groups that have had a batch since their parity last woke.
     pub(super) shared_wake: BTreeSet<GroupId>,
+    pub(super) parity_room: BTreeMap<GroupId, encoding::ParityRoom>,
     pub(super) protected: bool,
     /// The epoch of a map whose shards need no change while its members have none.
     ring_at_rest: Option<Epoch>,

@@ -1,5 +1,6 @@
 //! `decide`, round after round, against nodes that answer as told.
 
+mod full;
 mod resize;
 mod upgrade;
 mod upkeep;
