@@ -1,4 +1,4 @@
-//! The transactions that replace or remove a key's object.
+//! The transactions that replace or remove a key's object on a condition. Plain writes use [`super::Overwrite`].
 //!
 //! Each checks the version of the row it was planned against, so the condition, the usage counter and
 //! the retiring of old parts all hold at the moment of the commit.

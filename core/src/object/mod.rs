@@ -7,8 +7,11 @@ mod bucket;
 mod change;
 mod chunked;
 mod content;
+mod expiry;
 mod listing;
+mod overwrite;
 mod record;
+mod revision;
 pub mod rows;
 mod upload;
 
@@ -16,8 +19,11 @@ pub use bucket::{AccessKey, Bucket, Fence, KeyPair, Need, PoolKey, Scope, is_buc
 pub use change::{Condition, Match, RETIRED_LIFETIME, Retired, Slot, publish_once};
 pub use chunked::{ChunkError, Rechunker};
 pub use content::{Algorithm, Checksum, Content, ETag};
+pub use expiry::{agreed_time, is_abandoned};
 pub use listing::{Index, Listed, Listing, Query};
+pub use overwrite::Overwrite;
 pub use record::{Headers, Layout, Object, Parts, Tags};
+pub use revision::{KeyHistory, KeyRevision, Outdated};
 pub use upload::{Assembly, Part, PartSummary, Upload, Wanted, upload_id};
 
 pub const MAX_KEY_BYTES: usize = 1024;

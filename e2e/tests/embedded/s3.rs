@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use ebb_e2e::embedded::Embedded;
 use ebb_e2e::s3::{Client, begin, finish, pattern, request};
-use ebb_e2e::shell::Run;
+use ebb_e2e::shell::{Run, until_true};
 use ebb_e2e::site::{Site, nodes};
 use rusty_s3::S3Action;
 
@@ -234,4 +234,45 @@ fn trailers_of_every_algorithm_are_verified_and_a_url_expires() {
     let url = s3.bucket.put_object(Some(&s3.key), "a b+é.txt").sign(Duration::from_secs(5));
     request("PUT", url.as_str(), &[], b"in time").expect(200);
     ebb_e2e::shell::until_true("it has expired", || request("PUT", url.as_str(), &[], b"in time").status == 403);
+}
+
+#[test]
+fn plain_writes_to_one_key_from_64_writers_all_succeed() {
+    const WRITERS: usize = 64;
+    let site = site();
+    let pool = site.get("pool/lake");
+    let clients: Vec<_> = nodes(&pool, "set", "Fundamental").iter().map(|node| site.s3_at("logs", node)).collect();
+    let s3 = &clients[0];
+    // So many blocks are listed in a part row, which each copy has for itself and which must go with it.
+    let large = pattern(0, 1_200_000);
+    s3.put("source", &large).expect(200);
+    let body = |writer: usize| pattern(writer as u64, 100 + writer);
+
+    let write = |writer: usize| {
+        let s3 = &clients[writer % clients.len()];
+        s3.put("hot", body(writer)).expect(200);
+        s3.send("PUT", "hot", &[("x-amz-copy-source", "logs/source")], b"").expect(200);
+        s3.send("DELETE", "hot", &[], b"").expect(204);
+        s3.put("hot", body(writer)).expect(200);
+    };
+    std::thread::scope(|scope| {
+        for writer in 0..WRITERS {
+            scope.spawn(move || write(writer));
+        }
+    });
+
+    // The last write of all is some writer's last.
+    let last = s3.get("hot").expect(200).body;
+    assert!((0..WRITERS).any(|writer| last == body(writer)));
+    assert!(clients.iter().all(|s3| s3.get("hot").body == last));
+    site.until("dataset/logs", "counts both objects", |it| {
+        it["status"]["objects"] == 2 && it["status"]["bytes"] == large.len() + last.len()
+    });
+
+    // One part row that was left behind would keep all of the source's bytes.
+    s3.send("DELETE", "source", &[], b"").expect(204);
+    s3.send("DELETE", "hot", &[], b"").expect(204);
+    site.set("storage", "encodeAfter", serde_json::json!("0s"));
+    let fundamental = nodes(&pool, "set", "Fundamental");
+    until_true("their space has returned", || fundamental.iter().all(|node| site.segment_files(node).is_empty()));
 }

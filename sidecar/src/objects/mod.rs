@@ -7,6 +7,7 @@ mod admin;
 mod buckets;
 mod buffers;
 mod check;
+mod contention;
 mod digest;
 mod keys;
 mod link;
@@ -14,22 +15,26 @@ mod lookups;
 mod reader;
 mod sweep;
 mod table;
+#[cfg(test)]
+mod tests;
 mod uploads;
 mod writer;
 
 use std::sync::Arc;
 
-use ebb_core::format::{FormatError, Record};
+use ebb_core::format::{FormatError, Record, Version};
 use ebb_core::id::Uid;
 use ebb_core::meta::{Outcome, Row, Txn};
 use ebb_core::object::{
-    Bucket, Condition, Content, Headers, Index, Listed, Listing, MAX_EXTENTS, MAX_KEY_BYTES, Object, Query, Refusal,
-    Slot, publish_once, rows,
+    Bucket, Condition, Content, Headers, Index, Listed, Listing, MAX_EXTENTS, MAX_KEY_BYTES, Object, Overwrite, Query,
+    Refusal, Slot, publish_once, rows,
 };
-use ebb_protocol::transport::{Router, deadline};
+use ebb_protocol::calls::clock::GetTime;
+use ebb_protocol::transport::{Access, Router, deadline};
 use ebb_runtime::{new_uid, now, spawn};
 
 pub(crate) use self::buffers::Buffers;
+use self::contention::Contention;
 use self::lookups::Lookups;
 pub(crate) use self::uploads::{Completion, OpenUpload};
 pub(crate) use self::writer::{Writer, Written};
@@ -77,10 +82,11 @@ impl From<Error> for crate::Error {
     }
 }
 
-/// Serves the operator's calls, and starts sweeping retired rows.
+/// Serves the operator's calls and the node's clock, and starts sweeping retired rows.
 pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     let objects = Objects::new(node.clone());
     admin::routes(router, &objects);
+    router.route(Access::Pool, &(), async |(), GetTime| Ok(now()));
     spawn(objects.sweep_forever());
 }
 
@@ -205,18 +211,30 @@ impl Objects {
     async fn commit_deletion(&self, bucket: &Bucket, key: &str, condition: &Condition) -> Result<()> {
         let route = rows::route(bucket.id, key);
         let mut row = self.get(route, rows::object(bucket.id, key)).await?;
-        for _ in 0..ATTEMPTS {
+        let mut contention = Contention::default();
+        loop {
             let slot = Slot::new(bucket.id, key, row.as_ref())?;
             condition.test(slot.object())?;
             if row.is_none() {
                 return Ok(());
             }
-            match self.commit(route, slot.set(None, now(), Txn::default())).await? {
+            let txn = if self.can_overwrite(condition) {
+                Overwrite::plan(bucket.id, key, None, now(), Txn::default())
+            } else {
+                slot.set(None, now(), Txn::default())
+            };
+            match self.commit(route, txn).await? {
                 Outcome::Committed(_) => return Ok(()),
-                Outcome::Refused { found, .. } => row = found,
+                Outcome::Refused { found, .. } => {
+                    row = self.after_lost_race(&mut contention, bucket, key, found).await?
+                }
             }
         }
-        Err(Error::contended("key"))
+    }
+
+    /// Whether a write on this condition needs no check of what its key holds.
+    fn can_overwrite(&self, condition: &Condition) -> bool {
+        *condition == Condition::NONE && self.node.map().version >= Version::V2
     }
 
     /// Commits `object` together with `rest`, and says whether it did: not if a check of `rest` failed.
@@ -242,19 +260,26 @@ impl Objects {
         pin: &Pin,
     ) -> Result<bool> {
         let route = rows::route(bucket.id, key);
+        if self.can_overwrite(condition) {
+            let txn = Overwrite::plan(bucket.id, key, Some(object), now(), rest);
+            let outcome = self.commit_unfenced(bucket, route, txn, pin).await?;
+            return Ok(matches!(outcome, Outcome::Committed(_)));
+        }
         // Most keys are new, and a refusal brings the row of one that is not.
         let mut row =
             if condition.test(None).is_ok() { None } else { self.get(route, rows::object(bucket.id, key)).await? };
-        for _ in 0..ATTEMPTS {
+        let mut contention = Contention::default();
+        loop {
             let slot = Slot::new(bucket.id, key, row.as_ref())?;
             condition.test(slot.object())?;
             match self.commit_unfenced(bucket, route, slot.set(Some(object), now(), rest.clone()), pin).await? {
                 Outcome::Committed(_) => return Ok(true),
                 Outcome::Refused { check, .. } if check < rest.checks.len() => return Ok(false),
-                Outcome::Refused { found, .. } => row = found,
+                Outcome::Refused { found, .. } => {
+                    row = self.after_lost_race(&mut contention, bucket, key, found).await?
+                }
             }
         }
-        Err(Error::contended("key"))
     }
 }
 
