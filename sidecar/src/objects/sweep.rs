@@ -1,17 +1,23 @@
-//! Removes the rows that were retired, once they are due.
+//! Removes the rows that were retired, once they are due, and aborts abandoned uploads.
 //!
-//! No row names them any more and their ids are never used again, so a sweep needs no check, and may
+//! No row names retired rows any more and their ids are never used again, so a sweep needs no check, and may
 //! be interrupted or run twice. The order to sweep is removed last.
+//!
+//! This node's clock only says when to look. What is due is decided by the clocks of all of the shard's owners.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::meta::{Key, Route, Span, Table, Txn};
-use ebb_core::object::{Part, Retired, Upload, rows};
+use ebb_core::object::{Part, Retired, Upload, agreed_time, is_abandoned, rows};
+use ebb_core::pool::Owners;
 use ebb_core::time::Timestamp;
+use ebb_protocol::calls::clock::GetTime;
 use ebb_runtime::now;
 use futures::TryStreamExt;
+use futures::future::join_all;
 use tokio::time::Instant;
 
 use super::{Objects, Result};
@@ -28,53 +34,91 @@ impl Objects {
             let limit = self.node.steward.orders().policy.abandon_after;
             let limit = Some(limit).filter(|_| looked.elapsed() >= limit.min(UPLOADS_INTERVAL));
             looked = limit.map_or(looked, |_| Instant::now());
-            if let Err(error) = self.sweep(now(), limit).await {
+            if let Err(error) = self.sweep(limit).await {
                 tracing::warn!(%error, "could not sweep retired rows; will try again");
             }
         }
     }
 
-    /// Sweeps what is due at `time`, in the shards whose first owner is this node. With `abandon_after`, it first
-    /// aborts the uploads that have had no part for that long.
-    async fn sweep(&self, time: Timestamp, abandon_after: Option<Duration>) -> Result<()> {
-        let (map, mut pinned) = (self.node.map(), None);
-        let led = map.shards().filter(|(_, owners)| owners.first() == self.node.id);
-        let routes: Vec<_> = led.map(|(shard, _)| map.route_to(shard)).collect();
-        for route in routes {
-            if let Some(limit) = abandon_after {
-                self.abort_idle_uploads(route, |at| time.since(at) > limit).await?;
+    /// Sweeps what is due in the shards whose first owner is this node. With `abandon_after`, it first aborts the
+    /// uploads that have had no part for that long.
+    async fn sweep(&self, abandon_after: Option<Duration>) -> Result<()> {
+        let map = self.node.map();
+        // The pins are read once, after this. They say nothing of rows that fall due later.
+        let started = now();
+        let mut pinned = None;
+        for (shard, owners) in map.shards() {
+            if owners.first() != self.node.id {
+                continue;
             }
-            let mut due = self.rows(route, rows::retired_by(time));
-            while let Some((key, row)) = due.try_next().await? {
-                if pinned.is_none() {
-                    pinned = Some(pinned_uploads(&self.node).await);
-                }
-                match Retired::from_bytes(&row.value)? {
-                    Retired::Parts(upload) if pinned.as_ref().is_some_and(|it| it.contains(&upload)) => continue,
-                    Retired::Parts(upload) => self.node.meta.clear(route, rows::parts(upload)).await?,
-                    Retired::Published(job) => self.node.meta.clear(route, Span::prefix(rows::published(job))).await?,
-                    Retired::Bucket(id) => {
-                        self.node.meta.each_shard(|route| self.clear_bucket(route, id)).await.map(drop)?
-                    }
-                }
-                self.commits(route, Txn::default().delete(key)).await?;
+            let route = map.route_to(shard);
+            if let Some(limit) = abandon_after {
+                self.abort_abandoned_uploads(route, owners, limit).await?;
+            }
+            if self.has_rows(route, rows::retired_by(started)).await?
+                && let Some(time) = self.time_by(owners).await
+            {
+                self.sweep_retired(route, time.min(started), &mut pinned).await?;
             }
         }
         Ok(())
     }
 
-    async fn abort_idle_uploads(&self, route: Route, is_old: impl Fn(Timestamp) -> bool) -> Result<()> {
-        let mut uploads = self.rows(route, Span::prefix(Key::new(Table::Upload)));
+    async fn has_rows(&self, route: Route, span: Span) -> Result<bool> {
+        Ok(!self.node.meta.scan(route, span, 1).await?.rows.is_empty())
+    }
+
+    /// The time that a shard's owners agree has come. It is `None` while one of them is away or runs release 1.
+    async fn time_by(&self, owners: &Owners) -> Option<Timestamp> {
+        let answers = join_all(owners.active().map(|owner| self.node.peers.call(owner, &GetTime))).await;
+        let mut clocks = Vec::new();
+        for answer in answers {
+            match answer {
+                Ok(time) => clocks.push(time),
+                Err(error) => tracing::debug!(%error, "could not read an owner's clock"),
+            }
+        }
+        agreed_time(clocks, self.node.map().redundancy)
+    }
+
+    /// `pinned` has the uploads whose parts are being read, once they have been asked for in this sweep.
+    async fn sweep_retired(&self, route: Route, time: Timestamp, pinned: &mut Option<HashSet<Uid>>) -> Result<()> {
+        let mut due = self.rows(route, rows::retired_by(time));
+        while let Some((key, row)) = due.try_next().await? {
+            if pinned.is_none() {
+                *pinned = Some(pinned_uploads(&self.node).await);
+            }
+            match Retired::from_bytes(&row.value)? {
+                Retired::Parts(upload) if pinned.as_ref().is_some_and(|it| it.contains(&upload)) => continue,
+                Retired::Parts(upload) => self.node.meta.clear(route, rows::parts(upload)).await?,
+                Retired::Published(job) => self.node.meta.clear(route, Span::prefix(rows::published(job))).await?,
+                Retired::Bucket(id) => {
+                    self.node.meta.each_shard(|route| self.clear_bucket(route, id)).await.map(drop)?
+                }
+            }
+            self.commits(route, Txn::default().delete(key)).await?;
+        }
+        Ok(())
+    }
+
+    async fn abort_abandoned_uploads(&self, route: Route, owners: &Owners, abandon_after: Duration) -> Result<()> {
+        let all_uploads = Span::prefix(Key::new(Table::Upload));
+        if !self.has_rows(route, all_uploads.clone()).await? {
+            return Ok(());
+        }
+        let Some(time) = self.time_by(owners).await else { return Ok(()) };
+        let mut uploads = self.rows(route, all_uploads);
         while let Some((key, row)) = uploads.try_next().await? {
             let upload = Upload::from_bytes(&row.value)?;
-            let (mut is_idle, mut parts) = (is_old(upload.started), self.rows(route, rows::parts(upload.id)));
+            let mut is_idle = is_abandoned(upload.started, abandon_after, time);
+            let mut parts = self.rows(route, rows::parts(upload.id));
             while is_idle && let Some((_, part)) = parts.try_next().await? {
-                is_idle = is_old(Part::from_bytes(&part.value)?.modified);
+                is_idle = is_abandoned(Part::from_bytes(&part.value)?.modified, abandon_after, time);
             }
             if is_idle {
                 // The check keeps the parts of one that has been completed meanwhile.
                 let txn = Txn::default().check(key.clone(), Some(row.version)).delete(key.clone());
-                self.commits(rows::upload_route(&key), Retired::Parts(upload.id).at(now(), txn)).await?;
+                self.commits(rows::upload_route(&key), Retired::Parts(upload.id).at(time, txn)).await?;
             }
         }
         Ok(())
