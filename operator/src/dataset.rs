@@ -4,8 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
+use ebb_core::format::Version;
 use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Kind};
-use ebb_protocol::calls::datasets::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, Usage};
+use ebb_protocol::calls::datasets::{
+    DetachDataset, EnsureDataset, GetKeyRevision, GetUsage, Purge, PurgeDataset, Usage,
+};
 use kube::ResourceExt;
 
 use crate::context::{Again, Context, Controlled, name_of};
@@ -60,6 +63,11 @@ async fn attach<P: Platform>(context: &Context<P>, dataset: &Dataset, status: &m
     let peer = pool.any_peer()?;
     let (keys, secrets) = (&dataset.spec.keys, [names::dataset_secret(&name), names::read_only_secret(&name)]);
     let rotates = status.key_generation.is_some_and(|generation| generation != keys.generation);
+    // The revision is read before the Secrets, so a call can never carry keys that are older than its revision.
+    let mut revision = None;
+    if pool.map.version >= Version::V2 {
+        revision = Some(peer.call(&GetKeyRevision { dataset: Some(name.clone()) }).await?);
+    }
     let mut call = EnsureDataset {
         settings: ebb_core::records::Settings::write(dataset.spec.records.model()),
         read_write: context.ensure_key(&namespace, &secrets[0], &pool).await?,
@@ -67,6 +75,7 @@ async fn attach<P: Platform>(context: &Context<P>, dataset: &Dataset, status: &m
         rotation: None,
         dataset: dataset.uid(),
         replaces: None,
+        revision,
         name: name.clone(),
     };
     if rotates {

@@ -5,6 +5,7 @@
 //! | Bucket | name | directory | [`Bucket`](super::Bucket) |
 //! | AccessKey | 0 | directory | [`PoolKey`](super::PoolKey) |
 //! | AccessKey | 1, key id | directory | [`AccessKey`](super::AccessKey) |
+//! | AccessKey | 2, a dataset's name or none | directory | [`Totals`](crate::meta::Totals), whose count is a [`KeyRevision`](super::KeyRevision) |
 //! | Object | bucket id, key | bucket id, key | [`Object`](super::Object) |
 //! | Upload | bucket id, escaped key, 0, 0, upload id | its object's | [`Upload`](super::Upload) |
 //! | Part | upload id, number | its object's | [`Part`](super::Part) |
@@ -38,6 +39,11 @@ pub fn pool_key() -> Key {
 
 pub fn access_key(id: &str) -> Key {
     Key::new(Table::AccessKey).with([1]).with(id)
+}
+
+/// The revision of a dataset's keys, or with `None` of the pool's key. These rows exist from pool version 2.
+pub fn key_revision(dataset: Option<&str>) -> Key {
+    Key::new(Table::AccessKey).with([2]).with(dataset.unwrap_or_default())
 }
 
 pub fn usage(bucket: Uid) -> Key {

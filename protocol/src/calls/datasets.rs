@@ -2,10 +2,13 @@
 //!
 //! Any awake node answers, and writes nothing if nothing has changed.
 
-use ebb_core::object::KeyPair;
+use ebb_core::format::Version;
+use ebb_core::object::{KeyPair, KeyRevision};
 use minicbor::{Decode, Encode};
 
 use super::calls;
+use crate::Result;
+use crate::transport::Peer;
 
 /// Creates or adopts the bucket `name`, and makes these its settings and its keys.
 #[derive(Clone, Debug, Encode, Decode)]
@@ -28,9 +31,29 @@ pub struct EnsureDataset {
     /// `Denied`, since it may have been on its way since before the other was created.
     #[n(6)]
     pub replaces: Option<String>,
+    /// The revision of the dataset's keys on which the call is based. There is none before pool version 2.
+    #[n(7)]
+    pub revision: Option<KeyRevision>,
 }
 
-/// Makes this the one key that opens every bucket.
+/// Asks how often the keys of a dataset, or with `None` the pool's key, have changed. It needs pool version 2.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct GetKeyRevision {
+    #[n(0)]
+    pub dataset: Option<String>,
+}
+
+/// Makes this the one key that opens every bucket, unless that key has changed since `revision`. It needs pool
+/// version 2.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct ReplacePoolKey {
+    #[n(0)]
+    pub key: KeyPair,
+    #[n(1)]
+    pub revision: KeyRevision,
+}
+
+/// As [`ReplacePoolKey`], for a pool at version 1. It changes nothing once that call has changed the key.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct SetPoolKey {
     #[n(0)]
@@ -90,4 +113,15 @@ calls! {
     "dataset.detach": DetachDataset -> (), within 10;
     "dataset.purge": PurgeDataset -> Purge, within 60;
     "pool.key": SetPoolKey -> (), within 5;
+    "pool.replace-key": ReplacePoolKey -> (), within 5;
+    "keys.revision": GetKeyRevision -> KeyRevision, within 5;
+}
+
+/// Makes `key` the one key that opens every bucket of a pool at `version`.
+pub async fn set_pool_key(peer: &Peer, version: Version, key: KeyPair) -> Result<()> {
+    if version < Version::V2 {
+        return peer.call(&SetPoolKey { key }).await;
+    }
+    let revision = peer.call(&GetKeyRevision { dataset: None }).await?;
+    peer.call(&ReplacePoolKey { key, revision }).await
 }

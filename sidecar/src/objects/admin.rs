@@ -2,8 +2,10 @@
 
 use ebb_core::format::Version;
 use ebb_core::meta::Txn;
-use ebb_core::object::{Bucket, PoolKey, Refusal, Scope, is_bucket_name, rows};
-use ebb_protocol::calls::datasets::{DetachDataset, EnsureDataset, GetUsage, Purge, PurgeDataset, SetPoolKey, Usage};
+use ebb_core::object::{Bucket, KeyPair, KeyRevision, PoolKey, Refusal, Scope, is_bucket_name, rows};
+use ebb_protocol::calls::datasets::{
+    DetachDataset, EnsureDataset, GetKeyRevision, GetUsage, Purge, PurgeDataset, ReplacePoolKey, SetPoolKey, Usage,
+};
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{new_uid, now};
 
@@ -21,13 +23,20 @@ pub(super) fn routes(router: &mut Router, objects: &Objects) {
     router.route(Access::Operator, objects, async |this: Objects, call: PurgeDataset| {
         Ok(this.purge_dataset(call).await?)
     });
-    router
-        .route(Access::Operator, objects, async |this: Objects, call: SetPoolKey| Ok(this.set_pool_key(call).await?));
+    router.route(Access::Operator, objects, async |this: Objects, SetPoolKey { key }| {
+        Ok(this.set_pool_key(key, None).await?)
+    });
+    router.route(Access::Operator, objects, async |this: Objects, ReplacePoolKey { key, revision }| {
+        Ok(this.set_pool_key(key, Some(revision)).await?)
+    });
+    router.route(Access::Operator, objects, async |this: Objects, GetKeyRevision { dataset }| {
+        Ok(this.key_history(dataset.as_deref()).await?.revision())
+    });
 }
 
 impl Objects {
     pub async fn ensure_dataset(&self, call: EnsureDataset) -> Result<()> {
-        let EnsureDataset { name, settings, read_write, read_only, rotation, dataset, replaces } = call;
+        let EnsureDataset { name, settings, read_write, read_only, rotation, dataset, replaces, revision } = call;
         let dataset = dataset.filter(|_| self.node.map().version >= Version::V2);
         if !is_bucket_name(&name) {
             return Err(Refusal::BucketName(name).into());
@@ -56,14 +65,14 @@ impl Objects {
             for (pair, writable) in pairs.zip([true, false, true, false]) {
                 txn = self.grant(txn, pair, Scope::Dataset { name: name.clone(), writable }).await?;
             }
-            if txn.writes.is_empty() || self.commits(rows::directory(), txn).await? {
+            if self.commit_key_change(Some(&name), revision, txn).await? {
                 return Ok(());
             }
         }
         Err(Error::contended("bucket"))
     }
 
-    pub async fn set_pool_key(&self, SetPoolKey { key: pair }: SetPoolKey) -> Result<()> {
+    async fn set_pool_key(&self, pair: KeyPair, revision: Option<KeyRevision>) -> Result<()> {
         let new = PoolKey { id: pair.id.clone() };
         for _ in 0..ATTEMPTS {
             let (version, old) = self.record::<PoolKey>(rows::directory(), rows::pool_key()).await?.unzip();
@@ -72,7 +81,7 @@ impl Objects {
                 txn = revoke(txn, old.as_ref().map(|old| &old.id)).put(rows::pool_key(), &new);
             }
             let txn = self.grant(txn, &pair, Scope::Pool).await?;
-            if txn.writes.is_empty() || self.commits(rows::directory(), txn).await? {
+            if self.commit_key_change(None, revision, txn).await? {
                 return Ok(());
             }
         }
@@ -100,8 +109,12 @@ impl Objects {
         Ok(if done { Purge::Done } else { Purge::Remaining(left) })
     }
 
-    /// Removes a bucket's keys and, if `purge`, marks it for deletion. It does nothing unless the bucket obeys `dataset`.
+    /// Removes a bucket's keys and, if `purge`, marks it for deletion. It leaves the bucket alone unless that obeys `dataset`.
     async fn close(&self, name: &str, dataset: Option<&str>, purge: bool) -> Result<()> {
+        // An order to attach the Dataset may still be on its way, even if there is no bucket yet.
+        if self.node.map().version >= Version::V2 {
+            self.commits(rows::directory(), KeyRevision::advance(Some(name), Txn::default())).await?;
+        }
         for _ in 0..ATTEMPTS {
             let row = self.bucket_row(name).await?.filter(|(_, bucket)| bucket.obeys(dataset));
             let Some((version, old)) = row else { return Ok(()) };

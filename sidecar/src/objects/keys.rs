@@ -1,13 +1,35 @@
 //! Access keys. They share a shard with the buckets, so a dataset and its keys change together.
 
 use ebb_core::meta::Txn;
-use ebb_core::object::{AccessKey, KeyPair, Scope, rows};
+use ebb_core::object::{AccessKey, KeyHistory, KeyPair, KeyRevision, Scope, rows};
 
 use super::{Objects, Result};
 
 impl Objects {
     pub(crate) async fn access_key(&self, id: &str) -> Result<Option<AccessKey>> {
         Ok(self.record(rows::directory(), rows::access_key(id)).await?.map(|(_, key)| key))
+    }
+
+    /// That of a dataset's keys, or with `None` of the pool's key.
+    pub(super) async fn key_history(&self, dataset: Option<&str>) -> Result<KeyHistory> {
+        let row = self.get(rows::directory(), rows::key_revision(dataset)).await?;
+        Ok(KeyHistory::new(dataset, row.as_ref())?)
+    }
+
+    /// Commits `txn` for an order that is `based_on` a revision of the keys, and says whether its checks held. An
+    /// order that would change nothing succeeds however old it is.
+    pub(super) async fn commit_key_change(
+        &self,
+        dataset: Option<&str>,
+        based_on: Option<KeyRevision>,
+        txn: Txn,
+    ) -> Result<bool> {
+        if txn.writes.is_empty() {
+            return Ok(true);
+        }
+        let guarded = self.key_history(dataset).await?.guard(based_on, txn);
+        let txn = guarded.map_err(|outdated| crate::Error::Unavailable(outdated.to_string()))?;
+        self.commits(rows::directory(), txn).await
     }
 
     /// Adds to `txn` what makes `pair` open `scope`: no write, if it does already.
