@@ -1,65 +1,23 @@
 //! `ebb plan`, `ebb wake` and `ebb where`.
 
 mod locate;
+mod plan;
 
 use std::io::{Write, stdout};
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use ebb_core::power::estimate;
-use ebb_crds::{Manifest, NodeSet, NodeState, NodeStatus, Period, StoragePool, WAKE_ANNOTATION};
-use indicatif::{HumanBytes, HumanDuration};
+use ebb_crds::{NodeSet, NodeState, NodeStatus, Period, StoragePool, WAKE_ANNOTATION};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 pub use self::locate::Where;
+pub use self::plan::Plan;
 use crate::session::{Reach, Session};
-use crate::status::{Output, table};
 
 pub fn kilowatt_hours(joules: f64) -> String {
     format!("{:.3} kWh", joules / 3.6e6)
-}
-
-#[derive(clap::Args)]
-pub struct Plan {
-    /// A file with one StoragePool, or - for stdin
-    #[arg(long, short)]
-    filename: PathBuf,
-    #[command(flatten)]
-    output: Output,
-}
-
-impl Plan {
-    pub fn run(self) -> Result<()> {
-        let manifests = crate::apply::read(&[self.filename])?;
-        let pools: Vec<_> =
-            manifests.iter().filter_map(|it| if let Manifest::Pool(pool) = it { Some(pool) } else { None }).collect();
-        let [pool] = pools[..] else { bail!("the file must hold one StoragePool, and holds {}", pools.len()) };
-        let it = estimate(&pool.model());
-        if self.output.is_json() {
-            return Output::json(&it);
-        }
-        let (recovery, time) = (&it.recovery, HumanDuration(Duration::try_from_secs_f64(it.recovery.seconds)?));
-        let yearly = it.watts_saved * 24.0 * 365.0 / 1000.0;
-        let rows = [
-            ("Capacity", format!("{} of {} raw", HumanBytes(it.capacity_bytes), HumanBytes(it.raw_bytes))),
-            ("At rest", format!("{} of {} nodes are awake, and draw {} W", it.awake_nodes, it.nodes, it.watts)),
-            ("Saved", format!("{} W, or {yearly:.0} kWh a year, if the sleepers' machines are off", it.watts_saved)),
-            ("Losing a full node", format!("wakes {} of the extended nodes, and needs a spare", recovery.nodes_woken)),
-            (
-                "",
-                format!(
-                    "rebuilds {} in about {time}, on {}",
-                    HumanBytes(recovery.bytes),
-                    kilowatt_hours(recovery.joules)
-                ),
-            ),
-        ];
-        let rows = table(rows.into_iter().map(|(name, text)| vec![name.into(), text]).collect());
-        Ok(write!(stdout(), "storagepool/{}, modelled from spec.power.model\n{rows}", pool.name_any())?)
-    }
 }
 
 #[derive(clap::Args)]

@@ -1,5 +1,6 @@
 //! Energy: what a recovery costs, which nodes it should wake, and how a machine is switched.
 
+mod durability;
 mod estimate;
 mod meter;
 pub mod paper;
@@ -8,6 +9,7 @@ mod switch;
 
 use std::time::Duration;
 
+pub use durability::{Assumptions, Durability, Exposure, durability};
 pub use estimate::{Estimate, Recovery, estimate};
 pub use meter::{Draw, Meter};
 pub use planner::{Plan, Standing, plan};

@@ -165,3 +165,27 @@ fn a_plan_needs_no_pool() {
         (30.0f64 + 0.95 * 1024.0 * 1024.0 / 100.0).round()
     );
 }
+
+#[test]
+fn a_plan_gives_the_yearly_chance_of_loss() {
+    let spec = json!({"redundancy": {"erasure": {"data": 4, "parity": 2}}, "nodes": {"fundamental": 4}, "storage": {"size": "1Ti"}});
+    let manifest = resource("StoragePool", "lake", spec).to_string();
+    let plan = |arguments: &[&str]| {
+        let mut plan = std::process::Command::new(ebb_e2e::shell::binary());
+        plan.args(["plan", "-f", "-"]).args(arguments);
+        plan
+    };
+    let chance = |arguments: &[&str]| {
+        let report: Value = serde_json::from_str(&plan(arguments).args(["-o", "json"]).fed(&manifest)).unwrap();
+        report["durability"]["annualLossProbability"].as_f64().unwrap()
+    };
+    // The example in docs/durability.md.
+    let text = plan(&[]).fed(&manifest);
+    assert!(text.contains("7.7e-10 a year, if 2% of nodes fail"), "{text}");
+    // It takes three failures to lose data, and each is twice as likely.
+    assert_eq!((chance(&["--annual-failure-rate", "4%"]) / chance(&[])).round(), 8.0);
+    assert!(chance(&["--check-sleepers-every", "336h"]) > 10.0 * chance(&[]));
+    for rate in ["0.02", "0%", "101%", "NaN%"] {
+        plan(&["--annual-failure-rate", rate]).refuses("", "give a percentage");
+    }
+}
