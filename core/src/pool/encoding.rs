@@ -1,7 +1,10 @@
 //! When staged data is encoded.
 
+mod room;
+
 use std::time::Duration;
 
+pub(super) use self::room::ParityRoom;
 use super::decide::Round;
 use super::{GroupReport, Memory, PoolMap, Spread};
 use crate::id::{GroupId, NodeId};
@@ -43,8 +46,16 @@ pub(super) fn parity_is_up_anyway(round: &Round, map: &PoolMap, group: GroupId) 
         && parity().any(|member| !round.spec.policy.keeps_awake(member.role) && member.wakeups > 0)
 }
 
+/// Whether the group's parity is known to have no room for another stripe.
+fn is_full(memory: &Memory, group: GroupId) -> bool {
+    memory.parity_room.get(&group).is_some_and(ParityRoom::is_exhausted)
+}
+
 /// Whether the group's parity should be up. Full stripes are made whenever it is, with no batch.
 pub(super) fn is_due(round: &Round, map: &PoolMap, memory: &Memory, group: GroupId) -> bool {
+    if is_full(memory, group) {
+        return false;
+    }
     let makes_room =
         |summary: &GroupReport| summary.fills_a_stripe && is_crowded(round, map, staged(summary), LOW_SPACE_DIVISOR);
     memory.orders.encode.contains_key(&group) || memory.groups.get(&group).is_some_and(makes_room)
@@ -54,6 +65,8 @@ pub(super) fn is_due(round: &Round, map: &PoolMap, memory: &Memory, group: Group
 pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) {
     let policy = &round.spec.policy;
     for (&group, summary) in &memory.groups {
+        let room = memory.parity_room.entry(group).or_default();
+        *room = room.next(round, map, summary);
         // Parity that is up for another reason encodes once in that wake, which may save the next boot.
         let is_up = parity_is_up_anyway(round, map, group);
         if !is_up {
