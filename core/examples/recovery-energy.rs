@@ -30,6 +30,7 @@ fn spec(fundamental: usize) -> PoolSpec {
             model: MODEL,
             failover_after: never,
             grace_period: never,
+            check_sleepers_every: never,
             encode_after: never,
         },
         asks: Default::default(),
