@@ -60,7 +60,7 @@ spec:
                     default: 24h
                     description: How long the keys that a rotation replaces go on working. Use `0s` if one has leaked.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                 type: object
               pool:

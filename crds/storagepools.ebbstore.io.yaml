@@ -54,7 +54,7 @@ spec:
                     default: 8760h
                     description: Each is renewed half way through this time. The pool stops if its operator is down for the other half.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                 type: object
               deletionPolicy:
@@ -83,7 +83,7 @@ spec:
                     default: 5m
                     description: How long a job waits for repairs before it goes on without them. `FixBeforeJob` has no such limit.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                   overcommit:
                     default: 4
@@ -397,7 +397,7 @@ spec:
                     default: 30m
                     description: How long a machine may take to boot before the grace period of its node starts.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                   driver:
                     default: None
@@ -416,7 +416,7 @@ spec:
                     default: 10m
                     description: How long nodes that woke for load, or to serve damaged data, stay awake after it has ended.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                   machines:
                     description: The machines that the driver may switch. Any other stays on.
@@ -489,7 +489,7 @@ spec:
                         default: 30s
                         description: How long a node usually takes to wake. After three times this, others are woken in its stead.
                         maxLength: 32
-                        pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                        pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                         type: string
                       busyWatts:
                         default: 90
@@ -508,7 +508,7 @@ spec:
                     default: 5m
                     description: How long a graceful shutdown may take.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                 type: object
               redundancy:
@@ -550,6 +550,7 @@ spec:
                 type: object
               repair:
                 default:
+                  checkSleepersEvery: 24h
                   failoverAfter: 10s
                   gracePeriod: 5m
                   maxDeferral: 6h
@@ -558,23 +559,29 @@ spec:
                   utilizationThreshold: 50
                 description: When a silent node is given up, and when data is repaired, verified and compacted.
                 properties:
+                  checkSleepersEvery:
+                    default: 24h
+                    description: Each sleeping node, spares too, is woken at least this often to show that it works. Any other wake counts.
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
+                    type: string
                   failoverAfter:
                     default: 10s
                     description: 'A node that is silent this long is unreachable: others do its work. It is cut to `gracePeriod`.'
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                   gracePeriod:
                     default: 5m
                     description: 'A node that is silent this long is lost: its data is rebuilt.'
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                   maxDeferral:
                     default: 6h
                     description: No repair waits for a quiet pool for longer than this.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                   maxRate:
                     default: 1Gi
@@ -628,7 +635,7 @@ spec:
                         default: 2m
                         description: What the queries average over, which they get as `$window`. It should span four scrapes.
                         maxLength: 32
-                        pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                        pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                         type: string
                     required:
                     - url
@@ -637,7 +644,7 @@ spec:
                     default: 336h
                     description: Every checksum is verified at least this often.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                   utilizationThreshold:
                     default: 50
@@ -708,7 +715,7 @@ spec:
                     default: 168h
                     description: A multipart upload that has had no part for this long is aborted.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                   blockSize:
                     default: 8Mi
@@ -720,7 +727,7 @@ spec:
                     default: 1h
                     description: How long new data is kept as whole copies before parity wakes to encode it.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                   segmentSize:
                     default: 128Mi
@@ -933,6 +940,11 @@ spec:
                           - Measured
                           type: string
                       type: object
+                    lastSeen:
+                      description: When it last answered the operator. While it answers, this moves on once a minute.
+                      format: date-time
+                      nullable: true
+                      type: string
                     machine:
                       description: The Kubernetes node that it last ran on.
                       nullable: true
@@ -1136,13 +1148,15 @@ spec:
         - message: 'spec.power.machines: with Redfish or Webhook, an address starts with https:// or http://'
           rule: self.spec.power.driver in ['None', 'Ipmi'] || !has(self.spec.power.machines) || self.spec.power.machines.all(it, it.address.startsWith('https://') || it.address.startsWith('http://'))
         - message: 'spec.repair.failoverAfter: use at least 1s'
-          rule: duration(self.spec.repair.failoverAfter) >= duration('1s')
+          rule: duration(self.spec.repair.failoverAfter.replace('d', 'h')) >= duration('1s')
         - message: 'spec.repair.gracePeriod: use at least 1s'
-          rule: duration(self.spec.repair.gracePeriod) >= duration('1s')
+          rule: duration(self.spec.repair.gracePeriod.replace('d', 'h')) >= duration('1s')
         - message: 'spec.repair.scrubInterval: use at least 1s'
-          rule: duration(self.spec.repair.scrubInterval) >= duration('1s')
+          rule: duration(self.spec.repair.scrubInterval.replace('d', 'h')) >= duration('1s')
+        - message: 'spec.repair.checkSleepersEvery: use at least 1s'
+          rule: duration(self.spec.repair.checkSleepersEvery.replace('d', 'h')) >= duration('1s')
         - message: 'spec.storage.abandonUploadsAfter: use at least 1s'
-          rule: duration(self.spec.storage.abandonUploadsAfter) >= duration('1s')
+          rule: duration(self.spec.storage.abandonUploadsAfter.replace('d', 'h')) >= duration('1s')
         - message: 'spec.repair.maxRate: use at least 64Ki'
           rule: quantity(self.spec.repair.maxRate).compareTo(quantity('64Ki')) >= 0
         - message: 'spec.jobs.buffer: use 0, or at least 8Mi'
@@ -1150,13 +1164,13 @@ spec:
         - message: 'spec.repair.prometheus.url: starts with https:// or http://'
           rule: '!has(self.spec.repair.prometheus) || self.spec.repair.prometheus.url.matches(''^https?://'')'
         - message: 'spec.repair.prometheus.window: use at least 1s'
-          rule: '!has(self.spec.repair.prometheus) || duration(self.spec.repair.prometheus.window) >= duration(''1s'')'
+          rule: '!has(self.spec.repair.prometheus) || duration(self.spec.repair.prometheus.window.replace(''d'', ''h'')) >= duration(''1s'')'
         - message: 'spec.redundancy: cannot change; make another pool and copy the data'
           rule: self.spec.redundancy == oldSelf.spec.redundancy
         - message: 'spec.nodes.failureDomain: cannot change'
           rule: has(self.spec.nodes.failureDomain) == has(oldSelf.spec.nodes.failureDomain) && (!has(self.spec.nodes.failureDomain) || self.spec.nodes.failureDomain == oldSelf.spec.nodes.failureDomain)
         - message: 'spec.certificates.lifetime: use 20s to 87600h'
-          rule: duration('20s') <= duration(self.spec.certificates.lifetime) && duration(self.spec.certificates.lifetime) <= duration('87600h')
+          rule: duration('20s') <= duration(self.spec.certificates.lifetime.replace('d', 'h')) && duration(self.spec.certificates.lifetime.replace('d', 'h')) <= duration('87600h')
         - message: 'spec.storage.size: can only grow'
           rule: quantity(self.spec.storage.size).compareTo(quantity(oldSelf.spec.storage.size)) >= 0
     served: true

@@ -53,3 +53,25 @@ tests:
           - {labels: '{alertname="EbbScrubOverdue"}', value: 1}
           - {labels: '{alertname="EbbRequestsFailing"}', value: 1}
           - {labels: '{alertname="EbbOperatorDown"}', value: 1}
+  - name: a sleeper that is overdue or has failed fires, and one that was seen in time does not
+    interval: 1m
+    input_series:
+      - {series: ebb_operator_leader, values: 1x120}
+      - {series: 'ebb_pool_sleeper_check_interval_seconds{namespace="n",pool="p"}', values: 3600x120}
+      - {series: 'ebb_pool_sleeper_seen_timestamp_seconds{namespace="n",pool="p",node="seen"}', values: 0x59 3600x60}
+      - {series: 'ebb_pool_node_awake{namespace="n",pool="p",node="seen"}', values: 0x120}
+      - {series: 'ebb_pool_sleeper_seen_timestamp_seconds{namespace="n",pool="p",node="overdue"}', values: 0x120}
+      - {series: 'ebb_pool_node_awake{namespace="n",pool="p",node="overdue"}', values: 0x120}
+      - {series: 'ebb_pool_sleeper_seen_timestamp_seconds{namespace="n",pool="p",node="failed"}', values: 0x120}
+      - {series: 'ebb_pool_node_awake{namespace="n",pool="p",node="failed"}', values: -1x120}
+      - {series: 'ebb_pool_node_awake{namespace="n",pool="p",node="fundamental"}', values: -1x120}
+    promql_expr_test:
+      - expr: count by (alertname, node) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="EbbSleeperUnseen",node="failed"}', value: 1}
+      - expr: count by (alertname, node) (ALERTS{alertstate="firing"})
+        eval_time: 2h
+        exp_samples:
+          - {labels: '{alertname="EbbSleeperUnseen",node="failed"}', value: 1}
+          - {labels: '{alertname="EbbSleeperUnseen",node="overdue"}', value: 1}

@@ -5,7 +5,8 @@ use std::io::{Write, stdout};
 
 use anyhow::{Result, ensure};
 use ebb_core::fsck::{self, Cursor, Request, Verdict};
-use ebb_crds::{Kind, REPAIR_ANNOTATION, StoragePool};
+use ebb_crds::{Kind, NodeSet, NodeState, NodeStatus, REPAIR_ANNOTATION, StoragePool};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use serde::Serialize;
@@ -14,7 +15,7 @@ use crate::data::Bucket;
 use crate::power::Lease;
 use crate::progress;
 use crate::session::{Reach, Session};
-use crate::status::{Output, printable};
+use crate::status::{Output, is_sleeper, last_seen, printable};
 
 /// The most objects that a report in JSON names. Text names all of them, as they are found.
 const MAX_NAMED: usize = 100_000;
@@ -63,6 +64,34 @@ struct Report {
     damaged_objects: u64,
     lost_objects: u64,
     findings: Vec<Finding>,
+    /// The nodes whose files count as present without having been checked.
+    sleepers: Vec<Absentee>,
+    /// The nodes whose files count as missing.
+    failed_nodes: Vec<Absentee>,
+}
+
+/// A node that should hold files, and does not answer.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Absentee {
+    name: String,
+    state: NodeState,
+    last_seen: Option<Time>,
+}
+
+impl Absentee {
+    fn list(pool: &StoragePool, filter: fn(&NodeStatus) -> bool) -> Vec<Self> {
+        let nodes = pool.status.iter().flat_map(|status| &status.nodes);
+        let holders = nodes.filter(|node| node.set != NodeSet::Waiting && node.replaced_by.is_none());
+        let absentee =
+            |node: &NodeStatus| Self { name: node.name.clone(), state: node.state, last_seen: node.last_seen.clone() };
+        holders.filter(|node| filter(node)).map(absentee).collect()
+    }
+
+    fn line(&self, consequence: &str) -> String {
+        let seen = last_seen(self.state, self.last_seen.as_ref());
+        printable(&format!("{} is {:?}, last seen {seen}: {consequence}", self.name, self.state))
+    }
 }
 
 #[derive(Serialize)]
@@ -75,13 +104,24 @@ impl Fsck {
     pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
         let mut wake = Lease::new(session).await?;
         let report = self.check(session, &mut wake).await;
+        // Once the lease ends, the nodes that were checked go back to sleep.
+        let pool = session.pool().await;
         wake.end().await?;
-        let report = report?;
+        let mut report = report?;
+        let pool = pool?;
+        report.sleepers = Absentee::list(&pool, is_sleeper);
+        report.failed_nodes = Absentee::list(&pool, |it| matches!(it.state, NodeState::Unreachable | NodeState::Lost));
         let Report { files, unchecked_files, damaged_files, objects, .. } = report;
         let (degraded, damaged, lost) = (report.degraded_objects, report.damaged_objects, report.lost_objects);
         if self.output.is_json() {
             Output::json(&report)?;
         } else {
+            for node in &report.sleepers {
+                writeln!(stdout(), "{}", node.line("its files count as present"))?;
+            }
+            for node in &report.failed_nodes {
+                writeln!(stdout(), "{}", node.line("its files count as missing"))?;
+            }
             writeln!(
                 stdout(),
                 "{files} files: {damaged_files} damaged, {unchecked_files} on nodes that are not awake"
@@ -89,9 +129,10 @@ impl Fsck {
             writeln!(stdout(), "{objects} objects: {degraded} degraded, {damaged} damaged, {lost} lost")?;
         }
         ensure!(lost == 0, "{lost} objects cannot be read");
+        let proviso = if report.sleepers.is_empty() { "" } else { " if its sleepers wake" };
         ensure!(
             damaged_files + degraded + damaged == 0,
-            "the pool needs repair, and nothing is lost: see `ebb status`"
+            "the pool needs repair, and nothing is lost{proviso}: see `ebb status`"
         );
         Ok(())
     }

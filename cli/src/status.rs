@@ -5,6 +5,7 @@ use std::io::{Write, stdout};
 use anyhow::Result;
 use ebb_crds::{DataJob, Dataset, Kind, NodeSet, NodeState, NodeStatus, StoragePool};
 use indicatif::HumanBytes;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
 
 use crate::apply::{Reference, label};
@@ -82,6 +83,19 @@ pub fn table(rows: Vec<Vec<String>>) -> String {
     rows.iter().map(line).collect()
 }
 
+/// Whether the node is counted on though it does not answer, because it sleeps or is on its way up or down.
+pub fn is_sleeper(node: &NodeStatus) -> bool {
+    matches!(node.state, NodeState::Asleep | NodeState::Stopping | NodeState::Waking)
+}
+
+/// When a node that does not answer last did. It is empty for a node that answers or has never run.
+pub fn last_seen(state: NodeState, time: Option<&Time>) -> String {
+    match state {
+        NodeState::Awake | NodeState::Leaving | NodeState::Pending => String::new(),
+        _ => time.map_or("unknown".into(), |time| time.0.to_string()),
+    }
+}
+
 /// A mark for each node, set by set, and how full each set is.
 fn glance(pool: &StoragePool, nodes: &[NodeStatus]) -> String {
     const BAR: u64 = 20;
@@ -117,7 +131,8 @@ fn pool(pool: &StoragePool) -> (String, String) {
         None => format!("{} copies", code.copies()),
     };
     let glance = glance(pool, &status.nodes);
-    let mut rows = vec![["NODE", "SET", "STATE", "WAKEUPS", "USED", "RELEASE", "WHERE", ""].map(String::from).to_vec()];
+    let heads = ["NODE", "SET", "STATE", "WAKEUPS", "USED", "RELEASE", "WHERE", "LAST SEEN", ""];
+    let mut rows = vec![heads.map(String::from).to_vec()];
     for node in status.nodes {
         let place = node.machine.or(node.pid.map(|pid| format!("pid {pid}"))).unwrap_or_default();
         let note = node.replaced_by.map(|spare| format!("replaced by {spare}")).or(node.message).unwrap_or_default();
@@ -131,6 +146,7 @@ fn pool(pool: &StoragePool) -> (String, String) {
             HumanBytes(node.used_bytes).to_string(),
             node.release.unwrap_or_default(),
             place,
+            last_seen(node.state, node.last_seen.as_ref()),
             note,
         ]);
     }

@@ -16,6 +16,11 @@ impl Timestamp {
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
     }
+
+    /// The start of this minute. A status that shows the present in this form is not rewritten every second.
+    pub fn whole_minute(self) -> Self {
+        Self(self.0 - self.0 % 60_000)
+    }
 }
 
 /// As in RFC 3339, to the second.

@@ -79,11 +79,22 @@ fn unchanged(path: &str) -> String {
     )
 }
 
+/// A duration that is no longer than the field's. CEL knows no days, so they count as hours here, and the operator
+/// applies the exact limit.
+fn lower_bound(field: &str) -> String {
+    format!("duration({field}.replace('d', 'h'))")
+}
+
+fn at_least_a_second(field: &str) -> String {
+    format!("{} >= duration('1s')", lower_bound(field))
+}
+
 fn pool_rules() -> Rules {
     let [erasure, copies, nodes] =
         ["redundancy.erasure", "redundancy.replication", "nodes"].map(|path| format!("self.spec.{path}"));
     let [size, block, segment] =
         ["size", "blockSize", "segmentSize"].map(|field| format!("quantity(self.spec.storage.{field})"));
+    let lifetime = lower_bound("self.spec.certificates.lifetime");
     let (fundamental, prometheus) = (format!("{nodes}.fundamental"), "self.spec.repair.prometheus");
     vec![
         ("self.metadata.name.matches('^[a-z][-a-z0-9]{0,39}$')".into(), POOL_NAME_RULE),
@@ -124,22 +135,23 @@ fn pool_rules() -> Rules {
             "self.spec.power.driver in ['None', 'Ipmi'] || !has(self.spec.power.machines) || self.spec.power.machines.all(it, it.address.startsWith('https://') || it.address.startsWith('http://'))".into(),
             crate::ADDRESS_RULE,
         ),
-        ("duration(self.spec.repair.failoverAfter) >= duration('1s')".into(),
+        (at_least_a_second("self.spec.repair.failoverAfter"),
             "spec.repair.failoverAfter: use at least 1s",
         ),
-        ("duration(self.spec.repair.gracePeriod) >= duration('1s')".into(), "spec.repair.gracePeriod: use at least 1s"),
-        ("duration(self.spec.repair.scrubInterval) >= duration('1s')".into(), "spec.repair.scrubInterval: use at least 1s"),
-        ("duration(self.spec.storage.abandonUploadsAfter) >= duration('1s')".into(), "spec.storage.abandonUploadsAfter: use at least 1s"),
+        (at_least_a_second("self.spec.repair.gracePeriod"), "spec.repair.gracePeriod: use at least 1s"),
+        (at_least_a_second("self.spec.repair.scrubInterval"), "spec.repair.scrubInterval: use at least 1s"),
+        (at_least_a_second("self.spec.repair.checkSleepersEvery"), crate::CHECK_SLEEPERS_RULE),
+        (at_least_a_second("self.spec.storage.abandonUploadsAfter"), "spec.storage.abandonUploadsAfter: use at least 1s"),
         ("quantity(self.spec.repair.maxRate).compareTo(quantity('64Ki')) >= 0".into(), "spec.repair.maxRate: use at least 64Ki"),
         ("quantity(self.spec.jobs.buffer).compareTo(quantity('0')) == 0 || quantity(self.spec.jobs.buffer).compareTo(quantity('8Mi')) >= 0".into(), crate::BUFFER_RULE),
         (format!("!has({prometheus}) || {prometheus}.url.matches('^https?://')"), crate::PROMETHEUS_RULE),
-        (format!("!has({prometheus}) || duration({prometheus}.window) >= duration('1s')"), "spec.repair.prometheus.window: use at least 1s"),
+        (format!("!has({prometheus}) || {}", at_least_a_second("self.spec.repair.prometheus.window")), "spec.repair.prometheus.window: use at least 1s"),
         ( "self.spec.redundancy == oldSelf.spec.redundancy".into(),
             "spec.redundancy: cannot change; make another pool and copy the data",
         ),
         (unchanged("nodes.failureDomain"), "spec.nodes.failureDomain: cannot change"),
         (
-            ["duration('20s') <= duration(self.spec.certificates.lifetime)", "duration(self.spec.certificates.lifetime) <= duration('87600h')"].join(" && "),
+            format!("duration('20s') <= {lifetime} && {lifetime} <= duration('87600h')"),
             crate::LIFETIME_RULE,
         ),
         (format!("{size}.compareTo(quantity(oldSelf.spec.storage.size)) >= 0"), "spec.storage.size: can only grow"),

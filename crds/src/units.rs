@@ -25,7 +25,7 @@ fn duration(mut text: &str) -> Option<Duration> {
     let mut seconds = 0.0;
     loop {
         let (value, rest) = number(text)?;
-        let units = [("ms", 0.001), ("s", 1.0), ("m", 60.0), ("h", 3600.0)];
+        let units = [("ms", 0.001), ("s", 1.0), ("m", 60.0), ("h", 3600.0), ("d", 86_400.0)];
         let (rest, unit) = units.iter().find_map(|(name, unit)| Some((rest.strip_prefix(name)?, unit)))?;
         (text, seconds) = (rest, seconds + value * unit);
         if text.is_empty() {
@@ -92,7 +92,7 @@ unit! {
 }
 unit! {
     /// A length of time.
-    Period(Duration), duration, r"^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$", "a duration such as 90s, 10m or 1h30m"
+    Period(Duration), duration, r"^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$", "a duration such as 90s, 1h30m or 14d"
 }
 
 #[cfg(test)]
@@ -107,6 +107,7 @@ mod tests {
             ["0s", "1h30m", "250ms", "1.5s"].map(duration),
             [0, 5_400_000, 250, 1500].map(Duration::from_millis).map(Some)
         );
-        assert_eq!(["", "5", "1d", "-1s", "1h 2m"].map(duration), [None; 5]);
+        assert_eq!(["14d", "1d12h"].map(duration), ["336h", "36h"].map(duration));
+        assert_eq!(["", "5", "1w", "-1s", "1h 2m"].map(duration), [None; 5]);
     }
 }

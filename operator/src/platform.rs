@@ -49,6 +49,8 @@ pub struct Workload {
     pub other_release: bool,
     pub ready: bool,
     pub stopping: bool,
+    /// Its process has ended unasked, and has not come back to work since.
+    pub crashed: bool,
     pub machine: Option<String>,
     /// What keeps it from running.
     pub message: Option<String>,
@@ -92,6 +94,8 @@ impl Claim {
 
 pub(crate) struct MachineState {
     pub cordoned: bool,
+    /// The platform hears from the machine, and would run a node there.
+    pub ready: bool,
     /// This pool's, if it has one.
     pub claim: Option<Claim>,
     /// Why the machine's claim cannot be read. Such a machine is left as it is.
@@ -101,13 +105,14 @@ pub(crate) struct MachineState {
 }
 
 impl MachineState {
-    /// From whether the machine is cordoned, and the claim that is stored with it.
+    /// A machine that is ready, from whether it is cordoned and the claim that is stored with it.
     pub fn new(pool: &StoragePool, cordoned: bool, stored: Option<&[u8]>, token: Option<String>) -> Self {
         let read = stored.map(|json| Claim::read(json, pool)).transpose();
         let unreadable_claim = read.as_ref().err().map(FormatError::to_string);
         let claim = read.ok().flatten().flatten();
         // Another pool's machine is as closed to this one as an administrator's.
-        Self { cordoned: cordoned || (stored.is_some() && claim.is_none()), claim, unreadable_claim, token }
+        let cordoned = cordoned || (stored.is_some() && claim.is_none());
+        Self { cordoned, ready: true, claim, unreadable_claim, token }
     }
 
     pub fn phase(&self) -> Option<Phase> {

@@ -39,6 +39,18 @@ groups:
         annotations:
           summary: A node of {{ $labels.namespace }}/{{ $labels.pool }} has failed, and no spare has its place.
           runbook_url: docs/runbook.md#ebbnodefailed
+      - alert: EbbSleeperUnseen
+        expr: >-
+          (time() - max by (namespace, pool, node) (ebb_pool_sleeper_seen_timestamp_seconds))
+          > on (namespace, pool) group_left () (1.25 * max by (namespace, pool) (ebb_pool_sleeper_check_interval_seconds))
+          or
+          max by (namespace, pool, node) (ebb_pool_sleeper_seen_timestamp_seconds)
+          and max by (namespace, pool, node) (ebb_pool_node_awake) == -1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The sleeper {{ $labels.namespace }}/{{ $labels.node }} has failed, or its check is overdue.
+          runbook_url: docs/runbook.md#ebbsleeperunseen
       - alert: EbbPoolFilling
         expr: max by (namespace, pool) (ebb_pool_node_used_ratio) > 0.85
         for: 30m

@@ -74,7 +74,7 @@ spec:
                 default: 5m
                 description: After this long a command's input is closed, its output is committed, and it is run anew. `0s` is never.
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
               image:
                 description: The command's image, which Kubernetes requires. The embedded pool runs the command on the host.

@@ -9,11 +9,12 @@ use ebb_core::pool::Spread;
 use ebb_core::power::{Standing, plan};
 use ebb_crds::{NodeSet, NodeState, NodeStatus};
 use indicatif::HumanBytes;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use serde::Serialize;
 
 use crate::data::{Bucket, Path};
 use crate::session::{Reach, Session};
-use crate::status::{Output, table};
+use crate::status::{Output, last_seen, table};
 
 #[derive(clap::Args)]
 pub struct Where {
@@ -44,6 +45,7 @@ struct Holder {
     name: String,
     set: NodeSet,
     state: NodeState,
+    last_seen: Option<Time>,
     /// The bytes of the object whose home it is. Other holders protect them.
     bytes: u64,
     /// The sleepers that would wake to repair the object if this node failed.
@@ -58,7 +60,8 @@ impl Where {
         let status = |node: NodeId| nodes.get(node.0 as usize);
         let standing = |node| match status(node).map(|it: &NodeStatus| (it.state, it.set)) {
             Some((NodeState::Leaving, _)) => Standing::Awake,
-            None | Some((NodeState::Unreachable | NodeState::Lost, _) | (_, NodeSet::Waiting)) => Standing::Gone,
+            Some((NodeState::Unreachable | NodeState::Lost | NodeState::Retired, _)) => Standing::Gone,
+            None | Some((_, NodeSet::Waiting)) => Standing::Gone,
             Some((_, NodeSet::Fundamental)) => Standing::Free,
             Some((NodeState::Asleep | NodeState::Stopping, _)) => Standing::Asleep,
             Some(_) => Standing::Awake,
@@ -82,10 +85,10 @@ impl Where {
             .filter_map(|(home, part)| Some(((*home)?, part.bytes)))
             .for_each(|(home, len)| *bytes.entry(home).or_default() += len);
         let holder = |(node, bytes)| {
-            let NodeStatus { name, set, state, .. } = status(node)?.clone();
+            let NodeStatus { name, set, state, last_seen, .. } = status(node)?.clone();
             let would_wake =
                 names(needs(Some(node)).into_iter().filter(|&other| standing(other) == Standing::Asleep).collect());
-            Some(Holder { name, set, state, bytes, would_wake })
+            Some(Holder { name, set, state, last_seen, bytes, would_wake })
         };
         let margin = |spread: &Spread| {
             spread.holders().filter(|&node| standing(node) != Standing::Gone).count().checked_sub(spread.needed())
@@ -107,10 +110,12 @@ impl Where {
 
 impl Report {
     fn text(&self) -> String {
-        let mut rows = vec![["NODE", "SET", "STATE", "HOLDS", "ITS LOSS WAKES"].map(String::from).to_vec()];
-        for Holder { name, set, state, bytes, would_wake } in &self.nodes {
+        let mut rows =
+            vec![["NODE", "SET", "STATE", "HOLDS", "LAST SEEN", "ITS LOSS WAKES"].map(String::from).to_vec()];
+        for Holder { name, set, state, last_seen: seen, bytes, would_wake } in &self.nodes {
             let holds = if *bytes > 0 { HumanBytes(*bytes).to_string() } else { "redundancy".into() };
-            rows.push(vec![name.clone(), format!("{set:?}"), format!("{state:?}"), holds, would_wake.join(", ")]);
+            let seen = last_seen(*state, seen.as_ref());
+            rows.push(vec![name.clone(), format!("{set:?}"), format!("{state:?}"), holds, seen, would_wake.join(", ")]);
         }
         let needs = if self.needs_awake.is_empty() {
             String::new()

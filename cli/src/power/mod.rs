@@ -1,6 +1,7 @@
 //! `ebb plan`, `ebb wake` and `ebb where`.
 
 mod locate;
+mod waiting;
 
 use std::io::{Write, stdout};
 use std::path::PathBuf;
@@ -15,6 +16,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 pub use self::locate::Where;
+use self::waiting::Commentary;
 use crate::session::{Reach, Session};
 use crate::status::{Output, table};
 
@@ -148,6 +150,7 @@ impl Wake {
         if period.get().is_zero() {
             return Ok(writeln!(stdout(), "the nodes sleep when the pool does not need them")?);
         }
+        let mut commentary = Commentary::default();
         let look = |pool: &StoragePool| {
             let asked =
                 || pool.status.iter().flat_map(|status| &status.nodes).filter(|node| nodes.contains(&node.name));
@@ -155,6 +158,7 @@ impl Wake {
                 matches!(node.state, NodeState::Unreachable | NodeState::Lost) || Timestamp::now() > until
             };
             let mut pending = asked().filter(|node| node.state != NodeState::Awake && !self.no_wait).peekable();
+            pending.clone().for_each(|node| commentary.waiting_for(node));
             if pending.peek().is_none() { Some(None) } else { pending.find(is_late).cloned().map(Some) }
         };
         match session.watch(&pool.name_any(), look).await? {

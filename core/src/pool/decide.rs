@@ -6,10 +6,10 @@ use super::load::Load;
 use super::needs::Needs;
 use super::signal::Signal;
 use super::{
-    Diagnosis, GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Presence, Report, RetireRequest, Sighting,
-    Standing,
+    Clocks, Diagnosis, GroupReport, Health, Member, Monotonic, Orders, PoolMap, PoolSpec, Presence, Report,
+    RetireRequest, Sighting, Standing,
 };
-use super::{balance, encoding, health, membership, outage, power, resize, restart, upgrade, upkeep};
+use super::{balance, encoding, health, membership, outage, power, resize, restart, sleepers, upgrade, upkeep};
 use crate::id::{Epoch, GroupId, NodeId};
 use crate::repair::Gate;
 use crate::time::Timestamp;
@@ -18,7 +18,8 @@ use crate::{catalogue, ring};
 /// What the operator remembers between rounds. Losing it delays decisions and endangers none.
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
-    pub(super) silent_since: BTreeMap<NodeId, Timestamp>,
+    pub(super) silent_since: BTreeMap<NodeId, Monotonic>,
+    pub(super) sleepers: sleepers::Watch,
     /// Since when, and since which map, nothing has counted on each leaving node.
     pub(super) empty_since: BTreeMap<NodeId, (Timestamp, Epoch)>,
     pub(super) rhythms: BTreeMap<NodeId, power::Rhythm>,
@@ -74,12 +75,14 @@ pub(super) struct Round<'a> {
     pub spec: &'a PoolSpec,
     pub sightings: &'a BTreeMap<NodeId, Sighting>,
     pub now: Timestamp,
+    pub monotonic: Monotonic,
     pub diagnosis: Diagnosis,
 }
 
 impl<'a> Round<'a> {
-    fn new(spec: &'a PoolSpec, map: &PoolMap, sightings: &'a BTreeMap<NodeId, Sighting>, now: Timestamp) -> Self {
-        let round = Self { spec, sightings, now, diagnosis: Diagnosis::default() };
+    fn new(spec: &'a PoolSpec, map: &PoolMap, sightings: &'a BTreeMap<NodeId, Sighting>, clocks: Clocks) -> Self {
+        let Clocks { wall: now, monotonic } = clocks;
+        let round = Self { spec, sightings, now, monotonic, diagnosis: Diagnosis::default() };
         let running = map.members.iter().filter(|member| member.should_run());
         let reports = running.filter_map(|member| Some((member.id, round.report(map, member)?))).collect();
         Self { diagnosis: Diagnosis::of(map, &reports, spec.policy.failover_after), ..round }
@@ -89,6 +92,10 @@ impl<'a> Round<'a> {
     pub fn report(&self, map: &PoolMap, member: &Member) -> Option<&Report> {
         let report = self.sightings.get(&member.id)?.report.as_ref()?;
         (!self.has_wrong_disk(map, member) && !self.is_incompatible(map, member)).then_some(report)
+    }
+
+    pub fn is_cordoned(&self, node: NodeId) -> bool {
+        self.sightings.get(&node).is_some_and(|sighting| sighting.cordoned)
     }
 
     pub fn is_incompatible(&self, map: &PoolMap, member: &Member) -> bool {
@@ -110,15 +117,16 @@ impl<'a> Round<'a> {
     }
 }
 
-/// Decides the pool's next map from what its nodes and their platform say at `now`.
+/// Decides the pool's next map from what its nodes and their platform say at the moment that `clocks` show.
 pub fn decide(
     spec: &PoolSpec,
     current: &PoolMap,
     sightings: &BTreeMap<NodeId, Sighting>,
     memory: &mut Memory,
-    now: Timestamp,
+    clocks: impl Into<Clocks>,
 ) -> Decision {
-    let round = Round::new(spec, current, sightings, now);
+    let round = Round::new(spec, current, sightings, clocks.into());
+    let now = round.now;
     let next = Epoch(current.epoch.0 + 1);
     let mut map = current.clone();
 
@@ -138,10 +146,12 @@ pub fn decide(
     balance::schedule(&mut map, memory, now);
     let repair = upkeep::schedule(&round, &map, memory);
     memory.load.follow(&round, &mut map);
+    memory.sleepers.schedule(&round, &map);
     let leaving = outage::candidate(&round, &mut map, &mut memory.turns);
     let (Needs { reasons, .. }, cover) = Needs::of(&round, &map, memory, leaving);
     events.extend(power::switch(&round, &mut map, &mut memory.rhythms, &reasons));
     let disruption = outage::grant(&round, &mut map, memory, leaving.map(|node| (node, cover)), &mut events);
+    memory.sleepers.record(&round, current, &mut map);
 
     let restart = restart::choose(&round, &map, &mut memory.last_restart);
     let upgraded = upgrade::raise(&round, &mut map);

@@ -23,6 +23,7 @@ pub fn spec(data: usize, parity: usize, fundamental: usize, waiting: usize) -> P
             model: crate::power::paper::MODEL,
             failover_after: Duration::from_secs(10),
             grace_period: Duration::from_secs(300),
+            check_sleepers_every: Duration::from_secs(24 * 3600),
             encode_after: Duration::from_secs(3600),
             jobs: Default::default(),
             repair: super::RepairPolicy {

@@ -1,7 +1,7 @@
 //! The pool's conditions, each with what is being waited for.
 
 use super::decide::Round;
-use super::{Life, Member, Memory, Outage, Owners, PoolMap, Presence, Role, Spread};
+use super::{Life, Member, Memory, Outage, Owners, PoolMap, Presence, Role, Spread, sleepers};
 use crate::id::NodeId;
 
 /// How many nodes a message names before it counts the rest.
@@ -47,6 +47,7 @@ pub(super) fn assess(
         Err((reason, message)) => Verdict { holds: false, reason, message },
     };
     let tolerance = map.redundancy.parity;
+    let as_of = sleepers::as_of(map, round.now);
     Health {
         disruption,
         upgraded,
@@ -59,7 +60,7 @@ pub(super) fn assess(
         protected: verdict(
             protected(round, map, memory, deferred),
             "FullTolerance",
-            format!("all data would outlive the loss of any {tolerance} of the nodes"),
+            format!("all data would outlive the loss of any {tolerance} of the nodes, as of {as_of}"),
         ),
         encoded: verdict(encoded(round, map, memory), "NothingStaged", "all data is in stripes".into()),
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Life, Redundancy, RetireRequest, Sizes};
+use super::{LastSeen, Life, Redundancy, RetireRequest, Sizes};
 use crate::format::{FormatError, Version, require_json_format, v1};
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
 use crate::meta::Route;
@@ -101,6 +101,9 @@ pub struct Member {
     /// When it was last given up as lost. The repair of its data may wait for `maxDeferral` from then.
     #[serde(default, skip_serializing_if = "is_default")]
     pub lost_at: Timestamp,
+    /// When it last answered before it last slept or failed. This stands still while it is awake.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub last_seen: Option<LastSeen>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -129,6 +132,7 @@ impl Member {
             retire_request: None,
             outage: Outage::None,
             lost_at: Timestamp::default(),
+            last_seen: None,
         }
     }
 

@@ -49,11 +49,7 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
         if member.life.has_ended() {
             continue;
         } else if member.presence == Presence::Asleep {
-            memory.silent_since.remove(&member.id);
-            if gone {
-                (member.presence, member.lost_at) = (Presence::Lost, round.now);
-                events.push(Event::new(member, "NodeLost", "is lost: its volume or machine went while it slept"));
-            }
+            events.extend(asleep(round, member, memory));
         } else if let Some(cause) = round.diagnosis.cause_of_failover(member.id).filter(|_| member.disk.is_some()) {
             events.extend(sick(round, member, memory, cause));
         } else if let Some(report) = report.filter(|_| domain.is_some() || member.disk.is_some()) {
@@ -69,6 +65,28 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
         }
     }
     events
+}
+
+/// A sleeper cannot answer, so the platform speaks for it. Once it is unreachable it is asked to run, like any other.
+fn asleep(round: &Round, member: &mut Member, memory: &mut Memory) -> Option<Event> {
+    let sighting = round.sightings.get(&member.id);
+    if sighting.is_some_and(|sighting| sighting.gone) {
+        memory.silent_since.remove(&member.id);
+        member.presence = Presence::Lost;
+        member.lost_at = round.now;
+        return Some(Event::new(member, "NodeLost", "is lost: its volume or machine went while it slept"));
+    }
+    // An administrator who has cordoned a machine may well switch it off.
+    if !sighting.is_some_and(|sighting| sighting.machine_down && !sighting.cordoned) {
+        memory.silent_since.remove(&member.id);
+        return None;
+    }
+    let since = *memory.silent_since.entry(member.id).or_insert(round.monotonic);
+    if round.monotonic.since(since) < round.spec.policy.failover_after {
+        return None;
+    }
+    member.presence = Presence::Unreachable;
+    Some(Event::new(member, "NodeUnreachable", "is unreachable: its machine went down while it slept"))
 }
 
 fn heard(member: &mut Member, report: &Report) -> Option<Event> {
@@ -92,8 +110,8 @@ fn incompatible(round: &Round, member: &mut Member, memory: &mut Memory, may_fai
         memory.silent_since.remove(&member.id);
         return None;
     }
-    let since = *memory.silent_since.entry(member.id).or_insert(round.now);
-    if round.now.since(since) < round.spec.policy.failover_after {
+    let since = *memory.silent_since.entry(member.id).or_insert(round.monotonic);
+    if round.monotonic.since(since) < round.spec.policy.failover_after {
         return None;
     }
     member.presence = Presence::Unreachable;
@@ -102,13 +120,13 @@ fn incompatible(round: &Round, member: &mut Member, memory: &mut Memory, may_fai
 
 /// A sick node has had its symptoms for `failoverAfter` already. From then on it fares as a silent one does.
 fn sick(round: &Round, member: &mut Member, memory: &mut Memory, cause: &str) -> Option<Event> {
-    let since = *memory.silent_since.entry(member.id).or_insert(round.now);
+    let since = *memory.silent_since.entry(member.id).or_insert(round.monotonic);
     match member.presence {
         Presence::Awake | Presence::Waking => {
             member.presence = Presence::Unreachable;
             Some(Event::new(member, "NodeSick", format_args!("is sick, and others do its work: {cause}")))
         }
-        Presence::Unreachable if round.now.since(since) >= round.spec.policy.grace_period => {
+        Presence::Unreachable if round.monotonic.since(since) >= round.spec.policy.grace_period => {
             member.presence = Presence::Lost;
             member.lost_at = round.now;
             Some(Event::new(member, "NodeLost", format_args!("is lost: {cause}")))
@@ -119,19 +137,23 @@ fn sick(round: &Round, member: &mut Member, memory: &mut Memory, cause: &str) ->
 
 fn silent(round: &Round, member: &mut Member, memory: &mut Memory, wrong_disk: bool) -> Option<Event> {
     let policy = &round.spec.policy;
-    let since = memory.silent_since.entry(member.id).or_insert(round.now);
+    let since = memory.silent_since.entry(member.id).or_insert(round.monotonic);
     // Neither a slow boot nor a drain is a death. The grace period starts when they end.
     let sighting = round.sightings.get(&member.id).filter(|sighting| !sighting.gone);
     let is_expected = sighting.is_some_and(|it| it.booting || (it.cordoned && member.outage != Outage::None));
     if is_expected && member.presence == Presence::Unreachable {
-        *since = round.now;
+        *since = round.monotonic;
     }
-    let silence = round.now.since(*since);
+    let has_failed_to_start = sighting.is_some_and(|it| it.machine_down || it.crashed);
+    let silence = round.monotonic.since(*since);
     let (limit, next, reason, word) = match member.presence {
         Presence::Awake if member.outage == Outage::Granted => {
             (Duration::ZERO, Presence::Unreachable, "NodeLeft", "away")
         }
         Presence::Awake => (policy.failover_after, Presence::Unreachable, "NodeUnreachable", "unreachable"),
+        Presence::Waking if has_failed_to_start => {
+            (policy.failover_after, Presence::Unreachable, "NodeUnreachable", "unreachable")
+        }
         Presence::Waking => {
             let patience = policy.model.boot_time.saturating_mul(BOOT_PATIENCE).max(policy.failover_after);
             (patience, Presence::Unreachable, "NodeUnreachable", "unreachable")

@@ -2,6 +2,7 @@
 
 mod adopt;
 mod balance;
+mod clocks;
 mod decide;
 mod diagnosis;
 mod encoding;
@@ -21,6 +22,7 @@ mod resize;
 mod restart;
 mod sickness;
 mod signal;
+mod sleepers;
 mod spec;
 mod symptoms;
 #[cfg(test)]
@@ -29,6 +31,7 @@ mod upgrade;
 mod upkeep;
 
 pub use balance::Shift;
+pub use clocks::{Clocks, Monotonic};
 pub use decide::{Decision, Event, Memory, decide};
 pub use diagnosis::Diagnosis;
 pub use health::{Health, Verdict};
@@ -37,6 +40,7 @@ pub use life::{Life, RetireRequest};
 pub use map::{Member, Outage, Owners, PoolMap, Presence, Role, Set};
 pub use report::{Fault, GroupReport, Orders, Report, Sighting, Software, Spread, Upkeep, Usage, Whereabouts};
 pub use signal::Monitoring;
+pub use sleepers::LastSeen;
 pub use spec::{Asks, Policy, PoolSpec, Redundancy, RepairPolicy, Sizes};
 pub use symptoms::{BadCopy, ClosedShard, Complaint, Flaw, Symptoms};
 pub use upkeep::Standing;

@@ -55,6 +55,7 @@ impl<'a> Needs<'a> {
         }
         needs.spares();
         let cover = needs.cover(memory, leaving);
+        needs.each("to show that it still works", memory.sleepers.checked());
         (needs, cover)
     }
 

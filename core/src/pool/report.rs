@@ -31,6 +31,10 @@ pub struct Sighting {
     pub switched: bool,
     /// Its machine was switched on not long ago, and has not finished booting.
     pub booting: bool,
+    /// The platform finds its machine not ready, and Ebb has not switched that machine off or just on.
+    pub machine_down: bool,
+    /// Its process has ended unasked, and has not come back to work since.
+    pub crashed: bool,
     /// Someone other than Ebb has cordoned its machine.
     pub cordoned: bool,
     /// It runs, but not as its spec now says.

@@ -87,6 +87,8 @@ pub struct Policy {
     pub model: Model,
     pub failover_after: Duration,
     pub grace_period: Duration,
+    /// No node sleeps for longer than this without being woken to show that it works.
+    pub check_sleepers_every: Duration,
     pub encode_after: Duration,
     pub repair: RepairPolicy,
     pub jobs: JobPolicy,

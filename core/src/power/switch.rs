@@ -84,6 +84,11 @@ impl Switching {
         matches!(phase, Some(Phase::Booting(since)) if now.since(since) < self.boot_timeout)
     }
 
+    /// Whether Ebb's own switching is reason enough for a machine not to be ready.
+    pub fn explains_absence(&self, phase: Option<Phase>, now: Timestamp) -> bool {
+        matches!(phase, Some(Phase::ShuttingDown(_) | Phase::Off)) || self.is_booting(phase, now)
+    }
+
     pub fn step(&self, machine: &Machine, now: Timestamp) -> Step {
         let stay = Step { phase: machine.phase, cordoned: machine.cordoned, ..Step::default() };
         if machine.wanted { self.wake(machine, stay, now) } else { self.rest(machine, stay, now) }
@@ -210,6 +215,16 @@ mod tests {
         assert!(bench.switching.is_booting(bench.machine.phase, bench.now));
         bench.machine.awake = true;
         assert_eq!((bench.run(1), bench.machine.phase), (vec![], None));
+    }
+
+    #[test]
+    fn a_machine_may_be_absent_from_its_shutdown_until_its_boot_has_timed_out() {
+        let switching = Bench::new().switching;
+        let start = Timestamp(0);
+        let explains = |phase| switching.explains_absence(phase, start + Duration::from_secs(60));
+        assert!([Phase::ShuttingDown(start), Phase::Off, Phase::Booting(start)].map(Some).into_iter().all(explains));
+        assert!(!explains(None) && !explains(Some(Phase::Cordoned(start))));
+        assert!(!switching.explains_absence(Some(Phase::Booting(start)), start + switching.boot_timeout));
     }
 
     #[test]

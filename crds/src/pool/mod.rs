@@ -54,6 +54,7 @@ impl StoragePool {
                 model: power.model.model(),
                 failover_after: repair.failover_after.get().min(repair.grace_period.get()),
                 grace_period: repair.grace_period.get(),
+                check_sleepers_every: repair.check_sleepers_every.get(),
                 encode_after: storage.encode_after.get(),
                 repair: self.spec.repair_policy(),
                 jobs: self.spec.jobs.model(),

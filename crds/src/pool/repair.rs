@@ -11,6 +11,7 @@ use crate::{Invalid, Period, Size, require};
 /// The annotation by which `ebb repair --now` lifts deferral. What was lost or found damaged up to the time
 /// that it holds, in RFC 3339, does not wait.
 pub const REPAIR_ANNOTATION: &str = "ebbstore.io/repair-now";
+pub(crate) const CHECK_SLEEPERS_RULE: &str = "spec.repair.checkSleepersEvery: use at least 1s";
 pub(crate) const PROMETHEUS_RULE: &str = "spec.repair.prometheus.url: starts with https:// or http://";
 
 /// node-exporter names a machine only in this series.
@@ -33,6 +34,8 @@ pub struct Repair {
     pub max_rate: Size,
     /// Every checksum is verified at least this often.
     pub scrub_interval: Period,
+    /// Each sleeping node, spares too, is woken at least this often to show that it works. Any other wake counts.
+    pub check_sleepers_every: Period,
     /// Where the load is read from. Without it, the sidecars' own readings are used.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub prometheus: Option<Prometheus>,
@@ -49,6 +52,7 @@ impl Default for Repair {
             max_deferral,
             max_rate,
             scrub_interval,
+            check_sleepers_every: Period::of("24h"),
             prometheus: None,
         }
     }
@@ -121,6 +125,7 @@ impl Repair {
         require(self.failover_after.get().as_secs() >= 1, "spec.repair.failoverAfter: use at least 1s")?;
         require(self.grace_period.get().as_secs() >= 1, "spec.repair.gracePeriod: use at least 1s")?;
         require(self.scrub_interval.get().as_secs() >= 1, "spec.repair.scrubInterval: use at least 1s")?;
+        require(self.check_sleepers_every.get().as_secs() >= 1, CHECK_SLEEPERS_RULE)?;
         require(self.utilization_threshold <= 100, "spec.repair.utilizationThreshold: use 0 to 100")?;
         require(self.max_rate.get() >= 64 << 10, "spec.repair.maxRate: use at least 64Ki")?;
         let Some(it) = &self.prometheus else { return Ok(()) };

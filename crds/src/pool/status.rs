@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -88,6 +89,9 @@ pub struct NodeStatus {
     /// The release of Ebb that it ran when it last answered.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub release: Option<String>,
+    /// When it last answered the operator. While it answers, this moves on once a minute.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_seen: Option<Time>,
     /// How often it has been woken.
     pub wakeups: u64,
     /// The size of its segments when it last answered, rounded up to a MiB.

@@ -43,4 +43,19 @@ fn repair_waits_while_prometheus_shows_a_busy_cluster_and_then_runs() {
     site.until("pool/lake", "is rebuilt", |it| is_at_rest(it) && !holds(it, "RepairDeferred"));
     assert_eq!(site.fsck(&[])["findings"], json!([]));
     assert!(site.kubectl(&["get", "events"]).ok().contains("RepairResumed"));
+
+    a_sleeper_whose_machine_is_destroyed_is_no_longer_counted_on(&site);
+}
+
+fn a_sleeper_whose_machine_is_destroyed_is_no_longer_counted_on(site: &Kubernetes) {
+    site.set("repair", "gracePeriod", json!("1h"));
+    let pool = site.at_rest();
+    let sleeper = nodes(&pool, "set", "Extended")[0];
+    let name = text(&sleeper["name"]);
+    site.destroy(&[sleeper]);
+    let pool = site.until("pool/lake", "misses the sleeper", |it| nodes(it, "name", name)[0]["state"] == "Unreachable");
+    assert_eq!(condition(&pool, "Protected")["reason"], "NodeUnreachable", "{pool}");
+    let missed = nodes(&pool, "name", name)[0];
+    assert!(missed["lastSeen"].is_string() && missed["lastSeen"] == sleeper["lastSeen"], "{pool}");
+    assert_eq!(missed["wakeups"], sleeper["wakeups"], "{pool}");
 }

@@ -115,6 +115,7 @@ impl Nodes {
                 other_release: false,
                 ready: process.is_some(),
                 stopping: process.is_some_and(Process::is_stopping),
+                crashed: self.deaths.contains_key(&member.id),
                 machine: Some(member.name.clone()),
                 message: if gone { Some("its folder is gone".into()) } else { message },
                 pid: process.and_then(Process::pid),

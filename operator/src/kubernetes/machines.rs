@@ -44,6 +44,12 @@ pub(super) fn is_local(volume: &PersistentVolume) -> bool {
         || volume.spec.as_ref().is_some_and(|spec| spec.local.is_some() || spec.host_path.is_some())
 }
 
+/// The condition is `Unknown` for a machine whose kubelet has fallen silent.
+fn is_ready(machine: &Node) -> bool {
+    let mut conditions = machine.status.iter().flat_map(|status| &status.conditions).flatten();
+    conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
+}
+
 /// Whether the pod would miss its machine. Daemons and static pods are part of every machine.
 fn is_work(pod: &Pod) -> bool {
     let has_ended =
@@ -67,6 +73,7 @@ impl Kubernetes {
             let claim = machine.annotations().get(CLAIM).map(String::as_bytes);
             let cordoned = machine.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true));
             let state = MachineState::new(pool, cordoned, claim, machine.resource_version());
+            let state = MachineState { ready: is_ready(machine), ..state };
             (state.claim.is_some() || used.contains(&machine.name_any())).then(|| (machine.name_any(), state))
         };
         self.cache.machines.state().iter().filter_map(|machine| state(machine)).collect()

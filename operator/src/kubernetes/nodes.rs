@@ -8,7 +8,7 @@ use ebb_core::id::NodeId;
 use ebb_core::pool::{Life, Member, Outage, PoolMap, Role};
 use ebb_crds::StoragePool;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, ContainerStateTerminated, Pod, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::ResourceExt;
 use kube::api::{DeleteParams, Patch};
@@ -33,15 +33,19 @@ pub(super) fn obstacle(pod: &Pod) -> Option<String> {
     unscheduled.and_then(|condition| condition.message.clone()).or(stuck)
 }
 
+/// How the pod's container failed, if it has not been ready since.
+fn crash(pod: &Pod) -> Option<&ContainerStateTerminated> {
+    let container = pod.status.as_ref()?.container_statuses.as_ref()?.first().filter(|container| !container.ready)?;
+    let states = [&container.state, &container.last_state];
+    let ending = states.into_iter().flatten().find_map(|state| state.terminated.as_ref())?;
+    (ending.exit_code != 0).then_some(ending)
+}
+
 /// As [`obstacle`], but a node that keeps stopping is quoted: its last line says why.
 fn why_not_running(pod: &Pod) -> Option<String> {
     const MAX_CHARS: usize = 400;
     let last_words = || {
-        let container =
-            pod.status.as_ref()?.container_statuses.as_ref()?.first().filter(|container| !container.ready)?;
-        let states = [&container.state, &container.last_state];
-        let ending = states.into_iter().flatten().find_map(|state| state.terminated.as_ref())?;
-        let line = ending.message.as_ref().filter(|_| ending.exit_code != 0)?.lines().last()?;
+        let line = crash(pod)?.message.as_ref()?.lines().last()?;
         Some(format!("it ended with: {}", String::from_iter(line.chars().take(MAX_CHARS))))
     };
     last_words().or_else(|| obstacle(pod))
@@ -100,6 +104,7 @@ impl Kubernetes {
                     || !self.has_applied::<StatefulSet>(&namespace, &member.name),
                 ready: live.is_some_and(|pod| is_ready(pod)),
                 stopping: pod.is_some() && live.is_none(),
+                crashed: live.is_some_and(|pod| crash(pod).is_some()),
                 machine,
                 message: loss.map(Into::into).or_else(|| pod.as_deref().and_then(why_not_running)).or(unlabelled),
                 ..Workload::default()

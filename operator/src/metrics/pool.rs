@@ -35,6 +35,12 @@ impl Seen {
     fn holders(&self) -> impl Iterator<Item = &NodeStatus> {
         self.status.nodes.iter().filter(|node| node.set != NodeSet::Waiting && node.state != NodeState::Lost)
     }
+
+    /// The parity nodes and spares that the pool counts on, whether or not they sleep now.
+    fn sleepers(&self) -> impl Iterator<Item = &NodeStatus> {
+        let is_counted_on = |node: &&NodeStatus| node.replaced_by.is_none() && node.state != NodeState::Retired;
+        self.status.nodes.iter().filter(|node| node.set != NodeSet::Fundamental).filter(is_counted_on)
+    }
 }
 
 /// Each with the value of its own label, which is empty if it has none.
@@ -100,6 +106,12 @@ const FAMILIES: &[Family] = families! {
         |it| one(it.status.repair.verified_since.as_ref().map(|time| time.0.as_second() as f64));
     "ebb_pool_scrub_interval_seconds", "How often everything is to be verified.",
         |it| one(it.spec.repair.scrub_interval.get().as_secs_f64());
+    "ebb_pool_sleeper_seen_timestamp_seconds" by "node", "When a parity node or a spare last answered.", |it| {
+        let sample = |node: &NodeStatus| Some((node.name.clone(), node.last_seen.as_ref()?.0.as_second() as f64));
+        it.sleepers().filter_map(sample).collect()
+    };
+    "ebb_pool_sleeper_check_interval_seconds", "How often each sleeper is to be seen.",
+        |it| one(it.spec.repair.check_sleepers_every.get().as_secs_f64());
     "ebb_pool_wakeups_total", "How often a node of the pool was woken.",
         |it| one(it.status.nodes.iter().map(|node| node.wakeups as f64).sum::<f64>());
     "ebb_pool_boots_total", "How often a machine of the pool was switched on.", |it| one(it.status.energy.boots as f64);

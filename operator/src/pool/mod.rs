@@ -160,7 +160,8 @@ async fn round<P: Platform>(
         return adoption::start_over(context, pool, tracker, token.clone(), status).await;
     }
 
-    let decision = decide(&spec, &current, &sightings, &mut tracker.memory, now());
+    let clocks = tracker.clocks();
+    let decision = decide(&spec, &current, &sightings, &mut tracker.memory, clocks);
     if token.is_none() || decision.map.epoch != current.epoch {
         platform.swap_map(pool, token, &decision.map).await?;
     }

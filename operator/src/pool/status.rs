@@ -3,15 +3,29 @@
 use std::collections::BTreeMap;
 
 use ebb_core::id::NodeId;
-use ebb_core::pool::{Decision, Fault, Health, Life, Member, PoolMap, Presence, Role, Sighting, Standing};
+use ebb_core::pool::{Decision, Fault, Health, LastSeen, Life, Member, PoolMap, Presence, Role, Sighting, Standing};
 use ebb_core::time::Timestamp;
 use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, PoolVersion, RepairStatus, StoragePool, StoragePoolStatus};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
 use crate::platform::{Observation, Workload};
 
+fn time(at: Timestamp) -> Option<Time> {
+    k8s_openapi::jiff::Timestamp::from_second((at.0 / 1000) as i64).ok().map(Time)
+}
+
+/// `None` if neither this round nor the map knows, and the last status knows best.
+fn last_seen(member: &Member, answers: bool, now: Timestamp) -> Option<Timestamp> {
+    let recorded = member.last_seen.and_then(LastSeen::exactly);
+    match member.presence {
+        Presence::Asleep => recorded,
+        _ if answers => recorded.filter(|&recorded| recorded <= now).max(Some(now.whole_minute())),
+        Presence::Awake => None,
+        Presence::Waking | Presence::Unreachable | Presence::Lost => recorded,
+    }
+}
+
 fn upkeep(standing: &Standing) -> RepairStatus {
-    let time = |at: Timestamp| k8s_openapi::jiff::Timestamp::from_second((at.0 / 1000) as i64).ok().map(Time);
     // A load that changes every round would have the status written every round.
     let step = if standing.backlog.due.is_some() { 1.0 } else { 10.0 };
     let [g1, g2, g3, g4] = standing.backlog.counts;
@@ -26,10 +40,13 @@ fn upkeep(standing: &Standing) -> RepairStatus {
     }
 }
 
-/// Why a node that runs is not heard, or does not do as it is told.
+/// Why a node is not heard, or does not do as it is told.
 fn trouble(map: &PoolMap, member: &Member, sighting: &Sighting) -> Option<String> {
     if let Some(cause) = sighting.incompatibility(map.version) {
         return Some(format!("it is incompatible: {cause}"));
+    }
+    if sighting.machine_down && sighting.report.is_none() {
+        return Some("its machine is not ready".into());
     }
     match sighting.fault.as_ref()? {
         // A node that is starting is not expected to answer yet.
@@ -48,6 +65,7 @@ pub fn describe(
 ) {
     let Decision { map, health, repair, diagnosis, .. } = decision;
     let Health { ready, protected, encoded, balanced, disruption, upgraded } = health;
+    let now = ebb_runtime::now();
     let node = |member: &Member| {
         let Workload { running, machine, message, pid, dir, .. } =
             observation.nodes.get(&member.id).cloned().unwrap_or_default();
@@ -72,6 +90,7 @@ pub fn describe(
                 Presence::Lost => NodeState::Lost,
             },
             release: report.map(|report| report.software().release).or_else(|| old?.release.clone()),
+            last_seen: last_seen(member, report.is_some(), now).and_then(time).or_else(|| old?.last_seen.clone()),
             wakeups: member.wakeups,
             used_bytes: report
                 .map(|it| it.used_bytes.next_multiple_of(1 << 20))

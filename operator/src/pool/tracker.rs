@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ebb_core::id::NodeId;
-use ebb_core::pool::{Decision, Fault, Memory, PoolMap, PoolSpec, Presence, Report, Sighting};
+use ebb_core::pool::{Clocks, Decision, Fault, Memory, Monotonic, PoolMap, PoolSpec, Presence, Report, Sighting};
 use ebb_core::time::Timestamp;
 use ebb_crds::StoragePool;
 use ebb_protocol::Error;
@@ -35,6 +35,8 @@ const BUSY_DISK: Duration = Duration::from_secs(2);
 pub(crate) struct Tracker {
     pub uid: Option<String>,
     pub memory: Memory,
+    /// The origin of the monotonic times in `memory`.
+    started: Instant,
     pub(super) accounts: Accounts,
     pub(super) doorman: super::front::Doorman,
     pub(super) monitor: super::prometheus::Monitor,
@@ -76,6 +78,7 @@ impl Tracker {
         Ok(Self {
             uid: pool.uid(),
             memory,
+            started: Instant::now(),
             accounts,
             monitor: Default::default(),
             doorman: Default::default(),
@@ -90,6 +93,10 @@ impl Tracker {
             key: None,
             key_set: None,
         })
+    }
+
+    pub fn clocks(&self) -> Clocks {
+        Clocks { wall: ebb_runtime::now(), monotonic: Monotonic(self.started.elapsed()) }
     }
 
     /// Polls the nodes that should run. It does not wait for those that have already failed, whose
@@ -127,13 +134,17 @@ impl Tracker {
             };
             let machine = node.machine.clone().or(member.machine.clone());
             let state = machine.as_ref().and_then(|name| machines.get(name));
+            let phase = state.and_then(MachineState::phase);
+            let is_switched_off = pool.switching().explains_absence(phase, ebb_runtime::now());
             let sighting = Sighting {
                 address: node.address.clone(),
                 domain: node.domain.clone(),
                 zone: node.zone.clone(),
                 gone: node.gone,
                 switched: machine.as_ref().is_some_and(|name| Switch::of(pool, name).is_some()),
-                booting: pool.switching().is_booting(state.and_then(MachineState::phase), ebb_runtime::now()),
+                booting: pool.switching().is_booting(phase, ebb_runtime::now()),
+                machine_down: state.is_some_and(|state| !state.ready) && !is_switched_off,
+                crashed: node.crashed,
                 cordoned: state.is_some_and(|state| state.cordoned && state.claim.is_none()),
                 outdated: node.outdated,
                 other_release: node.other_release,

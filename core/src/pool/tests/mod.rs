@@ -1,7 +1,9 @@
 //! `decide`, round after round, against nodes that answer as told.
 
+mod clocks;
 mod resize;
 mod sickness;
+mod sleepers;
 mod upgrade;
 mod upkeep;
 
@@ -19,6 +21,7 @@ struct Rounds {
     map: PoolMap,
     memory: Memory,
     now: Timestamp,
+    monotonic: Monotonic,
     dead: BTreeSet<u32>,
     blank: BTreeSet<u32>,
     gone: BTreeSet<u32>,
@@ -47,6 +50,7 @@ impl Rounds {
             map,
             memory,
             now,
+            monotonic: Monotonic::default(),
             dead,
             blank,
             gone,
@@ -114,13 +118,15 @@ impl Rounds {
     fn run(&mut self, seconds: u64) -> Decision {
         let round = |_| {
             self.now = self.now + Duration::from_secs(1);
+            self.monotonic.0 += Duration::from_secs(1);
             self.read += self.read_rate;
             self.usage.uptime += Duration::from_secs(1);
             self.usage.cpu += Duration::from_secs_f32(self.cpu.0 + self.cpu.1);
             self.usage.upkeep_cpu += Duration::from_secs_f32(self.cpu.1);
             let sightings: BTreeMap<_, _> =
                 self.map.members.iter().map(|member| (member.id, self.sight(member))).collect();
-            let decision = decide(&self.spec, &self.map, &sightings, &mut self.memory, self.now);
+            let clocks = Clocks { wall: self.now, monotonic: self.monotonic };
+            let decision = decide(&self.spec, &self.map, &sightings, &mut self.memory, clocks);
             self.map = decision.map.clone();
             decision
         };

@@ -1,0 +1,50 @@
+//! What the operator cannot see for itself: nodes that sleep, nodes that it does not hear, and its own past.
+
+use std::fs;
+
+use ebb_e2e::embedded::Embedded;
+use ebb_e2e::shell::{Run, until};
+use ebb_e2e::site::{Site, condition, text};
+use serde_json::{Value, json};
+
+fn node(pool: &Value, index: usize) -> &Value {
+    &pool["status"]["nodes"][index]
+}
+
+/// A pool of 2+1, whose parity node is `lake-2`.
+fn three_nodes(spec: &mut Value) {
+    spec["redundancy"]["erasure"] = json!({"data": 2, "parity": 1});
+    spec["nodes"]["fundamental"] = json!(2);
+}
+
+#[test]
+fn a_sleeper_is_dated_and_a_check_finds_that_it_cannot_wake() {
+    let mut site = Embedded::small(0, three_nodes);
+    site.s3("logs").put("key", "kept").expect(200);
+    let pool = site.encode();
+    let seen = node(&pool, 2)["lastSeen"].as_str().expect("a sleeper has a time");
+
+    site.restart();
+    let restarted = site.at_rest();
+    assert_eq!(node(&restarted, 2)["lastSeen"], seen);
+    assert!(text(&condition(&restarted, "Protected")["message"]).contains(&format!("as of {seen}")), "{restarted}");
+    assert!(site.ebb(&["where", "s3://logs/key"]).ok().contains(seen));
+    assert!(site.ebb(&["fsck"]).ok().contains(&format!("lake-2 is Asleep, last seen {seen}")));
+
+    let database = site.disk(node(&pool, 2)).unwrap().join("meta.redb");
+    fs::remove_file(&database).unwrap();
+    fs::create_dir(&database).unwrap();
+    site.set("repair", "checkSleepersEvery", json!("1s"));
+    let failed = site.until("pool/lake", "misses the sleeper", |pool| node(pool, 2)["state"] == "Unreachable");
+    assert_eq!(condition(&failed, "Protected")["status"], "False");
+    assert_eq!(node(&failed, 2)["lastSeen"], seen);
+
+    let place: Value = site.ebb(&["where", "s3://logs/key", "-o", "json"]).ok().parse().unwrap();
+    assert_eq!(place["tolerance"], 0);
+    let report = until("fsck does not count on it", || {
+        let report = site.fsck(&[]);
+        if report["degradedObjects"] == 1 { Ok(report) } else { Err(report) }
+    });
+    assert_eq!(report["failedNodes"], json!([{"name": "lake-2", "state": "Unreachable", "lastSeen": seen}]));
+    site.ebb(&["wake", "lake-2"]).refuses("", "waiting for lake-2: it has failed (it ended with");
+}
