@@ -8,7 +8,7 @@ use anyhow::{Context as _, Result, anyhow};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::job::admit::JobPolicy;
-use ebb_core::pool::PoolMap;
+use ebb_core::pool::{Hearing, PoolMap};
 use ebb_crds::{Kind, Observed, StoragePool};
 use ebb_protocol::transport::Peer;
 use kube::ResourceExt;
@@ -49,6 +49,8 @@ pub(crate) struct View {
     pub issuer: Issuer,
     pub endpoint: String,
     pub webhdfs: bool,
+    /// The operator does not hear most of the nodes, and takes the fault to be its own.
+    pub is_cut_off: bool,
     /// The nodes that answered.
     pub nodes: BTreeMap<NodeId, Reachable>,
 }
@@ -98,6 +100,12 @@ impl<P: Platform> Context<P> {
 
     pub fn switchboard(&self, pool: &StoragePool) -> Arc<tokio::sync::Mutex<Switchboard>> {
         self.switchboards.lock().entry(name_of(pool)).or_default().clone()
+    }
+
+    pub fn hearing(&self) -> Hearing {
+        let views = self.views.lock();
+        let cut_off = views.values().filter(|view| view.is_cut_off).count();
+        Hearing { heard: views.len() - cut_off, cut_off }
     }
 
     /// One reconciliation. It reads the resource afresh, so that it never acts on a status older than its own.

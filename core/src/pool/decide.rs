@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::isolation::Isolation;
 use super::load::Load;
 use super::needs::Needs;
 use super::signal::Signal;
@@ -19,6 +20,7 @@ use crate::{catalogue, ring};
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
     pub(super) silent_since: BTreeMap<NodeId, Monotonic>,
+    pub(super) isolated_since: Option<Monotonic>,
     pub(super) sleepers: sleepers::Watch,
     /// Since when, and since which map, nothing has counted on each leaving node.
     pub(super) empty_since: BTreeMap<NodeId, (Timestamp, Epoch)>,
@@ -68,6 +70,8 @@ pub struct Decision {
     /// The one outdated node that is to be restarted now.
     pub restart: Option<NodeId>,
     pub diagnosis: Diagnosis,
+    /// The operator has not heard most nodes for `failoverAfter`, and takes the fault to be its own.
+    pub is_cut_off: bool,
 }
 
 /// What one round knows.
@@ -131,6 +135,9 @@ pub fn decide(
     let mut map = current.clone();
 
     remember_groups(&round, current, memory);
+    if let Some(isolation) = Isolation::detect(&round, current, memory) {
+        return stand_still(round, current, memory, &isolation);
+    }
 
     let mut events = membership::observe(&round, &mut map, memory);
     events.extend(resize::follow(&round, &mut map, memory));
@@ -153,7 +160,7 @@ pub fn decide(
     let disruption = outage::grant(&round, &mut map, memory, leaving.map(|node| (node, cover)), &mut events);
     memory.sleepers.record(&round, current, &mut map);
 
-    let restart = restart::choose(&round, &map, &mut memory.last_restart);
+    let restart = restart::choose(&round, &map, &BTreeSet::new(), &mut memory.last_restart);
     let upgraded = upgrade::raise(&round, &mut map);
 
     if map != *current {
@@ -162,7 +169,35 @@ pub fn decide(
     let health = health::assess(&round, &map, memory, disruption, upgraded, &repair.deferred);
     memory.protected = health.protected.holds;
     memory.orders.verify_database = round.diagnosis.node_to_verify(&map).filter(|_| map.epoch == current.epoch);
-    Decision { map, orders: memory.orders.clone(), events, health, repair, restart, diagnosis: round.diagnosis }
+    let orders = memory.orders.clone();
+    Decision { map, orders, events, health, repair, restart, diagnosis: round.diagnosis, is_cut_off: false }
+}
+
+/// The round of an operator that may be cut off from the nodes. It leaves the map as it is.
+fn stand_still(round: Round, current: &PoolMap, memory: &mut Memory, isolation: &Isolation) -> Decision {
+    let repair = upkeep::schedule(&round, current, memory);
+    let upgraded = upgrade::raise(&round, &mut current.clone());
+    let verdict = isolation.verdict(current);
+    let mut health = health::assess(&round, current, memory, verdict.clone(), upgraded, &repair.deferred);
+    let mut restart = None;
+    if isolation.is_lasting {
+        health.ready = verdict.clone();
+        health.protected = verdict;
+        memory.protected = false;
+        // It may be their outdated pods that keep the nodes from being heard.
+        restart = restart::choose(&round, current, &isolation.unheard, &mut memory.last_restart);
+    }
+    memory.orders.verify_database = None;
+    Decision {
+        map: current.clone(),
+        orders: memory.orders.clone(),
+        events: Vec::new(),
+        health,
+        repair,
+        restart,
+        diagnosis: round.diagnosis,
+        is_cut_off: isolation.is_lasting,
+    }
 }
 
 /// Keeps each group's latest summary, as told by the node that keeps its catalogue.

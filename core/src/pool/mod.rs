@@ -9,6 +9,7 @@ mod encoding;
 #[cfg(test)]
 pub(crate) mod fixture;
 mod health;
+mod isolation;
 mod layout;
 mod life;
 mod load;
@@ -35,6 +36,7 @@ pub use clocks::{Clocks, Monotonic};
 pub use decide::{Decision, Event, Memory, decide};
 pub use diagnosis::Diagnosis;
 pub use health::{Health, Verdict};
+pub use isolation::Hearing;
 pub use layout::SpecError;
 pub use life::{Life, RetireRequest};
 pub use map::{Member, Outage, Owners, PoolMap, Presence, Role, Set};

@@ -1,6 +1,7 @@
 //! Which outdated node is restarted next. Two are never restarted together, even if both seem to have failed: the
 //! fault may be the operator's, while they go on serving clients.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::decide::Round;
@@ -18,9 +19,16 @@ pub(super) struct Restart {
     at: Timestamp,
 }
 
-pub(super) fn choose(round: &Round, map: &PoolMap, last: &mut Option<Restart>) -> Option<NodeId> {
+/// The nodes that are `unheard` count as failed here, though the map has them awake.
+pub(super) fn choose(
+    round: &Round,
+    map: &PoolMap,
+    unheard: &BTreeSet<NodeId>,
+    last: &mut Option<Restart>,
+) -> Option<NodeId> {
     let is_paused = |node| last.is_some_and(|last| last.node != node && round.now.since(last.at) < PAUSE);
     let (member, _) = running(round, map)
+        .filter(|(member, _)| member.outage == Outage::Granted || member.has_failed() || unheard.contains(&member.id))
         .filter(|(member, sighting)| may_restart(round, map, member, sighting))
         .find(|(member, _)| !is_paused(member.id))?;
     *last = Some(Restart { node: member.id, at: round.now });
@@ -35,7 +43,7 @@ fn running<'a>(round: &'a Round, map: &'a PoolMap) -> impl Iterator<Item = (&'a 
 
 fn may_restart(round: &Round, map: &PoolMap, member: &Member, sighting: &Sighting) -> bool {
     let is_covered = member.outage == Outage::Granted;
-    if !sighting.outdated || !(is_covered || member.has_failed()) {
+    if !sighting.outdated {
         return false;
     }
     let others = || running(round, map).filter(|(other, _)| other.id != member.id);

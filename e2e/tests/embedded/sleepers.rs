@@ -2,9 +2,10 @@
 
 use std::fs;
 
-use ebb_e2e::embedded::Embedded;
-use ebb_e2e::shell::{Run, until};
-use ebb_e2e::site::{Site, condition, text};
+use ebb_e2e::embedded::{Embedded, pid};
+use ebb_e2e::shell::{Run, signal, until};
+use ebb_e2e::site::{Site, condition, holds, nodes, text};
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 fn node(pool: &Value, index: usize) -> &Value {
@@ -47,4 +48,20 @@ fn a_sleeper_is_dated_and_a_check_finds_that_it_cannot_wake() {
     });
     assert_eq!(report["failedNodes"], json!([{"name": "lake-2", "state": "Unreachable", "lastSeen": seen}]));
     site.ebb(&["wake", "lake-2"]).refuses("", "waiting for lake-2: it has failed (it ended with");
+}
+
+#[test]
+fn an_operator_that_hears_no_running_node_fails_none_over() {
+    let site = Embedded::small(0, three_nodes);
+    let before = site.get("pool/lake");
+    let send = |what| nodes(&before, "state", "Awake").into_iter().for_each(|node| signal(pid(node), what));
+
+    send(Signal::STOP);
+    let unheard = site.until("pool/lake", "is not ready", |pool| !holds(pool, "Ready"));
+    send(Signal::CONT);
+    assert_eq!(condition(&unheard, "Ready")["reason"], "OperatorCutOff", "{unheard}");
+    assert_eq!(unheard["status"]["epoch"], before["status"]["epoch"]);
+
+    site.at_rest();
+    site.s3("logs").put("key", "written").expect(200);
 }

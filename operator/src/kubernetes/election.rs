@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use k8s_openapi::jiff::Timestamp;
@@ -16,6 +16,8 @@ const DURATION: Duration = Duration::from_secs(15);
 /// How long a holder goes on without a renewal.
 const DEADLINE: Duration = Duration::from_secs(10);
 const INTERVAL: Duration = Duration::from_secs(2);
+/// How long a holder that resigns waits for a successor. Each replica looks once in every [`INTERVAL`].
+const OFFER: Duration = Duration::from_secs(5);
 
 pub(super) struct Election {
     api: Api<Lease>,
@@ -50,13 +52,13 @@ impl Election {
     }
 
     /// Renews the lease, and returns only when it may have passed to another.
-    pub async fn keep(&self, mut renewed: Instant) -> anyhow::Error {
+    pub async fn keep(&self, renewed: &mut Instant) -> anyhow::Error {
         loop {
             sleep(INTERVAL).await;
             let asked = Instant::now();
             match timeout(DEADLINE.saturating_sub(renewed.elapsed()), self.write(|_| false, Some(&self.identity))).await
             {
-                Ok(Ok(true)) => renewed = asked,
+                Ok(Ok(true)) => *renewed = asked,
                 Ok(Err(error)) if renewed.elapsed() < DEADLINE => tracing::warn!("cannot renew the lease: {error:#}"),
                 _ => return anyhow!("this replica has lost the lease {}", self.name),
             }
@@ -66,6 +68,19 @@ impl Election {
     /// Lets a successor start at once.
     pub async fn resign(&self) -> Result<()> {
         timeout(INTERVAL, self.write(|_| false, None)).await?.map(drop)
+    }
+
+    /// Leaves the lease free for long enough that a replica which stands by takes it. If none does, this one has it
+    /// again, and the moment at which it asked is returned.
+    pub async fn offer(&self) -> Result<Instant> {
+        if let Err(error) = self.resign().await {
+            tracing::warn!("cannot give up the lease: {error:#}");
+        }
+        sleep(OFFER).await;
+        let asked = Instant::now();
+        let is_ours = timeout(DEADLINE, self.write(|lease| holder(lease).is_none(), Some(&self.identity))).await??;
+        ensure!(is_ours, "this replica is cut off from a pool, and has passed the lease {} on", self.name);
+        Ok(asked)
     }
 
     /// Gives the lease to `new` if it is ours or `is_free`, and says whether it did.

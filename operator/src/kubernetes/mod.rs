@@ -14,8 +14,9 @@ mod workers;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
 use ebb_runtime::serve::{listen, probes, register, termination};
@@ -74,11 +75,23 @@ async fn operate(config: Config) -> Result<()> {
     tokio::spawn(probes(listen(config.http_listen).await?, registry.clone(), || true));
     let election = Election::new(client.clone(), &config.lease);
     let lead = async {
-        let won = election.win().await;
+        let mut renewed = election.win().await;
         leading.set(1);
-        tokio::select! {
-            error = election.keep(won) => Err(error),
-            result = control_all(client, config, &registry) => result,
+        let platform = tokio::select! {
+            error = election.keep(&mut renewed) => return Err(error),
+            platform = Kubernetes::start(client, config) => platform?,
+        };
+        let context = Arc::new(Context::new(platform, &registry, BEAT));
+        // The controllers stand still while the lease is on offer, and go on with their memory if nobody takes it.
+        let mut controllers = pin!(control_all(&context));
+        loop {
+            tokio::select! {
+                error = election.keep(&mut renewed) => return Err(error),
+                () = &mut controllers => return Ok(()),
+                () = until_cut_off(&context) => {}
+            }
+            tracing::warn!("this replica is cut off from a pool, and lets another one try");
+            renewed = election.offer().await?;
         }
     };
     tokio::select! {
@@ -87,15 +100,21 @@ async fn operate(config: Config) -> Result<()> {
     }
 }
 
-async fn control_all(client: Client, config: Config, registry: &Registry) -> Result<()> {
-    let context = Arc::new(Context::new(Kubernetes::start(client, config).await?, registry, BEAT));
+/// Returns when another replica might do better.
+async fn until_cut_off(context: &Context<Kubernetes>) {
+    let since = Instant::now();
+    while !context.hearing().should_resign(since.elapsed()) {
+        tokio::time::sleep(BEAT).await;
+    }
+}
+
+async fn control_all(context: &Arc<Context<Kubernetes>>) {
     tracing::info!("the controllers are running");
     tokio::join!(
-        control::<ebb_crds::StoragePool>(&context),
-        control::<ebb_crds::Dataset>(&context),
-        control::<ebb_crds::DataJob>(&context),
+        control::<ebb_crds::StoragePool>(context),
+        control::<ebb_crds::Dataset>(context),
+        control::<ebb_crds::DataJob>(context),
     );
-    Ok(())
 }
 
 async fn control<K: Controlled>(context: &Arc<Context<Kubernetes>>) {

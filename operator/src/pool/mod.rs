@@ -173,6 +173,10 @@ async fn round<P: Platform>(
     for event in &decision.events {
         platform.event(pool, event.reason, &event.message, event.warning).await;
     }
+    let ready = &decision.health.ready;
+    if decision.is_cut_off && status.conditions.get("Ready").is_none_or(|was| was.reason != ready.reason) {
+        platform.event(pool, ready.reason, &ready.message, true).await;
+    }
     if decision.map.version > current.version {
         let message = format!("the pool is now at version {}, and cannot be rolled back", decision.map.version);
         platform.event(pool, "VersionRaised", &message, false).await;

@@ -219,6 +219,7 @@ impl Tracker {
             issuer: self.issuer.clone(),
             endpoint: observation.endpoint.clone(),
             webhdfs: self.doorman.front.webhdfs,
+            is_cut_off: decision.is_cut_off,
             nodes: self.peers.iter().filter_map(reachable).collect(),
         }
     }

@@ -1,6 +1,7 @@
 //! `decide`, round after round, against nodes that answer as told.
 
 mod clocks;
+mod isolation;
 mod resize;
 mod sickness;
 mod sleepers;
