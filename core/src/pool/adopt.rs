@@ -5,20 +5,77 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Life, Member, Outage, PoolMap, PoolSpec, Presence, Report, Role};
+use super::{Life, Lineage, Member, Outage, PoolMap, PoolSpec, Presence, Report, Role};
 use crate::id::{Epoch, NodeId};
 
 /// A silent volume may hold maps that nobody else has. The pool goes on far above them.
 const EPOCH_LEAP: u64 = 1 << 20;
 
-/// How many nodes must have a newer map before the stored one is given up. One alone may have a damaged number.
+/// How many nodes must have a newer or a forked map before the stored one is given up. One alone may have a damaged number.
 const WITNESSES: usize = 2;
 
+/// How the stored map stands to those of the nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Currency {
+    Current,
+    /// Nodes have gone past it or another way, as they have when it was restored from a backup. Nothing may be decided
+    /// from it: it may name owners of metadata that have long since deleted their copies.
+    Superseded,
+    /// The pool works by it, but one node holds a map of another line, at this epoch, and refuses all of this line.
+    HasStray(Epoch),
+}
+
 impl PoolMap {
-    /// Whether nodes of this pool have gone past this map, as they have when it was restored from a backup. Nothing
-    /// may be decided from it then: it may name owners of metadata that have long since deleted their copies.
-    pub fn is_superseded<'a>(&self, reports: impl Iterator<Item = &'a Report>) -> bool {
-        reports.filter(|report| report.pool == Some(self.pool) && report.epoch > self.epoch).count() >= WITNESSES
+    pub fn currency(&self, reports: &BTreeMap<NodeId, &Report>) -> Currency {
+        let of_pool = || reports.values().filter(|report| report.pool == Some(self.pool));
+        if of_pool().filter(|report| !self.accounts_for(report)).count() >= WITNESSES {
+            return Currency::Superseded;
+        }
+        match of_pool().find(|report| self.is_forked_from(report)) {
+            // Until most owners are heard, the one node may be the first to tell of a restore.
+            Some(stray) if 2 * self.support(reports) > self.metadata_owners().len() => Currency::HasStray(stray.epoch),
+            _ => Currency::Current,
+        }
+    }
+
+    /// Whether the node that sent `report` holds this map or, as far as can be told, one that led to it.
+    fn accounts_for(&self, report: &Report) -> bool {
+        report.pool == Some(self.pool) && report.epoch <= self.epoch && !self.is_forked_from(report)
+    }
+
+    fn metadata_owners(&self) -> BTreeSet<NodeId> {
+        self.shards.iter().flat_map(|owners| &owners.in_sync).copied().collect()
+    }
+
+    /// How many of the owners that this map names are known to be on its line. Nothing is written without them.
+    fn support(&self, reports: &BTreeMap<NodeId, &Report>) -> usize {
+        let owners = self.metadata_owners();
+        owners.iter().filter_map(|owner| reports.get(owner)).filter(|report| self.accounts_for(report)).count()
+    }
+
+    /// The nodes to ask for their maps: for each branch, one that has got furthest on it.
+    pub fn furthest_holders(reports: &BTreeMap<NodeId, &Report>) -> Vec<NodeId> {
+        let mut holders = Vec::from_iter(reports.iter().filter(|(_, report)| report.pool.is_some()));
+        holders.sort_by_key(|(_, report)| report.epoch);
+        let by_branch: BTreeMap<_, _> = holders.into_iter().map(|(&node, report)| (report.branch, node)).collect();
+        by_branch.into_values().collect()
+    }
+
+    /// The newest of `maps` on the line that the pool has worked by. A fork may have the higher epoch, since sleepers
+    /// that had missed the true maps take its maps. But the owners of metadata have refused them.
+    pub fn newest<'a>(maps: &'a [Self], reports: &BTreeMap<NodeId, &Report>) -> Option<&'a Self> {
+        let has_successor = |map: &Self| maps.iter().any(|other| other.epoch > map.epoch && other.may_follow(map));
+        maps.iter().filter(|map| !has_successor(map)).max_by_key(|map| (map.support(reports), map.epoch))
+    }
+
+    /// Makes this a map that every node takes, whatever it holds: far above `highest`, and with no lineage.
+    pub fn leap(&mut self, highest: Epoch) {
+        self.epoch = Epoch(self.epoch.max(highest).0.saturating_add(EPOCH_LEAP));
+        self.lineage = Lineage::default();
+        for owners in &mut self.shards {
+            owners.since = self.epoch;
+            owners.joining.clear();
+        }
     }
 
     /// A map that is never stored or sent: it only starts a node on each of the volumes that were `found`.
@@ -53,14 +110,10 @@ impl PoolMap {
             return Err(silent.into_iter().collect());
         }
 
-        self.epoch = Epoch(self.epoch.0 + EPOCH_LEAP);
+        self.leap(reports.values().map(|report| report.epoch).max().unwrap_or_default());
         for member in self.members.iter_mut().filter(|member| is_counted(&&**member)) {
             member.presence = if heard.contains(&member.id) { Presence::Awake } else { Presence::Unreachable };
             member.outage = Outage::None;
-        }
-        for owners in &mut self.shards {
-            owners.since = self.epoch;
-            owners.joining.clear();
         }
         Ok(self)
     }
@@ -78,8 +131,9 @@ mod tests {
         let current = Report { pool: Some(map.pool), epoch: map.epoch, ..Report::default() };
         let ahead = Report { epoch: Epoch(map.epoch.0 + 1), ..current.clone() };
         let foreign = Report { pool: Some(Uid([99; 16])), ..ahead.clone() };
-        assert!(!map.is_superseded([&current, &ahead, &foreign].into_iter()));
-        assert!(map.is_superseded([&current, &ahead, &ahead].into_iter()));
+        let currency = |reports: [&Report; 3]| map.currency(&(0..).map(NodeId).zip(reports).collect());
+        assert_eq!(currency([&current, &ahead, &foreign]), Currency::Current);
+        assert_eq!(currency([&current, &ahead, &ahead]), Currency::Superseded);
     }
 
     #[test]

@@ -92,10 +92,11 @@ impl<'a> Round<'a> {
         Self { diagnosis: Diagnosis::of(map, &reports, spec.policy.failover_after), ..round }
     }
 
-    /// The node's report, unless it speaks from a disk that is not the node's, or cannot take part in the pool.
+    /// The node's report, unless it speaks from a disk that is not the node's or a forked map, or cannot take part in the pool.
     pub fn report(&self, map: &PoolMap, member: &Member) -> Option<&Report> {
         let report = self.sightings.get(&member.id)?.report.as_ref()?;
-        (!self.has_wrong_disk(map, member) && !self.is_incompatible(map, member)).then_some(report)
+        let is_stranger = self.has_wrong_disk(map, member) || map.is_forked_from(report);
+        (!is_stranger && !self.is_incompatible(map, member)).then_some(report)
     }
 
     pub fn is_cordoned(&self, node: NodeId) -> bool {

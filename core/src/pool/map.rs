@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{LastSeen, Life, Redundancy, RetireRequest, Sizes};
+use super::{LastSeen, Life, Lineage, Redundancy, RetireRequest, Sizes};
 use crate::format::{FormatError, Version, require_json_format, v1};
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
 use crate::meta::Route;
@@ -232,6 +232,8 @@ pub struct PoolMap {
     pub version: Version,
     pub pool: Uid,
     pub epoch: Epoch,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub lineage: Lineage,
     pub redundancy: Redundancy,
     pub sizes: Sizes,
     /// How many recovery groups there have been. A catalogue outlives its group's nodes.
@@ -251,6 +253,7 @@ impl PoolMap {
             version: Version::OLDEST,
             pool: Uid::default(),
             epoch: Epoch::default(),
+            lineage: Lineage::default(),
             redundancy: Redundancy { data: 1, parity: 1 },
             sizes: Sizes { node_bytes: 0, block_bytes: Sizes::MAX_BLOCK_BYTES, segment_bytes: Sizes::MAX_BLOCK_BYTES },
             groups: 0,

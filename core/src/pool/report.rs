@@ -121,6 +121,9 @@ pub struct Report {
     /// Release 1 does not say. See [`Report::symptoms`].
     #[cbor(n(13), decode_with = "tagged::strictly")]
     pub symptoms: Option<Symptoms>,
+    /// The [branch](super::PoolMap::branch) of its map.
+    #[n(14)]
+    pub branch: Option<Uid>,
 }
 
 impl Report {

@@ -65,3 +65,46 @@ fn an_operator_that_hears_no_running_node_fails_none_over() {
     site.at_rest();
     site.s3("logs").put("key", "written").expect(200);
 }
+
+fn epoch(pool: &Value) -> u64 {
+    pool["status"]["epoch"].as_u64().unwrap()
+}
+
+/// The embedded pool starts no node on a cordoned machine.
+fn cordon_fundamental_nodes(site: &Embedded, cordoned: bool) {
+    fs::create_dir_all(site.path("pool/machines")).unwrap();
+    for name in ["lake-0", "lake-1"] {
+        fs::write(site.path("mark"), json!({"cordoned": cordoned}).to_string()).unwrap();
+        fs::rename(site.path("mark"), site.path(&format!("pool/machines/{name}.json"))).unwrap();
+    }
+}
+
+#[test]
+fn a_restored_map_that_has_overtaken_the_nodes_gives_way_to_theirs() {
+    let mut site = Embedded::small(0, three_nodes);
+    let map_file = site.path("pool/pools/lake/map.json");
+    let stored_map = || serde_json::from_slice::<Value>(&fs::read(&map_file).unwrap()).unwrap();
+    let backup = fs::read(&map_file).unwrap();
+
+    site.set("storage", "size", json!("11Gi"));
+    let truth = site.until("pool/lake", "has grown its volumes", |_| true);
+    site.s3("logs").put("key", "kept").expect(200);
+    site.stop();
+
+    // With the nodes out of reach, the operator fails them over and wakes parity, which takes the fork.
+    fs::write(&map_file, backup).unwrap();
+    cordon_fundamental_nodes(&site, true);
+    site.resume();
+    site.set("repair", "failoverAfter", json!("1s"));
+    let fork = site.until("pool/lake", "has overtaken the nodes", |pool| {
+        epoch(pool) > epoch(&truth) && node(pool, 2)["state"] == "Awake"
+    });
+    let parity_wakeups = || stored_map()["members"][2]["wakeups"].take();
+    assert_ne!(parity_wakeups(), node(&truth, 2)["wakeups"]);
+
+    site.set("repair", "failoverAfter", json!("5s"));
+    cordon_fundamental_nodes(&site, false);
+    site.until("pool/lake", "serves again", |pool| epoch(pool) > epoch(&fork) && holds(pool, "Protected"));
+    assert_eq!(parity_wakeups(), node(&truth, 2)["wakeups"]);
+    assert_eq!(site.s3("logs").get("key").expect(200).text(), "kept");
+}

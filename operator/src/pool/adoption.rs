@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, ensure};
-use ebb_core::id::NodeId;
+use ebb_core::id::{Epoch, NodeId};
 use ebb_core::pool::PoolMap;
 use ebb_crds::{StoragePool, StoragePoolStatus};
 use ebb_protocol::calls::control;
@@ -16,7 +16,7 @@ use crate::platform::Platform;
 /// How long every volume is waited for, before enough of them will do.
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// Gives up a stored map that is older than the nodes' own, so that the next round adopts theirs.
+/// Gives up a stored map that is older than the nodes' own or a fork of it, so that the next round adopts theirs.
 pub(super) async fn start_over<P: Platform>(
     context: &Context<P>,
     pool: &StoragePool,
@@ -27,10 +27,26 @@ pub(super) async fn start_over<P: Platform>(
     context.platform.discard_map(pool, token).await?;
     context.views.lock().remove(&name_of(pool));
     tracker.adopting = None;
-    let message = "the stored map is older than the nodes' own, as after a restore: theirs is being recovered";
+    let message = "the stored map does not follow from the nodes' own, as after a restore: theirs is being recovered";
     context.platform.event(pool, "MapSuperseded", message, true).await;
     status.conditions.set("Ready", false, "Adopting", message);
     status.conditions.set("Protected", false, "Adopting", message);
+    Ok(())
+}
+
+/// Replaces `map` by one that every node takes, also the one that holds a forked map of the epoch `stray`.
+pub(super) async fn recall_stray<P: Platform>(
+    context: &Context<P>,
+    pool: &StoragePool,
+    tracker: &mut Tracker,
+    token: String,
+    mut map: PoolMap,
+    stray: Epoch,
+) -> Result<()> {
+    map.leap(stray);
+    tracker.author.store(&context.platform, pool, Some(token), &mut map).await?;
+    let message = "one node holds a forked map that the pool has not worked by: it is given the pool's";
+    context.platform.event(pool, "MapForked", message, true).await;
     Ok(())
 }
 
@@ -53,7 +69,7 @@ pub(super) async fn step<P: Platform>(
     let certified = tracker.certify(context, pool, &provisional).await;
     platform.run_nodes(pool, &provisional, None).await.and(certified)?;
 
-    let reports = BTreeMap::from_iter(sightings.iter().filter_map(|(&node, it)| Some((node, it.report.as_ref()?))));
+    let reports = super::tracker::reports(&sightings);
     let pools = BTreeSet::from_iter(reports.values().filter_map(|report| report.pool));
     ensure!(
         pools.len() <= 1,
@@ -61,20 +77,21 @@ pub(super) async fn step<P: Platform>(
         pools.len()
     );
     let is_patient = tracker.adopting.get_or_insert_with(Instant::now).elapsed() < PATIENCE;
-    let silent = match reports.iter().filter(|(_, it)| it.pool.is_some()).max_by_key(|(_, report)| report.epoch) {
+    let mut maps = Vec::new();
+    for node in PoolMap::furthest_holders(&reports) {
+        maps.push(control::fetch_map(tracker.peer(node).context("the node has gone")?).await?);
+    }
+    let silent = match PoolMap::newest(&maps, &reports).cloned() {
         None if reports.len() == found.len() => return Ok(Some(PoolMap::create(ebb_runtime::new_uid(), &spec))),
         None => found.iter().copied().filter(|node| !reports.contains_key(node)).collect(),
-        Some((&newest, _)) => {
-            let map = control::fetch_map(tracker.peer(newest).context("the node has gone")?).await?;
-            match map.resume(found, &reports, is_patient) {
-                Ok(map) => {
-                    let message = format!("{} volumes hold the pool's map, which is restored", reports.len());
-                    platform.event(pool, "VolumesAdopted", &message, false).await;
-                    return Ok(Some(map));
-                }
-                Err(silent) => silent,
+        Some(map) => match map.resume(found, &reports, is_patient) {
+            Ok(map) => {
+                let message = format!("{} volumes hold the pool's map, which is restored", reports.len());
+                platform.event(pool, "VolumesAdopted", &message, false).await;
+                return Ok(Some(map));
             }
-        }
+            Err(silent) => silent,
+        },
     };
     let describe = |node: &NodeId| {
         let obstacle = observation.nodes.get(node).and_then(|it| it.message.as_ref());

@@ -1,6 +1,7 @@
 //! The StoragePool controller: observe, decide, store the map, act, report.
 
 mod adoption;
+mod author;
 mod energy;
 mod front;
 mod prometheus;
@@ -13,7 +14,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use ebb_core::format::Version;
-use ebb_core::pool::{Asks, PoolMap, PoolSpec, decide};
+use ebb_core::pool::{Asks, Currency, PoolMap, PoolSpec, decide};
 use ebb_crds::{DeletionPolicy, Kind, StoragePool, StoragePoolStatus};
 use ebb_runtime::{new_uid, now};
 use kube::ResourceExt;
@@ -124,9 +125,9 @@ async fn round<P: Platform>(
             found if found.is_empty() => (None, PoolMap::create(new_uid(), &spec)),
             found => {
                 let adopted = adoption::step(context, pool, tracker, &found, status).await?;
-                let Some(map) = adopted else { return Ok(()) };
+                let Some(mut map) = adopted else { return Ok(()) };
                 tracker.memory = Default::default();
-                return platform.swap_map(pool, None, &map).await;
+                return tracker.author.store(platform, pool, None, &mut map).await;
             }
         },
     };
@@ -154,16 +155,20 @@ async fn round<P: Platform>(
     let observation = platform.observe(pool, &current).await?;
     let machines = platform.machines(pool, Some(&current)).await?;
     let sightings = tracker.sight(pool, &current, &observation, &machines).await;
-    if let Some(token) = &token
-        && current.is_superseded(sightings.values().filter_map(|sighting| sighting.report.as_ref()))
-    {
-        return adoption::start_over(context, pool, tracker, token.clone(), status).await;
+    if let Some(token) = token.clone() {
+        match current.currency(&tracker::reports(&sightings)) {
+            Currency::Current => {}
+            Currency::Superseded => return adoption::start_over(context, pool, tracker, token, status).await,
+            Currency::HasStray(epoch) => {
+                return adoption::recall_stray(context, pool, tracker, token, current, epoch).await;
+            }
+        }
     }
 
     let clocks = tracker.clocks();
-    let decision = decide(&spec, &current, &sightings, &mut tracker.memory, clocks);
+    let mut decision = decide(&spec, &current, &sightings, &mut tracker.memory, clocks);
     if token.is_none() || decision.map.epoch != current.epoch {
-        platform.swap_map(pool, token, &decision.map).await?;
+        tracker.author.store(platform, pool, token, &mut decision.map).await?;
     }
 
     tracker.doorman.refresh(context, pool, status).await;

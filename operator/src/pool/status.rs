@@ -45,6 +45,9 @@ fn trouble(map: &PoolMap, member: &Member, sighting: &Sighting) -> Option<String
     if let Some(cause) = sighting.incompatibility(map.version) {
         return Some(format!("it is incompatible: {cause}"));
     }
+    if sighting.report.as_ref().is_some_and(|report| map.is_forked_from(report)) {
+        return Some("its pool map and the stored one have forked, as after a restore".into());
+    }
     if sighting.machine_down && sighting.report.is_none() {
         return Some("its machine is not ready".into());
     }

@@ -38,6 +38,7 @@ pub(crate) struct Tracker {
     /// The origin of the monotonic times in `memory`.
     started: Instant,
     pub(super) accounts: Accounts,
+    pub(super) author: super::author::Author,
     pub(super) doorman: super::front::Doorman,
     pub(super) monitor: super::prometheus::Monitor,
     /// Since when it has waited for retained volumes.
@@ -54,6 +55,11 @@ pub(crate) struct Tracker {
     certified: BTreeMap<NodeId, Timestamp>,
     key: Option<AbortOnDropHandle<ebb_protocol::Result<()>>>,
     key_set: Option<Instant>,
+}
+
+/// The report of each node that has answered.
+pub(super) fn reports(sightings: &BTreeMap<NodeId, Sighting>) -> BTreeMap<NodeId, &Report> {
+    sightings.iter().filter_map(|(&node, sighting)| Some((node, sighting.report.as_ref()?))).collect()
 }
 
 fn fault_of(error: Error) -> Fault {
@@ -80,6 +86,7 @@ impl Tracker {
             memory,
             started: Instant::now(),
             accounts,
+            author: Default::default(),
             monitor: Default::default(),
             doorman: Default::default(),
             adopting: None,
@@ -184,6 +191,7 @@ impl Tracker {
         let mut calls = Vec::new();
         for (&node, sighting) in sightings {
             let report = sighting.report.as_ref().filter(|report| report.symptoms().disk_wait < BUSY_DISK);
+            let report = report.filter(|report| !map.is_forked_from(report));
             if let Some((peer, report)) = self.peers.get(&node).zip(report) {
                 calls.push(instruct(peer, report).map(move |outcome| (node, outcome)));
             }

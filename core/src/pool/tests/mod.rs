@@ -2,6 +2,7 @@
 
 mod clocks;
 mod isolation;
+mod lineage;
 mod resize;
 mod sickness;
 mod sleepers;

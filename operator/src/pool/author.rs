@@ -1,0 +1,47 @@
+//! Storing a pool's maps, each with its lineage.
+
+use anyhow::Result;
+use ebb_core::id::{Epoch, Uid};
+use ebb_core::pool::PoolMap;
+use ebb_crds::StoragePool;
+
+use crate::platform::Platform;
+
+/// These name one map.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Position {
+    branch: Uid,
+    epoch: Epoch,
+}
+
+impl Position {
+    fn of(map: &PoolMap) -> Option<Self> {
+        Some(Self { branch: map.branch()?, epoch: map.epoch })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Author {
+    /// The last map that this process tried to store, if it is known to have succeeded.
+    stored: Option<Position>,
+}
+
+impl Author {
+    /// Stores `next` in place of the map with `token`. Unless `next` directly follows this author's own last map, another
+    /// map may have had its epoch before, so it begins a branch.
+    pub async fn store(
+        &mut self,
+        platform: &impl Platform,
+        pool: &StoragePool,
+        token: Option<String>,
+        next: &mut PoolMap,
+    ) -> Result<()> {
+        let expected = self.stored.take().map(|last| Position { epoch: Epoch(last.epoch.0 + 1), ..last });
+        if expected.is_none() || expected != Position::of(next) {
+            next.begin_branch(ebb_runtime::new_uid());
+        }
+        platform.swap_map(pool, token, next).await?;
+        self.stored = Position::of(next);
+        Ok(())
+    }
+}
