@@ -1,8 +1,12 @@
-//! The operator's two clocks.
+//! The operator's two clocks, and how far a node's is from them.
 
 use std::time::Duration;
 
+use super::Report;
 use crate::time::Timestamp;
+
+/// A node's clock is named from this difference on. A report is a few seconds old, and requests fail from 15 minutes.
+const NOTABLE_SKEW: Duration = Duration::from_secs(2 * 60);
 
 /// A reading of a clock that is never set, so that the time between two readings is time that has passed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,5 +31,16 @@ pub struct Clocks {
 impl From<Timestamp> for Clocks {
     fn from(wall: Timestamp) -> Self {
         Self { wall, monotonic: Monotonic(Duration::from_millis(wall.0)) }
+    }
+}
+
+impl Report {
+    /// What is wrong with the node's clock if the operator's shows `now`. It is in whole minutes, so that it holds still.
+    pub fn clock_skew(&self, now: Timestamp) -> Option<String> {
+        let clock = self.clock?;
+        let skew = clock.since(now).max(now.since(clock));
+        let minutes = (skew.as_secs() + 30) / 60;
+        let direction = if clock > now { "ahead of" } else { "behind" };
+        (skew >= NOTABLE_SKEW).then(|| format!("its clock is {minutes} minutes {direction} the operator's"))
     }
 }

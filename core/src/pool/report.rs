@@ -124,6 +124,9 @@ pub struct Report {
     /// The [branch](super::PoolMap::branch) of its map.
     #[n(14)]
     pub branch: Option<Uid>,
+    /// What its wall clock showed. Release 1 does not say.
+    #[n(15)]
+    pub clock: Option<Timestamp>,
 }
 
 impl Report {

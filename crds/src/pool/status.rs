@@ -109,7 +109,7 @@ pub struct NodeStatus {
     /// The spare that took its place.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replaced_by: Option<String>,
-    /// What keeps it from running or answering, or its machine from being switched.
+    /// What keeps it from running or answering, or its machine from being switched. It also names a wrong clock.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// Its process, in the embedded pool.

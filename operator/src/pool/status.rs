@@ -105,7 +105,8 @@ pub fn describe(
             replaced_by: member.replaced_by.map(|spare| map.name(spare)),
             message: message
                 .or_else(|| diagnosis.ailment(member.id))
-                .or_else(|| trouble(map, member, sightings.get(&member.id)?)),
+                .or_else(|| trouble(map, member, sightings.get(&member.id)?))
+                .or_else(|| report?.clock_skew(now)),
             pid,
             dir,
         }
@@ -133,5 +134,44 @@ pub fn describe(
         ("Upgraded", upgraded, ""),
     ] {
         status.conditions.set(name, verdict.holds, verdict.reason, format!("{}{more}", verdict.message));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ebb_core::id::Uid;
+    use ebb_core::pool::{Memory, Report, decide};
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_node_whose_clock_is_far_off_is_named() {
+        let spec = json!({
+            "redundancy": {"erasure": {"data": 4, "parity": 2}},
+            "nodes": {"fundamental": 4},
+            "storage": {"size": "1Gi"},
+        });
+        let pool = StoragePool::new("lake", serde_json::from_value(spec).unwrap());
+        let now = ebb_runtime::now();
+        let sighting = |seconds_ahead: i64| {
+            let clock = Timestamp(now.0.saturating_add_signed(seconds_ahead * 1000));
+            let software = Some(ebb_core::pool::Software::current());
+            Sighting {
+                report: Some(Report { clock: Some(clock), software, ..Report::default() }),
+                ..Sighting::default()
+            }
+        };
+        let sightings = (0..).map(NodeId).zip([-5, 1200, -3600].map(sighting)).collect();
+        let map = PoolMap::create(Uid::default(), &pool.model());
+        let decision = decide(&pool.model(), &map, &sightings, &mut Memory::default(), now);
+
+        let mut status = StoragePoolStatus::default();
+        let observation = Observation { endpoint: String::new(), nodes: BTreeMap::new() };
+        describe(&mut status, &pool, &decision, &observation, &sightings);
+        let message = |node: usize| status.nodes[node].message.as_deref();
+        assert_eq!(message(0), None);
+        assert_eq!(message(1), Some("its clock is 20 minutes ahead of the operator's"));
+        assert_eq!(message(2), Some("its clock is 60 minutes behind the operator's"));
     }
 }
