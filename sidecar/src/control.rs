@@ -45,6 +45,7 @@ fn report(node: &Node) -> Result<Report> {
         pool: (!map.is_blank()).then_some(map.pool),
         epoch: map.epoch,
         branch: map.branch(),
+        clock: Some(ebb_runtime::now()),
         used_bytes: node.files.used_bytes(),
         free_bytes: node.files.free_bytes(map.sizes.node_bytes)?,
         cores: node.meter.cores,
