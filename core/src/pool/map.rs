@@ -168,6 +168,12 @@ impl Member {
         self.presence == Presence::Lost && self.holds_role()
     }
 
+    /// Whether the pool wants its volume back when the claim on it is deleted. For a node that is replaced or is to be
+    /// retired, the deletion means that the disk is given up.
+    pub fn wants_its_volume(&self) -> bool {
+        self.replaced_by.is_none() && self.retire_request.is_none() && !self.life.has_ended()
+    }
+
     /// Whether it is a spare that could take any role.
     pub fn is_spare(&self) -> bool {
         self.is_waiting() && self.life.former_role().is_none()

@@ -138,6 +138,19 @@ fn the_trial_pool_runs_on_one_machine_and_is_driven_from_outside() {
     });
 }
 
+fn a_sleepers_deleted_claim_is_bound_again(site: &Kubernetes) {
+    let old = site.find(&["pvc", "lake-2"]);
+    site.kubectl(&["delete", "pvc/lake-2", "--wait=false"]).ok();
+    until_true("a new claim has the volume", || {
+        items(&site.find(&["pvc"])["items"]).any(|claim| {
+            claim["spec"]["volumeName"] == old["spec"]["volumeName"]
+                && claim["metadata"]["uid"] != old["metadata"]["uid"]
+                && claim["status"]["phase"] == "Bound"
+        })
+    });
+    assert_eq!(site.get("pool/lake")["status"]["nodes"][2]["state"], "Asleep");
+}
+
 #[test]
 fn three_machines_outlive_their_operator_their_resource_and_one_of_themselves() {
     let site = Kubernetes::new(&["1", "n1", "n2", "n3"]);
@@ -169,6 +182,8 @@ fn three_machines_outlive_their_operator_their_resource_and_one_of_themselves() 
     apply_examples(&site, "three-machines.yaml");
     let pool = site.at_rest();
     assert_eq!(site.secret("logs-s3"), keys);
+
+    a_sleepers_deleted_claim_is_bound_again(&site);
 
     site.destroy(&nodes(&pool, "set", "Fundamental")[..1]);
     let pool = site.until("pool/lake", "serves without it", |it| {

@@ -8,6 +8,8 @@ mod machines;
 mod nodes;
 mod platform;
 mod storage_pod;
+#[cfg(test)]
+mod tests;
 mod volumes;
 mod worker_pod;
 mod workers;

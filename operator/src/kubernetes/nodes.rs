@@ -62,10 +62,13 @@ impl Kubernetes {
     }
 
     /// Why a node that has had a volume can no longer run on it.
-    fn loss(&self, namespace: &str, member: &Member) -> Option<&'static str> {
+    fn loss(&self, pool: &StoragePool, member: &Member) -> Option<&'static str> {
         member.disk.filter(|_| member.life != Life::Retired)?;
-        let claim = get(&self.cache.claims, Some(namespace), &member.name);
-        let Some(volume) = claim.and_then(|claim| self.volume(&claim)) else { return Some("its volume is gone") };
+        let volume = match get(&self.cache.claims, Some(&name_of(pool).0), &member.name) {
+            Some(claim) => self.volume(&claim),
+            None => self.volume_to_bind(pool, member),
+        };
+        let Some(volume) = volume else { return Some("its volume is gone") };
         // A zone may have no machine for a while, and its volumes are none the worse.
         let volume = Some(volume).filter(|volume| is_local(volume))?;
         let known = member.machine.as_ref().and_then(|name| get(&self.cache.machines, None, name));
@@ -80,7 +83,8 @@ impl Kubernetes {
     pub fn observe_nodes(&self, pool: &StoragePool, map: &PoolMap) -> Observation {
         let namespace = name_of(pool).0;
         let workload = |member: &Member| {
-            let (pod, loss) = (self.pod(&namespace, member), self.loss(&namespace, member));
+            let pod = self.pod(&namespace, member);
+            let loss = self.loss(pool, member);
             let machine = pod.as_ref().and_then(|pod| pod.spec.as_ref()?.node_name.clone());
             let labels = machine.as_ref().and_then(|name| get(&self.cache.machines, None, name));
             let label = pool.spec.nodes.domain_label();

@@ -50,8 +50,12 @@ fn applied_key<K: Watched>(namespace: &str, name: &str) -> String {
 impl Kubernetes {
     pub async fn start(client: Client, config: Config) -> Result<Self> {
         let cache = Cache::start(&client, config.watch_namespace.as_deref()).await?;
+        Ok(Self::new(client, config, cache))
+    }
+
+    pub fn new(client: Client, config: Config, cache: Cache) -> Self {
         let recorder = Recorder::new(client.clone(), MANAGER.into());
-        Ok(Self { cluster: Cluster(client), config, cache, recorder, applied: Mutex::default() })
+        Self { cluster: Cluster(client), config, cache, recorder, applied: Mutex::default() }
     }
 
     pub fn watched<K: Kind>(&self) -> Api<K> {

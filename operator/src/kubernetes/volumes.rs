@@ -67,25 +67,35 @@ impl Kubernetes {
         found(volumes.patch(&volume.name_any(), &Default::default(), &Patch::Merge(patch)).await).map(drop)
     }
 
-    async fn create_claim(&self, pool: &StoragePool, map: &PoolMap, member: &Member) -> Result<()> {
-        let mut claim = storage_pod::claim(pool, member);
-        if map.is_provisional() {
-            let Some(volume) = self.retained(pool).remove(&member.name) else { return Ok(()) };
+    /// The retained volume that a node without a claim is to have again.
+    pub fn volume_to_bind(&self, pool: &StoragePool, member: &Member) -> Option<Arc<PersistentVolume>> {
+        member.wants_its_volume().then(|| self.retained(pool).remove(&member.name))?
+    }
+
+    async fn bind_again(&self, pool: &StoragePool, member: &Member, volume: &PersistentVolume) -> Result<()> {
+        let names_old_claim = volume.spec.as_ref().and_then(|spec| spec.claim_ref.as_ref()?.uid.as_ref()).is_some();
+        if names_old_claim {
+            // Until Kubernetes has released it, the claim may exist and only be missing from the cache.
+            if volume.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Bound")) {
+                return Ok(());
+            }
             // Without the old claim's id, the volume is reserved for the next of that name.
             let version = json!({"resourceVersion": volume.resource_version()});
-            self.patch_volume(
-                &volume,
-                json!({"metadata": version, "spec": {"claimRef": {"uid": null, "resourceVersion": null}}}),
-            )
-            .await?;
-            let spec = json!(volume.spec);
-            claim["spec"] = json!({
-                "accessModes": spec["accessModes"],
-                "storageClassName": spec["storageClassName"].as_str().unwrap_or_default(),
-                "resources": {"requests": spec["capacity"]},
-                "volumeName": volume.name_any(),
-            });
+            let unbound = json!({"claimRef": {"uid": null, "resourceVersion": null}});
+            self.patch_volume(volume, json!({"metadata": version, "spec": unbound})).await?;
         }
+        let spec = json!(volume.spec);
+        let mut claim = storage_pod::claim(pool, member);
+        claim["spec"] = json!({
+            "accessModes": spec["accessModes"],
+            "storageClassName": spec["storageClassName"].as_str().unwrap_or_default(),
+            "resources": {"requests": spec["capacity"]},
+            "volumeName": volume.name_any(),
+        });
+        self.create_claim(pool, claim).await
+    }
+
+    async fn create_claim(&self, pool: &StoragePool, claim: Value) -> Result<()> {
         let api = self.cluster.api::<PersistentVolumeClaim>(&name_of(pool).0);
         match api.create(&Default::default(), &serde_json::from_value(claim)?).await {
             Err(kube::Error::Api(status)) if status.is_already_exists() => Ok(()),
@@ -96,8 +106,12 @@ impl Kubernetes {
     pub async fn tend_claim(&self, pool: &StoragePool, map: &PoolMap, member: &Member) -> Result<()> {
         let namespace = name_of(pool).0;
         let Some(claim) = get(&self.cache.claims, Some(&namespace), &member.name) else {
-            let is_new = member.disk.is_none() && !member.life.has_ended();
-            return if is_new { self.create_claim(pool, map, member).await } else { Ok(()) };
+            let is_new = member.disk.is_none() && !member.life.has_ended() && !map.is_provisional();
+            if is_new {
+                return self.create_claim(pool, storage_pod::claim(pool, member)).await;
+            }
+            let Some(volume) = self.volume_to_bind(pool, member) else { return Ok(()) };
+            return self.bind_again(pool, member, &volume).await;
         };
         // Volumes that are being adopted are not this pool's to give away yet.
         let policy = if map.is_provisional() { DeletionPolicy::Retain } else { pool.spec.deletion_policy };

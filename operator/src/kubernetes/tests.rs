@@ -1,0 +1,151 @@
+//! The platform, on a cache that is filled by hand and an API server that only notes what it is asked.
+
+use std::sync::Arc;
+
+use ebb_core::id::{NodeId, Uid};
+use ebb_core::pool::{PoolMap, RetireRequest};
+use ebb_crds::StoragePool;
+use kube::runtime::reflector::{self, Store};
+use kube::runtime::watcher::Event;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::Config;
+use super::cache::{Cache, Watched};
+use super::platform::Kubernetes;
+
+const SLEEPER: usize = 2;
+
+struct Request {
+    line: String,
+    body: Value,
+}
+
+/// Notes one request, and answers it with an empty object.
+async fn answer(connection: TcpStream, requests: &Mutex<Vec<Request>>) {
+    let mut connection = BufReader::new(connection);
+    let mut head = String::new();
+    while !head.ends_with("\r\n\r\n") {
+        assert_ne!(connection.read_line(&mut head).await.unwrap(), 0);
+    }
+    let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
+    let mut body = vec![0; length.parse().unwrap()];
+    connection.read_exact(&mut body).await.unwrap();
+    let line = head.lines().next().unwrap().into();
+    requests.lock().push(Request { line, body: serde_json::from_slice(&body).unwrap() });
+    connection.write_all(b"HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-length: 2\r\n\r\n{}").await.unwrap();
+}
+
+fn store<K: Watched>(objects: &[Value]) -> Store<K> {
+    let (store, mut writer) = reflector::store();
+    for object in objects {
+        writer.apply_watcher_event(&Event::Apply(serde_json::from_value(object.clone()).unwrap()));
+    }
+    store
+}
+
+/// A 2+1 pool whose parity node has run on the machine `n3`, and has no claim.
+struct Scene {
+    platform: Kubernetes,
+    pool: StoragePool,
+    map: PoolMap,
+    requests: Arc<Mutex<Vec<Request>>>,
+}
+
+impl Scene {
+    async fn new(volumes: &[Value], machines: &[Value]) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let requests = Arc::<Mutex<Vec<Request>>>::default();
+        let noted = requests.clone();
+        tokio::spawn(async move {
+            loop {
+                answer(listener.accept().await.unwrap().0, &noted).await;
+            }
+        });
+        let client = kube::Config::new(url.parse().unwrap()).try_into().unwrap();
+        let config = Config {
+            image: "ebb".into(),
+            image_pull_policy: "Never".into(),
+            image_pull_secret: Vec::new(),
+            watch_namespace: None,
+            hold_pool_versions: false,
+            lease: "ebb-operator".into(),
+            http_listen: "127.0.0.1:0".parse().unwrap(),
+        };
+        let cache = Cache {
+            pods: store(&[]),
+            claims: store(&[]),
+            jobs: store(&[]),
+            volumes: store(volumes),
+            machines: store(machines),
+        };
+
+        let spec = json!({
+            "redundancy": {"erasure": {"data": 2, "parity": 1}},
+            "nodes": {"fundamental": 2},
+            "storage": {"size": "1Gi"},
+        });
+        let mut pool = StoragePool::new("lake", serde_json::from_value(spec).unwrap());
+        pool.metadata.namespace = Some("team".into());
+        let mut map = PoolMap::create(Uid::default(), &pool.model());
+        map.members[SLEEPER].disk = Some(Uid([2; 16]));
+        map.members[SLEEPER].machine = Some("n3".into());
+        Self { platform: Kubernetes::new(client, config, cache), pool, map, requests }
+    }
+
+    fn is_gone(&self) -> bool {
+        self.platform.observe_nodes(&self.pool, &self.map).nodes[&NodeId(SLEEPER as u32)].gone
+    }
+
+    async fn tend_claim(&self) -> Vec<Request> {
+        self.platform.tend_claim(&self.pool, &self.map, &self.map.members[SLEEPER]).await.unwrap();
+        std::mem::take(&mut self.requests.lock())
+    }
+}
+
+fn retained_volume(phase: &str) -> Value {
+    json!({
+        "metadata": {"name": "disk", "annotations": {"ebbstore.io/retained-for": "team/lake"}},
+        "spec": {"capacity": {"storage": "1Gi"}, "claimRef": {"namespace": "team", "name": "lake-2", "uid": "old"}},
+        "status": {"phase": phase},
+    })
+}
+
+#[tokio::test]
+async fn a_deleted_claim_is_bound_again_once_its_retained_volume_is_released() {
+    let early = Scene::new(&[retained_volume("Bound")], &[]).await;
+    assert!(!early.is_gone());
+    assert!(early.tend_claim().await.is_empty());
+
+    let scene = Scene::new(&[retained_volume("Released")], &[]).await;
+    assert!(!scene.is_gone());
+    let [unbind, create] = &scene.tend_claim().await[..] else { panic!("it takes two requests") };
+    assert!(unbind.line.starts_with("PATCH /api/v1/persistentvolumes/disk"));
+    assert_eq!(unbind.body["spec"]["claimRef"].get("uid"), Some(&Value::Null));
+    assert!(create.line.starts_with("POST /api/v1/namespaces/team/persistentvolumeclaims"));
+    assert_eq!(create.body["metadata"]["name"], "lake-2");
+    assert_eq!(create.body["spec"]["volumeName"], "disk");
+}
+
+#[tokio::test]
+async fn a_volume_that_is_deleted_or_given_up_is_gone() {
+    let deleted = Scene::new(&[], &[]).await;
+    let mut given_up = Scene::new(&[retained_volume("Released")], &[]).await;
+    given_up.map.members[SLEEPER].retire_request = Some(RetireRequest::SilentThroughout);
+    for scene in [deleted, given_up] {
+        assert!(scene.is_gone());
+        assert!(scene.tend_claim().await.is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_machine_is_ready_only_while_its_node_says_so() {
+    for status in ["True", "False", "Unknown"] {
+        let conditions = json!([{"type": "DiskPressure", "status": "True"}, {"type": "Ready", "status": status}]);
+        let scene = Scene::new(&[], &[json!({"metadata": {"name": "n3"}, "status": {"conditions": conditions}})]).await;
+        assert_eq!(scene.platform.machine_states(&scene.pool, Some(&scene.map))["n3"].ready, status == "True");
+    }
+}
