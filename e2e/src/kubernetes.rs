@@ -158,6 +158,12 @@ impl Kubernetes {
         serde_json::from_str(&self.kubectl(&["get", "-o", "json"]).args(arguments).ok()).unwrap()
     }
 
+    /// Has the volume go when its claim does. The operator would otherwise bind it again.
+    pub fn delete_volume(&self, claim: &str) {
+        let volume = self.find(&["pvc", claim])["spec"]["volumeName"].take();
+        self.kubectl(&["delete", "--wait=false", "pv", text(&volume)]).ok();
+    }
+
     pub fn create_namespace(&self) {
         create_restricted(&self.namespace);
     }
@@ -202,6 +208,7 @@ impl Site for Kubernetes {
     fn destroy(&self, nodes: &[&Value]) {
         if foreign_image().is_some() {
             for name in nodes.iter().map(|node| text(&node["name"])) {
+                self.delete_volume(name);
                 self.kubectl(&["delete", "--wait=false", &format!("pvc/{name}"), &format!("pod/{name}-0")]).ok();
             }
             return;

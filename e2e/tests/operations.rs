@@ -107,6 +107,7 @@ fn no_request_fails_while_a_pool_is_changed_in_every_way() {
     step("shrink", &|| operations.shrink());
     step("retire", &|| operations.retire());
     let remove = |node: &Value| {
+        site.delete_volume(text(&node["name"]));
         drop(
             site.kubectl(&[
                 "delete",
