@@ -950,7 +950,7 @@ spec:
                       nullable: true
                       type: string
                     message:
-                      description: What keeps it from running or answering, or its machine from being switched.
+                      description: What keeps it from running or answering, or its machine from being switched. It also names a wrong clock.
                       nullable: true
                       type: string
                     name:
