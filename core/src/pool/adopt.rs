@@ -32,8 +32,8 @@ impl PoolMap {
             return Currency::Superseded;
         }
         match of_pool().find(|report| self.is_forked_from(report)) {
-            // Until most owners are heard, the one node may be the first to tell of a restore.
-            Some(stray) if 2 * self.support(reports) > self.metadata_owners().len() => Currency::HasStray(stray.epoch),
+            // Until then, the one node may be the first to tell of a restore.
+            Some(stray) if self.is_worked_by(reports) => Currency::HasStray(stray.epoch),
             _ => Currency::Current,
         }
     }
@@ -51,6 +51,12 @@ impl PoolMap {
     fn support(&self, reports: &BTreeMap<NodeId, &Report>) -> usize {
         let owners = self.metadata_owners();
         owners.iter().filter_map(|owner| reports.get(owner)).filter(|report| self.accounts_for(report)).count()
+    }
+
+    /// Whether most owners of metadata are on this map's line, and enough of them to acknowledge a write.
+    fn is_worked_by(&self, reports: &BTreeMap<NodeId, &Report>) -> bool {
+        let support = self.support(reports);
+        2 * support > self.metadata_owners().len() && support >= self.redundancy.copies()
     }
 
     /// The nodes to ask for their maps: for each branch, one that has got furthest on it.

@@ -85,9 +85,10 @@ fn a_restored_map_that_has_overtaken_the_nodes_gives_way_to_theirs() {
     let map_file = site.path("pool/pools/lake/map.json");
     let stored_map = || serde_json::from_slice::<Value>(&fs::read(&map_file).unwrap()).unwrap();
     let backup = fs::read(&map_file).unwrap();
+    let backup_epoch = stored_map()["epoch"].as_u64().unwrap();
 
     site.set("storage", "size", json!("11Gi"));
-    let truth = site.until("pool/lake", "has grown its volumes", |_| true);
+    let truth = site.until("pool/lake", "has a newer map", |pool| epoch(pool) > backup_epoch);
     site.s3("logs").put("key", "kept").expect(200);
     site.stop();
 

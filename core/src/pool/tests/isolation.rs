@@ -6,6 +6,7 @@ use super::*;
 fn unheard(silent: &[u32]) -> Rounds {
     let mut pool = Rounds::encoded(1);
     pool.alter = |_, sighting| sighting.ready = true;
+    pool.run(1);
     pool.dead.extend(silent);
     pool
 }

@@ -106,6 +106,13 @@ fn one_node_on_another_line_is_brought_back_once_most_owners_are_heard() {
 }
 
 #[test]
+fn a_fork_that_has_dropped_all_other_owners_does_not_overrule_the_first_true_node() {
+    let History { backup, truth, mut fork } = History::with_fork_of(50);
+    fork.shards.iter_mut().for_each(|owners| owners.in_sync = vec![NodeId(0)]);
+    assert_eq!(fork.currency(&Holders::of(&[&backup, &truth]).reports()), Currency::Current);
+}
+
+#[test]
 fn a_node_on_another_line_is_not_counted_on() {
     let mut pool = Rounds::encoded(0);
     pool.map.begin_branch(Uid([1; 16]));
