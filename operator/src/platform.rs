@@ -158,8 +158,8 @@ pub(crate) trait Platform: Resources {
     async fn load_map(&self, pool: &StoragePool) -> Result<Option<(String, PoolMap)>>;
     /// Durably replaces the version with `token`, or no map. Fails if that is not what is stored.
     async fn swap_map(&self, pool: &StoragePool, token: Option<String>, map: &PoolMap) -> Result<()>;
-    /// Deletes the version with `token`, after which the map is recovered from the volumes. Fails if that is not what is
-    /// stored.
+    /// Deletes the version with `token`, after which the map is recovered from the volumes. Fails if that is not what
+    /// is stored.
     async fn discard_map(&self, pool: &StoragePool, token: String) -> Result<()>;
 
     /// The nodes of which an earlier pool of this name has left a volume.

@@ -11,7 +11,8 @@ use crate::id::{Epoch, NodeId};
 /// A silent volume may hold maps that nobody else has. The pool goes on far above them.
 const EPOCH_LEAP: u64 = 1 << 20;
 
-/// How many nodes must have a newer or a forked map before the stored one is given up. One alone may have a damaged number.
+/// How many nodes must have a newer or a forked map before the stored one is given up. One alone may have a damaged
+/// number.
 const WITNESSES: usize = 2;
 
 /// How the stored map stands to those of the nodes.

@@ -35,7 +35,8 @@ impl From<Timestamp> for Clocks {
 }
 
 impl Report {
-    /// What is wrong with the node's clock if the operator's shows `now`. It is in whole minutes, so that it holds still.
+    /// What is wrong with the node's clock if the operator's shows `now`. It is in whole minutes, so that it holds
+    /// still.
     pub fn clock_skew(&self, now: Timestamp) -> Option<String> {
         let clock = self.clock?;
         let skew = clock.since(now).max(now.since(clock));

@@ -92,7 +92,7 @@ impl<'a> Round<'a> {
         Self { diagnosis: Diagnosis::of(map, &reports, spec.policy.failover_after), ..round }
     }
 
-    /// The node's report, unless it speaks from a disk that is not the node's or a forked map, or cannot take part in the pool.
+    /// The node's report, unless its disk is not the node's, its map has forked, or it cannot take part in the pool.
     pub fn report(&self, map: &PoolMap, member: &Member) -> Option<&Report> {
         let report = self.sightings.get(&member.id)?.report.as_ref()?;
         let is_stranger = self.has_wrong_disk(map, member) || map.is_forked_from(report);

@@ -5,8 +5,8 @@
 //! with a random id, much as PostgreSQL begins a timeline. A branch and an epoch name one map, and each map lists the
 //! latest branches that led to it.
 //!
-//! A map is refused only on proof. A lineage that does not reach back far enough proves nothing: it may have been cut to
-//! size, dropped by release 1, or begun anew by a [leap](PoolMap::leap), which is how every fork is ended.
+//! A map is refused only on proof. A lineage that does not reach back far enough proves nothing: it may have been cut
+//! to size, dropped by release 1, or begun anew by a [leap](PoolMap::leap), which is how every fork is ended.
 
 use serde::{Deserialize, Serialize};
 

@@ -27,8 +27,8 @@ pub(super) struct Author {
 }
 
 impl Author {
-    /// Stores `next` in place of the map with `token`. Unless `next` directly follows this author's own last map, another
-    /// map may have had its epoch before, so it begins a branch.
+    /// Stores `next` in place of the map with `token`. Unless `next` directly follows this author's own last map,
+    /// another map may have had its epoch before, so it begins a branch.
     pub async fn store(
         &mut self,
         platform: &impl Platform,

@@ -95,7 +95,8 @@ impl Switchboard {
                     .or(state.claim.as_ref().map(|it| it.node.clone()))
                     .unwrap_or_default(),
                 wanted: member.is_none_or(Member::should_run),
-                // A machine that is given back keeps its claim while it boots, or its sleeper would seem to have failed.
+                // A machine that is given back keeps its claim while it boots, or its sleeper would seem to have
+                // failed.
                 awake: member.map_or(state.ready || round.is_none(), Member::is_awake),
                 occupied: member
                     .zip(round)
