@@ -16,6 +16,7 @@ mod records;
 mod release;
 mod repair;
 mod s3;
+mod sleepers;
 mod space;
 mod story;
 mod upgrade;
