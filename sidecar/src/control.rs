@@ -61,6 +61,8 @@ fn report(node: &Node) -> Result<Report> {
         disk: node.store.disk,
         pool: node.store.pool(),
         epoch: map.epoch,
+        branch: map.branch(),
+        clock: Some(ebb_runtime::now()),
         used_bytes: node.files.used_bytes(),
         free_bytes: node.files.free_bytes(map.sizes.node_bytes)?,
         cores: node.meter.cores,

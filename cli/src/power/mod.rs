@@ -2,6 +2,7 @@
 
 mod locate;
 mod plan;
+mod waiting;
 
 use std::io::{Write, stdout};
 use std::time::{Duration, Instant};
@@ -14,6 +15,7 @@ use kube::ResourceExt;
 
 pub use self::locate::Where;
 pub use self::plan::Plan;
+use self::waiting::Commentary;
 use crate::session::{Reach, Session};
 
 pub fn kilowatt_hours(joules: f64) -> String {
@@ -106,6 +108,7 @@ impl Wake {
         if period.get().is_zero() {
             return Ok(writeln!(stdout(), "the nodes sleep when the pool does not need them")?);
         }
+        let mut commentary = Commentary::default();
         let look = |pool: &StoragePool| {
             let asked =
                 || pool.status.iter().flat_map(|status| &status.nodes).filter(|node| nodes.contains(&node.name));
@@ -113,6 +116,7 @@ impl Wake {
                 matches!(node.state, NodeState::Unreachable | NodeState::Lost) || Timestamp::now() > until
             };
             let mut pending = asked().filter(|node| node.state != NodeState::Awake && !self.no_wait).peekable();
+            pending.clone().for_each(|node| commentary.waiting_for(node));
             if pending.peek().is_none() { Some(None) } else { pending.find(is_late).cloned().map(Some) }
         };
         match session.watch(&pool.name_any(), look).await? {

@@ -2,14 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::isolation::Isolation;
 use super::load::Load;
 use super::needs::Needs;
 use super::signal::Signal;
 use super::{
-    Diagnosis, GroupReport, Health, Member, Orders, PoolMap, PoolSpec, Presence, Report, RetireRequest, Sighting,
-    Standing,
+    Clocks, Diagnosis, GroupReport, Health, Member, Monotonic, Orders, PoolMap, PoolSpec, Presence, Report,
+    RetireRequest, Sighting, Standing,
 };
-use super::{balance, encoding, health, membership, outage, power, resize, restart, upgrade, upkeep};
+use super::{balance, encoding, health, membership, outage, power, resize, restart, sleepers, upgrade, upkeep};
 use crate::id::{Epoch, GroupId, NodeId};
 use crate::repair::Gate;
 use crate::time::Timestamp;
@@ -18,7 +19,9 @@ use crate::{catalogue, ring};
 /// What the operator remembers between rounds. Losing it delays decisions and endangers none.
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
-    pub(super) silent_since: BTreeMap<NodeId, Timestamp>,
+    pub(super) silent_since: BTreeMap<NodeId, Monotonic>,
+    pub(super) isolated_since: Option<Monotonic>,
+    pub(super) sleepers: sleepers::Watch,
     /// Since when, and since which map, nothing has counted on each leaving node.
     pub(super) empty_since: BTreeMap<NodeId, (Timestamp, Epoch)>,
     pub(super) rhythms: BTreeMap<NodeId, power::Rhythm>,
@@ -68,6 +71,8 @@ pub struct Decision {
     /// The one outdated node that is to be restarted now.
     pub restart: Option<NodeId>,
     pub diagnosis: Diagnosis,
+    /// The operator has not heard most nodes for `failoverAfter`, and takes the fault to be its own.
+    pub is_cut_off: bool,
 }
 
 /// What one round knows.
@@ -75,21 +80,28 @@ pub(super) struct Round<'a> {
     pub spec: &'a PoolSpec,
     pub sightings: &'a BTreeMap<NodeId, Sighting>,
     pub now: Timestamp,
+    pub monotonic: Monotonic,
     pub diagnosis: Diagnosis,
 }
 
 impl<'a> Round<'a> {
-    fn new(spec: &'a PoolSpec, map: &PoolMap, sightings: &'a BTreeMap<NodeId, Sighting>, now: Timestamp) -> Self {
-        let round = Self { spec, sightings, now, diagnosis: Diagnosis::default() };
+    fn new(spec: &'a PoolSpec, map: &PoolMap, sightings: &'a BTreeMap<NodeId, Sighting>, clocks: Clocks) -> Self {
+        let Clocks { wall: now, monotonic } = clocks;
+        let round = Self { spec, sightings, now, monotonic, diagnosis: Diagnosis::default() };
         let running = map.members.iter().filter(|member| member.should_run());
         let reports = running.filter_map(|member| Some((member.id, round.report(map, member)?))).collect();
         Self { diagnosis: Diagnosis::of(map, &reports, spec.policy.failover_after), ..round }
     }
 
-    /// The node's report, unless it speaks from a disk that is not the node's, or cannot take part in the pool.
+    /// The node's report, unless its disk is not the node's, its map has forked, or it cannot take part in the pool.
     pub fn report(&self, map: &PoolMap, member: &Member) -> Option<&Report> {
         let report = self.sightings.get(&member.id)?.report.as_ref()?;
-        (!self.has_wrong_disk(map, member) && !self.is_incompatible(map, member)).then_some(report)
+        let is_stranger = self.has_wrong_disk(map, member) || map.is_forked_from(report);
+        (!is_stranger && !self.is_incompatible(map, member)).then_some(report)
+    }
+
+    pub fn is_cordoned(&self, node: NodeId) -> bool {
+        self.sightings.get(&node).is_some_and(|sighting| sighting.cordoned)
     }
 
     pub fn is_incompatible(&self, map: &PoolMap, member: &Member) -> bool {
@@ -111,19 +123,23 @@ impl<'a> Round<'a> {
     }
 }
 
-/// Decides the pool's next map from what its nodes and their platform say at `now`.
+/// Decides the pool's next map from what its nodes and their platform say at the moment that `clocks` show.
 pub fn decide(
     spec: &PoolSpec,
     current: &PoolMap,
     sightings: &BTreeMap<NodeId, Sighting>,
     memory: &mut Memory,
-    now: Timestamp,
+    clocks: impl Into<Clocks>,
 ) -> Decision {
-    let round = Round::new(spec, current, sightings, now);
+    let round = Round::new(spec, current, sightings, clocks.into());
+    let now = round.now;
     let next = Epoch(current.epoch.0 + 1);
     let mut map = current.clone();
 
     remember_groups(&round, current, memory);
+    if let Some(isolation) = Isolation::detect(&round, current, memory) {
+        return stand_still(round, current, memory, &isolation);
+    }
 
     let mut events = membership::observe(&round, &mut map, memory);
     events.extend(resize::follow(&round, &mut map, memory));
@@ -139,12 +155,14 @@ pub fn decide(
     balance::schedule(&mut map, memory, now);
     let repair = upkeep::schedule(&round, &map, memory);
     memory.load.follow(&round, &mut map);
+    memory.sleepers.schedule(&round, &map);
     let leaving = outage::candidate(&round, &mut map, &mut memory.turns);
     let (Needs { reasons, .. }, cover) = Needs::of(&round, &map, memory, leaving);
     events.extend(power::switch(&round, &mut map, &mut memory.rhythms, &reasons));
     let disruption = outage::grant(&round, &mut map, memory, leaving.map(|node| (node, cover)), &mut events);
+    memory.sleepers.record(&round, current, &mut map);
 
-    let restart = restart::choose(&round, &map, &mut memory.last_restart);
+    let restart = restart::choose(&round, &map, &BTreeSet::new(), &mut memory.last_restart);
     let upgraded = upgrade::raise(&round, &mut map);
 
     if map != *current {
@@ -153,7 +171,35 @@ pub fn decide(
     let health = health::assess(&round, &map, memory, disruption, upgraded, &repair.deferred);
     memory.protected = health.protected.holds;
     memory.orders.replace_database = round.diagnosis.database_to_replace(&map).filter(|_| map.epoch == current.epoch);
-    Decision { map, orders: memory.orders.clone(), events, health, repair, restart, diagnosis: round.diagnosis }
+    let orders = memory.orders.clone();
+    Decision { map, orders, events, health, repair, restart, diagnosis: round.diagnosis, is_cut_off: false }
+}
+
+/// The round of an operator that may be cut off from the nodes. It leaves the map as it is.
+fn stand_still(round: Round, current: &PoolMap, memory: &mut Memory, isolation: &Isolation) -> Decision {
+    let repair = upkeep::schedule(&round, current, memory);
+    let upgraded = upgrade::raise(&round, &mut current.clone());
+    let verdict = isolation.verdict(current);
+    let mut health = health::assess(&round, current, memory, verdict.clone(), upgraded, &repair.deferred);
+    let mut restart = None;
+    if isolation.is_lasting {
+        health.ready = verdict.clone();
+        health.protected = verdict;
+        memory.protected = false;
+        // It may be their outdated pods that keep the nodes from being heard.
+        restart = restart::choose(&round, current, &isolation.unheard, &mut memory.last_restart);
+    }
+    memory.orders.replace_database = None;
+    Decision {
+        map: current.clone(),
+        orders: memory.orders.clone(),
+        events: Vec::new(),
+        health,
+        repair,
+        restart,
+        diagnosis: round.diagnosis,
+        is_cut_off: isolation.is_lasting,
+    }
 }
 
 /// Keeps each group's latest summary, as told by the node that keeps its catalogue.

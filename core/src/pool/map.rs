@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Life, Redundancy, RetireRequest, Sizes};
+use super::{LastSeen, Life, Lineage, Redundancy, RetireRequest, Sizes};
 use crate::format::{FormatError, Version, require_json_format, v1};
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
 use crate::meta::Route;
@@ -101,6 +101,9 @@ pub struct Member {
     /// When it was last given up as lost. The repair of its data may wait for `maxDeferral` from then.
     #[serde(default, skip_serializing_if = "is_default")]
     pub lost_at: Timestamp,
+    /// When it last answered before it last slept or failed. This stands still while it is awake.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub last_seen: Option<LastSeen>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -129,6 +132,7 @@ impl Member {
             retire_request: None,
             outage: Outage::None,
             lost_at: Timestamp::default(),
+            last_seen: None,
         }
     }
 
@@ -162,6 +166,12 @@ impl Member {
     /// Whether it is lost, and no spare has taken its role.
     pub fn awaits_spare(&self) -> bool {
         self.presence == Presence::Lost && self.holds_role()
+    }
+
+    /// Whether the pool wants its volume back when the claim on it is deleted. For a node that is replaced or is to be
+    /// retired, the deletion means that the disk is given up.
+    pub fn wants_its_volume(&self) -> bool {
+        self.replaced_by.is_none() && self.retire_request.is_none() && !self.life.has_ended()
     }
 
     /// Whether it is a spare that could take any role.
@@ -233,6 +243,8 @@ pub struct PoolMap {
     pub version: Version,
     pub pool: Uid,
     pub epoch: Epoch,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub lineage: Lineage,
     pub redundancy: Redundancy,
     pub sizes: Sizes,
     /// How many recovery groups there have been. A catalogue outlives its group's nodes.
@@ -252,6 +264,7 @@ impl PoolMap {
             version: Version::OLDEST,
             pool: Uid::default(),
             epoch: Epoch::default(),
+            lineage: Lineage::default(),
             redundancy: Redundancy { data: 1, parity: 1 },
             sizes: Sizes { node_bytes: 0, block_bytes: Sizes::MAX_BLOCK_BYTES, segment_bytes: Sizes::MAX_BLOCK_BYTES },
             groups: 0,

@@ -2,14 +2,17 @@
 
 mod adopt;
 mod balance;
+mod clocks;
 mod decide;
 mod diagnosis;
 mod encoding;
 #[cfg(test)]
 pub(crate) mod fixture;
 mod health;
+mod isolation;
 mod layout;
 mod life;
+mod lineage;
 mod load;
 mod map;
 mod membership;
@@ -21,6 +24,7 @@ mod resize;
 mod restart;
 mod sickness;
 mod signal;
+mod sleepers;
 mod spec;
 mod symptoms;
 #[cfg(test)]
@@ -28,15 +32,20 @@ mod tests;
 mod upgrade;
 mod upkeep;
 
+pub use adopt::Currency;
 pub use balance::Shift;
+pub use clocks::{Clocks, Monotonic};
 pub use decide::{Decision, Event, Memory, decide};
 pub use diagnosis::Diagnosis;
 pub use health::{Health, Verdict};
+pub use isolation::Hearing;
 pub use layout::SpecError;
 pub use life::{Life, RetireRequest};
+pub use lineage::Lineage;
 pub use map::{Member, Outage, Owners, PoolMap, Presence, Role, Set};
 pub use report::{Fault, GroupReport, Orders, Report, Sighting, Software, Spread, Upkeep, Usage, Whereabouts};
 pub use signal::Monitoring;
+pub use sleepers::LastSeen;
 pub use spec::{Asks, Policy, PoolSpec, Redundancy, RepairPolicy, Sizes};
 pub use symptoms::{BadCopy, ClosedShard, Complaint, Flaw, LinkHistory, Symptoms};
 pub use upkeep::Standing;

@@ -31,6 +31,10 @@ pub struct Sighting {
     pub switched: bool,
     /// Its machine was switched on not long ago, and has not finished booting.
     pub booting: bool,
+    /// The platform finds its machine not ready, and Ebb has not switched that machine off or just on.
+    pub machine_down: bool,
+    /// Its process has ended unasked, and has not come back to work since.
+    pub crashed: bool,
     /// Someone other than Ebb has cordoned its machine.
     pub cordoned: bool,
     /// It runs, but not as its spec now says.
@@ -117,6 +121,12 @@ pub struct Report {
     /// Release 1 does not say. See [`Report::symptoms`].
     #[cbor(n(13), decode_with = "tagged::strictly")]
     pub symptoms: Option<Symptoms>,
+    /// The [branch](super::PoolMap::branch) of its map.
+    #[n(14)]
+    pub branch: Option<Uid>,
+    /// What its wall clock showed. Release 1 does not say.
+    #[n(15)]
+    pub clock: Option<Timestamp>,
 }
 
 impl Report {

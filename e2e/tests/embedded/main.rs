@@ -20,6 +20,7 @@ mod repair;
 mod s3;
 mod sickness;
 mod small_disks;
+mod sleepers;
 mod space;
 mod story;
 mod upgrade;

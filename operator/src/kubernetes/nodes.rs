@@ -8,7 +8,7 @@ use ebb_core::id::NodeId;
 use ebb_core::pool::{Life, Member, Outage, PoolMap, Role};
 use ebb_crds::StoragePool;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, ContainerStateTerminated, Pod, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::ResourceExt;
 use kube::api::{DeleteParams, Patch};
@@ -33,15 +33,19 @@ pub(super) fn obstacle(pod: &Pod) -> Option<String> {
     unscheduled.and_then(|condition| condition.message.clone()).or(stuck)
 }
 
+/// How the pod's container failed, if it has not been ready since.
+fn crash(pod: &Pod) -> Option<&ContainerStateTerminated> {
+    let container = pod.status.as_ref()?.container_statuses.as_ref()?.first().filter(|container| !container.ready)?;
+    let states = [&container.state, &container.last_state];
+    let ending = states.into_iter().flatten().find_map(|state| state.terminated.as_ref())?;
+    (ending.exit_code != 0).then_some(ending)
+}
+
 /// As [`obstacle`], but a node that keeps stopping is quoted: its last line says why.
 fn why_not_running(pod: &Pod) -> Option<String> {
     const MAX_CHARS: usize = 400;
     let last_words = || {
-        let container =
-            pod.status.as_ref()?.container_statuses.as_ref()?.first().filter(|container| !container.ready)?;
-        let states = [&container.state, &container.last_state];
-        let ending = states.into_iter().flatten().find_map(|state| state.terminated.as_ref())?;
-        let line = ending.message.as_ref().filter(|_| ending.exit_code != 0)?.lines().last()?;
+        let line = crash(pod)?.message.as_ref()?.lines().last()?;
         Some(format!("it ended with: {}", String::from_iter(line.chars().take(MAX_CHARS))))
     };
     last_words().or_else(|| obstacle(pod))
@@ -58,10 +62,13 @@ impl Kubernetes {
     }
 
     /// Why a node that has had a volume can no longer run on it.
-    fn loss(&self, namespace: &str, member: &Member) -> Option<&'static str> {
+    fn loss(&self, pool: &StoragePool, member: &Member) -> Option<&'static str> {
         member.disk.filter(|_| member.life != Life::Retired)?;
-        let claim = get(&self.cache.claims, Some(namespace), &member.name);
-        let Some(volume) = claim.and_then(|claim| self.volume(&claim)) else { return Some("its volume is gone") };
+        let volume = match get(&self.cache.claims, Some(&name_of(pool).0), &member.name) {
+            Some(claim) => self.volume(&claim),
+            None => self.volume_to_bind(pool, member),
+        };
+        let Some(volume) = volume else { return Some("its volume is gone") };
         // A zone may have no machine for a while, and its volumes are none the worse.
         let volume = Some(volume).filter(|volume| is_local(volume))?;
         let known = member.machine.as_ref().and_then(|name| get(&self.cache.machines, None, name));
@@ -76,7 +83,8 @@ impl Kubernetes {
     pub fn observe_nodes(&self, pool: &StoragePool, map: &PoolMap) -> Observation {
         let namespace = name_of(pool).0;
         let workload = |member: &Member| {
-            let (pod, loss) = (self.pod(&namespace, member), self.loss(&namespace, member));
+            let pod = self.pod(&namespace, member);
+            let loss = self.loss(pool, member);
             let machine = pod.as_ref().and_then(|pod| pod.spec.as_ref()?.node_name.clone());
             let labels = machine.as_ref().and_then(|name| get(&self.cache.machines, None, name));
             let label = pool.spec.nodes.domain_label();
@@ -100,6 +108,7 @@ impl Kubernetes {
                     || !self.has_applied::<StatefulSet>(&namespace, &member.name),
                 ready: live.is_some_and(|pod| is_ready(pod)),
                 stopping: pod.is_some() && live.is_none(),
+                crashed: live.is_some_and(|pod| crash(pod).is_some()),
                 machine,
                 message: loss.map(Into::into).or_else(|| pod.as_deref().and_then(why_not_running)).or(unlabelled),
                 ..Workload::default()

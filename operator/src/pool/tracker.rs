@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ebb_core::id::NodeId;
-use ebb_core::pool::{Decision, Fault, Memory, PoolMap, PoolSpec, Presence, Report, Sighting};
+use ebb_core::pool::{Clocks, Decision, Fault, Memory, Monotonic, PoolMap, PoolSpec, Presence, Report, Sighting};
 use ebb_core::time::Timestamp;
 use ebb_crds::StoragePool;
 use ebb_protocol::Error;
@@ -35,7 +35,10 @@ const BUSY_DISK: Duration = Duration::from_secs(2);
 pub(crate) struct Tracker {
     pub uid: Option<String>,
     pub memory: Memory,
+    /// The origin of the monotonic times in `memory`.
+    started: Instant,
     pub(super) accounts: Accounts,
+    pub(super) author: super::author::Author,
     pub(super) doorman: super::front::Doorman,
     pub(super) monitor: super::prometheus::Monitor,
     /// Since when it has waited for retained volumes.
@@ -52,6 +55,11 @@ pub(crate) struct Tracker {
     certified: BTreeMap<NodeId, Timestamp>,
     key: Option<AbortOnDropHandle<ebb_protocol::Result<()>>>,
     key_set: Option<Instant>,
+}
+
+/// The report of each node that has answered.
+pub(super) fn reports(sightings: &BTreeMap<NodeId, Sighting>) -> BTreeMap<NodeId, &Report> {
+    sightings.iter().filter_map(|(&node, sighting)| Some((node, sighting.report.as_ref()?))).collect()
 }
 
 fn fault_of(error: Error) -> Fault {
@@ -76,7 +84,9 @@ impl Tracker {
         Ok(Self {
             uid: pool.uid(),
             memory,
+            started: Instant::now(),
             accounts,
+            author: Default::default(),
             monitor: Default::default(),
             doorman: Default::default(),
             adopting: None,
@@ -90,6 +100,10 @@ impl Tracker {
             key: None,
             key_set: None,
         })
+    }
+
+    pub fn clocks(&self) -> Clocks {
+        Clocks { wall: ebb_runtime::now(), monotonic: Monotonic(self.started.elapsed()) }
     }
 
     /// Polls the nodes that should run. It does not wait for those that have already failed, whose
@@ -127,13 +141,17 @@ impl Tracker {
             };
             let machine = node.machine.clone().or(member.machine.clone());
             let state = machine.as_ref().and_then(|name| machines.get(name));
+            let phase = state.and_then(MachineState::phase);
+            let is_switched_off = pool.switching().explains_absence(phase, ebb_runtime::now());
             let sighting = Sighting {
                 address: node.address.clone(),
                 domain: node.domain.clone(),
                 zone: node.zone.clone(),
                 gone: node.gone,
                 switched: machine.as_ref().is_some_and(|name| Switch::of(pool, name).is_some()),
-                booting: pool.switching().is_booting(state.and_then(MachineState::phase), ebb_runtime::now()),
+                booting: pool.switching().is_booting(phase, ebb_runtime::now()),
+                machine_down: state.is_some_and(|state| !state.ready) && !is_switched_off,
+                crashed: node.crashed,
                 cordoned: state.is_some_and(|state| state.cordoned && state.claim.is_none()),
                 outdated: node.outdated,
                 other_release: node.other_release,
@@ -173,6 +191,7 @@ impl Tracker {
         let mut calls = Vec::new();
         for (&node, sighting) in sightings {
             let report = sighting.report.as_ref().filter(|report| report.symptoms().disk_wait < BUSY_DISK);
+            let report = report.filter(|report| !map.is_forked_from(report));
             if let Some((peer, report)) = self.peers.get(&node).zip(report) {
                 calls.push(instruct(peer, report).map(move |outcome| (node, outcome)));
             }
@@ -208,6 +227,7 @@ impl Tracker {
             issuer: self.issuer.clone(),
             endpoint: observation.endpoint.clone(),
             webhdfs: self.doorman.front.webhdfs,
+            is_cut_off: decision.is_cut_off,
             nodes: self.peers.iter().filter_map(reachable).collect(),
         }
     }

@@ -1,8 +1,12 @@
 //! `decide`, round after round, against nodes that answer as told.
 
 mod full;
+mod clocks;
+mod isolation;
+mod lineage;
 mod resize;
 mod sickness;
+mod sleepers;
 mod upgrade;
 mod upkeep;
 
@@ -20,6 +24,7 @@ struct Rounds {
     map: PoolMap,
     memory: Memory,
     now: Timestamp,
+    monotonic: Monotonic,
     dead: BTreeSet<u32>,
     blank: BTreeSet<u32>,
     gone: BTreeSet<u32>,
@@ -48,6 +53,7 @@ impl Rounds {
             map,
             memory,
             now,
+            monotonic: Monotonic::default(),
             dead,
             blank,
             gone,
@@ -115,13 +121,15 @@ impl Rounds {
     fn run(&mut self, seconds: u64) -> Decision {
         let round = |_| {
             self.now = self.now + Duration::from_secs(1);
+            self.monotonic.0 += Duration::from_secs(1);
             self.read += self.read_rate;
             self.usage.uptime += Duration::from_secs(1);
             self.usage.cpu += Duration::from_secs_f32(self.cpu.0 + self.cpu.1);
             self.usage.upkeep_cpu += Duration::from_secs_f32(self.cpu.1);
             let sightings: BTreeMap<_, _> =
                 self.map.members.iter().map(|member| (member.id, self.sight(member))).collect();
-            let decision = decide(&self.spec, &self.map, &sightings, &mut self.memory, self.now);
+            let clocks = Clocks { wall: self.now, monotonic: self.monotonic };
+            let decision = decide(&self.spec, &self.map, &sightings, &mut self.memory, clocks);
             self.map = decision.map.clone();
             decision
         };
