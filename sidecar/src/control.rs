@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use ebb_core::pool::{PoolMap, Report, Software, Symptoms};
@@ -88,6 +89,6 @@ fn symptoms(node: &Node, map: &PoolMap) -> Result<Symptoms> {
         bad_copies,
         closed_shard: node.leaders.closed_shard(),
         has_rotten_page: node.scrub.has_rotten_page(),
-        is_checking: !node.scrub.has_checked_copies(),
+        is_checking: !node.scrub.has_checked_copies() || !node.has_checked_files.load(Relaxed),
     })
 }

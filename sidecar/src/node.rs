@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use ebb_core::id::NodeId;
@@ -64,6 +65,8 @@ pub(crate) struct Node {
     pub scrub: Arc<Scrub>,
     pub links: Arc<Links>,
     pub files: Arc<Files>,
+    /// It has looked for all of its files since it started.
+    pub has_checked_files: AtomicBool,
     pub head: Head,
     pub peers: Arc<Peers>,
     pub meta: Meta,
@@ -109,6 +112,7 @@ impl Storage {
             files,
             peers,
             meta,
+            has_checked_files: AtomicBool::default(),
             head: Head::new(&registry),
             steward: Steward::new(&registry),
             pins: Pins::default(),

@@ -51,7 +51,8 @@ impl PoolMap {
     /// How many of the owners that this map names are known to be on its line. Nothing is written without them.
     fn support(&self, reports: &BTreeMap<NodeId, &Report>) -> usize {
         let owners = self.metadata_owners();
-        owners.iter().filter_map(|owner| reports.get(owner)).filter(|report| self.accounts_for(report)).count()
+        let reports = owners.iter().filter_map(|owner| reports.get(owner));
+        reports.filter(|report| self.accounts_for(report) && !report.has_lost_its_database()).count()
     }
 
     /// Whether most owners of metadata are on this map's line, and enough of them to acknowledge a write.
@@ -62,7 +63,8 @@ impl PoolMap {
 
     /// The nodes to ask for their maps: for each branch, one that has got furthest on it.
     pub fn furthest_holders(reports: &BTreeMap<NodeId, &Report>) -> Vec<NodeId> {
-        let mut holders = Vec::from_iter(reports.iter().filter(|(_, report)| report.pool.is_some()));
+        let has_map = |report: &Report| report.pool.is_some() && !report.has_lost_its_database();
+        let mut holders = Vec::from_iter(reports.iter().filter(|(_, report)| has_map(report)));
         holders.sort_by_key(|(_, report)| report.epoch);
         let by_branch: BTreeMap<_, _> = holders.into_iter().map(|(&node, report)| (report.branch, node)).collect();
         by_branch.into_values().collect()
@@ -106,7 +108,8 @@ impl PoolMap {
     ) -> Result<Self, Vec<NodeId>> {
         let is_heard = |node: NodeId| {
             let (report, disk) = (reports.get(&node), self.member(node).and_then(|member| member.disk));
-            report.is_some_and(|report| disk.is_none_or(|disk| disk == report.disk))
+            // A node that has lost its database cannot say which maps it has seen.
+            report.is_some_and(|report| disk.is_none_or(|disk| disk == report.disk) && !report.has_lost_its_database())
         };
         let heard = BTreeSet::from_iter(reports.keys().copied().filter(|&node| is_heard(node)));
         let is_counted = |it: &&Member| it.disk.is_some() && it.presence != Presence::Lost;

@@ -70,6 +70,10 @@ impl Diagnosis {
         self.sick.get(&node).filter(|sickness| sickness.fails_over).map(|sickness| sickness.cause.as_str())
     }
 
+    pub(super) fn is_checking(&self, node: NodeId) -> bool {
+        self.unchecked.contains(&node)
+    }
+
     pub(super) fn has_bad_copies(&self) -> bool {
         !self.bad_copies.is_empty()
     }
@@ -133,7 +137,8 @@ impl Diagnosis {
         if may_be_damaged && let Some(names) = names(next, |member| is_damaged(member.id)) {
             return Err(("MetadataDamaged", format!("the metadata on {names} is damaged, and not yet replaced")));
         }
-        match names(next, |member| self.unchecked.contains(&member.id)) {
+        // A sleeper that has just woken counts as it did while it slept.
+        match names(next, |member| member.role.is_fundamental() && member.is_awake() && self.is_checking(member.id)) {
             Some(names) => Err(("Checking", format!("waiting for {names} to check the disk after a start"))),
             None => Ok(()),
         }

@@ -55,6 +55,7 @@ impl<'a> Needs<'a> {
         }
         needs.spares();
         let cover = needs.cover(memory, leaving);
+        needs.all("to check its files", |member| member.is_awake() && round.diagnosis.is_checking(member.id));
         needs.each("to show that it still works", memory.sleepers.checked());
         (needs, cover)
     }

@@ -13,7 +13,8 @@ use super::{Member, Monotonic, PoolMap, Presence};
 use crate::id::{GroupId, NodeId};
 use crate::time::Timestamp;
 
-/// How long a node that was woken for a check is needed after its first answer, so that it can look over its files.
+/// How long a node that was woken for a check is needed after its first answer, so that what it finds reaches
+/// the operator. It also stays up for as long as it says that it is checking its files.
 const CHECK_TIME: Duration = Duration::from_secs(5);
 /// Checks fall due between these shares of `checkSleepersEvery`. The rest is left for waiting and booting.
 const EARLIEST_SHARE: f64 = 0.75;

@@ -82,7 +82,10 @@ pub(super) async fn step<P: Platform>(
         maps.push(control::fetch_map(tracker.peer(node).context("the node has gone")?).await?);
     }
     let silent = match PoolMap::newest(&maps, &reports).cloned() {
-        None if reports.len() == found.len() => return Ok(Some(PoolMap::create(ebb_runtime::new_uid(), &spec))),
+        None if reports.len() == found.len() => {
+            ensure!(pools.is_empty(), "its retained volumes hold a pool's data, and every one has lost its database");
+            return Ok(Some(PoolMap::create(ebb_runtime::new_uid(), &spec)));
+        }
         None => found.iter().copied().filter(|node| !reports.contains_key(node)).collect(),
         Some(map) => match map.resume(found, &reports, is_patient) {
             Ok(map) => {

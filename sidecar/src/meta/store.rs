@@ -158,6 +158,10 @@ impl Store {
             if map.epoch <= writing.map.epoch {
                 return Ok(());
             }
+            if !map.may_follow(&writing.map) {
+                let cause = format!("the map of epoch {} does not descend from the one on the disk", map.epoch);
+                return Err(Error::Invalid(cause).into());
+            }
             if map.version < writing.map.version {
                 let cause =
                     format!("the disk is at pool version {}, and the map at {}", writing.map.version, map.version);

@@ -3,6 +3,7 @@
 //! Only presence and length are looked at, so a volume that has gone back in time is found out without reading it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use ebb_core::catalogue::{self, HeldFile};
@@ -40,6 +41,7 @@ async fn audit_on_each_arrival(node: Arc<Node>, pending: IntGauge) {
             }
         }
         pending.set(0);
+        node.has_checked_files.store(true, Ordering::Relaxed);
         attendance.until_interrupted().await;
     }
 }

@@ -44,7 +44,13 @@ pub(super) async fn foresee(node: &Node, segment: SegmentId) -> Result<Fate> {
 async fn evidence(node: &Node, file: &Locked, occasion: Occasion) -> Result<Evidence> {
     let segment = file.segment();
     let is_open = file.is_open();
-    if let Some(location) = node.blocks.look_up(segment).await? {
+    let mut location = node.blocks.look_up(segment).await?;
+    let stays = location.as_ref().map_or(is_open && occasion == Occasion::Sweep, |location| location.lists(node.id));
+    if !stays {
+        // No file goes on the word of one copy of the catalogue.
+        location = node.blocks.look_up_agreed(segment).await?;
+    }
+    if let Some(location) = location {
         return Ok(Evidence::Row(location));
     }
     if occasion == Occasion::Release {
@@ -53,6 +59,6 @@ async fn evidence(node: &Node, file: &Locked, occasion: Occasion) -> Result<Evid
     if is_open {
         return Ok(Evidence::BeingOpened);
     }
-    let forward = node.meta.get(catalogue::route(segment.group), forward_key(segment)).await?;
+    let forward = node.meta.agreed().get(catalogue::route(segment.group), forward_key(segment)).await?;
     Ok(if forward.is_some() { Evidence::Forwarded } else { Evidence::Nothing })
 }

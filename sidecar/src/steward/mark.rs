@@ -47,9 +47,11 @@ fn mark_rows(node: Arc<Node>, call: MarkRows) -> impl Stream<Item = Result<(Mark
 
 async fn mark_pages(node: &Node, MarkRows { subject, route, after }: &MarkRows) -> Result<MarkedRows> {
     let mut marked = MarkedRows { marks: Marks::default(), resume_after: after.clone() };
+    // Marks of chosen segments decide which bytes are given up. Those of a whole group only say where to look.
+    let meta = if subject.only.is_some() { node.meta.agreed() } else { node.meta.clone() };
     for _ in 0..PAGES_PER_REPLY {
         let span = marked.resume_after.as_ref().map_or(referrers(), |key| referrers().after(key));
-        let page = node.meta.scan(*route, span, ROWS_PER_PAGE).await?;
+        let page = meta.scan(*route, span, ROWS_PER_PAGE).await?;
         for (key, row) in &page.rows {
             marked.marks.note(subject, references(key, &row.value)?);
         }

@@ -1,7 +1,7 @@
 //! `decide`, round after round, against nodes that answer as told.
 
-mod full;
 mod clocks;
+mod full;
 mod isolation;
 mod lineage;
 mod resize;

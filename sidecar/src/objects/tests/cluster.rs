@@ -139,7 +139,7 @@ pub async fn start(version: Version) -> Vec<Arc<Host>> {
         version,
         redundancy: Redundancy { data: 1, parity: NODES as usize - 1 },
         members,
-        shards: vec![Owners { since: Epoch(1), in_sync, joining: Vec::new(), former: Vec::new() }],
+        shards: vec![Owners::new(Epoch(1), (0..NODES).map(NodeId).collect())],
         ..PoolMap::blank()
     };
     for host in &hosts {
