@@ -132,7 +132,6 @@ pub async fn start(version: Version) -> Vec<Arc<Host>> {
         members.push(Member { disk: Some(storage.node.store.disk), presence: Presence::Awake, ..member });
         host.storage.get_or_init(|| storage);
     }
-    let in_sync = members.iter().map(|member| member.id).collect();
     let map = PoolMap {
         pool: Uid([1; 16]),
         epoch: Epoch(1),
