@@ -75,3 +75,20 @@ tests:
         exp_samples:
           - {labels: '{alertname="EbbSleeperUnseen",node="failed"}', value: 1}
           - {labels: '{alertname="EbbSleeperUnseen",node="overdue"}', value: 1}
+  - name: a stopped sweep and wrong parity fire, each for its own node or pool
+    interval: 1m
+    input_series:
+      - {series: ebb_operator_leader, values: 1x30}
+      - {series: 'ebb_node_sweep_held_files{namespace="n",pool="p",node="stopped"}', values: 0x9 70x20}
+      - {series: 'ebb_node_sweep_held_files{namespace="n",pool="q",node="well"}', values: 0x30}
+      - {series: 'ebb_node_parity_mismatches_total{namespace="n",pool="p",node="stopped"}', values: 0x30}
+      - {series: 'ebb_node_parity_mismatches_total{namespace="n",pool="q",node="well"}', values: 0x9 1x20}
+    promql_expr_test:
+      - expr: count by (alertname, pool) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+      - expr: count by (alertname, pool) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="EbbSweepStopped",pool="p"}', value: 1}
+          - {labels: '{alertname="EbbParityMismatch",pool="q"}', value: 1}

@@ -51,6 +51,18 @@ groups:
         annotations:
           summary: The sleeper {{ $labels.namespace }}/{{ $labels.node }} has failed, or its check is overdue.
           runbook_url: docs/runbook.md#ebbsleeperunseen
+      - alert: EbbSweepStopped
+        expr: max by (namespace, pool, node) (max_over_time(ebb_node_sweep_held_files[15m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Many files on {{ $labels.namespace }}/{{ $labels.node }} have no row, so it has stopped deleting them.
+          runbook_url: docs/runbook.md#ebbsweepstopped
+      - alert: EbbParityMismatch
+        expr: sum by (namespace, pool) (increase(ebb_node_parity_mismatches_total[1d])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A scrub of {{ $labels.namespace }}/{{ $labels.pool }} has found parity that did not match its data.
+          runbook_url: docs/runbook.md#ebbparitymismatch
       - alert: EbbPoolFilling
         expr: max by (namespace, pool) (ebb_pool_node_used_ratio) > 0.85
         for: 30m
