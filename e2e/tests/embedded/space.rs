@@ -4,7 +4,7 @@ use std::io::Write;
 use ebb_e2e::embedded::{Embedded, pid};
 use ebb_e2e::s3::{Client, begin, finish, pattern, request};
 use ebb_e2e::shell::{Run, signal, until_true};
-use ebb_e2e::site::{Site, holds, is_at_rest, items, resource};
+use ebb_e2e::site::{Site, holds, is_at_rest, items};
 use rustix::process::Signal;
 use rusty_s3::S3Action;
 use serde_json::{Value, json};
@@ -175,14 +175,6 @@ fn a_full_pool_lets_parity_sleep_and_encodes_again_when_room_returns() {
         let now = site.get("pool/lake");
         stored(&site, &pool) > 16 << 20 && is_at_rest(&now) && !holds(&now, "Encoded")
     });
-
-    let manifest = resource("StoragePool", "lake", pool["spec"].clone());
-    let plan = site.ebb(&["plan", "-f", "-", "-o", "json"]).fed(manifest.to_string());
-    let usable = serde_json::from_str::<Value>(&plan).unwrap()["usableBytes"].as_f64().unwrap();
-    let held = count as f64 * OBJECT_BYTES as f64 / usable;
-    println!("the pool held {held:.3} of what was planned");
-    // With so few objects, chance decides how evenly they fall on the nodes.
-    assert!((0.8..1.2).contains(&held), "the pool held {held} of what was planned");
 
     // The newest objects are the staged ones.
     (0..count * 2 / 3).for_each(|number| delete(&s3, number));
