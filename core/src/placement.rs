@@ -52,6 +52,12 @@ pub(crate) fn keepers_near<'a>(map: &'a PoolMap, group: Option<GroupId>, salt: &
     members
 }
 
+/// A group for `salt`, chosen in proportion to its fundamental nodes. A node's absence does not change the choice.
+pub(crate) fn preferred_group(map: &PoolMap, salt: &[u8]) -> Option<GroupId> {
+    let fundamental = map.members.iter().filter(|member| member.role.is_fundamental() && member.holds_role());
+    fundamental.min_by_key(|member| rank(salt, member.id))?.role.group()
+}
+
 /// The nodes that may become a block's home, best first. Consecutive hints take the nodes in turn.
 pub fn homes(map: &PoolMap, hint: u64) -> Vec<NodeId> {
     let mut homes: Vec<_> = map.awake().filter(|member| member.role.is_fundamental()).map(|member| member.id).collect();

@@ -4,8 +4,10 @@
 //! every acknowledged write. Those are the in-sync owners, joiners that have caught up under the
 //! present list, and former owners.
 
+use std::collections::BTreeSet;
+
 use crate::id::{Epoch, NodeId, ShardId};
-use crate::placement::{keepers, spread_over};
+use crate::placement::{keepers_near, preferred_group, spread_over};
 use crate::pool::{Flaw, Owners, PoolMap};
 
 /// Enough shards to balance the pool, and few enough that a listing can merge them.
@@ -13,15 +15,22 @@ fn shard_count(fundamental: usize) -> u32 {
     (fundamental * 4).next_power_of_two().clamp(16, 4096) as u32
 }
 
-fn desired(map: &PoolMap, shard: ShardId) -> Vec<NodeId> {
-    spread_over(map, Vec::new(), keepers(map, &shard.0.to_le_bytes()), map.redundancy.copies())
+/// The owners that `shard` should have, if `vacating` is to have no shard.
+///
+/// They lie in one recovery group where they can. Then the losses that destroy a shard would destroy stripes too, and
+/// the metadata adds little to the chance of a loss.
+fn desired(map: &PoolMap, shard: ShardId, vacating: Option<NodeId>) -> Vec<NodeId> {
+    let salt = shard.0.to_le_bytes();
+    let mut candidates = keepers_near(map, preferred_group(map, &salt), &salt);
+    candidates.retain(|member| Some(member.id) != vacating);
+    spread_over(map, Vec::new(), candidates, map.redundancy.copies())
 }
 
 /// The shards of a new pool; `None` if its awake nodes span too few failure domains.
 pub(crate) fn form(map: &PoolMap, epoch: Epoch) -> Option<Vec<Owners>> {
     let fundamental = map.members.iter().filter(|member| member.role.is_fundamental()).count();
     let owners = |shard| {
-        let owners = Owners::new(epoch, desired(map, ShardId(shard)));
+        let owners = Owners::new(epoch, desired(map, ShardId(shard), None));
         owners.takes_writes(map).then_some(owners)
     };
     (0..shard_count(fundamental)).map(owners).collect()
@@ -41,29 +50,36 @@ pub(crate) struct Evidence {
 fn successors(map: &PoolMap, old: &Owners, evidence: &impl Fn(NodeId) -> Evidence) -> Vec<NodeId> {
     let promoted = old.joining.iter().copied().filter(|&node| evidence(node).has_caught_up);
     let whole: Vec<_> = old.in_sync.iter().copied().chain(promoted).filter(|&node| map.is_awake(node)).collect();
-    // If no copy is sound, a damaged one still serves its other rows.
-    for tolerated in [None, Some(Flaw::Damaged)] {
-        let usable: Vec<_> = whole.iter().copied().filter(|&node| evidence(node).flaw == tolerated).collect();
-        if !usable.is_empty() {
-            return usable;
-        }
+    let with_flaw = |flaw| Vec::from_iter(whole.iter().copied().filter(|&node| evidence(node).flaw == flaw));
+    let sound = with_flaw(None);
+    if !sound.is_empty() {
+        return sound;
     }
-    // A former owner grants no leases, so owners that are merely cut off would go on serving reads beside it,
-    // however long they have been silent.
-    let serves_nothing = |&node: &NodeId| evidence(node).has_ended || evidence(node).flaw == Some(Flaw::Missing);
-    if !old.in_sync.iter().all(serves_nothing) {
-        return Vec::new();
+    let damaged = with_flaw(Some(Flaw::Damaged));
+
+    // A former owner grants no leases unless it is joining, so owners that are merely cut off would go on serving reads
+    // beside it, however long they have been silent.
+    let serves_nothing =
+        |&node: &NodeId| evidence(node).has_ended || matches!(evidence(node).flaw, Some(Flaw::Missing | Flaw::Stale));
+    let may_inherit = |node: &NodeId| {
+        let replaces_damaged = old.joining.contains(node) && damaged.contains(&old.first());
+        replaces_damaged || old.in_sync.iter().all(serves_nothing)
+    };
+    let is_usable = |&node: &NodeId| map.is_awake(node) && evidence(node).flaw.is_none();
+    match old.former.iter().copied().filter(is_usable).find(may_inherit) {
+        Some(heir) => vec![heir],
+        // A damaged copy still serves its other rows.
+        None => damaged,
     }
-    let heir = old.former.iter().copied().find(|&node| map.is_awake(node) && evidence(node).flaw.is_none());
-    heir.into_iter().collect()
 }
 
-/// The next owners of `shard`.
+/// The next owners of `shard`. A `vacating` node is about to go, and hands the shard over once another has a copy.
 pub(crate) fn reassign(
     map: &PoolMap,
     shard: ShardId,
     old: &Owners,
     evidence: impl Fn(NodeId) -> Evidence,
+    vacating: Option<NodeId>,
     epoch: Epoch,
 ) -> Owners {
     let mut in_sync = successors(map, old, &evidence);
@@ -71,18 +87,23 @@ pub(crate) fn reassign(
         return old.clone();
     }
 
-    let desired = desired(map, shard);
+    let desired = desired(map, shard, vacating);
     let joining: Vec<_> = desired.iter().copied().filter(|node| !in_sync.contains(node)).collect();
     if joining.is_empty() && desired.len() == map.redundancy.copies() {
         in_sync = desired;
     }
-    let is_unsound = |node: &NodeId| old.unsound.contains(node) || evidence(*node).flaw.is_some();
-    let unsound = joining.iter().copied().filter(is_unsound).collect();
+    // A node that has failed may come back with its bad copy.
+    let may_join = |node: &NodeId| joining.contains(node) || (!map.is_awake(*node) && !evidence(*node).has_ended);
+    let found_bad = old.active().chain(old.former.iter().copied()).filter(|&node| evidence(node).flaw.is_some());
+    let unsound =
+        BTreeSet::from_iter(old.unsound.iter().copied().chain(found_bad)).into_iter().filter(may_join).collect();
     let mut new = Owners { joining, unsound, ..Owners::new(old.since, in_sync) };
     // Once writes are acknowledged again, the copies of former owners fall behind.
     if !new.takes_writes(map) {
         let dropped = old.former.iter().chain(&old.in_sync).copied().filter(|node| !new.in_sync.contains(node));
-        new.former = dropped.filter(|&node| evidence(node).flaw.is_none()).collect();
+        // A damaged copy is given up only for a better one.
+        let tolerated = evidence(new.first()).flaw;
+        new.former = dropped.filter(|&node| [None, tolerated].contains(&evidence(node).flaw)).collect();
     }
     if new != *old {
         new.since = epoch;
@@ -92,8 +113,6 @@ pub(crate) fn reassign(
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
     use rand::rngs::StdRng;
     use rand::{RngExt, SeedableRng};
 
@@ -114,7 +133,7 @@ mod tests {
             has_ended: map.member(node).is_some_and(|member| member.life.has_ended()),
             flaw: flaws.iter().find(|(owner, _)| *owner == node).map(|&(_, flaw)| flaw),
         };
-        map.shards[0] = reassign(map, SHARD, &map.shards[0], evidence, map.epoch);
+        map.shards[0] = reassign(map, SHARD, &map.shards[0], evidence, None, map.epoch);
         map.shards[0].clone()
     }
 
@@ -131,6 +150,20 @@ mod tests {
     }
 
     #[test]
+    fn a_former_owner_that_has_returned_takes_over_from_a_last_copy_that_is_stale_or_damaged() {
+        for flaw in [Flaw::Stale, Flaw::Damaged] {
+            let mut map = running(2, 1, 2, 0);
+            let [a, b] = map.shards[0].in_sync[..] else { panic!("two owners") };
+            for presence in [Presence::Unreachable, Presence::Awake] {
+                map.members[b.0 as usize].presence = presence;
+                step(&mut map, |_| false);
+            }
+            let after = step_with_flaws(&mut map, |_| false, &[(a, flaw)]);
+            assert_eq!(after, Owners { joining: vec![a], unsound: vec![a], ..Owners::new(map.epoch, vec![b]) });
+        }
+    }
+
+    #[test]
     fn with_no_sound_copy_a_damaged_one_serves_and_a_stale_or_missing_one_does_not() {
         let mut map = running(4, 2, 4, 0);
         let old = map.shards[0].clone();
@@ -142,6 +175,15 @@ mod tests {
 
         map.members[c.0 as usize].presence = Presence::Awake;
         assert_eq!(step_with_flaws(&mut map, |_| false, &[(b, Flaw::Missing)]).in_sync, [c]);
+    }
+
+    #[test]
+    fn a_shards_owners_lie_in_one_group_and_every_group_has_shards() {
+        let map = running(6, 2, 96, 0);
+        let groups_of =
+            |owners: &Owners| BTreeSet::from_iter(owners.active().map(|it| map.members[it.0 as usize].role.group()));
+        assert!(map.shards.iter().all(|owners| groups_of(owners).len() == 1));
+        assert_eq!(BTreeSet::from_iter(map.shards.iter().flat_map(groups_of)).len(), 16);
     }
 
     #[test]

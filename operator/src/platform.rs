@@ -107,9 +107,11 @@ pub(crate) struct MachineState {
 impl MachineState {
     /// A machine that is ready, from whether it is cordoned and the claim that is stored with it.
     pub fn new(pool: &StoragePool, cordoned: bool, stored: Option<&[u8]>, token: Option<String>) -> Self {
-        let read = stored.map(|json| Claim::read(json, pool)).transpose();
-        let unreadable_claim = read.as_ref().err().map(FormatError::to_string);
-        let claim = read.ok().flatten().flatten();
+        let (claim, unreadable_claim) = match stored.map(|json| Claim::read(json, pool)) {
+            Some(Ok(claim)) => (claim, None),
+            Some(Err(error)) => (None, Some(error.to_string())),
+            None => (None, None),
+        };
         // Another pool's machine is as closed to this one as an administrator's.
         let cordoned = cordoned || (stored.is_some() && claim.is_none());
         Self { cordoned, ready: true, claim, unreadable_claim, token }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use ebb_core::pool::{Member, Memory, Report, Sighting, Usage, decide};
+use ebb_core::pool::{Clocks, Currency, Member, Memory, Monotonic, Report, Sighting, Usage, decide};
 use ebb_protocol::calls::control::{Order, Poll, publish_map};
 use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::Client;
@@ -18,6 +18,13 @@ use crate::world::{World, note};
 
 const BEAT: Duration = Duration::from_millis(500);
 
+#[derive(Default)]
+struct Operator {
+    memory: Memory,
+    /// Its first map begins a branch.
+    has_stored_a_map: bool,
+}
+
 pub fn stop(world: &World) {
     world.operator.lock().take().inspect(|life| life.ended.cancel());
     world.decision.lock().take();
@@ -29,9 +36,9 @@ pub fn start(world: &Arc<World>) {
     let life = world.operator.lock().insert(Life::new(tracing::info_span!("operator"), world.clock.clone())).clone();
     let (world, client) = (world.clone(), client(world, Identity::Operator, &life));
     drop(life.run(async move {
-        let mut memory = Memory::default();
+        let mut operator = Operator::default();
         loop {
-            round(&world, &client, &mut memory).await;
+            round(&world, &client, &mut operator).await;
             sleep(BEAT).await;
         }
     }));
@@ -53,12 +60,20 @@ async fn sight(world: &World, client: &Client, member: &Member) -> Sighting {
     }
 }
 
-async fn round(world: &World, client: &Client, memory: &mut Memory) {
+async fn round(world: &World, client: &Client, operator: &mut Operator) {
     let (spec, map) = (world.spec.lock().clone(), world.map.lock().clone());
     let sightings =
         join_all(map.members.iter().map(async |member| (member.id, sight(world, client, member).await))).await;
     let sightings = BTreeMap::from_iter(sightings);
-    let decision = decide(&spec, &map, &sightings, memory, ebb_runtime::now());
+    let currency =
+        map.currency(&sightings.iter().filter_map(|(&node, it)| Some((node, it.report.as_ref()?))).collect());
+    assert_eq!(currency, Currency::Current, "no map has been restored");
+    let clocks = Clocks { wall: ebb_runtime::now(), monotonic: Monotonic(world.started.elapsed()) };
+    let mut decision = decide(&spec, &map, &sightings, &mut operator.memory, clocks);
+    if decision.map.epoch != map.epoch && !operator.has_stored_a_map {
+        decision.map.begin_branch(ebb_runtime::new_uid());
+        operator.has_stored_a_map = true;
+    }
     for event in &decision.events {
         tracing::info!(epoch = %decision.map.epoch, "{}", event.message);
         note(event.reason);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use ebb_core::power::{Assumptions, Durability, Estimate, durability, estimate};
-use ebb_crds::{Manifest, Period};
+use ebb_crds::Manifest;
 use indicatif::{HumanBytes, HumanDuration};
 use kube::ResourceExt;
 
@@ -21,9 +21,6 @@ pub struct Plan {
     /// The share of nodes that are lost with their disks in a year
     #[arg(long, value_name = "PERCENT", default_value = "2%", value_parser = parse_percentage)]
     annual_failure_rate: f64,
-    /// How often each sleeping node is woken to see that it lives
-    #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = parse_period)]
-    check_sleepers_every: Period,
     #[command(flatten)]
     output: Output,
 }
@@ -35,10 +32,6 @@ fn parse_percentage(text: &str) -> Result<f64, &'static str> {
         Some(percent) if percent > 0.0 && percent <= 100.0 => Ok(percent / 100.0),
         _ => Err("give a percentage above 0% and up to 100%, such as 1.5%"),
     }
-}
-
-fn parse_period(text: &str) -> Result<Period, String> {
-    Period::try_from(text.to_string())
 }
 
 #[derive(serde::Serialize)]
@@ -57,7 +50,7 @@ impl Plan {
         let spec = pool.model();
         let assumptions = Assumptions {
             annual_failure_rate: self.annual_failure_rate,
-            check_sleepers_every: self.check_sleepers_every.get(),
+            check_sleepers_every: spec.policy.check_sleepers_every,
         };
         let estimate = estimate(&spec);
         let durability = durability(&spec, &estimate.recovery, assumptions);
@@ -85,10 +78,7 @@ fn estimate_rows(it: &Estimate) -> Result<Vec<Vec<String>>> {
     let yearly = it.watts_saved * 24.0 * 365.0 / 1000.0;
     Ok(vec![
         row("Capacity", format!("{} of {} raw", HumanBytes(it.capacity_bytes), HumanBytes(it.raw_bytes))),
-        row(
-            "Usable",
-            format!("about {}, since stripes are uneven and keep some deleted bytes", HumanBytes(it.usable_bytes)),
-        ),
+        row("", "less in use, since stripes are uneven and keep some deleted bytes".into()),
         row("At rest", format!("{} of {} nodes are awake, and draw {} W", it.awake_nodes, it.nodes, it.watts)),
         row("Saved", format!("{} W, or {yearly:.0} kWh a year, if the sleepers' machines are off", it.watts_saved)),
         row("Losing a full node", format!("wakes {} of the extended nodes, and needs a spare", recovery.nodes_woken)),

@@ -49,7 +49,7 @@ pub struct Footprint {
 impl Footprint {
     /// A node pauses while its database shrinks, for a time that grows with the rows that are left. A larger database
     /// keeps its unused pages, for later rows.
-    const MAX_USED_BYTES: u64 = 256 << 20;
+    const MAX_USED_BYTES: u64 = 64 << 20;
     /// While the disk has room, a smaller gain is not worth that pause.
     const LEAST_GAIN_BYTES: u64 = 16 << 20;
 
@@ -86,9 +86,9 @@ mod tests {
     fn a_database_shrinks_when_half_of_it_is_unused_or_sooner_on_a_full_disk_unless_it_is_large() {
         let footprint = |file: u64, used: u64| Footprint { file_bytes: file << 20, used_bytes: used << 20 };
         assert!(footprint(100, 40).is_worth_shrinking(Room::Ample, 0));
-        assert!(!footprint(100, 80).is_worth_shrinking(Room::Ample, 0));
-        assert!(footprint(100, 80).is_worth_shrinking(Room::Short, 0));
-        assert!(!footprint(100, 80).is_worth_shrinking(Room::Short, 15 << 20));
+        assert!(!footprint(50, 40).is_worth_shrinking(Room::Ample, 0));
+        assert!(footprint(50, 40).is_worth_shrinking(Room::Short, 0));
+        assert!(!footprint(50, 40).is_worth_shrinking(Room::Short, 8 << 20));
         assert!(!footprint(5000, 300).is_worth_shrinking(Room::Short, 0));
     }
 }

@@ -3,6 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use crate::id::{Epoch, NodeId, Uid};
+use crate::pool::Owners;
 
 /// One attempt of a first owner to lead a shard. An owner obeys only the greatest that it has seen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
@@ -50,17 +51,22 @@ pub enum Lack {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Diverged(pub NodeId);
 
-/// The owner with the newest whole copy, and what each owner lacks. The old copies of `unsound` joiners count for nothing.
+/// The owner with the newest whole copy, and what each owner lacks.
 ///
 /// A batch that reached only some owners was never acknowledged, so it may be kept or dropped. It is kept.
-pub fn settle(standings: &[(NodeId, Standing)], unsound: &[NodeId]) -> Result<(NodeId, Vec<Lack>), Diverged> {
+pub fn settle(standings: &[(NodeId, Standing)], owners: &Owners) -> Result<(NodeId, Vec<Lack>), Diverged> {
     let whole = standings.iter().filter(|(_, standing)| standing.whole);
     let &(source, newest) = whole.max_by_key(|(_, standing)| standing.position.count).expect("a first owner is whole");
+    // No write has been acknowledged without a former owner, so its copy is at most one batch ahead of a sound one.
+    let mut former = standings.iter().filter(|(node, _)| owners.former.contains(node));
+    if former.any(|(_, standing)| standing.position.count > newest.position.count + 1) {
+        return Err(Diverged(source));
+    }
     let lack = |&(node, Standing { position, whole }): &(NodeId, Standing)| match (whole, position == newest.position) {
         (true, true) => Ok(Lack::Nothing),
         (true, false) if position.count + 1 == newest.position.count => Ok(Lack::LastBatch),
         (true, false) => Err(Diverged(node)),
-        (false, true) if !unsound.contains(&node) => Ok(Lack::Confirmation),
+        (false, true) if !owners.unsound.contains(&node) => Ok(Lack::Confirmation),
         (false, _) => Ok(Lack::Everything),
     };
     Ok((source, standings.iter().map(lack).collect::<Result<_, _>>()?))
@@ -73,7 +79,8 @@ mod tests {
     fn run(standings: &[(u64, u8, bool)]) -> Result<(NodeId, Vec<Lack>), Diverged> {
         let standing =
             |&(count, batch, whole)| Standing { position: Position { count, batch: Uid([batch; 16]) }, whole };
-        settle(&(0..).map(NodeId).zip(standings.iter().map(standing)).collect::<Vec<_>>(), &[NodeId(5)])
+        let owners = Owners { former: vec![NodeId(1)], unsound: vec![NodeId(5)], ..Owners::new(Epoch(1), Vec::new()) };
+        settle(&(0..).map(NodeId).zip(standings.iter().map(standing)).collect::<Vec<_>>(), &owners)
     }
 
     #[test]
@@ -93,5 +100,6 @@ mod tests {
     #[test]
     fn an_owner_that_went_back_in_time_is_named() {
         assert_eq!(run(&[(2, 1, true), (5, 2, true)]), Err(Diverged(NodeId(0))));
+        assert_eq!(run(&[(2, 1, true), (5, 2, false)]), Err(Diverged(NodeId(0))));
     }
 }

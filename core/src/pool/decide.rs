@@ -144,9 +144,10 @@ pub fn decide(
     let mut events = membership::observe(&round, &mut map, memory);
     events.extend(resize::follow(&round, &mut map, memory));
     events.extend(membership::replace_lost(&mut map, now));
+    let vacating = memory.turns.vacating(&map);
     if memory.ring_at_rest != Some(current.epoch) || map.members != current.members || round.diagnosis.has_bad_copies()
     {
-        assign_shards(&round, &mut map, next);
+        assign_shards(&round, &mut map, vacating, next);
         events.extend(round.diagnosis.events(&map));
         let is_settled = map == *current && map.shards.iter().all(|it| it.joining.is_empty() && it.former.is_empty());
         memory.ring_at_rest = is_settled.then_some(current.epoch);
@@ -160,6 +161,9 @@ pub fn decide(
     let (Needs { reasons, .. }, cover) = Needs::of(&round, &map, memory, leaving);
     events.extend(power::switch(&round, &mut map, &mut memory.rhythms, &reasons));
     let disruption = outage::grant(&round, &mut map, memory, leaving.map(|node| (node, cover)), &mut events);
+    if memory.turns.vacating(&map) != vacating {
+        memory.ring_at_rest = None;
+    }
     memory.sleepers.record(&round, current, &mut map);
 
     let restart = restart::choose(&round, &map, &BTreeSet::new(), &mut memory.last_restart);
@@ -215,7 +219,7 @@ fn remember_groups(round: &Round, map: &PoolMap, memory: &mut Memory) {
     }
 }
 
-fn assign_shards(round: &Round, map: &mut PoolMap, next: Epoch) {
+fn assign_shards(round: &Round, map: &mut PoolMap, vacating: Option<NodeId>, next: Epoch) {
     if map.shards.is_empty() {
         if map
             .members
@@ -236,7 +240,7 @@ fn assign_shards(round: &Round, map: &mut PoolMap, next: Epoch) {
                 flaw: round.diagnosis.flaw(shard, node),
             }
         };
-        ring::reassign(map, shard, owners, evidence, next)
+        ring::reassign(map, shard, owners, evidence, vacating, next)
     });
     map.shards = reassigned.collect();
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::health::{Lack, names};
 use super::sickness::{self, Answers, Sickness};
-use super::{BadCopy, ClosedShard, Event, Flaw, PoolMap, Report};
+use super::{BadCopy, ClosedShard, Event, Flaw, Owners, PoolMap, Report};
 use crate::id::{NodeId, ShardId};
 
 #[derive(Clone, Debug, Default)]
@@ -101,11 +101,14 @@ impl Diagnosis {
     }
 
     /// The node that is to replace its rotten database. That costs it all of its copies, so one node does it at a
-    /// time, while every shard can spare a copy.
+    /// time, while every shard can spare a copy and has one with no known rot.
     pub(super) fn database_to_replace(&self, next: &PoolMap) -> Option<NodeId> {
         let are_shards_whole = next.shards.iter().all(|owners| owners.takes_writes(next) && owners.joining.is_empty());
         let is_safe = self.is_steady && are_shards_whole && !self.has_bad_copies() && self.unchecked.is_empty();
-        self.rotten.first().copied().filter(|_| is_safe)
+        let has_sound_owner = |owners: &Owners| owners.in_sync.iter().any(|owner| !self.rotten.contains(owner));
+        let is_dispensable =
+            |node: &NodeId| next.shards.iter().filter(|owners| owners.in_sync.contains(node)).all(has_sound_owner);
+        self.rotten.iter().copied().filter(|_| is_safe).find(is_dispensable)
     }
 
     /// Why requests fail under the next map, though every shard's first owner is awake there.

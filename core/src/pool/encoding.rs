@@ -47,7 +47,7 @@ pub(super) fn parity_is_up_anyway(round: &Round, map: &PoolMap, group: GroupId) 
 }
 
 /// Whether the group's parity is known to have no room for another stripe.
-fn is_full(memory: &Memory, group: GroupId) -> bool {
+pub(super) fn is_full(memory: &Memory, group: GroupId) -> bool {
     memory.parity_room.get(&group).is_some_and(ParityRoom::is_exhausted)
 }
 

@@ -230,6 +230,9 @@ fn encoded(round: &Round, map: &PoolMap, memory: &Memory) -> Result<(), Lack> {
     if staged == 0 {
         return Ok(());
     }
+    if memory.groups.keys().any(|&group| super::encoding::is_full(memory, group)) {
+        return Err(("ParityFull", format!("{staged} segments stay staged until parity has room")));
+    }
     if memory.orders.encode.is_empty() {
         let after = round.spec.policy.encode_after.as_secs();
         return Err((

@@ -201,7 +201,7 @@ pub struct Owners {
     /// Dropped for silence, with no write acknowledged since: their copies are still whole.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub former: Vec<NodeId>,
-    /// The joiners whose old copies are bad. They are sent every row, even if they seem to be up to date.
+    /// The nodes whose old copies are bad. As joiners they are sent every row, even if they seem to be up to date.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unsound: Vec<NodeId>,
 }

@@ -19,6 +19,16 @@ pub(super) struct Turns {
     last: Option<NodeId>,
     granted_at: Option<Timestamp>,
     revoked_at: Option<Timestamp>,
+    /// The node whose turn it is, once its cover is awake.
+    covered: Option<NodeId>,
+}
+
+impl Turns {
+    /// The node that is to hand over its shards. It does so before it may go, so that no write waits for a copy.
+    pub fn vacating(&self, map: &PoolMap) -> Option<NodeId> {
+        let granted = map.members.iter().find(|member| member.outage == Outage::Granted);
+        granted.map(|member| member.id).or(self.covered)
+    }
 }
 
 /// Notes who wants to go, and says whose turn it is.
@@ -56,6 +66,7 @@ pub(super) fn grant(
     candidate: Option<(NodeId, Cover)>,
     events: &mut Vec<Event>,
 ) -> Verdict {
+    memory.turns.covered = None;
     let refuse = |reason, message| Verdict { holds: false, reason, message };
     let Some((node, cover)) = candidate else {
         return refuse("NotRequested", "a node's pod may be evicted once its machine is cordoned".into());
@@ -65,7 +76,7 @@ pub(super) fn grant(
     if !member.is_awake() {
         return refuse("OutageInProgress", format!("no other node may go until {name} is back"));
     }
-    let is_settled = map.shards.iter().all(|owners| owners.joining.is_empty());
+    let is_settled = map.shards.iter().all(|owners| owners.joining.is_empty() && !owners.kept_by(node));
     let refusal = if !memory.protected
         || map.members.iter().any(|it| it.presence == Presence::Unreachable && it.role.group().is_some())
     {
@@ -78,7 +89,8 @@ pub(super) fn grant(
     } else if member.outage != Outage::Granted
         && (!is_settled || memory.turns.revoked_at.is_some_and(|at| round.now.since(at) < PAUSE))
     {
-        Some(refuse("Settling", format!("{name} may go in a moment")))
+        memory.turns.covered = Some(node);
+        Some(refuse("Settling", format!("{name} may go once it has handed over its metadata")))
     } else {
         None
     };

@@ -98,7 +98,8 @@ fn blame(map: &PoolMap, mut links: Vec<BadLink>) -> BTreeMap<NodeId, BTreeSet<No
     }
 }
 
-/// A node behind a bad link is better than none. So no group is taken beyond its tolerance for the sake of one.
+/// A node behind a bad link is better than none. So no group is taken beyond its tolerance for the sake of one, and no
+/// shard loses its last owner.
 fn judge_culprits(
     map: &PoolMap,
     culprits: &BTreeMap<NodeId, BTreeSet<NodeId>>,
@@ -116,7 +117,11 @@ fn judge_culprits(
             Some(&other) if others.len() == 1 => format!("its link with {} is slow or cut", map.name(other)),
             _ => "its links with other nodes are slow or cut".into(),
         };
-        sick.insert(node, Sickness { cause, fails_over: out <= map.redundancy.parity });
+        let is_well =
+            |&owner: &NodeId| map.is_awake(owner) && !culprits.contains_key(&owner) && !hung.contains_key(&owner);
+        let mut its_shards = map.shards.iter().filter(|owners| owners.in_sync.contains(&node));
+        let leaves_owners = its_shards.all(|owners| owners.in_sync.iter().any(is_well));
+        sick.insert(node, Sickness { cause, fails_over: out <= map.redundancy.parity && leaves_owners });
     }
     sick
 }

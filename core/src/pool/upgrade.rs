@@ -1,7 +1,7 @@
 //! Raising the pool version, once nothing of an older release can run.
 
 use super::decide::Round;
-use super::health::names;
+use super::health::{Lack, names};
 use super::{Member, PoolMap, Verdict};
 use crate::format::Version;
 
@@ -19,7 +19,7 @@ pub(super) fn raise(round: &Round, map: &mut PoolMap) -> Verdict {
 }
 
 /// A reason in one word, and in a sentence.
-fn obstacle(round: &Round, map: &PoolMap) -> Option<(&'static str, String)> {
+fn obstacle(round: &Round, map: &PoolMap) -> Option<Lack> {
     if let Some(names) = names(map, |member| may_be_older(round, map, member)) {
         let advice = "a node that will not return must be retired";
         return Some(("OlderNodes", format!("{names} may still run an older release ({advice})")));

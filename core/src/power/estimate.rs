@@ -14,10 +14,6 @@ use crate::time::Timestamp;
 
 /// The segments on each node that stand for all that it holds.
 const SAMPLE: u64 = 8;
-/// The share of its capacity that a pool was measured to hold when it refused writes. A stripe's parity is as long as its
-/// longest piece, so parity fills first, and what is written after that stays staged in several copies.
-const USABLE_PERCENT: u64 = 84;
-
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Estimate {
@@ -26,8 +22,6 @@ pub struct Estimate {
     pub raw_bytes: u64,
     /// Once all of it is encoded, in stripes whose pieces are equally long and hold no deleted bytes.
     pub capacity_bytes: u64,
-    /// What to expect of that in use.
-    pub usable_bytes: u64,
     pub watts: f64,
     pub watts_saved: f64,
     pub recovery: Recovery,
@@ -109,7 +103,6 @@ pub fn estimate(spec: &PoolSpec) -> Estimate {
         awake_nodes,
         raw_bytes: spec.sizes.node_bytes.saturating_mul(map.members.len() as u64),
         capacity_bytes,
-        usable_bytes: capacity_bytes / 100 * USABLE_PERCENT,
         watts: awake_nodes as f64 * model.idle_watts,
         watts_saved: (map.members.len() - awake_nodes) as f64 * model.idle_watts,
         recovery: Recovery {

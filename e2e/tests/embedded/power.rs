@@ -184,7 +184,9 @@ fn a_plan_gives_the_yearly_chance_of_loss() {
     assert!(text.contains("7.7e-10 a year, if 2% of nodes fail"), "{text}");
     // It takes three failures to lose data, and each is twice as likely.
     assert_eq!((chance(&["--annual-failure-rate", "4%"]) / chance(&[])).round(), 8.0);
-    assert!(chance(&["--check-sleepers-every", "336h"]) > 10.0 * chance(&[]));
+    let mut seldom_checked: Value = serde_json::from_str(&manifest).unwrap();
+    seldom_checked["spec"]["repair"] = json!({"checkSleepersEvery": "14d"});
+    assert!(plan(&[]).fed(seldom_checked.to_string()).contains("1.8e-8 a year"));
     for rate in ["0.02", "0%", "101%", "NaN%"] {
         plan(&["--annual-failure-rate", rate]).refuses("", "give a percentage");
     }

@@ -11,7 +11,7 @@ use ebb_core::time::Timestamp;
 use ebb_crds::StoragePool;
 use ebb_protocol::Error;
 use ebb_protocol::calls::control::{self, Order, Poll};
-use ebb_protocol::calls::datasets::SetPoolKey;
+use ebb_protocol::calls::datasets::set_pool_key;
 use ebb_protocol::tls::{Authority, Identity, Keyring};
 use ebb_protocol::transport::{Client, Peer};
 use futures::FutureExt;
@@ -277,7 +277,9 @@ impl Tracker {
         {
             let (namespace, name) = name_of(pool);
             let key = context.ensure_key(&namespace, &names::pool_secret(&name), view).await?;
-            self.key = Some(AbortOnDropHandle::new(tokio::spawn(async move { peer.call(&SetPoolKey { key }).await })));
+            let version = view.map.version;
+            let call = tokio::spawn(async move { set_pool_key(&peer, version, key).await });
+            self.key = Some(AbortOnDropHandle::new(call));
         }
         Ok(())
     }

@@ -146,10 +146,10 @@ impl Router {
     /// A node's call to itself.
     pub async fn call_locally<C: Call>(&self, caller: Identity, call: &C, body: Bytes) -> Result<(C::Reply, Bytes)> {
         let work = spawn(self.answer(caller, Request::new(call, body)?));
-        let reply = timeout(patience::<C>(), work).await;
-        reply
-            .map_err(|_| Error::Unavailable(format!("{caller} has not answered its own call {} in time", C::METHOD)))???
-            .open()
+        let too_late = |_| Error::Unavailable(format!("{caller} has not answered its own call {} in time", C::METHOD));
+        let ended = timeout(patience::<C>(), work).await.map_err(too_late)?;
+        let reply = ended?;
+        reply?.open()
     }
 
     /// A node's stream from itself.

@@ -1,4 +1,4 @@
-//! A disk's label: whose disk it is, written beside the database once the node has its first map.
+//! A disk's label: whose disk it is, written beside the database from pool version 2.
 //!
 //! It lets a node that has lost its database go on as itself, with its segments. While the database is sound, that is
 //! what counts, and the label is only kept in step with it.

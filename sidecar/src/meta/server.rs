@@ -122,5 +122,6 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     spawn(store.failure.clone().guard("follows the pool map", leaders.follow_maps(node.clone())));
     spawn(store.failure.clone().guard("scrubs the metadata", node.scrub.clone().run(node.clone())));
     spawn(shrink::shrink_when_bloated(store.clone()));
-    spawn(upkeep::tend_folder(store.clone()));
+    spawn(upkeep::keep_label(store.clone()));
+    spawn(upkeep::discard_damaged(store.clone()));
 }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 
 use super::error::{StoreError, StoreResult};
 use super::store::Store;
-use crate::Result;
+use crate::{Error, Result};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 /// Measuring reads the whole database. While the disk has room, that is done this seldom.
@@ -80,6 +80,10 @@ fn try_to_compact(store: &Store) -> StoreResult<bool> {
     match database.compact(CompactionMode::Balanced) {
         Ok(_) => Ok(true),
         Err(CompactionError::TransactionInProgress) => Ok(false),
-        Err(error) => Err(StoreError::Database(error.into())),
+        Err(error) => {
+            // redb does no more work after an error of the disk.
+            store.failure.raise(Error::Io(format!("meta.redb: {error}")));
+            Err(StoreError::Database(error.into()))
+        }
     }
 }

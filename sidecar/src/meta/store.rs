@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ebb_core::format::Record;
+use ebb_core::format::{Record, Version};
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
 use ebb_core::meta::Room;
 use ebb_core::pool::{BadCopy, Flaw, PoolMap};
@@ -110,12 +110,13 @@ impl Store {
         self.replaces.is_some() && self.maps.borrow().is_blank()
     }
 
-    /// Brings the disk's label in step with the node's map.
+    /// Brings the disk's label in step with the node's map. There is none at pool version 1, since release 1's operator
+    /// would go on counting on the copies of a node that had replaced its database.
     pub(super) async fn update_label(&self) -> Result<()> {
         let mut written = self.label.lock().await;
         let map = self.maps.borrow().clone();
         let label = Label { format: map.version, pool: map.pool, node: self.node, disk: self.disk };
-        if !map.is_blank() && *written != Some(label) {
+        if map.version >= Version::V2 && *written != Some(label) {
             let volume = self.volume.clone();
             spawn_blocking(move || label.write(&*volume)).await??;
             *written = Some(label);
@@ -160,7 +161,7 @@ impl Store {
             }
             if !map.may_follow(&writing.map) {
                 let cause = format!("the map of epoch {} does not descend from the one on the disk", map.epoch);
-                return Err(Error::Invalid(cause).into());
+                return Err(Error::Unavailable(cause).into());
             }
             if map.version < writing.map.version {
                 let cause =

@@ -81,14 +81,21 @@ impl Group {
         for index in stripe.data..stripe.pieces.len() {
             let old = stripe.pieces[index].clone();
             let Some(holder) = old.holder.filter(|_| wrong.contains(&old.segment)) else { continue };
+            let seal = self.seal_from_data(&stripe, index, ticket).await?;
+            if seal == old.seal {
+                tracing::warn!(stripe = %stripe.id, "a holder has signed wrongly: the parity does match its data");
+                continue;
+            }
             tracing::error!(stripe = %stripe.id, segment = %old.segment, "parity does not match its data");
             self.node.steward.parity_mismatches.inc();
-            let seal = self.seal_from_data(&stripe, index, ticket).await?;
             let segment = SegmentId { group: self.id, uid: new_uid() };
             stripe.pieces[index] = Piece { damaged: Some(now()), ..Piece::held(segment, seal, holder) };
             txn = txn.delete(segment_key(old.segment)).put(segment_key(segment), &Segment::Striped(stripe.id));
             targets.push((index, holder));
             old_files.push((holder, old.segment));
+        }
+        if targets.is_empty() {
+            return Ok(());
         }
         let version = self.commit(txn.put(key, &stripe)).await?;
         self.rebuild(Versioned { version, record: stripe }, &targets, ticket).await?;

@@ -124,3 +124,19 @@ fn a_replaced_node_wakes_for_the_seal_of_its_damaged_copy() {
     pool.run(10);
     assert_eq!((pool.map.members[6].role, pool.awake()), (Role::Waiting, vec![0, 1, 2, 3, 6]));
 }
+
+#[test]
+fn a_node_hands_over_its_shards_before_it_may_go_so_that_no_write_waits() {
+    let mut rounds = Rounds::encoded(0);
+    let run_ready = |rounds: &mut Rounds| (0..20).for_each(|_| assert!(rounds.run(1).health.ready.holds));
+    let owns_shards = |rounds: &Rounds| rounds.map.shards.iter().any(|owners| owners.kept_by(NodeId(1)));
+    rounds.cordoned.insert(1);
+    run_ready(&mut rounds);
+    assert!(rounds.run(1).health.disruption.holds && !owns_shards(&rounds));
+    rounds.dead.insert(1);
+    run_ready(&mut rounds);
+    rounds.dead.clear();
+    rounds.cordoned.clear();
+    run_ready(&mut rounds);
+    assert!(owns_shards(&rounds));
+}

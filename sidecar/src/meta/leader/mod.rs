@@ -241,7 +241,7 @@ impl Leader {
         }
         let standings = standings?;
         let standings: Vec<_> = nodes.iter().copied().zip(standings).collect();
-        let (source, lacks) = settle(&standings, &self.owners.unsound).map_err(|Diverged(node)| {
+        let (source, lacks) = settle(&standings, &self.owners).map_err(|Diverged(node)| {
             self.accuse(node, Flaw::Stale);
             Error::Unavailable(format!("the disk of {} has lost synced writes", self.peers.map().name(node)))
         })?;
