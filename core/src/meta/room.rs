@@ -44,6 +44,8 @@ pub struct Footprint {
     pub file_bytes: u64,
     /// The pages that hold rows.
     pub used_bytes: u64,
+    /// What the disk has beside it.
+    pub free_bytes: u64,
 }
 
 impl Footprint {
@@ -52,6 +54,9 @@ impl Footprint {
     const MAX_USED_BYTES: u64 = 64 << 20;
     /// While the disk has room, a smaller gain is not worth that pause.
     const LEAST_GAIN_BYTES: u64 = 16 << 20;
+
+    /// Pages are moved before any are freed, and a write that finds no room ends the node.
+    const WORKING_BYTES: u64 = 256 << 10;
 
     pub fn unused_bytes(self) -> u64 {
         self.file_bytes.saturating_sub(self.used_bytes)
@@ -63,7 +68,8 @@ impl Footprint {
             Room::Ample => (self.file_bytes / 2).max(Self::LEAST_GAIN_BYTES),
             Room::Short | Room::Exhausted => self.file_bytes / 10,
         };
-        self.used_bytes <= Self::MAX_USED_BYTES && self.unused_bytes() > residue_bytes + least_gain
+        let is_possible = self.used_bytes <= Self::MAX_USED_BYTES && self.free_bytes >= Self::WORKING_BYTES;
+        is_possible && self.unused_bytes() > residue_bytes + least_gain
     }
 }
 
@@ -84,11 +90,13 @@ mod tests {
 
     #[test]
     fn a_database_shrinks_when_half_of_it_is_unused_or_sooner_on_a_full_disk_unless_it_is_large() {
-        let footprint = |file: u64, used: u64| Footprint { file_bytes: file << 20, used_bytes: used << 20 };
+        let footprint =
+            |file: u64, used: u64| Footprint { file_bytes: file << 20, used_bytes: used << 20, free_bytes: 1 << 20 };
         assert!(footprint(100, 40).is_worth_shrinking(Room::Ample, 0));
         assert!(!footprint(50, 40).is_worth_shrinking(Room::Ample, 0));
         assert!(footprint(50, 40).is_worth_shrinking(Room::Short, 0));
         assert!(!footprint(50, 40).is_worth_shrinking(Room::Short, 8 << 20));
+        assert!(!Footprint { free_bytes: 0, ..footprint(50, 40) }.is_worth_shrinking(Room::Exhausted, 0));
         assert!(!footprint(5000, 300).is_worth_shrinking(Room::Short, 0));
     }
 }

@@ -71,7 +71,8 @@ fn measure(store: &Store) -> StoreResult<Footprint> {
         let pages = txn.open_untyped_table(table)?.stats()?;
         used_bytes += pages.stored_bytes() + pages.metadata_bytes() + pages.fragmented_bytes();
     }
-    Ok(Footprint { file_bytes: store.file.checked_bytes(), used_bytes })
+    let free_bytes = store.volume.free_bytes().map_err(Error::from)?;
+    Ok(Footprint { file_bytes: store.file.checked_bytes(), used_bytes, free_bytes })
 }
 
 /// Says whether it found its moment. The node does nothing else with its metadata meanwhile.

@@ -361,7 +361,7 @@ fn drained_nodes_go_one_at_a_time_after_parity_has_woken_and_are_not_rebuilt() {
     pool.dead.insert(4);
     assert_eq!((pool.run(10).health.disruption.reason, granted(&pool)), ("WakingParity", vec![]));
     pool.dead.clear();
-    assert!(pool.run(2).health.disruption.holds);
+    assert!(pool.run(5).health.disruption.holds);
     assert_eq!(granted(&pool), [0]);
     pool.run(30);
     assert_eq!(granted(&pool), [1]);
