@@ -3,6 +3,9 @@
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::sleep;
+use std::time::Duration;
 
 use rustix::fs::{Advice, fadvise};
 use rustix::process::Signal;
@@ -24,6 +27,16 @@ pub struct Embedded {
 
 pub fn pid(node: &Value) -> u32 {
     node["pid"].as_u64().unwrap_or_else(|| panic!("{node} does not run")) as u32
+}
+
+/// Stops a process for 2.9 s in every 3, until `is_over`.
+pub fn stutter(process: u32, is_over: &AtomicBool) {
+    while !is_over.load(Ordering::Relaxed) {
+        signal(process, Signal::STOP);
+        sleep(Duration::from_millis(2900));
+        signal(process, Signal::CONT);
+        sleep(Duration::from_millis(100));
+    }
 }
 
 impl Embedded {

@@ -4,13 +4,11 @@ use std::fs;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
-use std::time::Duration;
 
 use ebb_e2e::database::Contents;
-use ebb_e2e::embedded::{Embedded, pid};
-use ebb_e2e::shell::{quietly, signal, until_true};
+use ebb_e2e::embedded::{Embedded, pid, stutter};
+use ebb_e2e::shell::{quietly, until_true};
 use ebb_e2e::site::{Site, condition, holds, text};
-use rustix::process::Signal;
 use serde_json::Value;
 
 fn first_node(pool: &Value) -> &Value {
@@ -57,14 +55,7 @@ fn a_node_that_runs_for_a_tenth_of_a_second_in_three_is_failed_over_and_stays_so
     let process = pid(first_node(&site.get("pool/lake")));
     let is_over = AtomicBool::new(false);
     thread::scope(|scope| {
-        scope.spawn(|| {
-            while !is_over.load(Ordering::Relaxed) {
-                signal(process, Signal::STOP);
-                thread::sleep(Duration::from_millis(2900));
-                signal(process, Signal::CONT);
-                thread::sleep(Duration::from_millis(100));
-            }
-        });
+        scope.spawn(|| stutter(process, &is_over));
         let checks = scope.spawn(|| {
             until_failed_over(&site, "");
             check_service(&site, &mut contents);
