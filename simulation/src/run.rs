@@ -48,7 +48,7 @@ fn spec() -> PoolSpec {
             model: ebb_core::power::Model { boot_time: Duration::from_secs(1), ..ebb_core::power::paper::MODEL },
             failover_after: seconds(1..4),
             grace_period: seconds(4..12),
-            check_sleepers_every: Duration::from_secs(24 * 3600),
+            check_sleepers_every: seconds(60..600),
             encode_after: seconds(1..15),
             repair: RepairPolicy { scrub_interval: Duration::from_secs(3600), ..repair },
             jobs: Default::default(),

@@ -29,6 +29,8 @@ pub enum Evidence {
     Forwarded,
     /// It has no row yet, and the file takes appends. A new segment's files are made before its row.
     BeingOpened,
+    /// It has no row, and the file has no bytes. Each attempt to open a segment that fails leaves such files.
+    Empty,
     /// It has no row, and nothing says why.
     Nothing,
 }
@@ -47,7 +49,7 @@ impl Evidence {
         match self {
             Self::Row(location) if location.lists(node) => Fate::Keep,
             Self::BeingOpened => Fate::Keep,
-            Self::Row(_) | Self::Released | Self::Forwarded => Fate::Delete,
+            Self::Row(_) | Self::Released | Self::Forwarded | Self::Empty => Fate::Delete,
             Self::Nothing => Fate::Quarantine,
         }
     }

@@ -81,12 +81,17 @@ fn asleep(round: &Round, member: &mut Member, memory: &mut Memory) -> Option<Eve
         memory.silent_since.remove(&member.id);
         return None;
     }
-    let since = *memory.silent_since.entry(member.id).or_insert(round.monotonic);
-    if round.monotonic.since(since) < round.spec.policy.failover_after {
+    if time_missed(round, member, memory) < round.spec.policy.failover_after {
         return None;
     }
     member.presence = Presence::Unreachable;
     Some(Event::new(member, "NodeUnreachable", "is unreachable: its machine went down while it slept"))
+}
+
+/// For how long the pool has been without the node, counted from the first round that asks.
+fn time_missed(round: &Round, member: &Member, memory: &mut Memory) -> Duration {
+    let since = *memory.silent_since.entry(member.id).or_insert(round.monotonic);
+    round.monotonic.since(since)
 }
 
 fn heard(member: &mut Member, report: &Report) -> Option<Event> {
@@ -110,8 +115,7 @@ fn incompatible(round: &Round, member: &mut Member, memory: &mut Memory, may_fai
         memory.silent_since.remove(&member.id);
         return None;
     }
-    let since = *memory.silent_since.entry(member.id).or_insert(round.monotonic);
-    if round.monotonic.since(since) < round.spec.policy.failover_after {
+    if time_missed(round, member, memory) < round.spec.policy.failover_after {
         return None;
     }
     member.presence = Presence::Unreachable;
@@ -120,13 +124,13 @@ fn incompatible(round: &Round, member: &mut Member, memory: &mut Memory, may_fai
 
 /// A sick node has had its symptoms for `failoverAfter` already. From then on it fares as a silent one does.
 fn sick(round: &Round, member: &mut Member, memory: &mut Memory, cause: &str) -> Option<Event> {
-    let since = *memory.silent_since.entry(member.id).or_insert(round.monotonic);
+    let missed = time_missed(round, member, memory);
     match member.presence {
         Presence::Awake | Presence::Waking => {
             member.presence = Presence::Unreachable;
             Some(Event::new(member, "NodeSick", format_args!("is sick, and others do its work: {cause}")))
         }
-        Presence::Unreachable if round.monotonic.since(since) >= round.spec.policy.grace_period => {
+        Presence::Unreachable if missed >= round.spec.policy.grace_period => {
             member.presence = Presence::Lost;
             member.lost_at = round.now;
             Some(Event::new(member, "NodeLost", format_args!("is lost: {cause}")))

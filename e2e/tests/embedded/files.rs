@@ -13,6 +13,9 @@ use serde_json::{Value, json};
 
 const DAY_MILLIS: u128 = 24 * 60 * 60 * 1000;
 
+/// More than a header, so that the file could hold data.
+const STRAY_BYTES: [u8; 8192] = [7; 8192];
+
 /// A pool that always counts as busy. It compacts nothing, so its files keep their names, and its repairs wait.
 fn busy_pool() -> Embedded {
     Embedded::small(0, |spec| spec["repair"]["utilizationThreshold"] = json!(0))
@@ -68,12 +71,14 @@ fn a_file_without_a_row_waits_in_quarantine_and_one_that_is_listed_comes_back() 
     let node = node(&site, 0);
     let listed = site.segment_files(&node);
     let stray = site.disk(&node).unwrap().join("segments").join(unknown_segment(1));
+    let empty = stray.with_file_name(unknown_segment(4));
     let recent = quarantine_path(&site, &node, &unknown_segment(2), 6);
     let expired = quarantine_path(&site, &node, &unknown_segment(3), 8);
     restart_after(&site, &node, || {
         for path in [&stray, &recent, &expired] {
-            fs::write(path, "kept").unwrap();
+            fs::write(path, STRAY_BYTES).unwrap();
         }
+        fs::write(&empty, "").unwrap();
         for path in &listed {
             fs::rename(path, quarantine_path(&site, &node, name_of(path), 8)).unwrap();
         }
@@ -82,7 +87,9 @@ fn a_file_without_a_row_waits_in_quarantine_and_one_that_is_listed_comes_back() 
     until_true("the file without a row has left the segments", || !stray.exists());
     let quarantined = quarantined_files(&site, &node);
     let moved = quarantined.iter().find(|path| name_of(path).starts_with(name_of(&stray)));
-    assert_eq!(fs::read(moved.expect("the file was deleted")).unwrap(), b"kept");
+    assert_eq!(fs::read(moved.expect("the file was deleted")).unwrap(), STRAY_BYTES);
+    until_true("the empty file has gone", || !empty.exists());
+    assert!(quarantined_files(&site, &node).iter().all(|path| !name_of(path).starts_with(name_of(&empty))));
     until_true("the listed files are back", || listed.iter().all(|path| path.exists()));
     until_true("the expired file has gone", || !expired.exists());
     assert!(recent.exists());
@@ -120,7 +127,7 @@ fn a_sweep_that_would_remove_much_of_a_node_stops_until_it_is_allowed() {
     let node = node(&site, 0);
     let disk = site.disk(&node).unwrap();
     let strays = Vec::from_iter((0..100).map(|number| disk.join("segments").join(unknown_segment(number))));
-    restart_after(&site, &node, || strays.iter().for_each(|path| fs::write(path, "kept").unwrap()));
+    restart_after(&site, &node, || strays.iter().for_each(|path| fs::write(path, STRAY_BYTES).unwrap()));
 
     let held_files = || site.metric(&node, "ebb_node_sweep_held_files");
     until_true("the sweep has stopped", || {

@@ -118,7 +118,9 @@ fn orders_that_arrive_late_restore_no_revoked_key() {
     site.apply(&dataset("scratch", json!({"pool": "lake", "deletionPolicy": "Delete"})));
     site.until("dataset/scratch", "is ready", |it| holds(it, "Ready"));
     let names = ["logs", "scratch", "results"];
-    let revoked_clients = names.map(|name| site.s3(name));
+    // Each node remembers a key for a moment, so one node's refusal says nothing of the others.
+    let node = &site.get("pool/lake")["status"]["nodes"][0];
+    let revoked_clients = names.map(|name| site.s3_at(name, node));
     let late_orders = names.map(|name| courier.order_for(&site, name));
 
     // One Dataset is detached, one is purged, and one gets new keys.

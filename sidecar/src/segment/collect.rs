@@ -59,6 +59,10 @@ async fn evidence(node: &Node, file: &Locked, occasion: Occasion) -> Result<Evid
     if is_open {
         return Ok(Evidence::BeingOpened);
     }
+    let files = node.files.clone();
+    if spawn_blocking(move || files.is_empty(segment)).await? {
+        return Ok(Evidence::Empty);
+    }
     let forward = node.meta.agreed().get(catalogue::route(segment.group), forward_key(segment)).await?;
     Ok(if forward.is_some() { Evidence::Forwarded } else { Evidence::Nothing })
 }

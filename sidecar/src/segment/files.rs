@@ -136,6 +136,11 @@ impl Files {
         self.disk.size(&path(segment)).is_ok_and(|size| size >= page::file_range(0..len).end)
     }
 
+    /// Whether there is a file that has nothing beyond its header.
+    pub fn is_empty(&self, segment: SegmentId) -> bool {
+        self.disk.size(&path(segment)).is_ok_and(|size| size <= PAGE_BYTES as u64)
+    }
+
     pub fn file(&self, segment: SegmentId, mode: Mode) -> io::Result<Box<dyn File>> {
         self.disk.open(&path(segment), mode)
     }

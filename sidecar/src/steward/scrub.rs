@@ -82,7 +82,8 @@ impl Group {
             let old = stripe.pieces[index].clone();
             let Some(holder) = old.holder.filter(|_| wrong.contains(&old.segment)) else { continue };
             let seal = self.seal_from_data(&stripe, index, ticket).await?;
-            if seal == old.seal {
+            // One data holder that signs wrongly makes all parity look wrong.
+            if seal == old.seal && wrong.len() > 1 {
                 tracing::warn!(stripe = %stripe.id, "a holder has signed wrongly: the parity does match its data");
                 continue;
             }
