@@ -102,7 +102,7 @@ fn with_every_database_gone_nothing_is_deleted_or_begun_anew_and_the_pool_says_s
 }
 
 #[test]
-#[ignore = "it takes hours: run `make campaign`"]
+#[ignore = "it takes an hour: run `make campaign`"]
 fn campaign() {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let mut random = StdRng::seed_from_u64(number("SEED", 0));
