@@ -6,7 +6,7 @@ use bytes::Bytes;
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
 use ebb_core::meta::{Key, Position, Route, Row, Span, Standing, Term};
-use ebb_core::pool::{Member, Owners, PoolMap, Role};
+use ebb_core::pool::{BadCopy, Flaw, Member, Owners, PoolMap, Role};
 use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, Settle, Step};
 use tempfile::TempDir;
 
@@ -179,4 +179,19 @@ async fn a_disk_of_a_later_version_is_refused_as_incompatible() {
     drop(store);
     let refusal = open(&dir).err();
     assert!(matches!(&refusal, Some(Error::Incompatible(cause)) if cause.contains("format 3")), "{refusal:?}");
+}
+
+#[tokio::test]
+async fn an_owner_that_has_lost_its_database_reports_its_copy_missing_and_begins_no_empty_one() {
+    let owner = Owner::new().await;
+    let current = PoolMap { version: Version::V2, ..map(owner.store.disk, 2, &[0, 1], &[]) };
+    owner.take(current.clone()).await.unwrap();
+    owner.store.update_label().await.unwrap();
+    std::fs::remove_file(owner.dir.path().join("meta.redb")).unwrap();
+
+    let owner = owner.restart().await;
+    owner.take(current.clone()).await.unwrap();
+    let missing = BadCopy { shard: SHARD, since: Epoch(2), owner: ME, flaw: Flaw::Missing };
+    assert_eq!(owner.store.bad_copies(&current), Ok(vec![missing]));
+    assert!(matches!(owner.settle(term(2, 0)).await, Err(Error::Unavailable(_))));
 }

@@ -31,6 +31,9 @@ const QUEUE_LENGTH: usize = 1024;
 /// A batch takes no further transaction once it is this large.
 const BATCH_BYTES: usize = 1 << 20;
 const ROWS_PER_COPY_STEP: usize = 4096;
+/// A filled joiner that the operator does not promote may have lost its copy again. After this long with no batch that
+/// would show it, the owners are settled anew.
+const PROMOTION_PATIENCE: Duration = Duration::from_secs(10);
 const ROOM_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Proposal {
@@ -200,6 +203,7 @@ impl Leader {
         *self.view.lock() = View::Live;
         let mut allowance = self.allowance(0).boxed();
         loop {
+            let awaits_promotion = followers.empty.is_empty() && !self.owners.joining.is_empty();
             // Batches and pages take turns, so each page is read from the state that its joiner is in.
             let mut next = tokio::select! {
                 biased;
@@ -209,6 +213,7 @@ impl Leader {
                 }
                 () = self.unsettled.notified() => return Err(moved(self.shard)),
                 next = queue.recv() => next,
+                () = tokio::time::sleep(PROMOTION_PATIENCE), if awaits_promotion => return Err(moved(self.shard)),
             };
             let (mut proposals, mut bytes) = (Vec::new(), 0);
             while let Some(proposal) = next {
