@@ -17,7 +17,7 @@ use crate::peers::Peers;
 
 /// Time is counted in steps of this, and not read from a clock. So a node that is paused blames nobody for that.
 const TICK: Duration = Duration::from_millis(250);
-/// Between pings over a sound link.
+/// The pause between two pings over a sound link.
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]

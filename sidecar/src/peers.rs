@@ -31,7 +31,7 @@ struct Known {
     /// How often the node had been woken when `peer` was made. Connections do not outlive a sleep.
     wakeups: u64,
     last_called: Option<Instant>,
-    /// As its last answer to a ping said.
+    /// The room on the node's disk, as its last answer to a ping gave it.
     room: Room,
 }
 

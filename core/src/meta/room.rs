@@ -78,7 +78,7 @@ impl Txn {
     pub fn adds_contents(&self) -> bool {
         const CONTENTS: [Table; 5] = [Table::Object, Table::Upload, Table::Part, Table::JobInput, Table::JobOutput];
         self.writes.iter().any(|write| match write {
-            Write::Put { key, .. } => CONTENTS.iter().any(|&table| key.0.first() == Some(&(table as u8))),
+            Write::Put { key, .. } => CONTENTS.iter().any(|&table| key.is_in(table)),
             Write::Delete(_) | Write::Add { .. } => false,
         })
     }

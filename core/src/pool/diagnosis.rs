@@ -82,14 +82,14 @@ impl Diagnosis {
         self.bad_copies.get(&(shard, owner)).map(|copy| copy.flaw)
     }
 
-    /// Whether the next map still counts on `copy`.
-    fn is_counted_on(next: &PoolMap, copy: &BadCopy) -> bool {
+    /// Whether the owner of `copy` is still in sync under the next map.
+    fn stays_in_sync(next: &PoolMap, copy: &BadCopy) -> bool {
         next.owners(copy.shard).is_some_and(|owners| owners.in_sync.contains(&copy.owner))
     }
 
     /// One event for each node whose bad copies the next map gives up.
     pub(super) fn events(&self, next: &PoolMap) -> Vec<Event> {
-        let given_up = self.bad_copies.values().filter(|copy| !Self::is_counted_on(next, copy));
+        let given_up = self.bad_copies.values().filter(|copy| !Self::stays_in_sync(next, copy));
         let flaws: BTreeMap<NodeId, Flaw> = given_up.map(|copy| (copy.owner, copy.flaw)).collect();
         let event = |(node, flaw)| Event {
             node,
@@ -118,7 +118,7 @@ impl Diagnosis {
             let message = format!("{} is sick, and no other node can do its work: {}", next.name(node), sickness.cause);
             return Err(("NodeSick", message));
         }
-        let is_useless = |copy: &&BadCopy| copy.flaw != Flaw::Damaged && Self::is_counted_on(next, copy);
+        let is_useless = |copy: &&BadCopy| copy.flaw != Flaw::Damaged && Self::stays_in_sync(next, copy);
         if let Some(copy) = self.bad_copies.values().find(is_useless) {
             let message = format!("metadata shard {} has no sound copy on any node that answers", copy.shard);
             return Err(("MetadataUnavailable", message));
@@ -132,7 +132,7 @@ impl Diagnosis {
     /// Why the metadata could not bear its losses under the next map.
     pub(super) fn protected(&self, next: &PoolMap) -> Result<(), Lack> {
         let is_damaged = |node: NodeId| {
-            let has_bad_copy = self.bad_copies.values().any(|it| it.owner == node && Self::is_counted_on(next, it));
+            let has_bad_copy = self.bad_copies.values().any(|it| it.owner == node && Self::stays_in_sync(next, it));
             let is_owner = next.shards.iter().any(|owners| owners.in_sync.contains(&node));
             has_bad_copy || (is_owner && self.rotten.contains(&node))
         };

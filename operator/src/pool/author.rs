@@ -7,7 +7,7 @@ use ebb_crds::StoragePool;
 
 use crate::platform::Platform;
 
-/// These name one map.
+/// A branch and an epoch, which together name one map.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Position {
     branch: Uid,

@@ -136,7 +136,7 @@ async fn are_pages_sound(store: &Store) -> Result<bool> {
     Ok(true)
 }
 
-/// Whatever this finds, the leader and the owners report themselves.
+/// Reads a whole shard by agreed reads. The first owner notes any copy that differs, for its report to the operator.
 async fn compare_owners(leader: &Leader) -> Result<()> {
     let mut rest = Span::all();
     loop {

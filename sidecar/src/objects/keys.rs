@@ -10,7 +10,7 @@ impl Objects {
         Ok(self.record(rows::directory(), rows::access_key(id)).await?.map(|(_, key)| key))
     }
 
-    /// That of a dataset's keys, or with `None` of the pool's key.
+    /// The history of a dataset's keys, or with `None` the history of the pool's key.
     pub(super) async fn key_history(&self, dataset: Option<&str>) -> Result<KeyHistory> {
         let row = self.get(rows::directory(), rows::key_revision(dataset)).await?;
         Ok(KeyHistory::new(dataset, row.as_ref())?)

@@ -277,7 +277,7 @@ impl Leader {
         try_join_all(calls).await.map(drop)
     }
 
-    /// While an owner is short of room, it refuses what would add objects or jobs, and gives back the rest.
+    /// While any owner is short of room, refuses the proposals that would add objects or jobs. Returns the others.
     fn refuse_growth(&self, proposals: Vec<Proposal>) -> Result<Vec<Proposal>> {
         let is_own_disk_short = self.store.room()? != Room::Ample;
         let is_short = |&owner: &NodeId| {
