@@ -12,6 +12,7 @@ mod node;
 mod power;
 mod probe;
 mod progress;
+mod recover;
 mod repair;
 mod run;
 mod session;
@@ -97,6 +98,8 @@ enum Client {
     Fsck(repair::Fsck),
     /// Start the repairs that are waiting for a quiet pool
     Repair(repair::Repair),
+    /// After a loss beyond the tolerance, say what can be had and what is gone, and return the pool to service
+    Recover(recover::Recover),
     /// Act on one storage node
     #[command(subcommand)]
     Node(node::Node),
@@ -174,6 +177,7 @@ impl Client {
             Self::Wake(command) => command.run(session).await,
             Self::Fsck(command) => command.run(session).await,
             Self::Repair(command) => command.run(session).await,
+            Self::Recover(command) => command.run(session).await,
             Self::Node(command) => command.run(session).await,
             Self::Run(command) => command.run(session).await,
         }

@@ -50,6 +50,9 @@ pub struct Fsck {
     deep: bool,
     #[command(flatten)]
     output: Output,
+    /// It prints no finding but the objects that are lost.
+    #[arg(skip)]
+    lost_only: bool,
 }
 
 #[derive(Default, Serialize)]
@@ -98,6 +101,15 @@ impl Absentee {
 struct Finding {
     path: String,
     state: Verdict,
+}
+
+/// Prints each object that cannot be read, and fails if there is one.
+pub async fn name_lost_objects(session: &Session<impl Reach>) -> Result<()> {
+    let fsck = Fsck { deep: false, output: Output::default(), lost_only: true };
+    let Report { objects, lost_objects, .. } = fsck.check(session, &mut Lease::new(session).await?).await?;
+    writeln!(stdout(), "{} of {objects} objects can be read.", objects - lost_objects)?;
+    ensure!(lost_objects == 0, "{lost_objects} objects cannot be read: delete them, or write them again");
+    Ok(())
 }
 
 impl Fsck {
@@ -152,7 +164,9 @@ impl Fsck {
             for (node, segment) in reply.damaged_files {
                 report.damaged_files += 1;
                 request.found.extend((request.found.len() < fsck::MAX_FOUND).then_some(segment));
-                self.tell(&bar, "BadFile", &format!("{node}: segments/{segment}"))?;
+                if !self.lost_only {
+                    self.tell(&bar, "BadFile", &format!("{node}: segments/{segment}"))?;
+                }
             }
             for (path, state) in reply.findings {
                 *match state {
@@ -160,7 +174,9 @@ impl Fsck {
                     Verdict::Damaged => &mut report.damaged_objects,
                     Verdict::Degraded | Verdict::Sound => &mut report.degraded_objects,
                 } += 1;
-                self.tell(&bar, &format!("{state:?}"), &path)?;
+                if state == Verdict::Lost || !self.lost_only {
+                    self.tell(&bar, &format!("{state:?}"), &path)?;
+                }
                 report.findings.extend((report.findings.len() < MAX_NAMED).then_some(Finding { path, state }));
             }
             bar.set_message(format!("{} files, {} objects", report.files, report.objects));

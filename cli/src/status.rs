@@ -12,7 +12,7 @@ use crate::apply::{Reference, label};
 use crate::power::kilowatt_hours;
 use crate::session::{Reach, Session};
 
-#[derive(clap::Args)]
+#[derive(Default, clap::Args)]
 pub struct Output {
     /// The form of the report
     #[arg(long, short, value_parser = ["text", "json"], default_value = "text")]

@@ -5,6 +5,7 @@
 //! This crate is part of the `ebb` program. It is not offered as a library, and may change in any release.
 
 pub mod catalogue;
+pub mod checkpoint;
 pub mod codec;
 pub mod extent;
 pub mod format;

@@ -11,7 +11,7 @@ use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::{Access, Peer, Router};
 
 use crate::meta::Store;
-use crate::{Error, Node, Result};
+use crate::{Error, Node, Result, checkpoint};
 
 /// Leaves both this node and `peer` with the newer of their maps.
 pub(crate) async fn share_maps(peer: &Peer, store: &Store) -> Result<()> {
@@ -38,6 +38,7 @@ pub(crate) fn routes(router: &mut Router, node: &Arc<Node>) {
         if orders.replace_database == Some(node.id) && node.scrub.has_rotten_page() {
             node.store.failure.raise(Error::Damaged("the scrub has found a damaged page in meta.redb".into()));
         }
+        node.checkpoints.obey(&orders);
         node.steward.obey(orders);
         Ok(node.door.heard())
     });
@@ -74,6 +75,7 @@ fn report(node: &Node) -> Result<Report> {
         usage: node.meter.usage(),
         software: Some(Software::current()),
         version: Some(map.version),
+        checkpoints: Some(checkpoint::report(node, &map)),
         symptoms: Some(symptoms(node, &map)?),
     })
 }

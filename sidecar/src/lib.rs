@@ -3,6 +3,7 @@
 //! This crate is part of the `ebb` program. It is not offered as a library, and may change in any release.
 
 mod blocks;
+mod checkpoint;
 mod control;
 mod failure;
 pub mod host;

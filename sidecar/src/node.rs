@@ -18,6 +18,7 @@ use prometheus::{IntGauge, Registry};
 use tokio_util::sync::CancellationToken;
 
 use crate::blocks::Blocks;
+use crate::checkpoint::Checkpoints;
 use crate::host::{Disk, Folder, Watched};
 use crate::links::Links;
 use crate::meta::{Leaders, Meta, Scrub, Store};
@@ -26,7 +27,7 @@ use crate::peers::Peers;
 use crate::pins::Pins;
 use crate::segment::{Files, Head};
 use crate::steward::Steward;
-use crate::{Error, Result, blocks, control, job, meta, objects, s3, segment, steward};
+use crate::{Error, Result, blocks, checkpoint, control, job, meta, objects, s3, segment, steward};
 
 /// How long requests in progress may take to end after SIGTERM.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(15);
@@ -72,6 +73,7 @@ pub(crate) struct Node {
     pub meta: Meta,
     pub blocks: Blocks,
     pub steward: Steward,
+    pub checkpoints: Checkpoints,
     pub pins: Pins,
     pub buffers: objects::Buffers,
     pub door: s3::Door,
@@ -104,6 +106,7 @@ impl Storage {
             id,
             door: s3::Door::load(&store)?,
             blocks: Blocks::new(peers.clone(), meta.clone(), &store, &registry),
+            checkpoints: Checkpoints::open(disk.clone()),
             disk,
             store,
             leaders: Leaders::default(),
@@ -128,6 +131,7 @@ impl Storage {
         blocks::start(&mut router, &node);
         objects::start(&mut router, &node);
         job::routes(&mut router, &node);
+        checkpoint::start(&mut router, &node);
         steward::routes(&mut router, &node);
         let router = Arc::new(router);
         node.peers.connect(router.clone());

@@ -4,6 +4,7 @@
 //! it receives the file, and removes a file only when the catalogue does not list it.
 
 mod held;
+mod reconcile;
 mod record;
 mod restage;
 mod seal;
@@ -14,6 +15,7 @@ mod sweep;
 mod tests;
 
 pub use held::HeldFile;
+pub use reconcile::{Draft, FoundFile, Inventory};
 pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, StripeCode, Versioned};
 pub use restage::Restaging;
 pub use seal::{Ending, MAX_APPEND_BYTES, Measure, choose_seal, shortest_seal};

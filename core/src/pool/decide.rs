@@ -7,10 +7,13 @@ use super::load::Load;
 use super::needs::Needs;
 use super::signal::Signal;
 use super::{
-    Clocks, Diagnosis, GroupReport, Health, Member, Monotonic, Orders, PoolMap, PoolSpec, Presence, Report,
+    Clocks, Diagnosis, GroupReport, Health, Member, Monotonic, Orders, PoolMap, PoolSpec, Presence, Prospect, Report,
     RetireRequest, Sighting, Standing,
 };
-use super::{balance, encoding, health, membership, outage, power, resize, restart, sleepers, upgrade, upkeep};
+use super::{
+    balance, checkpoints, encoding, health, membership, outage, power, recovery, resize, restart, sleepers, upgrade,
+    upkeep,
+};
 use crate::id::{Epoch, GroupId, NodeId};
 use crate::repair::Gate;
 use crate::time::Timestamp;
@@ -41,6 +44,8 @@ pub struct Memory {
     pub(super) starved_at: BTreeMap<GroupId, Timestamp>,
     pub(super) groups: BTreeMap<GroupId, GroupReport>,
     pub(super) orders: Orders,
+    pub(super) checkpoints: checkpoints::Schedule,
+    pub(super) prospect: Prospect,
 }
 
 /// Something that happened to a node, for people to read.
@@ -73,6 +78,10 @@ pub struct Decision {
     pub diagnosis: Diagnosis,
     /// The operator has not heard most nodes for `failoverAfter`, and takes the fault to be its own.
     pub is_cut_off: bool,
+    /// What can be done about metadata that no node serves.
+    pub prospect: Prospect,
+    /// The checkpoints hold every change to the metadata up to this time, if this operator knows of one.
+    pub checkpointed: Option<Timestamp>,
 }
 
 /// What one round knows.
@@ -145,14 +154,24 @@ pub fn decide(
     events.extend(resize::follow(&round, &mut map, memory));
     events.extend(membership::replace_lost(&mut map, now));
     let vacating = memory.turns.vacating(&map);
-    if memory.ring_at_rest != Some(current.epoch) || map.members != current.members || round.diagnosis.has_bad_copies()
-    {
+    if let Some(ended) = recovery::follow(&round, &mut map, &memory.groups, next) {
+        memory.checkpoints.hurry();
+        events.push(ended);
+    }
+    if memory.ring_at_rest != Some(current.epoch) || map != *current || round.diagnosis.has_bad_copies() {
         assign_shards(&round, &mut map, vacating, next);
         events.extend(round.diagnosis.events(&map));
         let is_settled = map == *current && map.shards.iter().all(|it| it.joining.is_empty() && it.former.is_empty());
         memory.ring_at_rest = is_settled.then_some(current.epoch);
     }
+    memory.prospect = recovery::assess(&round, &map);
+    if let Some(begun) = recovery::begin_if_approved(&round, &mut map, &memory.prospect, next) {
+        memory.prospect = recovery::assess(&round, &map);
+        events.push(begun);
+    }
+    memory.orders.report_pieces = memory.prospect.needs_all_holders().then_some(true);
     encoding::schedule(&round, &map, memory);
+    memory.orders.checkpoint_pass = memory.checkpoints.advance(&round, &map, &memory.groups, &memory.orders.encode);
     balance::schedule(&mut map, memory, now);
     let repair = upkeep::schedule(&round, &map, memory);
     memory.load.follow(&round, &mut map);
@@ -172,11 +191,24 @@ pub fn decide(
     if map != *current {
         map.epoch = next;
     }
-    let health = health::assess(&round, &map, memory, disruption, upgraded, &repair.deferred);
+    let mut health = health::assess(&round, &map, memory, disruption, upgraded, &repair.deferred);
+    memory.checkpoints.qualify(&mut health.encoded);
+    recovery::qualify(&round, &map, &memory.prospect, &mut health);
     memory.protected = health.protected.holds;
     memory.orders.replace_database = round.diagnosis.database_to_replace(&map).filter(|_| map.epoch == current.epoch);
     let orders = memory.orders.clone();
-    Decision { map, orders, events, health, repair, restart, diagnosis: round.diagnosis, is_cut_off: false }
+    Decision {
+        map,
+        orders,
+        events,
+        health,
+        repair,
+        restart,
+        diagnosis: round.diagnosis,
+        is_cut_off: false,
+        prospect: memory.prospect.clone(),
+        checkpointed: memory.checkpoints.complete_as_of,
+    }
 }
 
 /// The round of an operator that may be cut off from the nodes. It leaves the map as it is.
@@ -185,6 +217,8 @@ fn stand_still(round: Round, current: &PoolMap, memory: &mut Memory, isolation: 
     let upgraded = upgrade::raise(&round, &mut current.clone());
     let verdict = isolation.verdict(current);
     let mut health = health::assess(&round, current, memory, verdict.clone(), upgraded, &repair.deferred);
+    memory.checkpoints.qualify(&mut health.encoded);
+    recovery::qualify(&round, current, &memory.prospect, &mut health);
     let mut restart = None;
     if isolation.is_lasting {
         health.ready = verdict.clone();
@@ -203,6 +237,8 @@ fn stand_still(round: Round, current: &PoolMap, memory: &mut Memory, isolation: 
         restart,
         diagnosis: round.diagnosis,
         is_cut_off: isolation.is_lasting,
+        prospect: memory.prospect.clone(),
+        checkpointed: memory.checkpoints.complete_as_of,
     }
 }
 
@@ -231,6 +267,9 @@ fn assign_shards(round: &Round, map: &mut PoolMap, vacating: Option<NodeId>, nex
         return;
     }
     let reassigned = map.shards().map(|(shard, owners)| {
+        if map.is_restoring(shard) {
+            return owners.clone();
+        }
         let evidence = |node| {
             let Some(member) = map.member(node) else { return ring::Evidence::default() };
             let caught_up = round.report(map, member).map_or(&[][..], |report| &report.caught_up);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{LastSeen, Life, Lineage, Redundancy, RetireRequest, Sizes};
+use super::{LastSeen, Life, Lineage, Recovery, Redundancy, RetireRequest, Sizes};
 use crate::format::{FormatError, Version, require_json_format, v1};
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
 use crate::meta::Route;
@@ -255,6 +255,11 @@ pub struct PoolMap {
     pub members: Vec<Member>,
     /// Indexed by shard id. Empty until every fundamental node has run; of fixed length from then on.
     pub shards: Vec<Owners>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovery: Option<Recovery>,
+    /// When a recovery was last approved. Work that began before then may have lost some of its rows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovered_at: Option<Timestamp>,
 }
 
 impl PoolMap {
@@ -271,6 +276,8 @@ impl PoolMap {
             waiting: 0,
             members: Vec::new(),
             shards: Vec::new(),
+            recovery: None,
+            recovered_at: None,
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod adopt;
 mod balance;
+mod checkpoints;
 mod clocks;
 mod decide;
 mod diagnosis;
@@ -19,6 +20,7 @@ mod membership;
 mod needs;
 mod outage;
 mod power;
+mod recovery;
 mod report;
 mod resize;
 mod restart;
@@ -34,6 +36,7 @@ mod upkeep;
 
 pub use adopt::Currency;
 pub use balance::Shift;
+pub use checkpoints::CheckpointReport;
 pub use clocks::{Clocks, Monotonic};
 pub use decide::{Decision, Event, Memory, decide};
 pub use diagnosis::Diagnosis;
@@ -43,6 +46,7 @@ pub use layout::SpecError;
 pub use life::{Life, RetireRequest};
 pub use lineage::Lineage;
 pub use map::{Member, Outage, Owners, PoolMap, Presence, Role, Set};
+pub use recovery::{Offer, Prospect, Recovery};
 pub use report::{Fault, GroupReport, Orders, Report, Sighting, Software, Spread, Upkeep, Usage, Whereabouts};
 pub use signal::Monitoring;
 pub use sleepers::LastSeen;

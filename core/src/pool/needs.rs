@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::decide::Round;
-use super::{Life, Member, Memory, PoolMap, Presence, Role, Spread};
+use super::{Life, Member, Memory, PoolMap, Presence, Prospect, Role, Spread};
 use crate::id::{GroupId, NodeId};
 use crate::placement::{spread_over, targets};
 use crate::power::{Standing, plan};
@@ -57,6 +57,7 @@ impl<'a> Needs<'a> {
         let cover = needs.cover(memory, leaving);
         needs.all("to check its files", |member| member.is_awake() && round.diagnosis.is_checking(member.id));
         needs.each("to show that it still works", memory.sleepers.checked());
+        needs.checkpoints(memory);
         (needs, cover)
     }
 
@@ -139,6 +140,19 @@ impl<'a> Needs<'a> {
                 self.each("to take rebuilt parity", target);
                 others.extend(target);
             }
+        }
+    }
+
+    fn checkpoints(&mut self, memory: &Memory) {
+        let map = self.map;
+        if memory.checkpoints.uses_parity_nodes(map) {
+            self.all("to take a checkpoint of the metadata", |member| member.is_awake() && member.holds_role());
+        }
+        if let Prospect::AwaitingOwners(owners) = &memory.prospect {
+            self.each("to offer its copy of the metadata", owners.iter().copied());
+        }
+        if memory.prospect.needs_all_holders() || map.recovery.is_some() {
+            self.each("to offer its checkpoints of lost metadata", map.possible_holders().map(|member| member.id));
         }
     }
 

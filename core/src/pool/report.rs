@@ -7,7 +7,7 @@ use std::time::Duration;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use super::{RepairPolicy, Shift, Symptoms};
+use super::{CheckpointReport, RepairPolicy, Shift, Symptoms};
 use crate::format::{Version, tagged};
 use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
 use crate::reclaim::Waste;
@@ -127,6 +127,9 @@ pub struct Report {
     /// What its wall clock showed. Release 1 does not say.
     #[n(15)]
     pub clock: Option<Timestamp>,
+    /// Release 1 has no checkpoints.
+    #[cbor(n(16), decode_with = "tagged::strictly")]
+    pub checkpoints: Option<CheckpointReport>,
 }
 
 impl Report {
@@ -298,6 +301,12 @@ pub struct Orders {
     /// This node is to replace its database, if it still knows of a rotten page there.
     #[n(8)]
     pub replace_database: Option<NodeId>,
+    /// The pass in which each node is to checkpoint the shards that it leads.
+    #[n(9)]
+    pub checkpoint_pass: Option<Timestamp>,
+    /// If it is true, each node reports its pieces of checkpoints.
+    #[n(10)]
+    pub report_pieces: Option<bool>,
 }
 
 impl Orders {

@@ -114,6 +114,8 @@ pub struct Asks {
     pub awake: Vec<String>,
     /// The nodes that an administrator wants retired.
     pub retire: Vec<String>,
+    /// The [offer](super::Offer) of a recovery that an administrator has approved.
+    pub recover: Option<String>,
     /// How long the slowest job that could use more workers would still take.
     pub backlog: Duration,
     /// The damaged segments that jobs wait for, the most pressing first.

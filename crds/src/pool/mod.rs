@@ -2,6 +2,7 @@
 
 mod jobs;
 mod power;
+mod recovery;
 mod repair;
 mod spec;
 mod status;
@@ -12,6 +13,7 @@ use kube::ResourceExt;
 
 pub use self::jobs::*;
 pub use self::power::*;
+pub use self::recovery::*;
 pub use self::repair::*;
 pub use self::spec::*;
 pub use self::status::*;

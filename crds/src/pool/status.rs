@@ -30,6 +30,12 @@ pub struct StoragePoolStatus {
     pub awake: String,
     /// What is to be repaired, verified and compacted.
     pub repair: super::RepairStatus,
+    /// Every change to the metadata up to this time is in a checkpoint, from which `ebb recover` could restore it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub checkpointed_at: Option<Time>,
+    /// It is there while some metadata has no copy on any node that answers, and during a recovery.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub recovery: Option<super::RecoveryStatus>,
     /// The sum of the nodes' accounts.
     pub energy: Energy,
     /// Every node, lost ones included.

@@ -15,6 +15,7 @@ mod operations;
 mod past;
 mod power;
 mod records;
+mod recover;
 mod release;
 mod repair;
 mod s3;

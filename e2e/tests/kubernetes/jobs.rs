@@ -72,4 +72,18 @@ fn jobs_queue_for_repairs_outlast_pods_and_the_operator_resume_and_chain() {
         let mut names = items(&left["items"]).map(|it| text(&it["metadata"]["name"]).to_string());
         names.find(|name| ["map", "reduce", "bare"].iter().any(|job| name.starts_with(job))).map_or(Ok(()), Err)
     });
+
+    recovers_from_the_loss_of_every_database(&site);
+    assert!(site.ebb(&["cat", "s3://logs/text"]).ok() == lines);
+}
+
+fn recovers_from_the_loss_of_every_database(site: &Kubernetes) {
+    let pool = site.until("pool/lake", "is protected", |it| holds(it, "Protected"));
+    for node in items(&pool["status"]["nodes"]) {
+        fs::remove_file(site.disk(node).unwrap().join("meta.redb")).unwrap();
+    }
+    site.kubectl(&["delete", "pods", "--wait=false", "-l", "ebbstore.io/node"]).ok();
+    site.until("pool/lake", "offers to restore all shards", |it| it["status"]["recovery"]["offer"]["lostShards"] == 16);
+    assert!(site.ebb(&["recover", "--yes"]).ok().contains("The pool is back in service"));
+    site.until("pool/lake", "is protected again", |it| holds(it, "Protected"));
 }

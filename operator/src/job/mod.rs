@@ -140,6 +140,11 @@ async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut 
         Ok(admitted) => admitted,
         Err(state) => return Ok(state),
     };
+    let since_recovery = pool.map.recovered_at.map(|at| ebb_runtime::now().since(at));
+    if since_recovery.zip(age_of(job, "Admitted")).is_some_and(|(since_recovery, age)| age > since_recovery) {
+        let cause = "the pool's metadata was recovered while it ran: delete its output, and run it again";
+        return Ok(State::Failed("MetadataRecovered", cause.into()));
+    }
     let (id, spec) = (id_of(job)?, &job.spec);
     let input = Path { bucket: spec.input.dataset.clone(), prefix: spec.input.prefix.clone() };
     let output = Path { bucket: spec.output.dataset.clone(), prefix: spec.output.prefix.clone() };

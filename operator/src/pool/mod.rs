@@ -5,6 +5,7 @@ mod author;
 mod energy;
 mod front;
 mod prometheus;
+mod recovery;
 pub(crate) mod status;
 mod tracker;
 
@@ -146,6 +147,7 @@ async fn round<P: Platform>(
         hurried: pool.hurried().map(|at| at.min(now())),
         awake: pool.kept_awake(),
         retire: pool.to_retire(),
+        recover: pool.approved_recovery(),
         backlog,
         wanted,
         fixed_machines: P::FIXED_MACHINES,
@@ -195,6 +197,9 @@ async fn round<P: Platform>(
         platform.event(pool, if was { "RepairResumed" } else { "RepairDeferred" }, &deferred.message, false).await;
     }
     status::describe(status, pool, &decision, &observation, &sightings);
+    if decision.map.recovery.is_some() {
+        tracker.doubt_key();
+    }
     if decision.health.ready.holds && !tracker.has_key() && !pool.is("Ready") {
         status.conditions.set("Ready", false, "Forming", "waiting for the nodes to take the pool's key");
     }

@@ -10,7 +10,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
 use crate::platform::{Observation, Workload};
 
-fn time(at: Timestamp) -> Option<Time> {
+pub(super) fn time(at: Timestamp) -> Option<Time> {
     k8s_openapi::jiff::Timestamp::from_second((at.0 / 1000) as i64).ok().map(Time)
 }
 
@@ -116,6 +116,8 @@ pub fn describe(
     status.epoch = map.epoch.0;
     status.version = Some(PoolVersion { active: map.version.0 });
     status.repair = upkeep(repair);
+    status.checkpointed_at = decision.checkpointed.and_then(time).or(status.checkpointed_at.take());
+    status.recovery = super::recovery::describe(map, &decision.prospect);
     status.awake =
         format!("{}/{}", map.awake().count(), map.members.iter().filter(|member| member.life != Life::Retired).count());
 

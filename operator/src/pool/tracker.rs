@@ -284,6 +284,12 @@ impl Tracker {
         Ok(())
     }
 
+    /// Has the pool's key stored again before the pool counts as ready.
+    pub fn doubt_key(&mut self) {
+        self.key = None;
+        self.key_set = None;
+    }
+
     pub fn has_key(&self) -> bool {
         self.key_set.is_some()
     }

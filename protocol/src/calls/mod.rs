@@ -3,6 +3,7 @@
 //! A call may be delivered twice, and a caller that gives up does not stop it. So every call is safe to repeat, and
 //! every handler runs to its end. Bulk bytes travel beside a request or a reply, as its body, and are never encoded.
 
+pub mod checkpoints;
 pub mod clock;
 pub mod control;
 pub mod datasets;

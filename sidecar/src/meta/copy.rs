@@ -3,6 +3,8 @@
 //! A joiner is filled in a second table, which replaces the first in one commit. Until then it keeps
 //! whatever it had, since the map may still count on that copy.
 
+pub(super) mod import;
+
 use ebb_core::format::{Record, Version};
 use ebb_core::id::{Epoch, ShardId};
 use ebb_core::meta::{Key, Page, Position, Row, Span, Standing, Term};

@@ -9,6 +9,7 @@ mod checked;
 mod client;
 mod copy;
 mod error;
+mod export;
 mod file;
 mod label;
 mod leader;
@@ -25,6 +26,8 @@ mod tests;
 mod upkeep;
 
 pub(crate) use self::client::Meta;
+pub(crate) use self::copy::import::Import;
+pub(crate) use self::export::Export;
 pub(crate) use self::scrub::Scrub;
 pub(crate) use self::server::{Leaders, start};
 pub(crate) use self::store::Store;

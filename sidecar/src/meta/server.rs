@@ -43,7 +43,7 @@ impl Leaders {
         self.all().iter().filter_map(|leader| leader.closure()).max_by_key(|closed| closed.lasted)
     }
 
-    fn of(&self, shard: ShardId) -> Result<Arc<Leader>> {
+    pub(super) fn of(&self, shard: ShardId) -> Result<Arc<Leader>> {
         self.0.read().get(&shard).map(|(leader, _)| leader.clone()).ok_or_else(|| moved(shard))
     }
 
@@ -78,7 +78,9 @@ impl Leaders {
             {
                 let mut leaders = self.0.write();
                 let mut old = std::mem::take(&mut *leaders);
-                for (shard, owners) in map.shards().filter(|(_, owners)| owners.first() == node.id) {
+                for (shard, owners) in
+                    map.shards().filter(|(shard, owners)| owners.first() == node.id && !map.is_restoring(*shard))
+                {
                     let starts = match old.remove(&shard) {
                         Some(leading) if leading.0.owners.since == owners.since => {
                             leaders.insert(shard, leading);

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use ebb_core::catalogue::{Location, Piece, Stripe, Versioned, revise, segment_key, stripe_key};
+use ebb_core::catalogue::{self, Location, Piece, Segment, Stripe, Versioned, revise, segment_key, stripe_key};
+use ebb_core::checkpoint::Entry;
 use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::meta::{Table, Txn};
@@ -18,7 +19,7 @@ use tokio::time::Instant;
 
 use super::Group;
 use super::census::Pass;
-use crate::{Error, Result};
+use crate::{Error, Result, checkpoint};
 
 /// The segments whose bytes lie in one file, each with where they lie.
 type Residents = HashMap<SegmentId, Vec<(SegmentId, Forward)>>;
@@ -170,6 +171,9 @@ impl Group {
                 stripe_key(self.id, announced.record.id),
             );
             let txn = revise(self.id).check(key.clone(), Some(announced.version)).put(key, &stripe);
+            // The announcement has written these rows, and the amendment of the checkpoint needs them too.
+            let member = Segment::Striped(stripe.id);
+            let txn = stripe.pieces.iter().fold(txn, |txn, piece| txn.put(segment_key(piece.segment), &member));
             self.retire(closed, rows, txn, forwards, stripe.pieces.iter().map(|piece| piece.seal.len).sum()).await
         };
         if let Err(error) = made.await {
@@ -212,9 +216,22 @@ impl Group {
                 };
             }
         }
+        let changes = Vec::from_iter(txn.writes.iter().filter_map(Entry::of));
         self.commit(txn.check(closing_key(self.id), Some(closed.version))).await?;
         self.node.steward.reclaimed_bytes.inc_by(freed.saturating_sub(added));
+        if !forwards.is_empty() {
+            self.amend_checkpoint(changes).await;
+        }
         self.release(files).await;
         Ok(())
+    }
+
+    /// The last checkpoint knows only the files that are about to go. If this fails they go all the same, since a pool
+    /// that is too full for an amendment needs their room most.
+    async fn amend_checkpoint(&self, changes: Vec<Entry>) {
+        let Some(shard) = self.node.map().shard_of(catalogue::route(self.id)) else { return };
+        if let Err(error) = checkpoint::amend(&self.node, shard, changes).await {
+            tracing::warn!(group = %self.id, %error, "a compaction is in no checkpoint until the next is taken");
+        }
     }
 }

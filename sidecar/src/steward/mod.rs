@@ -83,6 +83,11 @@ impl Steward {
         *self.orders.lock() = Arc::new(orders);
     }
 
+    /// Counts a background task that has ended.
+    pub fn count<T>(&self, task: &str, result: &Result<T>) {
+        self.tasks.with_label_values(&[task, if result.is_ok() { "done" } else { "failed" }]).inc();
+    }
+
     pub fn orders(&self) -> Arc<Orders> {
         self.orders.lock().clone()
     }
@@ -201,6 +206,6 @@ impl Group {
     }
 
     fn count<T>(&self, task: &str, result: &Result<T>) {
-        self.node.steward.tasks.with_label_values(&[task, if result.is_ok() { "done" } else { "failed" }]).inc();
+        self.node.steward.count(task, result);
     }
 }

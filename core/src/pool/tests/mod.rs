@@ -4,6 +4,7 @@ mod clocks;
 mod full;
 mod isolation;
 mod lineage;
+mod recovery;
 mod resize;
 mod sickness;
 mod sleepers;

@@ -1,0 +1,148 @@
+//! `ebb recover`.
+
+use std::io::{Write, stdout};
+
+use anyhow::{Result, bail, ensure};
+use ebb_crds::{Kind, RECOVER_ANNOTATION, RecoveryOffer, RecoveryStatus, StoragePool};
+use indicatif::HumanBytes;
+use kube::ResourceExt;
+
+use crate::progress;
+use crate::repair::name_lost_objects;
+use crate::session::{Reach, Session};
+use crate::status::printable;
+
+#[derive(clap::Args)]
+pub struct Recover {
+    /// Restore the lost metadata. Without this, nothing is changed
+    #[arg(long)]
+    yes: bool,
+}
+
+fn recovery(pool: &StoragePool) -> Option<&RecoveryStatus> {
+    pool.status.as_ref()?.recovery.as_ref()
+}
+
+fn ready_message(pool: &StoragePool) -> String {
+    let ready = pool.status.as_ref().and_then(|status| status.conditions.get("Ready"));
+    ready.map_or("the pool has no status yet".into(), |ready| printable(&ready.message).to_string())
+}
+
+impl Recover {
+    pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
+        session.resources.require_operator()?;
+        let name = session.pool().await?.name_any();
+        let pool = until_searched(session, &name).await?;
+        let Some(recovery) = recovery(&pool) else {
+            ensure!(
+                pool.is("Ready"),
+                "no metadata is known to be lost, but the pool is not ready: {}",
+                ready_message(&pool)
+            );
+            writeln!(stdout(), "No metadata is lost, so there is nothing to restore.")?;
+            return name_lost_objects(session).await;
+        };
+
+        if !recovery.awaited_owners.is_empty() {
+            bail!(
+                "{} may still have the only copy of some metadata. Bring them back. If one will not return, say so with \
+                 `ebb node retire --no-wait NAME`, and run `ebb recover` again",
+                printable(&recovery.awaited_owners.join(", "))
+            );
+        }
+        if recovery.running {
+            writeln!(stdout(), "A recovery is under way: {}.", ready_message(&pool))?;
+        }
+        match &recovery.offer {
+            Some(offer) => describe(offer)?,
+            None if recovery.running => {}
+            None => bail!("metadata is lost, and cannot be restored: a pool at version 1 has no checkpoints"),
+        }
+        if !self.yes {
+            return Ok(writeln!(stdout(), "Nothing has been changed. To go on, run `ebb recover --yes`.")?);
+        }
+        if let Some(offer) = &recovery.offer {
+            approve(session, &pool, offer).await?;
+        }
+        until_recovered(session, &name).await?;
+        writeln!(stdout(), "The pool is back in service.")?;
+        name_lost_objects(session).await
+    }
+}
+
+/// Waits until the nodes have woken and said which checkpoints they hold.
+async fn until_searched(session: &Session<impl Reach>, name: &str) -> Result<StoragePool> {
+    let bar = progress::spinner();
+    let look = |pool: &StoragePool| match recovery(pool).filter(|recovery| !recovery.searching.is_empty()) {
+        Some(recovery) => {
+            bar.set_message(format!("looking for checkpoints on {}", printable(&recovery.searching.join(", "))));
+            None
+        }
+        None => Some(pool.clone()),
+    };
+    let pool = session.watch(name, look).await;
+    bar.finish_and_clear();
+    pool
+}
+
+fn describe(offer: &RecoveryOffer) -> Result<()> {
+    let RecoveryOffer { shards, lost_shards, shards_without_checkpoint, objects, .. } = offer;
+    let mut out = stdout().lock();
+    writeln!(out, "{lost_shards} of the pool's {shards} metadata shards have no copy left.")?;
+    if lost_shards < shards {
+        writeln!(out, "The objects in the other {} shards stay as they are.", shards - lost_shards)?;
+    }
+    if let Some(as_of) = &offer.as_of {
+        let count = lost_shards - shards_without_checkpoint;
+        let size = HumanBytes(offer.bytes);
+        writeln!(out, "{count} can be restored from checkpoints, with {objects} objects ({size}).")?;
+        writeln!(out, "Those shards go back to how they were at {} or later. In them:", as_of.0)?;
+        writeln!(out, "  - objects that were written since then are omitted;")?;
+        writeln!(out, "  - objects that were deleted or overwritten since then are revived as they were.")?;
+    }
+    if *shards_without_checkpoint > 0 {
+        writeln!(out, "{shards_without_checkpoint} have no checkpoint, and start empty: their objects are gone.")?;
+    }
+    if offer.includes_buckets {
+        writeln!(
+            out,
+            "The list of buckets and keys is among them. Datasets get their buckets and keys back. Objects of"
+        )?;
+        writeln!(out, "a bucket that the checkpoint lacks appear in a bucket whose name starts with recovered-.")?;
+    }
+    writeln!(out, "Jobs that are running will fail.")?;
+    if !offer.silent_nodes.is_empty() {
+        let names = offer.silent_nodes.join(", ");
+        writeln!(out, "These nodes do not answer, and any that can return should first: {}.", printable(&names))?;
+    }
+    Ok(())
+}
+
+/// Returns once the operator has acted on `offer`.
+async fn approve(session: &Session<impl Reach>, pool: &StoragePool, offer: &RecoveryOffer) -> Result<()> {
+    session.resources.annotate(pool, RECOVER_ANNOTATION, &offer.id).await?;
+    let look = |pool: &StoragePool| {
+        let Some(recovery) = recovery(pool) else { return Some(true) };
+        let is_still_offered = recovery.offer.as_ref().is_some_and(|current| current.id == offer.id);
+        (!is_still_offered).then_some(recovery.running)
+    };
+    if session.watch(&pool.name_any(), look).await? {
+        return Ok(());
+    }
+    // The same offer could come again, when nobody is watching.
+    session.resources.annotate(pool, RECOVER_ANNOTATION, "").await?;
+    bail!("the pool has changed meanwhile, and nothing was restored: run `ebb recover` again")
+}
+
+async fn until_recovered(session: &Session<impl Reach>, name: &str) -> Result<()> {
+    let mut said = String::new();
+    let look = |pool: &StoragePool| {
+        let message = ready_message(pool);
+        if !pool.is("Ready") && message != said {
+            eprintln!("{message}");
+            said = message;
+        }
+        pool.is("Ready").then_some(())
+    };
+    session.watch(name, look).await
+}

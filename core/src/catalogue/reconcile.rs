@@ -1,0 +1,225 @@
+//! Bringing a catalogue from a checkpoint in line with the files that the nodes hold now.
+//!
+//! Since the checkpoint, segments may have been opened, encoded, moved, rebuilt and deleted. A segment's bytes never
+//! change and its id is never used again, so a file of the right name and length is as good as any row. Every file that
+//! may hold the only copy of some bytes ends up with a row, so the sweep that follows a recovery takes none of them.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+
+use super::{Piece, Segment, Staged, Stripe, prefix, route, segment_key};
+use crate::checkpoint::Entry;
+use crate::format::{FormatError, Record};
+use crate::id::{GroupId, NodeId, SegmentId};
+use crate::meta::{Key, Span, Table, Totals};
+use crate::placement::{is_apart, keepers_near, spread_over};
+use crate::pool::PoolMap;
+use crate::reclaim::{Forward, forward_key};
+use crate::time::Timestamp;
+
+const TABLES: [Table; 4] = [Table::Segment, Table::Stripe, Table::Revision, Table::Forward];
+
+/// A node's file of some segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FoundFile {
+    pub node: NodeId,
+    /// How many bytes of the segment it has room for.
+    pub capacity: u64,
+}
+
+/// The files of one group that the nodes hold.
+#[derive(Clone, Debug, Default)]
+pub struct Inventory {
+    /// The nodes that have listed their files. Any other may hold anything.
+    pub answered: BTreeSet<NodeId>,
+    pub files: BTreeMap<SegmentId, Vec<FoundFile>>,
+}
+
+impl Inventory {
+    /// Whether no node can have any of the stripe's data, and its parity cannot make up for that. This is what remains
+    /// of a stripe in which nothing was alive.
+    fn shows_discarded(&self, stripe: &Stripe) -> bool {
+        let may_exist = |piece: &&Piece| {
+            self.files.contains_key(&piece.segment) || piece.holder.is_some_and(|node| !self.answered.contains(&node))
+        };
+        let data = stripe.pieces[..stripe.data].iter().filter(may_exist).count();
+        let parity = stripe.parity().iter().filter(may_exist).count();
+        data == 0 && parity < stripe.data
+    }
+}
+
+/// The rows of one group's catalogue, while it is being restored.
+pub struct Draft {
+    pub group: GroupId,
+    rows: BTreeMap<Key, Bytes>,
+}
+
+impl Draft {
+    pub fn new(group: GroupId) -> Self {
+        Self { group, rows: BTreeMap::new() }
+    }
+
+    /// Whether the row at `key` belongs to this catalogue.
+    pub fn covers(&self, key: &Key) -> bool {
+        TABLES.into_iter().any(|table| key.is_in(table) && key.0.starts_with(&prefix(table, self.group).0))
+    }
+
+    pub fn apply(&mut self, entry: Entry) {
+        if entry.is_deletion() {
+            self.rows.remove(&entry.key);
+        } else {
+            self.rows.insert(entry.key, entry.value);
+        }
+    }
+
+    /// The catalogue's rows, as they are to be stored.
+    pub fn reconcile(mut self, map: &PoolMap, inventory: Inventory, now: Timestamp) -> Result<Vec<Entry>, FormatError> {
+        let file_count = inventory.files.values().map(Vec::len).sum::<usize>();
+        let mut files = Unclaimed { map, inventory, now };
+        self.reconcile_staged(&mut files)?;
+        self.reconcile_stripes(&mut files)?;
+        self.adopt(files);
+        self.drop_dangling_forwards()?;
+        self.advance_revision(file_count)?;
+        let route = Some(route(self.group));
+        Ok(self.rows.into_iter().map(|(key, value)| Entry { key, value, route }).collect())
+    }
+
+    fn table(&self, table: Table) -> Vec<(Key, Bytes)> {
+        let Span { start, end } = Span::prefix(prefix(table, self.group));
+        self.rows.range(start..end).map(|(key, value)| (key.clone(), value.clone())).collect()
+    }
+
+    fn reconcile_staged(&mut self, files: &mut Unclaimed) -> Result<(), FormatError> {
+        for (key, value) in self.table(Table::Segment) {
+            let Segment::Staged(staged) = Segment::from_bytes(&value)? else { continue };
+            match files.claim_for_staged(staged) {
+                Some(staged) => self.rows.insert(key, Segment::Staged(staged).to_bytes()),
+                None => self.rows.remove(&key),
+            };
+        }
+        Ok(())
+    }
+
+    fn reconcile_stripes(&mut self, files: &mut Unclaimed) -> Result<(), FormatError> {
+        for (key, value) in self.table(Table::Stripe) {
+            let mut stripe = Stripe::from_bytes(&value)?;
+            if !stripe.committed {
+                // The steward abandons it. Its data segments have rows of their own.
+                for planned in stripe.pieces.iter().filter(|piece| piece.holder.is_none()) {
+                    files.claim(planned.segment);
+                }
+                continue;
+            }
+            let is_discarded = files.inventory.shows_discarded(&stripe);
+            files.claim_for_stripe(&mut stripe);
+            if is_discarded {
+                self.rows.remove(&key);
+                for piece in &stripe.pieces {
+                    self.rows.remove(&segment_key(piece.segment));
+                }
+            } else {
+                self.rows.insert(key, stripe.to_bytes());
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes an open segment of each file that has no row. Rows in other shards may name its bytes. If none does, as
+    /// with parity, compaction returns its space.
+    fn adopt(&mut self, mut files: Unclaimed) {
+        for segment in Vec::from_iter(files.inventory.files.keys().copied()) {
+            let was_compacted = self.rows.contains_key(&forward_key(segment));
+            if !was_compacted && let Some(staged) = files.claim_for_staged(Staged::open(segment, Vec::new(), files.now))
+            {
+                self.rows.insert(segment_key(segment), Segment::Staged(staged).to_bytes());
+            }
+        }
+    }
+
+    fn drop_dangling_forwards(&mut self) -> Result<(), FormatError> {
+        for (key, value) in self.table(Table::Forward) {
+            if !self.rows.contains_key(&segment_key(Forward::from_bytes(&value)?.container)) {
+                self.rows.remove(&key);
+            }
+        }
+        Ok(())
+    }
+
+    /// A sweep distrusts a catalogue that has had fewer transactions than a node has files.
+    fn advance_revision(&mut self, file_count: usize) -> Result<(), FormatError> {
+        let key = prefix(Table::Revision, self.group);
+        let revision = self.rows.get(&key).map(|value| Totals::from_bytes(value)).transpose()?.unwrap_or_default();
+        let advanced = revision + Totals { count: file_count as i64, bytes: 0 };
+        self.rows.insert(key, advanced.to_bytes());
+        Ok(())
+    }
+}
+
+/// The files that no row has been found for so far.
+struct Unclaimed<'a> {
+    map: &'a PoolMap,
+    inventory: Inventory,
+    now: Timestamp,
+}
+
+impl Unclaimed<'_> {
+    fn claim(&mut self, segment: SegmentId) -> Vec<FoundFile> {
+        self.inventory.files.remove(&segment).unwrap_or_default()
+    }
+
+    /// Lists the nodes that have the segment, and marks as many others as damaged as it lacks copies, so that it counts
+    /// as degraded until it has them. `None` if no node can have it.
+    fn claim_for_staged(&mut self, old: Staged) -> Option<Staged> {
+        let mut found = self.claim(old.id);
+        let least_bytes = old.seal.map_or(0, |seal| seal.len);
+        found.sort_by_key(|file| (Reverse(file.capacity), old.copies.first() != Some(&file.node)));
+        let silent = old.copies.iter().copied().filter(|node| !self.inventory.answered.contains(node));
+        let mut copies = Vec::from_iter(found.iter().map(|file| file.node).chain(silent));
+        if copies.is_empty() {
+            return None;
+        }
+
+        let wanted = self.map.redundancy.copies();
+        copies.truncate(wanted);
+        let others = keepers_near(self.map, Some(old.id.group), &old.id.uid.0);
+        let copies = spread_over(self.map, copies, others, wanted);
+        let damaged_at = |node: NodeId| {
+            let has_file = found.iter().any(|file| file.node == node && file.capacity >= least_bytes);
+            let lacks_file = !has_file && self.inventory.answered.contains(&node);
+            old.damaged_at(node).or(lacks_file.then_some(self.now))
+        };
+        let damaged = copies.iter().filter_map(|&node| Some((node, damaged_at(node)?))).collect();
+        Some(Staged { copies, incoming: Vec::new(), damaged, ..old })
+    }
+
+    /// Gives each piece the holder that has it now, or marks it as damaged.
+    fn claim_for_stripe(&mut self, stripe: &mut Stripe) {
+        let mut confirmed = Vec::new();
+        let mut displaced = Vec::new();
+        for piece in &mut stripe.pieces {
+            piece.incoming = None;
+            let mut found = self.claim(piece.segment);
+            found.retain(|file| file.capacity >= piece.seal.len);
+            match found.iter().find(|file| Some(file.node) == piece.holder) {
+                Some(file) => confirmed.push(file.node),
+                None => displaced.push((piece, found)),
+            }
+        }
+        for (piece, found) in displaced {
+            let fits = |node| self.map.member(node).is_some_and(|member| is_apart(self.map, member, &confirmed));
+            if let Some(file) = found.iter().find(|file| fits(file.node)) {
+                piece.holder = Some(file.node);
+                piece.damaged = None;
+                confirmed.push(file.node);
+            } else if piece.holder.is_some_and(|holder| self.inventory.answered.contains(&holder)) {
+                piece.damaged.get_or_insert(self.now);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,102 @@
+use super::*;
+use crate::catalogue::{Seal, stripe_key};
+use crate::id::Uid;
+use crate::pool::fixture::running;
+
+const GROUP: GroupId = GroupId(0);
+const NOW: Timestamp = Timestamp(77);
+const SEAL: Seal = Seal { len: 8184, crc: 1 };
+
+fn segment(number: u8) -> SegmentId {
+    SegmentId { group: GROUP, uid: Uid([number; 16]) }
+}
+
+fn put(draft: &mut Draft, key: Key, record: &impl Record) {
+    assert!(draft.covers(&key));
+    draft.apply(Entry { key, value: record.to_bytes(), route: None });
+}
+
+/// A catalogue with one 4+2 stripe, whose piece `n` is segment `n` on node `n`.
+fn with_stripe() -> Draft {
+    let pieces = Vec::from_iter((0..6).map(|n| Piece::held(segment(n), SEAL, NodeId(n.into()))));
+    let stripe = Stripe { id: Uid([9; 16]), committed: true, verified: NOW, data: 4, pieces, code: None };
+    let mut draft = Draft::new(GROUP);
+    put(&mut draft, stripe_key(GROUP, stripe.id), &stripe);
+    (0..6).for_each(|n| put(&mut draft, segment_key(segment(n)), &Segment::Striped(stripe.id)));
+    draft
+}
+
+struct Restored(BTreeMap<Key, Bytes>);
+
+impl Restored {
+    /// Each of `files` is a segment, its node and its capacity. All nodes but those in `silent` have answered.
+    fn from(draft: Draft, files: &[(u8, u32, u64)], silent: &[u32]) -> Self {
+        let answered = (0..7).filter(|node| !silent.contains(node)).map(NodeId).collect();
+        let mut inventory = Inventory { answered, files: BTreeMap::new() };
+        for &(number, node, capacity) in files {
+            inventory.files.entry(segment(number)).or_default().push(FoundFile { node: NodeId(node), capacity });
+        }
+        let entries = draft.reconcile(&running(4, 2, 4, 1), inventory, NOW).unwrap();
+        Self(entries.into_iter().map(|entry| (entry.key, entry.value)).collect())
+    }
+
+    fn stripe(&self) -> Option<Stripe> {
+        Some(Stripe::from_bytes(self.0.get(&stripe_key(GROUP, Uid([9; 16])))?).unwrap())
+    }
+
+    fn staged(&self, number: u8) -> Option<Staged> {
+        match Segment::from_bytes(self.0.get(&segment_key(segment(number)))?).unwrap() {
+            Segment::Staged(staged) => Some(staged),
+            Segment::Striped(_) => panic!("segment {number} is striped"),
+        }
+    }
+}
+
+#[test]
+fn a_piece_is_found_where_it_was_rebuilt_and_one_that_is_missing_or_short_is_marked() {
+    let files = [(0, 6, SEAL.len), (2, 2, 4092), (4, 4, SEAL.len), (5, 5, SEAL.len), (1, 4, SEAL.len)];
+    let stripe = Restored::from(with_stripe(), &files, &[0, 3]).stripe().unwrap();
+    let holders = Vec::from_iter(stripe.pieces.iter().map(|piece| piece.holder.unwrap().0));
+    assert_eq!(holders, [6, 1, 2, 3, 4, 5]);
+    let damaged = Vec::from_iter(stripe.pieces.iter().map(|piece| piece.damaged.is_some()));
+    assert_eq!(damaged, [false, true, true, false, false, false]);
+}
+
+#[test]
+fn a_stripe_that_was_discarded_goes_with_its_forwards_unless_a_holder_is_silent() {
+    let with_forward = || {
+        let mut draft = with_stripe();
+        put(&mut draft, forward_key(segment(20)), &Forward::identity(&Piece::held(segment(0), SEAL, NodeId(0))));
+        draft
+    };
+    let sleepers_parity = [(4, 4, SEAL.len), (5, 5, SEAL.len)];
+    let restored = Restored::from(with_forward(), &sleepers_parity, &[]);
+    assert_eq!(Vec::from_iter(restored.0.into_keys()), [prefix(Table::Revision, GROUP)]);
+
+    let restored = Restored::from(with_forward(), &[(20, 1, SEAL.len)], &[0]);
+    assert!(restored.stripe().is_some() && restored.0.contains_key(&forward_key(segment(20))));
+    assert_eq!(restored.staged(20), None, "the leftover file of a compacted segment is not adopted");
+}
+
+#[test]
+fn a_file_without_a_row_becomes_an_open_segment_that_counts_as_degraded() {
+    let restored = Restored::from(Draft::new(GROUP), &[(1, 2, 4092), (1, 3, 8184)], &[]);
+    let staged = restored.staged(1).unwrap();
+    assert_eq!(staged.seal, None);
+    assert_eq!(staged.copies[..2], [NodeId(3), NodeId(2)]);
+    assert_eq!(staged.damaged, [(staged.copies[2], NOW)]);
+}
+
+#[test]
+fn a_staged_segment_keeps_its_silent_copies_and_goes_when_no_node_can_have_it() {
+    let staged = || {
+        let mut draft = Draft::new(GROUP);
+        let staged = Staged { seal: Some(SEAL), ..Staged::open(segment(1), [0, 1, 2].map(NodeId).into(), NOW) };
+        put(&mut draft, segment_key(segment(1)), &Segment::Staged(staged));
+        draft
+    };
+    let kept = Restored::from(staged(), &[(1, 0, SEAL.len), (1, 2, 4092)], &[1]).staged(1).unwrap();
+    assert_eq!(kept.copies, [0, 2, 1].map(NodeId));
+    assert_eq!(kept.damaged, [(NodeId(2), NOW)]);
+    assert_eq!(Restored::from(staged(), &[], &[]).staged(1), None);
+}

@@ -1,0 +1,91 @@
+//! Which nodes hold a checkpoint, and how its stream is cut into their pieces.
+
+use minicbor::{Decode, Encode};
+
+use crate::id::{NodeId, ShardId};
+use crate::page::{PAYLOAD_BYTES, padded};
+use crate::placement::{keepers, spread_over};
+use crate::pool::{PoolMap, Redundancy};
+
+/// The most that one slice of the stream adds to each piece.
+const UNIT_BYTES: u64 = 64 * PAYLOAD_BYTES as u64;
+
+/// The code of one checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Shape {
+    #[n(0)]
+    pub data: usize,
+    #[n(1)]
+    pub parity: usize,
+}
+
+/// A part of the stream that is coded on its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slice {
+    /// How much of the stream it has.
+    pub stream_bytes: u64,
+    /// Where its share lies in each piece, counted from the end of the header's page.
+    pub offset: u64,
+    /// The length of that share, in whole pages. The stream is padded with zeros to fill the shares.
+    pub share_bytes: u64,
+}
+
+impl Shape {
+    /// A shard is lost with all of its copies, so its checkpoint must bear the loss of that many nodes.
+    pub fn widest(redundancy: Redundancy) -> Self {
+        Self { data: redundancy.data, parity: redundancy.copies() }
+    }
+
+    pub fn pieces(self) -> usize {
+        self.data + self.parity
+    }
+
+    /// How much of the stream every slice but the last has.
+    pub fn full_slice_bytes(self) -> u64 {
+        self.data as u64 * UNIT_BYTES
+    }
+
+    /// The slice with this `number`, which has `stream_bytes` of the stream.
+    pub fn slice(self, number: u64, stream_bytes: u64) -> Slice {
+        let share_bytes = padded(stream_bytes.div_ceil(self.data as u64));
+        Slice { stream_bytes, offset: number * UNIT_BYTES, share_bytes }
+    }
+
+    /// All slices of a stream of this length.
+    pub fn slices(self, stream_bytes: u64) -> impl Iterator<Item = Slice> {
+        let full = self.full_slice_bytes();
+        (0..stream_bytes.div_ceil(full)).map(move |number| self.slice(number, full.min(stream_bytes - number * full)))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Layout {
+    pub shape: Shape,
+    /// The holder of each piece.
+    pub holders: Vec<NodeId>,
+}
+
+impl Layout {
+    /// Spreads a checkpoint over awake nodes in distinct failure domains, apart from `avoid`. It takes fundamental
+    /// nodes first, and of those the ones outside the group of the shard's owners. With too few nodes for the widest
+    /// code it gives up data pieces before parity. `None` if it would bear fewer losses than the pool does.
+    pub fn choose(map: &PoolMap, shard: ShardId, avoid: &[NodeId]) -> Option<Self> {
+        let widest = Shape::widest(map.redundancy);
+        let owners_group = map.member(map.owners(shard)?.first())?.role.group();
+        let mut candidates = keepers(map, &shard.0.to_be_bytes());
+        candidates.retain(|member| !avoid.contains(&member.id));
+        candidates.sort_by_key(|member| (!member.role.is_fundamental(), member.role.group() == owners_group));
+        let holders = spread_over(map, Vec::new(), candidates, widest.pieces());
+        if holders.len() < map.redundancy.copies() {
+            return None;
+        }
+        let parity = widest.parity.min(holders.len() - 1);
+        Some(Self { shape: Shape { data: holders.len() - parity, parity }, holders })
+    }
+
+    /// Whether a checkpoint that lies like this still bears as many losses as a new one that lay like `new` would.
+    pub fn is_as_safe_as(&self, new: &Self, map: &PoolMap) -> bool {
+        let is_present = |&node: &NodeId| !map.is_vacated(node) && map.member(node).is_some_and(|it| !it.has_failed());
+        self.shape.parity >= new.shape.parity && self.holders.iter().all(is_present)
+    }
+}

@@ -1,0 +1,130 @@
+//! Checkpoints: copies of a shard's rows that outlive all of its owners' databases.
+//!
+//! A checkpoint is a stream of compressed rows, erasure-coded into one *piece* for each of several nodes. A piece is a
+//! file in the format of a segment, and its first page says what it is a piece of. So checkpoints are found by listing
+//! a folder, and no catalogue names them. They are never repaired: a shard gets a new one.
+//!
+//! Only `ebb recover` reads them. It then finds each segment by its file, so a checkpoint stays good while data is
+//! sealed, encoded, rebuilt and moved. Compaction alone gives bytes a place that their files do not tell. So before it
+//! deletes the old files, it stores its change to the catalogue as an *amendment*, in the same form.
+
+mod layout;
+mod rows;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use minicbor::{Decode, Encode};
+
+pub use layout::{Layout, Shape, Slice};
+pub use rows::{Entry, is_kept, read_frame, write_frame};
+
+use crate::format::Record;
+use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
+use crate::meta::Totals;
+use crate::time::Timestamp;
+
+/// A moment in a shard's history. A later moment compares greater, whatever the clocks show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub struct Stamp {
+    /// The epoch at which the shard's owners had last changed.
+    #[n(0)]
+    pub since: Epoch,
+    /// How many batches the first owner's copy had applied.
+    #[n(1)]
+    pub batches: u64,
+    #[n(2)]
+    pub time: Timestamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Kind {
+    /// All rows of the shard.
+    #[n(0)]
+    Whole,
+    /// The rows that one compaction changed. Its stamp is from after the commit.
+    #[n(1)]
+    Amendment,
+}
+
+/// What every piece of one checkpoint says of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Manifest {
+    #[n(0)]
+    pub id: Uid,
+    #[n(1)]
+    pub shard: ShardId,
+    #[n(2)]
+    pub stamp: Stamp,
+    #[n(3)]
+    pub kind: Kind,
+    #[n(4)]
+    pub shape: Shape,
+    /// The length of the stream of rows, before it is coded.
+    #[n(5)]
+    pub stream_bytes: u64,
+    /// The objects that its rows describe.
+    #[n(6)]
+    pub objects: Totals,
+}
+
+impl Manifest {
+    pub fn file(&self) -> SegmentId {
+        file_of(self.shard, self.id)
+    }
+}
+
+/// The name of each piece's file, which also salts the checksums of its pages. A node has at most one piece.
+pub fn file_of(shard: ShardId, checkpoint: Uid) -> SegmentId {
+    SegmentId { group: GroupId(shard.0), uid: checkpoint }
+}
+
+/// The contents of a piece's first page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct PieceHeader {
+    #[n(0)]
+    pub manifest: Manifest,
+    /// The piece's number in the code: the data first, and then the parity.
+    #[n(1)]
+    pub index: usize,
+}
+
+impl Record for PieceHeader {
+    const NAME: &'static str = "header of a checkpoint's piece";
+}
+
+/// A checkpoint of which enough pieces have been found.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Readable {
+    pub manifest: Manifest,
+    /// The node that holds each piece, by the piece's index.
+    pub holders: BTreeMap<usize, NodeId>,
+}
+
+/// The checkpoints that can be read from `pieces`, the oldest first.
+pub fn readable(pieces: impl IntoIterator<Item = (NodeId, PieceHeader)>) -> Vec<Readable> {
+    let mut by_id = BTreeMap::new();
+    for (holder, PieceHeader { manifest, index }) in pieces {
+        let found = by_id.entry(manifest.id).or_insert(Readable { manifest, holders: BTreeMap::new() });
+        found.holders.insert(index, holder);
+    }
+    let mut found = Vec::from_iter(by_id.into_values());
+    found.retain(|it| it.holders.len() >= it.manifest.shape.data);
+    found.sort_by_key(|it| it.manifest.stamp);
+    found
+}
+
+/// The newest whole checkpoint of each of `shards` that has one in `found`, which [`readable`] has ordered.
+pub fn newest(found: &[Readable], shards: &BTreeSet<ShardId>) -> BTreeMap<ShardId, Manifest> {
+    let manifests = found.iter().map(|it| it.manifest);
+    let wanted = manifests.filter(|manifest| manifest.kind == Kind::Whole && shards.contains(&manifest.shard));
+    wanted.map(|manifest| (manifest.shard, manifest)).collect()
+}
+
+/// The amendments in `found` that are to be applied to `base`, in order. It may have the changes of the first already.
+/// Applying those again does no harm, since every later compaction is applied after them.
+pub fn amendments<'a>(found: &'a [Readable], base: Option<&Manifest>) -> Vec<&'a Readable> {
+    let is_later = |manifest: &Manifest| base.is_none_or(|base| manifest.stamp > base.stamp);
+    found.iter().filter(|it| it.manifest.kind == Kind::Amendment && is_later(&it.manifest)).collect()
+}

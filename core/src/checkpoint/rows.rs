@@ -1,0 +1,67 @@
+//! The stream of a checkpoint. It is a series of frames, each a big-endian 32-bit length and that many bytes of zstd,
+//! which hold a list of entries in the tagged encoding.
+
+use bytes::Bytes;
+use minicbor::{Decode, Encode};
+
+use crate::format::{FormatError, tagged};
+use crate::meta::{Key, Route, Table, Write};
+
+const NAME: &str = "frame of a checkpoint";
+const COMPRESSION_LEVEL: i32 = 1;
+
+/// One row. It has no version: a restored row gets a new one, so that no condition from before the loss holds for it.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Entry {
+    #[n(0)]
+    pub key: Key,
+    /// In an amendment, an empty value says that the row was deleted. No record is empty.
+    #[cbor(n(1), with = "tagged::bytes")]
+    pub value: Bytes,
+    #[n(2)]
+    pub route: Option<Route>,
+}
+
+impl Entry {
+    /// What `write` leaves at its key. `None` for an addition to a counter, whose sum it does not tell.
+    pub fn of(write: &Write) -> Option<Self> {
+        match write.clone() {
+            Write::Put { key, value, route } => Some(Self { key, value, route }),
+            Write::Delete(key) => Some(Self::deletion(key)),
+            Write::Add { .. } => None,
+        }
+    }
+
+    pub fn deletion(key: Key) -> Self {
+        Self { key, value: Bytes::new(), route: None }
+    }
+
+    pub fn is_deletion(&self) -> bool {
+        self.value.is_empty()
+    }
+}
+
+/// Whether the row at `key` belongs in a checkpoint. Those that describe work in progress do not, since that work
+/// cannot be taken up from an earlier moment.
+pub fn is_kept(key: &Key) -> bool {
+    use Table::{Barrier, Closing, Job, JobInput, JobLedger, JobOutput, Receipt};
+    ![Receipt, Closing, Barrier, Job, JobInput, JobLedger, JobOutput].into_iter().any(|table| key.is_in(table))
+}
+
+pub fn write_frame(entries: &[Entry], stream: &mut Vec<u8>) {
+    let frame = zstd::bulk::compress(&tagged::to_vec(entries), COMPRESSION_LEVEL).expect("any bytes can be compressed");
+    let len = u32::try_from(frame.len()).expect("a frame holds one page of rows");
+    stream.extend(len.to_be_bytes());
+    stream.extend(frame);
+}
+
+/// Takes the first frame off `stream`. `None` if not all of it is there yet.
+pub fn read_frame(stream: &mut Vec<u8>) -> Result<Option<Vec<Entry>>, FormatError> {
+    let Some((len, rest)) = stream.split_first_chunk() else { return Ok(None) };
+    let Some(frame) = rest.get(..u32::from_be_bytes(*len) as usize) else { return Ok(None) };
+    let malformed = |error: std::io::Error| FormatError::Malformed { name: NAME, cause: error.to_string() };
+    let entries = tagged::from_slice(NAME, &zstd::decode_all(frame).map_err(malformed)?)?;
+    let consumed = len.len() + frame.len();
+    stream.drain(..consumed);
+    Ok(Some(entries))
+}

@@ -1,0 +1,225 @@
+//! The way back from the loss of every copy of a shard.
+//!
+//! Such a shard waits for good, unless an administrator approves the operator's [`Offer`]. The shard then gets a single
+//! owner, which restores it from its checkpoint and does not lead it meanwhile. Once that copy is stored the list of
+//! owners changes again, and the others join as after any failure.
+//!
+//! A shard is lost only if none of the nodes that the map counts on can serve it, by the same evidence that lets a
+//! former owner take over. An approval names one offer, and acting on it changes the owners from which that name is
+//! made. So an approval that is old, repeated or restored from a backup does nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::decide::Round;
+use super::{CheckpointReport, Event, Flaw, GroupReport, Health, Member, Owners, PoolMap, Verdict};
+use crate::checkpoint::{self, Manifest};
+use crate::format::Version;
+use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
+use crate::meta::Route;
+use crate::object::rows;
+use crate::placement::keepers;
+
+/// A recovery that has been approved and has not ended.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Recovery {
+    /// The epoch at which it was approved, or at which a shard was last restored.
+    pub since: Epoch,
+    /// The shards that are yet to be restored, each with its checkpoint. One that has none starts empty.
+    pub pending: BTreeMap<ShardId, Option<Uid>>,
+}
+
+/// What approving a recovery would do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Offer {
+    /// The name by which it is approved.
+    pub id: String,
+    pub lost: BTreeSet<ShardId>,
+    /// The newest checkpoint of each lost shard that has one.
+    pub checkpoints: BTreeMap<ShardId, Manifest>,
+    /// The list of buckets and access keys is among what is lost.
+    pub has_lost_directory: bool,
+    /// The failed nodes, whose files and pieces of checkpoints cannot be counted on.
+    pub silent: Vec<NodeId>,
+}
+
+/// Where a pool stands with shards that no node serves.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Prospect {
+    #[default]
+    NothingLost,
+    /// These nodes are silent, and may still have the only copy of a shard.
+    AwaitingOwners(BTreeSet<NodeId>),
+    /// Shards are lost at pool version 1, which has no checkpoints.
+    Unsupported,
+    /// Shards are lost, and these nodes have yet to say which checkpoints they hold.
+    Searching(BTreeSet<NodeId>),
+    Offered(Offer),
+}
+
+impl Prospect {
+    /// Whether every node that may hold a file is to be awake, and to report its pieces of checkpoints.
+    pub(super) fn needs_all_holders(&self) -> bool {
+        matches!(self, Self::Searching(_) | Self::Offered(_))
+    }
+}
+
+impl PoolMap {
+    pub fn is_restoring(&self, shard: ShardId) -> bool {
+        self.recovery.as_ref().is_some_and(|recovery| recovery.pending.contains_key(&shard))
+    }
+
+    /// The nodes that may hold segments or checkpoints, and can be asked for them.
+    pub fn possible_holders(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| member.disk.is_some() && !member.has_failed() && !member.is_spare())
+    }
+}
+
+fn checkpoint_report<'a>(round: &'a Round, map: &PoolMap, node: NodeId) -> Option<&'a CheckpointReport> {
+    round.report(map, map.member(node)?)?.checkpoints.as_ref()
+}
+
+/// Looks for shards that the owners in `map` cannot serve. Those that are being restored count as lost, so that a
+/// recovery which is stuck can be approved anew with other checkpoints.
+pub(super) fn assess(round: &Round, map: &PoolMap) -> Prospect {
+    let mut lost = BTreeSet::new();
+    let mut awaited = BTreeSet::new();
+    for (shard, owners) in map.shards() {
+        let may_have_copy = |node: &NodeId| {
+            let is_useless = matches!(round.diagnosis.flaw(shard, *node), Some(Flaw::Missing | Flaw::Stale));
+            !is_useless && map.member(*node).is_some_and(|member| !round.has_ended(map, member))
+        };
+        if map.is_restoring(shard) {
+            lost.insert(shard);
+        } else if !(map.is_awake(owners.first()) && may_have_copy(&owners.first())) {
+            let hopes = Vec::from_iter(owners.in_sync.iter().chain(&owners.former).copied().filter(may_have_copy));
+            if hopes.is_empty() {
+                lost.insert(shard);
+            }
+            awaited.extend(hopes.into_iter().filter(|&node| !map.is_awake(node)));
+        }
+    }
+    if !awaited.is_empty() {
+        Prospect::AwaitingOwners(awaited)
+    } else if lost.is_empty() {
+        Prospect::NothingLost
+    } else if map.version < Version::V2 {
+        Prospect::Unsupported
+    } else {
+        search(round, map, lost)
+    }
+}
+
+fn search(round: &Round, map: &PoolMap, lost: BTreeSet<ShardId>) -> Prospect {
+    let mut pieces = Vec::new();
+    let mut unheard = BTreeSet::new();
+    for member in map.possible_holders() {
+        match checkpoint_report(round, map, member.id).and_then(|report| report.pieces.as_ref()) {
+            Some(held) if member.is_awake() => pieces.extend(held.iter().map(|&piece| (member.id, piece))),
+            _ => _ = unheard.insert(member.id),
+        }
+    }
+    if !unheard.is_empty() {
+        return Prospect::Searching(unheard);
+    }
+    let checkpoints = checkpoint::newest(&checkpoint::readable(pieces), &lost);
+    let is_silent = |member: &&Member| member.has_failed() && member.holds_role();
+    Prospect::Offered(Offer {
+        id: offer_id(map, &lost, &checkpoints),
+        has_lost_directory: map.shard_of(rows::directory()).is_some_and(|shard| lost.contains(&shard)),
+        silent: map.members.iter().filter(is_silent).map(|member| member.id).collect(),
+        lost,
+        checkpoints,
+    })
+}
+
+fn offer_id(map: &PoolMap, lost: &BTreeSet<ShardId>, checkpoints: &BTreeMap<ShardId, Manifest>) -> String {
+    let mut terms = Vec::new();
+    for (shard, owners) in map.shards().filter(|(shard, _)| lost.contains(shard)) {
+        terms.extend(shard.0.to_be_bytes());
+        terms.extend(owners.since.0.to_be_bytes());
+        terms.extend(checkpoints.get(&shard).map(|manifest| manifest.id).unwrap_or_default().0);
+    }
+    format!("{:016x}", Route::of(&[&map.pool.0, &terms]).0)
+}
+
+/// Makes an awake node the only owner of `shard`, if there is one. It says whether there was.
+fn appoint_restorer(map: &mut PoolMap, shard: ShardId, next: Epoch) -> bool {
+    let Some(restorer) = keepers(map, &shard.0.to_le_bytes()).first().map(|member| member.id) else { return false };
+    map.shards[shard.0 as usize] = Owners::new(next, vec![restorer]);
+    true
+}
+
+/// Begins the recovery that `prospect` offers, if an administrator has approved that very offer.
+pub(super) fn begin_if_approved(round: &Round, map: &mut PoolMap, prospect: &Prospect, next: Epoch) -> Option<Event> {
+    let Prospect::Offered(offer) = prospect else { return None };
+    if round.spec.asks.recover.as_ref() != Some(&offer.id) {
+        return None;
+    }
+    let mut pending = BTreeMap::new();
+    for &shard in &offer.lost {
+        if appoint_restorer(map, shard, next) {
+            pending.insert(shard, offer.checkpoints.get(&shard).map(|manifest| manifest.id));
+        }
+    }
+    let node = map.owners(*pending.keys().next()?)?.first();
+    let message = format!("as asked, {} lost metadata shards are restored from checkpoints", pending.len());
+    map.recovery = Some(Recovery { since: next, pending });
+    map.recovered_at = Some(round.now);
+    Some(Event { node, reason: "RecoveryBegun", message, warning: true })
+}
+
+/// Hands the shards that have been restored to their owners, and ends the recovery once the pool serves again.
+pub(super) fn follow(
+    round: &Round,
+    map: &mut PoolMap,
+    groups: &BTreeMap<GroupId, GroupReport>,
+    next: Epoch,
+) -> Option<Event> {
+    let mut recovery = map.recovery.take()?;
+    for shard in Vec::from_iter(recovery.pending.keys().copied()) {
+        let owners = map.shards[shard.0 as usize].clone();
+        let report = checkpoint_report(round, map, owners.first());
+        if !map.is_awake(owners.first()) {
+            appoint_restorer(map, shard, next);
+        } else if report.is_some_and(|report| report.restored.contains(&(shard, owners.since))) {
+            map.shards[shard.0 as usize].since = next;
+            recovery.pending.remove(&shard);
+            recovery.since = next;
+        }
+    }
+
+    let directory_owner = map.owners(map.shard_of(rows::directory())?)?.first();
+    let report = checkpoint_report(round, map, directory_owner);
+    let has_sheltered_strays = report.is_some_and(|report| report.has_sheltered_strays == Some(recovery.since));
+    // Until then, the pool's conditions would go by catalogues that are no more.
+    let is_surveyed = groups.values().all(|summary| summary.epoch >= recovery.since);
+    if recovery.pending.is_empty() && has_sheltered_strays && is_surveyed {
+        let message = "the lost metadata has been restored: `ebb fsck` names any object that cannot be read".into();
+        return Some(Event { node: directory_owner, reason: "RecoveryEnded", message, warning: false });
+    }
+    map.recovery = Some(recovery);
+    None
+}
+
+/// Has `Ready` and `Protected` tell of a loss, or of a recovery that has not ended.
+pub(super) fn qualify(round: &Round, map: &PoolMap, prospect: &Prospect, health: &mut Health) {
+    let Some(recovery) = &map.recovery else {
+        if *prospect != Prospect::NothingLost && !health.ready.holds {
+            health.ready.message.push_str("; `ebb recover` says what can be done");
+        }
+        return;
+    };
+    let mut message = match recovery.pending.len() {
+        0 if health.ready.holds => "the restored metadata is being checked".into(),
+        0 => format!("the metadata has been restored, and {}", health.ready.message),
+        count => format!("{count} metadata shards are being restored from checkpoints"),
+    };
+    let mut troubles = map.awake().filter_map(|it| checkpoint_report(round, map, it.id)?.recovery_trouble.as_ref());
+    if let Some(trouble) = troubles.next() {
+        message.push_str(&format!("; last error: {trouble}"));
+    }
+    health.ready = Verdict { holds: false, reason: "Recovering", message };
+    health.protected = health.ready.clone();
+}

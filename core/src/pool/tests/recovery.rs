@@ -1,0 +1,97 @@
+//! Checkpoints, and the way back from the loss of every copy of a shard.
+
+use super::*;
+use crate::id::Epoch;
+
+fn checkpoints(sighting: &mut Sighting, report: CheckpointReport) {
+    if let Some(own) = &mut sighting.report {
+        own.epoch = Epoch(u64::MAX);
+        own.checkpoints = Some(report);
+    }
+}
+
+/// Every database is new, and no node holds a checkpoint.
+fn with_no_databases(_: u32, sighting: &mut Sighting) {
+    checkpoints(sighting, CheckpointReport { pieces: Some(Vec::new()), ..CheckpointReport::default() });
+    if let Some(report) = &mut sighting.report {
+        report.pool = Some(Uid([1; 16]));
+        report.epoch = Epoch::default();
+    }
+}
+
+fn offer(decision: Decision) -> Offer {
+    let Prospect::Offered(offer) = decision.prospect else { panic!("{:?}", decision.prospect) };
+    offer
+}
+
+#[test]
+fn parity_stays_awake_and_encoding_is_not_over_until_the_shards_are_checkpointed() {
+    let mut pool = Rounds::encoded(1);
+    pool.run(10);
+    pool.alter = |_, sighting| checkpoints(sighting, CheckpointReport::default());
+    pool.summary.oldest_staged = Some(pool.now);
+    pool.spec.policy.encode_after = Duration::ZERO;
+    assert_eq!(pool.run(10).orders.checkpoint_pass, None);
+
+    pool.summary.oldest_staged = None;
+    let decision = pool.run(1000);
+    assert_eq!(decision.health.encoded.reason, "Checkpointing");
+    assert_eq!(pool.awake(), [0, 1, 2, 3, 4, 5]);
+
+    pool.alter = |_, _| {};
+    let ordered = decision.orders.checkpoint_pass.unwrap();
+    let decision = pool.run(1000);
+    assert!(decision.health.encoded.holds);
+    assert_eq!(decision.checkpointed, Some(ordered));
+    assert_eq!(pool.awake(), [0, 1, 2, 3]);
+}
+
+#[test]
+fn routine_checkpoints_wake_nothing_and_none_is_taken_at_version_1() {
+    let mut pool = Rounds::encoded(1);
+    let first = pool.run(700).checkpointed;
+    assert!(first.is_some() && pool.run(700).checkpointed > first);
+    assert_eq!(pool.wakeups(), 0);
+
+    let mut held = spec(4, 2, 4, 1);
+    held.asks.hold_version = true;
+    assert_eq!(Rounds::new(held).run(2000).checkpointed, None);
+}
+
+#[test]
+fn lost_shards_wait_for_the_approval_of_the_very_offer_which_counts_once() {
+    let mut pool = Rounds::encoded(1);
+    let owners = pool.map.shards.clone();
+    pool.alter = with_no_databases;
+    pool.spec.asks.recover = Some("an earlier offer".into());
+    let first = offer(pool.run(1000));
+    assert_eq!(first.lost.len(), 16);
+    assert_eq!(pool.map.shards, owners);
+    assert_eq!(pool.awake(), [0, 1, 2, 3, 4, 5]);
+
+    pool.spec.asks.recover = Some(first.id.clone());
+    let decision = pool.run(1);
+    assert_eq!([decision.health.ready.reason, decision.health.protected.reason], ["Recovering"; 2]);
+    assert!(pool.map.shards().all(|(shard, owners)| pool.map.is_restoring(shard) && owners.active().count() == 1));
+    let begun = pool.map.clone();
+    assert_ne!(offer(pool.run(100)).id, first.id);
+    assert_eq!(pool.map, begun);
+
+    pool.dead.insert(0);
+    pool.run(20);
+    assert!(pool.map.shards().all(|(shard, owners)| pool.map.is_restoring(shard) && owners.first() != NodeId(0)));
+}
+
+#[test]
+fn owners_that_are_only_silent_are_not_given_up_until_they_are_retired() {
+    let mut pool = Rounds::encoded(0);
+    pool.alter = |_, it| checkpoints(it, CheckpointReport { pieces: Some(Vec::new()), ..CheckpointReport::default() });
+    pool.dead.extend([0, 1, 2]);
+    assert_eq!(pool.run(1000).prospect, Prospect::AwaitingOwners([0, 1, 2].map(NodeId).into()));
+
+    pool.spec.asks.retire = ["lake-0", "lake-1", "lake-2"].map(String::from).into();
+    let offer = offer(pool.run(100));
+    let has_no_survivor = |(_, owners): &(_, &Owners)| !owners.kept_by(NodeId(3));
+    assert_eq!(offer.lost, pool.map.shards().filter(has_no_survivor).map(|(shard, _)| shard).collect());
+    assert!(!offer.lost.is_empty());
+}

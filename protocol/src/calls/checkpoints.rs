@@ -1,0 +1,74 @@
+//! How nodes store checkpoints for each other, and what a recovery asks of them. All of this is from pool version 2.
+
+use std::collections::BTreeMap;
+
+use ebb_core::checkpoint::{PieceHeader, Stamp};
+use ebb_core::format::tagged;
+use ebb_core::id::{GroupId, SegmentId, ShardId, Uid};
+use minicbor::{Decode, Encode};
+
+use super::calls;
+
+/// Adds the body, which is whole pages, to the node's piece of a checkpoint.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct WritePiece {
+    #[n(0)]
+    pub file: SegmentId,
+    /// Counted from the end of the header's page.
+    #[n(1)]
+    pub offset: u64,
+    /// It comes with the last bytes. The node then syncs the piece, and counts it from there on.
+    #[cbor(n(2), decode_with = "tagged::strictly")]
+    pub header: Option<PieceHeader>,
+}
+
+/// The reply's body is these bytes of the node's piece, verified.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct ReadPiece {
+    #[n(0)]
+    pub file: SegmentId,
+    #[n(1)]
+    pub offset: u64,
+    #[n(2)]
+    pub len: u64,
+}
+
+/// Asks for the node's pieces of a shard's checkpoints and amendments.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct ListPieces {
+    #[n(0)]
+    pub shard: ShardId,
+}
+
+/// Says that each of these shards has a complete checkpoint with this stamp. The node deletes its earlier pieces.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct PrunePieces {
+    #[n(0)]
+    pub newest: BTreeMap<ShardId, Stamp>,
+}
+
+/// Asks for the node's next segment files of a group, in order. An empty reply says that there are no more.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct ListSegments {
+    #[n(0)]
+    pub group: GroupId,
+    #[n(1)]
+    pub after: Option<Uid>,
+}
+
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub struct ListedSegment {
+    #[n(0)]
+    pub uid: Uid,
+    /// How many bytes of the segment the file has room for.
+    #[n(1)]
+    pub capacity: u64,
+}
+
+calls! {
+    "checkpoint.write": WritePiece -> (), within 60;
+    "checkpoint.read": ReadPiece -> (), within 30;
+    "checkpoint.list": ListPieces -> Vec<PieceHeader>, within 30;
+    "checkpoint.prune": PrunePieces -> (), within 30, brief |_| true;
+    "segment.list": ListSegments -> Vec<ListedSegment>, within 300;
+}

@@ -1,0 +1,84 @@
+//! Taking checkpoints of the metadata, and restoring lost shards from them. [`ebb_core::checkpoint`] says what they are.
+
+mod inventory;
+mod pieces;
+mod reader;
+mod restore;
+mod strays;
+mod take;
+mod writer;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use ebb_core::checkpoint::Kind;
+use ebb_core::pool::{CheckpointReport, Orders, PoolMap};
+use ebb_protocol::calls::checkpoints::{ListPieces, PrunePieces, ReadPiece, WritePiece};
+use ebb_protocol::transport::{Access, Router};
+use ebb_runtime::{spawn, spawn_blocking};
+
+use self::pieces::Pieces;
+use self::restore::Restorer;
+use self::take::Taker;
+pub(crate) use self::take::amend;
+use crate::host::Disk;
+use crate::{Node, Result};
+
+/// A node's part in checkpoints: as a holder of pieces, as the first owner of shards, and in a recovery.
+pub(crate) struct Checkpoints {
+    pieces: Arc<Pieces>,
+    taker: Taker,
+    restorer: Restorer,
+    reports_pieces: AtomicBool,
+}
+
+impl Checkpoints {
+    pub fn open(disk: Arc<dyn Disk>) -> Self {
+        Self {
+            pieces: Arc::new(Pieces::open(disk)),
+            taker: Taker::default(),
+            restorer: Restorer::default(),
+            reports_pieces: AtomicBool::default(),
+        }
+    }
+
+    pub fn obey(&self, orders: &Orders) {
+        self.taker.order(orders.checkpoint_pass);
+        self.reports_pieces.store(orders.report_pieces == Some(true), Ordering::Relaxed);
+    }
+}
+
+pub(crate) fn report(node: &Node, map: &PoolMap) -> CheckpointReport {
+    let Checkpoints { pieces, taker, restorer, reports_pieces } = &node.checkpoints;
+    let mut report = CheckpointReport::default();
+    taker.describe(node.id, map, &mut report);
+    restorer.describe(map, &mut report);
+    if reports_pieces.load(Ordering::Relaxed) {
+        report.pieces = Some(pieces.sound(|manifest| manifest.kind == Kind::Whole));
+    }
+    report
+}
+
+pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
+    let pieces = &node.checkpoints.pieces;
+    router.route_raw(Access::Pool, node, async |node: Arc<Node>, _, call: WritePiece, bytes: Bytes| {
+        let sizes = node.map().sizes;
+        let pieces = node.checkpoints.pieces.clone();
+        spawn_blocking(move || pieces.write(call, &bytes, sizes)).await??;
+        Ok(((), Bytes::new()))
+    });
+    router.route_raw(Access::Pool, pieces, async |pieces: Arc<Pieces>, _, call: ReadPiece, _| {
+        Ok(((), spawn_blocking(move || pieces.read(call)).await??))
+    });
+    router.route(Access::Pool, pieces, async |pieces: Arc<Pieces>, ListPieces { shard }| {
+        Ok(pieces.sound(|manifest| manifest.shard == shard))
+    });
+    router.route(Access::Pool, pieces, async |pieces: Arc<Pieces>, PrunePieces { newest }| -> Result<()> {
+        Ok(spawn_blocking(move || pieces.prune(&newest)).await?)
+    });
+    router.route(Access::Pool, node, inventory::list_segments);
+    let failure = &node.store.failure;
+    spawn(failure.clone().guard("takes checkpoints", take::run(node.clone())));
+    spawn(failure.clone().guard("restores lost shards", restore::run(node.clone())));
+}

@@ -1,0 +1,265 @@
+//! The folder with this node's pieces of checkpoints. All of this blocks, except [`Pieces::sound`].
+//!
+//! A piece is a segment file. The segment's first page holds the piece's header, and its share of the stream follows.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ebb_core::catalogue::MAX_APPEND_BYTES;
+use ebb_core::checkpoint::{Manifest, PieceHeader, Stamp};
+use ebb_core::format::Record;
+use ebb_core::id::{SegmentId, ShardId};
+use ebb_core::page::{self, PAYLOAD_BYTES};
+use ebb_core::pool::Sizes;
+use ebb_protocol::calls::checkpoints::{ReadPiece, WritePiece};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::host::{Disk, File, Mode, Space};
+use crate::{Error, Result};
+
+const FOLDER: &str = "checkpoints";
+const HEADER_BYTES: u64 = PAYLOAD_BYTES as u64;
+/// A draft that has had no bytes for this long has been given up by its writer.
+const DRAFT_LIFETIME: Duration = Duration::from_secs(2 * 60);
+
+#[derive(Clone, Copy)]
+struct Piece {
+    header: PieceHeader,
+    /// A read has found a bad page in it.
+    is_damaged: bool,
+}
+
+pub(super) struct Pieces {
+    disk: Arc<dyn Disk>,
+    finished: Mutex<BTreeMap<SegmentId, Piece>>,
+    /// When each unfinished piece was last written to. It is locked for the whole of each change to the folder.
+    drafts: Mutex<BTreeMap<SegmentId, Instant>>,
+}
+
+fn path(file: SegmentId) -> String {
+    format!("{FOLDER}/{file}")
+}
+
+/// The scratch folder is emptied at each start.
+fn draft_path(file: SegmentId) -> String {
+    format!("scratch/checkpoint-{file}")
+}
+
+impl Pieces {
+    /// Nothing in the folder keeps a node from starting.
+    pub fn open(disk: Arc<dyn Disk>) -> Self {
+        let names = disk.list(FOLDER).unwrap_or_else(|error| {
+            tracing::warn!(%error, "cannot read the folder of checkpoints");
+            Vec::new()
+        });
+        let pieces = Self { disk, finished: Mutex::default(), drafts: Mutex::default() };
+        for file in names.iter().filter_map(|name| name.parse().ok()) {
+            match pieces.read_header(file) {
+                Ok(header) => _ = pieces.finished.lock().insert(file, Piece { header, is_damaged: false }),
+                Err(Error::Damaged(cause)) => {
+                    tracing::warn!(cause, "a piece of a checkpoint has no usable header, and is deleted");
+                    pieces.remove(&path(file));
+                }
+                Err(error) => tracing::warn!(%file, %error, "cannot read a piece of a checkpoint"),
+            }
+        }
+        pieces
+    }
+
+    /// The pieces that are not known to be damaged, of the checkpoints that are `wanted`.
+    pub fn sound(&self, wanted: impl Fn(&Manifest) -> bool) -> Vec<PieceHeader> {
+        let finished = self.finished.lock();
+        let sound = finished.values().filter(|piece| !piece.is_damaged);
+        sound.map(|piece| piece.header).filter(|header| wanted(&header.manifest)).collect()
+    }
+
+    pub fn write(&self, WritePiece { file, offset, header }: WritePiece, bytes: &[u8], sizes: Sizes) -> Result<()> {
+        let mut drafts = self.drafts.lock();
+        if self.finished.lock().contains_key(&file) {
+            // The call has been delivered twice.
+            return Ok(());
+        }
+        self.remove_old_drafts(&mut drafts);
+        let is_begun = drafts.remove(&file).is_some();
+        if !is_begun && offset > 0 {
+            return Err(Error::NotFound("the earlier part of a checkpoint's piece has gone".into()));
+        }
+
+        let write = || {
+            self.require_room(bytes.len() as u64, sizes)?;
+            let draft = self.disk.open(&draft_path(file), if is_begun { Mode::Write } else { Mode::Create })?;
+            write_pages(&*draft, file, HEADER_BYTES + offset, bytes)?;
+            header.map_or(Ok(()), |header| self.finish(&*draft, file, header))
+        };
+        let written = write();
+        if written.is_err() {
+            self.remove(&draft_path(file));
+        } else if header.is_none() {
+            drafts.insert(file, Instant::now());
+        }
+        written
+    }
+
+    fn finish(&self, draft: &dyn File, file: SegmentId, header: PieceHeader) -> Result<()> {
+        draft.write(0, &page::header(file))?;
+        write_pages(draft, file, 0, &header.to_bytes())?;
+        draft.sync()?;
+        if self.finished.lock().is_empty() {
+            // The folder may be new, or a full disk may have kept it from being made.
+            self.disk.list(FOLDER)?;
+            self.disk.sync_folder("")?;
+        }
+        self.disk.rename(&draft_path(file), &path(file))?;
+        self.finished.lock().insert(file, Piece { header, is_damaged: false });
+        Ok(self.disk.sync_folder(FOLDER)?)
+    }
+
+    /// Checkpoints may use the part of the reserve that is for metadata, but not the room that compaction needs.
+    fn require_room(&self, bytes: u64, sizes: Sizes) -> Result<()> {
+        let Space { free_bytes, total_bytes } = self.disk.space()?;
+        let capacity = total_bytes.min(sizes.node_bytes);
+        if free_bytes < bytes + sizes.reserve(capacity) - Sizes::last_reserve(capacity) {
+            return Err(Error::Full(format!("a node has only {free_bytes} bytes free")));
+        }
+        Ok(())
+    }
+
+    pub fn read(&self, ReadPiece { file, offset, len }: ReadPiece) -> Result<Bytes> {
+        if len > MAX_APPEND_BYTES {
+            return Err(Error::Invalid(format!("one read may have {MAX_APPEND_BYTES} bytes")));
+        }
+        let read = self.read_pages(file, HEADER_BYTES + offset, len);
+        if read.is_err() {
+            self.finished.lock().entry(file).and_modify(|piece| piece.is_damaged = true);
+        }
+        read.map(Bytes::from)
+    }
+
+    fn read_header(&self, file: SegmentId) -> Result<PieceHeader> {
+        Ok(PieceHeader::from_bytes(&self.read_pages(file, 0, HEADER_BYTES)?)?)
+    }
+
+    fn read_pages(&self, file: SegmentId, offset: u64, len: u64) -> Result<Vec<u8>> {
+        let range = offset..offset + len;
+        let mut pages = self.disk.open(&path(file), Mode::Read)?.read(page::file_range(range.clone()))?;
+        page::unpack(file, range, &mut pages).map_err(|error| Error::Damaged(format!("checkpoint {file}: {error}")))?;
+        Ok(pages)
+    }
+
+    /// Deletes the pieces that are older than the `newest` checkpoint of their shard.
+    pub fn prune(&self, newest: &BTreeMap<ShardId, Stamp>) {
+        let mut drafts = self.drafts.lock();
+        self.remove_old_drafts(&mut drafts);
+        let is_superseded = |_: &SegmentId, piece: &mut Piece| {
+            let manifest = piece.header.manifest;
+            newest.get(&manifest.shard).is_some_and(|&stamp| manifest.stamp < stamp)
+        };
+        let superseded = Vec::from_iter(self.finished.lock().extract_if(.., is_superseded));
+        superseded.into_iter().for_each(|(file, _)| self.remove(&path(file)));
+    }
+
+    fn remove_old_drafts(&self, drafts: &mut BTreeMap<SegmentId, Instant>) {
+        for (file, _) in drafts.extract_if(.., |_, written| written.elapsed() > DRAFT_LIFETIME) {
+            self.remove(&draft_path(file));
+        }
+    }
+
+    /// A file that stays is found again at the next start.
+    fn remove(&self, path: &str) {
+        if let Err(error) = self.disk.remove(path)
+            && error.kind() != io::ErrorKind::NotFound
+        {
+            tracing::warn!(path, %error, "cannot delete a piece of a checkpoint");
+        }
+    }
+}
+
+fn write_pages(draft: &dyn File, file: SegmentId, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    draft.write(page::file_range(offset..offset).start, &page::pack(file, offset, bytes))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use ebb_core::checkpoint::{Kind, Shape};
+    use ebb_core::id::{Epoch, Uid};
+    use ebb_core::time::Timestamp;
+
+    use super::*;
+    use crate::host::Folder;
+
+    const SIZES: Sizes = Sizes { node_bytes: 1 << 20, block_bytes: 1 << 10, segment_bytes: 1 << 10 };
+    const PAGE: [u8; PAYLOAD_BYTES] = [7; PAYLOAD_BYTES];
+
+    fn open(dir: &Path) -> Pieces {
+        let disk = Folder::occupy(dir).unwrap();
+        disk.list("scratch").unwrap();
+        Pieces::open(Arc::new(disk))
+    }
+
+    fn header(batches: u8) -> PieceHeader {
+        let manifest = Manifest {
+            id: Uid([batches; 16]),
+            shard: ShardId(3),
+            stamp: Stamp { since: Epoch(4), batches: batches.into(), time: Timestamp(5) },
+            kind: Kind::Whole,
+            shape: Shape { data: 1, parity: 2 },
+            stream_bytes: 6,
+            objects: Default::default(),
+        };
+        PieceHeader { manifest, index: 1 }
+    }
+
+    fn first_page(header: PieceHeader) -> WritePiece {
+        WritePiece { file: header.manifest.file(), offset: 0, header: None }
+    }
+
+    fn last_page(header: PieceHeader) -> WritePiece {
+        WritePiece { offset: PAGE.len() as u64, header: Some(header), ..first_page(header) }
+    }
+
+    #[test]
+    fn a_header_keeps_its_bytes() {
+        let stored = "028287500909090909090909090909090909090903830409058200808201020682000001";
+        assert_eq!(hex::encode(header(9).to_bytes()), stored);
+    }
+
+    #[test]
+    fn a_piece_counts_only_when_it_is_whole_and_is_found_again_with_no_database() {
+        let dir = tempfile::tempdir().unwrap();
+        let pieces = open(dir.path());
+        assert!(pieces.write(last_page(header(1)), &PAGE, SIZES).is_err());
+        pieces.write(first_page(header(2)), &PAGE, SIZES).unwrap();
+        for call in [first_page, first_page, last_page, last_page, first_page] {
+            pieces.write(call(header(3)), &PAGE, SIZES).unwrap();
+        }
+        drop(pieces);
+
+        let pieces = open(dir.path());
+        assert_eq!(pieces.sound(|_| true), [header(3)]);
+        let all = ReadPiece { file: header(3).manifest.file(), offset: 0, len: 2 * PAGE.len() as u64 };
+        assert_eq!(pieces.read(all).unwrap(), PAGE.repeat(2));
+    }
+
+    #[test]
+    fn a_damaged_piece_is_no_longer_offered_and_only_older_ones_are_pruned() {
+        let dir = tempfile::tempdir().unwrap();
+        let pieces = open(dir.path());
+        for batches in 1..=3 {
+            pieces.write(first_page(header(batches)), &PAGE, SIZES).unwrap();
+            pieces.write(last_page(header(batches)), &PAGE, SIZES).unwrap();
+        }
+        let file = header(3).manifest.file();
+        pieces.disk.open(&path(file), Mode::Write).unwrap().write(9000, b"rot").unwrap();
+        assert!(matches!(pieces.read(ReadPiece { file, offset: 0, len: 1 }), Err(Error::Damaged(_))));
+
+        pieces.prune(&[(ShardId(3), header(2).manifest.stamp)].into());
+        assert_eq!(pieces.sound(|_| true), [header(2)]);
+        assert_eq!(pieces.disk.list(FOLDER).unwrap().len(), 2);
+    }
+}

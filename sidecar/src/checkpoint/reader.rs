@@ -1,0 +1,84 @@
+//! Reading a checkpoint's rows back from any sufficient set of its pieces.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use ebb_core::checkpoint::{Entry, Readable, Slice, read_frame};
+use ebb_core::codec::Code;
+use ebb_protocol::calls::checkpoints::ReadPiece;
+use ebb_runtime::spawn_blocking;
+
+use crate::peers::Peers;
+use crate::{Error, Result};
+
+pub(super) struct Reader<'a> {
+    peers: &'a Peers,
+    checkpoint: &'a Readable,
+    unread: VecDeque<Slice>,
+    /// The part of the stream that has been decoded and not yet parsed.
+    stream: Vec<u8>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(peers: &'a Peers, checkpoint: &'a Readable) -> Self {
+        let manifest = &checkpoint.manifest;
+        Self { peers, checkpoint, unread: manifest.shape.slices(manifest.stream_bytes).collect(), stream: Vec::new() }
+    }
+
+    /// The next rows, or `None` after the last.
+    pub async fn next(&mut self) -> Result<Option<Vec<Entry>>> {
+        loop {
+            if let Some(entries) = read_frame(&mut self.stream)? {
+                return Ok(Some(entries));
+            }
+            match self.unread.pop_front() {
+                Some(slice) => {
+                    let decoded = self.decode(slice).await?;
+                    self.stream.extend(decoded);
+                }
+                None if self.stream.is_empty() => return Ok(None),
+                None => return Err(self.damaged("it ends within a frame")),
+            }
+        }
+    }
+
+    async fn decode(&self, slice: Slice) -> Result<Vec<u8>> {
+        let shape = self.checkpoint.manifest.shape;
+        let (indices, shares): (Vec<_>, Vec<_>) = self.read_shares(slice).await?.into_iter().unzip();
+        let data = Vec::from_iter(0..shape.data);
+        let recipe = Code::new(shape.data, shape.parity).and_then(|code| code.recipe(&indices, &data));
+        let recipe = recipe.map_err(|error| self.damaged(error))?;
+        let decode = move || {
+            let mut stream = vec![0; shape.data * slice.share_bytes as usize];
+            let inputs = Vec::from_iter(shares.iter().map(|share| &share[..]));
+            recipe.apply(&inputs, &mut Vec::from_iter(stream.chunks_mut(slice.share_bytes as usize)));
+            stream.truncate(slice.stream_bytes as usize);
+            stream
+        };
+        Ok(spawn_blocking(decode).await?)
+    }
+
+    /// As many shares of `slice` as it has data, each with the index of its piece.
+    async fn read_shares(&self, slice: Slice) -> Result<Vec<(usize, Bytes)>> {
+        let manifest = &self.checkpoint.manifest;
+        let call = ReadPiece { file: manifest.file(), offset: slice.offset, len: slice.share_bytes };
+        let mut shares = Vec::new();
+        let mut failures = Vec::new();
+        for (&index, &holder) in &self.checkpoint.holders {
+            match self.peers.exchange(holder, &call, Bytes::new()).await {
+                Ok(((), share)) => shares.push((index, share)),
+                Err(error) => failures.push(error),
+            }
+            if shares.len() == manifest.shape.data {
+                return Ok(shares);
+            }
+        }
+        let causes = Vec::from_iter(failures.iter().map(Error::to_string)).join("; ");
+        Err(if failures.iter().any(Error::is_transient) { Error::Unavailable(causes) } else { self.damaged(causes) })
+    }
+
+    fn damaged(&self, cause: impl std::fmt::Display) -> Error {
+        let shard = self.checkpoint.manifest.shard;
+        Error::Damaged(format!("a checkpoint of metadata shard {shard} cannot be read: {cause}"))
+    }
+}

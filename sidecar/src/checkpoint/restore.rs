@@ -1,0 +1,177 @@
+//! This node's part in a recovery that the map says has been approved. Each step may be repeated from its start.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ebb_core::catalogue::{self, Draft};
+use ebb_core::checkpoint::{self, Entry, Readable};
+use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
+use ebb_core::object::rows;
+use ebb_core::pool::{CheckpointReport, PoolMap};
+use ebb_protocol::calls::checkpoints::ListPieces;
+use ebb_protocol::calls::metadata::first_owner;
+use ebb_runtime::now;
+use parking_lot::Mutex;
+
+use super::reader::Reader;
+use super::{inventory, strays};
+use crate::meta::Import;
+use crate::{Error, Node, Result};
+
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+const ROWS_PER_STEP: usize = 4096;
+
+#[derive(Default)]
+struct Progress {
+    /// The `since` under which each shard was restored.
+    restored: BTreeMap<ShardId, Epoch>,
+    has_sheltered_strays: Option<Epoch>,
+    trouble: Option<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Restorer(Mutex<Progress>);
+
+enum Step {
+    Restore { shard: ShardId, since: Epoch, checkpoint: Option<Uid> },
+    ShelterStrays { since: Epoch },
+}
+
+impl Restorer {
+    pub fn describe(&self, map: &PoolMap, report: &mut CheckpointReport) {
+        if map.recovery.is_some() {
+            let progress = self.0.lock();
+            report.restored = progress.restored.clone().into_iter().collect();
+            report.has_sheltered_strays = progress.has_sheltered_strays;
+            report.recovery_trouble = progress.trouble.clone();
+        }
+    }
+
+    /// What `map` asks of `node` that it has not done.
+    fn steps(&self, node: NodeId, map: &PoolMap) -> Vec<Step> {
+        let Some(recovery) = &map.recovery else { return Vec::new() };
+        let progress = self.0.lock();
+        let mut steps = Vec::new();
+        for (shard, owners) in map.shards().filter(|(_, owners)| owners.first() == node) {
+            if let Some(&checkpoint) = recovery.pending.get(&shard)
+                && progress.restored.get(&shard) != Some(&owners.since)
+            {
+                steps.push(Step::Restore { shard, since: owners.since, checkpoint });
+            }
+        }
+        let leads_directory = first_owner(map, rows::directory()).is_ok_and(|(_, owner)| owner == node);
+        if recovery.pending.is_empty() && leads_directory && progress.has_sheltered_strays != Some(recovery.since) {
+            steps.push(Step::ShelterStrays { since: recovery.since });
+        }
+        steps
+    }
+}
+
+pub(super) async fn run(node: Arc<Node>) {
+    let restorer = &node.checkpoints.restorer;
+    let mut maps = node.peers.maps();
+    loop {
+        let map = maps.borrow_and_update().clone();
+        let mut trouble = None;
+        for step in restorer.steps(node.id, &map) {
+            if let Err(error) = perform(&node, step).await {
+                tracing::warn!(%error, "a step of the recovery has failed; will try again");
+                trouble = Some(error.to_string());
+            }
+        }
+        restorer.0.lock().trouble.clone_from(&trouble);
+        if trouble.is_some() {
+            tokio::time::sleep(RETRY_INTERVAL).await;
+        } else if maps.changed().await.is_err() {
+            return;
+        }
+    }
+}
+
+async fn perform(node: &Node, step: Step) -> Result<()> {
+    let progress = &node.checkpoints.restorer.0;
+    match step {
+        Step::Restore { shard, since, checkpoint } => {
+            restore(node, shard, since, checkpoint).await?;
+            tracing::warn!(%shard, has_checkpoint = checkpoint.is_some(), "a lost metadata shard has been restored");
+            progress.lock().restored.insert(shard, since);
+        }
+        Step::ShelterStrays { since } => {
+            strays::shelter(&node.meta).await?;
+            progress.lock().has_sheltered_strays = Some(since);
+        }
+    }
+    Ok(())
+}
+
+/// Rows go straight into the new copy, except those of catalogues, which are first held against the nodes' files.
+async fn restore(node: &Node, shard: ShardId, since: Epoch, checkpoint: Option<Uid>) -> Result<()> {
+    let map = node.map();
+    let holders = BTreeSet::from_iter(map.possible_holders().chain(map.awake()).map(|member| member.id));
+    let found = find_checkpoints(node, shard, &holders).await?;
+    let base = checkpoint.map(|id| approved(&found, shard, id)).transpose()?;
+    let is_in_shard = |group: &_| map.shard_of(catalogue::route(*group)) == Some(shard);
+    let mut drafts = Vec::from_iter(map.groups().into_iter().filter(is_in_shard).map(Draft::new));
+
+    let import = Import::begin(&node.store, shard, since).await?;
+    let amendments = checkpoint::amendments(&found, base.map(|base| &base.manifest));
+    if let Some(base) = base {
+        let mut reader = Reader::new(&node.peers, base);
+        while let Some(entries) = reader.next().await? {
+            import.add(divert(entries, &mut drafts)).await?;
+        }
+    }
+    for amendment in amendments {
+        divert(read_amendment(node, amendment).await?, &mut drafts);
+    }
+    for draft in drafts {
+        let inventory = inventory::take(&node.peers, draft.group, &holders).await?;
+        let map = map.clone();
+        let now = now();
+        let entries = ebb_runtime::spawn_blocking(move || draft.reconcile(&map, inventory, now)).await??;
+        for step in entries.chunks(ROWS_PER_STEP) {
+            import.add(step.to_vec()).await?;
+        }
+    }
+    import.finish().await
+}
+
+/// Gives each of `entries` to the catalogue that it belongs to, and returns the others.
+fn divert(entries: Vec<Entry>, drafts: &mut [Draft]) -> Vec<Entry> {
+    let mut others = Vec::new();
+    for entry in entries {
+        match drafts.iter_mut().find(|draft| draft.covers(&entry.key)) {
+            Some(draft) => draft.apply(entry),
+            None => others.push(entry),
+        }
+    }
+    others
+}
+
+async fn find_checkpoints(node: &Node, shard: ShardId, holders: &BTreeSet<NodeId>) -> Result<Vec<Readable>> {
+    let mut pieces = Vec::new();
+    for &holder in holders {
+        let held = node.peers.call(holder, &ListPieces { shard }).await?;
+        pieces.extend(held.into_iter().map(|piece| (holder, piece)));
+    }
+    Ok(checkpoint::readable(pieces))
+}
+
+/// No other checkpoint may stand in for the one that was approved, since it would omit or revive more.
+fn approved(found: &[Readable], shard: ShardId, id: Uid) -> Result<&Readable> {
+    found.iter().find(|it| it.manifest.id == id).ok_or_else(|| {
+        let advice = "`ebb recover` says what can be had without it";
+        Error::Damaged(format!("too few pieces are left of the checkpoint of metadata shard {shard}: {advice}"))
+    })
+}
+
+/// An amendment counts whole or not at all. A piece that fails is not listed again, so the next attempt does without.
+async fn read_amendment(node: &Node, amendment: &Readable) -> Result<Vec<Entry>> {
+    let mut reader = Reader::new(&node.peers, amendment);
+    let mut changes = Vec::new();
+    while let Some(entries) = reader.next().await? {
+        changes.extend(entries);
+    }
+    Ok(changes)
+}

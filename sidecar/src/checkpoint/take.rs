@@ -1,0 +1,202 @@
+//! Checkpointing the shards that this node leads, in the passes that the operator orders.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ebb_core::checkpoint::{Entry, Kind, Layout, Stamp, is_kept};
+use ebb_core::format::{Record, Version};
+use ebb_core::id::{NodeId, ShardId};
+use ebb_core::meta::{Page, Position, Span, Table, Totals};
+use ebb_core::pool::{CheckpointReport, PoolMap};
+use ebb_core::time::Timestamp;
+use ebb_protocol::calls::checkpoints::PrunePieces;
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::writer::Writer;
+use crate::meta::Export;
+use crate::{Error, Node, Result};
+
+/// Nothing scrubs a checkpoint, so even that of an unchanged shard is replaced at this age.
+const LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
+const ROWS_PER_FRAME: usize = 4096;
+
+/// A complete checkpoint that this process has taken.
+#[derive(Clone)]
+struct Taken {
+    stamp: Stamp,
+    position: Position,
+    layout: Layout,
+    at: Instant,
+}
+
+/// How the last pass went for one shard.
+struct Visit {
+    pass: Timestamp,
+    trouble: Option<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Taker {
+    pass: watch::Sender<Option<Timestamp>>,
+    visits: Mutex<BTreeMap<ShardId, Visit>>,
+}
+
+fn led_by(node: NodeId, map: &PoolMap) -> impl Iterator<Item = ShardId> {
+    map.shards().filter(move |(_, owners)| owners.first() == node).map(|(shard, _)| shard)
+}
+
+impl Taker {
+    pub fn order(&self, pass: Option<Timestamp>) {
+        self.pass.send_if_modified(|current| std::mem::replace(current, pass) != pass);
+    }
+
+    /// A shard that `node` leads and has yet to visit in `pass`.
+    fn next_shard(&self, node: NodeId, map: &PoolMap, pass: Timestamp) -> Option<ShardId> {
+        let visits = self.visits.lock();
+        led_by(node, map).find(|shard| visits.get(shard).is_none_or(|visit| visit.pass != pass))
+    }
+
+    pub fn describe(&self, node: NodeId, map: &PoolMap, report: &mut CheckpointReport) {
+        let pass = *self.pass.borrow();
+        report.finished_pass = pass.filter(|&pass| self.next_shard(node, map, pass).is_none());
+        if report.finished_pass.is_some() {
+            let visits = self.visits.lock();
+            report.pass_trouble = led_by(node, map).find_map(|shard| visits.get(&shard)?.trouble.clone());
+        }
+    }
+}
+
+pub(super) async fn run(node: Arc<Node>) {
+    let taker = &node.checkpoints.taker;
+    let mut passes = taker.pass.subscribe();
+    let mut maps = node.peers.maps();
+    let mut newest = BTreeMap::new();
+    loop {
+        let pass = *passes.borrow_and_update();
+        maps.mark_unchanged();
+        if let Some(pass) = pass {
+            visit_shards(&node, pass, &mut newest).await;
+        }
+        tokio::select! {
+            biased;
+            _ = passes.changed() => {}
+            changed = maps.changed() => if changed.is_err() { return },
+        }
+    }
+}
+
+/// `newest` has the last checkpoint that this process has taken of each shard.
+async fn visit_shards(node: &Node, pass: Timestamp, newest: &mut BTreeMap<ShardId, Taken>) {
+    let taker = &node.checkpoints.taker;
+    while let Some(shard) = taker.next_shard(node.id, &node.map(), pass) {
+        let trouble = match bring_up_to_date(node, shard, newest.get(&shard)).await {
+            Ok(taken) => {
+                // The parity nodes may sleep as soon as the pass is reported as finished.
+                prune(node, shard, &taken, newest.get(&shard)).await;
+                newest.insert(shard, taken);
+                None
+            }
+            Err(error) => {
+                tracing::warn!(%shard, %error, "could not checkpoint a metadata shard; will try again");
+                Some(error.to_string())
+            }
+        };
+        taker.visits.lock().insert(shard, Visit { pass, trouble });
+    }
+}
+
+/// Gives a checkpoint that has every row of `shard`: the `last` one if that still does, or else a new one.
+async fn bring_up_to_date(node: &Node, shard: ShardId, last: Option<&Taken>) -> Result<Taken> {
+    let export = node.leaders.export(&node.store, shard).await?;
+    let map = node.map();
+    let is_current = |last: &&Taken| {
+        let is_safe = Layout::choose(&map, shard, &[]).is_none_or(|new| last.layout.is_as_safe_as(&new, &map));
+        last.position == export.position && last.at.elapsed() < LIFETIME && is_safe
+    };
+    if let Some(last) = last.filter(is_current) {
+        return Ok(last.clone());
+    }
+    let stored = store(node, shard, Contents::Whole(&export)).await;
+    node.steward.count("checkpoint", &stored);
+    Ok(Taken { stamp: export.stamp, position: export.position, layout: stored?, at: Instant::now() })
+}
+
+/// Stores what a compaction has just changed in the catalogue that lies in `shard`.
+pub(crate) async fn amend(node: &Node, shard: ShardId, changes: Vec<Entry>) -> Result<()> {
+    if node.map().version < Version::V2 {
+        return Ok(());
+    }
+    let stamp = node.leaders.export(&node.store, shard).await?.stamp;
+    store(node, shard, Contents::Amendment(stamp, &changes)).await.map(drop)
+}
+
+#[derive(Clone, Copy)]
+enum Contents<'a> {
+    Whole(&'a Export),
+    Amendment(Stamp, &'a [Entry]),
+}
+
+/// Writes a checkpoint, and starts again without any holder that fails.
+async fn store(node: &Node, shard: ShardId, contents: Contents<'_>) -> Result<Layout> {
+    let mut avoid = Vec::new();
+    let mut failure = Error::Unavailable("too few nodes are awake to hold a checkpoint".into());
+    while let Some(layout) = Layout::choose(&node.map(), shard, &avoid) {
+        let mut writer = Writer::new(&node.peers, shard, layout)?;
+        match write(&mut writer, contents).await {
+            Ok(()) => return Ok(writer.layout),
+            Err(error) if writer.failed.is_empty() => return Err(error),
+            Err(error) => failure = error,
+        }
+        avoid.extend(writer.failed);
+    }
+    Err(failure)
+}
+
+async fn write(writer: &mut Writer<'_>, contents: Contents<'_>) -> Result<()> {
+    match contents {
+        Contents::Whole(export) => {
+            let objects = write_rows(writer, export).await?;
+            writer.finish(export.stamp, Kind::Whole, objects).await
+        }
+        Contents::Amendment(stamp, changes) => {
+            writer.add(changes.to_vec()).await?;
+            writer.finish(stamp, Kind::Amendment, Totals::default()).await
+        }
+    }
+}
+
+/// Says how many objects the rows describe.
+async fn write_rows(writer: &mut Writer<'_>, export: &Export) -> Result<Totals> {
+    let mut objects = Totals::default();
+    let mut unread = Some(Span::all());
+    while let Some(span) = unread {
+        let Page { rows, more } = export.scan(span, ROWS_PER_FRAME).await?;
+        unread = rows.last().filter(|_| more).map(|(last, _)| Span::all().after(last));
+        let mut entries = Vec::new();
+        for (key, row) in rows.into_iter().filter(|(key, _)| is_kept(key)) {
+            if key.is_in(Table::Usage) {
+                objects = objects + Totals::from_bytes(&row.value)?;
+            }
+            entries.push(Entry { key, value: row.value, route: row.route });
+        }
+        writer.add(entries).await?;
+    }
+    Ok(objects)
+}
+
+/// Has the pieces of older checkpoints deleted. A node that does not hear of this one hears of a later one.
+async fn prune(node: &Node, shard: ShardId, taken: &Taken, last: Option<&Taken>) {
+    let map = node.map();
+    let holders = match last {
+        Some(last) if last.stamp == taken.stamp => return,
+        Some(last) if last.layout == taken.layout && last.stamp.since == taken.stamp.since => &taken.layout.holders,
+        // The older pieces may lie anywhere.
+        _ => &Vec::from_iter(map.awake().map(|member| member.id)),
+    };
+    let call = PrunePieces { newest: [(shard, taken.stamp)].into() };
+    join_all(holders.iter().map(|&holder| node.peers.call(holder, &call))).await;
+}

@@ -1,0 +1,38 @@
+//! All rows of a shard as they were at one moment, for a checkpoint.
+
+use std::sync::Arc;
+
+use ebb_core::checkpoint::Stamp;
+use ebb_core::id::ShardId;
+use ebb_core::meta::{Page, Position, Span};
+use ebb_runtime::{now, spawn_blocking};
+
+use super::copy::{self, Snapshot};
+use super::{Leaders, Store};
+use crate::Result;
+
+pub(crate) struct Export {
+    pub stamp: Stamp,
+    pub position: Position,
+    rows: Arc<Snapshot>,
+}
+
+impl Export {
+    pub async fn scan(&self, span: Span, limit: usize) -> Result<Page> {
+        let rows = self.rows.clone();
+        Ok(spawn_blocking(move || Snapshot::scan([&*rows], &span, limit)).await??)
+    }
+}
+
+impl Leaders {
+    /// It has every write that was acknowledged before the call, and perhaps one batch that is not yet.
+    pub async fn export(&self, store: &Store, shard: ShardId) -> Result<Export> {
+        let leader = self.of(shard)?;
+        // A copy that has not been settled with the other owners' may be out of date.
+        leader.read().await?;
+        let reading = store.snapshot()?;
+        let position = copy::position(&reading.txn, shard)?;
+        let stamp = Stamp { since: leader.owners.since, batches: position.count, time: now() };
+        Ok(Export { stamp, position, rows: Arc::new(Snapshot::of(&reading, shard)?) })
+    }
+}
