@@ -110,10 +110,11 @@ fn describe(offer: &RecoveryOffer) -> Result<()> {
         )?;
         writeln!(out, "a bucket that the checkpoint lacks appear in a bucket whose name starts with recovered-.")?;
     }
-    writeln!(out, "Jobs that are running will fail.")?;
+    writeln!(out, "Every job that has not ended will fail.")?;
     if !offer.silent_nodes.is_empty() {
         let names = offer.silent_nodes.join(", ");
-        writeln!(out, "These nodes do not answer, and any that can return should first: {}.", printable(&names))?;
+        writeln!(out, "These nodes do not answer: {}.", printable(&names))?;
+        writeln!(out, "Bring back any that can return first. Later, its newest files would be of no use.")?;
     }
     Ok(())
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::io::{Write, stdout};
 
 use anyhow::{Result, ensure};
+use ebb_core::checkpoint::STRAY_BUCKET_PREFIX;
 use ebb_core::fsck::{self, Cursor, Request, Verdict};
 use ebb_crds::{Kind, NodeSet, NodeState, NodeStatus, REPAIR_ANNOTATION, StoragePool};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
@@ -71,6 +72,9 @@ struct Report {
     sleepers: Vec<Absentee>,
     /// The nodes whose files count as missing.
     failed_nodes: Vec<Absentee>,
+    /// The buckets that recoveries have made.
+    #[serde(skip)]
+    stray_buckets: Vec<String>,
 }
 
 /// A node that should hold files, and does not answer.
@@ -106,7 +110,11 @@ struct Finding {
 /// Prints each object that cannot be read, and fails if there is one.
 pub async fn name_lost_objects(session: &Session<impl Reach>) -> Result<()> {
     let fsck = Fsck { deep: false, output: Output::default(), lost_only: true };
-    let Report { objects, lost_objects, .. } = fsck.check(session, &mut Lease::new(session).await?).await?;
+    let Report { objects, lost_objects, stray_buckets, .. } =
+        fsck.check(session, &mut Lease::new(session).await?).await?;
+    for bucket in stray_buckets {
+        writeln!(stdout(), "Objects whose bucket was lost are in s3://{bucket}")?;
+    }
     writeln!(stdout(), "{} of {objects} objects can be read.", objects - lost_objects)?;
     ensure!(lost_objects == 0, "{lost_objects} objects cannot be read: delete them, or write them again");
     Ok(())
@@ -181,6 +189,11 @@ impl Fsck {
             }
             bar.set_message(format!("{} files, {} objects", report.files, report.objects));
             let Some(next) = reply.next else { break };
+            if let Cursor::Objects(bucket, None) = &next
+                && bucket.starts_with(STRAY_BUCKET_PREFIX)
+            {
+                report.stray_buckets.push(bucket.clone());
+            }
             request.cursor = next;
         }
         bar.finish_and_clear();

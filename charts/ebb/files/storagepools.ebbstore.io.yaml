@@ -781,6 +781,11 @@ spec:
                 default: ''
                 description: How many nodes are awake, of how many.
                 type: string
+              checkpointedAt:
+                description: Every change to the metadata up to this time is in a checkpoint, from which `ebb recover` could restore it.
+                format: date-time
+                nullable: true
+                type: string
               conditions:
                 default: []
                 description: |-
@@ -1023,6 +1028,81 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              recovery:
+                description: It is there while some metadata has no copy on any node that answers, and during a recovery.
+                nullable: true
+                properties:
+                  awaitedOwners:
+                    default: []
+                    description: Silent nodes that may have the only copy of some metadata. Nothing is offered until they return or are retired.
+                    items:
+                      type: string
+                    type: array
+                  offer:
+                    description: What a recovery would do.
+                    nullable: true
+                    properties:
+                      asOf:
+                        description: When the oldest of the checkpoints was taken. Changes since then may be undone.
+                        format: date-time
+                        nullable: true
+                        type: string
+                      bytes:
+                        default: 0
+                        description: The size of those objects.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      id:
+                        default: ''
+                        description: The recovery begins when the pool's annotation `ebbstore.io/recover` has this value.
+                        type: string
+                      includesBuckets:
+                        default: false
+                        description: The list of buckets and access keys is among what is lost.
+                        type: boolean
+                      lostShards:
+                        default: 0
+                        description: How many of them have no copy left.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      objects:
+                        default: 0
+                        description: How many objects the checkpoints have.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      shards:
+                        default: 0
+                        description: How many metadata shards the pool has.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      shardsWithoutCheckpoint:
+                        default: 0
+                        description: How many of the lost shards would start empty.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      silentNodes:
+                        default: []
+                        description: The failed nodes, whose files the recovery would do without.
+                        items:
+                          type: string
+                        type: array
+                    type: object
+                  running:
+                    default: false
+                    description: A recovery has been approved, and has not ended.
+                    type: boolean
+                  searching:
+                    default: []
+                    description: The nodes that have yet to say which checkpoints they hold.
+                    items:
+                      type: string
+                    type: array
+                type: object
               repair:
                 default:
                   backlog:

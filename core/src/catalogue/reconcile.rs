@@ -14,7 +14,7 @@ use crate::checkpoint::Entry;
 use crate::format::{FormatError, Record};
 use crate::id::{GroupId, NodeId, SegmentId};
 use crate::meta::{Key, Span, Table, Totals};
-use crate::placement::{is_apart, keepers_near, spread_over};
+use crate::placement::is_apart;
 use crate::pool::PoolMap;
 use crate::reclaim::{Forward, forward_key};
 use crate::time::Timestamp;
@@ -170,8 +170,7 @@ impl Unclaimed<'_> {
         self.inventory.files.remove(&segment).unwrap_or_default()
     }
 
-    /// Lists the nodes that have the segment, and marks as many others as damaged as it lacks copies, so that it counts
-    /// as degraded until it has them. `None` if no node can have it.
+    /// The row with the nodes that have the segment, or may. `None` if none can.
     fn claim_for_staged(&mut self, old: Staged) -> Option<Staged> {
         let mut found = self.claim(old.id);
         let least_bytes = old.seal.map_or(0, |seal| seal.len);
@@ -182,17 +181,14 @@ impl Unclaimed<'_> {
             return None;
         }
 
-        let wanted = self.map.redundancy.copies();
-        copies.truncate(wanted);
-        let others = keepers_near(self.map, Some(old.id.group), &old.id.uid.0);
-        let copies = spread_over(self.map, copies, others, wanted);
+        copies.truncate(self.map.redundancy.copies());
         let damaged_at = |node: NodeId| {
             let has_file = found.iter().any(|file| file.node == node && file.capacity >= least_bytes);
             let lacks_file = !has_file && self.inventory.answered.contains(&node);
             old.damaged_at(node).or(lacks_file.then_some(self.now))
         };
         let damaged = copies.iter().filter_map(|&node| Some((node, damaged_at(node)?))).collect();
-        Some(Staged { copies, incoming: Vec::new(), damaged, ..old })
+        Some(Staged { copies, incoming: Vec::new(), damaged, ..old }.with_missing_copies(self.map, self.now))
     }
 
     /// Gives each piece the holder that has it now, or marks it as damaged.
@@ -209,8 +205,9 @@ impl Unclaimed<'_> {
             }
         }
         for (piece, found) in displaced {
-            let fits = |node| self.map.member(node).is_some_and(|member| is_apart(self.map, member, &confirmed));
-            if let Some(file) = found.iter().find(|file| fits(file.node)) {
+            let shares_a_domain = |node| self.map.member(node).is_none_or(|it| !is_apart(self.map, it, &confirmed));
+            let candidates = found.iter().filter(|file| !confirmed.contains(&file.node));
+            if let Some(file) = candidates.min_by_key(|file| shares_a_domain(file.node)) {
                 piece.holder = Some(file.node);
                 piece.damaged = None;
                 confirmed.push(file.node);

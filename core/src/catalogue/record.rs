@@ -4,7 +4,8 @@ use minicbor::{Decode, Encode};
 
 use crate::format::{Record, Version, tagged};
 use crate::id::{NodeId, SegmentId, Uid};
-use crate::pool::{PoolMap, Redundancy};
+use crate::placement::{keepers_near, spread_over};
+use crate::pool::{Member, PoolMap, Redundancy};
 use crate::time::Timestamp;
 
 /// A record as it was read, with the version that a change to it must find.
@@ -62,6 +63,21 @@ pub struct Staged {
 impl Staged {
     pub fn open(id: SegmentId, copies: Vec<NodeId>, now: Timestamp) -> Self {
         Self { id, opened: now, seal: None, copies, incoming: Vec::new(), damaged: Vec::new(), verified: now }
+    }
+
+    /// Lists further nodes until it has all of its copies, and marks theirs as damaged. So it counts as degraded until
+    /// repair has made them.
+    pub fn with_missing_copies(mut self, map: &PoolMap, now: Timestamp) -> Self {
+        let present = self.copies.len();
+        let candidates = keepers_near(map, Some(self.id.group), &self.id.uid.0);
+        self.copies = spread_over(map, self.copies, candidates, map.redundancy.copies());
+        self.damaged.extend(self.copies[present..].iter().map(|&node| (node, now)));
+        self
+    }
+
+    /// Whether no byte can be added to it any more.
+    pub fn is_final(&self, map: &PoolMap) -> bool {
+        self.seal.is_some() || self.copies.iter().all(|&node| map.member(node).is_some_and(Member::is_given_up))
     }
 
     pub fn damaged_at(&self, node: NodeId) -> Option<Timestamp> {

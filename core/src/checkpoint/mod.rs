@@ -5,8 +5,9 @@
 //! a folder, and no catalogue names them. They are never repaired: a shard gets a new one.
 //!
 //! Only `ebb recover` reads them. It then finds each segment by its file, so a checkpoint stays good while data is
-//! sealed, encoded, rebuilt and moved. Compaction alone gives bytes a place that their files do not tell. So before it
-//! deletes the old files, it stores its change to the catalogue as an *amendment*, in the same form.
+//! sealed, rebuilt and moved. But files do not tell which of them form a stripe, or where compaction has put their bytes.
+//! So before encoding or compaction deletes old files, it stores its change to the catalogue as an *amendment*, in the
+//! same form as a checkpoint.
 
 mod layout;
 mod rows;
@@ -18,12 +19,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use minicbor::{Decode, Encode};
 
 pub use layout::{Layout, Shape, Slice};
-pub use rows::{Entry, is_kept, read_frame, write_frame};
+pub use rows::{Entry, read_frame, write_frame};
 
 use crate::format::Record;
 use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
 use crate::meta::Totals;
 use crate::time::Timestamp;
+
+/// Objects whose bucket a recovery has lost get one whose name starts with this.
+pub const STRAY_BUCKET_PREFIX: &str = "recovered-";
 
 /// A moment in a shard's history. A later moment compares greater, whatever the clocks show.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
@@ -43,7 +47,7 @@ pub enum Kind {
     /// All rows of the shard.
     #[n(0)]
     Whole,
-    /// The rows that one compaction changed. Its stamp is from after the commit.
+    /// The rows that one encoding or compaction changed. Its stamp is from after the commit.
     #[n(1)]
     Amendment,
 }
@@ -123,7 +127,7 @@ pub fn newest(found: &[Readable], shards: &BTreeSet<ShardId>) -> BTreeMap<ShardI
 }
 
 /// The amendments in `found` that are to be applied to `base`, in order. It may have the changes of the first already.
-/// Applying those again does no harm, since every later compaction is applied after them.
+/// Applying those again does no harm, since every later change to the same stripes is applied after them.
 pub fn amendments<'a>(found: &'a [Readable], base: Option<&Manifest>) -> Vec<&'a Readable> {
     let is_later = |manifest: &Manifest| base.is_none_or(|base| manifest.stamp > base.stamp);
     found.iter().filter(|it| it.manifest.kind == Kind::Amendment && is_later(&it.manifest)).collect()

@@ -4,8 +4,9 @@
 use bytes::Bytes;
 use minicbor::{Decode, Encode};
 
-use crate::format::{FormatError, tagged};
-use crate::meta::{Key, Route, Table, Write};
+use crate::format::{FormatError, Record, tagged};
+use crate::meta::{Key, Route, Row, Table, Write};
+use crate::object::Bucket;
 
 const NAME: &str = "frame of a checkpoint";
 const COMPRESSION_LEVEL: i32 = 1;
@@ -23,6 +24,24 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// What a checkpoint keeps of a row.
+    ///
+    /// It has no work in progress, which cannot be taken up from an earlier moment: transactions, compactions, jobs
+    /// and purges. Nor does it have access keys, since some may be revoked later. The operator stores the present ones.
+    pub fn kept(key: Key, Row { value, route, .. }: Row) -> Result<Option<Self>, FormatError> {
+        use Table::{AccessKey, Barrier, Closing, Job, JobInput, JobLedger, JobOutput, Receipt};
+        let left_out = [Receipt, Closing, Barrier, Job, JobInput, JobLedger, JobOutput, AccessKey];
+        if left_out.into_iter().any(|table| key.is_in(table)) {
+            return Ok(None);
+        }
+        if !key.is_in(Table::Bucket) {
+            return Ok(Some(Self { key, value, route }));
+        }
+        let Bucket { id, name, created, settings, .. } = Bucket::from_bytes(&value)?;
+        let unattached = Bucket { settings, ..Bucket::new(id, &name, created) };
+        Ok(Some(Self { key, value: unattached.to_bytes(), route }))
+    }
+
     /// What `write` leaves at its key. `None` for an addition to a counter, whose sum it does not tell.
     pub fn of(write: &Write) -> Option<Self> {
         match write.clone() {
@@ -39,13 +58,6 @@ impl Entry {
     pub fn is_deletion(&self) -> bool {
         self.value.is_empty()
     }
-}
-
-/// Whether the row at `key` belongs in a checkpoint. Those that describe work in progress do not, since that work
-/// cannot be taken up from an earlier moment.
-pub fn is_kept(key: &Key) -> bool {
-    use Table::{Barrier, Closing, Job, JobInput, JobLedger, JobOutput, Receipt};
-    ![Receipt, Closing, Barrier, Job, JobInput, JobLedger, JobOutput].into_iter().any(|table| key.is_in(table))
 }
 
 pub fn write_frame(entries: &[Entry], stream: &mut Vec<u8>) {

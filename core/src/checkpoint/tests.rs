@@ -1,7 +1,8 @@
 use bytes::Bytes;
 
 use super::*;
-use crate::meta::{Key, Route};
+use crate::meta::{Key, Route, Row};
+use crate::object::{Bucket, rows};
 use crate::pool::fixture::running;
 use crate::pool::{PoolMap, Presence};
 
@@ -89,6 +90,16 @@ fn slices_cover_the_stream_and_do_not_overlap_in_a_piece() {
         }
         assert_eq!(shape.slices(stream_bytes).map(|slice| slice.stream_bytes).sum::<u64>(), stream_bytes);
     }
+}
+
+#[test]
+fn no_access_key_is_kept_and_no_bucket_stays_attached_or_closed() {
+    let kept = |key, value| Entry::kept(key, Row { version: Uid::default(), value, route: None }).unwrap();
+    assert_eq!(kept(rows::access_key("revoked"), Bytes::from_static(&[2])), None);
+    let plain = Bucket::new(Uid([1; 16]), "logs", Timestamp(1));
+    let attached =
+        Bucket { keys: vec!["revoked".into()], purging: true, dataset: Some("gone".into()), ..plain.clone() };
+    assert_eq!(kept(rows::bucket("logs"), attached.to_bytes()).unwrap().value, plain.to_bytes());
 }
 
 #[test]

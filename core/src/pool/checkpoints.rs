@@ -16,6 +16,8 @@ use crate::id::{Epoch, GroupId, ShardId};
 use crate::time::Timestamp;
 
 const ROUTINE_INTERVAL: Duration = Duration::from_secs(10 * 60);
+/// The interval after a change of owners.
+const SHORT_INTERVAL: Duration = Duration::from_secs(60);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 /// A pass that takes no longer than this may follow another at once.
 const BRIEF_PASS: Duration = Duration::from_secs(20);
@@ -31,6 +33,9 @@ pub struct CheckpointReport {
     /// Why one of those shards got no checkpoint.
     #[n(1)]
     pub pass_trouble: Option<String>,
+    /// How long it has spent writing checkpoints in that pass.
+    #[n(6)]
+    pub pass_work: Duration,
     /// Its pieces of whole checkpoints, if its orders ask for them.
     #[n(2)]
     pub pieces: Option<Vec<PieceHeader>>,
@@ -51,13 +56,14 @@ struct Staging {
     has_staged_data: bool,
     /// The cutoff of its batch of encoding.
     batch: Option<Timestamp>,
+    /// The bytes in its stripes when it was last found to have encoded.
+    encoded_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Pass {
     /// When it was ordered. This is also its name.
     ordered: Timestamp,
-    began: Monotonic,
     follows_encoding: bool,
 }
 
@@ -66,6 +72,8 @@ pub(super) struct Schedule {
     staging: BTreeMap<GroupId, Staging>,
     /// Data has been encoded since the last pass began.
     is_owed: bool,
+    /// When the owners of any shard had last changed, as of the start of the last pass.
+    owners_since: Option<Epoch>,
     running: Option<Pass>,
     /// When the last pass ended, or else when the operator started.
     resting_since: Option<Monotonic>,
@@ -86,7 +94,7 @@ impl Schedule {
         groups: &BTreeMap<GroupId, GroupReport>,
         batches: &BTreeMap<GroupId, Timestamp>,
     ) -> Option<Timestamp> {
-        if map.version < Version::V2 || map.shards.is_empty() {
+        if map.version < Version::V2 || map.shards.is_empty() || map.recovery.is_some() {
             return None;
         }
         for (group, summary) in groups {
@@ -97,9 +105,14 @@ impl Schedule {
         {
             self.end(pass, outcome, round.monotonic);
         }
-        if self.running.is_none() && self.is_due(round.monotonic) {
+        let owners_since = map.shards.iter().map(|owners| owners.since).max();
+        let have_owners_changed = self.owners_since.is_some_and(|since| Some(since) != owners_since);
+        let has_settled_anew = have_owners_changed && map.shards.iter().all(|owners| owners.joining.is_empty());
+        self.owners_since = self.owners_since.or(owners_since);
+        if self.running.is_none() && self.is_due(round.monotonic, has_settled_anew) {
+            self.owners_since = owners_since;
             let follows_encoding = std::mem::take(&mut self.is_owed);
-            self.running = Some(Pass { ordered: round.now, began: round.monotonic, follows_encoding });
+            self.running = Some(Pass { ordered: round.now, follows_encoding });
         }
         self.running.map(|pass| pass.ordered)
     }
@@ -110,24 +123,28 @@ impl Schedule {
     }
 
     fn note_encoding(&mut self, summary: &GroupReport, batch: Option<Timestamp>) {
-        let now = Staging { has_staged_data: summary.oldest_staged.is_some(), batch };
-        let has_stripes = summary.spreads.iter().any(|spread| !spread.staged);
-        let may_have_encoded = match self.staging.insert(summary.group, now) {
+        let has_staged_data = summary.oldest_staged.is_some();
+        let striped_bytes = summary.spreads.iter().filter(|spread| !spread.staged).map(|spread| spread.bytes).sum();
+        let before = self.staging.get(&summary.group).copied();
+        let may_have_encoded = match before {
             // An operator that has just started does not know what its predecessor had left to do.
             None => true,
             Some(before) => {
-                let has_batch_ended = before.batch.is_some() && before.batch != now.batch;
-                has_batch_ended || (before.has_staged_data && !now.has_staged_data)
+                let has_batch_ended = before.batch.is_some() && before.batch != batch;
+                let has_progressed = striped_bytes != before.encoded_bytes;
+                (has_batch_ended && has_progressed) || (before.has_staged_data && !has_staged_data)
             }
         };
-        self.is_owed |= may_have_encoded && has_stripes;
+        self.is_owed |= may_have_encoded && striped_bytes > 0;
+        let encoded_bytes = before.filter(|_| !may_have_encoded).map_or(striped_bytes, |before| before.encoded_bytes);
+        self.staging.insert(summary.group, Staging { has_staged_data, batch, encoded_bytes });
     }
 
-    fn end(&mut self, pass: Pass, outcome: Result<(), String>, now: Monotonic) {
+    fn end(&mut self, pass: Pass, outcome: Outcome, now: Monotonic) {
         self.running = None;
         self.resting_since = Some(now);
-        self.rest = now.since(pass.began).saturating_sub(BRIEF_PASS) * REST_FACTOR;
-        self.trouble = outcome.err();
+        self.rest = outcome.work.saturating_sub(BRIEF_PASS) * REST_FACTOR;
+        self.trouble = outcome.trouble;
         if self.trouble.is_some() {
             self.rest = self.rest.max(RETRY_INTERVAL);
         } else {
@@ -135,9 +152,11 @@ impl Schedule {
         }
     }
 
-    fn is_due(&mut self, now: Monotonic) -> bool {
+    /// When owners have changed, a failed node may have held pieces, or been about to write an amendment.
+    fn is_due(&mut self, now: Monotonic, have_owners_changed: bool) -> bool {
         let rested = now.since(*self.resting_since.get_or_insert(now));
-        rested >= self.rest && (self.is_owed || self.trouble.is_some() || rested >= ROUTINE_INTERVAL)
+        let interval = if have_owners_changed { SHORT_INTERVAL } else { ROUTINE_INTERVAL };
+        rested >= self.rest && (self.is_owed || self.trouble.is_some() || rested >= interval)
     }
 
     /// Whether an encoding still waits for its pass.
@@ -167,13 +186,20 @@ impl Schedule {
     }
 }
 
+#[derive(Default)]
+struct Outcome {
+    /// The longest that a node has worked on the pass.
+    work: Duration,
+    trouble: Option<String>,
+}
+
 /// `None` while some first owner is still at work on `pass`.
-fn outcome(round: &Round, map: &PoolMap, pass: Pass) -> Option<Result<(), String>> {
-    let mut outcome = Ok(());
+fn outcome(round: &Round, map: &PoolMap, pass: Pass) -> Option<Outcome> {
+    let mut outcome = Outcome::default();
     for (shard, owners) in map.shards() {
         let member = map.member(owners.first())?;
         if !member.is_awake() {
-            outcome = Err(format!("metadata shard {shard} has no reachable owner"));
+            outcome.trouble = Some(format!("metadata shard {shard} has no reachable owner"));
             continue;
         }
         let report = round.report(map, member)?;
@@ -181,9 +207,8 @@ fn outcome(round: &Round, map: &PoolMap, pass: Pass) -> Option<Result<(), String
         if report.epoch < owners.since || checkpoints.finished_pass != Some(pass.ordered) {
             return None;
         }
-        if let Some(trouble) = &checkpoints.pass_trouble {
-            outcome = Err(trouble.clone());
-        }
+        outcome.work = outcome.work.max(checkpoints.pass_work);
+        outcome.trouble = checkpoints.pass_trouble.clone().or(outcome.trouble);
     }
     Some(outcome)
 }

@@ -8,7 +8,7 @@ use super::needs::Needs;
 use super::signal::Signal;
 use super::{
     Clocks, Diagnosis, GroupReport, Health, Member, Monotonic, Orders, PoolMap, PoolSpec, Presence, Prospect, Report,
-    RetireRequest, Sighting, Standing,
+    Sighting, Standing,
 };
 use super::{
     balance, checkpoints, encoding, health, membership, outage, power, recovery, resize, restart, sleepers, upgrade,
@@ -120,8 +120,7 @@ impl<'a> Round<'a> {
     /// Whether more than its silence says that the node has stopped: the platform, or an administrator.
     pub fn has_ended(&self, map: &PoolMap, member: &Member) -> bool {
         let is_gone = self.sightings.get(&member.id).is_some_and(|sighting| sighting.gone);
-        let is_given_up = member.life.has_ended() || member.retire_request == Some(RetireRequest::SilentThroughout);
-        member.presence == Presence::Lost && (is_gone || is_given_up || self.has_wrong_disk(map, member))
+        member.is_given_up() || (member.presence == Presence::Lost && (is_gone || self.has_wrong_disk(map, member)))
     }
 
     pub fn has_wrong_disk(&self, map: &PoolMap, member: &Member) -> bool {
@@ -166,7 +165,7 @@ pub fn decide(
     }
     memory.prospect = recovery::assess(&round, &map);
     if let Some(begun) = recovery::begin_if_approved(&round, &mut map, &memory.prospect, next) {
-        memory.prospect = recovery::assess(&round, &map);
+        memory.prospect = Prospect::NothingLost;
         events.push(begun);
     }
     memory.orders.report_pieces = memory.prospect.needs_all_holders().then_some(true);

@@ -2,7 +2,6 @@
 
 use super::decide::Round;
 use super::{Life, Member, Memory, Outage, Owners, PoolMap, Presence, Role, Spread, sleepers};
-use crate::id::NodeId;
 
 /// How many nodes a message names before it counts the rest.
 const NAMED: usize = 5;
@@ -133,10 +132,8 @@ fn trouble(memory: &Memory) -> String {
 
 fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) -> Result<(), Lack> {
     formed(round, map)?;
-    let is_sound = |node: NodeId| map.member(node).is_some_and(|member| !member.has_failed());
     let spreads = || memory.groups.values().flat_map(|summary| &summary.spreads);
-    let beyond = |spread: &&Spread| spread.holders().filter(|&node| is_sound(node)).count() < spread.needed();
-    let unreadable: u64 = spreads().filter(beyond).map(|spread| spread.count).sum();
+    let unreadable: u64 = spreads().filter(|spread| spread.is_beyond_tolerance(map)).map(|spread| spread.count).sum();
     if unreadable > 0 {
         let lack = names(map, |member| member.has_failed() && member.life != Life::Retired)
             .map_or("have too many damaged files".into(), |it| format!("need one of {it} to return"));

@@ -163,6 +163,12 @@ impl Member {
         matches!(self.presence, Presence::Unreachable | Presence::Lost)
     }
 
+    /// Whether it is lost, and more than its silence says that it has stopped.
+    pub fn is_given_up(&self) -> bool {
+        let is_retired = self.retire_request == Some(RetireRequest::SilentThroughout);
+        self.presence == Presence::Lost && (self.life.has_ended() || is_retired)
+    }
+
     /// Whether it is lost, and no spare has taken its role.
     pub fn awaits_spare(&self) -> bool {
         self.presence == Presence::Lost && self.holds_role()

@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::decide::Round;
-use super::{CheckpointReport, Event, Flaw, GroupReport, Health, Member, Owners, PoolMap, Verdict};
+use super::{CheckpointReport, Event, Flaw, GroupReport, Health, Life, Member, Owners, PoolMap, Verdict};
 use crate::checkpoint::{self, Manifest};
 use crate::format::Version;
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
@@ -28,6 +28,8 @@ pub struct Recovery {
     pub since: Epoch,
     /// The shards that are yet to be restored, each with its checkpoint. One that has none starts empty.
     pub pending: BTreeMap<ShardId, Option<Uid>>,
+    /// The nodes whose files and checkpoints the offer counted on. Doing without one takes a new approval.
+    pub holders: BTreeSet<NodeId>,
 }
 
 /// What approving a recovery would do.
@@ -40,6 +42,8 @@ pub struct Offer {
     pub checkpoints: BTreeMap<ShardId, Manifest>,
     /// The list of buckets and access keys is among what is lost.
     pub has_lost_directory: bool,
+    /// The nodes that may hold files, and answer.
+    pub holders: BTreeSet<NodeId>,
     /// The failed nodes, whose files and pieces of checkpoints cannot be counted on.
     pub silent: Vec<NodeId>,
 }
@@ -71,7 +75,7 @@ impl PoolMap {
     }
 
     /// The nodes that may hold segments or checkpoints, and can be asked for them.
-    pub fn possible_holders(&self) -> impl Iterator<Item = &Member> {
+    pub(super) fn possible_holders(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().filter(|member| member.disk.is_some() && !member.has_failed() && !member.is_spare())
     }
 }
@@ -80,20 +84,29 @@ fn checkpoint_report<'a>(round: &'a Round, map: &PoolMap, node: NodeId) -> Optio
     round.report(map, map.member(node)?)?.checkpoints.as_ref()
 }
 
-/// Looks for shards that the owners in `map` cannot serve. Those that are being restored count as lost, so that a
-/// recovery which is stuck can be approved anew with other checkpoints.
+/// Why a step of the recovery has failed on some node.
+fn trouble<'a>(round: &'a Round, map: &PoolMap) -> Option<&'a String> {
+    map.awake().find_map(|member| checkpoint_report(round, map, member.id)?.recovery_trouble.as_ref())
+}
+
+/// Looks for shards that the owners in `map` cannot serve. While a recovery is in trouble, those that it has yet to
+/// restore count as lost, so that it can be approved anew with what is left.
 pub(super) fn assess(round: &Round, map: &PoolMap) -> Prospect {
     let mut lost = BTreeSet::new();
     let mut awaited = BTreeSet::new();
+    let is_in_trouble = map.recovery.is_some() && trouble(round, map).is_some();
     for (shard, owners) in map.shards() {
         let may_have_copy = |node: &NodeId| {
             let is_useless = matches!(round.diagnosis.flaw(shard, *node), Some(Flaw::Missing | Flaw::Stale));
             !is_useless && map.member(*node).is_some_and(|member| !round.has_ended(map, member))
         };
         if map.is_restoring(shard) {
-            lost.insert(shard);
+            lost.extend(is_in_trouble.then_some(shard));
         } else if !(map.is_awake(owners.first()) && may_have_copy(&owners.first())) {
-            let hopes = Vec::from_iter(owners.in_sync.iter().chain(&owners.former).copied().filter(may_have_copy));
+            // A joiner that is silent may have caught up.
+            let silent_joiners = owners.joining.iter().filter(|&&node| !map.is_awake(node));
+            let candidates = owners.in_sync.iter().chain(&owners.former).chain(silent_joiners);
+            let hopes = Vec::from_iter(candidates.copied().filter(may_have_copy));
             if hopes.is_empty() {
                 lost.insert(shard);
             }
@@ -124,18 +137,25 @@ fn search(round: &Round, map: &PoolMap, lost: BTreeSet<ShardId>) -> Prospect {
         return Prospect::Searching(unheard);
     }
     let checkpoints = checkpoint::newest(&checkpoint::readable(pieces), &lost);
-    let is_silent = |member: &&Member| member.has_failed() && member.holds_role();
+    let is_silent = |member: &&Member| member.has_failed() && !matches!(member.life, Life::Discarded | Life::Retired);
+    let holders = map.possible_holders().map(|member| member.id).collect();
     Prospect::Offered(Offer {
-        id: offer_id(map, &lost, &checkpoints),
+        id: offer_id(map, &lost, &checkpoints, &holders),
         has_lost_directory: map.shard_of(rows::directory()).is_some_and(|shard| lost.contains(&shard)),
         silent: map.members.iter().filter(is_silent).map(|member| member.id).collect(),
         lost,
         checkpoints,
+        holders,
     })
 }
 
-fn offer_id(map: &PoolMap, lost: &BTreeSet<ShardId>, checkpoints: &BTreeMap<ShardId, Manifest>) -> String {
-    let mut terms = Vec::new();
+fn offer_id(
+    map: &PoolMap,
+    lost: &BTreeSet<ShardId>,
+    checkpoints: &BTreeMap<ShardId, Manifest>,
+    holders: &BTreeSet<NodeId>,
+) -> String {
+    let mut terms = Vec::from_iter(holders.iter().flat_map(|node| node.0.to_be_bytes()));
     for (shard, owners) in map.shards().filter(|(shard, _)| lost.contains(shard)) {
         terms.extend(shard.0.to_be_bytes());
         terms.extend(owners.since.0.to_be_bytes());
@@ -165,7 +185,7 @@ pub(super) fn begin_if_approved(round: &Round, map: &mut PoolMap, prospect: &Pro
     }
     let node = map.owners(*pending.keys().next()?)?.first();
     let message = format!("as asked, {} lost metadata shards are restored from checkpoints", pending.len());
-    map.recovery = Some(Recovery { since: next, pending });
+    map.recovery = Some(Recovery { since: next, pending, holders: offer.holders.clone() });
     map.recovered_at = Some(round.now);
     Some(Event { node, reason: "RecoveryBegun", message, warning: true })
 }
@@ -216,8 +236,7 @@ pub(super) fn qualify(round: &Round, map: &PoolMap, prospect: &Prospect, health:
         0 => format!("the metadata has been restored, and {}", health.ready.message),
         count => format!("{count} metadata shards are being restored from checkpoints"),
     };
-    let mut troubles = map.awake().filter_map(|it| checkpoint_report(round, map, it.id)?.recovery_trouble.as_ref());
-    if let Some(trouble) = troubles.next() {
+    if let Some(trouble) = trouble(round, map) {
         message.push_str(&format!("; last error: {trouble}"));
     }
     health.ready = Verdict { holds: false, reason: "Recovering", message };

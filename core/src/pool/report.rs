@@ -7,7 +7,7 @@ use std::time::Duration;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use super::{CheckpointReport, RepairPolicy, Shift, Symptoms};
+use super::{CheckpointReport, PoolMap, RepairPolicy, Shift, Symptoms};
 use crate::format::{Version, tagged};
 use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
 use crate::reclaim::Waste;
@@ -253,6 +253,12 @@ impl Spread {
 
     pub fn holders(&self) -> impl Iterator<Item = NodeId> + '_ {
         self.data.iter().chain(&self.parity).flatten().copied()
+    }
+
+    /// Whether too few of its holders are left to read all of the data.
+    pub fn is_beyond_tolerance(&self, map: &PoolMap) -> bool {
+        let is_sound = |&node: &NodeId| map.member(node).is_some_and(|member| !member.has_failed());
+        self.holders().filter(is_sound).count() < self.needed()
     }
 
     /// Its holders, with those of damaged files.

@@ -14,12 +14,14 @@
 mod marks;
 mod plan;
 mod ranges;
+mod salvage;
 
 use minicbor::{Decode, Encode};
 
 pub use marks::{Marks, Subject};
 pub use plan::{Candidate, MAX_RANGES, Merge, Planner, Waste, repack};
 pub use ranges::Ranges;
+pub use salvage::Salvage;
 
 use crate::catalogue::prefix;
 use crate::extent::Extent;

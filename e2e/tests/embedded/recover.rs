@@ -17,11 +17,11 @@ use ebb_e2e::shell::{Run, until_true};
 use ebb_e2e::site::{Site, condition, holds, items, nodes, resource, text};
 use serde_json::{Value, json};
 
-/// A 2+1 pool, so that two nodes own each shard.
-fn narrow(fundamental: u32, waiting: u32) -> Embedded {
-    Embedded::small(waiting, |spec| {
+/// A 2+1 pool with three fundamental nodes, so that two nodes own each shard.
+fn narrow() -> Embedded {
+    Embedded::small(0, |spec| {
         spec["redundancy"]["erasure"] = json!({"data": 2, "parity": 1});
-        spec["nodes"]["fundamental"] = json!(fundamental);
+        spec["nodes"]["fundamental"] = json!(3);
     })
 }
 
@@ -70,6 +70,10 @@ fn recover(site: &Embedded) -> BTreeSet<String> {
     assert!(said.contains("back in service") && said.contains("objects can be read"), "{output:?}");
     let lost = BTreeSet::from_iter(said.lines().filter_map(|it| Some(it.strip_prefix("Lost      s3://logs/")?.into())));
     assert_eq!(output.status.success(), lost.is_empty(), "{output:?}");
+    for dataset in ["logs", "results"] {
+        let s3 = site.s3(dataset);
+        until_true("the dataset's key works", || s3.list(&[]).status == 200);
+    }
     lost
 }
 
@@ -112,11 +116,12 @@ fn with_every_database_deleted_each_object_comes_back_as_of_the_last_encoding_bu
     assert_eq!(recover(&site), BTreeSet::new());
     contents.check();
     assert!(site.s3("results").get("large").expect(200).body == large);
-    contents.set(3, Some(300));
     until_whole(&site);
     assert_eq!(site.fsck(&["--deep"])["findings"], json!([]));
 
     // The approval is still on the pool, and says nothing about a second loss.
+    site.at_rest();
+    contents.set(3, Some(300));
     checkpoint(&site);
     let second_offer = lose_databases(&mut site, &nodes);
     assert_ne!(second_offer["id"], offer["id"]);
@@ -155,7 +160,7 @@ fn bytes_that_compaction_has_moved_since_the_checkpoint_are_found() {
 
 #[test]
 fn other_shards_keep_their_newer_objects_when_a_catalogue_is_lost_and_a_running_job_fails() {
-    let mut site = narrow(3, 0);
+    let mut site = narrow();
     let s3 = site.s3("logs");
     let contents = Contents::write(site.s3("logs"), 40);
     checkpoint(&site);
@@ -183,7 +188,7 @@ fn other_shards_keep_their_newer_objects_when_a_catalogue_is_lost_and_a_running_
 
 #[test]
 fn with_no_checkpoint_the_lost_shards_start_empty_and_objects_whose_bucket_is_lost_get_another() {
-    let mut site = narrow(3, 0);
+    let mut site = narrow();
     site.apply(&resource("Dataset", "late", json!({"pool": "lake"})));
     site.until("dataset/late", "is ready", |it| holds(it, "Ready"));
     let late = site.s3("late");
@@ -195,8 +200,9 @@ fn with_no_checkpoint_the_lost_shards_start_empty_and_objects_whose_bucket_is_lo
     assert!(site.ebb(&["recover"]).ok().contains("their objects are gone"));
     assert_eq!(recover(&site), BTreeSet::new());
 
-    let buckets = site.ebb(&["ls"]).ok();
-    let name = buckets.split(['/', ' ', '\n']).find(|word| word.starts_with("recovered-")).expect(&buckets);
+    let said = site.ebb(&["recover"]).ok();
+    let name = said.lines().find_map(|line| line.strip_prefix("Objects whose bucket was lost are in s3://"));
+    let name = name.unwrap_or_else(|| panic!("{said}"));
     let recovered = ebb_e2e::s3::Client::new(&site.env(&[]), name);
     let keys = recovered.list(&[]).expect(200).all("Key");
     assert!((1..40).contains(&keys.len()), "{keys:?}");
@@ -205,12 +211,18 @@ fn with_no_checkpoint_the_lost_shards_start_empty_and_objects_whose_bucket_is_lo
 }
 
 #[test]
-fn after_a_group_is_destroyed_the_rest_is_served_and_each_object_that_is_gone_is_named() {
-    let site = narrow(4, 2);
+fn after_two_nodes_of_a_group_are_destroyed_the_rest_is_served_and_each_object_that_is_gone_is_named() {
+    // Each group has three data nodes, so some stripes keep a piece that nothing can protect.
+    let site = Embedded::small(2, |spec| {
+        spec["redundancy"]["erasure"] = json!({"data": 3, "parity": 1});
+        spec["nodes"]["fundamental"] = json!(6);
+    });
     let s3 = site.s3("logs");
     let body = |number| pattern(number, 20_000);
     (0..60).for_each(|number| drop(s3.put(&number.to_string(), body(number)).expect(200)));
     checkpoint(&site);
+    // These leave open segments, some with both copies on the nodes that are destroyed.
+    (0..40).for_each(|number| drop(s3.put(&format!("staged-{number}"), "small").expect(200)));
 
     let victims = owners(&site, rows::directory());
     site.destroy(&Vec::from_iter(&victims));
@@ -221,13 +233,21 @@ fn after_a_group_is_destroyed_the_rest_is_served_and_each_object_that_is_gone_is
     }
     until_offered(&site);
     let lost = recover(&site);
-    assert!((1..60).contains(&lost.len()), "{lost:?}");
+    assert!((1..60).contains(&lost.iter().filter(|key| !key.starts_with("staged")).count()), "{lost:?}");
     for number in (0..60).filter(|number| !lost.contains(&number.to_string())) {
         assert!(s3.get(&number.to_string()).expect(200).body == body(number));
     }
     assert_eq!(condition(&site.get("pool/lake"), "Protected")["reason"], "BeyondTolerance");
 
-    lost.iter().for_each(|key| drop(s3.put(key, body(key.parse().unwrap())).expect(200)));
+    for key in &lost {
+        match key.parse() {
+            Ok(number) => s3.put(key, body(number)).expect(200),
+            Err(_) => s3.send("DELETE", key, &[], b"").expect(204),
+        };
+    }
     site.until("pool/lake", "is protected", |it| holds(it, "Protected"));
+    site.set("storage", "encodeAfter", json!("0s"));
+    site.until("pool/lake", "is encoded", |it| holds(it, "Encoded") && holds(it, "Protected"));
+    assert_eq!(site.fsck(&["--deep"])["findings"], json!([]));
     (0..60).for_each(|number| assert!(s3.get(&number.to_string()).expect(200).body == body(number)));
 }

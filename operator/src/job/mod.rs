@@ -128,6 +128,15 @@ fn coordinator_of(pool: &View, job: Uid) -> Result<&Peer> {
     Ok(&pool.nodes.get(&node).with_context(|| format!("{} does not answer", pool.map.name(node)))?.peer)
 }
 
+/// Whether the pool's metadata has been recovered since the job was created or last resumed. Its input, its ledger or
+/// its output may then have lost rows.
+fn is_overtaken_by_recovery(job: &DataJob, pool: &View) -> bool {
+    let failed = job.conditions().iter().find(|condition| condition.type_ == "Failed");
+    let began = failed.map(|condition| condition.last_transition_time.clone()).or(job.creation_timestamp());
+    let began = began.map(|time| ebb_core::time::Timestamp::from(std::time::SystemTime::from(time.0)));
+    pool.map.recovered_at.zip(began).is_some_and(|(recovered, began)| began < recovered)
+}
+
 async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut DataJobStatus) -> Result<State> {
     if job.spec.suspend {
         context.platform.stop_workers(job, false).await?;
@@ -140,9 +149,8 @@ async fn advance<P: Platform>(context: &Context<P>, job: &DataJob, status: &mut 
         Ok(admitted) => admitted,
         Err(state) => return Ok(state),
     };
-    let since_recovery = pool.map.recovered_at.map(|at| ebb_runtime::now().since(at));
-    if since_recovery.zip(age_of(job, "Admitted")).is_some_and(|(since_recovery, age)| age > since_recovery) {
-        let cause = "the pool's metadata was recovered while it ran: delete its output, and run it again";
+    if is_overtaken_by_recovery(job, &pool) {
+        let cause = "the pool's metadata was recovered before it ended: check its input, and run it again";
         return Ok(State::Failed("MetadataRecovered", cause.into()));
     }
     let (id, spec) = (id_of(job)?, &job.spec);

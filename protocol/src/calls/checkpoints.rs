@@ -1,7 +1,5 @@
 //! How nodes store checkpoints for each other, and what a recovery asks of them. All of this is from pool version 2.
 
-use std::collections::BTreeMap;
-
 use ebb_core::checkpoint::{PieceHeader, Stamp};
 use ebb_core::format::tagged;
 use ebb_core::id::{GroupId, SegmentId, ShardId, Uid};
@@ -40,11 +38,20 @@ pub struct ListPieces {
     pub shard: ShardId,
 }
 
-/// Says that each of these shards has a complete checkpoint with this stamp. The node deletes its earlier pieces.
+/// Says that the shard has a complete checkpoint with this stamp. The node deletes its earlier pieces.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct PrunePieces {
     #[n(0)]
-    pub newest: BTreeMap<ShardId, Stamp>,
+    pub shard: ShardId,
+    #[n(1)]
+    pub newest: Stamp,
+}
+
+/// Has the node delete its piece of a checkpoint that could not be completed.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct AbandonPiece {
+    #[n(0)]
+    pub file: SegmentId,
 }
 
 /// Asks for the node's next segment files of a group, in order. An empty reply says that there are no more.
@@ -70,5 +77,6 @@ calls! {
     "checkpoint.read": ReadPiece -> (), within 30;
     "checkpoint.list": ListPieces -> Vec<PieceHeader>, within 30;
     "checkpoint.prune": PrunePieces -> (), within 30, brief |_| true;
+    "checkpoint.abandon": AbandonPiece -> (), within 30, brief |_| true;
     "segment.list": ListSegments -> Vec<ListedSegment>, within 300;
 }

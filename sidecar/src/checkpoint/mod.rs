@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::Bytes;
 use ebb_core::checkpoint::Kind;
 use ebb_core::pool::{CheckpointReport, Orders, PoolMap};
-use ebb_protocol::calls::checkpoints::{ListPieces, PrunePieces, ReadPiece, WritePiece};
+use ebb_protocol::calls::checkpoints::{AbandonPiece, ListPieces, PrunePieces, ReadPiece, WritePiece};
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{spawn, spawn_blocking};
 
@@ -74,8 +74,11 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, pieces, async |pieces: Arc<Pieces>, ListPieces { shard }| {
         Ok(pieces.sound(|manifest| manifest.shard == shard))
     });
-    router.route(Access::Pool, pieces, async |pieces: Arc<Pieces>, PrunePieces { newest }| -> Result<()> {
-        Ok(spawn_blocking(move || pieces.prune(&newest)).await?)
+    router.route(Access::Pool, pieces, async |pieces: Arc<Pieces>, PrunePieces { shard, newest }| -> Result<()> {
+        Ok(spawn_blocking(move || pieces.prune(shard, newest)).await?)
+    });
+    router.route(Access::Pool, pieces, async |pieces: Arc<Pieces>, AbandonPiece { file }| -> Result<()> {
+        Ok(spawn_blocking(move || pieces.abandon(file)).await?)
     });
     router.route(Access::Pool, node, inventory::list_segments);
     let failure = &node.store.failure;

@@ -25,12 +25,13 @@ const FOLDER: &str = "checkpoints";
 const HEADER_BYTES: u64 = PAYLOAD_BYTES as u64;
 /// A draft that has had no bytes for this long has been given up by its writer.
 const DRAFT_LIFETIME: Duration = Duration::from_secs(2 * 60);
+/// For this long after a read of a piece has failed, a recovery is offered without it.
+const DISTRUST: Duration = Duration::from_secs(10 * 60);
 
 #[derive(Clone, Copy)]
 struct Piece {
     header: PieceHeader,
-    /// A read has found a bad page in it.
-    is_damaged: bool,
+    last_failed_read: Option<Instant>,
 }
 
 pub(super) struct Pieces {
@@ -59,7 +60,7 @@ impl Pieces {
         let pieces = Self { disk, finished: Mutex::default(), drafts: Mutex::default() };
         for file in names.iter().filter_map(|name| name.parse().ok()) {
             match pieces.read_header(file) {
-                Ok(header) => _ = pieces.finished.lock().insert(file, Piece { header, is_damaged: false }),
+                Ok(header) => _ = pieces.finished.lock().insert(file, Piece { header, last_failed_read: None }),
                 Err(Error::Damaged(cause)) => {
                     tracing::warn!(cause, "a piece of a checkpoint has no usable header, and is deleted");
                     pieces.remove(&path(file));
@@ -70,10 +71,10 @@ impl Pieces {
         pieces
     }
 
-    /// The pieces that are not known to be damaged, of the checkpoints that are `wanted`.
+    /// The pieces that have not lately failed a read, of the checkpoints that are `wanted`.
     pub fn sound(&self, wanted: impl Fn(&Manifest) -> bool) -> Vec<PieceHeader> {
         let finished = self.finished.lock();
-        let sound = finished.values().filter(|piece| !piece.is_damaged);
+        let sound = finished.values().filter(|piece| piece.last_failed_read.is_none_or(|at| at.elapsed() > DISTRUST));
         sound.map(|piece| piece.header).filter(|header| wanted(&header.manifest)).collect()
     }
 
@@ -114,7 +115,7 @@ impl Pieces {
             self.disk.sync_folder("")?;
         }
         self.disk.rename(&draft_path(file), &path(file))?;
-        self.finished.lock().insert(file, Piece { header, is_damaged: false });
+        self.finished.lock().insert(file, Piece { header, last_failed_read: None });
         Ok(self.disk.sync_folder(FOLDER)?)
     }
 
@@ -134,7 +135,7 @@ impl Pieces {
         }
         let read = self.read_pages(file, HEADER_BYTES + offset, len);
         if read.is_err() {
-            self.finished.lock().entry(file).and_modify(|piece| piece.is_damaged = true);
+            self.finished.lock().entry(file).and_modify(|piece| piece.last_failed_read = Some(Instant::now()));
         }
         read.map(Bytes::from)
     }
@@ -150,13 +151,23 @@ impl Pieces {
         Ok(pages)
     }
 
-    /// Deletes the pieces that are older than the `newest` checkpoint of their shard.
-    pub fn prune(&self, newest: &BTreeMap<ShardId, Stamp>) {
+    pub fn abandon(&self, file: SegmentId) {
+        let mut drafts = self.drafts.lock();
+        if drafts.remove(&file).is_some() {
+            self.remove(&draft_path(file));
+        }
+        if self.finished.lock().remove(&file).is_some() {
+            self.remove(&path(file));
+        }
+    }
+
+    /// Deletes the pieces of `shard` that are older than its `newest` checkpoint.
+    pub fn prune(&self, shard: ShardId, newest: Stamp) {
         let mut drafts = self.drafts.lock();
         self.remove_old_drafts(&mut drafts);
         let is_superseded = |_: &SegmentId, piece: &mut Piece| {
             let manifest = piece.header.manifest;
-            newest.get(&manifest.shard).is_some_and(|&stamp| manifest.stamp < stamp)
+            manifest.shard == shard && manifest.stamp < newest
         };
         let superseded = Vec::from_iter(self.finished.lock().extract_if(.., is_superseded));
         superseded.into_iter().for_each(|(file, _)| self.remove(&path(file)));
@@ -258,8 +269,10 @@ mod tests {
         pieces.disk.open(&path(file), Mode::Write).unwrap().write(9000, b"rot").unwrap();
         assert!(matches!(pieces.read(ReadPiece { file, offset: 0, len: 1 }), Err(Error::Damaged(_))));
 
-        pieces.prune(&[(ShardId(3), header(2).manifest.stamp)].into());
+        pieces.prune(ShardId(3), header(2).manifest.stamp);
         assert_eq!(pieces.sound(|_| true), [header(2)]);
         assert_eq!(pieces.disk.list(FOLDER).unwrap().len(), 2);
+        pieces.abandon(file);
+        assert_eq!(pieces.disk.list(FOLDER).unwrap().len(), 1);
     }
 }

@@ -108,7 +108,8 @@ async fn perform(node: &Node, step: Step) -> Result<()> {
 /// Rows go straight into the new copy, except those of catalogues, which are first held against the nodes' files.
 async fn restore(node: &Node, shard: ShardId, since: Epoch, checkpoint: Option<Uid>) -> Result<()> {
     let map = node.map();
-    let holders = BTreeSet::from_iter(map.possible_holders().chain(map.awake()).map(|member| member.id));
+    let counted_on = map.recovery.iter().flat_map(|recovery| recovery.holders.iter().copied());
+    let holders = BTreeSet::from_iter(counted_on.chain(map.awake().map(|member| member.id)));
     let found = find_checkpoints(node, shard, &holders).await?;
     let base = checkpoint.map(|id| approved(&found, shard, id)).transpose()?;
     let is_in_shard = |group: &_| map.shard_of(catalogue::route(*group)) == Some(shard);
@@ -152,7 +153,9 @@ fn divert(entries: Vec<Entry>, drafts: &mut [Draft]) -> Vec<Entry> {
 async fn find_checkpoints(node: &Node, shard: ShardId, holders: &BTreeSet<NodeId>) -> Result<Vec<Readable>> {
     let mut pieces = Vec::new();
     for &holder in holders {
-        let held = node.peers.call(holder, &ListPieces { shard }).await?;
+        let held = node.peers.call(holder, &ListPieces { shard }).await.map_err(|error| {
+            Error::Unavailable(format!("{error}: if it will not return, `ebb recover` says what can be had without it"))
+        })?;
         pieces.extend(held.into_iter().map(|piece| (holder, piece)));
     }
     Ok(checkpoint::readable(pieces))

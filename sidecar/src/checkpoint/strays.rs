@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use ebb_core::checkpoint::STRAY_BUCKET_PREFIX;
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::meta::{Key, Route, Span, Table, Totals, Txn};
@@ -21,7 +22,7 @@ pub(super) async fn shelter(meta: &Meta) -> Result<()> {
         strays.remove(&Bucket::from_bytes(&row.value)?.id);
     }
     for id in strays {
-        let bucket = Bucket::new(id, &format!("recovered-{id}"), now());
+        let bucket = Bucket::new(id, &format!("{STRAY_BUCKET_PREFIX}{id}"), now());
         let key = rows::bucket(&bucket.name);
         if meta.commits(rows::directory(), Txn::default().check(key.clone(), None).put(key, &bucket)).await? {
             tracing::warn!(bucket = bucket.name, "objects whose bucket was lost have been given a new one");

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_core::checkpoint::{Entry, Kind, Layout, Stamp, is_kept};
+use ebb_core::checkpoint::{Entry, Kind, Layout, Stamp};
 use ebb_core::format::{Record, Version};
 use ebb_core::id::{NodeId, ShardId};
-use ebb_core::meta::{Page, Position, Span, Table, Totals};
+use ebb_core::meta::{Page, Position, Route, Span, Table, Totals};
 use ebb_core::pool::{CheckpointReport, PoolMap};
 use ebb_core::time::Timestamp;
 use ebb_protocol::calls::checkpoints::PrunePieces;
+use ebb_protocol::calls::metadata::first_owner;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -31,12 +32,15 @@ struct Taken {
     position: Position,
     layout: Layout,
     at: Instant,
+    /// How long it took to write, if that was in the last pass.
+    work: Duration,
 }
 
 /// How the last pass went for one shard.
 struct Visit {
     pass: Timestamp,
-    trouble: Option<String>,
+    /// The time that went into its checkpoint, or why it got none.
+    outcome: Result<Duration, String>,
 }
 
 #[derive(Default)]
@@ -65,7 +69,12 @@ impl Taker {
         report.finished_pass = pass.filter(|&pass| self.next_shard(node, map, pass).is_none());
         if report.finished_pass.is_some() {
             let visits = self.visits.lock();
-            report.pass_trouble = led_by(node, map).find_map(|shard| visits.get(&shard)?.trouble.clone());
+            for visit in led_by(node, map).filter_map(|shard| visits.get(&shard)) {
+                match &visit.outcome {
+                    Ok(work) => report.pass_work += *work,
+                    Err(trouble) => report.pass_trouble = Some(trouble.clone()),
+                }
+            }
         }
     }
 }
@@ -93,19 +102,20 @@ pub(super) async fn run(node: Arc<Node>) {
 async fn visit_shards(node: &Node, pass: Timestamp, newest: &mut BTreeMap<ShardId, Taken>) {
     let taker = &node.checkpoints.taker;
     while let Some(shard) = taker.next_shard(node.id, &node.map(), pass) {
-        let trouble = match bring_up_to_date(node, shard, newest.get(&shard)).await {
+        let outcome = match bring_up_to_date(node, shard, newest.get(&shard)).await {
             Ok(taken) => {
                 // The parity nodes may sleep as soon as the pass is reported as finished.
                 prune(node, shard, &taken, newest.get(&shard)).await;
+                let work = taken.work;
                 newest.insert(shard, taken);
-                None
+                Ok(work)
             }
             Err(error) => {
                 tracing::warn!(%shard, %error, "could not checkpoint a metadata shard; will try again");
-                Some(error.to_string())
+                Err(error.to_string())
             }
         };
-        taker.visits.lock().insert(shard, Visit { pass, trouble });
+        taker.visits.lock().insert(shard, Visit { pass, outcome });
     }
 }
 
@@ -115,23 +125,26 @@ async fn bring_up_to_date(node: &Node, shard: ShardId, last: Option<&Taken>) -> 
     let map = node.map();
     let is_current = |last: &&Taken| {
         let is_safe = Layout::choose(&map, shard, &[]).is_none_or(|new| last.layout.is_as_safe_as(&new, &map));
-        last.position == export.position && last.at.elapsed() < LIFETIME && is_safe
+        let is_unchanged = last.position == export.position && last.stamp.since == export.stamp.since;
+        is_unchanged && last.at.elapsed() < LIFETIME && is_safe
     };
     if let Some(last) = last.filter(is_current) {
-        return Ok(last.clone());
+        return Ok(Taken { work: Duration::ZERO, ..last.clone() });
     }
     let stored = store(node, shard, Contents::Whole(&export)).await;
     node.steward.count("checkpoint", &stored);
-    Ok(Taken { stamp: export.stamp, position: export.position, layout: stored?, at: Instant::now() })
+    let Stored { layout, work } = stored?;
+    Ok(Taken { stamp: export.stamp, position: export.position, layout, at: Instant::now(), work })
 }
 
-/// Stores what a compaction has just changed in the catalogue that lies in `shard`.
-pub(crate) async fn amend(node: &Node, shard: ShardId, changes: Vec<Entry>) -> Result<()> {
+/// Stores what this node, as a steward, has just changed in the catalogue at `route`.
+pub(crate) async fn amend(node: &Node, route: Route, changes: &[Entry]) -> Result<()> {
     if node.map().version < Version::V2 {
         return Ok(());
     }
-    let stamp = node.leaders.export(&node.store, shard).await?.stamp;
-    store(node, shard, Contents::Amendment(stamp, &changes)).await.map(drop)
+    let (shard, _) = first_owner(&node.map(), route)?;
+    let stamp = node.peers.persist(|_| node.leaders.export(&node.store, shard)).await?.stamp;
+    store(node, shard, Contents::Amendment(stamp, changes)).await.map(drop)
 }
 
 #[derive(Clone, Copy)]
@@ -140,16 +153,26 @@ enum Contents<'a> {
     Amendment(Stamp, &'a [Entry]),
 }
 
+struct Stored {
+    layout: Layout,
+    /// How long the attempt that succeeded took.
+    work: Duration,
+}
+
 /// Writes a checkpoint, and starts again without any holder that fails.
-async fn store(node: &Node, shard: ShardId, contents: Contents<'_>) -> Result<Layout> {
+async fn store(node: &Node, shard: ShardId, contents: Contents<'_>) -> Result<Stored> {
     let mut avoid = Vec::new();
     let mut failure = Error::Unavailable("too few nodes are awake to hold a checkpoint".into());
     while let Some(layout) = Layout::choose(&node.map(), shard, &avoid) {
         let mut writer = Writer::new(&node.peers, shard, layout)?;
+        let started = Instant::now();
         match write(&mut writer, contents).await {
-            Ok(()) => return Ok(writer.layout),
-            Err(error) if writer.failed.is_empty() => return Err(error),
+            Ok(()) => return Ok(Stored { layout: writer.layout, work: started.elapsed() }),
             Err(error) => failure = error,
+        }
+        writer.abandon().await;
+        if writer.failed.is_empty() {
+            break;
         }
         avoid.extend(writer.failed);
     }
@@ -177,11 +200,11 @@ async fn write_rows(writer: &mut Writer<'_>, export: &Export) -> Result<Totals> 
         let Page { rows, more } = export.scan(span, ROWS_PER_FRAME).await?;
         unread = rows.last().filter(|_| more).map(|(last, _)| Span::all().after(last));
         let mut entries = Vec::new();
-        for (key, row) in rows.into_iter().filter(|(key, _)| is_kept(key)) {
+        for (key, row) in rows {
             if key.is_in(Table::Usage) {
                 objects = objects + Totals::from_bytes(&row.value)?;
             }
-            entries.push(Entry { key, value: row.value, route: row.route });
+            entries.extend(Entry::kept(key, row)?);
         }
         writer.add(entries).await?;
     }
@@ -197,6 +220,6 @@ async fn prune(node: &Node, shard: ShardId, taken: &Taken, last: Option<&Taken>)
         // The older pieces may lie anywhere.
         _ => &Vec::from_iter(map.awake().map(|member| member.id)),
     };
-    let call = PrunePieces { newest: [(shard, taken.stamp)].into() };
+    let call = PrunePieces { shard, newest: taken.stamp };
     join_all(holders.iter().map(|&holder| node.peers.call(holder, &call))).await;
 }

@@ -7,7 +7,7 @@ use ebb_core::checkpoint::{Entry, Kind, Layout, Manifest, PieceHeader, Slice, St
 use ebb_core::codec::{Code, Recipe};
 use ebb_core::id::{NodeId, ShardId, Uid};
 use ebb_core::meta::Totals;
-use ebb_protocol::calls::checkpoints::WritePiece;
+use ebb_protocol::calls::checkpoints::{AbandonPiece, WritePiece};
 use ebb_runtime::{new_uid, spawn_blocking};
 use futures::future::join_all;
 
@@ -62,6 +62,12 @@ impl<'a> Writer<'a> {
         let stream_bytes = self.slices_sent * shape.full_slice_bytes() + last.len() as u64;
         let manifest = Manifest { id: self.id, shard: self.shard, stamp, kind, shape, stream_bytes, objects };
         self.send(last, Some(manifest)).await
+    }
+
+    /// Takes back what the holders have received.
+    pub async fn abandon(&self) {
+        let call = AbandonPiece { file: file_of(self.shard, self.id) };
+        join_all(self.layout.holders.iter().map(|&holder| self.peers.call(holder, &call))).await;
     }
 
     async fn send(&mut self, stream: Vec<u8>, manifest: Option<Manifest>) -> Result<()> {

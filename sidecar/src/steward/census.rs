@@ -8,7 +8,8 @@ use ebb_core::catalogue::{Location, Segment, Stripe, Versioned};
 use ebb_core::id::{SegmentId, Uid};
 use ebb_core::meta::Table;
 use ebb_core::pool::{PoolMap, Upkeep};
-use ebb_core::reclaim::{Candidate, Forward, Merge, Planner, Waste, forwarded};
+use ebb_core::reclaim::{Candidate, Forward, Merge, Planner, Salvage, Waste, forwarded};
+use ebb_runtime::now;
 use futures::TryStreamExt;
 use tokio::time::Instant;
 
@@ -20,7 +21,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 /// How long a stripe is left alone after its rewrite has failed, unless more of it dies.
 const SPURNED_FOR: Duration = Duration::from_secs(60 * 60);
-/// All groups' censuses together take one part in this many of the time; when space is short, in this many.
+/// All groups' censuses together take one part in this many of the time; when that is pressing, in this many.
 const DUTY: [u32; 2] = [100, 5];
 /// The segments, forwarded ones included, that one pass closes; and its merges.
 const SEGMENTS_PER_PASS: usize = 8192;
@@ -32,6 +33,8 @@ pub(super) struct Pass {
     /// Stripes and staged segments in which nothing is alive.
     pub dead: Vec<Versioned<Location>>,
     pub merges: Vec<Merge>,
+    /// Stripes that cannot be rebuilt, and whose missing data is dead.
+    pub salvages: Vec<Versioned<Salvage>>,
 }
 
 impl Group {
@@ -40,7 +43,8 @@ impl Group {
         loop {
             tokio::time::sleep(LOOK_INTERVAL).await;
             let (map, upkeep) = (self.node.map(), self.node.steward.orders().upkeep(self.id));
-            let pause = (took * DUTY[usize::from(upkeep.crowded)] * map.groups().len() as u32).max(SHORTEST_PAUSE);
+            let is_pressing = upkeep.crowded || self.has_unreadable_data(&map);
+            let pause = (took * DUTY[usize::from(is_pressing)] * map.groups().len() as u32).max(SHORTEST_PAUSE);
             // Parity that has woken for this must not wait for the next census.
             let pause = if upkeep.compact && self.summary.waste.lock().saving > 0 { took } else { pause };
             if !(upkeep.quiet || upkeep.crowded) || ended.elapsed() < pause.max(backoff) {
@@ -62,6 +66,12 @@ impl Group {
         }
     }
 
+    /// The pool is not protected again until such data has been deleted, and found to be dead.
+    fn has_unreadable_data(&self, map: &PoolMap) -> bool {
+        let report = self.summary.report.lock();
+        report.iter().flat_map(|report| &report.spreads).any(|spread| spread.is_beyond_tolerance(map))
+    }
+
     /// Says whether it has done something, and sets `took` to the time of its census.
     async fn pass(&self, took: &mut Duration) -> Result<bool> {
         let (map, upkeep, started) = (self.node.map(), self.node.steward.orders().upkeep(self.id), Instant::now());
@@ -69,8 +79,11 @@ impl Group {
             return Ok(false);
         }
         let pass = self.census(&map, upkeep).await?;
-        *took = started.elapsed();
-        if pass.dead.is_empty() && pass.merges.is_empty() { Ok(false) } else { self.compact(pass, upkeep).await }
+        // A census that has waited out a failover says nothing of how long the next will take.
+        if self.node.map().shards == map.shards {
+            *took = started.elapsed();
+        }
+        self.compact(pass, upkeep).await
     }
 
     async fn census(&self, map: &PoolMap, upkeep: Upkeep) -> Result<Pass> {
@@ -95,7 +108,7 @@ impl Group {
         };
         while let Some((_, Versioned { version, record })) = segments.try_next().await? {
             if let Segment::Staged(staged) = record
-                && (staged.seal.is_some() && of(staged.id).0 == 0 && fits(1))
+                && (staged.is_final(map) && of(staged.id).0 == 0 && fits(1))
             {
                 pass.dead.push(Versioned { version, record: Location::Staged(staged) });
             }
@@ -106,6 +119,13 @@ impl Group {
             let live = data().map(|((live, ..), len)| live.min(len)).collect();
             let (guests, ranges) =
                 data().fold((0, 0), |sum, ((_, guests, ranges), _)| (sum.0 + guests, sum.1 + ranges));
+            let is_dead = |stripe: &Stripe| stripe.pieces[..stripe.data].iter().all(|piece| of(piece.segment).0 == 0);
+            if let Some(salvage) = Salvage::of(&row.record, map, now()).filter(|it| is_dead(&it.remains))
+                && fits(guests + row.record.pieces.len())
+            {
+                pass.salvages.push(Versioned { version: row.version, record: salvage });
+                continue;
+            }
             match (Candidate { row, live, guests, ranges }) {
                 candidate if !candidate.row.record.committed || is_spurned(&candidate) => {}
                 candidate if !candidate.is_dead() => planner.add(candidate),

@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use ebb_core::catalogue::{self, Location, Piece, Segment, Stripe, Versioned, revise, segment_key, stripe_key};
-use ebb_core::checkpoint::Entry;
+use ebb_core::catalogue::{Location, Piece, Segment, Staged, Stripe, Versioned, revise, segment_key, stripe_key};
 use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::meta::{Table, Txn};
 use ebb_core::pool::Upkeep;
-use ebb_core::reclaim::{Forward, MAX_RANGES, Marks, Merge, closing_key, forward_key, forwarded, repack};
+use ebb_core::reclaim::{Forward, MAX_RANGES, Marks, Merge, Salvage, closing_key, forward_key, forwarded, repack};
 use ebb_core::repair::Urgency;
 use ebb_protocol::calls::segments::Pack;
 use ebb_protocol::calls::upkeep::Ticket;
@@ -19,7 +18,7 @@ use tokio::time::Instant;
 
 use super::Group;
 use super::census::Pass;
-use crate::{Error, Result, checkpoint};
+use crate::{Error, Result};
 
 /// The segments whose bytes lie in one file, each with where they lie.
 type Residents = HashMap<SegmentId, Vec<(SegmentId, Forward)>>;
@@ -51,16 +50,34 @@ fn sources(merge: &Merge) -> Vec<Versioned<Location>> {
     merge.sources.iter().map(|source| location(&source.row)).collect()
 }
 
+/// What is to become of some stripes or staged segments.
+enum Job {
+    Discard,
+    /// They are discarded, and these segments of theirs are staged again.
+    Salvage(Vec<Staged>),
+    Rewrite(Merge),
+}
+
+impl Pass {
+    fn into_jobs(self) -> impl Iterator<Item = (Vec<Versioned<Location>>, Job)> {
+        let discards = self.dead.into_iter().map(|row| (vec![row], Job::Discard));
+        let salvages =
+            self.salvages.into_iter().map(|Versioned { version, record: Salvage { survivors, remains } }| {
+                (vec![Versioned { version, record: Location::Striped(remains, 0) }], Job::Salvage(survivors))
+            });
+        let rewrites = self.merges.into_iter().map(|merge| (sources(&merge), Job::Rewrite(merge)));
+        discards.chain(salvages).chain(rewrites)
+    }
+}
+
 impl Group {
     /// Says whether it has returned any space.
-    pub(super) async fn compact(&self, Pass { dead, merges }: Pass, upkeep: Upkeep) -> Result<bool> {
+    pub(super) async fn compact(&self, pass: Pass, upkeep: Upkeep) -> Result<bool> {
         let ticket = self.ticket(if upkeep.crowded { Urgency::Now } else { Urgency::WhenQuiet });
-        let jobs =
-            dead.into_iter().map(|row| (vec![row], None)).chain(merges.into_iter().map(|it| (sources(&it), Some(it))));
         let is_free = |(rows, _): &(Vec<Versioned<Location>>, _)| {
             self.engage(rows.iter().map(|it| subject(&it.record)).collect()).is_some()
         };
-        let jobs = Vec::from_iter(jobs.filter(is_free));
+        let jobs = Vec::from_iter(pass.into_jobs().filter(is_free));
         if jobs.is_empty() {
             return Ok(false);
         }
@@ -68,11 +85,12 @@ impl Group {
             self.close(jobs.iter().flat_map(|(rows, _)| rows).flat_map(|row| data_of(&row.record)).collect()).await?;
 
         let mut outcome = Ok(false);
-        for (rows, merge) in jobs {
+        for (rows, job) in jobs {
             let Some(_engaged) = self.engage(rows.iter().map(|row| subject(&row.record)).collect()) else { continue };
-            let result = match &merge {
-                None => self.discard(&closed, &rows).await,
-                Some(merge) => self.rewrite(&closed, &rows, merge, ticket).await,
+            let result = match &job {
+                Job::Discard => self.discard(&closed, &rows, &[]).await,
+                Job::Salvage(survivors) => self.discard(&closed, &rows, survivors).await,
+                Job::Rewrite(merge) => self.rewrite(&closed, &rows, merge, ticket).await,
             };
             self.count("compact", &result);
             match &result {
@@ -80,8 +98,10 @@ impl Group {
                 Ok(true) if upkeep.crowded => self.spurned.lock().clear(),
                 Ok(true) | Err(Error::Unavailable(_) | Error::Moved(_)) => {}
                 _ => {
-                    let sources = merge.into_iter().flat_map(|merge| merge.sources);
-                    self.spurned.lock().extend(sources.map(|it| (it.row.record.id, (Instant::now(), it.live))));
+                    if let Job::Rewrite(Merge { sources, .. }) = job {
+                        let spurned = sources.into_iter().map(|it| (it.row.record.id, (Instant::now(), it.live)));
+                        self.spurned.lock().extend(spurned);
+                    }
                 }
             }
             outcome = match (outcome, result) {
@@ -113,13 +133,17 @@ impl Group {
         Ok(Closed { version, residents, marks })
     }
 
-    async fn discard(&self, closed: &Closed, rows: &[Versioned<Location>]) -> Result<bool> {
+    /// Removes `rows` if nothing in them is named, and stages `survivors` in the same transaction.
+    async fn discard(&self, closed: &Closed, rows: &[Versioned<Location>], survivors: &[Staged]) -> Result<bool> {
         let files = Vec::from_iter(rows.iter().flat_map(|row| data_of(&row.record)));
         if files.iter().flat_map(|file| &closed.residents[&file.segment]).any(|(it, _)| closed.marks.named(it.uid) > 0)
         {
             return Ok(false);
         }
-        self.retire(closed, rows, revise(self.id), BTreeMap::new(), 0).await.map(|()| true)
+        let stage = |txn: Txn, staged: &Staged| txn.put(segment_key(staged.id), &Segment::Staged(staged.clone()));
+        self.retire(closed, rows, survivors.iter().fold(revise(self.id), stage), BTreeMap::new(), 0)
+            .await
+            .map(|()| true)
     }
 
     /// The new stripe is announced, its files are synced and read back, and then one transaction puts it in the
@@ -148,7 +172,7 @@ impl Group {
         let lengths =
             containers.iter().map(|(&node, (_, contents))| (node, contents.iter().map(|extent| extent.len).sum()));
         let lengths: BTreeMap<NodeId, u64> = lengths.collect();
-        let Some(&longest) = lengths.values().max() else { return self.discard(closed, rows).await };
+        let Some(&longest) = lengths.values().max() else { return self.discard(closed, rows, &[]).await };
         if !merge.still_pays(&self.node.map(), &lengths) {
             return Ok(false);
         }
@@ -216,22 +240,9 @@ impl Group {
                 };
             }
         }
-        let changes = Vec::from_iter(txn.writes.iter().filter_map(Entry::of));
-        self.commit(txn.check(closing_key(self.id), Some(closed.version))).await?;
+        self.commit_and_amend(txn.check(closing_key(self.id), Some(closed.version))).await?;
         self.node.steward.reclaimed_bytes.inc_by(freed.saturating_sub(added));
-        if !forwards.is_empty() {
-            self.amend_checkpoint(changes).await;
-        }
         self.release(files).await;
         Ok(())
-    }
-
-    /// The last checkpoint knows only the files that are about to go. If this fails they go all the same, since a pool
-    /// that is too full for an amendment needs their room most.
-    async fn amend_checkpoint(&self, changes: Vec<Entry>) {
-        let Some(shard) = self.node.map().shard_of(catalogue::route(self.id)) else { return };
-        if let Err(error) = checkpoint::amend(&self.node, shard, changes).await {
-            tracing::warn!(group = %self.id, %error, "a compaction is in no checkpoint until the next is taken");
-        }
     }
 }

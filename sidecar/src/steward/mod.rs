@@ -16,6 +16,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use ebb_core::catalogue::{self, Versioned, prefix};
+use ebb_core::checkpoint::Entry;
 use ebb_core::format::Record;
 use ebb_core::id::{GroupId, NodeId, SegmentId, Uid};
 use ebb_core::meta::{Key, Outcome, Span, Table, Txn};
@@ -37,7 +38,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::budget::{pay_for_metadata, spend};
 pub(crate) use self::mark::pinned_uploads;
-use crate::{Error, Node, Result};
+use crate::{Error, Node, Result, checkpoint};
 
 pub(crate) struct Steward {
     orders: Mutex<Arc<Orders>>,
@@ -197,6 +198,20 @@ impl Group {
             Outcome::Committed(version) => Ok(version),
             Outcome::Refused { .. } => Err(Error::Unavailable("the catalogue changed during a task".into())),
         }
+    }
+
+    /// Commits a transaction after which files are deleted, and adds it to the catalogue's checkpoint, which may know
+    /// only those files. If that fails they go all the same: a pool that is too full for it needs their room most.
+    async fn commit_and_amend(&self, txn: Txn) -> Result<()> {
+        let changes = Vec::from_iter(txn.writes.iter().filter_map(Entry::of));
+        self.commit(txn).await?;
+        // That a stripe has merely gone can be told from the files.
+        if !changes.iter().all(Entry::is_deletion)
+            && let Err(error) = checkpoint::amend(&self.node, catalogue::route(self.id), &changes).await
+        {
+            tracing::warn!(group = %self.id, %error, "a new stripe is in no checkpoint until the next is taken");
+        }
+        Ok(())
     }
 
     /// Tells nodes of files that they may no longer need. One that does not hear finds them in its sweep.

@@ -38,7 +38,7 @@ impl Group {
         let txn = revise(self.id).check(key.clone(), Some(announced.version)).put(key, &stripe);
         let txn =
             data.iter().fold(txn, |txn, (staged, _)| txn.check(segment_key(staged.record.id), Some(staged.version)));
-        self.commit(stripe.pieces[..stripe.data].iter().fold(txn, enrol)).await?;
+        self.commit_and_amend(stripe.pieces.iter().fold(txn, enrol)).await?;
 
         let mut extra = Vec::new();
         for (Versioned { record: staged, .. }, keeper) in data {

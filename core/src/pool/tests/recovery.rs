@@ -74,11 +74,19 @@ fn lost_shards_wait_for_the_approval_of_the_very_offer_which_counts_once() {
     assert_eq!([decision.health.ready.reason, decision.health.protected.reason], ["Recovering"; 2]);
     assert!(pool.map.shards().all(|(shard, owners)| pool.map.is_restoring(shard) && owners.active().count() == 1));
     let begun = pool.map.clone();
-    assert_ne!(offer(pool.run(100)).id, first.id);
+    assert_eq!(pool.run(100).prospect, Prospect::NothingLost);
     assert_eq!(pool.map, begun);
 
     pool.dead.insert(0);
-    pool.run(20);
+    pool.alter = |node, sighting| {
+        with_no_databases(node, sighting);
+        if let Some(checkpoints) = sighting.report.as_mut().and_then(|report| report.checkpoints.as_mut()) {
+            checkpoints.recovery_trouble = Some("lake-0 is unreachable".into());
+        }
+    };
+    let second = offer(pool.run(20));
+    assert!(second.id != first.id && second.silent == [NodeId(0)]);
+    assert_eq!(pool.map.recovery, begun.recovery);
     assert!(pool.map.shards().all(|(shard, owners)| pool.map.is_restoring(shard) && owners.first() != NodeId(0)));
 }
 
@@ -86,12 +94,13 @@ fn lost_shards_wait_for_the_approval_of_the_very_offer_which_counts_once() {
 fn owners_that_are_only_silent_are_not_given_up_until_they_are_retired() {
     let mut pool = Rounds::encoded(0);
     pool.alter = |_, it| checkpoints(it, CheckpointReport { pieces: Some(Vec::new()), ..CheckpointReport::default() });
+    let has_no_survivor = |(_, owners): &(_, &Owners)| !owners.kept_by(NodeId(3));
+    let doomed = BTreeSet::from_iter(pool.map.shards().filter(has_no_survivor).map(|(shard, _)| shard));
     pool.dead.extend([0, 1, 2]);
     assert_eq!(pool.run(1000).prospect, Prospect::AwaitingOwners([0, 1, 2].map(NodeId).into()));
 
     pool.spec.asks.retire = ["lake-0", "lake-1", "lake-2"].map(String::from).into();
     let offer = offer(pool.run(100));
-    let has_no_survivor = |(_, owners): &(_, &Owners)| !owners.kept_by(NodeId(3));
-    assert_eq!(offer.lost, pool.map.shards().filter(has_no_survivor).map(|(shard, _)| shard).collect());
+    assert_eq!(offer.lost, doomed, "{:?}", pool.map.shards);
     assert!(!offer.lost.is_empty());
 }
