@@ -1,5 +1,6 @@
 //! One active replica, by a Lease. This only saves wasted work: every map is stored by compare-and-swap.
 
+use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
@@ -65,6 +66,26 @@ impl Election {
         }
     }
 
+    /// Keeps the lease until `work` ends, and offers it to others whenever `until_cut_off` returns. The work stands still
+    /// while the lease is on offer, and goes on if nobody takes it.
+    pub async fn hold(
+        &self,
+        mut renewed: Instant,
+        work: impl Future<Output = ()>,
+        until_cut_off: impl AsyncFn(),
+    ) -> Result<()> {
+        let mut work = pin!(work);
+        loop {
+            tokio::select! {
+                error = self.keep(&mut renewed) => return Err(error),
+                () = &mut work => return Ok(()),
+                () = until_cut_off() => {}
+            }
+            tracing::warn!("this replica is cut off from a pool, and lets another one try");
+            renewed = self.offer().await?;
+        }
+    }
+
     /// Lets a successor start at once.
     pub async fn resign(&self) -> Result<()> {
         timeout(INTERVAL, self.write(|_| false, None)).await?.map(drop)
@@ -72,7 +93,7 @@ impl Election {
 
     /// Leaves the lease free for long enough that a replica which stands by takes it. If none does, this one has it
     /// again, and the moment at which it asked is returned.
-    pub async fn offer(&self) -> Result<Instant> {
+    async fn offer(&self) -> Result<Instant> {
         if let Err(error) = self.resign().await {
             tracing::warn!("cannot give up the lease: {error:#}");
         }
@@ -109,4 +130,85 @@ impl Election {
 
 fn holder(lease: &Lease) -> Option<&String> {
     lease.spec.as_ref()?.holder_identity.as_ref().filter(|holder| !holder.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+    use std::sync::Arc;
+
+    use parking_lot::Mutex;
+    use serde_json::{Value, json};
+    use tokio::sync::Notify;
+
+    use super::*;
+    use crate::kubernetes::tests::{Request, serve};
+
+    /// An API server with one Lease, which is free at first.
+    struct Server {
+        client: Client,
+        /// The holder after each write.
+        holders: Arc<Mutex<Vec<Value>>>,
+    }
+
+    impl Server {
+        async fn start() -> Self {
+            let holders = Arc::<Mutex<Vec<Value>>>::default();
+            let noted = holders.clone();
+            let mut lease = json!({"metadata": {"name": "ebb-operator", "resourceVersion": "0"}});
+            let answer = move |Request { line, body }| {
+                if line.starts_with("GET") {
+                    return (200, lease.clone());
+                }
+                if body["metadata"]["resourceVersion"] != lease["metadata"]["resourceVersion"] {
+                    return (409, json!({"status": "Failure", "reason": "Conflict", "code": 409}));
+                }
+                let mut holders = noted.lock();
+                holders.push(body["spec"]["holderIdentity"].clone());
+                lease = body;
+                lease["metadata"]["resourceVersion"] = json!(holders.len().to_string());
+                (200, lease.clone())
+            };
+            Self { client: serve(answer).await, holders }
+        }
+
+        fn replica(&self) -> Election {
+            Election::new(self.client.clone(), "ebb-operator")
+        }
+
+        /// The holders in their order, without renewals.
+        fn succession(&self) -> Vec<Value> {
+            let mut holders = self.holders.lock().clone();
+            holders.dedup();
+            holders
+        }
+    }
+
+    #[tokio::test]
+    async fn a_replica_that_hears_nobody_passes_the_lease_to_one_that_stands_by() {
+        let server = Server::start().await;
+        let deaf = server.replica();
+        let standby = server.replica();
+        let won = deaf.win().await;
+        let is_cut_off = async || ();
+        let (ended, _) = tokio::join!(deaf.hold(won, pending(), is_cut_off), standby.win());
+        assert!(ended.unwrap_err().to_string().contains("has passed the lease"));
+        assert!(server.succession().ends_with(&[json!(deaf.identity), Value::Null, json!(standby.identity)]));
+    }
+
+    #[tokio::test]
+    async fn a_replica_that_hears_nobody_and_is_alone_takes_the_lease_back_and_goes_on() {
+        let server = Server::start().await;
+        let alone = server.replica();
+        let won = alone.win().await;
+        let cut_off = Notify::new();
+        let work = async {
+            cut_off.notify_one();
+            while !server.succession().contains(&Value::Null) {
+                sleep(Duration::from_millis(10)).await;
+            }
+        };
+        alone.hold(won, work, async || cut_off.notified().await).await.unwrap();
+        assert_eq!(server.succession(), [json!(alone.identity), Value::Null, json!(alone.identity)]);
+    }
 }

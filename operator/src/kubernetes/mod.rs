@@ -16,7 +16,6 @@ mod workers;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -84,17 +83,7 @@ async fn operate(config: Config) -> Result<()> {
             platform = Kubernetes::start(client, config) => platform?,
         };
         let context = Arc::new(Context::new(platform, &registry, BEAT));
-        // The controllers stand still while the lease is on offer, and go on with their memory if nobody takes it.
-        let mut controllers = pin!(control_all(&context));
-        loop {
-            tokio::select! {
-                error = election.keep(&mut renewed) => return Err(error),
-                () = &mut controllers => return Ok(()),
-                () = until_cut_off(&context) => {}
-            }
-            tracing::warn!("this replica is cut off from a pool, and lets another one try");
-            renewed = election.offer().await?;
-        }
+        election.hold(renewed, control_all(&context), async || until_cut_off(&context).await).await
     };
     tokio::select! {
         result = lead => result,

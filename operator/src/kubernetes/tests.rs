@@ -18,24 +18,41 @@ use super::platform::Kubernetes;
 
 const SLEEPER: usize = 2;
 
-struct Request {
-    line: String,
-    body: Value,
+pub(super) struct Request {
+    pub line: String,
+    pub body: Value,
 }
 
-/// Notes one request, and answers it with an empty object.
-async fn answer(connection: TcpStream, requests: &Mutex<Vec<Request>>) {
-    let mut connection = BufReader::new(connection);
+async fn read_request(connection: &mut BufReader<TcpStream>) -> Option<Request> {
     let mut head = String::new();
     while !head.ends_with("\r\n\r\n") {
-        assert_ne!(connection.read_line(&mut head).await.unwrap(), 0);
+        if connection.read_line(&mut head).await.ok()? == 0 {
+            return None;
+        }
     }
-    let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
-    let mut body = vec![0; length.parse().unwrap()];
-    connection.read_exact(&mut body).await.unwrap();
-    let line = head.lines().next().unwrap().into();
-    requests.lock().push(Request { line, body: serde_json::from_slice(&body).unwrap() });
-    connection.write_all(b"HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-length: 2\r\n\r\n{}").await.unwrap();
+    let length = head.lines().find_map(|line| line.strip_prefix("content-length: "));
+    let mut body = vec![0; length.map_or(0, |length| length.parse().unwrap())];
+    connection.read_exact(&mut body).await.ok()?;
+    let body = if body.is_empty() { Value::Null } else { serde_json::from_slice(&body).unwrap() };
+    Some(Request { line: head.lines().next()?.into(), body })
+}
+
+/// A client of an API server on loopback, where `answer` gives the status and the body for each request.
+pub(super) async fn serve(mut answer: impl FnMut(Request) -> (u16, Value) + Send + 'static) -> kube::Client {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        loop {
+            let mut connection = BufReader::new(listener.accept().await.unwrap().0);
+            let Some(request) = read_request(&mut connection).await else { continue };
+            let (status, body) = answer(request);
+            let body = body.to_string();
+            let head = format!("HTTP/1.1 {status} -\r\nconnection: close\r\ncontent-length: {}\r\n\r\n", body.len());
+            // A client may have given its request up.
+            let _ = connection.write_all((head + &body).as_bytes()).await;
+        }
+    });
+    kube::Config::new(url.parse().unwrap()).try_into().unwrap()
 }
 
 fn store<K: Watched>(objects: &[Value]) -> Store<K> {
@@ -56,16 +73,13 @@ struct Scene {
 
 impl Scene {
     async fn new(volumes: &[Value], machines: &[Value]) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap());
         let requests = Arc::<Mutex<Vec<Request>>>::default();
         let noted = requests.clone();
-        tokio::spawn(async move {
-            loop {
-                answer(listener.accept().await.unwrap().0, &noted).await;
-            }
-        });
-        let client = kube::Config::new(url.parse().unwrap()).try_into().unwrap();
+        let note = move |request| {
+            noted.lock().push(request);
+            (200, json!({}))
+        };
+        let client = serve(note).await;
         let config = Config {
             image: "ebb".into(),
             image_pull_policy: "Never".into(),
