@@ -53,6 +53,25 @@ fn flipped_bits_in_keys_give_no_wrong_answer_after_a_stop_or_a_crash_and_are_men
 }
 
 #[test]
+fn a_flipped_bit_in_a_value_keeps_no_key_from_being_read_replaced_listed_or_deleted() {
+    let site = Embedded::small(0, |_| ());
+    let s3 = site.s3("logs");
+    let mut contents = Contents::write(site.s3("logs"), 0);
+    for number in 0..OBJECTS {
+        s3.send("PUT", &format!("object-{number:03}"), &[("content-type", "text/in-the-value")], b"").expect(200);
+    }
+    let node = &data_nodes(&site)[0];
+    while_stopped(&site, node, Signal::TERM, || flip_in(&site, node, "in-the-value"));
+    for number in 0..OBJECTS {
+        let key = format!("object-{number:03}");
+        until_true("it is read as it was written", || s3.get(&key).head.contains("text/in-the-value"));
+        contents.set(number, (number % 2 == 0).then_some(number));
+    }
+    until_replaced(&site, 0);
+    lose_two_others(&site, &contents);
+}
+
+#[test]
 fn the_scrub_finds_damage_that_no_request_meets() {
     let site = Embedded::small(0, |_| ());
     let contents = Contents::write(site.s3("logs"), OBJECTS);

@@ -99,3 +99,68 @@ pub(super) fn set_aside(disk: &dyn Disk) -> io::Result<String> {
 pub(super) fn discard_damaged(disk: &dyn Disk) -> io::Result<()> {
     disk.list(DAMAGED)?.iter().try_for_each(|name| disk.remove(&format!("{DAMAGED}/{name}")))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::ops::Range;
+    use std::sync::atomic::{AtomicBool, Ordering};
+
+    use super::*;
+    use crate::host::Folder;
+    use crate::meta::checked::PAGE_BYTES;
+
+    /// A file after a failed sync: the page cache has pages that the disk never got.
+    struct Unwritten {
+        cache: Box<dyn File>,
+        disk: Box<dyn File>,
+        is_evicted: AtomicBool,
+    }
+
+    impl Unwritten {
+        fn visible(&self) -> &dyn File {
+            if self.is_evicted.load(Ordering::Relaxed) { &*self.disk } else { &*self.cache }
+        }
+    }
+
+    impl File for Unwritten {
+        fn size(&self) -> io::Result<u64> {
+            self.visible().size()
+        }
+
+        fn resize(&self, size: u64) -> io::Result<()> {
+            self.visible().resize(size)
+        }
+
+        fn read(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
+            self.visible().read(range)
+        }
+
+        fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+            self.visible().write(offset, bytes)
+        }
+
+        fn sync(&self) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn evict(&self) {
+            self.is_evicted.store(true, Ordering::Relaxed);
+        }
+    }
+
+    #[test]
+    fn after_a_failed_sync_the_database_is_verified_as_the_disk_has_it_and_not_as_the_page_cache_does() {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = Folder::occupy(dir.path()).unwrap();
+        drop(create(&folder).unwrap());
+        let mut on_disk = fs::read(dir.path().join(NAME)).unwrap();
+        on_disk[PAGE_BYTES as usize..].fill(0);
+        fs::write(dir.path().join("on-disk"), on_disk).unwrap();
+
+        let open = |name| folder.open(name, Mode::Write).unwrap();
+        let file = Unwritten { cache: open(NAME), disk: open("on-disk"), is_evicted: AtomicBool::new(false) };
+        assert!(matches!(verify(Box::new(file)), Err(Error::Damaged(_))));
+        assert!(verify(open(NAME)).is_ok());
+    }
+}
