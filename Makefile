@@ -18,7 +18,7 @@ SCRIPTS := .ci/run fuzz/run e2e/safeguards e2e/cluster/chassis e2e/cluster/clust
 QUICK_TESTS := s3:: jobs:: fixtures:: past:: faults::a_node_that_was_paused faults::damage_that faults::after_all_processes \
 	--skip s3::each_key_opens --skip s3::trailers_
 
-.PHONY: test check lint-rust lint unit embedded kubernetes kubernetes-losses kubernetes-existing bench bench-growth bench-releases bench-slow-node bench-scale bench-cluster bench-repair bench-jobs static image crds
+.PHONY: test check lint-rust lint unit embedded kubernetes kubernetes-losses kubernetes-existing bench bench-growth bench-releases bench-slow-node bench-pauses bench-scale bench-cluster bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak campaign history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
 test: dist
@@ -130,6 +130,10 @@ bench-growth:
 bench-releases:
 	e2e/cluster/install release-1
 	$(MAKE) bench PARTS=releases
+
+# OBJECTS may change it.
+bench-pauses: static
+	$(E2E) embedded -- --ignored --nocapture catch_up::pauses
 
 bench-slow-node: static
 	cargo build --locked --workspace --example slow-node

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeSet;
 
+use crate::format::Version;
 use crate::id::{Epoch, NodeId, ShardId};
 use crate::placement::{keepers_near, preferred_group, spread_over};
 use crate::pool::{Flaw, Owners, PoolMap};
@@ -73,6 +74,28 @@ fn successors(map: &PoolMap, old: &Owners, evidence: &impl Fn(NodeId) -> Evidenc
     }
 }
 
+/// The nodes that are not in sync under the `new` owners, have a sound copy from earlier, and will probably need it.
+fn absent(
+    map: &PoolMap,
+    old: &Owners,
+    new: &Owners,
+    evidence: &impl Fn(NodeId) -> Evidence,
+    vacating: Option<NodeId>,
+) -> Vec<NodeId> {
+    if map.version < Version::V2 {
+        return Vec::new();
+    }
+    let is_expected_back = |node: NodeId| {
+        let Some(member) = map.member(node) else { return false };
+        let is_away = member.has_failed() || vacating == Some(node);
+        let has_ended = member.life.has_ended() || evidence(node).has_ended;
+        new.joining.contains(&node) || (is_away && member.holds_role() && !has_ended)
+    };
+    let is_sound = |node: NodeId| evidence(node).flaw.is_none() && !new.unsound.contains(&node);
+    let dropped = old.absent.iter().chain(&old.in_sync).copied().filter(|node| !new.in_sync.contains(node));
+    dropped.filter(|&node| is_sound(node) && is_expected_back(node)).collect()
+}
+
 /// The next owners of `shard`. A `vacating` node is about to go, and hands the shard over once another has a copy.
 pub(crate) fn reassign(
     map: &PoolMap,
@@ -105,6 +128,7 @@ pub(crate) fn reassign(
         let tolerated = evidence(new.first()).flaw;
         new.former = dropped.filter(|&node| [None, tolerated].contains(&evidence(node).flaw)).collect();
     }
+    new.absent = absent(map, old, &new, &evidence, vacating);
     if new != *old {
         new.since = epoch;
     }
@@ -197,6 +221,40 @@ mod tests {
         assert!(!short.takes_writes(&map));
         let whole = step(&mut map, |_| true);
         assert!(whole.takes_writes(&map) && whole.former.is_empty() && whole.since > short.since);
+    }
+
+    #[test]
+    fn a_failed_owner_is_absent_until_it_is_in_sync_again_or_is_replaced_and_never_at_version_1() {
+        let mut map = running(4, 2, 4, 0);
+        let away = map.shards[0].first();
+        map.members[away.0 as usize].presence = Presence::Unreachable;
+        assert_eq!(step(&mut PoolMap { version: Version::V1, ..map.clone() }, |_| false).absent, []);
+        assert_eq!(step(&mut map, |_| false).absent, [away]);
+        let covered = step(&mut map, |_| true);
+        assert!(covered.takes_writes(&map) && !covered.kept_by(away));
+        assert_eq!(covered.absent, [away]);
+
+        let mut replaced = map.clone();
+        replaced.members[away.0 as usize].replaced_by = Some(NodeId(5));
+        assert_eq!(step(&mut replaced, |_| false).absent, []);
+
+        map.members[away.0 as usize].presence = Presence::Awake;
+        assert_eq!(step(&mut map, |_| false).absent, [away]);
+        assert_eq!(step(&mut map, |_| true).absent, []);
+    }
+
+    #[test]
+    fn an_owner_that_hands_a_shard_over_is_absent_and_its_stand_in_never_is() {
+        let mut map = running(4, 2, 4, 0);
+        let leaving = map.shards[0].first();
+        let has_caught_up = |_| Evidence { has_caught_up: true, ..Evidence::default() };
+        for (vacating, absent) in [(Some(leaving), vec![leaving]), (None, Vec::new())] {
+            for _ in 0..2 {
+                map.epoch.0 += 1;
+                map.shards[0] = reassign(&map, SHARD, &map.shards[0], has_caught_up, vacating, map.epoch);
+            }
+            assert_eq!(map.shards[0].absent, absent);
+        }
     }
 
     #[test]

@@ -106,7 +106,7 @@ impl Storage {
             blocks: Blocks::new(peers.clone(), meta.clone(), &store, &registry),
             disk,
             store,
-            leaders: Leaders::default(),
+            leaders: Leaders::new(&registry),
             scrub: Arc::new(Scrub::new(&registry)),
             links: Arc::default(),
             files,

@@ -1,6 +1,8 @@
 //! The metadata's model: an ordered map, sharded by hash, with conditional transactions in a shard.
 
+pub mod catch_up;
 mod compare;
+mod journal;
 mod key;
 mod order;
 mod page;
@@ -9,7 +11,9 @@ mod row_kind;
 mod settle;
 mod txn;
 
+pub use catch_up::Progress;
 pub use compare::{Comparison, Fingerprint, compare, digest};
+pub use journal::{JournalEntry, JournalPage, MAX_JOURNAL_BYTES};
 pub use key::{Key, Route, Span, Table};
 pub use order::{Change, Ordered, RECEIPT_LIFETIME, Receipt, order, stale_receipts};
 pub use page::Page;

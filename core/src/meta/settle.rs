@@ -2,6 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
+use super::{JournalEntry, Progress};
 use crate::id::{Epoch, NodeId, Uid};
 use crate::pool::Owners;
 
@@ -28,13 +29,25 @@ pub struct Position {
 }
 
 /// An owner's account of its copy, given after it has stopped obeying earlier terms.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Standing {
     #[n(0)]
     pub position: Position,
     /// It is in sync, or has caught up and may be declared so at any moment.
     #[n(1)]
     pub whole: bool,
+    /// The last batch of a copy that is not whole, from pool version 2.
+    #[n(2)]
+    pub last_batch: Option<JournalEntry>,
+    /// The part of a whole copy that it was sent in earlier terms.
+    #[n(3)]
+    pub progress: Option<Progress>,
+}
+
+impl Standing {
+    pub fn new(position: Position, whole: bool) -> Self {
+        Self { position, whole, last_batch: None, progress: None }
+    }
 }
 
 /// What an owner needs to reach the newest position.
@@ -44,7 +57,8 @@ pub enum Lack {
     LastBatch,
     /// It is joining, and happens to hold the same rows already.
     Confirmation,
-    Everything,
+    /// It is joining, and needs a patch or a whole copy.
+    Transfer,
 }
 
 /// Whole copies that differ by more than the one batch that can be in flight: a disk went back in time.
@@ -56,19 +70,21 @@ pub struct Diverged(pub NodeId);
 /// A batch that reached only some owners was never acknowledged, so it may be kept or dropped. It is kept.
 pub fn settle(standings: &[(NodeId, Standing)], owners: &Owners) -> Result<(NodeId, Vec<Lack>), Diverged> {
     let whole = standings.iter().filter(|(_, standing)| standing.whole);
-    let &(source, newest) = whole.max_by_key(|(_, standing)| standing.position.count).expect("a first owner is whole");
+    let &(source, ref newest) =
+        whole.max_by_key(|(_, standing)| standing.position.count).expect("a first owner is whole");
     // No write has been acknowledged without a former owner, so its copy is at most one batch ahead of a sound one.
     let mut former = standings.iter().filter(|(node, _)| owners.former.contains(node));
     if former.any(|(_, standing)| standing.position.count > newest.position.count + 1) {
         return Err(Diverged(source));
     }
-    let lack = |&(node, Standing { position, whole }): &(NodeId, Standing)| match (whole, position == newest.position) {
-        (true, true) => Ok(Lack::Nothing),
-        (true, false) if position.count + 1 == newest.position.count => Ok(Lack::LastBatch),
-        (true, false) => Err(Diverged(node)),
-        (false, true) if !owners.unsound.contains(&node) => Ok(Lack::Confirmation),
-        (false, _) => Ok(Lack::Everything),
-    };
+    let lack =
+        |&(node, Standing { position, whole, .. }): &(NodeId, Standing)| match (whole, position == newest.position) {
+            (true, true) => Ok(Lack::Nothing),
+            (true, false) if position.count + 1 == newest.position.count => Ok(Lack::LastBatch),
+            (true, false) => Err(Diverged(node)),
+            (false, true) if !owners.unsound.contains(&node) => Ok(Lack::Confirmation),
+            (false, _) => Ok(Lack::Transfer),
+        };
     Ok((source, standings.iter().map(lack).collect::<Result<_, _>>()?))
 }
 
@@ -77,22 +93,15 @@ mod tests {
     use super::*;
 
     fn run(standings: &[(u64, u8, bool)]) -> Result<(NodeId, Vec<Lack>), Diverged> {
-        let standing =
-            |&(count, batch, whole)| Standing { position: Position { count, batch: Uid([batch; 16]) }, whole };
+        let standing = |&(count, batch, whole)| Standing::new(Position { count, batch: Uid([batch; 16]) }, whole);
         let owners = Owners { former: vec![NodeId(1)], unsound: vec![NodeId(5)], ..Owners::new(Epoch(1), Vec::new()) };
         settle(&(0..).map(NodeId).zip(standings.iter().map(standing)).collect::<Vec<_>>(), &owners)
     }
 
     #[test]
     fn a_half_written_batch_is_completed_and_a_joiners_own_history_counts_for_nothing() {
-        let lacks = vec![
-            Lack::LastBatch,
-            Lack::Nothing,
-            Lack::Confirmation,
-            Lack::Everything,
-            Lack::Everything,
-            Lack::Everything,
-        ];
+        let lacks =
+            vec![Lack::LastBatch, Lack::Nothing, Lack::Confirmation, Lack::Transfer, Lack::Transfer, Lack::Transfer];
         let standings = [(4, 1, true), (5, 2, true), (5, 2, false), (5, 3, false), (9, 4, false), (5, 2, false)];
         assert_eq!(run(&standings), Ok((NodeId(1), lacks)));
     }

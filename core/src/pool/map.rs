@@ -204,11 +204,15 @@ pub struct Owners {
     /// The nodes whose old copies are bad. As joiners they are sent every row, even if they seem to be up to date.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unsound: Vec<NodeId>,
+    /// The dropped owners that are expected back, until they are in sync again. They keep their copies, and the owners
+    /// keep a journal of what those miss. Nothing counts on such a copy. There are none at pool version 1.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub absent: Vec<NodeId>,
 }
 
 impl Owners {
     pub fn new(since: Epoch, in_sync: Vec<NodeId>) -> Self {
-        Self { since, in_sync, joining: Vec::new(), former: Vec::new(), unsound: Vec::new() }
+        Self { since, in_sync, joining: Vec::new(), former: Vec::new(), unsound: Vec::new(), absent: Vec::new() }
     }
 
     pub fn first(&self) -> NodeId {

@@ -2,6 +2,7 @@
 
 mod access;
 mod admission;
+mod catch_up;
 mod clients;
 mod commands;
 mod drivers;

@@ -2,7 +2,10 @@
 
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, NodeId, ShardId};
-use ebb_core::meta::{Change, Fingerprint, Key, Outcome, Page, Position, Route, Row, Span, Standing, Term, Txn, TxnId};
+use ebb_core::meta::{
+    Change, Fingerprint, JournalPage, Key, Outcome, Page, Position, Progress, Route, Row, Span, Standing, Term, Txn,
+    TxnId,
+};
 use ebb_core::pool::PoolMap;
 use minicbor::{Decode, Encode};
 
@@ -89,6 +92,18 @@ pub struct LastBatch {
     pub settled: Settle,
 }
 
+/// Asks an owner which keys changed after one position, on the way to another. The reply may stop short of that, and is
+/// `None` if its journal has no batch that followed `after`. It is made from pool version 2.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct ReadJournal {
+    #[n(0)]
+    pub shard: ShardId,
+    #[n(1)]
+    pub after: Position,
+    #[n(2)]
+    pub until: Position,
+}
+
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Replicate {
     #[n(0)]
@@ -115,6 +130,18 @@ pub enum Step {
     /// A joiner's own copy is current.
     #[n(3)]
     Confirm,
+    /// A joiner is to be sent a whole copy, and to note its progress. This and the steps below need pool version 2.
+    #[n(4)]
+    BeginCopy(#[n(0)] Progress),
+    /// A joiner is to be sent the rest of the whole copy of which it has reported this much.
+    #[n(5)]
+    ResumeCopy(#[n(0)] Progress),
+    /// A joiner is to be sent only the rows in which its own copy may differ.
+    #[n(6)]
+    BeginPatch,
+    /// Some of those rows.
+    #[n(7)]
+    Patch(#[n(0)] Vec<Change>),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]
@@ -124,6 +151,9 @@ pub struct Batch {
     pub position: Position,
     #[n(1)]
     pub changes: Vec<Change>,
+    /// The position that it follows, from pool version 2.
+    #[n(2)]
+    pub parent: Option<Position>,
 }
 
 calls! {
@@ -134,5 +164,6 @@ calls! {
     "shard.settle": Settle -> Standing, within 30;
     "shard.fingerprint": GetFingerprint -> Fingerprint, within 30, brief |_| true;
     "shard.last": LastBatch -> Batch, within 30;
+    "shard.journal": ReadJournal -> Option<JournalPage>, within 30;
     "shard.replicate": Replicate -> (), within 30, brief |_| true;
 }

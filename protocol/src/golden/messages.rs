@@ -8,13 +8,14 @@ use bytes::Bytes;
 use ebb_core::catalogue::Seal;
 use ebb_core::format::{Version, tagged};
 use ebb_core::id::{GroupId, NodeId, SegmentId, ShardId, Uid};
-use ebb_core::meta::{Key, Route, Txn, TxnId};
+use ebb_core::meta::{JournalEntry, JournalPage, Key, Position, Progress, Route, Standing, Term, Txn, TxnId};
 use ebb_core::object::Fence;
 use ebb_core::pool::{Report, Software};
 use ebb_core::time::Timestamp;
 
 use super::{pairs, samples};
 use crate::Error;
+use crate::calls::metadata::Step;
 use crate::calls::{Call, control, datasets, jobs, metadata, segments, upkeep, worker};
 use crate::transport::dialect::{self, Frame, Replies};
 use crate::transport::{Message, Request};
@@ -163,4 +164,33 @@ fn release_1_is_sent_a_report_without_what_was_added() {
         sent(dialect::write_reply(Version::V1, "node.poll", Ok(Message::new(&report, Bytes::new()))))
     };
     assert_eq!(written(Some(Software::current())), written(None));
+}
+
+#[test]
+fn what_a_returning_owner_is_sent_keeps_its_bytes_and_is_not_sent_to_release_1() {
+    let position = Position { count: 5, batch: Uid([1; 16]) };
+    let at = "82055001010101010101010101010101010101";
+    let progress = Progress { sender: NodeId(2), position, next: Key(vec![7]) };
+    let steps = [
+        (Step::BeginCopy(progress.clone()), format!("8204818302{at}4107")),
+        (Step::ResumeCopy(progress.clone()), format!("8205818302{at}4107")),
+        (Step::BeginPatch, "820680".into()),
+        (Step::Patch(vec![(Key(vec![7]), None)]), "82078181824107f6".into()),
+    ];
+    for (step, bytes) in steps {
+        assert_eq!(hex::encode(tagged::to_vec(&step)), bytes);
+        let call = metadata::Replicate { shard: ShardId(3), term: Term::default(), number: 1, step };
+        let written = dialect::write_request(Version::V1, &Request::new(&call, Bytes::new()).unwrap(), Replies::One);
+        assert!(matches!(written, Err(Error::Incompatible(_))));
+    }
+
+    let batch = metadata::Batch { position, changes: Vec::new(), parent: Some(position) };
+    assert_eq!(hex::encode(tagged::to_vec(&batch)), format!("83{at}80{at}"));
+    let last_batch = Some(JournalEntry { position, parent: Some(position), keys: vec![Key(vec![7])] });
+    let standing = Standing { position, whole: false, last_batch, progress: Some(progress) };
+    assert_eq!(hex::encode(tagged::to_vec(&standing)), format!("84{at}f483{at}{at}8141078302{at}4107"));
+    let read = metadata::ReadJournal { shard: ShardId(3), after: position, until: position };
+    assert_eq!(hex::encode(tagged::to_vec(&read)), format!("8303{at}{at}"));
+    let page = JournalPage { keys: BTreeSet::from([Key(vec![7])]), end: position };
+    assert_eq!(hex::encode(tagged::to_vec(&page)), format!("82814107{at}"));
 }

@@ -1,17 +1,17 @@
 //! One owner's copy of a shard, and the requests by which the first owner changes it.
-//!
-//! A joiner is filled in a second table, which replaces the first in one commit. Until then it keeps
-//! whatever it had, since the map may still count on that copy.
 
-use ebb_core::format::{Record, Version};
+use ebb_core::format::{Record, Version, tagged};
 use ebb_core::id::{Epoch, ShardId};
-use ebb_core::meta::{Key, Page, Position, Row, Span, Standing, Term};
+use ebb_core::meta::{Change, JournalEntry, Key, Page, Position, Row, Span, Standing, Term};
 use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, Settle, Step};
 use minicbor::{Decode, Encode};
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
+use super::discard::discard;
 use super::error::{StoreError, StoreResult};
+use super::journal::Journal;
 use super::row::{self, pack};
+use super::staging::{self, Staged, Staging};
 use super::store::{DamagedShards, Reading, Writing};
 use crate::Error;
 
@@ -32,6 +32,11 @@ struct State {
     /// The list of owners under which this copy was last made whole.
     #[n(4)]
     caught_up: Epoch,
+    /// The position that the last batch followed, from pool version 2.
+    #[n(5)]
+    parent: Option<Position>,
+    #[cbor(n(6), decode_with = "tagged::strictly")]
+    staged: Option<Staged>,
 }
 
 impl Record for State {
@@ -58,27 +63,32 @@ impl State {
 
     fn end_with(&mut self, batch: Batch) {
         self.position = batch.position;
+        self.parent = batch.parent;
         self.last = batch.changes.into_iter().map(|(key, _)| key).collect();
+    }
+
+    fn last_entry(&self) -> JournalEntry {
+        JournalEntry { position: self.position, parent: self.parent, keys: self.last.clone() }
     }
 }
 
 /// The name of a table of rows.
-struct Rows(String);
+pub(super) struct Rows(String);
 
 impl Rows {
-    fn of(shard: ShardId) -> Self {
+    pub fn of(shard: ShardId) -> Self {
         Self(format!("shard/{shard}"))
     }
 
-    fn incoming(shard: ShardId) -> Self {
+    pub fn incoming(shard: ShardId) -> Self {
         Self(format!("incoming/{shard}"))
     }
 
-    fn table(&self) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
+    pub fn table(&self) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
         TableDefinition::new(&self.0)
     }
 
-    fn change<'a>(
+    pub fn change<'a>(
         &self,
         txn: &WriteTransaction,
         changes: impl Iterator<Item = (&'a Key, Option<&'a Row>)>,
@@ -164,6 +174,10 @@ pub(super) fn position(txn: &ReadTransaction, shard: ShardId) -> StoreResult<Pos
     Ok(State::load(&txn.open_table(STATES)?, shard)?.position)
 }
 
+pub(super) fn last_entry(txn: &ReadTransaction, shard: ShardId) -> StoreResult<JournalEntry> {
+    Ok(State::load(&txn.open_table(STATES)?, shard)?.last_entry())
+}
+
 /// Starts the shards of a pool that is forming. At no other time does a node count as in sync without being filled.
 pub(super) fn create_empty_copies(writing: &Writing) -> StoreResult<()> {
     for (shard, _) in writing.map.shards().filter(|(_, owners)| owners.in_sync.contains(&writing.node)) {
@@ -172,13 +186,22 @@ pub(super) fn create_empty_copies(writing: &Writing) -> StoreResult<()> {
     Ok(())
 }
 
-/// Deletes the copies that the map no longer counts on.
-pub(super) fn follow_map(Writing { txn, node, map, .. }: &Writing) -> StoreResult<()> {
+/// Deletes the copies and the journals that the map has no more use for.
+pub(super) fn follow_map(writing: &Writing) -> StoreResult<()> {
+    let Writing { txn, node, map, .. } = writing;
     let mut states = txn.open_table(STATES)?;
-    for (shard, _) in map.shards().filter(|(_, owners)| !owners.kept_by(*node)) {
-        if states.remove(shard.0)?.is_some() {
-            txn.delete_table(Rows::of(shard).table())?;
-            txn.delete_table(Rows::incoming(shard).table())?;
+    for (shard, owners) in map.shards() {
+        if states.get(shard.0)?.is_none() {
+            continue;
+        }
+        let keeps_copy = owners.kept_by(*node) || owners.absent.contains(node);
+        if !keeps_copy {
+            states.remove(shard.0)?;
+            discard(writing, &Rows::of(shard))?;
+            staging::discard_tables(writing, shard)?;
+        }
+        if !keeps_copy || owners.absent.is_empty() {
+            Journal::of(shard).delete(txn)?;
         }
     }
     Ok(())
@@ -198,7 +221,7 @@ fn fenced(Writing { txn, node, map, .. }: &Writing, shard: ShardId, term: Term) 
 }
 
 pub(super) fn settle(Settle { shard, term }: Settle, writing: &Writing) -> StoreResult<Standing> {
-    let (state, whole) = fenced(writing, shard, term)?;
+    let (mut state, whole) = fenced(writing, shard, term)?;
     // A first owner's terms only rise, so one that still waits for this answer has forgotten its own.
     if term.since == state.term.since && term < state.term {
         return Err(Error::Denied(format!("the first owner of metadata shard {shard} has gone back in time")).into());
@@ -206,11 +229,17 @@ pub(super) fn settle(Settle { shard, term }: Settle, writing: &Writing) -> Store
     if term <= state.term {
         return Err(moved(shard).into());
     }
-    writing.txn.delete_table(Rows::incoming(shard).table())?;
+    let mut standing = Standing::new(state.position, whole);
+    if !whole && writing.map.version >= Version::V2 {
+        standing.last_batch = Some(state.last_entry());
+    }
+    match &state.staged {
+        Some(Staged::Copy(progress)) if !whole => standing.progress = Some(progress.clone()),
+        _ => Staging { writing, shard, staged: &mut state.staged }.discard()?,
+    }
     writing.txn.open_table(Rows::of(shard).table())?;
-    let position = state.position;
     State { term, number: 0, ..state }.save(writing, shard)?;
-    Ok(Standing { position, whole })
+    Ok(standing)
 }
 
 pub(super) fn last_batch(call: LastBatch, reading: &Reading) -> StoreResult<Batch> {
@@ -221,50 +250,88 @@ pub(super) fn last_batch(call: LastBatch, reading: &Reading) -> StoreResult<Batc
     }
     let rows = Snapshot::of(reading, shard)?;
     let changes = state.last.into_iter().map(|key| rows.get(&key).map(|row| (key, row)));
-    Ok(Batch { position: state.position, changes: changes.collect::<StoreResult<_>>()? })
+    Ok(Batch { position: state.position, changes: changes.collect::<StoreResult<_>>()?, parent: state.parent })
 }
 
-/// The lowest pool version at which a node may store the rows of `step`.
-fn needs(step: &Step) -> Option<Version> {
-    match step {
-        Step::Apply(batch) | Step::Finish(batch) => batch.changes.iter().flat_map(|(_, row)| row).map(Row::needs).max(),
+/// The lowest pool version at which a node may store what `step` brings.
+fn needs(step: &Step) -> Version {
+    let for_step = match step {
+        Step::Apply(batch) | Step::Finish(batch) if batch.parent.is_none() => Version::V1,
+        Step::Rows(_) | Step::Confirm => Version::V1,
+        _ => Version::V2,
+    };
+    let for_changes = |changes: &[Change]| changes.iter().flat_map(|(_, row)| row).map(Row::needs).max();
+    let for_rows = match step {
+        Step::Apply(batch) | Step::Finish(batch) => for_changes(&batch.changes),
+        Step::Patch(changes) => for_changes(changes),
         Step::Rows(rows) => rows.iter().map(|(_, row)| row.needs()).max(),
-        Step::Confirm => None,
-    }
+        Step::Confirm | Step::BeginCopy(_) | Step::ResumeCopy(_) | Step::BeginPatch => None,
+    };
+    for_rows.map_or(for_step, |version| version.max(for_step))
 }
 
 pub(super) fn replicate(Replicate { shard, term, number, step }: Replicate, writing: &Writing) -> StoreResult<()> {
     // Until it has the map that raised the version, this disk does not turn an older release away.
-    if needs(&step) > Some(writing.map.version) {
+    if needs(&step) > writing.map.version {
         return Err(version_moved().into());
     }
-    let txn = &writing.txn;
     let (mut state, whole) = fenced(writing, shard, term)?;
     if (term, number) != (state.term, state.number + 1) {
         return Err(moved(shard).into());
     }
-    let rows = Rows::of(shard);
-    let incoming = Rows::incoming(shard);
-    match (step, whole) {
-        (Step::Apply(batch), true) if batch.position.count == state.position.count + 1 => {
-            rows.change(txn, batch.changes.iter().map(|(key, row)| (key, row.as_ref())))?;
-            state.end_with(batch);
-        }
-        (Step::Apply(batch), false) => {
-            incoming.change(txn, batch.changes.iter().map(|(key, row)| (key, row.as_ref())))?;
-        }
-        (Step::Rows(page), false) => incoming.change(txn, page.iter().map(|(key, row)| (key, Some(row))))?,
-        (Step::Finish(batch), false) => {
-            txn.open_table(incoming.table())?;
-            txn.delete_table(rows.table())?;
-            txn.rename_table(incoming.table(), rows.table())?;
-            state.end_with(batch);
-            state.caught_up = term.since;
-        }
-        (Step::Confirm, false) => state.caught_up = term.since,
-        _ => return Err(moved(shard).into()),
+    match step {
+        Step::Apply(batch) if whole => apply(writing, shard, &mut state, batch)?,
+        _ if whole => return Err(moved(shard).into()),
+        step => join(writing, shard, &mut state, step)?,
     }
     State { number, ..state }.save(writing, shard)
+}
+
+/// Adds the next batch to a whole copy.
+fn apply(Writing { txn, map, .. }: &Writing, shard: ShardId, state: &mut State, batch: Batch) -> StoreResult<()> {
+    if batch.position.count != state.position.count + 1 {
+        return Err(moved(shard).into());
+    }
+    if map.owners(shard).is_some_and(|owners| !owners.absent.is_empty()) {
+        Journal::of(shard).append(txn, &state.last_entry())?;
+    }
+    Rows::of(shard).change(txn, batch.changes.iter().map(|(key, row)| (key, row.as_ref())))?;
+    state.end_with(batch);
+    Ok(())
+}
+
+/// Takes a step towards a whole copy.
+fn join(writing: &Writing, shard: ShardId, state: &mut State, step: Step) -> StoreResult<()> {
+    let is_patch = state.staged == Some(Staged::Patch);
+    let fits = match &step {
+        Step::ResumeCopy(progress) => state.staged == Some(Staged::Copy(progress.clone())),
+        Step::Patch(_) => is_patch,
+        Step::Rows(_) => !is_patch,
+        _ => true,
+    };
+    if !fits {
+        return Err(moved(shard).into());
+    }
+    let mut staging = Staging { writing, shard, staged: &mut state.staged };
+    // What an earlier term has staged is kept only if this term begins by asking for that.
+    if state.number == 0 && !matches!(step, Step::ResumeCopy(_)) {
+        staging.discard()?;
+    }
+    match step {
+        Step::BeginCopy(progress) => staging.begin(Staged::Copy(progress))?,
+        Step::BeginPatch => staging.begin(Staged::Patch)?,
+        Step::ResumeCopy(_) => {}
+        Step::Apply(batch) => staging.add_batch(&batch)?,
+        Step::Rows(rows) => staging.add_rows(&rows)?,
+        Step::Patch(changes) => staging.add_to_patch(&changes)?,
+        Step::Finish(batch) => {
+            staging.finish()?;
+            state.end_with(batch);
+            state.caught_up = state.term.since;
+        }
+        Step::Confirm => state.caught_up = state.term.since,
+    }
+    Ok(())
 }
 
 #[cfg(test)]

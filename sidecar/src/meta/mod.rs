@@ -8,8 +8,10 @@
 mod checked;
 mod client;
 mod copy;
+mod discard;
 mod error;
 mod file;
+mod journal;
 mod label;
 mod leader;
 mod lease;
@@ -17,6 +19,7 @@ mod row;
 mod scrub;
 mod server;
 mod shrink;
+mod staging;
 mod startup;
 mod store;
 mod sums;

@@ -7,30 +7,38 @@ use ebb_core::format::Version;
 use ebb_core::id::{Epoch, ShardId};
 use ebb_core::meta::{Outcome, Page, RECEIPT_LIFETIME, Row};
 use ebb_core::pool::{BadCopy, ClosedShard};
-use ebb_protocol::calls::metadata::{AskLease, Commit, Get, LastBatch, Replicate, Scan, Settle};
+use ebb_protocol::calls::metadata::{AskLease, Commit, Get, LastBatch, ReadJournal, Replicate, Scan, Settle};
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{now, spawn, spawn_blocking};
 use futures::future::try_join_all;
 use parking_lot::RwLock;
+use prometheus::Registry;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::copy::{self, Snapshot, moved};
-use super::leader::{Leader, agreement};
+use super::leader::{Leader, SentRows, agreement};
 use super::lease::{self, HANDOVER, Leases};
 use super::store::Store;
-use super::{shrink, upkeep};
+use super::{discard, journal, shrink, upkeep};
 use crate::peers::Peers;
 use crate::{Error, Node, Result};
 
 type Leading = (Arc<Leader>, AbortOnDropHandle<()>);
 
-#[derive(Clone, Default)]
-pub(crate) struct Leaders(Arc<RwLock<BTreeMap<ShardId, Leading>>>);
+#[derive(Clone)]
+pub(crate) struct Leaders {
+    by_shard: Arc<RwLock<BTreeMap<ShardId, Leading>>>,
+    sent_rows: SentRows,
+}
 
 impl Leaders {
+    pub fn new(registry: &Registry) -> Self {
+        Self { by_shard: Arc::default(), sent_rows: SentRows::new(registry) }
+    }
+
     pub(super) fn all(&self) -> Vec<Arc<Leader>> {
-        self.0.read().values().map(|(leader, _)| leader.clone()).collect()
+        self.by_shard.read().values().map(|(leader, _)| leader.clone()).collect()
     }
 
     /// The copies that this node has found bad as a first owner.
@@ -44,7 +52,7 @@ impl Leaders {
     }
 
     fn of(&self, shard: ShardId) -> Result<Arc<Leader>> {
-        self.0.read().get(&shard).map(|(leader, _)| leader.clone()).ok_or_else(|| moved(shard))
+        self.by_shard.read().get(&shard).map(|(leader, _)| leader.clone()).ok_or_else(|| moved(shard))
     }
 
     async fn get(self, Get { shard, key }: Get) -> Result<Option<Row>> {
@@ -76,7 +84,7 @@ impl Leaders {
         loop {
             let map = maps.borrow_and_update().clone();
             {
-                let mut leaders = self.0.write();
+                let mut leaders = self.by_shard.write();
                 let mut old = std::mem::take(&mut *leaders);
                 for (shard, owners) in map.shards().filter(|(_, owners)| owners.first() == node.id) {
                     let starts = match old.remove(&shard) {
@@ -88,7 +96,7 @@ impl Leaders {
                         Some((leader, _)) if map.epoch.0 == previous.0 + 1 => leader.starts,
                         _ => Instant::now() + HANDOVER,
                     };
-                    let parts = (node.store.clone(), node.peers.clone(), leases.clone());
+                    let parts = (node.store.clone(), node.peers.clone(), leases.clone(), self.sent_rows.clone());
                     let (leader, proposals) = Leader::new(shard, owners.clone(), starts, parts);
                     let leading = node.store.failure.clone().guard("leads a shard", leader.clone().lead(proposals));
                     leaders.insert(shard, (leader, AbortOnDropHandle::new(spawn(leading))));
@@ -118,10 +126,15 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, store, async |store: Arc<Store>, call: LastBatch| {
         Ok(copy::last_batch(call, &store.snapshot()?)?)
     });
+    router.route(Access::Pool, store, async |store: Arc<Store>, call: ReadJournal| {
+        Ok(spawn_blocking(move || journal::read(call, &store.snapshot()?)).await??)
+    });
     router.route(Access::Pool, store, agreement::fingerprint);
     spawn(store.failure.clone().guard("follows the pool map", leaders.follow_maps(node.clone())));
     spawn(store.failure.clone().guard("scrubs the metadata", node.scrub.clone().run(node.clone())));
     spawn(shrink::shrink_when_bloated(store.clone()));
+    spawn(discard::empty_discarded(store.clone()));
+    spawn(journal::shed_when_short_of_room(store.clone()));
     spawn(upkeep::keep_label(store.clone()));
     spawn(upkeep::discard_damaged(store.clone()));
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
-use ebb_core::meta::{Key, Position, Route, Row, Span, Standing, Term};
+use ebb_core::meta::{Key, MAX_JOURNAL_BYTES, Position, Progress, Route, Row, Span, Standing, Term};
 use ebb_core::pool::{BadCopy, Flaw, Member, Owners, PoolMap, Role};
-use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, Settle, Step};
+use ebb_protocol::calls::metadata::{Batch, LastBatch, ReadJournal, Replicate, Settle, Step};
 use tempfile::TempDir;
 
-use super::Store;
 use super::copy::{self, Snapshot};
+use super::{Store, discard, journal};
 use crate::host::Folder;
 use crate::{Error, Result};
 
@@ -37,7 +37,8 @@ fn row() -> Row {
 }
 
 fn batch(count: u64, key: u8) -> Batch {
-    Batch { position: Position { count, batch: Uid([key; 16]) }, changes: vec![(Key(vec![key]), Some(row()))] }
+    let position = Position { count, batch: Uid([key; 16]) };
+    Batch { position, changes: vec![(Key(vec![key]), Some(row()))], parent: None }
 }
 
 fn map(disk: Uid, epoch: u64, in_sync: &[u32], joining: &[u32]) -> PoolMap {
@@ -124,7 +125,7 @@ async fn a_joiner_keeps_its_old_copy_until_the_new_one_is_whole() {
     assert_eq!(owner.keys(), Ok(vec![1]));
     owner.send(term(2, 1), 3, Step::Finish(batch(8, 3))).await.unwrap();
     assert_eq!(owner.keys(), Ok(vec![3, 5]));
-    assert_eq!(owner.settle(term(2, 2)).await, Ok(Standing { position: batch(8, 3).position, whole: true }));
+    assert_eq!(owner.settle(term(2, 2)).await, Ok(Standing::new(batch(8, 3).position, true)));
 
     owner.adopt(3, &[0, 2], &[]).await;
     assert!(owner.keys().is_err());
@@ -194,4 +195,135 @@ async fn an_owner_that_has_lost_its_database_reports_its_copy_missing_and_begins
     let missing = BadCopy { shard: SHARD, since: Epoch(2), owner: ME, flaw: Flaw::Missing };
     assert_eq!(owner.store.bad_copies(&current), Ok(vec![missing]));
     assert!(matches!(owner.settle(term(2, 0)).await, Err(Error::Unavailable(_))));
+}
+
+/// The batch after `before`, as pool version 2 has it.
+fn after(before: &Batch, key: u8) -> Batch {
+    Batch { parent: Some(before.position), ..batch(before.position.count + 1, key) }
+}
+
+impl Owner {
+    /// Takes a map at pool version 2 in which the node `absent` is expected back.
+    async fn adopt_with_absent(&self, epoch: u64, in_sync: &[u32], joining: &[u32], absent: u32) {
+        let mut map = PoolMap { version: Version::V2, ..map(self.store.disk, epoch, in_sync, joining) };
+        map.shards[0].absent = vec![NodeId(absent)];
+        self.take(map).await.unwrap();
+    }
+
+    async fn send_all(&self, term: Term, steps: impl IntoIterator<Item = Step>) {
+        for (number, step) in (1..).zip(steps) {
+            self.send(term, number, step).await.unwrap();
+        }
+    }
+
+    fn keys_changed(&self, after: &Batch, until: &Batch) -> Option<Vec<u8>> {
+        let call = ReadJournal { shard: SHARD, after: after.position, until: until.position };
+        let page = journal::read(call, &self.store.snapshot().unwrap()).unwrap()?;
+        Some(page.keys.iter().map(|key| key.0[0]).collect())
+    }
+}
+
+#[tokio::test]
+async fn an_absent_owner_keeps_its_copy_and_a_patch_changes_it_all_at_once_or_not_at_all() {
+    let owner = Owner::new().await;
+    owner.send(term(1, 0), 2, Step::Apply(batch(2, 2))).await.unwrap();
+    owner.adopt_with_absent(2, &[0, 2], &[], ME.0).await;
+    owner.adopt_with_absent(3, &[0, 2], &[1], ME.0).await;
+    let standing = owner.settle(term(3, 0)).await.unwrap();
+    assert_eq!(standing.last_batch.unwrap().keys, [Key(vec![2])]);
+    owner.send_all(term(3, 0), [Step::BeginPatch, Step::Patch(vec![(Key(vec![1]), None)])]).await;
+
+    let owner = owner.restart().await;
+    assert_eq!(owner.settle(term(3, 1)).await.unwrap().position, batch(2, 2).position);
+    let newest = after(&batch(7, 7), 8);
+    let patch = Step::Patch(vec![(Key(vec![2]), None), (Key(vec![7]), Some(row()))]);
+    owner.send_all(term(3, 1), [Step::BeginPatch, patch, Step::Apply(newest.clone())]).await;
+    assert_eq!(owner.keys(), Ok(vec![1, 2]));
+    owner.send(term(3, 1), 4, Step::Finish(newest.clone())).await.unwrap();
+    assert_eq!(owner.keys(), Ok(vec![1, 7, 8]));
+    assert_eq!(owner.settle(term(3, 2)).await, Ok(Standing::new(newest.position, true)));
+}
+
+#[tokio::test]
+async fn a_whole_copy_goes_on_after_a_restart_only_if_the_new_term_asks_for_that() {
+    for (resumes, expected) in [(true, vec![3, 5, 9]), (false, vec![5])] {
+        let owner = Owner::new().await;
+        owner.adopt_with_absent(2, &[0], &[1], 2).await;
+        owner.settle(term(2, 0)).await.unwrap();
+        let start = Progress { sender: NodeId(0), position: batch(7, 7).position, next: Key::default() };
+        let newest = after(&batch(7, 7), 9);
+        let rows = |key| Step::Rows(vec![(Key(vec![key]), row())]);
+        owner.send_all(term(2, 0), [Step::BeginCopy(start.clone()), rows(3), Step::Apply(newest.clone())]).await;
+
+        let owner = owner.restart().await;
+        let progress = Progress { position: newest.position, next: Key(vec![3]).next(), ..start.clone() };
+        assert_eq!(owner.settle(term(2, 1)).await.unwrap().progress, Some(progress.clone()));
+        assert!(matches!(owner.send(term(2, 1), 1, Step::ResumeCopy(start)).await, Err(Error::Moved(_))));
+        let resumption = resumes.then_some(Step::ResumeCopy(progress));
+        owner.send_all(term(2, 1), resumption.into_iter().chain([rows(5), Step::Finish(newest)])).await;
+        assert_eq!(owner.keys(), Ok(expected));
+    }
+}
+
+#[tokio::test]
+async fn a_journal_is_kept_only_while_an_owner_is_absent() {
+    let owner = Owner::new().await;
+    let first = batch(1, 1);
+    let second = after(&first, 2);
+    let third = after(&second, 3);
+    let fourth = after(&third, 4);
+    let fifth = after(&fourth, 5);
+    owner.adopt_with_absent(2, &[0, 1], &[], 2).await;
+    owner.settle(term(2, 0)).await.unwrap();
+    owner.send_all(term(2, 0), [second, third.clone(), fourth.clone()].map(Step::Apply)).await;
+    let owner = owner.restart().await;
+    assert_eq!(owner.keys_changed(&first, &fourth), Some(vec![2, 3, 4]));
+    assert_eq!(owner.keys_changed(&batch(1, 9), &fourth), None);
+
+    owner.take(PoolMap { version: Version::V2, ..map(owner.store.disk, 3, &[0, 1, 2], &[]) }).await.unwrap();
+    owner.settle(term(3, 0)).await.unwrap();
+    owner.send_all(term(3, 0), [Step::Apply(fifth.clone())]).await;
+    assert_eq!(owner.keys_changed(&first, &fifth), None);
+    assert_eq!(owner.keys_changed(&third, &fifth), None);
+}
+
+#[tokio::test]
+async fn a_journal_forgets_its_oldest_batches_beyond_its_bound() {
+    let owner = Owner::new().await;
+    owner.adopt_with_absent(2, &[0, 1], &[], 2).await;
+    owner.settle(term(2, 0)).await.unwrap();
+    let mut batches = vec![batch(1, 1)];
+    for key in 2..=5 {
+        let removal = (Key(vec![key; MAX_JOURNAL_BYTES as usize * 2 / 5]), None);
+        batches.push(Batch { changes: vec![removal], ..after(batches.last().unwrap(), key) });
+    }
+    owner.send_all(term(2, 0), batches[1..].iter().cloned().map(Step::Apply)).await;
+    assert_eq!(owner.keys_changed(&batches[0], &batches[4]), None);
+    assert_eq!(owner.keys_changed(&batches[1], &batches[4]), Some(vec![3, 4, 5]));
+}
+
+#[tokio::test]
+async fn a_disk_at_version_1_takes_no_step_of_a_patch_or_of_a_copy_that_can_resume() {
+    let owner = Owner::new().await;
+    owner.adopt(2, &[0], &[1]).await;
+    assert_eq!(owner.settle(term(2, 0)).await, Ok(Standing::new(batch(1, 1).position, false)));
+    let start = Progress { sender: NodeId(0), position: Position::default(), next: Key::default() };
+    for step in [Step::BeginPatch, Step::BeginCopy(start), Step::Finish(after(&batch(1, 1), 2))] {
+        assert!(matches!(owner.send(term(2, 0), 1, step).await, Err(Error::Moved(_))));
+    }
+    assert_eq!(owner.keys(), Ok(vec![1]));
+}
+
+#[tokio::test]
+async fn a_large_copy_goes_out_of_use_at_once_and_is_deleted_afterwards_even_across_a_restart() {
+    let owner = Owner::new().await;
+    let rows = (0..3 * discard::ROWS_PER_STEP).map(|number| (Key(number.to_be_bytes().into()), Some(row())));
+    owner.send(term(1, 0), 2, Step::Apply(Batch { changes: rows.collect(), ..batch(2, 2) })).await.unwrap();
+    owner.adopt_with_absent(2, &[0], &[], 2).await;
+    assert!(owner.keys().is_err());
+
+    let owner = owner.restart().await;
+    assert!(discard::next_discarded(&owner.store).unwrap().is_some());
+    discard::empty_all(&owner.store).await.unwrap();
+    assert_eq!(discard::next_discarded(&owner.store).unwrap(), None);
 }

@@ -1,6 +1,7 @@
 //! A shard's first owner, for as long as the list of owners stays the same.
 
 pub(super) mod agreement;
+mod transfer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use std::time::Duration;
 use ebb_core::format::Version;
 use ebb_core::id::{NodeId, ShardId};
 use ebb_core::meta::{
-    Diverged, Lack, Ordered, Outcome, Position, Room, Span, Term, Txn, TxnId, order, settle, stale_receipts,
+    Diverged, Lack, Ordered, Outcome, Position, Room, Term, Txn, TxnId, order, settle, stale_receipts,
 };
 use ebb_core::pool::{BadCopy, ClosedShard, Flaw, Owners};
 use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, Settle, Step};
@@ -20,6 +21,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::Instant;
 
+pub(super) use self::transfer::SentRows;
+use self::transfer::Transfer;
 use super::copy::{Snapshot, moved, version_moved};
 use super::lease::Leases;
 use super::store::Store;
@@ -30,7 +33,6 @@ use crate::{Error, Result};
 const QUEUE_LENGTH: usize = 1024;
 /// A batch takes no further transaction once it is this large.
 const BATCH_BYTES: usize = 1 << 20;
-const ROWS_PER_COPY_STEP: usize = 4096;
 /// A filled joiner that the operator does not promote may have lost its copy again. After this long with no batch that
 /// would show it, the owners are settled anew.
 const PROMOTION_PATIENCE: Duration = Duration::from_secs(10);
@@ -69,16 +71,16 @@ pub(super) struct Leader {
     store: Arc<Store>,
     peers: Arc<Peers>,
     leases: Arc<Leases>,
+    sent_rows: SentRows,
 }
 
 /// The owners within one term.
 struct Followers {
     term: Term,
-    /// Each with the number of requests that it has been sent.
-    all: Vec<(NodeId, u64)>,
-    /// The joiners that are being filled, and the rows that they have yet to get.
-    empty: Vec<NodeId>,
-    unsent: Span,
+    /// The number of requests that each has been sent.
+    requests: BTreeMap<NodeId, u64>,
+    /// The joiners that are still behind.
+    transfers: BTreeMap<NodeId, Transfer>,
     last: Batch,
 }
 
@@ -87,7 +89,7 @@ impl Leader {
         shard: ShardId,
         owners: Owners,
         starts: Instant,
-        (store, peers, leases): (Arc<Store>, Arc<Peers>, Arc<Leases>),
+        (store, peers, leases, sent_rows): (Arc<Store>, Arc<Peers>, Arc<Leases>, SentRows),
     ) -> (Arc<Self>, mpsc::Receiver<Proposal>) {
         let (queue, proposals) = mpsc::channel(QUEUE_LENGTH);
         let why = Error::Unavailable(format!("metadata shard {shard} is changing hands"));
@@ -104,6 +106,7 @@ impl Leader {
             store,
             peers,
             leases,
+            sent_rows,
         };
         (Arc::new(leader), proposals)
     }
@@ -203,12 +206,12 @@ impl Leader {
         *self.view.lock() = View::Live;
         let mut allowance = self.allowance(0).boxed();
         loop {
-            let awaits_promotion = followers.empty.is_empty() && !self.owners.joining.is_empty();
+            let awaits_promotion = followers.transfers.is_empty() && !self.owners.joining.is_empty();
             // Batches and pages take turns, so each page is read from the state that its joiner is in.
             let mut next = tokio::select! {
                 biased;
-                () = &mut allowance, if !followers.empty.is_empty() => {
-                    allowance = self.allowance(self.fill_joiners(&mut followers).await?).boxed();
+                () = &mut allowance, if !followers.transfers.is_empty() => {
+                    allowance = self.allowance(self.advance_transfers(&mut followers).await?).boxed();
                     queue.try_recv().ok()
                 }
                 () = self.unsettled.notified() => return Err(moved(self.shard)),
@@ -250,28 +253,34 @@ impl Leader {
             self.accuse(node, Flaw::Stale);
             Error::Unavailable(format!("the disk of {} has lost synced writes", self.peers.map().name(node)))
         })?;
-        let lacking =
-            |what| nodes.iter().zip(&lacks).filter(|(_, lack)| **lack == what).map(|(&node, _)| node).collect();
-        let mut followers = Followers {
-            term,
-            all: nodes.iter().map(|&node| (node, 0)).collect(),
-            empty: lacking(Lack::Everything),
-            unsent: Span::all(),
-            last: self.peers.call(source, &LastBatch { settled: call }).await?,
-        };
-        let last = Step::Apply(followers.last.clone());
-        self.send(&mut followers, lacking(Lack::LastBatch), last).await?;
-        self.send(&mut followers, lacking(Lack::Confirmation), Step::Confirm).await?;
+        let last = self.peers.call(source, &LastBatch { settled: call }).await?;
+        let mut followers = Followers { term, requests: BTreeMap::new(), transfers: BTreeMap::new(), last };
+        let mut completions = Vec::new();
+        let mut confirmations = Vec::new();
+        let mut behind = Vec::new();
+        for ((node, standing), lack) in standings.into_iter().zip(lacks) {
+            match lack {
+                Lack::Nothing => {}
+                Lack::LastBatch => completions.push((node, Step::Apply(followers.last.clone()))),
+                Lack::Confirmation => confirmations.push((node, Step::Confirm)),
+                Lack::Transfer => behind.push((node, standing)),
+            }
+        }
+        self.send(&mut followers, completions).await?;
+        self.send(&mut followers, confirmations).await?;
+        for (joiner, standing) in behind {
+            self.begin_transfer(&mut followers, joiner, standing).await?;
+        }
         Ok(followers)
     }
 
-    /// Returns once all of `nodes` have synced `step`.
-    async fn send(&self, followers: &mut Followers, nodes: Vec<NodeId>, step: Step) -> Result<()> {
-        let (shard, term) = (self.shard, followers.term);
+    /// Returns once each node has synced its step. No node may have two.
+    async fn send(&self, followers: &mut Followers, steps: Vec<(NodeId, Step)>) -> Result<()> {
         let mut calls = Vec::new();
-        for (node, number) in followers.all.iter_mut().filter(|(node, _)| nodes.contains(node)) {
+        for (node, step) in steps {
+            let number = followers.requests.entry(node).or_default();
             *number += 1;
-            let (node, call) = (*node, Replicate { shard, term, number: *number, step: step.clone() });
+            let call = Replicate { shard: self.shard, term: followers.term, number: *number, step };
             calls.push(async move { self.peers.call(node, &call).await });
         }
         try_join_all(calls).await.map(drop)
@@ -279,6 +288,9 @@ impl Leader {
 
     /// While any owner is short of room, refuses the proposals that would add objects or jobs. Returns the others.
     fn refuse_growth(&self, proposals: Vec<Proposal>) -> Result<Vec<Proposal>> {
+        if !proposals.iter().any(|proposal| proposal.txn.adds_contents()) {
+            return Ok(proposals);
+        }
         let is_own_disk_short = self.store.room()? != Room::Ample;
         let is_short = |&owner: &NodeId| {
             if owner == self.peers.id { is_own_disk_short } else { self.peers.room_of(owner) != Room::Ample }
@@ -295,16 +307,19 @@ impl Leader {
         let _turn = self.turn.lock().await;
         let before = Arc::new(self.local()?);
         let txns = proposals.iter().map(|proposal| (proposal.id, &proposal.txn));
-        let Ordered { outcomes, mut changes } = order(txns, self.peers.map().version, |key| before.get(key))?;
+        let version = self.peers.map().version;
+        let Ordered { outcomes, mut changes } = order(txns, version, |key| before.get(key))?;
         if changes.is_empty() {
             self.confirm().await?;
         } else {
             let stale = Snapshot::scan([&*before], &stale_receipts(now()), 2 * proposals.len() + 16)?;
             changes.extend(stale.rows.into_iter().map(|(key, _)| (key, None)));
             let position = Position { count: followers.last.position.count + 1, batch: new_uid() };
-            let batch = Batch { position, changes };
+            let parent = if version >= Version::V2 { Some(followers.last.position) } else { None };
+            let batch = Batch { position, changes, parent };
+            let steps = self.owners.active().map(|owner| (owner, Step::Apply(batch.clone()))).collect();
             *self.view.lock() = View::Frozen(before);
-            self.send(followers, self.owners.active().collect(), Step::Apply(batch.clone())).await?;
+            self.send(followers, steps).await?;
             *self.view.lock() = View::Live;
             followers.last = batch;
         }
@@ -312,21 +327,5 @@ impl Leader {
             let _ = proposal.reply.send(Ok(outcome));
         }
         Ok(())
-    }
-
-    /// Sends a page, and says how many bytes that was.
-    async fn fill_joiners(&self, followers: &mut Followers) -> Result<u64> {
-        let page = Snapshot::scan([&self.local()?], &followers.unsent, ROWS_PER_COPY_STEP)?;
-        let bytes =
-            page.rows.iter().map(|(key, row)| (key.0.len() + row.value.len()) * followers.empty.len()).sum::<usize>();
-        if let Some((key, _)) = page.rows.last() {
-            followers.unsent = Span::all().after(key);
-            self.send(followers, followers.empty.clone(), Step::Rows(page.rows)).await?;
-        }
-        if !page.more {
-            let (filled, finish) = (std::mem::take(&mut followers.empty), Step::Finish(followers.last.clone()));
-            self.send(followers, filled, finish).await?;
-        }
-        Ok(bytes as u64)
     }
 }
