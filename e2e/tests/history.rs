@@ -13,7 +13,7 @@ use ebb_e2e::clients::cached;
 use ebb_e2e::embedded::{Embedded, pid};
 use ebb_e2e::s3::{Client, Response, begin, finish};
 use ebb_e2e::shell::{Run, signal, until, until_true};
-use ebb_e2e::site::{Site, holds, nodes};
+use ebb_e2e::site::{Site, condition, holds, nodes};
 use rand::seq::IndexedRandom;
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -127,8 +127,62 @@ fn ports_of(process: u32) -> String {
     Vec::from_iter(BTreeSet::from_iter(ports)).join(", ")
 }
 
+/// The firewall's rule that keeps one node from reaching another, and lets all other connections that exist now pass.
+///
+/// All nodes have one address, so a connection is known by its port. A new one may be opened, and carries nothing until
+/// a later rule names it.
+fn block(site: &Embedded, from: &Value, to: &Value) -> String {
+    let port = site.port(to, "peer");
+    let filter = format!("dport = :{port}");
+    let sockets = Command::new("ss").args(["--tcp", "--numeric", "--processes", "--no-header", &filter]).ok();
+    let caller = format!("pid={},", pid(from));
+    let of_others = sockets.lines().filter(|line| line.contains("pid=") && !line.contains(&caller));
+    let ports = of_others.filter_map(|line| line.split_whitespace().nth(3)?.rsplit(':').next());
+    let allowed = Vec::from_iter(BTreeSet::from_iter(ports)).join(", ");
+    let exception = if allowed.is_empty() { String::new() } else { format!("tcp sport != {{ {allowed} }}") };
+    format!("tcp dport {port} {exception} tcp flags & syn == 0 drop\n")
+}
+
+/// Runs `meanwhile` while two nodes cannot reach each other, though each reaches all others.
+fn with_link_cut(site: &Embedded, [one, other]: [&Value; 2], meanwhile: impl FnOnce() + Send) {
+    let renew_rules = || firewall(&(block(site, one, other) + &block(site, other, one)));
+    renew_rules();
+    std::thread::scope(|scope| {
+        let work = scope.spawn(meanwhile);
+        while !work.is_finished() {
+            renew_rules();
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    });
+    firewall("");
+}
+
+/// One end of the link is failed over, the status says why, and the other nodes serve every shard.
+fn cut_one_link(site: &Embedded, recorder: &Recorder) {
+    let pool = site.until("pool/lake", "is whole", |it| holds(it, "Protected") && holds(it, "Balanced"));
+    let [one, other, bystander, _] = nodes(&pool, "set", "Fundamental")[..] else { panic!("four nodes") };
+    eprintln!("cut link: 2 nodes");
+    with_link_cut(site, [one, other], || {
+        site.until("pool/lake", "does without one end of the link", |it| {
+            let [failed] = nodes(it, "state", "Unreachable")[..] else { return false };
+            let is_an_end = failed["name"] == one["name"] || failed["name"] == other["name"];
+            is_an_end && holds(it, "Ready") && condition(it, "Protected")["reason"] == "NodeSick"
+        });
+        let s3 = site.s3_at("results", bystander);
+        let keys = Vec::from_iter((10..50).map(|number| number.to_string()));
+        for key in &keys {
+            until_true("it is written", || s3.put(key, key).status == 200);
+            until_true("it is read", || s3.get(key).text() == *key);
+        }
+        until_true("every shard is listed", || s3.list(&[]).all("Key") == keys);
+        recorder.more(40);
+    });
+    recorder.more(300);
+}
+
 /// Each lasts until the pool has gone on without its victims, and ends with their return.
 fn faults(site: &Embedded, recorder: &Recorder) {
+    cut_one_link(site, recorder);
     let rounds = std::env::var("ROUNDS").map_or(1, |count| count.parse().unwrap());
     for fault in ["kill", "pause", "deafen", "mute", "partition", "kill all"].repeat(rounds) {
         let pool = site.until("pool/lake", "is whole", |it| holds(it, "Protected") && holds(it, "Balanced"));
