@@ -109,7 +109,7 @@ impl Storage {
             checkpoints: Checkpoints::open(disk.clone()),
             disk,
             store,
-            leaders: Leaders::default(),
+            leaders: Leaders::new(&registry),
             scrub: Arc::new(Scrub::new(&registry)),
             links: Arc::default(),
             files,
