@@ -53,8 +53,8 @@ pub(super) fn is_full(memory: &Memory, group: GroupId) -> bool {
 
 /// Whether the group's parity should be up. Full stripes are made whenever it is, with no batch.
 pub(super) fn is_due(round: &Round, map: &PoolMap, memory: &Memory, group: GroupId) -> bool {
-    if is_full(memory, group) {
-        return false;
+    if let Some(room) = memory.parity_room.get(&group).filter(|room| room.is_exhausted()) {
+        return room.is_look_due(round.now);
     }
     let makes_room =
         |summary: &GroupReport| summary.fills_a_stripe && is_crowded(round, map, staged(summary), LOW_SPACE_DIVISOR);

@@ -1,28 +1,37 @@
 //! Noticing that a group's parity has no room for another stripe, so that it may sleep, and that room has returned.
 //!
 //! A sleeper makes no report. So a group counts as full only after an encoding has failed on a parity node that is short
-//! of room, and until something happens that may have made room.
+//! of room, and until something happens that may have made room. Nothing announces the room that others free on a
+//! disk, so parity whose disks hold more than Ebb's own files is woken for a look, ever more seldom.
 
 use std::time::Duration;
 
 use crate::id::NodeId;
 use crate::page::file_range;
 use crate::pool::decide::Round;
-use crate::pool::{GroupReport, Member, PoolMap};
+use crate::pool::{GroupReport, Member, PoolMap, Report};
 use crate::time::Timestamp;
 
 /// A steward reports a failure until it tries again, 10 s later. For this long, such a report may be about the past.
 const RETRY_TIME: Duration = Duration::from_secs(12);
+/// The pause before a look is as long as the group has been full, and at least this.
+const SHORTEST_PAUSE: Duration = Duration::from_secs(2 * 60);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(in crate::pool) enum ParityRoom {
     /// Nothing says that a stripe would not fit.
     #[default]
     Presumed,
-    /// An encoding has failed for want of room. This has what the last round saw.
-    Exhausted(Occupancy),
-    /// Room has returned while parity was awake, and the steward has until this time to try again.
-    Returned { retry_by: Timestamp },
+    /// An encoding has failed for want of room.
+    Exhausted {
+        since: Timestamp,
+        /// What the last round saw.
+        occupancy: Occupancy,
+        /// When parity wakes to report its room; `None` if Ebb's own files leave none.
+        next_look: Option<Timestamp>,
+    },
+    /// Room has returned while parity was awake, and the steward has until `retry_by` to try again.
+    Returned { exhausted_since: Timestamp, retry_by: Timestamp },
 }
 
 /// What the room for a group's parity depends on.
@@ -45,44 +54,93 @@ impl Occupancy {
     }
 }
 
+/// A group's working parity nodes, as one round sees them.
+struct Parity<'a> {
+    round: &'a Round<'a>,
+    map: &'a PoolMap,
+    summary: &'a GroupReport,
+}
+
+impl Parity<'_> {
+    fn members(&self) -> impl Iterator<Item = &Member> {
+        let host = self.map.host(self.summary.group);
+        let works = move |it: &&Member| it.holds_parity_of(host) && it.replaced_by.is_none() && !it.has_failed();
+        self.map.members.iter().filter(works)
+    }
+
+    fn reports(&self) -> impl Iterator<Item = Option<&Report>> {
+        self.members().map(|member| self.round.report(self.map, member))
+    }
+
+    fn occupancy(&self) -> Occupancy {
+        Occupancy {
+            stripes: self.summary.spreads.iter().filter(|spread| !spread.staged).map(|spread| spread.count).sum(),
+            nodes: self.members().map(|member| member.id).collect(),
+            node_bytes: self.map.sizes.node_bytes,
+            free_bytes: self.reports().map(|report| Some(report?.free_bytes)).sum(),
+        }
+    }
+
+    fn fits_a_segment(&self, free_bytes: u64, used_bytes: u64) -> bool {
+        let sizes = self.map.sizes;
+        free_bytes >= sizes.reserve(free_bytes + used_bytes) + file_range(0..sizes.segment_bytes).end
+    }
+
+    fn without_room(&self) -> impl Iterator<Item = &Report> {
+        self.reports().flatten().filter(|report| !self.fits_a_segment(report.free_bytes, report.used_bytes))
+    }
+
+    /// `None` unless a node lacks room that it would have if its disk were of the stated size and Ebb's alone.
+    fn next_look(&self, exhausted_since: Timestamp) -> Option<Timestamp> {
+        let is_filled_by_others = |report: &Report| {
+            self.fits_a_segment(self.map.sizes.node_bytes.saturating_sub(report.used_bytes), report.used_bytes)
+        };
+        let pause = self.round.now.since(exhausted_since).max(SHORTEST_PAUSE);
+        self.without_room().any(is_filled_by_others).then(|| self.round.now + pause)
+    }
+
+    /// The state of a group that was not exhausted in the last round. If it is now, that counts from `since`.
+    fn judge_last_encoding(&self, since: Timestamp) -> ParityRoom {
+        let summary = self.summary;
+        let has_given_up = summary.epoch == self.map.epoch && summary.trouble.is_some() && !summary.busy;
+        if has_given_up && self.without_room().next().is_some() {
+            ParityRoom::Exhausted { since, occupancy: self.occupancy(), next_look: self.next_look(since) }
+        } else {
+            ParityRoom::Presumed
+        }
+    }
+}
+
 impl ParityRoom {
     pub fn is_exhausted(&self) -> bool {
-        matches!(self, Self::Exhausted(_))
+        matches!(self, Self::Exhausted { .. })
+    }
+
+    pub fn is_look_due(&self, now: Timestamp) -> bool {
+        matches!(self, Self::Exhausted { next_look: Some(at), .. } if *at <= now)
     }
 
     /// The state after a round in which `summary` is the group's latest.
     pub fn next(&self, round: &Round, map: &PoolMap, summary: &GroupReport) -> Self {
-        let host = map.host(summary.group);
-        let is_parity = |member: &&Member| member.holds_parity_of(host) && member.replaced_by.is_none();
-        let parity = || map.members.iter().filter(is_parity);
-        let reports = || parity().map(|member| round.report(map, member));
-        let occupancy = || Occupancy {
-            stripes: summary.spreads.iter().filter(|spread| !spread.staged).map(|spread| spread.count).sum(),
-            nodes: parity().map(|member| member.id).collect(),
-            node_bytes: map.sizes.node_bytes,
-            free_bytes: reports().map(|report| Some(report?.free_bytes)).sum(),
-        };
-        match self {
+        let parity = Parity { round, map, summary };
+        match *self {
             _ if summary.oldest_staged.is_none() => Self::Presumed,
-            Self::Returned { retry_by } if round.now < *retry_by => self.clone(),
-            Self::Presumed | Self::Returned { .. } => {
-                let has_given_up = summary.epoch == map.epoch && summary.trouble.is_some() && !summary.busy;
-                let lacks_room = || {
-                    reports().flatten().any(|report| {
-                        let reserve = map.sizes.reserve(report.free_bytes + report.used_bytes);
-                        report.free_bytes < reserve + file_range(0..map.sizes.segment_bytes).end
-                    })
-                };
-                if has_given_up && lacks_room() { Self::Exhausted(occupancy()) } else { Self::Presumed }
-            }
-            Self::Exhausted(before) => {
-                let now = occupancy();
-                if !now.may_have_more_room_than(before) {
-                    Self::Exhausted(Occupancy { free_bytes: now.free_bytes.or(before.free_bytes), ..now })
-                } else if now.free_bytes.is_some() {
-                    Self::Returned { retry_by: round.now + RETRY_TIME }
-                } else {
-                    Self::Presumed
+            Self::Presumed => parity.judge_last_encoding(round.now),
+            Self::Returned { retry_by, .. } if round.now < retry_by => self.clone(),
+            Self::Returned { exhausted_since, .. } => parity.judge_last_encoding(exhausted_since),
+            Self::Exhausted { since, occupancy: ref before, next_look } => {
+                let occupancy = parity.occupancy();
+                let have_all_reported = occupancy.free_bytes.is_some();
+                let have_all_room = have_all_reported && parity.without_room().next().is_none();
+                let may_have_room = have_all_room || occupancy.may_have_more_room_than(before);
+                match (may_have_room, have_all_reported) {
+                    (true, true) => Self::Returned { exhausted_since: since, retry_by: round.now + RETRY_TIME },
+                    (true, false) => Self::Presumed,
+                    (false, true) => Self::Exhausted { since, occupancy, next_look: parity.next_look(since) },
+                    (false, false) => {
+                        let occupancy = Occupancy { free_bytes: before.free_bytes, ..occupancy };
+                        Self::Exhausted { since, occupancy, next_look }
+                    }
                 }
             }
         }

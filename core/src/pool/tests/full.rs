@@ -51,3 +51,26 @@ fn parity_that_finds_room_while_it_is_awake_stays_for_another_attempt() {
     pool.run(10);
     assert_eq!(pool.awake().len(), 4);
 }
+
+#[test]
+fn parity_whose_disk_something_else_has_filled_is_looked_at_ever_more_seldom_until_it_has_room() {
+    let mut pool = failing_to_encode(95);
+    // Ebb's own files now take a tenth of each node.
+    pool.spec.sizes.node_bytes = 950 << 30;
+    pool.spec.policy.idle_timeout = Duration::from_secs(5);
+    pool.run(30);
+    pool.summary.trouble = None;
+    let mut wakeups_in = |seconds| {
+        let before = pool.wakeups();
+        pool.run(seconds);
+        pool.wakeups() - before
+    };
+    let early = wakeups_in(2000);
+    let late = wakeups_in(2000);
+    assert!(0 < late && late < early, "{early} wakeups, and then {late}");
+    assert_eq!(pool.awake().len(), 4);
+
+    pool.used_percent = 50;
+    assert_eq!(pool.run(4000).health.encoded.reason, "Encoding");
+    assert_eq!(pool.awake().len(), 6);
+}
