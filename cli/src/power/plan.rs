@@ -78,7 +78,7 @@ fn estimate_rows(it: &Estimate) -> Result<Vec<Vec<String>>> {
     let yearly = it.watts_saved * 24.0 * 365.0 / 1000.0;
     Ok(vec![
         row("Capacity", format!("{} of {} raw", HumanBytes(it.capacity_bytes), HumanBytes(it.raw_bytes))),
-        row("", "less in use, since stripes are uneven and keep some deleted bytes".into()),
+        row("", "after parity, each node's reserve and the checksums of pages".into()),
         row("At rest", format!("{} of {} nodes are awake, and draw {} W", it.awake_nodes, it.nodes, it.watts)),
         row("Saved", format!("{} W, or {yearly:.0} kWh a year, if the sleepers' machines are off", it.watts_saved)),
         row("Losing a full node", format!("wakes {} of the extended nodes, and needs a spare", recovery.nodes_woken)),

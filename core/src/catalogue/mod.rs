@@ -3,6 +3,7 @@
 //! The catalogue is the only authority on which files matter. A node is listed for a segment before
 //! it receives the file, and removes a file only when the catalogue does not list it.
 
+mod fill;
 mod held;
 mod record;
 mod restage;
@@ -13,6 +14,7 @@ mod sweep;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use fill::Fill;
 pub use held::HeldFile;
 pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, StripeCode, Versioned};
 pub use restage::Restaging;

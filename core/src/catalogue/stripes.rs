@@ -1,11 +1,11 @@
 //! Grouping sealed segments into stripes.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
-use super::{Staged, Task, Versioned};
+use super::{Fill, Staged, Task, Versioned};
 use crate::id::{GroupId, NodeId};
-use crate::placement::{rank, spread_over, targets};
+use crate::placement::{is_apart, rank, spread_over, targets};
 use crate::pool::{PoolMap, Role};
 
 /// The copy that stays when `staged` is encoded: the first on a fundamental node, of its own group if any is.
@@ -74,4 +74,50 @@ pub(super) fn form(
         }
     }
     tasks
+}
+
+/// As [`form`], for a group that is short of room. A segment stays on whichever of its copies' nodes holds the least,
+/// and not on its home. So stripes are full and nodes fill together wherever the blocks were written, and no byte moves.
+pub(super) fn form_evenly(
+    map: &PoolMap,
+    group: GroupId,
+    mut sealed: Vec<Versioned<Staged>>,
+    mut fill: Fill,
+    is_due: impl Fn(&Staged) -> bool,
+) -> Vec<Task> {
+    let len = |staged: &Staged| staged.seal.map_or(0, |seal| seal.len);
+    sealed.sort_by_key(|staged| Reverse(len(&staged.record)));
+    let mut waiting = VecDeque::from(sealed);
+
+    let mut tasks = Vec::new();
+    while let Some(longest) = waiting.pop_front() {
+        let Some(first) = emptiest_keeper(map, &longest.record, &fill, &[]) else { continue };
+        let Some(mut taken) = place_parity(map, group, 0, vec![first], &longest.record.id.uid.0) else { continue };
+        let parity = taken[1..].to_vec();
+        let mut data = vec![(longest, first)];
+        while data.len() < map.redundancy.data {
+            let with_keeper = |(index, staged): (usize, &Versioned<Staged>)| {
+                Some((index, emptiest_keeper(map, &staged.record, &fill, &taken)?))
+            };
+            let Some((index, keeper)) = waiting.iter().enumerate().find_map(with_keeper) else { break };
+            taken.push(keeper);
+            data.extend(waiting.remove(index).map(|staged| (staged, keeper)));
+        }
+        if data.len() == map.redundancy.data || data.iter().any(|(staged, _)| is_due(&staged.record)) {
+            data.sort_by_key(|(_, keeper)| *keeper);
+            data.iter().for_each(|(staged, keeper)| fill.add_piece(*keeper, len(&staged.record)));
+            tasks.push(Task::Encode { data, parity });
+        }
+    }
+    tasks
+}
+
+/// Of the sound copies in the group of the usual [`keeper`], the one on the emptiest node that is apart from `taken`.
+fn emptiest_keeper(map: &PoolMap, staged: &Staged, fill: &Fill, taken: &[NodeId]) -> Option<NodeId> {
+    let role = map.member(keeper(map, staged)?)?.role;
+    let can_keep = |node: &NodeId| {
+        let is_sound = map.is_awake(*node) && !map.is_vacated(*node) && staged.damaged_at(*node).is_none();
+        is_sound && map.member(*node).is_some_and(|member| member.role == role && is_apart(map, member, taken))
+    };
+    staged.copies.iter().copied().filter(can_keep).min_by_key(|&node| fill.of(node))
 }

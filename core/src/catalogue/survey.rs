@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Piece, Staged, Stripe, Versioned, stripes};
+use super::{Fill, Piece, Staged, Stripe, Versioned, stripes};
 use crate::id::{GroupId, NodeId, Uid};
 use crate::placement::{holder, keepers_near, role_at, spread_over};
 use crate::pool::{GroupReport, Orders, PoolMap, Presence, Role, Spread};
@@ -80,6 +80,7 @@ pub struct Survey<'a> {
     /// A task is at work on a staged segment.
     is_staging: bool,
     sealed: Vec<Versioned<Staged>>,
+    fill: Fill,
     scrubs: Vec<Chore>,
     /// The group whose nodes take this one's stripes.
     host: GroupId,
@@ -114,6 +115,7 @@ impl<'a> Survey<'a> {
             seals,
             is_staging,
             sealed,
+            fill: Fill::default(),
             scrubs,
             host: map.host(group),
             unmoved: 0,
@@ -174,6 +176,7 @@ impl<'a> Survey<'a> {
                 keep(&mut self.abandons, Task::Abandon(row))
             };
         }
+        self.fill.add_stripe(stripe);
         let files = Vec::from_iter(stripe.pieces.iter().filter_map(|piece| Some((piece.holder?, piece.damaged))));
         let data = &stripe.pieces[..stripe.data];
         self.count(false, &files, stripe.data, data.iter().map(|piece| piece.seal.len).sum());
@@ -236,7 +239,11 @@ impl<'a> Survey<'a> {
         let fills_a_stripe = spread_over(map, Vec::new(), holders.filter(|it| it.is_awake()), width).len() == width;
         // Segments that are about to be sealed may fill a stripe that would be short today.
         let is_due = |staged: &Staged| self.seals.is_empty() && !self.is_staging && self.is_due(staged);
-        let encodes = stripes::form(map, self.host, sealed, is_due);
+        let encodes = if self.orders.upkeep(self.report.group).crowded {
+            stripes::form_evenly(map, self.host, sealed, self.fill.clone(), is_due)
+        } else {
+            stripes::form(map, self.host, sealed, is_due)
+        };
         // Rows come in the order of their ids. Were equal repairs to run in that order too, only those that
         // were dealt first would run before the next survey dealt again.
         let tie = |task: &Task| u128::from_be_bytes(task.subjects()[0].0) as u64;

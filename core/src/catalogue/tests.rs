@@ -285,3 +285,19 @@ fn a_copy_that_cannot_be_mended_holds_up_a_move_only_if_that_would_give_up_a_sou
     let mending = Restaging { verified: nodes(&[0, 1, 3]), refused: Vec::new(), ..restaging };
     assert_eq!(mending.apply(&moved, &map, now), Staged { damaged: Vec::new(), verified: now, ..moved });
 }
+
+#[test]
+fn a_crowded_group_fills_a_stripe_from_the_copies_of_one_homes_segments() {
+    let mut map = running(4, 2, 4, 0);
+    set(&mut map, &[4, 5], Presence::Awake);
+    let rows = [(1, [0, 1, 2]), (2, [0, 1, 2]), (3, [0, 2, 3]), (4, [0, 1, 3])];
+    let rows = rows.map(|(number, copies)| staged(number, &copies, Some(100)));
+    let keepers = |crowded| {
+        let orders = Orders { upkeep: [(GROUP, Upkeep { crowded, ..Upkeep::default() })].into(), ..Orders::default() };
+        let (_, chores) = survey(&map, &orders, &Heat::default(), &rows, &[]);
+        let Task::Encode { data, .. } = &chores.first()?.task else { return None };
+        Some(Vec::from_iter(data.iter().map(|(_, keeper)| *keeper)))
+    };
+    assert_eq!(keepers(false), None);
+    assert_eq!(keepers(true), Some(nodes(&[0, 1, 2, 3])));
+}

@@ -49,6 +49,19 @@ impl Sizes {
     pub fn reserve(&self, capacity: u64) -> u64 {
         (self.segment_bytes + 2 * Self::last_reserve(capacity)).min(capacity / 4).max(capacity / 20)
     }
+
+    /// What a node of the stated size has for data or parity.
+    pub fn room(&self) -> u64 {
+        self.node_bytes - self.reserve(self.node_bytes)
+    }
+
+    /// A piece of several segments is more easily made as long as the others. It must fit in a full node's reserve.
+    pub fn longest_levelled_piece(&self) -> u64 {
+        // A forward counts in 32 bits.
+        const LONGEST_BYTES: u64 = 2 << 30;
+        let fitting_bytes = self.segment_bytes + Self::last_reserve(self.node_bytes) / 2;
+        fitting_bytes.min(4 * self.segment_bytes).min(LONGEST_BYTES)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]

@@ -8,7 +8,8 @@ use super::{Standing, plan};
 use crate::catalogue::{Seal, Staged, Survey, Task, Versioned};
 use crate::id::{GroupId, NodeId, SegmentId, Uid};
 use crate::meta::Route;
-use crate::pool::{Orders, PoolMap, PoolSpec, Presence, Role, Spread};
+use crate::page::file_range;
+use crate::pool::{Orders, PoolMap, PoolSpec, Presence, Role, Sizes, Spread};
 use crate::repair::Heat;
 use crate::time::Timestamp;
 
@@ -74,6 +75,12 @@ pub(crate) fn full_group(map: &PoolMap, group: GroupId, bytes: u64) -> Vec<Sprea
     counts.into_iter().map(spread).collect()
 }
 
+/// The data in `file_bytes` of full segments: each file has a header page, and each page a checksum.
+fn payload_bytes(file_bytes: u64, sizes: Sizes) -> u64 {
+    let full_file_bytes = file_range(0..sizes.segment_bytes).end;
+    (u128::from(file_bytes) * u128::from(sizes.segment_bytes) / u128::from(full_file_bytes)) as u64
+}
+
 pub fn estimate(spec: &PoolSpec) -> Estimate {
     let (model, mut map) = (&spec.policy.model, PoolMap::create(Uid::default(), spec));
     map.members.iter_mut().for_each(|member| member.domain = member.name.clone());
@@ -81,13 +88,14 @@ pub fn estimate(spec: &PoolSpec) -> Estimate {
     let awake_nodes = map.members.iter().filter(|member| stays_up(member.id)).count();
 
     // A group holds no more than its smallest partition has parity for.
-    let room = spec.sizes.node_bytes - spec.sizes.reserve(spec.sizes.node_bytes);
+    let room = spec.sizes.room();
     let count = |role: Role| map.members.iter().filter(|member| member.role == role).count();
     let filled = |group| {
         let parity = (0..spec.redundancy.parity).map(|partition| count(Role::Extended { group, partition })).min();
         count(Role::Fundamental { group }).min(parity.unwrap_or(0) * spec.redundancy.data) as u64
     };
-    let capacity_bytes = map.groups().into_iter().map(filled).sum::<u64>().saturating_mul(room);
+    let capacity_bytes =
+        map.groups().into_iter().map(filled).sum::<u64>().saturating_mul(payload_bytes(room, spec.sizes));
 
     // The first group is the largest, and so the worst case.
     let standing = |node| match node {
@@ -130,7 +138,7 @@ mod tests {
     fn awake_parity_saves_less_and_needs_no_waking() {
         let mut spec = spec(4, 2, 4, 1);
         let saving = estimate(&spec);
-        assert_eq!((saving.awake_nodes, saving.watts_saved, saving.capacity_bytes >> 20), (4, 210.0, 3420));
+        assert_eq!((saving.awake_nodes, saving.watts_saved, saving.capacity_bytes >> 20), (4, 210.0, 3416));
         spec.policy.awake_partitions = 1;
         let awake = estimate(&spec);
         assert_eq!((awake.watts_saved, awake.recovery.nodes_woken), (140.0, 0));

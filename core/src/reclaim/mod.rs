@@ -18,7 +18,7 @@ mod ranges;
 use minicbor::{Decode, Encode};
 
 pub use marks::{Marks, Subject};
-pub use plan::{Candidate, MAX_RANGES, Merge, Planner, Waste, repack};
+pub use plan::{Candidate, MAX_RANGES, Merge, Planner, Resident, Waste, repack};
 pub use ranges::Ranges;
 
 use crate::catalogue::prefix;

@@ -2,6 +2,7 @@
 
 mod access;
 mod admission;
+mod capacity;
 mod clients;
 mod commands;
 mod drivers;

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_core::catalogue::{Location, Segment, Stripe, Versioned};
+use ebb_core::catalogue::{Location, Piece, Segment, Stripe, Versioned};
 use ebb_core::id::{SegmentId, Uid};
 use ebb_core::meta::Table;
 use ebb_core::pool::{PoolMap, Upkeep};
-use ebb_core::reclaim::{Candidate, Forward, Merge, Planner, Waste, forwarded};
+use ebb_core::reclaim::{Candidate, Forward, Merge, Planner, Resident, Waste, forwarded};
 use futures::TryStreamExt;
 use tokio::time::Instant;
 
@@ -81,12 +81,22 @@ impl Group {
         // The live bytes, the segments and the ranges that have been forwarded into each container.
         let (mut guests, mut forwards) =
             (HashMap::<Uid, (u64, usize, usize)>::new(), self.rows::<Forward>(Table::Forward));
+        let mut live_guests = HashMap::<Uid, Vec<(SegmentId, u64)>>::new();
         while let Some((key, Versioned { record: forward, .. })) = forwards.try_next().await? {
             let (live, count, ranges) = guests.entry(forward.container.uid).or_default();
-            *live += forward.live(marks.named(forwarded(self.id, &key).uid));
+            let guest = forwarded(self.id, &key);
+            let live_bytes = forward.live(marks.named(guest.uid));
+            live_guests.entry(forward.container.uid).or_default().push((guest, live_bytes));
+            *live += live_bytes;
             (*count, *ranges) = (*count + 1, *ranges + forward.kept.count());
         }
         let of = |segment: SegmentId| guests.get(&segment.uid).copied().unwrap_or((marks.named(segment.uid), 0, 0));
+        let mut residents_of = |piece: &Piece| {
+            let itself = || vec![(piece.segment, marks.named(piece.segment.uid).min(piece.seal.len))];
+            let segments = live_guests.remove(&piece.segment.uid).unwrap_or_else(itself);
+            let holder = piece.holder.unwrap_or_default();
+            segments.into_iter().map(move |(segment, live_bytes)| Resident { segment, holder, live_bytes })
+        };
 
         let (mut pass, mut closed, mut segments) = (Pass::default(), 0, self.rows(Table::Segment));
         let mut fits = |segments: usize| {
@@ -106,8 +116,10 @@ impl Group {
             let live = data().map(|((live, ..), len)| live.min(len)).collect();
             let (guests, ranges) =
                 data().fold((0, 0), |sum, ((_, guests, ranges), _)| (sum.0 + guests, sum.1 + ranges));
-            match (Candidate { row, live, guests, ranges }) {
-                candidate if !candidate.row.record.committed || is_spurned(&candidate) => {}
+            let residents = row.record.pieces[..row.record.data].iter().flat_map(&mut residents_of).collect();
+            match (Candidate { row, live, residents, guests, ranges }) {
+                candidate if !candidate.row.record.committed => {}
+                candidate if is_spurned(&candidate) => planner.pass_over(&candidate.row.record),
                 candidate if !candidate.is_dead() => planner.add(candidate),
                 Candidate { row: Versioned { version, record }, .. } if fits(guests + record.pieces.len()) => {
                     pass.dead.push(Versioned { version, record: Location::Striped(record, 0) });

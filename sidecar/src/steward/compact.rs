@@ -137,8 +137,9 @@ impl Group {
         let (mut containers, mut forwards) = (BTreeMap::<NodeId, (SegmentId, Vec<Extent>)>::new(), BTreeMap::new());
         for piece in rows.iter().flat_map(|row| data_of(&row.record)) {
             let holder = piece.holder.expect("only whole stripes are rewritten");
-            let (container, contents) = containers.entry(holder).or_insert_with(|| (new_segment(), Vec::new()));
             for (segment, old) in &closed.residents[&piece.segment] {
+                let node = merge.destination(*segment, holder);
+                let (container, contents) = containers.entry(node).or_insert_with(|| (new_segment(), Vec::new()));
                 let (wanted, named) = (closed.marks.ranges(segment.uid, limit), closed.marks.named(segment.uid));
                 forwards.extend(repack(old, &wanted, named, *container, contents).map(|forward| (*segment, forward)));
             }
