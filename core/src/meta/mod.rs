@@ -13,7 +13,7 @@ pub use compare::{Comparison, Fingerprint, compare, digest};
 pub use key::{Key, Route, Span, Table};
 pub use order::{Change, Ordered, RECEIPT_LIFETIME, Receipt, order, stale_receipts};
 pub use page::Page;
-pub use room::{Footprint, Room};
+pub use room::{Footprint, Room, Shrinking};
 pub use row_kind::RowKind;
 pub use settle::{Diverged, Lack, Position, Standing, Term, settle};
 pub use txn::{Check, MAX_TXN_BYTES, Outcome, Row, Totals, Txn, TxnId, Write};

@@ -48,11 +48,21 @@ pub struct Footprint {
     pub free_bytes: u64,
 }
 
+/// How a database returns its unused pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shrinking {
+    /// Its pages move to the start of the file. That needs next to no room, but the node pauses until all have moved.
+    InPlace,
+    /// Its rows are copied into a new file while the node works.
+    Rewrite,
+}
+
 impl Footprint {
-    /// A node pauses while its database shrinks, for a time that grows with the rows that are left. A larger database
-    /// keeps its unused pages, for later rows.
-    const MAX_USED_BYTES: u64 = 64 << 20;
-    /// While the disk has room, a smaller gain is not worth that pause.
+    /// With up to this much in use, moving the pages takes hardly longer than the last step of a rewrite.
+    const SMALL_BYTES: u64 = 4 << 20;
+    /// With up to this much in use, the pause is borne if the disk has no room for a rewrite.
+    const MAX_IN_PLACE_BYTES: u64 = 64 << 20;
+    /// While the disk has room, a smaller gain is not worth the work.
     const LEAST_GAIN_BYTES: u64 = 16 << 20;
 
     /// Pages are moved before any are freed, and a write that finds no room ends the node.
@@ -62,14 +72,23 @@ impl Footprint {
         self.file_bytes.saturating_sub(self.used_bytes)
     }
 
-    /// `residue_bytes` are unused bytes that an earlier shrinking could not return.
-    pub fn is_worth_shrinking(self, room: Room, residue_bytes: u64) -> bool {
+    /// `None` if it is not worthwhile or not possible. An earlier shrinking could not return `residue_bytes`.
+    pub fn shrinking(self, room: Room, residue_bytes: u64) -> Option<Shrinking> {
         let least_gain = match room {
             Room::Ample => (self.file_bytes / 2).max(Self::LEAST_GAIN_BYTES),
             Room::Short | Room::Exhausted => self.file_bytes / 10,
         };
-        let is_possible = self.used_bytes <= Self::MAX_USED_BYTES && self.free_bytes >= Self::WORKING_BYTES;
-        is_possible && self.unused_bytes() > residue_bytes + least_gain
+        if self.unused_bytes() <= residue_bytes + least_gain {
+            return None;
+        }
+        // A copy must leave as much again for the rows that are written meanwhile.
+        let fits_a_copy = room != Room::Exhausted && self.free_bytes >= 2 * self.used_bytes;
+        let can_move_pages = self.used_bytes <= Self::MAX_IN_PLACE_BYTES && self.free_bytes >= Self::WORKING_BYTES;
+        if fits_a_copy && self.used_bytes > Self::SMALL_BYTES {
+            Some(Shrinking::Rewrite)
+        } else {
+            can_move_pages.then_some(Shrinking::InPlace)
+        }
     }
 }
 
@@ -88,15 +107,24 @@ impl Txn {
 mod tests {
     use super::*;
 
+    fn footprint(file_mib: u64, used_mib: u64, free_mib: u64) -> Footprint {
+        Footprint { file_bytes: file_mib << 20, used_bytes: used_mib << 20, free_bytes: free_mib << 20 }
+    }
+
     #[test]
-    fn a_database_shrinks_when_half_of_it_is_unused_or_sooner_on_a_full_disk_unless_it_is_large() {
-        let footprint =
-            |file: u64, used: u64| Footprint { file_bytes: file << 20, used_bytes: used << 20, free_bytes: 1 << 20 };
-        assert!(footprint(100, 40).is_worth_shrinking(Room::Ample, 0));
-        assert!(!footprint(50, 40).is_worth_shrinking(Room::Ample, 0));
-        assert!(footprint(50, 40).is_worth_shrinking(Room::Short, 0));
-        assert!(!footprint(50, 40).is_worth_shrinking(Room::Short, 8 << 20));
-        assert!(!Footprint { free_bytes: 0, ..footprint(50, 40) }.is_worth_shrinking(Room::Exhausted, 0));
-        assert!(!footprint(5000, 300).is_worth_shrinking(Room::Short, 0));
+    fn a_database_shrinks_when_half_of_it_is_unused_or_sooner_on_a_full_disk() {
+        assert!(footprint(100, 40, 1).shrinking(Room::Ample, 0).is_some());
+        assert!(footprint(50, 40, 1).shrinking(Room::Ample, 0).is_none());
+        assert!(footprint(50, 40, 1).shrinking(Room::Short, 0).is_some());
+        assert!(footprint(50, 40, 1).shrinking(Room::Short, 8 << 20).is_none());
+        assert!(footprint(50, 40, 0).shrinking(Room::Exhausted, 0).is_none());
+    }
+
+    #[test]
+    fn a_large_database_is_rewritten_if_there_is_room_and_never_pauses_its_node_for_long() {
+        assert_eq!(footprint(5000, 300, 600).shrinking(Room::Short, 0), Some(Shrinking::Rewrite));
+        assert_eq!(footprint(5000, 300, 599).shrinking(Room::Short, 0), None);
+        assert_eq!(footprint(5000, 60, 100).shrinking(Room::Short, 0), Some(Shrinking::InPlace));
+        assert_eq!(footprint(5000, 3, 600).shrinking(Room::Ample, 0), Some(Shrinking::InPlace));
     }
 }

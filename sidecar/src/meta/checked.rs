@@ -69,6 +69,10 @@ impl CheckedFile {
         self.has_disk_failed.load(Ordering::Relaxed)
     }
 
+    pub fn is_sealed(&self) -> bool {
+        self.is_sealed.load(Ordering::Relaxed)
+    }
+
     /// Refuses every change from now on, and gives the checksums of the file as it stays.
     pub fn seal(&self) -> Vec<u32> {
         let _changing = self.changing.lock();

@@ -15,7 +15,7 @@ use super::row::{self, pack};
 use super::store::{DamagedShards, Reading, Writing};
 use crate::Error;
 
-const STATES: TableDefinition<u32, &[u8]> = TableDefinition::new("states");
+pub(super) const STATES: TableDefinition<u32, &[u8]> = TableDefinition::new("states");
 
 #[derive(Default, Encode, Decode)]
 struct State {
@@ -63,10 +63,10 @@ impl State {
 }
 
 /// The name of a table of rows.
-struct Rows(String);
+pub(super) struct Rows(String);
 
 impl Rows {
-    fn of(shard: ShardId) -> Self {
+    pub fn of(shard: ShardId) -> Self {
         Self(format!("shard/{shard}"))
     }
 
@@ -74,7 +74,7 @@ impl Rows {
         Self(format!("incoming/{shard}"))
     }
 
-    fn table(&self) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
+    pub fn table(&self) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
         TableDefinition::new(&self.0)
     }
 

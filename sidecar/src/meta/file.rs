@@ -68,11 +68,25 @@ fn load(file: Box<dyn File>, sums: Option<Vec<u32>>) -> Result<Opened> {
 
 /// A new database gets its name only when it is whole: one that a power cut has torn could never be opened.
 pub(super) fn create(disk: &dyn Disk) -> Result<Opened> {
-    disk.list("scratch")?;
-    let opened = load(disk.open(DRAFT, Mode::Create)?, Some(Vec::new()))?;
+    let opened = create_draft(disk)?;
     commit_nothing(&opened.database)?;
     disk.rename(DRAFT, NAME)?;
     Ok(opened)
+}
+
+/// An empty database that the next start discards, unless it has been installed.
+pub(super) fn create_draft(disk: &dyn Disk) -> Result<Opened> {
+    disk.list("scratch")?;
+    load(disk.open(DRAFT, Mode::Create)?, Some(Vec::new()))
+}
+
+pub(super) fn install_draft(disk: &dyn Disk) -> io::Result<()> {
+    disk.rename(DRAFT, NAME)?;
+    disk.sync_folder("")
+}
+
+pub(super) fn discard_draft(disk: &dyn Disk) {
+    let _ = disk.remove(DRAFT);
 }
 
 fn commit_nothing(database: &Database) -> StoreResult<()> {

@@ -124,13 +124,15 @@ async fn paced<T>(step: impl Future<Output = T>) -> T {
 }
 
 async fn are_pages_sound(store: &Store) -> Result<bool> {
+    let scrubbed = store.checked_file();
     let volume = store.volume.clone();
     let uncached: Arc<dyn File> = spawn_blocking(move || volume.open(file::NAME, Mode::Direct)).await??.into();
-    for start in (0..store.file.checked_bytes()).step_by(BYTES_PER_STEP as usize) {
-        let checked = store.file.clone();
+    for start in (0..scrubbed.checked_bytes()).step_by(BYTES_PER_STEP as usize) {
+        let checked = scrubbed.clone();
         let uncached = uncached.clone();
         if !paced(spawn_blocking(move || checked.is_sound(&*uncached, start..start + BYTES_PER_STEP))).await? {
-            return Ok(false);
+            // A file that shrinking has replaced meanwhile no longer matters.
+            return Ok(!Arc::ptr_eq(&scrubbed, &store.checked_file()));
         }
     }
     Ok(true)

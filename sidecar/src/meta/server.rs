@@ -112,9 +112,7 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     router.route(Access::Pool, store, async |store: Arc<Store>, call: Settle| {
         store.write(|writing| copy::settle(call, writing)).await
     });
-    router.route(Access::Pool, store, async |store: Arc<Store>, call: Replicate| {
-        store.write(|writing| copy::replicate(call, writing)).await
-    });
+    router.route(Access::Pool, store, async |store: Arc<Store>, call: Replicate| store.replicate(call).await);
     router.route(Access::Pool, store, async |store: Arc<Store>, call: LastBatch| {
         Ok(copy::last_batch(call, &store.snapshot()?)?)
     });

@@ -1,13 +1,20 @@
 //! Returning a database's unused pages to its disk, after many rows have been deleted.
 
+mod changes;
+mod rewrite;
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_core::meta::{Footprint, Room};
+use ebb_core::meta::{Footprint, Room, Shrinking};
 use ebb_runtime::spawn_blocking;
 use redb::{CompactionError, CompactionMode, ReadableTableMetadata};
 use tokio::time::{Instant, sleep};
 
+pub(super) use self::changes::ChangeLog;
+use self::rewrite::rewrite;
 use super::error::{StoreError, StoreResult};
 use super::store::Store;
 use crate::{Error, Result};
@@ -18,7 +25,7 @@ const MEASURE_INTERVAL: Duration = Duration::from_secs(60 * 60);
 /// After measuring, it rests this many times as long as that took.
 const REST_PER_WORK: u32 = 20;
 
-/// It needs a moment in which no transaction is open, and looks for one this often.
+/// Compacting in place needs a moment in which no transaction is open, and looks for one this often.
 const ATTEMPTS: usize = 100;
 const ATTEMPT_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -44,19 +51,27 @@ pub(super) async fn shrink_when_bloated(store: Arc<Store>) {
 /// Gives the new residue.
 async fn shrink_if_worthwhile(store: &Arc<Store>, room: Room, residue_bytes: u64) -> Result<u64> {
     let before = footprint(store).await?;
-    if !before.is_worth_shrinking(room, residue_bytes) {
-        return Ok(residue_bytes.min(before.unused_bytes()));
-    }
+    let paused = match before.shrinking(room, residue_bytes) {
+        None => return Ok(residue_bytes.min(before.unused_bytes())),
+        Some(Shrinking::InPlace) => compact_in_place(store).await?,
+        Some(Shrinking::Rewrite) => rewrite(store).await?,
+    };
+    let after = footprint(store).await?;
+    tracing::info!(from_bytes = before.file_bytes, to_bytes = after.file_bytes, ?paused, "the database has shrunk");
+    Ok(after.unused_bytes())
+}
+
+/// Gives the time for which the node paused.
+async fn compact_in_place(store: &Arc<Store>) -> Result<Duration> {
     for _ in 0..ATTEMPTS {
+        let started = Instant::now();
         let shared = store.clone();
         if spawn_blocking(move || try_to_compact(&shared)).await?? {
-            let after = footprint(store).await?;
-            tracing::info!(from_bytes = before.file_bytes, to_bytes = after.file_bytes, "the database has shrunk");
-            return Ok(after.unused_bytes());
+            return Ok(started.elapsed());
         }
         sleep(ATTEMPT_INTERVAL).await;
     }
-    Ok(residue_bytes)
+    Err(Error::Unavailable("a transaction was open at every attempt".into()))
 }
 
 async fn footprint(store: &Arc<Store>) -> Result<Footprint> {
@@ -72,7 +87,7 @@ fn measure(store: &Store) -> StoreResult<Footprint> {
         used_bytes += pages.stored_bytes() + pages.metadata_bytes() + pages.fragmented_bytes();
     }
     let free_bytes = store.volume.free_bytes().map_err(Error::from)?;
-    Ok(Footprint { file_bytes: store.file.checked_bytes(), used_bytes, free_bytes })
+    Ok(Footprint { file_bytes: store.checked_file().checked_bytes(), used_bytes, free_bytes })
 }
 
 /// Says whether it found its moment. The node does nothing else with its metadata meanwhile.

@@ -11,6 +11,7 @@ use ebb_core::format::{Record, Version};
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
 use ebb_core::meta::Room;
 use ebb_core::pool::{BadCopy, Flaw, PoolMap};
+use ebb_protocol::calls::metadata::Replicate;
 use ebb_runtime::{spawn, spawn_blocking};
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTransaction};
@@ -21,6 +22,7 @@ use super::copy;
 use super::error::{StoreError, StoreResult};
 use super::file::{self, Opened};
 use super::label::Label;
+use super::shrink::ChangeLog;
 use super::startup::{self, FORMAT, Identity, MAP, NODE};
 use crate::failure::Failure;
 use crate::host::{Disk, Space};
@@ -56,7 +58,9 @@ pub(crate) struct Store {
     pub maps: watch::Sender<Arc<PoolMap>>,
     pub failure: Failure,
     pub(super) volume: Arc<dyn Disk>,
-    pub(super) file: Arc<CheckedFile>,
+    /// Shrinking may replace the file, and holds this lock while it renames the new one.
+    pub(super) file: Arc<Mutex<Arc<CheckedFile>>>,
+    pub(super) change_log: Arc<ChangeLog>,
     node: NodeId,
     /// The disk's label, if the node has started with a database that replaces a lost one and has no map yet.
     replaces: Option<Label>,
@@ -89,7 +93,8 @@ impl Store {
             maps,
             failure,
             volume,
-            file,
+            file: Arc::new(Mutex::new(file)),
+            change_log: Arc::default(),
             node,
             replaces,
             label: label.into(),
@@ -138,6 +143,20 @@ impl Store {
             result => Ok(Box::new(|| drop(reply.send(result.map_err(Error::from))))),
         }));
         durable.await.map_err(|_| Error::Unavailable("the node is stopping".into()))?
+    }
+
+    /// Every change to a shard's rows goes through this, so that a rewrite of the database can follow it.
+    pub(super) async fn replicate(&self, call: Replicate) -> Result<()> {
+        let change_log = self.change_log.clone();
+        self.write(move |writing| {
+            change_log.note(&call);
+            copy::replicate(call, writing)
+        })
+        .await
+    }
+
+    pub(super) fn checked_file(&self) -> Arc<CheckedFile> {
+        self.file.lock().clone()
     }
 
     /// Syncs the map in `json` and acts on it from then on, unless the node has a newer one. The bytes are kept as they
@@ -262,7 +281,7 @@ impl Store {
         .await?;
         let volume = self.volume.clone();
         let file = self.file.clone();
-        if let Err(error) = spawn_blocking(move || file::seal(&*volume, &file)).await? {
+        if let Err(error) = spawn_blocking(move || file::seal(&*volume, &file.lock())).await? {
             tracing::warn!(%error, "the next start will verify the database, since its checksums could not be kept");
         }
         Ok(())
