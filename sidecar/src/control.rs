@@ -89,6 +89,7 @@ fn symptoms(node: &Node, map: &PoolMap) -> Result<Symptoms> {
         bad_copies,
         closed_shard: node.leaders.closed_shard(),
         has_rotten_page: node.scrub.has_rotten_page(),
+        stopped_sweep: *node.stopped_sweep.lock(),
         is_checking: !node.scrub.has_checked_copies() || !node.has_checked_files.load(Relaxed),
     })
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use ebb_core::catalogue::StoppedSweep;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
 use ebb_protocol::tls::{Identity, Keyring};
@@ -67,6 +68,7 @@ pub(crate) struct Node {
     pub files: Arc<Files>,
     /// It has looked for all of its files since it started.
     pub has_checked_files: AtomicBool,
+    pub stopped_sweep: parking_lot::Mutex<Option<StoppedSweep>>,
     pub head: Head,
     pub peers: Arc<Peers>,
     pub meta: Meta,
@@ -113,6 +115,7 @@ impl Storage {
             peers,
             meta,
             has_checked_files: AtomicBool::default(),
+            stopped_sweep: Default::default(),
             head: Head::new(&registry),
             steward: Steward::new(&registry),
             pins: Pins::default(),

@@ -20,7 +20,7 @@ pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, StripeCode, Ver
 pub use restage::Restaging;
 pub use seal::{Ending, MAX_APPEND_BYTES, Measure, choose_seal, shortest_seal};
 pub use survey::{Chore, Engagement, Survey, Task};
-pub use sweep::{Evidence, Fate, QUARANTINE_TIME, SweepTally, has_served_quarantine};
+pub use sweep::{Evidence, Fate, QUARANTINE_TIME, StoppedSweep, SweepStop, SweepTally, has_served_quarantine};
 
 use crate::id::{GroupId, NodeId, SegmentId, Uid};
 use crate::meta::{Key, Route, Table, Totals, Txn};

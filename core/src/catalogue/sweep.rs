@@ -3,10 +3,14 @@
 //! A missing row is weak evidence: a catalogue that is damaged, or that has gone back in time, lacks rows too. So a
 //! file is deleted only when something says why it is no longer needed. Any other waits in quarantine.
 
+use std::collections::BTreeSet;
+use std::fmt;
 use std::time::Duration;
 
+use minicbor::{Decode, Encode};
+
 use super::Location;
-use crate::id::NodeId;
+use crate::id::{NodeId, SegmentId, Uid};
 use crate::pool::PoolMap;
 use crate::time::Timestamp;
 
@@ -87,11 +91,61 @@ impl SweepTally {
     }
 }
 
+/// One stop of a node's sweep. An administrator releases it by its id, and with it only the files that it holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SweepStop {
+    id: Uid,
+    held: BTreeSet<SegmentId>,
+}
+
+/// What a node reports of a [`SweepStop`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct StoppedSweep {
+    #[n(0)]
+    pub id: Uid,
+    #[n(1)]
+    pub files: u64,
+}
+
+impl fmt::Display for StoppedSweep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "its sweep has stopped, since {} files have no row", self.files)
+    }
+}
+
+impl SweepStop {
+    /// The stop after a sweep that has held back the files `held`. It is the `last` one again unless that has been
+    /// `allowed` or a further file has lost its row.
+    pub fn after(last: Option<&Self>, allowed: &[Uid], held: BTreeSet<SegmentId>, new_id: Uid) -> Option<Self> {
+        if held.is_empty() {
+            return None;
+        }
+        let id = match last {
+            Some(last) if !last.is_among(allowed) && held.is_subset(&last.held) => last.id,
+            _ => new_id,
+        };
+        Some(Self { id, held })
+    }
+
+    pub fn is_among(&self, allowed: &[Uid]) -> bool {
+        allowed.contains(&self.id)
+    }
+
+    /// Whether a sweep may now quarantine the `unexplained` files, however many they are.
+    pub fn releases(&self, allowed: &[Uid], unexplained: &BTreeSet<SegmentId>) -> bool {
+        self.is_among(allowed) && unexplained.is_subset(&self.held)
+    }
+
+    pub fn report(&self) -> StoppedSweep {
+        StoppedSweep { id: self.id, files: self.held.len() as u64 }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::catalogue::Staged;
-    use crate::id::{GroupId, SegmentId, Uid};
+    use crate::id::GroupId;
     use crate::pool::Presence;
     use crate::pool::fixture::running;
 
@@ -130,6 +184,23 @@ mod tests {
         for node in [FUNDAMENTAL, SLEEPER, SPARE] {
             assert!(!tally(500, 500).is_suspicious(&map, node));
             assert!(SweepTally { revision: 499, ..tally(500, 500) }.is_suspicious(&map, node));
+        }
+    }
+
+    #[test]
+    fn an_allowance_releases_the_files_of_its_own_stop_and_no_later_one() {
+        let files = |count| BTreeSet::from_iter((0..count).map(|n| SegmentId { group: GroupId(0), uid: Uid([n; 16]) }));
+        let allowed = [Uid([1; 16])];
+        let stop = SweepStop::after(None, &[], files(100), allowed[0]).unwrap();
+        assert!(!stop.releases(&[], &files(100)));
+        assert!(stop.releases(&allowed, &files(99)));
+        assert!(!stop.releases(&allowed, &files(101)));
+
+        let next = |last, allowed, count| SweepStop::after(last, allowed, files(count), Uid([2; 16]));
+        assert_eq!(next(Some(&stop), &[], 100).as_ref(), Some(&stop));
+        assert_eq!(next(Some(&stop), &allowed, 0), None);
+        for later in [next(Some(&stop), &[], 101), next(Some(&stop), &allowed, 100), next(None, &allowed, 100)] {
+            assert!(!later.unwrap().releases(&allowed, &files(100)));
         }
     }
 

@@ -298,6 +298,9 @@ pub struct Orders {
     /// This node is to replace its database, if it still knows of a rotten page there.
     #[n(8)]
     pub replace_database: Option<NodeId>,
+    /// The ids of the stopped sweeps that an administrator has allowed to go on.
+    #[n(9)]
+    pub allowed_sweeps: Option<Vec<Uid>>,
 }
 
 impl Orders {

@@ -6,7 +6,7 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use super::{Monitoring, Role};
-use crate::id::SegmentId;
+use crate::id::{SegmentId, Uid};
 use crate::job::admit::JobPolicy;
 use crate::power::Model;
 use crate::time::Timestamp;
@@ -127,6 +127,8 @@ pub struct Asks {
     pub awake: Vec<String>,
     /// The nodes that an administrator wants retired.
     pub retire: Vec<String>,
+    /// The ids of the stopped sweeps that an administrator has allowed to go on.
+    pub allowed_sweeps: Option<Vec<Uid>>,
     /// How long the slowest job that could use more workers would still take.
     pub backlog: Duration,
     /// The damaged segments that jobs wait for, the most pressing first.

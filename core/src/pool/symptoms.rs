@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
+use crate::catalogue::StoppedSweep;
 use crate::id::{Epoch, NodeId, ShardId};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
@@ -29,6 +30,9 @@ pub struct Symptoms {
     /// It has started, and does not yet know that its disk holds all that the pool counts on it for.
     #[n(6)]
     pub is_checking: bool,
+    /// So many of its files have no row that it waits for an administrator before it removes them.
+    #[n(7)]
+    pub stopped_sweep: Option<StoppedSweep>,
 }
 
 /// Another node answers this one slowly, or not at all.

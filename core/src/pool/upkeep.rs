@@ -105,6 +105,7 @@ pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) -> Sta
     (orders.loads, orders.policy, orders.hurried) = (reading.predicted, *policy, round.spec.asks.hurried);
 
     orders.wanted = round.spec.asks.wanted.iter().copied().enumerate().rev().map(|(at, it)| (it, at)).collect();
+    orders.allowed_sweeps.clone_from(&round.spec.asks.allowed_sweeps);
     orders.buffer_bytes = round.spec.policy.jobs.buffer_bytes;
     let summaries = || memory.groups.values();
     let waits = |summary: &&GroupReport| !quiet && summary.backlog.due.is_some_and(|due| !due.is_due(round.now));

@@ -22,6 +22,8 @@ pub(crate) const POOL_NAME_RULE: &str =
 
 /// The nodes to retire, with commas between.
 pub const RETIRE_ANNOTATION: &str = "ebbstore.io/retire";
+/// The ids of the stopped sweeps that may go on, with commas between.
+pub const ALLOW_SWEEP_ANNOTATION: &str = "ebbstore.io/allow-sweep";
 pub(crate) const LIFETIME_RULE: &str = "spec.certificates.lifetime: use 20s to 87600h";
 
 impl StoragePool {
@@ -83,6 +85,12 @@ impl StoragePool {
     pub fn to_retire(&self) -> Vec<String> {
         let names = self.annotations().get(RETIRE_ANNOTATION).into_iter().flat_map(|names| names.split(','));
         names.map(|name| name.trim().into()).collect()
+    }
+
+    /// The stops that `ebb node allow-sweep` has named.
+    pub fn allowed_sweeps(&self) -> Option<Vec<ebb_core::id::Uid>> {
+        let ids = self.annotations().get(ALLOW_SWEEP_ANNOTATION)?.split(',');
+        Some(ids.filter_map(|id| id.trim().parse().ok()).collect())
     }
 
     /// The nodes that `ebb wake` is keeping awake.

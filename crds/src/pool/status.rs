@@ -112,12 +112,30 @@ pub struct NodeStatus {
     /// What keeps it from running or answering, or its machine from being switched. It also names a wrong clock.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
+    /// Set while so many of its files have no row that it waits for `ebb node allow-sweep`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stopped_sweep: Option<StoppedSweep>,
     /// Its process, in the embedded pool.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pid: Option<u32>,
     /// Its folder, in the embedded pool.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dir: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct StoppedSweep {
+    /// Names this stop. It changes when a further file loses its row, and when the node restarts.
+    pub id: String,
+    /// How many files the sweep would move to quarantine.
+    pub files: u64,
+}
+
+impl From<ebb_core::catalogue::StoppedSweep> for StoppedSweep {
+    fn from(stop: ebb_core::catalogue::StoppedSweep) -> Self {
+        Self { id: stop.id.to_string(), files: stop.files }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -122,23 +122,34 @@ fn quarantined_files_make_way_for_writes_and_the_oldest_goes_first() {
 }
 
 #[test]
-fn a_sweep_that_would_remove_much_of_a_node_stops_until_it_is_allowed() {
+fn a_sweep_that_would_remove_much_of_a_node_stops_until_that_very_stop_is_allowed() {
     let site = busy_pool();
-    let node = node(&site, 0);
-    let disk = site.disk(&node).unwrap();
-    let strays = Vec::from_iter((0..100).map(|number| disk.join("segments").join(unknown_segment(number))));
-    restart_after(&site, &node, || strays.iter().for_each(|path| fs::write(path, STRAY_BYTES).unwrap()));
+    let first_process = node(&site, 0);
+    let segments = site.disk(&first_process).unwrap().join("segments");
+    let add_strays = |numbers: std::ops::Range<u32>| {
+        numbers.for_each(|number| fs::write(segments.join(unknown_segment(number)), STRAY_BYTES).unwrap());
+    };
+    let until_stopped_for = |files: usize| {
+        until_true("the sweep has stopped", || node(&site, 0)["stoppedSweep"]["files"] == files);
+        assert_eq!(site.segment_files(&first_process).len(), files);
+        assert_eq!(site.metric(&first_process, "ebb_node_sweep_held_files"), files as f64);
+    };
+    let allow = || site.ebb(&["node", "allow-sweep", "lake-0"]);
+    let refusal = || String::from_utf8(allow().finish(b"").stderr).unwrap();
+    assert!(refusal().contains("has not stopped"));
 
-    let held_files = || site.metric(&node, "ebb_node_sweep_held_files");
-    until_true("the sweep has stopped", || {
-        assert!(strays.iter().all(|path| path.exists()));
-        held_files() == 100.0
-    });
+    restart_after(&site, &first_process, || add_strays(0..100));
+    until_stopped_for(100);
+    add_strays(100..101);
+    assert!(refusal().contains("stopped again, now for 101 files"));
+    until_stopped_for(101);
+    allow().ok();
+    assert_eq!(quarantined_files(&site, &first_process).len(), 101);
+    assert_eq!(site.metric(&first_process, "ebb_node_sweep_held_files"), 0.0);
 
-    let permit = disk.join("allow-sweep");
-    fs::write(&permit, "").unwrap();
-    until_true("the sweep has gone on", || held_files() == 0.0 && !permit.exists());
-    assert_eq!(quarantined_files(&site, &node).len(), 100);
+    // The pool still has the annotation that allowed the last stop.
+    restart_after(&site, &node(&site, 0), || add_strays(200..300));
+    until_stopped_for(100);
 }
 
 #[test]

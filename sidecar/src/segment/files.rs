@@ -28,8 +28,6 @@ pub const CHUNK_BYTES: u64 = 256 * PAYLOAD_BYTES as u64;
 
 const SEGMENTS: &str = "segments";
 const SCRATCH: &str = "scratch";
-/// An administrator creates this file to let one sweep remove whatever has no row.
-pub(super) const SWEEP_PERMIT: &str = "allow-sweep";
 
 type Turn = tokio::sync::Mutex<()>;
 
@@ -103,15 +101,6 @@ impl Files {
 
     pub fn list_quarantined(&self) -> Vec<SegmentId> {
         self.quarantine.segments()
-    }
-
-    pub fn has_sweep_permit(&self) -> bool {
-        self.disk.size(SWEEP_PERMIT).is_ok()
-    }
-
-    pub fn remove_sweep_permit(&self) -> Result<()> {
-        self.disk.remove(SWEEP_PERMIT)?;
-        Ok(self.disk.sync_folder("")?)
     }
 
     /// Closes the copies that have had no append for `idle`. Their home just starts another segment.

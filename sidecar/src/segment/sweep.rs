@@ -7,24 +7,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_core::catalogue::{self, Fate, SweepTally, prefix};
-use ebb_core::id::{GroupId, SegmentId};
+use ebb_core::catalogue::{self, Fate, SweepStop, SweepTally, prefix};
+use ebb_core::id::{GroupId, SegmentId, Uid};
 use ebb_core::meta::{Table, Totals};
 use ebb_runtime::serve::register;
-use ebb_runtime::{spawn, spawn_blocking};
+use ebb_runtime::{new_uid, spawn, spawn_blocking};
 use futures::{StreamExt, TryStreamExt, stream};
 use prometheus::IntGauge;
 
 use super::attendance::Attendance;
 use super::collect::{Occasion, collect, foresee};
-use super::files::SWEEP_PERMIT;
 use super::is_disk_fault;
 use super::listing::held_files;
 use crate::{Node, Result};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(15 * 60);
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
-/// How often the quarantine is trimmed, and a stopped sweep looks for its permit.
+/// How often the quarantine is trimmed, and a stopped sweep looks whether it is allowed to go on.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
 const OPEN_LIFETIME: Duration = Duration::from_secs(2 * 60 * 60);
@@ -37,7 +36,7 @@ pub(super) fn start(node: &Arc<Node>) {
     let gauge = |name, help| register(&node.registry, IntGauge::new(name, help));
     let held_files = gauge("ebb_node_sweep_held_files", "Files without a row, if so many that its sweep has stopped.");
     let quarantined_bytes = gauge("ebb_node_quarantined_bytes", "The size of the files in its quarantine.");
-    spawn(Sweeper { node: node.clone(), held_files }.run());
+    spawn(Sweeper { node: node.clone(), held_files, stop: None }.run());
     spawn(trim_quarantine_forever(node.clone(), quarantined_bytes));
 }
 
@@ -66,11 +65,12 @@ struct GroupFiles {
 struct Sweeper {
     node: Arc<Node>,
     held_files: IntGauge,
+    stop: Option<SweepStop>,
 }
 
 impl Sweeper {
     /// Sweeps whenever the node wakes or returns, and now and then while it is awake.
-    async fn run(self) {
+    async fn run(mut self) {
         let mut attendance = Attendance::of(&self.node);
         loop {
             attendance.until_awake().await;
@@ -79,52 +79,53 @@ impl Sweeper {
                 tracing::warn!(%error, "could not look for leftover segments; will try again");
             }
             let pause = if swept.is_ok() { SWEEP_INTERVAL } else { RETRY_INTERVAL };
-            let awaits_permit = swept.is_ok() && self.held_files.get() > 0;
             tokio::select! {
                 biased;
                 () = attendance.until_interrupted() => {}
                 () = tokio::time::sleep(pause) => {}
-                () = self.until_permitted(), if awaits_permit => {}
+                () = self.until_allowed(), if swept.is_ok() => {}
             }
         }
     }
 
-    async fn is_permitted(&self) -> bool {
-        let files = self.node.files.clone();
-        spawn_blocking(move || files.has_sweep_permit()).await.unwrap_or(false)
+    fn allowed_stops(&self) -> Vec<Uid> {
+        self.node.steward.orders().allowed_sweeps.clone().unwrap_or_default()
     }
 
-    async fn until_permitted(&self) {
-        while !self.is_permitted().await {
+    /// Never ends if the sweep has not stopped.
+    async fn until_allowed(&self) {
+        let Some(stop) = &self.stop else { return std::future::pending().await };
+        while !stop.is_among(&self.allowed_stops()) {
             tokio::time::sleep(LOOK_INTERVAL).await;
         }
     }
 
-    async fn sweep(&self) -> Result<()> {
+    async fn sweep(&mut self) -> Result<()> {
         self.node.files.close_idle(OPEN_LIFETIME);
-        let is_permitted = self.is_permitted().await;
-        let mut held_files = 0;
+        let allowed = self.allowed_stops();
+        let mut held = BTreeSet::new();
         for (group, files) in self.files_by_group().await? {
             let plan = self.plan(group, files.in_service).await?;
-            if !is_permitted && plan.tally.is_suspicious(&self.node.map(), self.node.id) {
+            let is_released = self.stop.as_ref().is_some_and(|stop| stop.releases(&allowed, &plan.unexplained));
+            if !is_released && plan.tally.is_suspicious(&self.node.map(), self.node.id) {
                 let SweepTally { files: total, unexplained_files, .. } = plan.tally;
+                let name = self.node.map().name(self.node.id);
                 tracing::error!(
                     "the sweep has stopped: {unexplained_files} of {total} files have no row in the catalogue of \
-                     group {group}. If their data was deleted, create `{SWEEP_PERMIT}` in the node's folder"
+                     group {group}. If their data was deleted, run `ebb node allow-sweep {name}`"
                 );
-                held_files += unexplained_files as i64;
-                self.held_files.set(held_files);
+                held.extend(plan.unexplained);
+                // The alert does not wait for the other groups, whose catalogues may not answer.
+                self.held_files.set(held.len() as i64);
                 self.put_back_listed(files.quarantined).await?;
             } else {
                 self.collect_each(plan.unwanted).await?;
                 self.collect_each(files.quarantined).await?;
             }
         }
-        self.held_files.set(held_files);
-        if is_permitted {
-            let files = self.node.files.clone();
-            spawn_blocking(move || files.remove_sweep_permit()).await??;
-        }
+        self.held_files.set(held.len() as i64);
+        self.stop = SweepStop::after(self.stop.as_ref(), &allowed, held, new_uid());
+        *self.node.stopped_sweep.lock() = self.stop.as_ref().map(SweepStop::report);
         Ok(())
     }
 
@@ -155,18 +156,21 @@ impl Sweeper {
         }
 
         let mut unwanted = Vec::new();
-        let mut unexplained_files = 0;
+        let mut unexplained = BTreeSet::new();
         let mut fates = self.fates(Vec::from_iter(segments));
         while let Some((segment, fate)) = fates.try_next().await? {
             if fate != Fate::Keep {
                 unwanted.push(segment);
             }
-            unexplained_files += u64::from(fate == Fate::Quarantine);
+            if fate == Fate::Quarantine {
+                unexplained.insert(segment);
+            }
         }
 
         let counter = node.meta.record::<Totals>(catalogue::route(group), prefix(Table::Revision, group)).await?;
         let revision = counter.map_or(0, |(_, totals)| totals.count as u64);
-        Ok(Plan { unwanted, tally: SweepTally { files, unexplained_files, revision } })
+        let tally = SweepTally { files, unexplained_files: unexplained.len() as u64, revision };
+        Ok(Plan { unwanted, unexplained, tally })
     }
 
     fn fates(&self, segments: Vec<SegmentId>) -> stream::BoxStream<'_, Result<(SegmentId, Fate)>> {
@@ -198,5 +202,7 @@ impl Sweeper {
 struct Plan {
     /// The files that are to be deleted or quarantined.
     unwanted: Vec<SegmentId>,
+    /// Those of them that are to be quarantined.
+    unexplained: BTreeSet<SegmentId>,
     tally: SweepTally,
 }
