@@ -146,6 +146,7 @@ async fn round<P: Platform>(
         hurried: pool.hurried().map(|at| at.min(now())),
         awake: pool.kept_awake(),
         retire: pool.to_retire(),
+        allowed_sweeps: pool.allowed_sweeps(),
         backlog,
         wanted,
         fixed_machines: P::FIXED_MACHINES,

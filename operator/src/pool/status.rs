@@ -106,7 +106,12 @@ pub fn describe(
             message: message
                 .or_else(|| diagnosis.ailment(member.id))
                 .or_else(|| trouble(map, member, sightings.get(&member.id)?))
+                .or_else(|| Some(report?.symptoms().stopped_sweep?.to_string()))
                 .or_else(|| report?.clock_skew(now)),
+            stopped_sweep: match report {
+                Some(report) => report.symptoms().stopped_sweep.map(Into::into),
+                None => old.and_then(|old| old.stopped_sweep.clone()),
+            },
             pid,
             dir,
         }
