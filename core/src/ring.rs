@@ -66,10 +66,14 @@ fn successors(map: &PoolMap, old: &Owners, evidence: &impl Fn(NodeId) -> Evidenc
         let replaces_damaged = old.joining.contains(node) && damaged.contains(&old.first());
         replaces_damaged || old.in_sync.iter().all(serves_nothing)
     };
-    let is_usable = |&node: &NodeId| map.is_awake(node) && evidence(node).flaw.is_none();
-    match old.former.iter().copied().filter(is_usable).find(may_inherit) {
+    let heir_with = |flaw| {
+        let is_usable = |&node: &NodeId| map.is_awake(node) && evidence(node).flaw == flaw;
+        old.former.iter().copied().filter(is_usable).find(may_inherit)
+    };
+    match heir_with(None) {
         Some(heir) => vec![heir],
         // A damaged copy still serves its other rows.
+        None if damaged.is_empty() => Vec::from_iter(heir_with(Some(Flaw::Damaged))),
         None => damaged,
     }
 }
@@ -199,6 +203,16 @@ mod tests {
 
         map.members[c.0 as usize].presence = Presence::Awake;
         assert_eq!(step_with_flaws(&mut map, |_| false, &[(b, Flaw::Missing)]).in_sync, [c]);
+    }
+
+    #[test]
+    fn a_former_owner_with_a_damaged_copy_takes_over_when_no_other_is_left() {
+        let mut map = running(2, 1, 2, 0);
+        let [a, b] = map.shards[0].in_sync[..] else { panic!("two owners") };
+        map.members[b.0 as usize].presence = Presence::Unreachable;
+        step(&mut map, |_| false);
+        map.members[b.0 as usize].presence = Presence::Awake;
+        assert_eq!(step_with_flaws(&mut map, |_| false, &[(a, Flaw::Missing), (b, Flaw::Damaged)]).in_sync, [b]);
     }
 
     #[test]

@@ -307,11 +307,14 @@ pub struct Orders {
     /// This node is to replace its database, if it still knows of a rotten page there.
     #[n(8)]
     pub replace_database: Option<NodeId>,
-    /// The pass in which each node is to checkpoint the shards that it leads.
+    /// The ids of the stopped sweeps that an administrator has allowed to go on.
     #[n(9)]
+    pub allowed_sweeps: Option<Vec<Uid>>,
+    /// The pass in which each node is to checkpoint the shards that it leads.
+    #[n(10)]
     pub checkpoint_pass: Option<Timestamp>,
     /// If it is true, each node reports its pieces of checkpoints.
-    #[n(10)]
+    #[n(11)]
     pub report_pieces: Option<bool>,
 }
 

@@ -6,7 +6,7 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use super::{Monitoring, Role};
-use crate::id::SegmentId;
+use crate::id::{SegmentId, Uid};
 use crate::job::admit::JobPolicy;
 use crate::power::Model;
 use crate::time::Timestamp;
@@ -48,6 +48,19 @@ impl Sizes {
     /// What new data and its parity leave free. Compaction needs a segment's room before it can return any.
     pub fn reserve(&self, capacity: u64) -> u64 {
         (self.segment_bytes + 2 * Self::last_reserve(capacity)).min(capacity / 4).max(capacity / 20)
+    }
+
+    /// What a node of the stated size has for data or parity.
+    pub fn room(&self) -> u64 {
+        self.node_bytes - self.reserve(self.node_bytes)
+    }
+
+    /// A piece of several segments is more easily made as long as the others. It must fit in a full node's reserve.
+    pub fn longest_levelled_piece(&self) -> u64 {
+        // A forward counts in 32 bits.
+        const LONGEST_BYTES: u64 = 2 << 30;
+        let fitting_bytes = self.segment_bytes + Self::last_reserve(self.node_bytes) / 2;
+        fitting_bytes.min(4 * self.segment_bytes).min(LONGEST_BYTES)
     }
 }
 
@@ -114,6 +127,8 @@ pub struct Asks {
     pub awake: Vec<String>,
     /// The nodes that an administrator wants retired.
     pub retire: Vec<String>,
+    /// The ids of the stopped sweeps that an administrator has allowed to go on.
+    pub allowed_sweeps: Option<Vec<Uid>>,
     /// The [offer](super::Offer) of a recovery that an administrator has approved.
     pub recover: Option<String>,
     /// How long the slowest job that could use more workers would still take.

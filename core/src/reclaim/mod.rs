@@ -19,7 +19,7 @@ mod salvage;
 use minicbor::{Decode, Encode};
 
 pub use marks::{Marks, Subject};
-pub use plan::{Candidate, MAX_RANGES, Merge, Planner, Waste, repack};
+pub use plan::{Candidate, MAX_RANGES, Merge, Planner, Resident, Waste, repack};
 pub use ranges::Ranges;
 pub use salvage::Salvage;
 

@@ -147,6 +147,7 @@ async fn round<P: Platform>(
         hurried: pool.hurried().map(|at| at.min(now())),
         awake: pool.kept_awake(),
         retire: pool.to_retire(),
+        allowed_sweeps: pool.allowed_sweeps(),
         recover: pool.approved_recovery(),
         backlog,
         wanted,

@@ -17,7 +17,7 @@ use super::staging::{self, Staged, Staging};
 use super::store::{DamagedShards, Reading, Writing};
 use crate::Error;
 
-const STATES: TableDefinition<u32, &[u8]> = TableDefinition::new("states");
+pub(super) const STATES: TableDefinition<u32, &[u8]> = TableDefinition::new("states");
 
 #[derive(Default, Encode, Decode)]
 struct State {
