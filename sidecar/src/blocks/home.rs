@@ -56,6 +56,8 @@ struct Home {
 #[derive(Default)]
 struct Failures {
     nodes: Vec<NodeId>,
+    /// Those of them that had no room.
+    full: Vec<NodeId>,
     error: Option<Error>,
 }
 
@@ -142,10 +144,12 @@ impl Home {
             });
         };
         if !self.on_all(&copies, &Create { segment: id, room: len }, &Bytes::new(), failures).await {
+            // A full node has made no file. Each release holds up the catalogue's commits while its owners are asked.
+            let holders = Vec::from_iter(copies.into_iter().filter(|copy| !failures.full.contains(copy)));
             let node = node.clone();
             spawn(async move {
                 let discard = Release { segment: id };
-                join_all(copies.iter().map(|&copy| node.peers.call(copy, &discard))).await
+                join_all(holders.iter().map(|&copy| node.peers.call(copy, &discard))).await
             });
             return Ok(None);
         }
@@ -166,6 +170,9 @@ impl Home {
         let before = failures.nodes.len();
         for (&copy, error) in copies.iter().zip(results).filter_map(|(copy, result)| Some((copy, result.err()?))) {
             failures.nodes.push(copy);
+            if matches!(error, Error::Full(_)) {
+                failures.full.push(copy);
+            }
             failures.error = Some(error);
         }
         failures.nodes.len() == before
