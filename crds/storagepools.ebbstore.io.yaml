@@ -1000,6 +1000,22 @@ spec:
                       - Leaving
                       - Retired
                       type: string
+                    stoppedSweep:
+                      description: Set while so many of its files have no row that it waits for `ebb node allow-sweep`.
+                      nullable: true
+                      properties:
+                        files:
+                          description: How many files the sweep would move to quarantine.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        id:
+                          description: Names this stop. It changes when a further file loses its row, and when the node restarts.
+                          type: string
+                      required:
+                      - files
+                      - id
+                      type: object
                     usedBytes:
                       default: 0
                       description: The size of its segments when it last answered, rounded up to a MiB.
