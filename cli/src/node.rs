@@ -24,7 +24,11 @@ pub enum Node {
         no_wait: bool,
     },
     /// Let a node whose sweep has stopped move the files that have no row to quarantine. Run `ebb fsck` first
-    AllowSweep { name: String },
+    AllowSweep {
+        name: String,
+        /// The id of the stop. Without it, the command says what it would allow
+        stop: Option<String>,
+    },
 }
 
 fn nodes(pool: &StoragePool) -> impl Iterator<Item = &NodeStatus> {
@@ -46,7 +50,7 @@ impl Node {
         match self {
             Self::Retire { name, cancel: true, .. } => cancel_retirement(session, &name).await,
             Self::Retire { name, no_wait, .. } => retire(session, &name, no_wait).await,
-            Self::AllowSweep { name } => allow_sweep(session, &name).await,
+            Self::AllowSweep { name, stop } => allow_sweep(session, &name, stop).await,
         }
     }
 }
@@ -89,11 +93,18 @@ fn is_running(node: &NodeStatus) -> bool {
     matches!(node.state, NodeState::Awake | NodeState::Leaving)
 }
 
-async fn allow_sweep(session: &Session<impl Reach>, name: &str) -> Result<()> {
+async fn allow_sweep(session: &Session<impl Reach>, name: &str, asked: Option<String>) -> Result<()> {
     let pool = session.pool().await?;
     let node = find(&pool, name)?;
     ensure!(is_running(node), "{name} is not awake. If it sleeps, run `ebb wake {name}` first");
     let Some(stop) = &node.stopped_sweep else { bail!("the sweep of {name} has not stopped") };
+    // The stop may have been replaced by a larger one since the administrator looked.
+    ensure!(
+        asked.as_ref() == Some(&stop.id),
+        "{} files of {name} have no row. Run `ebb fsck`, and if nothing is missing, `ebb node allow-sweep {name} {}`",
+        stop.files,
+        printable(&stop.id)
+    );
 
     // Other nodes may not have heard yet that their stops are allowed.
     let allowed_before = pool.allowed_sweeps().unwrap_or_default();

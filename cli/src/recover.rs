@@ -143,7 +143,9 @@ async fn until_recovered(session: &Session<impl Reach>, name: &str) -> Result<()
             eprintln!("{message}");
             said = message;
         }
-        pool.is("Ready").then_some(())
+        let awaits_approval = recovery(pool).is_some_and(|recovery| !recovery.running && recovery.offer.is_some());
+        (pool.is("Ready") || awaits_approval).then_some(!awaits_approval)
     };
-    session.watch(name, look).await
+    ensure!(session.watch(name, look).await?, "metadata is still lost: run `ebb recover` again");
+    Ok(())
 }

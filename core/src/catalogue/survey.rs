@@ -239,11 +239,14 @@ impl<'a> Survey<'a> {
         let fills_a_stripe = spread_over(map, Vec::new(), holders.filter(|it| it.is_awake()), width).len() == width;
         // Segments that are about to be sealed may fill a stripe that would be short today.
         let is_due = |staged: &Staged| self.seals.is_empty() && !self.is_staging && self.is_due(staged);
-        let encodes = if self.orders.upkeep(self.report.group).crowded {
-            stripes::form_evenly(map, self.host, sealed, self.fill.clone(), is_due)
-        } else {
-            stripes::form(map, self.host, sealed, is_due)
-        };
+        let mut encodes = Vec::new();
+        if self.orders.upkeep(self.report.group).crowded {
+            encodes = stripes::form_evenly(map, self.host, sealed.clone(), self.fill.clone(), is_due);
+        }
+        // The even choice is greedy, and may miss a stripe that parity has been woken for.
+        if encodes.is_empty() {
+            encodes = stripes::form(map, self.host, sealed, is_due);
+        }
         // Rows come in the order of their ids. Were equal repairs to run in that order too, only those that
         // were dealt first would run before the next survey dealt again.
         let tie = |task: &Task| u128::from_be_bytes(task.subjects()[0].0) as u64;

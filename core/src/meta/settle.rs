@@ -28,6 +28,14 @@ pub struct Position {
     pub batch: Uid,
 }
 
+impl Position {
+    /// Whether a batch with this `parent` may be added to a copy at this position. A copy from a snapshot may have the
+    /// right count, and end with a batch that the other owners never kept. Batches of pool version 1 name no parent.
+    pub fn leads_to(self, parent: Option<Self>) -> bool {
+        parent.is_none_or(|parent| parent == self)
+    }
+}
+
 /// An owner's account of its copy, given after it has stopped obeying earlier terms.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Standing {

@@ -50,6 +50,17 @@ impl Sizes {
         (self.segment_bytes + 2 * Self::last_reserve(capacity)).min(capacity / 4).max(capacity / 20)
     }
 
+    /// What a compaction must leave free while it writes `new_bytes` on a node where it will then delete `old_bytes`.
+    /// One that adds to the node must leave it the room for the next.
+    pub fn compaction_reserve(&self, capacity: u64, new_bytes: u64, old_bytes: u64) -> u64 {
+        let least = Self::last_reserve(capacity);
+        if new_bytes <= old_bytes {
+            return least;
+        }
+        let free_afterwards = self.reserve(capacity) - least / 2;
+        free_afterwards.saturating_sub(old_bytes).max(least)
+    }
+
     /// What a node of the stated size has for data or parity.
     pub fn room(&self) -> u64 {
         self.node_bytes - self.reserve(self.node_bytes)
@@ -156,4 +167,20 @@ pub struct PoolSpec {
     pub sizes: Sizes,
     pub policy: Policy,
     pub asks: Asks,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_compaction_that_adds_to_a_node_leaves_it_room_for_the_longest_piece() {
+        let sizes = Sizes { node_bytes: 10_000, block_bytes: 10, segment_bytes: 500 };
+        let least = Sizes::last_reserve(10_000);
+        assert_eq!(sizes.compaction_reserve(10_000, 400, 400), least);
+        for old_bytes in [0, 100, 499] {
+            let free_afterwards = sizes.compaction_reserve(10_000, 500, old_bytes) + old_bytes;
+            assert!(free_afterwards >= sizes.longest_levelled_piece() + least);
+        }
+    }
 }

@@ -7,7 +7,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use ebb_e2e::embedded::{Embedded, pid};
 use ebb_e2e::s3::pattern;
 use ebb_e2e::shell::{Run, signal, until_true};
-use ebb_e2e::site::{Site, backlog, holds, is_at_rest, items, nodes};
+use ebb_e2e::site::{Site, backlog, holds, is_at_rest, items, nodes, text};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -134,12 +134,13 @@ fn a_sweep_that_would_remove_much_of_a_node_stops_until_that_very_stop_is_allowe
         assert_eq!(site.segment_files(&first_process).len(), files);
         assert_eq!(site.metric(&first_process, "ebb_node_sweep_held_files"), files as f64);
     };
-    let allow = || site.ebb(&["node", "allow-sweep", "lake-0"]);
+    let allow = || site.ebb(&["node", "allow-sweep", "lake-0", text(&node(&site, 0)["stoppedSweep"]["id"])]);
     let refusal = || String::from_utf8(allow().finish(b"").stderr).unwrap();
     assert!(refusal().contains("has not stopped"));
 
     restart_after(&site, &first_process, || add_strays(0..100));
     until_stopped_for(100);
+    site.ebb(&["node", "allow-sweep", "lake-0"]).refuses("", "100 files of lake-0 have no row");
     add_strays(100..101);
     assert!(refusal().contains("stopped again, now for 101 files"));
     until_stopped_for(101);

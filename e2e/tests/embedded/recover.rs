@@ -110,7 +110,8 @@ fn with_every_database_deleted_each_object_comes_back_as_of_the_last_encoding_bu
         assert!(said.contains(part), "{said}");
     }
     site.restart();
-    assert_eq!(until_offered(&site), offer);
+    let offer = until_offered(&site);
+    assert_eq!(offer["lostShards"], 16);
     assert_eq!(files_in(&site, &nodes, "segments"), segments);
 
     assert_eq!(recover(&site), BTreeSet::new());
@@ -239,7 +240,10 @@ fn after_two_nodes_of_a_group_are_destroyed_the_rest_is_served_and_each_object_t
     }
     assert_eq!(condition(&site.get("pool/lake"), "Protected")["reason"], "BeyondTolerance");
 
-    for key in &lost {
+    // Bytes that lie beyond the end of the stripe's other lost piece can be decoded, though their piece cannot be rebuilt.
+    let findings = site.fsck(&[])["findings"].take();
+    let affected = items(&findings).filter(|it| it["state"] == "Lost" || it["state"] == "Damaged");
+    for key in affected.map(|it| text(&it["path"]).strip_prefix("s3://logs/").unwrap()) {
         match key.parse() {
             Ok(number) => s3.put(key, body(number)).expect(200),
             Err(_) => s3.send("DELETE", key, &[], b"").expect(204),

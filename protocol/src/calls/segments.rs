@@ -88,6 +88,9 @@ pub struct Pack {
     pub contents: Vec<Extent>,
     #[n(2)]
     pub ticket: Ticket,
+    /// The length of the node's files that the container is to replace. Release 1 only ever shortens them.
+    #[n(3)]
+    pub replaced_bytes: Option<u64>,
 }
 
 /// Looks at the node's files of these segments. Those that are damaged are marked in the catalogue, and named.

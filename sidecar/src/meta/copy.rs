@@ -193,7 +193,8 @@ pub(super) fn follow_map(writing: &Writing) -> StoreResult<()> {
     let Writing { txn, node, map, .. } = writing;
     let mut states = txn.open_table(STATES)?;
     for (shard, owners) in map.shards() {
-        if states.get(shard.0)?.is_none() {
+        // An import that is given up leaves rows, and no state.
+        if states.get(shard.0)?.is_none() && map.recovery.is_none() {
             continue;
         }
         let keeps_copy = owners.kept_by(*node) || owners.absent.contains(node);
@@ -291,7 +292,7 @@ pub(super) fn replicate(Replicate { shard, term, number, step }: Replicate, writ
 
 /// Adds the next batch to a whole copy.
 fn apply(Writing { txn, map, .. }: &Writing, shard: ShardId, state: &mut State, batch: Batch) -> StoreResult<()> {
-    if batch.position.count != state.position.count + 1 {
+    if batch.position.count != state.position.count + 1 || !state.position.leads_to(batch.parent) {
         return Err(moved(shard).into());
     }
     if map.owners(shard).is_some_and(|owners| !owners.absent.is_empty()) {

@@ -4,6 +4,7 @@
 //! only renamed at first, and then emptied a little at a time.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ebb_core::format::Version;
 use ebb_core::meta::Room;
@@ -15,7 +16,8 @@ use super::error::StoreResult;
 use super::store::{Store, Writing};
 use crate::Result;
 
-const PREFIX: &str = "discarded/";
+const LOOK_INTERVAL: Duration = Duration::from_secs(5);
+pub(super) const PREFIX: &str = "discarded/";
 /// A table with no more rows than this is deleted at once.
 pub(super) const ROWS_PER_STEP: u64 = 1024;
 /// After each step, the task rests this many times as long as the step took.
@@ -44,16 +46,13 @@ pub(super) fn discard(Writing { txn, map, .. }: &Writing, rows: &Rows) -> StoreR
     Ok(())
 }
 
-/// Empties the discarded tables. A table is discarded with a new map, or shortly before one.
+/// Empties the discarded tables. No event can stand for this: a join that waits for their room brings no new map.
 pub(super) async fn empty_discarded(store: Arc<Store>) {
-    let mut maps = store.maps.subscribe();
     loop {
         if let Err(error) = empty_all(&store).await {
             tracing::warn!(%error, "could not delete an old copy of a metadata shard");
         }
-        if maps.changed().await.is_err() {
-            return;
-        }
+        sleep(LOOK_INTERVAL).await;
     }
 }
 

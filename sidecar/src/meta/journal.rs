@@ -18,6 +18,7 @@ use super::error::StoreResult;
 use super::store::{Reading, Store};
 use crate::Result;
 
+pub(super) const PREFIX: &str = "journal/";
 /// A page ends with the batch that brings it to this many keys.
 const KEYS_PER_PAGE: usize = 4096;
 const ROOM_INTERVAL: Duration = Duration::from_secs(1);
@@ -30,7 +31,7 @@ pub(super) struct Journal(String);
 
 impl Journal {
     pub fn of(shard: ShardId) -> Self {
-        Self(format!("journal/{shard}"))
+        Self(format!("{PREFIX}{shard}"))
     }
 
     fn table(&self) -> TableDefinition<'_, u64, Stored> {

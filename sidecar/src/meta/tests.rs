@@ -266,6 +266,15 @@ async fn a_whole_copy_goes_on_after_a_restart_only_if_the_new_term_asks_for_that
 }
 
 #[tokio::test]
+async fn a_copy_takes_no_batch_that_followed_another_with_the_same_count() {
+    let owner = Owner::new().await;
+    owner.take(PoolMap { version: Version::V2, ..map(owner.store.disk, 2, &[0, 1], &[]) }).await.unwrap();
+    owner.settle(term(2, 0)).await.unwrap();
+    assert!(owner.send(term(2, 0), 1, Step::Apply(after(&batch(1, 9), 2))).await.is_err());
+    owner.send(term(2, 0), 1, Step::Apply(after(&batch(1, 1), 2))).await.unwrap();
+}
+
+#[tokio::test]
 async fn a_journal_is_kept_only_while_an_owner_is_absent() {
     let owner = Owner::new().await;
     let first = batch(1, 1);

@@ -97,10 +97,11 @@ pub(super) async fn restore(node: &Arc<Node>, Restore { location, ticket }: Rest
     install(node, draft).await
 }
 
-pub(super) async fn pack(node: &Arc<Node>, Pack { container, contents, ticket }: Pack) -> Result<Seal> {
+pub(super) async fn pack(node: &Arc<Node>, Pack { container, contents, ticket, replaced_bytes }: Pack) -> Result<Seal> {
     let (sizes, len) = (staying(node)?.sizes, contents.iter().map(|extent| extent.len).sum());
     let file = node.files.lock(container).await;
-    let draft = spawn_blocking(move || file.draft(len, sizes, Sizes::last_reserve)).await??;
+    let reserve = move |capacity| sizes.compaction_reserve(capacity, len, replaced_bytes.unwrap_or(len));
+    let draft = spawn_blocking(move || file.draft(len, sizes, reserve)).await??;
     let contents = &contents;
     let gather = |chunk: Extent| async move {
         spend(Some(ticket), node, chunk.len).await?;

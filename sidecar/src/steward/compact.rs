@@ -185,7 +185,10 @@ impl Group {
         let made = async {
             let mut stripe = announced.record.clone();
             let pack = |(node, (container, contents))| async move {
-                self.node.peers.call(node, &Pack { container, contents, ticket }).await
+                let old_pieces = rows.iter().flat_map(|row| data_of(&row.record));
+                let replaced = old_pieces.filter(|piece| piece.holder == Some(node));
+                let replaced_bytes = Some(replaced.map(|piece| piece.seal.len).sum());
+                self.node.peers.call(node, &Pack { container, contents, ticket, replaced_bytes }).await
             };
             for (piece, seal) in stripe.pieces.iter_mut().zip(join_all(containers.into_iter().map(pack)).await) {
                 (piece.seal, piece.holder) = (seal?, piece.incoming.take());

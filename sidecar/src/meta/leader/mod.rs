@@ -129,6 +129,11 @@ impl Leader {
         }
     }
 
+    fn found_stale(&self, owner: NodeId) -> Error {
+        self.accuse(owner, Flaw::Stale);
+        Error::Unavailable(format!("the disk of {} has lost synced writes", self.peers.map().name(owner)))
+    }
+
     fn require_open(&self) -> Result<()> {
         match &*self.view.lock() {
             View::Closed { why, .. } => Err(why.clone()),
@@ -249,10 +254,7 @@ impl Leader {
         }
         let standings = standings?;
         let standings: Vec<_> = nodes.iter().copied().zip(standings).collect();
-        let (source, lacks) = settle(&standings, &self.owners).map_err(|Diverged(node)| {
-            self.accuse(node, Flaw::Stale);
-            Error::Unavailable(format!("the disk of {} has lost synced writes", self.peers.map().name(node)))
-        })?;
+        let (source, lacks) = settle(&standings, &self.owners).map_err(|Diverged(node)| self.found_stale(node))?;
         let last = self.peers.call(source, &LastBatch { settled: call }).await?;
         let mut followers = Followers { term, requests: BTreeMap::new(), transfers: BTreeMap::new(), last };
         let mut completions = Vec::new();
@@ -261,6 +263,9 @@ impl Leader {
         for ((node, standing), lack) in standings.into_iter().zip(lacks) {
             match lack {
                 Lack::Nothing => {}
+                Lack::LastBatch if !standing.position.leads_to(followers.last.parent) => {
+                    return Err(self.found_stale(node));
+                }
                 Lack::LastBatch => completions.push((node, Step::Apply(followers.last.clone()))),
                 Lack::Confirmation => confirmations.push((node, Step::Confirm)),
                 Lack::Transfer => behind.push((node, standing)),

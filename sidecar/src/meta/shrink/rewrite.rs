@@ -26,6 +26,7 @@ use crate::meta::error::StoreResult;
 use crate::meta::file::{self, Opened};
 use crate::meta::startup::NODE;
 use crate::meta::store::Store;
+use crate::meta::{discard, journal};
 use crate::{Error, Result};
 
 const BYTES_PER_STEP: usize = 1 << 20;
@@ -180,6 +181,8 @@ fn shards_of(store: &Store, txn: &ReadTransaction) -> StoreResult<BTreeSet<Shard
     let mut tables: BTreeSet<String> = txn.list_tables()?.map(|table| table.name().to_owned()).collect();
     tables.remove(NODE.name());
     tables.remove(STATES.name());
+    // These are left behind. Without this node's journal, a returning owner uses another's or gets a whole copy.
+    tables.retain(|name| !name.starts_with(journal::PREFIX) && !name.starts_with(discard::PREFIX));
     let map = store.maps.borrow().clone();
     let mut shards = BTreeSet::new();
     for (shard, _) in map.shards() {

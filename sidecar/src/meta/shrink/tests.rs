@@ -69,7 +69,7 @@ impl Owner {
         outcomes.extend(deleted.iter().map(|&number| (number, None)));
         let changes = outcomes.iter().map(|(&number, batch)| (key(number), batch.map(row))).collect();
         self.expected.extend(outcomes);
-        let step = Step::Apply(Batch { position: Position { count, batch: Uid::default() }, changes });
+        let step = Step::Apply(Batch { position: Position { count, batch: Uid::default() }, changes, parent: None });
         self.store.replicate(Replicate { shard: SHARD, term: TERM, number: count, step }).await.unwrap();
     }
 
