@@ -26,7 +26,7 @@ impl Conditions {
     pub fn set(&mut self, name: &str, holds: bool, reason: &str, message: impl Into<String>) {
         let status = if holds { "True" } else { "False" }.to_string();
         let since = self.get(name).filter(|old| old.status == status).map(|old| old.last_transition_time.clone());
-        let now = || Time(Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default());
+        let now = || Time(Timestamp::from_second((ebb_runtime::now().0 / 1000) as i64).unwrap_or_default());
         let new = Condition {
             type_: name.into(),
             status,

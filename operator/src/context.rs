@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow};
 use async_trait::async_trait;
@@ -15,6 +15,7 @@ use kube::ResourceExt;
 use parking_lot::Mutex;
 use prometheus::Registry;
 use rand::seq::IteratorRandom;
+use tokio::time::Instant;
 
 use crate::job::Board;
 use crate::metrics::Metrics;

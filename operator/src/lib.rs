@@ -11,10 +11,12 @@ pub mod kubernetes;
 mod metrics;
 pub mod names;
 pub mod platform;
+mod polling;
 mod pool;
 mod power;
 mod secrets;
 
+pub use polling::Controllers;
 /// For the benchmark of scale.
 #[doc(hidden)]
 pub use pool::status::describe;

@@ -8,7 +8,7 @@ pub const HADOOP_USER_NAME: &str = "HADOOP_USER_NAME";
 /// Any region is accepted, but clients want one.
 pub const REGION: &str = "us-east-1";
 
-pub(crate) const FINALIZER: &str = "ebbstore.io/cleanup";
+pub const FINALIZER: &str = "ebbstore.io/cleanup";
 
 pub fn dataset_secret(dataset: &str) -> String {
     format!("{dataset}-s3")

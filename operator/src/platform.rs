@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Result;
 use async_trait::async_trait;
@@ -9,8 +10,10 @@ use ebb_core::format::{FormatError, require_json_format};
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
 use ebb_core::power::Phase;
-use ebb_crds::{DataJob, Kind, StoragePool};
+use ebb_crds::{DataJob, Invalid, Kind, StoragePool};
 use ebb_protocol::Assignment;
+use ebb_protocol::tls::Keyring;
+use ebb_protocol::transport::Client;
 use serde::{Deserialize, Serialize};
 
 use crate::context::name_of;
@@ -66,7 +69,7 @@ pub struct Observation {
 
 /// What a pool has done to a machine. It is stored with the machine.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Claim {
+pub struct Claim {
     format: u32,
     /// Its namespace and name.
     pool: (String, String),
@@ -92,7 +95,7 @@ impl Claim {
     }
 }
 
-pub(crate) struct MachineState {
+pub struct MachineState {
     pub cordoned: bool,
     /// The platform hears from the machine, and would run a node there.
     pub ready: bool,
@@ -136,13 +139,24 @@ pub enum Trouble {
     Fatal(String),
 }
 
+/// What the controllers run on: Kubernetes, the embedded pool or the simulation.
 #[async_trait]
-pub(crate) trait Platform: Resources {
+pub trait Platform: Resources {
     /// Whether no machine can join for a new spare.
     const FIXED_MACHINES: bool;
 
     /// Whether the pool's version must stay where it is, whatever its spec says.
     fn holds_version(&self, pool: &StoragePool) -> bool;
+
+    /// Whether the pool's spec can work here.
+    fn check_pool(pool: &StoragePool) -> Result<(), Invalid> {
+        pool.check(None)
+    }
+
+    /// How the operator calls the nodes of the pool whose credentials are in `keyring`.
+    fn client(&self, keyring: Arc<Keyring>) -> Client {
+        Client(keyring)
+    }
 
     async fn set_status<K: Kind>(&self, resource: &K) -> Result<()>;
     /// Adds or removes the finalizer that holds a deleted resource until it has been cleaned up.

@@ -1,4 +1,4 @@
-//! Tasks and the clock. A simulation puts its own in their place.
+//! Tasks, clocks and processors. A simulation puts its own in their place.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 use ebb_core::time::Timestamp;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Either};
+use rustix::time::{ClockId, clock_gettime};
 use tokio::task::JoinHandle;
 
 /// A simulated process. Many share one thread.
@@ -66,4 +67,20 @@ pub fn spawn_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
 
 pub fn now() -> Timestamp {
     current().map_or_else(|| SystemTime::now().into(), |process| process.now())
+}
+
+/// The processor time that this process has used. A simulated one uses none.
+pub fn cpu_time() -> Duration {
+    match current() {
+        Some(_) => Duration::ZERO,
+        None => Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default(),
+    }
+}
+
+/// How many processors this process may use. A simulated one has one.
+pub fn cores() -> u32 {
+    match current() {
+        Some(_) => 1,
+        None => std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32),
+    }
 }

@@ -5,7 +5,6 @@ use std::time::Duration;
 use ebb_core::pool::Usage;
 use ebb_protocol::calls::segments::Purpose;
 use parking_lot::Mutex;
-use rustix::time::{ClockId, clock_gettime};
 use tokio::time::Instant;
 
 #[derive(Clone, Copy, Default)]
@@ -63,7 +62,7 @@ pub(crate) struct Meter {
 impl Meter {
     pub fn new(guest: bool) -> Self {
         let last = Last { machine: Processors::read().unwrap_or_default(), ..Last::default() };
-        let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
+        let cores = ebb_runtime::cores();
         Self { started: Instant::now(), guest, cores, lanes: Mutex::default(), last: Mutex::new(last) }
     }
 
@@ -86,7 +85,7 @@ impl Meter {
         let mut lanes = *self.lanes.lock();
         lanes.iter_mut().for_each(|lane| lane.advance(uptime));
         let [users, upkeep] = lanes;
-        let process = Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
+        let process = ebb_runtime::cpu_time();
         let machine = if self.guest { last.machine } else { Processors::read().unwrap_or_default() };
 
         let own = process.saturating_sub(last.process) / machine.count.max(1);

@@ -88,7 +88,8 @@ impl StoragePool {
     /// The nodes that `ebb wake` is keeping awake.
     pub fn kept_awake(&self) -> Vec<String> {
         let wake = self.annotations().get(WAKE_ANNOTATION).and_then(|json| serde_json::from_str::<Wake>(json).ok());
-        wake.filter(|wake| wake.until.0 > k8s_openapi::jiff::Timestamp::now()).map_or_else(Vec::new, |wake| wake.nodes)
+        let now = std::time::SystemTime::from(ebb_runtime::now());
+        wake.filter(|wake| std::time::SystemTime::from(wake.until.0) > now).map_or_else(Vec::new, |wake| wake.nodes)
     }
 }
 

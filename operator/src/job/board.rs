@@ -3,12 +3,13 @@
 //! All that must outlive the operator is in the jobs' statuses, from which a new board is filled.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use ebb_core::id::SegmentId;
 use ebb_core::job::admit::{Applicant, JobPolicy};
 use ebb_crds::{DataJobStatus, Workers};
 use ebb_runtime::now;
+use tokio::time::Instant;
 
 /// A job that has not told of itself for this long holds up no other.
 const LIFETIME: Duration = Duration::from_secs(10);

@@ -6,7 +6,7 @@ mod crews;
 mod ending;
 mod queue;
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
@@ -17,7 +17,6 @@ use ebb_crds::{DataJob, DataJobStatus, Kind};
 use ebb_protocol::calls::jobs::{Advance, Forget, Path, Progress, Stage, coordinator};
 use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::Peer;
-use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 use self::admission::admit;
@@ -120,7 +119,7 @@ fn id_of(job: &DataJob) -> Result<Uid> {
 /// How long the condition `name` has been true.
 fn age_of(job: &DataJob, name: &str) -> Option<Duration> {
     let condition = job.conditions().iter().find(|condition| condition.type_ == name && condition.status == "True")?;
-    Some(Timestamp::now().duration_since(condition.last_transition_time.0).try_into().unwrap_or_default())
+    Some(ebb_runtime::now().since(SystemTime::from(condition.last_transition_time.0).into()))
 }
 
 fn coordinator_of(pool: &View, job: Uid) -> Result<&Peer> {

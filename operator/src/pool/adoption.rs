@@ -1,13 +1,14 @@
 //! A pool that has volumes and no map: its nodes are started, and asked for theirs.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use ebb_core::id::{Epoch, NodeId};
 use ebb_core::pool::PoolMap;
 use ebb_crds::{StoragePool, StoragePoolStatus};
 use ebb_protocol::calls::control;
+use tokio::time::Instant;
 
 use super::Tracker;
 use crate::context::{Context, name_of};

@@ -1,10 +1,11 @@
 //! A pool's energy accounts. They are kept in its status, and so outlive the operator.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_core::pool::{PoolMap, Presence};
 use ebb_core::power::{Draw, Meter, Power};
 use ebb_crds::{Energy, EnergySource, MachinePower, PowerDriver, StoragePool, StoragePoolStatus};
+use tokio::time::Instant;
 
 use crate::power::Switchboard;
 

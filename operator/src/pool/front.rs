@@ -1,10 +1,11 @@
 //! What the nodes are told of how to meet clients, with the certificate from the pool's Secret.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use ebb_crds::{StoragePool, StoragePoolStatus};
 use ebb_protocol::calls::control::Front;
+use tokio::time::Instant;
 
 use crate::context::{Context, name_of};
 use crate::platform::Platform;

@@ -34,7 +34,7 @@ impl Controlled for StoragePool {
         let slot = context.trackers.lock().entry(name_of(self)).or_default().clone();
         let mut slot = slot.lock().await;
         let result = async {
-            self.check(None)?;
+            P::check_pool(self)?;
             let tracker = match slot.take().filter(|tracker| tracker.uid == self.uid()) {
                 Some(tracker) => tracker,
                 None => Tracker::new(context, self).await?,
@@ -88,11 +88,8 @@ async fn give_back_machines<P: Platform>(context: &Context<P>, pool: &StoragePoo
     let map = context.platform.load_map(pool).await.ok().flatten().map(|(_, map)| map);
     let mut machines = context.platform.machines(pool, map.as_ref()).await?;
     machines.retain(|_, machine| machine.claim.is_some());
-    let deleted =
-        pool.metadata.deletion_timestamp.as_ref().map(|time| SystemTime::from(time.0)).unwrap_or(SystemTime::now());
-    if !machines.is_empty()
-        && deleted.elapsed().unwrap_or_default() > pool.switching().shutdown_timeout + GIVE_BACK_PATIENCE
-    {
+    let deleted = pool.metadata.deletion_timestamp.as_ref().map_or_else(now, |time| SystemTime::from(time.0).into());
+    if !machines.is_empty() && now().since(deleted) > pool.switching().shutdown_timeout + GIVE_BACK_PATIENCE {
         let names = Vec::from_iter(machines.into_keys()).join(", ");
         context
             .platform

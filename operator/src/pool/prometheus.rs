@@ -1,13 +1,14 @@
 //! Asking Prometheus how busy a pool's machines are. No round waits for the answer.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use ebb_core::pool::{Monitoring, PoolMap};
 use ebb_core::repair::Utilization;
 use ebb_crds::{Prometheus, StoragePool};
 use serde_json::Value;
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::context::{Context, name_of};
@@ -48,7 +49,7 @@ impl Monitor {
         if self.asking.is_none() && self.asked.is_none_or(|at| at.elapsed() >= interval) {
             self.asked = Some(Instant::now());
             match secret(context, pool, settings).await {
-                Ok(secret) => self.asking = Some(AbortOnDropHandle::new(tokio::spawn(ask(settings.clone(), secret)))),
+                Ok(secret) => self.asking = Some(AbortOnDropHandle::new(ebb_runtime::spawn(ask(settings.clone(), secret)))),
                 Err(error) => self.answer = Some(Err(("BadSecret", format!("{error:#}")))),
             }
         }

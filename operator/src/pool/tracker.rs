@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use ebb_core::id::NodeId;
@@ -17,6 +17,7 @@ use ebb_protocol::transport::{Client, Peer};
 use futures::FutureExt;
 use futures::future::join_all;
 use kube::ResourceExt;
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::energy::Accounts;
@@ -46,6 +47,7 @@ pub(crate) struct Tracker {
     issuer: Issuer,
     /// With the end of the operator's own certificate.
     keyring: (Arc<Keyring>, Timestamp),
+    client: Client,
     peers: BTreeMap<NodeId, Peer>,
     polls: BTreeMap<NodeId, AbortOnDropHandle<ebb_protocol::Result<Report>>>,
     /// Why each node's last poll failed, and why it did not take its last instructions.
@@ -80,6 +82,7 @@ impl Tracker {
             Authority { certificate: field(&secret, &name, "tls.crt")?, key: field(&secret, &name, "tls.key")? };
         let issuer = Issuer { authority, lifetime: pool.spec.certificates.lifetime.get() };
         let (credentials, expires) = issuer.issue(Identity::Operator)?;
+        let keyring = Keyring::new(credentials)?;
         let (memory, accounts, peers, polls, certified) = Default::default();
         Ok(Self {
             uid: pool.uid(),
@@ -91,7 +94,8 @@ impl Tracker {
             doorman: Default::default(),
             adopting: None,
             issuer,
-            keyring: (Keyring::new(credentials)?, expires),
+            client: context.platform.client(keyring.clone()),
+            keyring: (keyring, expires),
             peers,
             polls,
             failed_polls: BTreeMap::new(),
@@ -124,10 +128,10 @@ impl Tracker {
                 self.failed_polls.remove(&member.id);
                 self.refusals.remove(&member.id);
                 self.peers
-                    .extend(dial.map(|address| (member.id, Client(self.keyring.0.clone()).peer(address, member.id))));
+                    .extend(dial.map(|address| (member.id, self.client.peer(address, member.id))));
             }
             if let Some(peer) = self.peers.get(&member.id).cloned() {
-                let poll = || AbortOnDropHandle::new(tokio::spawn(async move { peer.call(&Poll).await }));
+                let poll = || AbortOnDropHandle::new(ebb_runtime::spawn(async move { peer.call(&Poll).await }));
                 self.polls.entry(member.id).or_insert_with(poll);
             }
         }
@@ -278,7 +282,7 @@ impl Tracker {
             let (namespace, name) = name_of(pool);
             let key = context.ensure_key(&namespace, &names::pool_secret(&name), view).await?;
             let version = view.map.version;
-            let call = tokio::spawn(async move { set_pool_key(&peer, version, key).await });
+            let call = ebb_runtime::spawn(async move { set_pool_key(&peer, version, key).await });
             self.key = Some(AbortOnDropHandle::new(call));
         }
         Ok(())

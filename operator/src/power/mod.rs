@@ -6,13 +6,14 @@ mod redfish;
 mod rmcp;
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use ebb_core::pool::{Member, PoolMap};
 use ebb_core::power::{Action, Machine, Phase, Power, Reading, Step};
 use ebb_crds::StoragePool;
 use ebb_runtime::now;
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::driver::Switch;
@@ -136,7 +137,7 @@ impl Watch {
             }
             self.sent = action.or(self.sent);
             let (switch, secret) = (case.switch.clone(), self.secret.clone());
-            self.talk = Some(AbortOnDropHandle::new(tokio::spawn(async move {
+            self.talk = Some(AbortOnDropHandle::new(ebb_runtime::spawn(async move {
                 let sent = match action {
                     Some(action) => Some((action, switch.send(&secret, action).await)),
                     None => None,
