@@ -21,5 +21,6 @@ mod webhdfs;
 
 use ebb_protocol::{Error, Result};
 
+pub use self::meta::{ShardCopy, dump_shards};
 pub(crate) use self::node::Node;
 pub use self::node::{Config, Storage, run};

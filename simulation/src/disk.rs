@@ -5,12 +5,17 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
 
+use ebb_core::id::SegmentId;
+use ebb_core::page::PAGE_BYTES;
 use ebb_sidecar::host::{Condition, Disk, File, Mode, Space};
 use parking_lot::{Mutex, MutexGuard};
 use rand::seq::IteratorRandom;
 
 use crate::life::Life;
-use crate::world::note;
+use crate::tally::note;
+
+/// The text of an EIO.
+pub const IO_ERROR: &str = "input/output error";
 
 const SECTOR: usize = 512;
 const DATABASE: &str = "meta.redb";
@@ -21,6 +26,8 @@ struct Inode {
     cached: Vec<u8>,
     synced: Vec<u8>,
     dirty: Vec<Range<usize>>,
+    /// A sync has failed, so the cache has bytes that the disk lacks and will never be sent.
+    is_ahead_of_disk: bool,
 }
 
 impl Inode {
@@ -32,6 +39,21 @@ impl Inode {
                 let sector = start..end.min(start + SECTOR);
                 self.synced[sector.clone()].copy_from_slice(&self.cached[sector]);
             }
+        }
+    }
+
+    /// As on Linux, what could not be written counts as clean, so the next sync succeeds without it.
+    fn fail_sync(&mut self) {
+        self.write_back(self.cached.len(), rand::random);
+        self.is_ahead_of_disk = true;
+    }
+
+    /// Drops the clean part of the cache.
+    fn evict(&mut self) {
+        if std::mem::take(&mut self.is_ahead_of_disk) {
+            let mut reread = self.clone();
+            reread.write_back(self.cached.len(), || true);
+            self.cached = reread.synced;
         }
     }
 
@@ -48,6 +70,15 @@ impl Inode {
 
 type Names = BTreeMap<String, Arc<Mutex<Inode>>>;
 
+/// A disk that answers with EIO.
+#[derive(Clone, Copy, Debug)]
+pub struct Errors {
+    /// The share of reads, writes and syncs that fail.
+    pub share: f64,
+    /// Only segments' files are affected, so the node goes on running.
+    pub spares_database: bool,
+}
+
 #[derive(Default)]
 pub struct Volume {
     names: Names,
@@ -56,6 +87,7 @@ pub struct Volume {
     pub full: Option<bool>,
     /// The power is cut at this many changes from now.
     pub fuse: Option<u32>,
+    pub errors: Option<Errors>,
 }
 
 fn is_in(folder: &str, path: &str) -> bool {
@@ -97,6 +129,40 @@ impl Volume {
         };
         let names = Names::from_iter(self.synced.iter().map(copy));
         Self { synced: names.clone(), names, ..Self::default() }
+    }
+
+    /// A volume with nothing but what has been synced of the database.
+    pub fn copy_database(&self) -> Self {
+        let mut copy = Self::default();
+        if let Some(inode) = self.synced.get(DATABASE) {
+            let inode = Inode { cached: inode.lock().synced.clone(), ..Inode::default() };
+            copy.names.insert(DATABASE.into(), Arc::new(inode.into()));
+        }
+        copy
+    }
+
+    /// What has been synced of a segment's file, if its name has been.
+    pub fn synced_segment(&self, segment: SegmentId) -> Option<Vec<u8>> {
+        Some(self.synced.get(&format!("segments/{segment}"))?.lock().synced.clone())
+    }
+
+    /// Cuts a few segments' files short, some of them at the end of a page.
+    pub fn truncate_files(&self) {
+        for inode in self.segments().sample(&mut rand::rng(), 3) {
+            let inode = &mut *inode.lock();
+            let unit = if rand::random() { PAGE_BYTES } else { 1 };
+            let len = rand::random_range(0..=inode.synced.len()) / unit * unit;
+            inode.cached.truncate(len);
+            inode.synced.truncate(len);
+        }
+    }
+
+    /// Deletes a few segments' files.
+    pub fn lose_files(&mut self) {
+        for name in self.names.keys().filter(|name| is_in("segments", name)).cloned().sample(&mut rand::rng(), 3) {
+            self.names.remove(&name);
+            self.synced.remove(&name);
+        }
     }
 
     pub fn delete_database(&mut self) {
@@ -166,7 +232,12 @@ impl Disk for Mount {
             }
             volume.names.insert(path.into(), Arc::default());
         }
-        Ok(Box::new(Open(self.clone(), self.volume()?.names.get(path).ok_or(ErrorKind::NotFound)?.clone())))
+        let inode = self.volume()?.names.get(path).ok_or(ErrorKind::NotFound)?.clone();
+        let file = Open { mount: self.clone(), inode, is_database: path.ends_with(DATABASE) };
+        if mode == Mode::Direct {
+            file.evict();
+        }
+        Ok(Box::new(file))
     }
 
     fn size(&self, path: &str) -> io::Result<u64> {
@@ -206,7 +277,24 @@ impl Disk for Mount {
     }
 }
 
-struct Open(Mount, Arc<Mutex<Inode>>);
+struct Open {
+    mount: Mount,
+    inode: Arc<Mutex<Inode>>,
+    is_database: bool,
+}
+
+impl Open {
+    /// Fails if the disk does so now.
+    fn attempt(&self, volume: &Volume, operation: &str) -> io::Result<()> {
+        match volume.errors {
+            Some(errors) if !(errors.spares_database && self.is_database) && rand::random_bool(errors.share) => {
+                note(&format!("failed {operation}"));
+                Err(io::Error::other(IO_ERROR))
+            }
+            _ => Ok(()),
+        }
+    }
+}
 
 fn no_room() -> io::Error {
     note("refused write");
@@ -215,12 +303,14 @@ fn no_room() -> io::Error {
 
 impl File for Open {
     fn size(&self) -> io::Result<u64> {
-        self.0.volume().map(|_| self.1.lock().cached.len() as u64)
+        self.mount.volume().map(|_| self.inode.lock().cached.len() as u64)
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {
-        let (volume, mut inode) = (self.0.change()?, self.1.lock());
-        let (old, new) = (inode.cached.len(), size as usize);
+        let volume = self.mount.change()?;
+        let mut inode = self.inode.lock();
+        let old = inode.cached.len();
+        let new = size as usize;
         if volume.full.is_some() && new > old {
             return Err(no_room());
         }
@@ -231,26 +321,39 @@ impl File for Open {
     }
 
     fn read(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
+        self.attempt(&*self.mount.volume()?, "read")?;
         let size = self.size()?;
-        Ok(self.1.lock().cached[range.start.min(size) as usize..range.end.min(size) as usize].to_vec())
+        Ok(self.inode.lock().cached[range.start.min(size) as usize..range.end.min(size) as usize].to_vec())
     }
 
+    /// One that fails has written a part.
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let (volume, mut inode) = (self.0.change()?, self.1.lock());
-        let fails = volume.full.is_some() && offset as usize + bytes.len() > inode.cached.len();
-        let bytes = if fails { &bytes[..rand::random_range(0..bytes.len())] } else { bytes };
+        let volume = self.mount.change()?;
+        let mut inode = self.inode.lock();
+        let lacks_room = volume.full.is_some() && offset as usize + bytes.len() > inode.cached.len();
+        let outcome = if lacks_room { Err(no_room()) } else { self.attempt(&volume, "write") };
+        let bytes = if outcome.is_err() { &bytes[..rand::random_range(0..bytes.len().max(1))] } else { bytes };
         let range = offset as usize..offset as usize + bytes.len();
         let len = inode.cached.len().max(range.end);
         inode.cached.resize(len, 0);
         inode.cached[range.clone()].copy_from_slice(bytes);
         inode.dirty.push(range);
-        if fails { Err(no_room()) } else { Ok(()) }
+        outcome
     }
 
     fn sync(&self) -> io::Result<()> {
-        let (_volume, mut inode) = (self.0.change()?, self.1.lock());
+        let volume = self.mount.change()?;
+        let mut inode = self.inode.lock();
+        if let Err(error) = self.attempt(&volume, "sync") {
+            inode.fail_sync();
+            return Err(error);
+        }
         let len = inode.cached.len();
         inode.write_back(len, || true);
         Ok(())
+    }
+
+    fn evict(&self) {
+        self.inode.lock().evict();
     }
 }

@@ -1,37 +1,42 @@
-//! Whole pools on one thread: the production nodes and decisions, on simulated disks, links and clocks.
+//! Whole pools on one thread: the production nodes and controllers, on simulated disks, links and clocks.
 //!
 //! Each seed runs in a process of its own, and always in the same way. See docs/testing.md.
 //!
 //! This crate tests the `ebb` program, and is not offered as a library.
 
+mod checks;
 mod clients;
+mod cluster;
+mod datasets;
 mod disk;
+mod endings;
 mod entropy;
+mod episodes;
 mod faults;
-mod history;
 mod job;
 mod life;
 mod network;
-mod operator;
 mod run;
+mod tally;
+mod workers;
 mod world;
-mod wrong_node;
 
-use std::collections::BTreeMap;
 use std::process::{Command, ExitCode};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::Parser;
 use parking_lot::Mutex;
 
-/// How often each thing happened in a run.
-type Tally = BTreeMap<String, u64>;
+use crate::endings::Ending;
+use crate::episodes::Episode;
+use crate::faults::Fault;
+use crate::tally::Tally;
 
 /// A digest of every message of a run.
 const TRACE: &str = "trace";
-/// So many runs must between them have met everything in [`EXPECTED`], or they prove little.
-const ENOUGH_RUNS: u64 = 100;
-const EXPECTED: [&str; 12] = [
+/// So many runs must between them have met every fault, episode and ending and all of [`EXPECTED`], or they prove little.
+const ENOUGH_RUNS: u64 = 200;
+const EXPECTED: &[&str] = &[
     "restage",
     "encode",
     "rebuild",
@@ -44,6 +49,26 @@ const EXPECTED: [&str; 12] = [
     "lost run",
     "NodeSick",
     "MetadataCopyReplaced",
+    "MapSuperseded",
+    "VolumesAdopted",
+    "OperatorCutOff",
+    "OutageAllowed",
+    "eviction",
+    "restart of an outdated pod",
+    "shared failure domains",
+    "failed read",
+    "failed write",
+    "failed sync",
+    "damage beside a destruction",
+    "unreadable beyond the tolerance",
+    "purged Dataset",
+    "copy",
+    "multipart upload",
+    "aborted upload",
+    "checked: Ready",
+    "checked: Protected",
+    "checked: equal copies",
+    "checked: parity",
 ];
 /// One seed in this many is run twice.
 const REPLAYED: u64 = 25;
@@ -85,6 +110,13 @@ fn has_overflow_checks() -> bool {
     sum.is_err()
 }
 
+fn expected() -> impl Iterator<Item = String> {
+    let faults = Fault::ALL.into_iter().map(|fault| format!("{fault:?}"));
+    let episodes = Episode::all().into_iter().map(|episode| format!("{episode:?}"));
+    let endings = Ending::ALL.into_iter().map(|ending| format!("{ending:?}"));
+    EXPECTED.iter().map(ToString::to_string).chain(faults).chain(episodes).chain(endings)
+}
+
 fn one(seed: u64) -> Result<Tally, String> {
     let output = Command::new(std::env::current_exe().unwrap()).arg(format!("--seed={seed}")).output().unwrap();
     let tally = serde_json::from_slice(&output.stdout).ok().filter(|_| output.status.success());
@@ -117,7 +149,7 @@ fn many(first: u64, count: u64) -> ExitCode {
     let (failed, totals) = (failed.into_inner(), totals.into_inner());
     totals.iter().for_each(|(name, count)| println!("{count:>10}  {name}"));
     println!("{failed} of {count} simulated runs failed");
-    let unmet = Vec::from_iter(EXPECTED.iter().filter(|name| count >= ENOUGH_RUNS && !totals.contains_key(**name)));
+    let unmet = Vec::from_iter(expected().filter(|name| count >= ENOUGH_RUNS && !totals.contains_key(name)));
     if !unmet.is_empty() {
         eprintln!("no run met {unmet:?}");
     }

@@ -133,9 +133,7 @@ impl Wire {
             is_lost |= rand::random_ratio(1, 10);
         }
         let (mut weather, time) = (self.world.weather.lock(), self.world.started.elapsed().as_millis() as u64);
-        // A report has the machine's real load in it, which no decision is shown.
-        let seen = if way.1.is_none() { &[][..] } else { head };
-        weather.trace = xxhash_rust::xxh3::xxh3_64_with_seed(seen, weather.trace ^ time);
+        weather.trace = xxhash_rust::xxh3::xxh3_64_with_seed(head, weather.trace ^ time);
         if is_lost { Err(ErrorKind::ConnectionReset.into()) } else { Ok(()) }
     }
 }

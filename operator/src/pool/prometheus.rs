@@ -49,7 +49,9 @@ impl Monitor {
         if self.asking.is_none() && self.asked.is_none_or(|at| at.elapsed() >= interval) {
             self.asked = Some(Instant::now());
             match secret(context, pool, settings).await {
-                Ok(secret) => self.asking = Some(AbortOnDropHandle::new(ebb_runtime::spawn(ask(settings.clone(), secret)))),
+                Ok(secret) => {
+                    self.asking = Some(AbortOnDropHandle::new(ebb_runtime::spawn(ask(settings.clone(), secret))))
+                }
                 Err(error) => self.answer = Some(Err(("BadSecret", format!("{error:#}")))),
             }
         }

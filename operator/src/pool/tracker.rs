@@ -127,8 +127,7 @@ impl Tracker {
                 self.peers.remove(&member.id);
                 self.failed_polls.remove(&member.id);
                 self.refusals.remove(&member.id);
-                self.peers
-                    .extend(dial.map(|address| (member.id, self.client.peer(address, member.id))));
+                self.peers.extend(dial.map(|address| (member.id, self.client.peer(address, member.id))));
             }
             if let Some(peer) = self.peers.get(&member.id).cloned() {
                 let poll = || AbortOnDropHandle::new(ebb_runtime::spawn(async move { peer.call(&Poll).await }));

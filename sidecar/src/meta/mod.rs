@@ -8,6 +8,7 @@
 mod checked;
 mod client;
 mod copy;
+mod dump;
 mod error;
 mod file;
 mod label;
@@ -25,6 +26,7 @@ mod tests;
 mod upkeep;
 
 pub(crate) use self::client::Meta;
+pub use self::dump::{ShardCopy, dump_shards};
 pub(crate) use self::scrub::Scrub;
 pub(crate) use self::server::{Leaders, start};
 pub(crate) use self::store::Store;

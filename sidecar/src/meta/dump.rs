@@ -1,0 +1,54 @@
+//! Everything in the database of a disk that no node is using. The simulation holds a pool's status against it.
+
+use std::collections::BTreeMap;
+
+use ebb_core::id::ShardId;
+use ebb_core::meta::{Key, Position, Row, Span};
+use redb::ReadableDatabase;
+
+use super::copy::{self, Snapshot};
+use super::error::StoreResult;
+use super::file;
+use super::store::Reading;
+use crate::Result;
+use crate::host::Disk;
+
+/// One node's copy of a shard.
+#[derive(Debug)]
+pub struct ShardCopy {
+    pub position: Position,
+    pub rows: Vec<(Key, Row)>,
+}
+
+/// The copies that the disk has of the first `shard_count` shards. Opening the database writes to it.
+pub fn dump_shards(disk: &dyn Disk, shard_count: u32) -> Result<BTreeMap<ShardId, ShardCopy>> {
+    let Some(opened) = file::open(disk)? else { return Ok(BTreeMap::new()) };
+    Ok(read_copies(&opened.database, shard_count)?)
+}
+
+fn read_copies(database: &redb::Database, shard_count: u32) -> StoreResult<BTreeMap<ShardId, ShardCopy>> {
+    let reading = Reading { txn: database.begin_read()?, damaged: Default::default() };
+    let mut copies = BTreeMap::new();
+    for shard in (0..shard_count).map(ShardId) {
+        if copy::exists(&reading.txn, shard)? {
+            let position = copy::position(&reading.txn, shard)?;
+            // A shard that has had no batch may have no table yet.
+            let rows = if position.count == 0 { Vec::new() } else { read_rows(&Snapshot::of(&reading, shard)?)? };
+            copies.insert(shard, ShardCopy { position, rows });
+        }
+    }
+    Ok(copies)
+}
+
+fn read_rows(snapshot: &Snapshot) -> StoreResult<Vec<(Key, Row)>> {
+    let mut rows = Vec::new();
+    let mut span = Span::all();
+    loop {
+        let page = Snapshot::scan([snapshot], &span, usize::MAX)?;
+        rows.extend(page.rows);
+        match rows.last() {
+            Some((last, _)) if page.more => span = span.after(last),
+            _ => return Ok(rows),
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! What the disks would hold after a power cut, read without the help of any running node.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use ebb_core::catalogue::{self, Segment, Staged, Stripe};
+use ebb_core::format::Record;
+use ebb_core::id::{NodeId, SegmentId, ShardId};
+use ebb_core::meta::Table;
+use ebb_core::page::{self, PAGE_BYTES};
+use ebb_core::pool::PoolMap;
+use ebb_sidecar::{ShardCopy, dump_shards};
+use parking_lot::Mutex;
+
+use crate::disk::{Mount, Volume};
+use crate::life::Life;
+use crate::world::World;
+
+pub struct GroundTruth {
+    pub map: Arc<PoolMap>,
+    volumes: BTreeMap<NodeId, Arc<Mutex<Volume>>>,
+    /// The databases of the nodes that the map has in sync for some shard.
+    databases: BTreeMap<NodeId, BTreeMap<ShardId, ShardCopy>>,
+    pub staged: Vec<Staged>,
+    /// Those that have been committed.
+    pub stripes: Vec<Stripe>,
+}
+
+impl GroundTruth {
+    pub fn read(world: &World) -> Self {
+        let map = world.map();
+        let machines = world.machines.lock();
+        let owners = BTreeSet::from_iter(map.shards.iter().flat_map(|owners| &owners.in_sync));
+        let reader = Life::new(tracing::Span::none(), world.clock.clone());
+        let mut databases = BTreeMap::new();
+        // redb may panic on a rotten page. A node survives that, but a run does not.
+        for (&node, machine) in machines.iter().filter(|(node, it)| owners.contains(node) && !it.harm.has_rotten_pages)
+        {
+            let copy = Mount(Arc::new(machine.volume.lock().copy_database().into()), reader.clone());
+            let shards = dump_shards(&copy, map.shards.len() as u32);
+            databases.insert(node, shards.unwrap_or_else(|error| panic!("the database of node {node}: {error}")));
+        }
+        let volumes = machines.iter().map(|(&node, machine)| (node, machine.volume.clone())).collect();
+        let mut truth = Self { map, volumes, databases, staged: Vec::new(), stripes: Vec::new() };
+        truth.read_catalogues();
+        truth
+    }
+
+    fn read_catalogues(&mut self) {
+        let mut staged = Vec::new();
+        let mut stripes = Vec::new();
+        let shards = self.map.groups().into_iter().filter_map(|group| self.map.shard_of(catalogue::route(group)));
+        for shard in BTreeSet::from_iter(shards) {
+            for (key, row) in self.newest_copy(shard).iter().flat_map(|copy| &copy.rows) {
+                if key.is_in(Table::Stripe) {
+                    stripes.push(Stripe::from_bytes(&row.value).unwrap());
+                } else if key.is_in(Table::Segment)
+                    && let Segment::Staged(segment) = Segment::from_bytes(&row.value).unwrap()
+                {
+                    staged.push(segment);
+                }
+            }
+        }
+        stripes.retain(|stripe| stripe.committed);
+        self.staged = staged;
+        self.stripes = stripes;
+    }
+
+    /// The copies of `shard` that its in-sync owners really have.
+    pub fn copies(&self, shard: ShardId) -> impl Iterator<Item = (NodeId, &ShardCopy)> {
+        let owners = self.map.owners(shard).into_iter().flat_map(|owners| &owners.in_sync);
+        owners.filter_map(move |&node| Some((node, self.databases.get(&node)?.get(&shard)?)))
+    }
+
+    pub fn newest_copy(&self, shard: ShardId) -> Option<&ShardCopy> {
+        self.copies(shard).map(|(_, copy)| copy).max_by_key(|copy| copy.position.count)
+    }
+
+    /// The first `len` bytes of a segment, if `node` has them and they pass their checksums.
+    pub fn segment(&self, node: NodeId, segment: SegmentId, len: u64) -> Option<Vec<u8>> {
+        let mut header = self.volumes.get(&node)?.lock().synced_segment(segment)?;
+        let mut pages = header.split_off(PAGE_BYTES.min(header.len()));
+        page::check_header(segment, &header).ok()?;
+        page::unpack(segment, 0..len, &mut pages).ok()?;
+        Some(pages)
+    }
+}
