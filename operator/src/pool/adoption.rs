@@ -102,11 +102,8 @@ pub(super) async fn step<P: Platform>(
         format!("{}{}", spec.node_name(*node), obstacle.map(|it| format!(" ({it})")).unwrap_or_default())
     };
     let names = Vec::from_iter(silent.iter().take(5).map(describe)).join(", ");
-    status.conditions.set(
-        "Ready",
-        false,
-        "Adopting",
-        format!("the pool has retained volumes and no map: waiting for {names}"),
-    );
+    let message = format!("the pool has retained volumes and no map: waiting for {names}");
+    status.conditions.set("Ready", false, "Adopting", &message);
+    status.conditions.set("Protected", false, "Adopting", message);
     Ok(None)
 }

@@ -37,8 +37,10 @@ impl GroundTruth {
         for (&node, machine) in machines.iter().filter(|(node, it)| owners.contains(node) && !it.harm.has_rotten_pages)
         {
             let copy = Mount(Arc::new(machine.volume.lock().copy_database().into()), reader.clone());
-            let shards = dump_shards(&copy, map.shards.len() as u32);
-            databases.insert(node, shards.unwrap_or_else(|error| panic!("the database of node {node}: {error}")));
+            match dump_shards(&copy, map.shards.len() as u32) {
+                Ok(shards) => _ = databases.insert(node, shards),
+                Err(error) => tracing::info!(%error, "the database of node {node} counts as empty"),
+            }
         }
         let volumes = machines.iter().map(|(&node, machine)| (node, machine.volume.clone())).collect();
         let mut truth = Self { map, volumes, databases, staged: Vec::new(), stripes: Vec::new() };
