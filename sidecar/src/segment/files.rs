@@ -212,6 +212,10 @@ impl Locked {
         let file = self.files.disk.open(&self.path, mode)?;
         let start = page::file_range(offset..offset).start;
         let written = file.write(start, &pages).and_then(|()| file.sync());
+        if written.is_err() {
+            // The cache may keep pages that the disk lacks, and a later sync would succeed without them.
+            file.evict();
+        }
         self.files.used.fetch_add(file.size()?.saturating_sub(start), Ordering::Relaxed);
         written?;
         self.files.open.lock().insert(self.segment, (offset + page::padded(bytes.len() as u64), Instant::now()));
@@ -234,7 +238,7 @@ impl Locked {
             file => file?,
         };
         // A process that was killed may have left its last append in the page cache only.
-        file.sync()?;
+        file.sync().inspect_err(|_| file.evict())?;
         let capacity = page::capacity(file.size()?);
         let (mut len, mut crc) = (0, Digest::new(CrcAlgorithm::Crc32Iscsi));
         let mut sound = has_sound_header(&*file, self.segment)?;
