@@ -52,6 +52,7 @@ fn hung_disks(map: &PoolMap, answers: &Answers, failover_after: Duration) -> BTr
 /// One node's complaint about another. It does not show which of the two is at fault.
 #[derive(Clone, Copy)]
 struct BadLink {
+    /// The node that complains, and the one that it complains about.
     ends: [NodeId; 2],
     /// It has lasted long enough to fail a node over, or one of its ends has already failed.
     needs_a_culprit: bool,
@@ -82,13 +83,17 @@ fn bad_links(
 /// Few nodes that between them have an end of every bad link, each with the nodes at the other ends.
 ///
 /// Nodes that have already failed are blamed first, so that the choice holds from round to round. Then come those with
-/// the most bad links, and then those that hold no metadata.
+/// the most bad links, those that hold no metadata, and those most complained about: a node that is being paused
+/// blames nobody.
 fn blame(map: &PoolMap, mut links: Vec<BadLink>) -> BTreeMap<NodeId, BTreeSet<NodeId>> {
     let mut culprits = BTreeMap::new();
     loop {
         let links_of = |node: NodeId| links.iter().filter(move |link| link.ends.contains(&node));
         let is_fundamental = |node| map.member(node).is_some_and(|member| member.role.is_fundamental());
-        let guilt = |&node: &NodeId| (has_failed(map, node), links_of(node).count(), !is_fundamental(node), node);
+        let guilt = |&node: &NodeId| {
+            let accusations = links_of(node).filter(|link| link.ends[1] == node).count();
+            (has_failed(map, node), links_of(node).count(), !is_fundamental(node), accusations, node)
+        };
         let suspects = links.iter().filter(|link| link.needs_a_culprit).flat_map(|link| link.ends);
         let Some(culprit) = BTreeSet::from_iter(suspects).into_iter().max_by_key(guilt) else { return culprits };
 

@@ -74,6 +74,14 @@ fn a_slow_node_is_blamed_though_it_is_the_first_to_complain() {
 }
 
 #[test]
+fn of_two_nodes_the_one_that_does_not_complain_is_blamed() {
+    let mut rounds = Rounds::encoded(0);
+    rounds.alter = |node, seen| symptoms(seen, complaints(if node == 2 { &[0] } else { &[] }, LONG));
+    rounds.run(5);
+    assert_eq!(failed(&rounds), [0]);
+}
+
+#[test]
 fn a_bad_link_takes_no_group_beyond_its_tolerance() {
     let mut rounds = Rounds::encoded(0);
     rounds.dead.extend([2, 3]);
