@@ -127,13 +127,23 @@ impl PoolMap {
         }
         Ok(self)
     }
+
+    /// Retires the nodes among those `found` that this map does not know. Nothing was written with their help. But one
+    /// that a fork has added goes on taking clients, by that fork's map, until it is stopped.
+    pub fn retire_strangers(&mut self, spec: &PoolSpec, found: &BTreeSet<NodeId>) {
+        let count = found.last().map_or(0, |last| last.0 + 1);
+        for id in (self.members.len() as u32..count).map(NodeId) {
+            let stranger = Member::new(id, spec.node_name(id), Role::Waiting);
+            self.members.push(Member { life: Life::Retired, presence: Presence::Lost, ..stranger });
+        }
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::id::Uid;
-    use crate::pool::fixture::running;
+    use crate::pool::fixture::{running, spec};
 
     #[test]
     fn a_map_is_superseded_only_on_the_word_of_two_of_its_own_nodes() {
@@ -144,6 +154,15 @@ mod tests {
         let currency = |reports: [&Report; 3]| map.currency(&(0..).map(NodeId).zip(reports).collect());
         assert_eq!(currency([&current, &ahead, &foreign]), Currency::Current);
         assert_eq!(currency([&current, &ahead, &ahead]), Currency::Superseded);
+    }
+
+    #[test]
+    fn nodes_that_a_fork_has_added_are_stopped_and_their_ids_are_not_used_again() {
+        let mut map = running(4, 2, 4, 0);
+        map.retire_strangers(&spec(4, 2, 4, 0), &[0, 1, 7].map(NodeId).into());
+        let running = Vec::from_iter(map.members.iter().map(Member::should_run));
+        assert_eq!(running, [true, true, true, true, false, false, false, false]);
+        assert_eq!(PoolMap::from_json(map.to_json().as_bytes()).unwrap(), map);
     }
 
     #[test]

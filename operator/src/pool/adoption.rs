@@ -89,7 +89,8 @@ pub(super) async fn step<P: Platform>(
         }
         None => found.iter().copied().filter(|node| !reports.contains_key(node)).collect(),
         Some(map) => match map.resume(found, &reports, is_patient) {
-            Ok(map) => {
+            Ok(mut map) => {
+                map.retire_strangers(&spec, found);
                 let message = format!("{} volumes hold the pool's map, which is restored", reports.len());
                 platform.event(pool, "VolumesAdopted", &message, false).await;
                 return Ok(Some(map));
