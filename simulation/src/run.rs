@@ -24,6 +24,7 @@ pub fn run() -> ! {
         start_log();
         let world = World::new(admin::random_pool());
         tokio::spawn(checks::run(world.clone()));
+        tokio::spawn(admin::supply_spares(world.clone()));
         live(&world).await;
         tally::add(TRACE, world.weather.lock().trace);
         tally::add("simulated seconds", world.started.elapsed().as_secs());

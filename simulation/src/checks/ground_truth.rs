@@ -9,6 +9,7 @@ use ebb_core::id::{NodeId, SegmentId, ShardId};
 use ebb_core::meta::Table;
 use ebb_core::page::{self, PAGE_BYTES};
 use ebb_core::pool::PoolMap;
+use ebb_core::reclaim::references;
 use ebb_sidecar::{ShardCopy, dump_shards};
 use parking_lot::Mutex;
 
@@ -24,6 +25,8 @@ pub struct GroundTruth {
     pub staged: Vec<Staged>,
     /// Those that have been committed.
     pub stripes: Vec<Stripe>,
+    /// For each segment, the end of the last of its bytes that any row names.
+    named_ends: BTreeMap<SegmentId, u64>,
 }
 
 impl GroundTruth {
@@ -43,8 +46,10 @@ impl GroundTruth {
             }
         }
         let volumes = machines.iter().map(|(&node, machine)| (node, machine.volume.clone())).collect();
-        let mut truth = Self { map, volumes, databases, staged: Vec::new(), stripes: Vec::new() };
+        let mut truth =
+            Self { map, volumes, databases, staged: Vec::new(), stripes: Vec::new(), named_ends: BTreeMap::new() };
         truth.read_catalogues();
+        truth.named_ends = truth.find_named_ends();
         truth
     }
 
@@ -66,6 +71,24 @@ impl GroundTruth {
         stripes.retain(|stripe| stripe.committed);
         self.staged = staged;
         self.stripes = stripes;
+    }
+
+    fn find_named_ends(&self) -> BTreeMap<SegmentId, u64> {
+        let mut ends = BTreeMap::new();
+        let rows = self.map.shards().filter_map(|(shard, _)| self.newest_copy(shard)).flat_map(|copy| &copy.rows);
+        for extent in rows.flat_map(|(key, row)| references(key, &row.value).unwrap()) {
+            let end = ends.entry(extent.segment).or_default();
+            *end = extent.end().max(*end);
+        }
+        ends
+    }
+
+    /// How much of a staged segment must not be lost. Of an open one, that is what rows name.
+    pub fn wanted_bytes(&self, staged: &Staged) -> u64 {
+        match staged.seal {
+            Some(seal) => seal.len,
+            None => self.named_ends.get(&staged.id).copied().unwrap_or_default(),
+        }
     }
 
     /// The copies of `shard` that its in-sync owners really have.

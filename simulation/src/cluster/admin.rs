@@ -1,5 +1,6 @@
 //! What an administrator does: applying, changing and deleting resources, and waiting for their status.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_core::object::KeyPair;
@@ -20,6 +21,7 @@ pub const SCRUB_INTERVAL: &str = "1h";
 /// For each step of a run.
 const PATIENCE: Duration = Duration::from_secs(20 * 60);
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+const SPARE_CHECK_INTERVAL: Duration = Duration::from_secs(20);
 /// A status must stay as it is wanted for this long.
 const STEADY: Duration = Duration::from_secs(2);
 
@@ -61,6 +63,21 @@ pub fn random_pool() -> StoragePool {
     });
     tracing::info!("{spec}");
     StoragePool::new(POOL, serde_json::from_value(spec).unwrap())
+}
+
+/// A spare cannot take a place in a group that already has a node in its rack. The pool then asks for another spare.
+pub async fn supply_spares(world: Arc<World>) {
+    loop {
+        sleep(SPARE_CHECK_INTERVAL).await;
+        let map = world.map();
+        let has_racks = world.current_pool().is_some_and(|pool| pool.spec.nodes.failure_domain == RACK_LABEL);
+        let is_stuck = map.vacancies().iter().any(|vacancy| map.spares_for(vacancy).next().is_none());
+        let has_spare = map.members.iter().filter(|member| member.is_spare()).count() >= map.waiting;
+        if has_racks && is_stuck && has_spare {
+            tracing::info!("nodes.waiting is raised");
+            world.edit_pool(|pool| pool.spec.nodes.waiting += 1);
+        }
+    }
 }
 
 pub fn key_of(dataset: &str) -> KeyPair {
