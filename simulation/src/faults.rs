@@ -118,8 +118,10 @@ pub fn destroy(world: &World, node: NodeId) {
 impl Storm {
     pub fn new(world: &Arc<World>) -> Self {
         let mut kinds = Fault::ALL.into_iter().sample(&mut rand::rng(), rand::random_range(2..12));
+        // The worst faults come more often, and together.
         if rand::random_ratio(1, 3) {
             kinds.push(Destruction);
+            kinds.extend([Rot, TruncatedFiles, MissingFiles].get(rand::random_range(0..5)));
         }
         Self {
             world: world.clone(),
