@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::io::{Write, stdout};
 
 use anyhow::{Result, ensure};
+use ebb_core::checkpoint::STRAY_BUCKET_PREFIX;
 use ebb_core::fsck::{self, Cursor, Request, Verdict};
 use ebb_crds::{Kind, NodeSet, NodeState, NodeStatus, REPAIR_ANNOTATION, StoragePool};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
@@ -50,6 +51,9 @@ pub struct Fsck {
     deep: bool,
     #[command(flatten)]
     output: Output,
+    /// It prints no finding but the objects that are lost.
+    #[arg(skip)]
+    lost_only: bool,
 }
 
 #[derive(Default, Serialize)]
@@ -68,6 +72,9 @@ struct Report {
     sleepers: Vec<Absentee>,
     /// The nodes whose files count as missing.
     failed_nodes: Vec<Absentee>,
+    /// The buckets that recoveries have made.
+    #[serde(skip)]
+    stray_buckets: Vec<String>,
 }
 
 /// A node that should hold files, and does not answer.
@@ -98,6 +105,19 @@ impl Absentee {
 struct Finding {
     path: String,
     state: Verdict,
+}
+
+/// Prints each object that cannot be read, and fails if there is one.
+pub async fn name_lost_objects(session: &Session<impl Reach>) -> Result<()> {
+    let fsck = Fsck { deep: false, output: Output::default(), lost_only: true };
+    let Report { objects, lost_objects, stray_buckets, .. } =
+        fsck.check(session, &mut Lease::new(session).await?).await?;
+    for bucket in stray_buckets {
+        writeln!(stdout(), "Objects whose bucket was lost are in s3://{bucket}")?;
+    }
+    writeln!(stdout(), "{} of {objects} objects can be read.", objects - lost_objects)?;
+    ensure!(lost_objects == 0, "{lost_objects} objects cannot be read: delete them, or write them again");
+    Ok(())
 }
 
 impl Fsck {
@@ -152,7 +172,9 @@ impl Fsck {
             for (node, segment) in reply.damaged_files {
                 report.damaged_files += 1;
                 request.found.extend((request.found.len() < fsck::MAX_FOUND).then_some(segment));
-                self.tell(&bar, "BadFile", &format!("{node}: segments/{segment}"))?;
+                if !self.lost_only {
+                    self.tell(&bar, "BadFile", &format!("{node}: segments/{segment}"))?;
+                }
             }
             for (path, state) in reply.findings {
                 *match state {
@@ -160,11 +182,18 @@ impl Fsck {
                     Verdict::Damaged => &mut report.damaged_objects,
                     Verdict::Degraded | Verdict::Sound => &mut report.degraded_objects,
                 } += 1;
-                self.tell(&bar, &format!("{state:?}"), &path)?;
+                if state == Verdict::Lost || !self.lost_only {
+                    self.tell(&bar, &format!("{state:?}"), &path)?;
+                }
                 report.findings.extend((report.findings.len() < MAX_NAMED).then_some(Finding { path, state }));
             }
             bar.set_message(format!("{} files, {} objects", report.files, report.objects));
             let Some(next) = reply.next else { break };
+            if let Cursor::Objects(bucket, None) = &next
+                && bucket.starts_with(STRAY_BUCKET_PREFIX)
+            {
+                report.stray_buckets.push(bucket.clone());
+            }
             request.cursor = next;
         }
         bar.finish_and_clear();

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeSet;
 
+use crate::format::Version;
 use crate::id::{Epoch, NodeId, ShardId};
 use crate::placement::{keepers_near, preferred_group, spread_over};
 use crate::pool::{Flaw, Owners, PoolMap};
@@ -65,12 +66,38 @@ fn successors(map: &PoolMap, old: &Owners, evidence: &impl Fn(NodeId) -> Evidenc
         let replaces_damaged = old.joining.contains(node) && damaged.contains(&old.first());
         replaces_damaged || old.in_sync.iter().all(serves_nothing)
     };
-    let is_usable = |&node: &NodeId| map.is_awake(node) && evidence(node).flaw.is_none();
-    match old.former.iter().copied().filter(is_usable).find(may_inherit) {
+    let heir_with = |flaw| {
+        let is_usable = |&node: &NodeId| map.is_awake(node) && evidence(node).flaw == flaw;
+        old.former.iter().copied().filter(is_usable).find(may_inherit)
+    };
+    match heir_with(None) {
         Some(heir) => vec![heir],
         // A damaged copy still serves its other rows.
+        None if damaged.is_empty() => Vec::from_iter(heir_with(Some(Flaw::Damaged))),
         None => damaged,
     }
+}
+
+/// The nodes that are not in sync under the `new` owners, have a sound copy from earlier, and will probably need it.
+fn absent(
+    map: &PoolMap,
+    old: &Owners,
+    new: &Owners,
+    evidence: &impl Fn(NodeId) -> Evidence,
+    vacating: Option<NodeId>,
+) -> Vec<NodeId> {
+    if map.version < Version::V2 {
+        return Vec::new();
+    }
+    let is_expected_back = |node: NodeId| {
+        let Some(member) = map.member(node) else { return false };
+        let is_away = member.has_failed() || vacating == Some(node);
+        let has_ended = member.life.has_ended() || evidence(node).has_ended;
+        new.joining.contains(&node) || (is_away && member.holds_role() && !has_ended)
+    };
+    let is_sound = |node: NodeId| evidence(node).flaw.is_none() && !new.unsound.contains(&node);
+    let dropped = old.absent.iter().chain(&old.in_sync).copied().filter(|node| !new.in_sync.contains(node));
+    dropped.filter(|&node| is_sound(node) && is_expected_back(node)).collect()
 }
 
 /// The next owners of `shard`. A `vacating` node is about to go, and hands the shard over once another has a copy.
@@ -105,6 +132,7 @@ pub(crate) fn reassign(
         let tolerated = evidence(new.first()).flaw;
         new.former = dropped.filter(|&node| [None, tolerated].contains(&evidence(node).flaw)).collect();
     }
+    new.absent = absent(map, old, &new, &evidence, vacating);
     if new != *old {
         new.since = epoch;
     }
@@ -178,6 +206,16 @@ mod tests {
     }
 
     #[test]
+    fn a_former_owner_with_a_damaged_copy_takes_over_when_no_other_is_left() {
+        let mut map = running(2, 1, 2, 0);
+        let [a, b] = map.shards[0].in_sync[..] else { panic!("two owners") };
+        map.members[b.0 as usize].presence = Presence::Unreachable;
+        step(&mut map, |_| false);
+        map.members[b.0 as usize].presence = Presence::Awake;
+        assert_eq!(step_with_flaws(&mut map, |_| false, &[(a, Flaw::Missing), (b, Flaw::Damaged)]).in_sync, [b]);
+    }
+
+    #[test]
     fn a_shards_owners_lie_in_one_group_and_every_group_has_shards() {
         let map = running(6, 2, 96, 0);
         let groups_of =
@@ -197,6 +235,40 @@ mod tests {
         assert!(!short.takes_writes(&map));
         let whole = step(&mut map, |_| true);
         assert!(whole.takes_writes(&map) && whole.former.is_empty() && whole.since > short.since);
+    }
+
+    #[test]
+    fn a_failed_owner_is_absent_until_it_is_in_sync_again_or_is_replaced_and_never_at_version_1() {
+        let mut map = running(4, 2, 4, 0);
+        let away = map.shards[0].first();
+        map.members[away.0 as usize].presence = Presence::Unreachable;
+        assert_eq!(step(&mut PoolMap { version: Version::V1, ..map.clone() }, |_| false).absent, []);
+        assert_eq!(step(&mut map, |_| false).absent, [away]);
+        let covered = step(&mut map, |_| true);
+        assert!(covered.takes_writes(&map) && !covered.kept_by(away));
+        assert_eq!(covered.absent, [away]);
+
+        let mut replaced = map.clone();
+        replaced.members[away.0 as usize].replaced_by = Some(NodeId(5));
+        assert_eq!(step(&mut replaced, |_| false).absent, []);
+
+        map.members[away.0 as usize].presence = Presence::Awake;
+        assert_eq!(step(&mut map, |_| false).absent, [away]);
+        assert_eq!(step(&mut map, |_| true).absent, []);
+    }
+
+    #[test]
+    fn an_owner_that_hands_a_shard_over_is_absent_and_its_stand_in_never_is() {
+        let mut map = running(4, 2, 4, 0);
+        let leaving = map.shards[0].first();
+        let has_caught_up = |_| Evidence { has_caught_up: true, ..Evidence::default() };
+        for (vacating, absent) in [(Some(leaving), vec![leaving]), (None, Vec::new())] {
+            for _ in 0..2 {
+                map.epoch.0 += 1;
+                map.shards[0] = reassign(&map, SHARD, &map.shards[0], has_caught_up, vacating, map.epoch);
+            }
+            assert_eq!(map.shards[0].absent, absent);
+        }
     }
 
     #[test]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use ebb_core::catalogue::StoppedSweep;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
 use ebb_protocol::tls::{Identity, Keyring};
@@ -18,6 +19,7 @@ use prometheus::{IntGauge, Registry};
 use tokio_util::sync::CancellationToken;
 
 use crate::blocks::Blocks;
+use crate::checkpoint::Checkpoints;
 use crate::host::{Disk, Folder, Watched};
 use crate::links::Links;
 use crate::meta::{Leaders, Meta, Scrub, Store};
@@ -26,7 +28,7 @@ use crate::peers::Peers;
 use crate::pins::Pins;
 use crate::segment::{Files, Head};
 use crate::steward::Steward;
-use crate::{Error, Result, blocks, control, job, meta, objects, s3, segment, steward};
+use crate::{Error, Result, blocks, checkpoint, control, job, meta, objects, s3, segment, steward};
 
 /// How long requests in progress may take to end after SIGTERM.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(15);
@@ -67,11 +69,13 @@ pub(crate) struct Node {
     pub files: Arc<Files>,
     /// It has looked for all of its files since it started.
     pub has_checked_files: AtomicBool,
+    pub stopped_sweep: parking_lot::Mutex<Option<StoppedSweep>>,
     pub head: Head,
     pub peers: Arc<Peers>,
     pub meta: Meta,
     pub blocks: Blocks,
     pub steward: Steward,
+    pub checkpoints: Checkpoints,
     pub pins: Pins,
     pub buffers: objects::Buffers,
     pub door: s3::Door,
@@ -104,15 +108,17 @@ impl Storage {
             id,
             door: s3::Door::load(&store)?,
             blocks: Blocks::new(peers.clone(), meta.clone(), &store, &registry),
+            checkpoints: Checkpoints::open(disk.clone()),
             disk,
             store,
-            leaders: Leaders::default(),
+            leaders: Leaders::new(&registry),
             scrub: Arc::new(Scrub::new(&registry)),
             links: Arc::default(),
             files,
             peers,
             meta,
             has_checked_files: AtomicBool::default(),
+            stopped_sweep: Default::default(),
             head: Head::new(&registry),
             steward: Steward::new(&registry),
             pins: Pins::default(),
@@ -128,6 +134,7 @@ impl Storage {
         blocks::start(&mut router, &node);
         objects::start(&mut router, &node);
         job::routes(&mut router, &node);
+        checkpoint::start(&mut router, &node);
         steward::routes(&mut router, &node);
         let router = Arc::new(router);
         node.peers.connect(router.clone());

@@ -3,7 +3,9 @@
 //! The catalogue is the only authority on which files matter. A node is listed for a segment before
 //! it receives the file, and removes a file only when the catalogue does not list it.
 
+mod fill;
 mod held;
+mod reconcile;
 mod record;
 mod restage;
 mod seal;
@@ -13,12 +15,14 @@ mod sweep;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use fill::Fill;
 pub use held::HeldFile;
+pub use reconcile::{Draft, FoundFile, Inventory};
 pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, StripeCode, Versioned};
 pub use restage::Restaging;
 pub use seal::{Ending, MAX_APPEND_BYTES, Measure, choose_seal, shortest_seal};
 pub use survey::{Chore, Engagement, Survey, Task};
-pub use sweep::{Evidence, Fate, QUARANTINE_TIME, SweepTally, has_served_quarantine};
+pub use sweep::{Evidence, Fate, QUARANTINE_TIME, StoppedSweep, SweepStop, SweepTally, has_served_quarantine};
 
 use crate::id::{GroupId, NodeId, SegmentId, Uid};
 use crate::meta::{Key, Route, Table, Totals, Txn};

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{LastSeen, Life, Lineage, Redundancy, RetireRequest, Sizes};
+use super::{LastSeen, Life, Lineage, Recovery, Redundancy, RetireRequest, Sizes};
 use crate::format::{FormatError, Version, require_json_format, v1};
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
 use crate::meta::Route;
@@ -163,6 +163,12 @@ impl Member {
         matches!(self.presence, Presence::Unreachable | Presence::Lost)
     }
 
+    /// Whether it is lost, and more than its silence says that it has stopped.
+    pub fn is_given_up(&self) -> bool {
+        let is_retired = self.retire_request == Some(RetireRequest::SilentThroughout);
+        self.presence == Presence::Lost && (self.life.has_ended() || is_retired)
+    }
+
     /// Whether it is lost, and no spare has taken its role.
     pub fn awaits_spare(&self) -> bool {
         self.presence == Presence::Lost && self.holds_role()
@@ -204,11 +210,15 @@ pub struct Owners {
     /// The nodes whose old copies are bad. As joiners they are sent every row, even if they seem to be up to date.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unsound: Vec<NodeId>,
+    /// The dropped owners that are expected back, until they are in sync again. They keep their copies, and the owners
+    /// keep a journal of what those miss. Nothing counts on such a copy. There are none at pool version 1.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub absent: Vec<NodeId>,
 }
 
 impl Owners {
     pub fn new(since: Epoch, in_sync: Vec<NodeId>) -> Self {
-        Self { since, in_sync, joining: Vec::new(), former: Vec::new(), unsound: Vec::new() }
+        Self { since, in_sync, joining: Vec::new(), former: Vec::new(), unsound: Vec::new(), absent: Vec::new() }
     }
 
     pub fn first(&self) -> NodeId {
@@ -255,6 +265,11 @@ pub struct PoolMap {
     pub members: Vec<Member>,
     /// Indexed by shard id. Empty until every fundamental node has run; of fixed length from then on.
     pub shards: Vec<Owners>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovery: Option<Recovery>,
+    /// When a recovery was last approved. Work that began before then may have lost some of its rows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovered_at: Option<Timestamp>,
 }
 
 impl PoolMap {
@@ -271,6 +286,8 @@ impl PoolMap {
             waiting: 0,
             members: Vec::new(),
             shards: Vec::new(),
+            recovery: None,
+            recovered_at: None,
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use super::{RepairPolicy, Shift, Symptoms};
+use super::{CheckpointReport, PoolMap, RepairPolicy, Shift, Symptoms};
 use crate::format::{Version, tagged};
 use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
 use crate::reclaim::Waste;
@@ -127,6 +127,9 @@ pub struct Report {
     /// What its wall clock showed. Release 1 does not say.
     #[n(15)]
     pub clock: Option<Timestamp>,
+    /// Release 1 has no checkpoints.
+    #[cbor(n(16), decode_with = "tagged::strictly")]
+    pub checkpoints: Option<CheckpointReport>,
 }
 
 impl Report {
@@ -252,6 +255,12 @@ impl Spread {
         self.data.iter().chain(&self.parity).flatten().copied()
     }
 
+    /// Whether too few of its holders are left to read all of the data.
+    pub fn is_beyond_tolerance(&self, map: &PoolMap) -> bool {
+        let is_sound = |&node: &NodeId| map.member(node).is_some_and(|member| !member.has_failed());
+        self.holders().filter(is_sound).count() < self.needed()
+    }
+
     /// Its holders, with those of damaged files.
     pub fn named(&self) -> impl Iterator<Item = NodeId> + '_ {
         self.holders().chain(self.damaged.iter().copied())
@@ -298,6 +307,15 @@ pub struct Orders {
     /// This node is to replace its database, if it still knows of a rotten page there.
     #[n(8)]
     pub replace_database: Option<NodeId>,
+    /// The ids of the stopped sweeps that an administrator has allowed to go on.
+    #[n(9)]
+    pub allowed_sweeps: Option<Vec<Uid>>,
+    /// The pass in which each node is to checkpoint the shards that it leads.
+    #[n(10)]
+    pub checkpoint_pass: Option<Timestamp>,
+    /// If it is true, each node reports its pieces of checkpoints.
+    #[n(11)]
+    pub report_pieces: Option<bool>,
 }
 
 impl Orders {

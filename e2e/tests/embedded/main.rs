@@ -2,6 +2,8 @@
 
 mod access;
 mod admission;
+mod capacity;
+mod catch_up;
 mod clients;
 mod commands;
 mod drivers;
@@ -15,6 +17,7 @@ mod operations;
 mod past;
 mod power;
 mod records;
+mod recover;
 mod release;
 mod repair;
 mod s3;

@@ -10,7 +10,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
 use crate::platform::{Observation, Workload};
 
-fn time(at: Timestamp) -> Option<Time> {
+pub(super) fn time(at: Timestamp) -> Option<Time> {
     k8s_openapi::jiff::Timestamp::from_second((at.0 / 1000) as i64).ok().map(Time)
 }
 
@@ -106,7 +106,12 @@ pub fn describe(
             message: message
                 .or_else(|| diagnosis.ailment(member.id))
                 .or_else(|| trouble(map, member, sightings.get(&member.id)?))
+                .or_else(|| Some(report?.symptoms().stopped_sweep?.to_string()))
                 .or_else(|| report?.clock_skew(now)),
+            stopped_sweep: match report {
+                Some(report) => report.symptoms().stopped_sweep.map(Into::into),
+                None => old.and_then(|old| old.stopped_sweep.clone()),
+            },
             pid,
             dir,
         }
@@ -116,6 +121,8 @@ pub fn describe(
     status.epoch = map.epoch.0;
     status.version = Some(PoolVersion { active: map.version.0 });
     status.repair = upkeep(repair);
+    status.checkpointed_at = decision.checkpointed.and_then(time).or(status.checkpointed_at.take());
+    status.recovery = super::recovery::describe(map, &decision.prospect);
     status.awake =
         format!("{}/{}", map.awake().count(), map.members.iter().filter(|member| member.life != Life::Retired).count());
 

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use ebb_core::catalogue::{Location, Piece, Stripe, Versioned, revise, segment_key, stripe_key};
+use ebb_core::catalogue::{Location, Piece, Segment, Staged, Stripe, Versioned, revise, segment_key, stripe_key};
 use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::meta::{Table, Txn};
 use ebb_core::pool::Upkeep;
-use ebb_core::reclaim::{Forward, MAX_RANGES, Marks, Merge, closing_key, forward_key, forwarded, repack};
+use ebb_core::reclaim::{Forward, MAX_RANGES, Marks, Merge, Salvage, closing_key, forward_key, forwarded, repack};
 use ebb_core::repair::Urgency;
 use ebb_protocol::calls::segments::Pack;
 use ebb_protocol::calls::upkeep::Ticket;
@@ -50,16 +50,34 @@ fn sources(merge: &Merge) -> Vec<Versioned<Location>> {
     merge.sources.iter().map(|source| location(&source.row)).collect()
 }
 
+/// What is to become of some stripes or staged segments.
+enum Job {
+    Discard,
+    /// They are discarded, and these segments of theirs are staged again.
+    Salvage(Vec<Staged>),
+    Rewrite(Merge),
+}
+
+impl Pass {
+    fn into_jobs(self) -> impl Iterator<Item = (Vec<Versioned<Location>>, Job)> {
+        let discards = self.dead.into_iter().map(|row| (vec![row], Job::Discard));
+        let salvages =
+            self.salvages.into_iter().map(|Versioned { version, record: Salvage { survivors, remains } }| {
+                (vec![Versioned { version, record: Location::Striped(remains, 0) }], Job::Salvage(survivors))
+            });
+        let rewrites = self.merges.into_iter().map(|merge| (sources(&merge), Job::Rewrite(merge)));
+        discards.chain(salvages).chain(rewrites)
+    }
+}
+
 impl Group {
     /// Says whether it has returned any space.
-    pub(super) async fn compact(&self, Pass { dead, merges }: Pass, upkeep: Upkeep) -> Result<bool> {
+    pub(super) async fn compact(&self, pass: Pass, upkeep: Upkeep) -> Result<bool> {
         let ticket = self.ticket(if upkeep.crowded { Urgency::Now } else { Urgency::WhenQuiet });
-        let jobs =
-            dead.into_iter().map(|row| (vec![row], None)).chain(merges.into_iter().map(|it| (sources(&it), Some(it))));
         let is_free = |(rows, _): &(Vec<Versioned<Location>>, _)| {
             self.engage(rows.iter().map(|it| subject(&it.record)).collect()).is_some()
         };
-        let jobs = Vec::from_iter(jobs.filter(is_free));
+        let jobs = Vec::from_iter(pass.into_jobs().filter(is_free));
         if jobs.is_empty() {
             return Ok(false);
         }
@@ -67,11 +85,12 @@ impl Group {
             self.close(jobs.iter().flat_map(|(rows, _)| rows).flat_map(|row| data_of(&row.record)).collect()).await?;
 
         let mut outcome = Ok(false);
-        for (rows, merge) in jobs {
+        for (rows, job) in jobs {
             let Some(_engaged) = self.engage(rows.iter().map(|row| subject(&row.record)).collect()) else { continue };
-            let result = match &merge {
-                None => self.discard(&closed, &rows).await,
-                Some(merge) => self.rewrite(&closed, &rows, merge, ticket).await,
+            let result = match &job {
+                Job::Discard => self.discard(&closed, &rows, &[]).await,
+                Job::Salvage(survivors) => self.discard(&closed, &rows, survivors).await,
+                Job::Rewrite(merge) => self.rewrite(&closed, &rows, merge, ticket).await,
             };
             self.count("compact", &result);
             match &result {
@@ -79,8 +98,10 @@ impl Group {
                 Ok(true) if upkeep.crowded => self.spurned.lock().clear(),
                 Ok(true) | Err(Error::Unavailable(_) | Error::Moved(_)) => {}
                 _ => {
-                    let sources = merge.into_iter().flat_map(|merge| merge.sources);
-                    self.spurned.lock().extend(sources.map(|it| (it.row.record.id, (Instant::now(), it.live))));
+                    if let Job::Rewrite(Merge { sources, .. }) = job {
+                        let spurned = sources.into_iter().map(|it| (it.row.record.id, (Instant::now(), it.live)));
+                        self.spurned.lock().extend(spurned);
+                    }
                 }
             }
             outcome = match (outcome, result) {
@@ -112,13 +133,17 @@ impl Group {
         Ok(Closed { version, residents, marks })
     }
 
-    async fn discard(&self, closed: &Closed, rows: &[Versioned<Location>]) -> Result<bool> {
+    /// Removes `rows` if nothing in them is named, and stages `survivors` in the same transaction.
+    async fn discard(&self, closed: &Closed, rows: &[Versioned<Location>], survivors: &[Staged]) -> Result<bool> {
         let files = Vec::from_iter(rows.iter().flat_map(|row| data_of(&row.record)));
         if files.iter().flat_map(|file| &closed.residents[&file.segment]).any(|(it, _)| closed.marks.named(it.uid) > 0)
         {
             return Ok(false);
         }
-        self.retire(closed, rows, revise(self.id), BTreeMap::new(), 0).await.map(|()| true)
+        let stage = |txn: Txn, staged: &Staged| txn.put(segment_key(staged.id), &Segment::Staged(staged.clone()));
+        self.retire(closed, rows, survivors.iter().fold(revise(self.id), stage), BTreeMap::new(), 0)
+            .await
+            .map(|()| true)
     }
 
     /// The new stripe is announced, its files are synced and read back, and then one transaction puts it in the
@@ -137,8 +162,9 @@ impl Group {
         let (mut containers, mut forwards) = (BTreeMap::<NodeId, (SegmentId, Vec<Extent>)>::new(), BTreeMap::new());
         for piece in rows.iter().flat_map(|row| data_of(&row.record)) {
             let holder = piece.holder.expect("only whole stripes are rewritten");
-            let (container, contents) = containers.entry(holder).or_insert_with(|| (new_segment(), Vec::new()));
             for (segment, old) in &closed.residents[&piece.segment] {
+                let node = merge.destination(*segment, holder);
+                let (container, contents) = containers.entry(node).or_insert_with(|| (new_segment(), Vec::new()));
                 let (wanted, named) = (closed.marks.ranges(segment.uid, limit), closed.marks.named(segment.uid));
                 forwards.extend(repack(old, &wanted, named, *container, contents).map(|forward| (*segment, forward)));
             }
@@ -147,7 +173,7 @@ impl Group {
         let lengths =
             containers.iter().map(|(&node, (_, contents))| (node, contents.iter().map(|extent| extent.len).sum()));
         let lengths: BTreeMap<NodeId, u64> = lengths.collect();
-        let Some(&longest) = lengths.values().max() else { return self.discard(closed, rows).await };
+        let Some(&longest) = lengths.values().max() else { return self.discard(closed, rows, &[]).await };
         if !merge.still_pays(&self.node.map(), &lengths) {
             return Ok(false);
         }
@@ -170,6 +196,9 @@ impl Group {
                 stripe_key(self.id, announced.record.id),
             );
             let txn = revise(self.id).check(key.clone(), Some(announced.version)).put(key, &stripe);
+            // The announcement has written these rows, and the amendment of the checkpoint needs them too.
+            let member = Segment::Striped(stripe.id);
+            let txn = stripe.pieces.iter().fold(txn, |txn, piece| txn.put(segment_key(piece.segment), &member));
             self.retire(closed, rows, txn, forwards, stripe.pieces.iter().map(|piece| piece.seal.len).sum()).await
         };
         if let Err(error) = made.await {
@@ -212,7 +241,7 @@ impl Group {
                 };
             }
         }
-        self.commit(txn.check(closing_key(self.id), Some(closed.version))).await?;
+        self.commit_and_amend(txn.check(closing_key(self.id), Some(closed.version))).await?;
         self.node.steward.reclaimed_bytes.inc_by(freed.saturating_sub(added));
         self.release(files).await;
         Ok(())

@@ -1,0 +1,214 @@
+//! When the shards are checkpointed.
+//!
+//! The operator orders a *pass*, in which each first owner checkpoints those of its shards that have changed. One
+//! follows each batch of encoding, and others come at intervals.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use minicbor::{Decode, Encode};
+
+use super::decide::Round;
+use super::{GroupReport, Monotonic, PoolMap, Verdict};
+use crate::checkpoint::{PieceHeader, Shape};
+use crate::format::Version;
+use crate::id::{Epoch, GroupId, ShardId};
+use crate::time::Timestamp;
+
+const ROUTINE_INTERVAL: Duration = Duration::from_secs(10 * 60);
+/// The interval after a change of owners.
+const SHORT_INTERVAL: Duration = Duration::from_secs(60);
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+/// A pass that takes no longer than this may follow another at once.
+const BRIEF_PASS: Duration = Duration::from_secs(20);
+/// After a longer one, the pool rests for this many times the excess.
+const REST_FACTOR: u32 = 20;
+
+/// What a node says of checkpoints and of its part in a recovery.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct CheckpointReport {
+    /// The pass in which it has dealt with every shard that it leads.
+    #[n(0)]
+    pub finished_pass: Option<Timestamp>,
+    /// Why one of those shards got no checkpoint.
+    #[n(1)]
+    pub pass_trouble: Option<String>,
+    /// How long it has spent writing checkpoints in that pass.
+    #[n(6)]
+    pub pass_work: Duration,
+    /// Its pieces of whole checkpoints, if its orders ask for them.
+    #[n(2)]
+    pub pieces: Option<Vec<PieceHeader>>,
+    /// The shards that it has restored, each with the `since` under which it did.
+    #[n(3)]
+    pub restored: Vec<(ShardId, Epoch)>,
+    /// The [recovery](super::Recovery::since) for which it has given every stray object a bucket.
+    #[n(4)]
+    pub has_sheltered_strays: Option<Epoch>,
+    /// Why its last attempt at either of those failed.
+    #[n(5)]
+    pub recovery_trouble: Option<String>,
+}
+
+/// Where a group stands with its staged data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Staging {
+    has_staged_data: bool,
+    /// The cutoff of its batch of encoding.
+    batch: Option<Timestamp>,
+    /// The bytes in its stripes when it was last found to have encoded.
+    encoded_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Pass {
+    /// When it was ordered. This is also its name.
+    ordered: Timestamp,
+    follows_encoding: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Schedule {
+    staging: BTreeMap<GroupId, Staging>,
+    /// Data has been encoded since the last pass began.
+    is_owed: bool,
+    /// When the owners of any shard had last changed, as of the start of the last pass.
+    owners_since: Option<Epoch>,
+    running: Option<Pass>,
+    /// When the last pass ended, or else when the operator started.
+    resting_since: Option<Monotonic>,
+    /// The least time between the last pass and the next.
+    rest: Duration,
+    /// Why the last pass left a shard out.
+    trouble: Option<String>,
+    /// The checkpoints hold every change up to this time.
+    pub complete_as_of: Option<Timestamp>,
+}
+
+impl Schedule {
+    /// The pass that the nodes are to work on. `batches` are the groups' batches of encoding.
+    pub fn advance(
+        &mut self,
+        round: &Round,
+        map: &PoolMap,
+        groups: &BTreeMap<GroupId, GroupReport>,
+        batches: &BTreeMap<GroupId, Timestamp>,
+    ) -> Option<Timestamp> {
+        if map.version < Version::V2 || map.shards.is_empty() || map.recovery.is_some() {
+            return None;
+        }
+        for (group, summary) in groups {
+            self.note_encoding(summary, batches.get(group).copied());
+        }
+        if let Some(pass) = self.running
+            && let Some(outcome) = outcome(round, map, pass)
+        {
+            self.end(pass, outcome, round.monotonic);
+        }
+        let owners_since = map.shards.iter().map(|owners| owners.since).max();
+        let have_owners_changed = self.owners_since.is_some_and(|since| Some(since) != owners_since);
+        let has_settled_anew = have_owners_changed && map.shards.iter().all(|owners| owners.joining.is_empty());
+        self.owners_since = self.owners_since.or(owners_since);
+        if self.running.is_none() && self.is_due(round.monotonic, has_settled_anew) {
+            self.owners_since = owners_since;
+            let follows_encoding = std::mem::take(&mut self.is_owed);
+            self.running = Some(Pass { ordered: round.now, follows_encoding });
+        }
+        self.running.map(|pass| pass.ordered)
+    }
+
+    /// Asks for a pass as soon as one may run.
+    pub fn hurry(&mut self) {
+        self.is_owed = true;
+    }
+
+    fn note_encoding(&mut self, summary: &GroupReport, batch: Option<Timestamp>) {
+        let has_staged_data = summary.oldest_staged.is_some();
+        let striped_bytes = summary.spreads.iter().filter(|spread| !spread.staged).map(|spread| spread.bytes).sum();
+        let before = self.staging.get(&summary.group).copied();
+        let may_have_encoded = match before {
+            // An operator that has just started does not know what its predecessor had left to do.
+            None => true,
+            Some(before) => {
+                let has_batch_ended = before.batch.is_some() && before.batch != batch;
+                let has_progressed = striped_bytes != before.encoded_bytes;
+                (has_batch_ended && has_progressed) || (before.has_staged_data && !has_staged_data)
+            }
+        };
+        self.is_owed |= may_have_encoded && striped_bytes > 0;
+        let encoded_bytes = before.filter(|_| !may_have_encoded).map_or(striped_bytes, |before| before.encoded_bytes);
+        self.staging.insert(summary.group, Staging { has_staged_data, batch, encoded_bytes });
+    }
+
+    fn end(&mut self, pass: Pass, outcome: Outcome, now: Monotonic) {
+        self.running = None;
+        self.resting_since = Some(now);
+        self.rest = outcome.work.saturating_sub(BRIEF_PASS) * REST_FACTOR;
+        self.trouble = outcome.trouble;
+        if self.trouble.is_some() {
+            self.rest = self.rest.max(RETRY_INTERVAL);
+        } else {
+            self.complete_as_of = Some(pass.ordered);
+        }
+    }
+
+    /// When owners have changed, a failed node may have held pieces, or been about to write an amendment.
+    fn is_due(&mut self, now: Monotonic, have_owners_changed: bool) -> bool {
+        let rested = now.since(*self.resting_since.get_or_insert(now));
+        let interval = if have_owners_changed { SHORT_INTERVAL } else { ROUTINE_INTERVAL };
+        rested >= self.rest && (self.is_owed || self.trouble.is_some() || rested >= interval)
+    }
+
+    /// Whether an encoding still waits for its pass.
+    fn is_pending(&self) -> bool {
+        self.is_owed || self.running.is_some_and(|pass| pass.follows_encoding)
+    }
+
+    /// Whether the parity that is awake should stay so, since there are too few fundamental nodes for all pieces.
+    pub fn uses_parity_nodes(&self, map: &PoolMap) -> bool {
+        let fundamental = map.awake().filter(|member| member.role.is_fundamental()).count();
+        let is_narrow = fundamental < Shape::widest(map.redundancy).pieces();
+        is_narrow && self.running.is_some() && self.is_pending() && self.trouble.is_none()
+    }
+
+    /// Encoding is not over until the rows that name the data have been checkpointed.
+    pub fn qualify(&self, encoded: &mut Verdict) {
+        if !encoded.holds {
+            return;
+        }
+        if let Some(trouble) = &self.trouble {
+            let message = format!("all data is in stripes, but the checkpoint of the metadata has failed: {trouble}");
+            *encoded = Verdict { holds: false, reason: "CheckpointFailed", message };
+        } else if self.is_pending() {
+            let message = "all data is in stripes, and the metadata is yet to be checkpointed".into();
+            *encoded = Verdict { holds: false, reason: "Checkpointing", message };
+        }
+    }
+}
+
+#[derive(Default)]
+struct Outcome {
+    /// The longest that a node has worked on the pass.
+    work: Duration,
+    trouble: Option<String>,
+}
+
+/// `None` while some first owner is still at work on `pass`.
+fn outcome(round: &Round, map: &PoolMap, pass: Pass) -> Option<Outcome> {
+    let mut outcome = Outcome::default();
+    for (shard, owners) in map.shards() {
+        let member = map.member(owners.first())?;
+        if !member.is_awake() {
+            outcome.trouble = Some(format!("metadata shard {shard} has no reachable owner"));
+            continue;
+        }
+        let report = round.report(map, member)?;
+        let Some(checkpoints) = &report.checkpoints else { continue };
+        if report.epoch < owners.since || checkpoints.finished_pass != Some(pass.ordered) {
+            return None;
+        }
+        outcome.work = outcome.work.max(checkpoints.pass_work);
+        outcome.trouble = checkpoints.pass_trouble.clone().or(outcome.trouble);
+    }
+    Some(outcome)
+}
