@@ -1,13 +1,14 @@
 //! A pool that has volumes and no map: its nodes are started, and asked for theirs.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use ebb_core::id::{Epoch, NodeId};
 use ebb_core::pool::PoolMap;
 use ebb_crds::{StoragePool, StoragePoolStatus};
 use ebb_protocol::calls::control;
+use tokio::time::Instant;
 
 use super::Tracker;
 use crate::context::{Context, name_of};
@@ -88,7 +89,8 @@ pub(super) async fn step<P: Platform>(
         }
         None => found.iter().copied().filter(|node| !reports.contains_key(node)).collect(),
         Some(map) => match map.resume(found, &reports, is_patient) {
-            Ok(map) => {
+            Ok(mut map) => {
+                map.retire_strangers(&spec, found);
                 let message = format!("{} volumes hold the pool's map, which is restored", reports.len());
                 platform.event(pool, "VolumesAdopted", &message, false).await;
                 return Ok(Some(map));
@@ -101,11 +103,8 @@ pub(super) async fn step<P: Platform>(
         format!("{}{}", spec.node_name(*node), obstacle.map(|it| format!(" ({it})")).unwrap_or_default())
     };
     let names = Vec::from_iter(silent.iter().take(5).map(describe)).join(", ");
-    status.conditions.set(
-        "Ready",
-        false,
-        "Adopting",
-        format!("the pool has retained volumes and no map: waiting for {names}"),
-    );
+    let message = format!("the pool has retained volumes and no map: waiting for {names}");
+    status.conditions.set("Ready", false, "Adopting", &message);
+    status.conditions.set("Protected", false, "Adopting", message);
     Ok(None)
 }

@@ -9,6 +9,7 @@ mod checked;
 mod client;
 mod copy;
 mod discard;
+mod dump;
 mod error;
 mod export;
 mod file;
@@ -30,6 +31,7 @@ mod upkeep;
 
 pub(crate) use self::client::Meta;
 pub(crate) use self::copy::import::Import;
+pub use self::dump::{ShardCopy, dump_shards};
 pub(crate) use self::export::Export;
 pub(crate) use self::scrub::Scrub;
 pub(crate) use self::server::{Leaders, start};
