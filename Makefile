@@ -19,7 +19,7 @@ QUICK_TESTS := s3:: jobs:: fixtures:: past:: faults::a_node_that_was_paused faul
 	--skip s3::each_key_opens --skip s3::trailers_
 
 .PHONY: test check lint-rust lint unit embedded kubernetes kubernetes-losses kubernetes-existing bench bench-growth bench-releases bench-slow-node bench-pauses bench-scale bench-cluster bench-repair bench-jobs static image crds
-.PHONY: simulator simulation soak campaign history operations fuzz safeguards fixture spark from-git dist dashboards metrics
+.PHONY: simulator simulation soak campaign capacity history operations fuzz safeguards fixture spark from-git dist dashboards metrics
 # The Kubernetes tests mostly wait, so the others run beside them.
 test: dist
 	e2e/cluster/install linters aws bmcs prometheus tools history cluster release-1
@@ -91,6 +91,9 @@ soak: simulator
 # ROUNDS and SEED may change it.
 campaign: static
 	$(E2E) embedded -- --ignored --nocapture metadata::campaign
+
+capacity: static
+	$(E2E) embedded -- --include-ignored --nocapture capacity::
 
 fuzz:
 	e2e/cluster/install fuzzer

@@ -14,6 +14,7 @@ use crate::clients::{Clients, DATASET, Load, Request};
 use crate::cluster::admin::{self, POOL, until};
 use crate::datasets::REUSED;
 use crate::faults::destroy;
+use crate::recovery;
 use crate::tally::note;
 use crate::world::World;
 
@@ -23,19 +24,21 @@ const FOR_EVER: Duration = Duration::from_secs(24 * 3600);
 pub enum Ending {
     BearLosses,
     ExceedTolerance,
+    LoseMetadata,
     DeleteObjects,
     PurgeDataset,
 }
 
 impl Ending {
     /// Each as often as it is to be chosen.
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::BearLosses,
         Self::BearLosses,
         Self::BearLosses,
         Self::BearLosses,
         Self::BearLosses,
         Self::ExceedTolerance,
+        Self::LoseMetadata,
         Self::DeleteObjects,
         Self::PurgeDataset,
     ];
@@ -48,6 +51,7 @@ pub async fn meet_one(world: &Arc<World>, clients: &Clients) {
     match ending {
         Ending::BearLosses => bear_losses(world, clients).await,
         Ending::ExceedTolerance => exceed_tolerance(world, clients).await,
+        Ending::LoseMetadata => recovery::lose_and_recover(world, clients).await,
         Ending::DeleteObjects => {
             delete_objects(clients).await;
             return_space(world).await;

@@ -16,6 +16,7 @@ mod faults;
 mod job;
 mod life;
 mod network;
+mod recovery;
 mod run;
 mod tally;
 mod workers;
@@ -49,6 +50,8 @@ const EXPECTED: &[&str] = &[
     "lost run",
     "NodeSick",
     "MetadataCopyReplaced",
+    "checkpoint",
+    "RecoveryEnded",
     "MapSuperseded",
     "VolumesAdopted",
     "OperatorCutOff",

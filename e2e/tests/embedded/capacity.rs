@@ -136,11 +136,13 @@ fn a_full_pool_of_2_and_1_holds_what_was_planned_and_sleeps_also_after_half_is_r
 }
 
 #[test]
+#[ignore = "it takes minutes: run `make capacity`"]
 fn so_does_one_of_4_and_2() {
     holds_what_was_planned(Filler::new(4, 2, 4));
 }
 
 #[test]
+#[ignore = "it takes minutes: run `make capacity`"]
 fn so_does_a_group_that_is_wider_than_a_stripe() {
     holds_what_was_planned(Filler::new(2, 1, 3));
 }

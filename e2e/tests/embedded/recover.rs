@@ -13,7 +13,7 @@ use ebb_e2e::database::{self, Contents};
 use ebb_e2e::embedded::Embedded;
 use ebb_e2e::job::{assert_failure, job, until_reason};
 use ebb_e2e::s3::pattern;
-use ebb_e2e::shell::{Run, until_true};
+use ebb_e2e::shell::{Run, until, until_true};
 use ebb_e2e::site::{Site, condition, holds, items, nodes, resource, text};
 use serde_json::{Value, json};
 
@@ -65,7 +65,12 @@ fn lose_databases(site: &mut Embedded, nodes: &[Value]) -> Value {
 
 /// Runs `ebb recover --yes`, and gives the keys in `logs` that it names as lost.
 fn recover(site: &Embedded) -> BTreeSet<String> {
-    let output = site.ebb(&["recover", "--yes"]).finish(b"");
+    // On a loaded machine a node may be failed over between the offer and its approval.
+    let output = until("the offer has held", || {
+        let output = site.ebb(&["recover", "--yes"]).finish(b"");
+        let complaint = String::from_utf8_lossy(&output.stderr).into_owned();
+        if complaint.contains("run `ebb recover` again") { Err(complaint) } else { Ok(output) }
+    });
     let said = String::from_utf8_lossy(&output.stdout);
     assert!(said.contains("back in service") && said.contains("objects can be read"), "{output:?}");
     let lost = BTreeSet::from_iter(said.lines().filter_map(|it| Some(it.strip_prefix("Lost      s3://logs/")?.into())));

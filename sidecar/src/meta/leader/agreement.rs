@@ -37,6 +37,7 @@ impl Leader {
         if self.owners.in_sync.len() < 2 {
             return Err(Error::Unavailable(format!("metadata shard {shard} has only one copy")));
         }
+        let among_comparisons = self.comparing.lock().await;
         let between_batches = self.turn.lock().await;
         self.require_open()?;
         let (position, page) = scan(&self.store, shard, span.clone(), limit).await?;
@@ -48,6 +49,7 @@ impl Leader {
         let others = self.owners.in_sync[1..].iter().map(|&owner| self.fingerprint_of(owner, &call));
         let mut copies = Vec::from_iter(try_join_all(others).await?.into_iter().flatten());
         drop(between_batches);
+        drop(among_comparisons);
 
         copies.push((self.peers.id, Fingerprint { position, digest: digest(&page.rows), more: false }));
         self.confirm().await?;

@@ -63,6 +63,8 @@ pub(super) struct Leader {
     view: Mutex<View>,
     /// Held while a batch is on its way to the owners, and while their copies are compared.
     turn: tokio::sync::Mutex<()>,
+    /// Comparisons queue here before they ask for their turn, so that a batch waits for one of them at most.
+    comparing: tokio::sync::Mutex<()>,
     /// Ends the term, since the owners are not where it left them.
     unsettled: Notify,
     /// The owners whose copies have been found bad.
@@ -100,6 +102,7 @@ impl Leader {
             starts,
             view,
             turn: Default::default(),
+            comparing: Default::default(),
             unsettled: Notify::new(),
             flaws: Mutex::default(),
             queue,
