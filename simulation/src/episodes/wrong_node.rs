@@ -30,7 +30,7 @@ pub enum Wrong {
     CutLink,
     Partition,
     Stuttering,
-    WrongClock,
+    SkewedClock,
     RottenDatabase,
     OldSnapshot,
 }
@@ -46,7 +46,7 @@ impl Wrong {
         CutLink,
         Partition,
         Stuttering,
-        WrongClock,
+        SkewedClock,
         RottenDatabase,
         OldSnapshot,
     ];
@@ -56,7 +56,7 @@ impl Wrong {
         match self {
             // These may be found only by the request itself, whose node is then failed over or restarts.
             CutLink | RottenDatabase | FailingDisk | FullDisk => 3,
-            HungDisk | SlowDisk | Partition | Stuttering | WrongClock | OldSnapshot => 1,
+            HungDisk | SlowDisk | Partition | Stuttering | SkewedClock | OldSnapshot => 1,
         }
     }
 }
@@ -79,13 +79,13 @@ pub async fn suffer(world: &Arc<World>, clients: &Clients, wrong: Wrong) {
         CutLink => cut(world, victim, [other]),
         Partition => cut(world, victim, map.members.iter().map(|member| member.id).filter(|&node| node != victim)),
         Stuttering => drop(stutter.spawn(run_in_fits(life))),
-        WrongClock => set_clock_wrong(world, victim),
+        SkewedClock => set_clock_wrong(world, victim),
         RottenDatabase => rot_database(world, victim),
         OldSnapshot => roll_back(world, victim, &mut load).await,
     }
     let struck = Instant::now();
     world.claims.lock().disturb();
-    if matches!(wrong, FullDisk | WrongClock) {
+    if matches!(wrong, FullDisk | SkewedClock) {
         // The status does not speak for the writes that these two refuse.
         world.claims.lock().excuse_for(LASTING);
     }
