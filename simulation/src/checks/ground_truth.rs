@@ -83,11 +83,14 @@ impl GroundTruth {
         ends
     }
 
-    /// How much of a staged segment must not be lost. Of an open one, that is what rows name.
-    pub fn wanted_bytes(&self, staged: &Staged) -> u64 {
+    /// How much of a staged segment the copy on `node` must have.
+    ///
+    /// A seal may include a last append that was never acknowledged, and a copy that could not take it is marked as
+    /// damaged. Such a copy, like an open one, protects the data if it has all that rows name.
+    pub fn wanted_bytes(&self, staged: &Staged, node: NodeId) -> u64 {
         match staged.seal {
-            Some(seal) => seal.len,
-            None => self.named_ends.get(&staged.id).copied().unwrap_or_default(),
+            Some(seal) if staged.damaged_at(node).is_none() => seal.len,
+            _ => self.named_ends.get(&staged.id).copied().unwrap_or_default(),
         }
     }
 

@@ -98,9 +98,11 @@ pub fn check(world: &World, pool: &StoragePool, truth: &GroundTruth) {
 
     let counts =
         |node, segment, len| judge.excused_files.contains(&node) || truth.segment(node, segment, len).is_some();
-    for staged in truth.staged.iter().filter(|staged| truth.wanted_bytes(staged) > 0) {
-        let len = truth.wanted_bytes(staged);
-        let holders = staged.copies.iter().copied().filter(|&node| counts(node, staged.id, len));
+    for staged in &truth.staged {
+        let holders = staged.copies.iter().copied().filter(|&node| {
+            let len = truth.wanted_bytes(staged, node);
+            len == 0 || counts(node, staged.id, len)
+        });
         judge.require(1, holders.collect(), format_args!("{staged:?}"));
     }
     for stripe in &truth.stripes {
