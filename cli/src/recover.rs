@@ -1,6 +1,7 @@
 //! `ebb recover`.
 
 use std::io::{Write, stdout};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use ebb_crds::{Kind, RECOVER_ANNOTATION, RecoveryOffer, RecoveryStatus, StoragePool};
@@ -11,6 +12,9 @@ use crate::progress;
 use crate::repair::name_lost_objects;
 use crate::session::{Reach, Session};
 use crate::status::printable;
+
+/// How long the operator may take to act on `ebb node retire`.
+const RETIREMENT_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct Recover {
@@ -39,19 +43,24 @@ impl Recover {
                 "no metadata is known to be lost, but the pool is not ready: {}",
                 ready_message(&pool)
             );
-            writeln!(stdout(), "No metadata is lost, so there is nothing to restore.")?;
-            return name_lost_objects(session).await;
+            return check_objects(session, &name).await;
         };
 
         if !recovery.awaited_owners.is_empty() {
             bail!(
-                "{} may still have the only copy of some metadata. Bring them back. If one will not return, say so with \
-                 `ebb node retire --no-wait NAME`, and run `ebb recover` again",
+                "the only copy of some metadata may be on {}. Bring back each node that can return. Give up any other \
+                 with `ebb node retire --no-wait NAME`, and run `ebb recover` again",
                 printable(&recovery.awaited_owners.join(", "))
             );
         }
         if recovery.running {
             writeln!(stdout(), "A recovery is under way: {}.", ready_message(&pool))?;
+            if recovery.offer.is_some() {
+                writeln!(
+                    stdout(),
+                    "It tries again by itself. If the error stays, the rest can be restored like this:"
+                )?;
+            }
         }
         match &recovery.offer {
             Some(offer) => describe(offer)?,
@@ -59,26 +68,54 @@ impl Recover {
             None => bail!("metadata is lost, and cannot be restored: a pool at version 1 has no checkpoints"),
         }
         if !self.yes {
-            return Ok(writeln!(stdout(), "Nothing has been changed. To go on, run `ebb recover --yes`.")?);
+            if recovery.offer.is_some() {
+                writeln!(stdout(), "This command has changed nothing. To accept that, run `ebb recover --yes`.")?;
+            }
+            return Ok(());
         }
         if let Some(offer) = &recovery.offer {
             approve(session, &pool, offer).await?;
         }
         until_recovered(session, &name).await?;
         writeln!(stdout(), "The pool is back in service.")?;
-        name_lost_objects(session).await
+        check_objects(session, &name).await
     }
 }
 
-/// Waits until the nodes have woken and said which checkpoints they hold.
+/// Names the objects that are lost. The status follows a loss by some seconds, so that is watched meanwhile.
+async fn check_objects(session: &Session<impl Reach>, name: &str) -> Result<()> {
+    let checked = tokio::select! {
+        checked = name_lost_objects(session) => checked,
+        noticed = session.watch(name, |pool: &StoragePool| recovery(pool).map(drop)) => {
+            noticed?;
+            bail!("some metadata has just become unavailable: run `ebb recover` again")
+        }
+    };
+    checked?;
+    let pool = session.pool().await?;
+    let protected = pool.status.as_ref().and_then(|status| status.conditions.get("Protected"));
+    ensure!(
+        protected.is_none_or(|condition| condition.reason != "BeyondTolerance"),
+        "some stripes cannot be rebuilt. Download each object that `ebb fsck` calls Damaged, and upload it again"
+    );
+    Ok(writeln!(stdout(), "No metadata is missing, and there is nothing to restore.")?)
+}
+
+/// Waits until the nodes have woken and said which checkpoints they hold, and for a retirement that has just been asked.
 async fn until_searched(session: &Session<impl Reach>, name: &str) -> Result<StoragePool> {
     let bar = progress::spinner();
-    let look = |pool: &StoragePool| match recovery(pool).filter(|recovery| !recovery.searching.is_empty()) {
-        Some(recovery) => {
+    let started = Instant::now();
+    let is_retiring = |pool: &StoragePool, recovery: &RecoveryStatus| {
+        let is_asked = recovery.awaited_owners.iter().any(|owner| pool.to_retire().contains(owner));
+        is_asked && started.elapsed() < RETIREMENT_PATIENCE
+    };
+    let look = |pool: &StoragePool| match recovery(pool) {
+        Some(recovery) if is_retiring(pool, recovery) => None,
+        Some(recovery) if !recovery.searching.is_empty() => {
             bar.set_message(format!("looking for checkpoints on {}", printable(&recovery.searching.join(", "))));
             None
         }
-        None => Some(pool.clone()),
+        _ => Some(pool.clone()),
     };
     let pool = session.watch(name, look).await;
     bar.finish_and_clear();
@@ -96,6 +133,7 @@ fn describe(offer: &RecoveryOffer) -> Result<()> {
         let count = lost_shards - shards_without_checkpoint;
         let size = HumanBytes(offer.bytes);
         writeln!(out, "{count} can be restored from checkpoints, with {objects} objects ({size}).")?;
+        writeln!(out, "Whether their bytes can still be read is checked afterwards.")?;
         writeln!(out, "Those shards go back to how they were at {} or later. In them:", as_of.0)?;
         writeln!(out, "  - objects that were written since then are omitted;")?;
         writeln!(out, "  - objects that were deleted or overwritten since then are revived as they were.")?;
@@ -104,17 +142,14 @@ fn describe(offer: &RecoveryOffer) -> Result<()> {
         writeln!(out, "{shards_without_checkpoint} have no checkpoint, and start empty: their objects are gone.")?;
     }
     if offer.includes_buckets {
-        writeln!(
-            out,
-            "The list of buckets and keys is among them. Datasets get their buckets and keys back. Objects of"
-        )?;
-        writeln!(out, "a bucket that the checkpoint lacks appear in a bucket whose name starts with recovered-.")?;
+        writeln!(out, "One of the lost shards has the list of buckets. Datasets get their buckets and keys back.")?;
+        writeln!(out, "Objects that remain of a bucket that is not restored get a bucket named recovered-ID.")?;
     }
     writeln!(out, "Every job that has not ended will fail.")?;
     if !offer.silent_nodes.is_empty() {
         let names = offer.silent_nodes.join(", ");
         writeln!(out, "These nodes do not answer: {}.", printable(&names))?;
-        writeln!(out, "Bring back any that can return first. Later, its newest files would be of no use.")?;
+        writeln!(out, "If one can return with its disk, bring it back first: it may heal its shards with no loss.")?;
     }
     Ok(())
 }

@@ -113,7 +113,7 @@ pub async fn name_lost_objects(session: &Session<impl Reach>) -> Result<()> {
     let Report { objects, lost_objects, stray_buckets, .. } =
         fsck.check(session, &mut Lease::new(session).await?).await?;
     for bucket in stray_buckets {
-        writeln!(stdout(), "Objects whose bucket was lost are in s3://{bucket}")?;
+        writeln!(stdout(), "A recovery has made a bucket for objects that had lost theirs: s3://{bucket}")?;
     }
     writeln!(stdout(), "{} of {objects} objects can be read.", objects - lost_objects)?;
     ensure!(lost_objects == 0, "{lost_objects} objects cannot be read: delete them, or write them again");

@@ -229,6 +229,15 @@ impl Location {
         if let Self::Striped(stripe, _) = self { stripe.data } else { 1 }
     }
 
+    /// Whether so many of its holders have been given up that waiting for the others, which are awake, cannot help.
+    pub fn is_past_hope(&self, map: &PoolMap) -> bool {
+        let is_given_up = |node: &NodeId| map.member(*node).is_some_and(Member::is_given_up);
+        let others = Vec::from_iter(self.files().into_iter().map(|(_, node, _)| node).filter(|it| !is_given_up(it)));
+        self.holders().iter().all(is_given_up)
+            && others.len() < self.needed()
+            && others.iter().all(|&node| map.is_awake(node))
+    }
+
     /// Whether `node` must keep its file of the segment.
     pub fn lists(&self, node: NodeId) -> bool {
         let incoming = match self {

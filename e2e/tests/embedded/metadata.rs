@@ -82,6 +82,15 @@ fn the_scrub_finds_damage_that_no_request_meets() {
 }
 
 #[test]
+fn a_database_that_is_deleted_under_its_running_node_is_noticed_and_replaced() {
+    let site = Embedded::small(0, |_| ());
+    let contents = Contents::write(site.s3("logs"), OBJECTS);
+    fs::remove_file(database::path(&site, &data_nodes(&site)[0])).unwrap();
+    until_replaced(&site, 0);
+    contents.check();
+}
+
+#[test]
 fn a_volume_from_an_old_snapshot_is_noticed_with_no_request_and_filled_anew() {
     let site = Embedded::small(0, |_| ());
     let mut contents = Contents::write(site.s3("logs"), OBJECTS);

@@ -111,7 +111,7 @@ fn with_every_database_deleted_each_object_comes_back_as_of_the_last_encoding_bu
     let offer = lose_databases(&mut site, &nodes);
     assert_eq!([&offer["lostShards"], &offer["shardsWithoutCheckpoint"], &offer["objects"]], [16, 0, 61], "{offer}");
     let said = site.ebb(&["recover"]).ok();
-    for part in ["61 objects", "omitted", "revived", text(&offer["asOf"]), "Nothing has been changed"] {
+    for part in ["61 objects", "omitted", "revived", text(&offer["asOf"]), "has changed nothing"] {
         assert!(said.contains(part), "{said}");
     }
     site.restart();
@@ -207,7 +207,9 @@ fn with_no_checkpoint_the_lost_shards_start_empty_and_objects_whose_bucket_is_lo
     assert_eq!(recover(&site), BTreeSet::new());
 
     let said = site.ebb(&["recover"]).ok();
-    let name = said.lines().find_map(|line| line.strip_prefix("Objects whose bucket was lost are in s3://"));
+    let name = said
+        .lines()
+        .find_map(|line| line.strip_prefix("A recovery has made a bucket for objects that had lost theirs: s3://"));
     let name = name.unwrap_or_else(|| panic!("{said}"));
     let recovered = ebb_e2e::s3::Client::new(&site.env(&[]), name);
     let keys = recovered.list(&[]).expect(200).all("Key");
@@ -244,6 +246,8 @@ fn after_two_nodes_of_a_group_are_destroyed_the_rest_is_served_and_each_object_t
         assert!(s3.get(&number.to_string()).expect(200).body == body(number));
     }
     assert_eq!(condition(&site.get("pool/lake"), "Protected")["reason"], "BeyondTolerance");
+    // A 503 would say that waiting may help.
+    s3.get(lost.first().unwrap()).expect(500);
 
     // Bytes that lie beyond the end of the stripe's other lost piece can be decoded, though their piece cannot be rebuilt.
     let findings = site.fsck(&[])["findings"].take();

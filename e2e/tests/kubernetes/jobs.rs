@@ -79,10 +79,8 @@ fn jobs_queue_for_repairs_outlast_pods_and_the_operator_resume_and_chain() {
 
 fn recovers_from_the_loss_of_every_database(site: &Kubernetes) {
     let pool = site.until("pool/lake", "is protected", |it| holds(it, "Protected"));
-    for node in items(&pool["status"]["nodes"]) {
-        fs::remove_file(site.disk(node).unwrap().join("meta.redb")).unwrap();
-    }
-    site.kubectl(&["delete", "pods", "--wait=false", "-l", "ebbstore.io/node"]).ok();
+    let disks = Vec::from_iter(items(&pool["status"]["nodes"]).map(|node| site.disk(node).unwrap()));
+    disks.iter().for_each(|disk| fs::remove_file(disk.join("meta.redb")).unwrap());
     site.until("pool/lake", "offers to restore all shards", |it| it["status"]["recovery"]["offer"]["lostShards"] == 16);
     assert!(site.ebb(&["recover", "--yes"]).ok().contains("The pool is back in service"));
     site.until("pool/lake", "is protected again", |it| holds(it, "Protected"));

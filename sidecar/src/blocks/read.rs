@@ -50,6 +50,9 @@ impl Blocks {
             match self.fetch(&located.1, located.0, Reading::USERS).await {
                 // Its files may have been replaced just now.
                 Err(Error::Damaged(cause)) if self.relocate(extent).await? != located => Err(Error::Unavailable(cause)),
+                Err(error) if error.is_transient() && located.1.is_past_hope(&self.peers.map()) => {
+                    Err(Error::Damaged(format!("too many nodes have been retired with their data: {error}")))
+                }
                 fetched => Ok((located.0.segment, fetched?)),
             }
         };

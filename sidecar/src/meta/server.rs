@@ -135,6 +135,7 @@ pub(crate) fn start(router: &mut Router, node: &Arc<Node>) {
     spawn(shrink::shrink_when_bloated(store.clone()));
     spawn(discard::empty_discarded(store.clone()));
     spawn(journal::shed_when_short_of_room(store.clone()));
+    spawn(upkeep::watch_for_deletion(store.clone()));
     spawn(upkeep::keep_label(store.clone()));
     spawn(upkeep::discard_damaged(store.clone()));
 }

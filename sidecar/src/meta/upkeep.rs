@@ -1,5 +1,6 @@
-//! The files beside the database: the disk's label, and databases that were set aside as damaged.
+//! The database's file, and those beside it: the disk's label, and databases that were set aside as damaged.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use tokio::time::sleep;
 
 use super::file;
 use super::store::Store;
-use crate::Result;
+use crate::{Error, Result};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
@@ -23,6 +24,19 @@ pub(super) async fn keep_label(store: Arc<Store>) {
             sleep(RETRY_INTERVAL).await;
         } else if maps.changed().await.is_err() {
             return;
+        }
+    }
+}
+
+/// Ends the node if its database is deleted. It could go on with the open file, but no commit would outlive the process.
+pub(super) async fn watch_for_deletion(store: Arc<Store>) {
+    loop {
+        sleep(LOOK_INTERVAL).await;
+        let volume = store.volume.clone();
+        if let Ok(Err(error)) = spawn_blocking(move || volume.size(file::NAME)).await
+            && error.kind() == ErrorKind::NotFound
+        {
+            return store.failure.raise(Error::Io(format!("{} has been deleted", file::NAME)));
         }
     }
 }
