@@ -1,8 +1,10 @@
 //! One run: a pool forms, suffers under load, and must then recover and keep its promises.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
+use ebb_core::pool::Member;
 use ebb_core::time::Timestamp;
 use ebb_crds::{DeletionPolicy, StoragePoolStatus};
 use tokio::time::{Instant, sleep};
@@ -107,14 +109,21 @@ async fn recover(world: &World) {
     if world.machines.lock().values().any(|machine| machine.harm.has_damaged_files) || rand::random_ratio(1, 3) {
         scrub(world).await;
     }
-    let is_at_rest = |status: &StoragePoolStatus| {
-        is_whole(status) && world.map().awake().all(|member| world.policy.keeps_awake(member.role))
-    };
+    let is_at_rest = |status: &StoragePoolStatus| is_whole(status) && is_parity_asleep(world);
     until(world, "the pool is at rest", is_at_rest).await;
     for machine in world.machines.lock().values_mut() {
         machine.harm.has_damaged_files = false;
     }
     checks::audit(world);
+}
+
+/// Spares may have left the fundamental nodes in too few racks. Extended nodes then stand in for them, and stay awake.
+fn is_parity_asleep(world: &World) -> bool {
+    let map = world.map();
+    let fundamental = map.awake().filter(|member| member.role.is_fundamental());
+    let needs_stand_ins = BTreeSet::from_iter(fundamental.map(|member| &member.domain)).len() < map.redundancy.copies();
+    let stands_in = |member: &Member| needs_stand_ins && member.holds_role();
+    map.awake().all(|member| world.policy.keeps_awake(member.role) || stands_in(member))
 }
 
 async fn scrub(world: &World) {

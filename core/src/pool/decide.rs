@@ -46,6 +46,8 @@ pub struct Memory {
     pub(super) orders: Orders,
     pub(super) checkpoints: checkpoints::Schedule,
     pub(super) prospect: Prospect,
+    /// The lost nodes that were last heard without their disks.
+    diskless: BTreeSet<NodeId>,
 }
 
 /// Something that happened to a node, for people to read.
@@ -163,7 +165,7 @@ pub fn decide(
         let is_settled = map == *current && map.shards.iter().all(|it| it.joining.is_empty() && it.former.is_empty());
         memory.ring_at_rest = is_settled.then_some(current.epoch);
     }
-    memory.prospect = recovery::assess(&round, &map);
+    memory.prospect = recovery::assess(&round, &map, &mut memory.diskless);
     if let Some(begun) = recovery::begin_if_approved(&round, &mut map, &memory.prospect, next) {
         memory.prospect = Prospect::NothingLost;
         events.push(begun);

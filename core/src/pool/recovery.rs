@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::decide::Round;
-use super::{CheckpointReport, Event, Flaw, GroupReport, Health, Life, Member, Owners, PoolMap, Verdict};
+use super::{CheckpointReport, Event, Flaw, GroupReport, Health, Life, Member, Owners, PoolMap, Presence, Verdict};
 use crate::checkpoint::{self, Manifest};
 use crate::format::Version;
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
@@ -91,14 +91,24 @@ fn trouble<'a>(round: &'a Round, map: &PoolMap) -> Option<&'a String> {
 
 /// Looks for shards that the owners in `map` cannot serve. While a recovery is in trouble, those that it has yet to
 /// restore count as lost, so that it can be approved anew with what is left.
-pub(super) fn assess(round: &Round, map: &PoolMap) -> Prospect {
+///
+/// `diskless` has the lost nodes that were last heard without their disks. A lost node is not heard in every round.
+pub(super) fn assess(round: &Round, map: &PoolMap, diskless: &mut BTreeSet<NodeId>) -> Prospect {
+    for member in &map.members {
+        if member.presence != Presence::Lost || round.report(map, member).is_some() {
+            diskless.remove(&member.id);
+        } else if round.has_wrong_disk(map, member) {
+            diskless.insert(member.id);
+        }
+    }
     let mut lost = BTreeSet::new();
     let mut awaited = BTreeSet::new();
     let is_in_trouble = map.recovery.is_some() && trouble(round, map).is_some();
     for (shard, owners) in map.shards() {
         let may_have_copy = |node: &NodeId| {
             let is_useless = matches!(round.diagnosis.flaw(shard, *node), Some(Flaw::Missing | Flaw::Stale));
-            !is_useless && map.member(*node).is_some_and(|member| !round.has_ended(map, member))
+            let has_ended = map.member(*node).is_none_or(|member| round.has_ended(map, member));
+            !is_useless && !has_ended && !diskless.contains(node)
         };
         if map.is_restoring(shard) {
             lost.extend(is_in_trouble.then_some(shard));

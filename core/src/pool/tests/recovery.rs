@@ -26,13 +26,13 @@ fn offer(decision: Decision) -> Offer {
 
 #[test]
 fn parity_stays_awake_and_encoding_is_not_over_until_the_shards_are_checkpointed() {
-    let mut pool = Rounds::encoded(1);
-    pool.run(10);
+    let mut pool = Rounds::new(spec(4, 2, 4, 1));
     pool.alter = |_, sighting| checkpoints(sighting, CheckpointReport::default());
     pool.summary.oldest_staged = Some(pool.now);
     pool.spec.policy.encode_after = Duration::ZERO;
     assert_eq!(pool.run(10).orders.checkpoint_pass, None);
 
+    pool.hold_stripes([0, 1, 2, 3]);
     pool.summary.oldest_staged = None;
     let decision = pool.run(1000);
     assert_eq!(decision.health.encoded.reason, "Checkpointing");
@@ -40,9 +40,10 @@ fn parity_stays_awake_and_encoding_is_not_over_until_the_shards_are_checkpointed
 
     pool.alter = |_, _| {};
     let ordered = decision.orders.checkpoint_pass.unwrap();
-    let decision = pool.run(1000);
+    let decision = pool.run(1);
     assert!(decision.health.encoded.holds);
     assert_eq!(decision.checkpointed, Some(ordered));
+    pool.run(1000);
     assert_eq!(pool.awake(), [0, 1, 2, 3]);
 }
 
@@ -103,4 +104,14 @@ fn owners_that_are_only_silent_are_not_given_up_until_they_are_retired() {
     let offer = offer(pool.run(100));
     assert_eq!(offer.lost, doomed, "{:?}", pool.map.shards);
     assert!(!offer.lost.is_empty());
+}
+
+#[test]
+fn an_offer_stands_between_the_answers_of_owners_that_run_without_their_disks() {
+    let mut pool = Rounds::encoded(0);
+    pool.alter = |_, it| checkpoints(it, CheckpointReport { pieces: Some(Vec::new()), ..CheckpointReport::default() });
+    pool.blank.extend([0, 1, 2]);
+    let heard = offer(pool.run(1000));
+    pool.dead.extend([0, 1, 2]);
+    assert_eq!(offer(pool.run(1)), heard);
 }
