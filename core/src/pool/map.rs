@@ -359,8 +359,12 @@ impl PoolMap {
 
     /// The spares that could hold what `lost` held: those in its failure domain, or in one that its group lacks.
     pub fn spares_for<'a>(&'a self, lost: &'a Member) -> impl Iterator<Item = &'a Member> {
+        // Another lost node may return to its domain. Only a fundamental role is too pressing to allow for that.
+        let occupies_domain = |it: &&Member| {
+            it.presence != Presence::Lost || (it.id != lost.id && it.holds_role() && !lost.role.is_fundamental())
+        };
         let fellows =
-            || self.members.iter().filter(|it| it.role.group() == lost.role.group() && it.presence != Presence::Lost);
+            move || self.members.iter().filter(|it| it.role.group() == lost.role.group()).filter(occupies_domain);
         let fits = move |spare: &&Member| spare.domain == lost.domain || fellows().all(|it| it.domain != spare.domain);
         self.members.iter().filter(|member| member.can_take(lost.role)).filter(fits)
     }

@@ -129,7 +129,20 @@ fn surplus(round: &Round, map: &PoolMap) -> Option<usize> {
         }
     };
     let ranked = map.members.iter().filter(|member| member.holds_role()).filter_map(|it| Some((rank(it)?, it)));
-    ranked.max_by_key(|&(rank, member)| (leaves_enough_domains(member), rank)).map(|(_, member)| member.id.0 as usize)
+    let is_dispensable = |member| leaves_enough_domains(member) && !is_last_parity_apart(map, member);
+    ranked.max_by_key(|&(rank, member)| (is_dispensable(member), rank)).map(|(_, member)| member.id.0 as usize)
+}
+
+/// Whether `member` is the only node of its partition whose failure domain has no fundamental node of its group.
+/// Without it, a stripe might have no place for that parity.
+fn is_last_parity_apart(map: &PoolMap, member: &Member) -> bool {
+    let Role::Extended { group, .. } = member.role else { return false };
+    let holders = |role| map.members.iter().filter(move |it| it.role == role && it.holds_role());
+    let is_apart = |parity: &Member| {
+        parity.disk.is_some() && holders(Role::Fundamental { group }).all(|data| data.domain != parity.domain)
+    };
+    let mut fellows = holders(member.role).filter(|it| it.id != member.id).peekable();
+    is_apart(member) && fellows.peek().is_some() && !fellows.any(is_apart)
 }
 
 /// A group that cannot fill a stripe joins another. Its catalogue stays.

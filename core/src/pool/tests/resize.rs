@@ -89,3 +89,25 @@ fn a_node_that_returns_takes_its_old_role_again_if_its_successor_is_lost() {
     let health = pool.run(400).health;
     assert_eq!((pool.map.heir(NodeId(6)), health.protected.holds), (NodeId(1), true));
 }
+
+#[test]
+fn shrinking_keeps_the_parity_node_that_lies_apart_from_the_data() {
+    let mut pool = Rounds::new(spec(4, 2, 4, 0));
+    pool.alter = |node, sighting| sighting.domain = Some(format!("rack-{}", if node > 6 { 0 } else { node }));
+    resize(&mut pool, 5);
+    pool.spec.asks.awake = vec!["lake-4".into()];
+    pool.run(5);
+    pool.dead.insert(4);
+    pool.run(30);
+    resize(&mut pool, 4);
+    assert!(pool.map.members[4].holds_role() && pool.map.members[5].holds_role());
+}
+
+#[test]
+fn a_spare_in_the_domain_of_a_lost_parity_node_takes_no_other_parity_nodes_place() {
+    let mut map = fixture::running(4, 2, 4, 1);
+    map.members[4].presence = Presence::Lost;
+    map.members[5].presence = Presence::Lost;
+    map.members[6].domain = map.members[5].domain.clone();
+    assert_eq!([4, 5].map(|lost| map.spares_for(&map.members[lost]).count()), [0, 1]);
+}
