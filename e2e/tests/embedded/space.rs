@@ -168,6 +168,9 @@ fn a_full_pool_lets_parity_sleep_and_encodes_again_when_room_returns() {
     let mut count = 0;
     // Each wake of parity makes room for more, until an encoding fails.
     let pool = site.get("pool/lake");
+    // With as much room as the data nodes, parity might fill just as they do, and leave nothing staged.
+    let parity_files = site.disk(&pool["status"]["nodes"][4]).unwrap().join("segments");
+    fs::write(parity_files.join("ballast"), [0; 4 * OBJECT_BYTES]).unwrap();
     until_true("parity sleeps, though data is overdue for encoding", || {
         while s3.put(&count.to_string(), pattern(count, OBJECT_BYTES)).status == 200 {
             count += 1;
