@@ -75,7 +75,7 @@ pub fn decide(
     }
 
     let mut map = current.clone();
-    let mut events = update_members(&round, &mut map, memory);
+    let mut events = update_members(&round, current, &mut map, memory, next);
     let vacating = memory.turns.vacating(&map);
     events.extend(place_metadata(&round, current, &mut map, memory, vacating, next));
     let repair = schedule_background_work(&round, &mut map, memory);
@@ -110,8 +110,9 @@ pub fn decide(
 }
 
 /// Step 2: which nodes are there, and which has each role.
-fn update_members(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> Vec<Event> {
+fn update_members(round: &Round, current: &PoolMap, map: &mut PoolMap, memory: &mut Memory, next: Epoch) -> Vec<Event> {
     let mut events = membership::observe(round, map, memory);
+    memory.note_failures(current, map, next);
     events.extend(resize::follow(round, map, memory));
     events.extend(membership::replace_lost(map, round.now));
     events

@@ -10,6 +10,7 @@ use super::role::Role;
 use super::round::Round;
 use super::verdict::{Health, Lack, Verdict, names};
 use super::{encoding, recovery, sleepers};
+use crate::id::GroupId;
 
 /// The conditions under `map`. Other steps have judged `disruption`, `upgraded`, and whether repair is `deferred`.
 pub(super) fn assess(
@@ -96,9 +97,13 @@ fn ready(round: &Round, map: &PoolMap) -> Result<(), Lack> {
 /// The copysets of all groups, once every group's catalogue has been scanned.
 fn scanned<'a>(map: &PoolMap, memory: &'a Memory) -> Result<impl Iterator<Item = &'a Copyset> + use<'a>, Lack> {
     match map.groups().iter().find(|group| !memory.groups.contains_key(group)) {
-        Some(group) => Err(Lack::new("Surveying", format!("waiting for the catalogue of recovery group {group}"))),
+        Some(&group) => Err(awaits_scan(group)),
         None => Ok(memory.copysets()),
     }
+}
+
+fn awaits_scan(group: GroupId) -> Lack {
+    Lack::new("Surveying", format!("waiting for the catalogue of recovery group {group}"))
 }
 
 fn trouble(memory: &Memory) -> String {
@@ -115,7 +120,11 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
     none_unreachable(round, map)?;
     rebuilt(map, memory, deferred)?;
     round.diagnosis.protected(map)?;
-    ready(round, map)
+    ready(round, map)?;
+    match memory.group_unscanned_since_failure(map) {
+        Some(group) => Err(awaits_scan(group)),
+        None => Ok(()),
+    }
 }
 
 /// Every stripe and every staged segment can still be read.
@@ -134,9 +143,7 @@ fn within_tolerance(map: &PoolMap, memory: &Memory) -> Result<(), Lack> {
 
 /// No node that holds data is unreachable. If some are, the most specific cause is given.
 fn none_unreachable(round: &Round, map: &PoolMap) -> Result<(), Lack> {
-    let is_away = |member: &Member| {
-        member.presence == Presence::Unreachable && (member.role != Role::Waiting || member.life.has_left())
-    };
+    let is_away = |member: &Member| member.presence == Presence::Unreachable && member.may_hold_data();
     if let Some(names) = names(map, |member| is_away(member) && member.outage != Outage::None) {
         return Err(Lack::new(
             "PlannedOutage",

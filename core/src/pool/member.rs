@@ -136,6 +136,11 @@ impl Member {
         self.role != Role::Waiting && self.replaced_by.is_none()
     }
 
+    /// Whether the pool may count on files of this node: it has a role, or is handing over what it held in one.
+    pub(super) fn may_hold_data(&self) -> bool {
+        self.role != Role::Waiting || self.life.has_left()
+    }
+
     pub fn holds_parity_of(&self, group: GroupId) -> bool {
         matches!(self.role, Role::Extended { group: of, .. } if of == group)
     }

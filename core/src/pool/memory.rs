@@ -7,6 +7,7 @@ use super::clocks::Monotonic;
 use super::directives::Directives;
 use super::load::Load;
 use super::map::PoolMap;
+use super::member::Member;
 use super::outage::Turns;
 use super::parity_room::ParityRoom;
 use super::power::SleepHysteresis;
@@ -42,6 +43,9 @@ pub struct Memory {
     pub(super) silent_since: BTreeMap<NodeId, Monotonic>,
     /// Since when the operator has seemed to be cut off from the nodes.
     pub(super) isolated_since: Option<Monotonic>,
+    /// The epoch of the first map that shows the latest failure of a node with data. It is `None` before the first
+    /// round, which takes a failure from before the operator's start to be recent.
+    pub(super) last_failure: Option<Epoch>,
 
     // `resize`
     /// Since when, and since which map, nothing has counted on each leaving node.
@@ -86,6 +90,27 @@ impl Memory {
                 self.starved_at.insert(group, round.now);
             }
         }
+    }
+
+    /// Notes whether a node with data has failed between `current` and `draft`, which will have the epoch `next`.
+    pub(super) fn note_failures(&mut self, current: &PoolMap, draft: &PoolMap, next: Epoch) {
+        let is_failure = |member: &Member| member.has_failed() && member.may_hold_data();
+        let mut changes = current.members.iter().zip(&draft.members);
+        if changes.any(|(before, after)| !before.has_failed() && is_failure(after)) {
+            self.last_failure = Some(next);
+        } else if self.last_failure.is_none() {
+            let has_had_failure = current.members.iter().any(is_failure);
+            self.last_failure = Some(if has_had_failure { current.epoch } else { Epoch::default() });
+        }
+    }
+
+    /// A group whose catalogue has not been scanned since the last failure, if there is one. Its summary may omit
+    /// segments that were put on the failed node, above all if that node was its group coordinator.
+    pub(super) fn group_unscanned_since_failure(&self, map: &PoolMap) -> Option<GroupId> {
+        // The map that showed the failure may never have been stored.
+        let required = self.last_failure?.min(map.epoch);
+        let outdated = self.groups.values().find(|summary| summary.epoch < required)?;
+        Some(outdated.group)
     }
 
     /// Whether this operator has had a summary of every group's catalogue.

@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::role_counts::{Partition, RoleCounts};
-use crate::id::NodeId;
-use crate::pool::{Member, PoolMap, PoolSpec, Role};
+use crate::id::{GroupId, NodeId};
+use crate::placement::{one_of_each, role_at};
+use crate::pool::{Member, PoolMap, PoolSpec, Redundancy, Role};
 
 /// The reasons for a data node to be the one that leaves, the weightiest first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct DataNodeRank {
+    leaves_room_for_a_stripe: bool,
     leaves_enough_domains: bool,
     is_asked_to_retire: bool,
     is_idle: bool,
@@ -19,6 +21,7 @@ struct DataNodeRank {
 /// The same for a parity node.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct ParityNodeRank {
+    leaves_room_for_a_stripe: bool,
     leaves_enough_domains: bool,
     is_asked_to_retire: bool,
     is_in_small_group: bool,
@@ -43,6 +46,7 @@ fn choose_data_node(spec: &PoolSpec, map: &PoolMap, counts: &RoleCounts) -> Opti
     for member in map.members.iter().filter(|member| member.holds_role()) {
         let Role::Fundamental { group } = member.role else { continue };
         let rank = DataNodeRank {
+            leaves_room_for_a_stripe: leaves_room_for_a_stripe(map, group, member),
             leaves_enough_domains: leaves_enough_data_domains(map, member),
             is_asked_to_retire: spec.overrides.retire.contains(&member.name),
             is_idle: is_idle(member),
@@ -63,6 +67,7 @@ fn choose_parity_node(spec: &PoolSpec, map: &PoolMap, counts: &RoleCounts) -> Op
             continue;
         }
         let rank = ParityNodeRank {
+            leaves_room_for_a_stripe: leaves_room_for_a_stripe(map, group, member),
             leaves_enough_domains: !is_last_parity_apart(map, member),
             is_asked_to_retire: spec.overrides.retire.contains(&member.name),
             is_in_small_group: counts.is_small(group),
@@ -80,6 +85,24 @@ fn is_idle(member: &Member) -> bool {
 
 fn holders(map: &PoolMap, role: Role) -> impl Iterator<Item = &Member> {
     map.members.iter().filter(move |member| member.role == role && member.holds_role())
+}
+
+/// Whether `group` can still put the pieces of a full stripe in distinct failure domains without `leaving`. That
+/// counts as true if it cannot with that node either.
+fn leaves_room_for_a_stripe(map: &PoolMap, group: GroupId, leaving: &Member) -> bool {
+    let Redundancy { data, parity } = map.redundancy;
+    let mut candidates = Vec::new();
+    for index in 0..data + parity {
+        let nodes = holders(map, role_at(group, data, index));
+        candidates.push(Vec::from_iter(nodes.filter(|member| member.disk.is_some())));
+    }
+    if one_of_each(&candidates).is_none() {
+        return true;
+    }
+    for nodes in &mut candidates {
+        nodes.retain(|member| member.id != leaving.id);
+    }
+    one_of_each(&candidates).is_some()
 }
 
 /// Whether the other data nodes of the member's group span enough failure domains for a stripe, or as many as now.

@@ -17,7 +17,7 @@ use std::time::Duration;
 use super::fixture::spec;
 use super::*;
 use crate::catalogue::group_coordinator;
-use crate::id::{GroupId, NodeId, Uid};
+use crate::id::{Epoch, GroupId, NodeId, Uid};
 use crate::time::Timestamp;
 
 struct Rounds {
@@ -41,6 +41,8 @@ struct Rounds {
     usage: Usage,
     cpu: (f32, f32),
     summary: GroupReport,
+    /// The epoch of the last catalogue scan, if the group coordinators have stopped scanning.
+    last_scan: Option<Epoch>,
     /// Has the last word on what is seen of each node.
     alter: fn(u32, &mut NodeObservation),
 }
@@ -64,6 +66,7 @@ impl Rounds {
             read: 0,
             used_percent: 0,
             summary: GroupReport::default(),
+            last_scan: None,
             usage: Usage::default(),
             cpu: (0.0, 0.0),
             alter: |_, _| {},
@@ -95,13 +98,14 @@ impl Rounds {
         let joined = self.map.shards().filter(|(_, replicas)| replicas.learners.contains(&member.id));
         let kept =
             self.map.groups().into_iter().filter(|&group| group_coordinator(&self.map, group) == Some(member.id));
+        let epoch = self.last_scan.unwrap_or(self.map.epoch);
         let report = Report {
             disk: Uid([if self.blank.contains(&member.id.0) { 255 } else { member.id.0 as u8 }; 16]),
             free_bytes: (100 - self.used_percent) << 30,
             used_bytes: self.used_percent << 30,
             usage: self.usage,
             caught_up: joined.map(|(shard, replicas)| (shard, replicas.since)).collect(),
-            groups: kept.map(|group| GroupReport { group, epoch: self.map.epoch, ..self.summary.clone() }).collect(),
+            groups: kept.map(|group| GroupReport { group, epoch, ..self.summary.clone() }).collect(),
             read_bytes: vec![(GroupId(0), if member.id.0 == 0 { self.read } else { 0 })],
             software: Some(Software::current()),
             ..Report::default()
@@ -456,4 +460,30 @@ fn low_space_wakes_parity_for_full_stripes_and_only_the_last_space_cuts_segments
         pool.summary.fills_a_stripe = fills;
         assert_eq!((!pool.run(5).directives.encode.is_empty(), pool.awake().len()), (batch, awake), "at {used}%");
     }
+}
+
+#[test]
+fn after_a_loss_the_pool_is_not_protected_until_the_catalogue_has_been_read_again() {
+    for is_operator_restarted in [false, true] {
+        let mut pool = Rounds::new(spec(4, 2, 4, 1));
+        // The last scan found nothing on node 1. A segment may have been put there since.
+        pool.last_scan = Some(pool.map.epoch);
+        pool.dead.insert(1);
+        pool.run(400);
+        if is_operator_restarted {
+            pool.memory = Memory::default();
+        }
+        assert_eq!(pool.run(10).health.protected.reason, "Surveying");
+        pool.last_scan = None;
+        assert!(pool.run(1).health.protected.holds);
+    }
+}
+
+#[test]
+fn a_lost_spare_calls_for_no_new_reading_of_the_catalogue() {
+    let mut pool = Rounds::encoded(1);
+    pool.last_scan = Some(pool.map.epoch);
+    pool.dead.insert(6);
+    pool.gone.insert(6);
+    assert!(pool.run(10).health.protected.holds);
 }

@@ -109,6 +109,20 @@ fn shrinking_keeps_the_parity_node_that_lies_apart_from_the_data() {
 }
 
 #[test]
+fn shrinking_keeps_enough_domains_for_data_and_parity_together() {
+    let mut pool = Rounds::new(spec(2, 1, 3, 0));
+    // Node 2 is the newest data node, and the only one in a rack that has no parity node.
+    pool.alter = |node, observation| observation.domain = Some(format!("rack-{}", [0, 1, 2, 1, 0][node as usize]));
+    pool.spec.overrides.awake = vec!["lake-3".into(), "lake-4".into()];
+    pool.run(5);
+    resize(&mut pool, 2);
+    let staying = pool.map.members.iter().filter(|member| member.holds_role());
+    let mut racks = Vec::from_iter(staying.map(|member| member.domain.as_str()));
+    racks.sort();
+    assert_eq!(racks, ["rack-0", "rack-1", "rack-2"]);
+}
+
+#[test]
 fn a_spare_in_the_domain_of_a_lost_parity_node_takes_no_other_parity_nodes_place() {
     let mut map = fixture::running(4, 2, 4, 1);
     map.members[4].presence = Presence::Lost;
