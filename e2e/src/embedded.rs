@@ -181,6 +181,13 @@ impl Embedded {
     }
 
     /// A place for the test's own files.
+    /// The file that `node` logs to.
+    pub fn log_of(&self, node: &Value) -> PathBuf {
+        let name = format!("{}.log", node["name"].as_str().unwrap());
+        let mut files = walkdir::WalkDir::new(self.path("pool")).into_iter().flatten();
+        files.find(|file| file.file_name() == name.as_str()).unwrap().into_path()
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }

@@ -31,15 +31,9 @@ fn restart_after(site: &Embedded, node: &Value, change: impl FnOnce()) {
     change();
     signal(pid(node), Signal::KILL);
     until_true("the node has started again", || {
-        let log = fs::read_to_string(log_of(site, node)).unwrap();
+        let log = fs::read_to_string(site.log_of(node)).unwrap();
         log.matches(" started ").count() >= 2
     });
-}
-
-fn log_of(site: &Embedded, node: &Value) -> PathBuf {
-    let name = format!("{}.log", node["name"].as_str().unwrap());
-    let mut files = walkdir::WalkDir::new(site.path("pool")).into_iter().flatten();
-    files.find(|file| file.file_name() == name.as_str()).unwrap().into_path()
 }
 
 fn name_of(path: &Path) -> &str {
@@ -289,6 +283,6 @@ fn a_degraded_read_fails_rather_than_trust_parity_that_its_spare_contradicts() {
     // Each read decodes from either parity. On a slow machine the other may answer too late to be compared.
     let s3 = site.s3("logs");
     until_true("a read is refused", || s3.get("key").status == 500);
-    let logs = Vec::from_iter(fundamental.iter().map(|node| fs::read_to_string(log_of(&site, node)).unwrap()));
+    let logs = Vec::from_iter(fundamental.iter().map(|node| fs::read_to_string(site.log_of(node)).unwrap()));
     assert!(logs.iter().any(|log| log.contains("contradict each other")));
 }

@@ -2,10 +2,11 @@ use std::io::Write;
 use std::time::Duration;
 
 use ebb_e2e::embedded::Embedded;
-use ebb_e2e::s3::{Client, begin, finish, pattern, request};
+use ebb_e2e::s3::{Client, Response, begin, finish, pattern, request};
 use ebb_e2e::shell::{Run, until_true};
 use ebb_e2e::site::{Site, nodes};
 use rusty_s3::S3Action;
+use serde_json::json;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -282,4 +283,33 @@ fn plain_writes_to_one_key_from_64_writers_all_succeed() {
     site.set("storage", "encodeAfter", serde_json::json!("0s"));
     let fundamental = nodes(&pool, "set", "Fundamental");
     until_true("their space has returned", || fundamental.iter().all(|node| site.segment_files(node).is_empty()));
+}
+
+#[test]
+fn the_id_in_a_response_finds_its_request_in_the_logs_of_the_nodes_that_served_it() {
+    let site = Embedded::with(&[("EBB_LOG", "ebb=debug")], |_| ());
+    let mut pool = site.pool_manifest(0);
+    pool["spec"]["storage"] = json!({"size": "10Gi", "blockSize": "64Ki", "segmentSize": "1Mi"});
+    site.create(&pool);
+    let s3 = site.s3("logs");
+    let id_of = |response: Response| {
+        let id = response.head.lines().find_map(|line| line.strip_prefix("x-amz-request-id: "));
+        id.expect("every response has an id").to_uppercase()
+    };
+    // The object's blocks go to all four data nodes.
+    let put = id_of(s3.put("key", pattern(1, 3_000_000)).expect(200));
+    let get = id_of(s3.get("key").expect(200));
+    let refused = id_of(s3.get("absent").expect(404));
+    assert!(put != get && get != refused);
+
+    let status = site.get("pool/lake");
+    let data_nodes = &status["status"]["nodes"].as_array().unwrap()[..4];
+    let logs = Vec::from_iter(data_nodes.iter().map(|node| std::fs::read_to_string(site.log_of(node)).unwrap()));
+    let nodes_that_log = |id: &str, text: &str| {
+        let marked = format!("request{{id={id}}}");
+        logs.iter().filter(|log| log.lines().any(|line| line.contains(&marked) && line.contains(text))).count()
+    };
+    assert_eq!(nodes_that_log(&refused, "status=404"), 1);
+    assert_eq!(nodes_that_log(&put, "a call has been answered"), 4);
+    assert!(nodes_that_log(&get, "a call has been answered") >= 3);
 }

@@ -11,6 +11,7 @@ use ebb_core::format::{Version, tagged, v1};
 use minicbor::{Decode, Encode};
 
 pub(crate) use super::frame::Frame;
+use super::request_id::RequestId;
 use super::{Message, Reply, Request};
 use crate::{Error, Result};
 
@@ -24,6 +25,8 @@ enum Envelope<'a> {
         replies: Replies,
         #[n(2)]
         time_left: Option<Duration>,
+        #[n(3)]
+        client_request: Option<RequestId>,
     },
     /// The reply, or one item of a stream.
     #[n(1)]
@@ -51,15 +54,16 @@ const REPLY_ENVELOPE: &[u8] = &[0x82, 1, 0x80];
 const V1_OK: u8 = 0;
 const V1_ERR: u8 = 1;
 
-/// Version 1 has no streams and no deadlines, and asks for one reply whatever `replies` says.
+/// Version 1 has no streams, deadlines or request ids, and asks for one reply whatever `replies` says.
 pub(crate) fn write_request(version: Version, request: &Request, replies: Replies) -> Result<Frame> {
-    let Request { method, time_left, message } = request;
+    let Request { method, time_left, client_request, message } = request;
     if version == Version::V1 {
         let start = postcard::to_stdvec(&**method).expect("a text can be written to memory");
         let head = v1_call(method)?.write_request(&message.head, start)?;
         return Ok(Frame::new(version, head.into(), message.body.clone()));
     }
-    Ok(seal(&Envelope::Request { method, replies, time_left: *time_left }, message.clone()))
+    let envelope = Envelope::Request { method, replies, time_left: *time_left, client_request: *client_request };
+    Ok(seal(&envelope, message.clone()))
 }
 
 /// `known` gives a method's name as a constant, if it has one, which saves copying it.
@@ -69,11 +73,11 @@ pub(crate) fn read_request(frame: Frame, known: impl Fn(&str) -> Option<&'static
         let (method, call) = postcard::take_from_bytes::<&str>(&frame.head).map_err(unreadable)?;
         let message =
             Message { head: v1_call(method)?.read_request(call).map_err(unreadable)?.into(), body: frame.body };
-        return Ok((Request { method: name(method), time_left: None, message }, Replies::One));
+        return Ok((Request { method: name(method), time_left: None, client_request: None, message }, Replies::One));
     }
     match unseal(&frame)? {
-        (Envelope::Request { method, replies, time_left }, message) => {
-            Ok((Request { method: name(method), time_left, message }, replies))
+        (Envelope::Request { method, replies, time_left, client_request }, message) => {
+            Ok((Request { method: name(method), time_left, client_request, message }, replies))
         }
         _ => Err(unreadable("it is not a request")),
     }

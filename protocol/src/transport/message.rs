@@ -8,6 +8,7 @@ use ebb_core::format::tagged;
 use minicbor::{Decode, Encode};
 
 use super::deadline;
+use super::request_id::{self, RequestId};
 use crate::calls::Call;
 use crate::{Error, Result};
 
@@ -35,6 +36,8 @@ pub struct Request {
     pub method: Cow<'static, str>,
     /// What is left of the caller's [`deadline`], if it has one.
     pub time_left: Option<Duration>,
+    /// The client's request that the call serves, if it serves just one.
+    pub client_request: Option<RequestId>,
     pub message: Message,
 }
 
@@ -45,7 +48,8 @@ impl Request {
         if time_left == Some(Duration::ZERO) {
             return Err(Error::Unavailable("the request has run out of time".into()));
         }
-        Ok(Self { method: C::METHOD.into(), time_left, message: Message::new(call, body) })
+        let client_request = request_id::current();
+        Ok(Self { method: C::METHOD.into(), time_left, client_request, message: Message::new(call, body) })
     }
 }
 

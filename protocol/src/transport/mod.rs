@@ -10,6 +10,7 @@ mod frame;
 mod handshake;
 mod link;
 mod message;
+pub mod request_id;
 mod router;
 mod server;
 #[cfg(test)]

@@ -10,7 +10,7 @@ use futures::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt};
 use tokio::time::{Instant, timeout};
 
 use super::message::patience;
-use super::{Message, Reply, Request, deadline};
+use super::{Message, Reply, Request, deadline, request_id};
 use crate::calls::{Call, StreamCall};
 use crate::tls::Identity;
 use crate::{Error, Result};
@@ -39,6 +39,18 @@ impl Access {
 enum Work {
     One(BoxFuture<'static, Reply>),
     Stream(BoxStream<'static, Reply>),
+}
+
+impl Work {
+    async fn first_reply(work: Result<Self>) -> Reply {
+        match work? {
+            Self::One(reply) => reply.await,
+            Self::Stream(mut items) => match items.next().await {
+                Some(reply) => reply,
+                None => Err(Error::NotFound("the stream is empty".into())),
+            },
+        }
+    }
 }
 
 type Handler = Box<dyn Fn(Identity, Message) -> Result<Work> + Send + Sync>;
@@ -118,27 +130,32 @@ impl Router {
     /// The reply to `request`. Of a stream, that is the first item.
     pub fn answer(&self, caller: Identity, request: Request) -> impl Future<Output = Reply> + Send + use<> {
         let until = deadline_of(&request);
+        let client_request = request.client_request;
+        let method = request.method.clone();
         let work = self.start(caller, request);
-        deadline::until(until, async move {
-            match work? {
-                Work::One(reply) => reply.await,
-                Work::Stream(mut items) => {
-                    items.next().await.unwrap_or_else(|| Err(Error::NotFound("the stream is empty".into())))
-                }
+        let reply = async move {
+            let reply = Work::first_reply(work).await;
+            if client_request.is_some() {
+                let error = reply.as_ref().err().map(tracing::field::display);
+                tracing::debug!(%caller, %method, error, "a call has been answered");
             }
-        })
+            reply
+        };
+        request_id::within(client_request, deadline::until(until, reply))
     }
 
     /// All replies to `request`, up to the first error.
     pub fn answer_stream(&self, caller: Identity, request: Request) -> BoxStream<'static, Reply> {
         let until = deadline_of(&request);
+        let client_request = request.client_request;
         let items = match self.start(caller, request) {
             Ok(Work::Stream(items)) => items,
             Ok(Work::One(reply)) => reply.into_stream().boxed(),
             Err(error) => stream::iter([Err(error)]).boxed(),
         };
         let next = move |mut items: BoxStream<'static, Reply>| {
-            deadline::until(until, async move { Ok(items.try_next().await?.map(|item| (item, items))) })
+            let item = async move { Ok(items.try_next().await?.map(|item| (item, items))) };
+            request_id::within(client_request, deadline::until(until, item))
         };
         stream::try_unfold(items, next).boxed()
     }

@@ -17,14 +17,15 @@ mod own;
 mod query;
 mod read;
 mod records;
+mod request_ids;
 mod tags;
 mod webhdfs;
 mod write;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use ebb_protocol::transport::request_id;
 use ebb_runtime::serve::accept;
 use futures::{TryFutureExt, future};
 use http::{HeaderValue, Request, Response, header};
@@ -39,16 +40,16 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tracing::Instrument;
 
 use self::api::Api;
 use self::auth::Authenticator;
 use self::body_limiter::BodyLimiter;
 pub(crate) use self::listener::{ChannelSecurity, ListenerState};
 use self::metrics::Metrics;
-
+use self::request_ids::RequestIds;
 use crate::objects::Objects;
 
+const REQUEST_ID_HEADER: &str = "x-amz-request-id";
 const MAX_CONNECTIONS: usize = 1024;
 /// So many further clients at once are told to slow down. The rest wait to be accepted.
 const MAX_REFUSALS: usize = 256;
@@ -70,7 +71,7 @@ pub(crate) struct Endpoint {
     service: S3Service,
     metrics: Metrics,
     body_limiter: BodyLimiter,
-    next_request_id: AtomicU64,
+    request_ids: RequestIds,
 }
 
 impl Endpoint {
@@ -99,7 +100,6 @@ impl Endpoint {
 
     pub fn new(objects: Objects, listener: Arc<ListenerState>, registry: &Registry) -> Self {
         let mut config = S3Config::default();
-
         config.xml_max_body_size = MAX_XML_BYTES;
         let authenticator = Authenticator::new(objects.clone());
         let mut builder = S3ServiceBuilder::new(Api { objects: objects.clone() });
@@ -110,12 +110,12 @@ impl Endpoint {
         builder.set_access(authenticator.clone());
         Self {
             metrics: Metrics::new(registry),
+            request_ids: RequestIds::new(objects.peers.id),
             listener,
             objects,
             authenticator,
             service: builder.build(),
             body_limiter: BodyLimiter::default(),
-            next_request_id: AtomicU64::new(1),
         }
     }
 
@@ -162,22 +162,22 @@ impl Endpoint {
         }
     }
 
-    /// Everything that is logged while a request is answered carries its id, which counts this process's requests.
+    /// Each request gets an id, which the response carries, and so does everything that any node logs about it.
     pub async fn answer(
         self: Arc<Self>,
         request: Request<Body>,
         security: ChannelSecurity,
     ) -> Result<Response<Body>, HttpError> {
-        let id = self.next_request_id.fetch_add(1, Ordering::Relaxed);
-        let span = tracing::info_span!("request", id);
-        // The query is never logged, since it may hold a signature or a token.
-        tracing::debug!(parent: &span, method = %request.method(), path = request.uri().path(), "a request has come");
-        let response = self.dispatch(request, security).instrument(span.clone()).await?;
-        tracing::debug!(parent: &span, status = response.status().as_u16(), "a request has been answered");
+        let id = self.request_ids.next();
+        let mut response = request_id::within(Some(id), self.dispatch(request, security)).await?;
+        let header = HeaderValue::try_from(id.to_string()).expect("an id is made of digits and letters");
+        response.headers_mut().insert(REQUEST_ID_HEADER, header);
         Ok(response)
     }
 
     async fn dispatch(&self, request: Request<Body>, security: ChannelSecurity) -> Result<Response<Body>, HttpError> {
+        // The query is never logged, since it may hold a signature or a token.
+        tracing::debug!(method = %request.method(), path = request.uri().path(), "a request has come");
         let tally = self.metrics.begin(&request);
         let is_tls = security == ChannelSecurity::Tls;
         let screened = if security == ChannelSecurity::LacksRequiredTls {
@@ -201,6 +201,7 @@ impl Endpoint {
             Err(refusal) => refuse(refusal)?,
         };
         self.metrics.end(tally, &response);
+        tracing::debug!(status = response.status().as_u16(), "a request has been answered");
         Ok(response)
     }
 }
