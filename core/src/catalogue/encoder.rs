@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::{Fill, Staged, Task, Versioned};
+use super::{DataSegment, Fill, Staged, Task, Versioned};
 use crate::id::{GroupId, NodeId};
 use crate::placement::{is_apart, one_of_each, rank, spread_over, targets};
 use crate::pool::{Member, PoolMap, Role};
@@ -82,7 +82,11 @@ impl<'a> Encoder<'a> {
             let mut chosen = nodes.split_off(parity.len());
             chosen.sort();
 
-            let data = Vec::from_iter(chosen.iter().filter_map(|node| Some((queues.get_mut(node)?.pop()?, *node))));
+            let mut data = Vec::new();
+            for keeper in chosen {
+                let staged = queues.get_mut(&keeper).and_then(Vec::pop).expect("no queue is empty");
+                data.push(DataSegment { staged, keeper });
+            }
             if self.is_worth_encoding(&data, &cannot_wait) {
                 tasks.push(Task::Encode { data, parity });
             }
@@ -121,18 +125,18 @@ impl<'a> Encoder<'a> {
             let Some(parity) = self.place_parity(first, &longest.record) else { continue };
             let mut taken = parity.clone();
             taken.push(first);
-            let mut data = vec![(longest, first)];
+            let mut data = vec![DataSegment { staged: longest, keeper: first }];
             while data.len() < self.map.redundancy.data {
                 let with_keeper = |(index, staged): (usize, &Versioned<Staged>)| {
                     Some((index, self.emptiest_keeper(&staged.record, &fill, &taken)?))
                 };
                 let Some((index, keeper)) = waiting.iter().enumerate().find_map(with_keeper) else { break };
                 taken.push(keeper);
-                data.extend(waiting.remove(index).map(|staged| (staged, keeper)));
+                data.extend(waiting.remove(index).map(|staged| DataSegment { staged, keeper }));
             }
             if self.is_worth_encoding(&data, &cannot_wait) {
-                data.sort_by_key(|(_, keeper)| *keeper);
-                for (staged, keeper) in &data {
+                data.sort_by_key(|segment| segment.keeper);
+                for DataSegment { staged, keeper } in &data {
                     fill.add_piece(*keeper, staged.record.sealed_bytes());
                 }
                 tasks.push(Task::Encode { data, parity });
@@ -150,8 +154,8 @@ impl<'a> Encoder<'a> {
         fitting.map(|member| member.id).filter(|&node| self.can_keep(node)).min_by_key(|&node| fill.of(node))
     }
 
-    fn is_worth_encoding(&self, data: &[(Versioned<Staged>, NodeId)], cannot_wait: impl Fn(&Staged) -> bool) -> bool {
-        data.len() == self.map.redundancy.data || data.iter().any(|(staged, _)| cannot_wait(&staged.record))
+    fn is_worth_encoding(&self, data: &[DataSegment], cannot_wait: impl Fn(&Staged) -> bool) -> bool {
+        data.len() == self.map.redundancy.data || data.iter().any(|segment| cannot_wait(&segment.staged.record))
     }
 
     /// An awake node for each partition, apart from each other and from `keeper`, for a stripe that has `staged`.

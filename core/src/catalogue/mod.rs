@@ -24,7 +24,7 @@ pub use restage::Restaging;
 pub use scan::CatalogueScan;
 pub use seal::{Ending, MAX_APPEND_BYTES, Measure, choose_seal, shortest_seal};
 pub use sweep::{Evidence, Fate, QUARANTINE_TIME, StoppedSweep, SweepStop, SweepTally, has_served_quarantine};
-pub use task::{Engagement, ScheduledTask, Task};
+pub use task::{DataSegment, Engagement, ScheduledTask, Task};
 
 use crate::id::{GroupId, NodeId, SegmentId, Uid};
 use crate::meta::{Key, Route, Table, Totals, Txn};

@@ -2,6 +2,7 @@
 
 use super::{Staged, Stripe, Versioned};
 use crate::id::{NodeId, Uid};
+use crate::placement::Target;
 use crate::repair::Urgency;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -10,12 +11,12 @@ pub enum Task {
     Abandon(Versioned<Stripe>),
     /// Seal the segment if it is open, and leave verified copies on exactly these nodes.
     Restage { staged: Versioned<Staged>, copies: Vec<NodeId> },
-    /// Rebuild the pieces at these indices on these nodes.
-    Rebuild { stripe: Versioned<Stripe>, targets: Vec<(usize, NodeId)> },
-    /// Put the pieces at these indices on these nodes, all or none. A sound piece is copied, and any other rebuilt.
-    Move { stripe: Versioned<Stripe>, targets: Vec<(usize, NodeId)> },
-    /// Make a stripe of these segments, each kept on the node beside it, with parity on these nodes.
-    Encode { data: Vec<(Versioned<Staged>, NodeId)>, parity: Vec<NodeId> },
+    /// Rebuild some of the stripe's pieces. Each counts as soon as it is made.
+    Rebuild { stripe: Versioned<Stripe>, targets: Vec<Target> },
+    /// Move some of the stripe's pieces, all of them or none. A sound piece is copied, and any other rebuilt.
+    Move { stripe: Versioned<Stripe>, targets: Vec<Target> },
+    /// Make a stripe of the `data` segments, with one piece of parity on each of the `parity` nodes.
+    Encode { data: Vec<DataSegment>, parity: Vec<NodeId> },
     /// Read every piece in full.
     Scrub(Versioned<Stripe>),
 }
@@ -28,9 +29,17 @@ impl Task {
                 vec![stripe.record.id]
             }
             Self::Restage { staged, .. } => vec![staged.record.id.uid],
-            Self::Encode { data, .. } => data.iter().map(|(staged, _)| staged.record.id.uid).collect(),
+            Self::Encode { data, .. } => data.iter().map(|segment| segment.staged.record.id.uid).collect(),
         }
     }
+}
+
+/// A staged segment that is to become a data piece of a new stripe.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DataSegment {
+    pub staged: Versioned<Staged>,
+    /// The node whose copy stays.
+    pub keeper: NodeId,
 }
 
 /// A task, and how long it may wait.

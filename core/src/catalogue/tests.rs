@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::*;
+use crate::placement::Target;
 use crate::pool::fixture::running;
 use crate::pool::{Directives, GroupMaintenance, GroupReport, Life, Presence, Role};
 use crate::repair::Urgency::{By, Now};
@@ -10,6 +11,10 @@ use crate::repair::{ReadCounts, Utilization};
 use crate::time::Timestamp;
 
 const GROUP: GroupId = GroupId(0);
+
+fn target(index: usize, node: u32) -> Target {
+    Target { index, node: NodeId(node) }
+}
 
 fn nodes(ids: &[u32]) -> Vec<NodeId> {
     ids.iter().copied().map(NodeId).collect()
@@ -115,7 +120,7 @@ fn a_spare_takes_one_piece_of_a_stripe_and_never_two() {
     set(&mut map, &[4], Presence::Awake);
     assert_eq!(tasks(&map, false, &[], &[stripe(true)]), []);
     set(&mut map, &[5], Presence::Awake);
-    let rebuild = Task::Rebuild { stripe: stripe(true), targets: vec![(1, NodeId(6))] };
+    let rebuild = Task::Rebuild { stripe: stripe(true), targets: vec![target(1, 6)] };
     assert_eq!(tasks(&map, false, &[], &[stripe(true)]), [rebuild]);
 }
 
@@ -129,7 +134,7 @@ fn with_no_spare_another_group_takes_a_piece_but_no_domain_takes_two() {
     set(&mut map, &[8], Presence::Awake);
     (4..7).for_each(|index| map.members[index].domain = map.members[0].domain.clone());
     let rows = [stripe.clone()];
-    assert_eq!(tasks(&map, false, &[], &rows), [Task::Rebuild { stripe, targets: vec![(1, NodeId(7))] }]);
+    assert_eq!(tasks(&map, false, &[], &rows), [Task::Rebuild { stripe, targets: vec![target(1, 7)] }]);
     map.members[7].domain = map.members[9].domain.clone();
     assert_eq!(tasks(&map, false, &[], &rows), []);
 }
@@ -145,7 +150,7 @@ fn a_group_with_more_nodes_than_domains_encodes_every_segment() {
     let mut encoded = 0;
     for task in tasks(&map, true, &rows, &[]) {
         let Task::Encode { data, parity } = task else { panic!("{task:?}") };
-        let holders = data.iter().map(|(_, node)| node).chain(&parity);
+        let holders = data.iter().map(|segment| &segment.keeper).chain(&parity);
         let domains = std::collections::BTreeSet::from_iter(holders.map(|node| &map.members[node.0 as usize].domain));
         assert_eq!(domains.len(), data.len() + 2);
         encoded += data.len();
@@ -221,7 +226,7 @@ fn with_no_spare_the_quieter_nodes_take_more() {
     let directives =
         Directives { loads: [(NodeId(4), Utilization { cpu: 40.0, disk: 10.0 })].into(), ..Directives::default() };
     let scheduled_tasks = catalogue_scan(&map, &directives, &ReadCounts::default(), &[], &vec![row; 32]).1;
-    let busy = |scheduled_task: &&ScheduledTask| matches!(&scheduled_task.task, Task::Rebuild { targets, .. } if targets == &[(1, NodeId(4))]);
+    let busy = |scheduled_task: &&ScheduledTask| matches!(&scheduled_task.task, Task::Rebuild { targets, .. } if targets == &[target(1, 4)]);
     assert_eq!((scheduled_tasks.len(), scheduled_tasks.iter().filter(busy).count()), (32, 12));
 }
 
@@ -316,7 +321,7 @@ fn a_crowded_group_fills_a_stripe_from_the_copies_of_one_homes_segments() {
         };
         let (_, scheduled_tasks) = catalogue_scan(&map, &directives, &ReadCounts::default(), &rows, &[]);
         let Task::Encode { data, .. } = &scheduled_tasks.first()?.task else { return None };
-        Some(Vec::from_iter(data.iter().map(|(_, keeper)| *keeper)))
+        Some(Vec::from_iter(data.iter().map(|segment| segment.keeper)))
     };
     assert_eq!(keepers(false), None);
     assert_eq!(keepers(true), Some(nodes(&[0, 1, 2, 3])));
@@ -336,7 +341,8 @@ fn two_groups_in_racks(racks: [u32; 6]) -> PoolMap {
 fn a_segment_stays_on_a_copy_that_leaves_room_for_parity() {
     let map = two_groups_in_racks([0, 1, 2, 0, 2, 1]);
     let rows = [staged(0, &[2, 3], Some(1))];
-    let encode = Task::Encode { data: vec![(rows[0].clone(), NodeId(3))], parity: nodes(&[4]) };
+    let encode =
+        Task::Encode { data: vec![DataSegment { staged: rows[0].clone(), keeper: NodeId(3) }], parity: nodes(&[4]) };
     assert_eq!(tasks(&map, true, &rows, &[]), [encode]);
 }
 
@@ -387,7 +393,7 @@ fn parity_makes_way_for_a_piece_that_has_no_other_domain_to_go_to() {
         let (mut map, row) = stripe_without_a_free_rack();
         set(&mut map, &[3], presence);
         let rows = [row.clone()];
-        let both = Task::Move { stripe: row, targets: vec![(1, NodeId(1)), (3, NodeId(5))] };
+        let both = Task::Move { stripe: row, targets: vec![target(1, 1), target(3, 5)] };
         assert_eq!(tasks(&map, false, &[], &rows), [both]);
         set(&mut map, &[5], Presence::Asleep);
         assert_eq!(tasks(&map, false, &[], &rows), []);

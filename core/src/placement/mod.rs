@@ -2,11 +2,14 @@
 
 mod matching;
 mod rearrange;
+mod relocate;
 
 use std::cmp::Reverse;
 
 pub(crate) use self::matching::one_of_each;
 pub(crate) use self::rearrange::{Availability, StripeHolders, rearrange};
+pub use self::relocate::Target;
+pub(crate) use self::relocate::relocate_singly;
 use crate::id::{GroupId, NodeId};
 use crate::meta::Route;
 use crate::pool::{Member, PoolMap, Presence, Role, Set};

@@ -10,19 +10,20 @@ use super::{one_of_each, rank, role_at};
 use crate::id::{GroupId, NodeId};
 use crate::pool::{Member, PoolMap, Role};
 
-/// What a plan may do. The cheaper kinds are tried first.
+/// What a plan may do.
 #[derive(Clone, Copy)]
-struct Leeway {
+struct Limits {
     moves_other_pieces: bool,
     /// The least available nodes that it may use.
     availability: Availability,
 }
 
-const LEEWAYS: [Leeway; 4] = [
-    Leeway { moves_other_pieces: false, availability: Availability::Up },
-    Leeway { moves_other_pieces: false, availability: Availability::AfterBoot },
-    Leeway { moves_other_pieces: true, availability: Availability::Up },
-    Leeway { moves_other_pieces: true, availability: Availability::AfterBoot },
+/// The limits that allow only the cheapest plans are tried first.
+const LIMITS_IN_TURN: [Limits; 4] = [
+    Limits { moves_other_pieces: false, availability: Availability::Up },
+    Limits { moves_other_pieces: false, availability: Availability::AfterBoot },
+    Limits { moves_other_pieces: true, availability: Availability::Up },
+    Limits { moves_other_pieces: true, availability: Availability::AfterBoot },
 ];
 
 /// The nodes that hold one stripe of the catalogue of `group`.
@@ -43,7 +44,7 @@ pub(crate) enum Availability {
 }
 
 /// One piece's present holder, and the role that its holder should have.
-struct Seat<'a> {
+struct HeldPiece<'a> {
     holder: &'a Member,
     role: Role,
 }
@@ -61,17 +62,17 @@ pub(crate) fn rearrange(
     if stripe.nodes.iter().any(|&node| map.spare_is_coming(node)) {
         return None;
     }
-    let group = map.home_of(stripe.group, stripe.nodes.iter().copied());
+    let group = map.group_holding(stripe.group, stripe.nodes.iter().copied());
     let mut pieces = Vec::new();
     for (index, &node) in stripe.nodes.iter().enumerate() {
-        pieces.push(Seat { holder: map.member(node)?, role: role_at(group, stripe.data, index) });
+        pieces.push(HeldPiece { holder: map.member(node)?, role: role_at(group, stripe.data, index) });
     }
     // The pieces that may stay choose first, and so keep their nodes unless another piece needs the domain.
     pieces.sort_by_key(|piece| (map.is_vacated(piece.holder.id), piece.holder.id));
 
-    let new_holders = LEEWAYS.iter().find_map(|&leeway| {
+    let new_holders = LIMITS_IN_TURN.iter().find_map(|&limits| {
         let choices =
-            Vec::from_iter(pieces.iter().map(|piece| choices_for(map, stripe, piece, leeway, salt, &availability)));
+            Vec::from_iter(pieces.iter().map(|piece| choices_for(map, stripe, piece, limits, salt, &availability)));
         one_of_each(&choices)
     })?;
     let moves = pieces.iter().map(|piece| piece.holder.id).zip(new_holders);
@@ -82,14 +83,14 @@ pub(crate) fn rearrange(
 fn choices_for<'a>(
     map: &'a PoolMap,
     stripe: &StripeHolders,
-    piece: &Seat<'a>,
-    leeway: Leeway,
+    piece: &HeldPiece<'a>,
+    limits: Limits,
     salt: &[u8],
     availability: impl Fn(&Member) -> Availability,
 ) -> Vec<&'a Member> {
-    let is_available = |member: &Member| availability(member) <= leeway.availability;
+    let is_available = |member: &Member| availability(member) <= limits.availability;
     let may_stay = !map.is_vacated(piece.holder.id);
-    if may_stay && !(leeway.moves_other_pieces && is_available(piece.holder)) {
+    if may_stay && !(limits.moves_other_pieces && is_available(piece.holder)) {
         return vec![piece.holder];
     }
     let is_free = |member: &&Member| member.disk.is_some() && !stripe.nodes.contains(&member.id);

@@ -233,8 +233,8 @@ impl PoolMap {
         staffed().next().unwrap_or(group)
     }
 
-    /// The group on whose nodes a stripe of this catalogue lies, given its holders with the parity last.
-    pub fn home_of(&self, catalogue: GroupId, holders: impl Iterator<Item = NodeId>) -> GroupId {
+    /// The group on whose nodes a stripe lies, given the group whose `catalogue` has it, and its `holders` with the parity last.
+    pub fn group_holding(&self, catalogue: GroupId, holders: impl Iterator<Item = NodeId>) -> GroupId {
         let groups = holders.filter_map(|node| self.member(self.heir(node))?.role.group());
         groups.last().unwrap_or_else(|| self.host(catalogue))
     }

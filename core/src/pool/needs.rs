@@ -13,7 +13,7 @@ use super::report::Copyset;
 use super::role::Role;
 use super::round::Round;
 use crate::id::{GroupId, NodeId};
-use crate::placement::{Availability, StripeHolders, rearrange, role_at, spread_over, targets};
+use crate::placement::{Availability, StripeHolders, rearrange, relocate_singly, spread_over, targets};
 use crate::power::{WakeCost, plan};
 
 /// What a round needs of the nodes.
@@ -175,33 +175,28 @@ impl<'a> WakeList<'a> {
         }
     }
 
-    /// Finds a place for each segment on a vacated node, one by one and parity first, as the group coordinator will.
+    /// Wakes the parity nodes that are to take the stripe's pieces from vacated nodes.
     fn add_for_stripe_repair(&mut self, stripe: &StripeHolders) {
         let map = self.map;
-        let host_group = map.home_of(stripe.group, stripe.nodes.iter().copied());
-        let mut taken = Vec::from_iter(stripe.nodes.iter().copied().filter(|&node| !map.is_vacated(node)));
-        let mut is_blocked = false;
-        for index in (stripe.data..stripe.nodes.len()).chain(0..stripe.data) {
-            let holder = stripe.nodes[index];
+        let holders = Vec::from_iter(stripe.nodes.iter().copied().map(Some));
+        let relocated = relocate_singly(map, stripe.group, &holders, stripe.data, |place| {
+            let holder = stripe.nodes[place.index];
             if !map.is_vacated(holder) {
-                continue;
+                return None;
             }
-            let role = role_at(host_group, stripe.data, index);
-            let Some(&target) = self.cheapest(targets(map, role, &taken, Some(holder))).first() else {
-                is_blocked = true;
-                continue;
-            };
-            taken.push(target.id);
-            if !role.is_fundamental() {
-                self.add("to take rebuilt parity", [target.id]);
+            let target = self.cheapest(targets(map, place.role, place.taken, Some(holder))).first()?.id;
+            if !place.role.is_fundamental() {
+                self.add("to take rebuilt parity", [target]);
             }
-        }
-        if is_blocked {
+            Some(target)
+        });
+        let vacated = stripe.nodes.iter().filter(|&&node| map.is_vacated(node)).count();
+        if relocated.len() < vacated {
             self.add_for_rearrangement(stripe);
         }
     }
 
-    /// Wakes the nodes whose segments must make way for one that leaves a vacated node, and the nodes that take them.
+    /// Wakes the nodes whose pieces must make way for one that leaves a vacated node, and the nodes that take them.
     fn add_for_rearrangement(&mut self, stripe: &StripeHolders) {
         let map = self.map;
         let availability = |member: &Member| {

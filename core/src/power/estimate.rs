@@ -58,7 +58,7 @@ pub(crate) fn full_group(map: &PoolMap, group: GroupId, bytes: u64) -> Vec<Copys
     let mut counts = BTreeMap::<(Vec<_>, Vec<_>), u64>::new();
     for scheduled_task in catalogue_scan.finish().1 {
         if let Task::Encode { data, parity } = scheduled_task.task {
-            let data = data.iter().map(|(_, node)| Some(*node)).collect();
+            let data = data.iter().map(|segment| Some(segment.keeper)).collect();
             let parity = parity.into_iter().map(Some).collect();
             *counts.entry((data, parity)).or_default() += 1;
         }

@@ -10,6 +10,7 @@ use ebb_core::catalogue::{self, Location, Piece, Seal, Segment, Stripe, Versione
 use ebb_core::extent::Extent;
 use ebb_core::format::Version;
 use ebb_core::id::{NodeId, SegmentId};
+use ebb_core::placement::Target;
 use ebb_protocol::calls::maintenance::RateToken;
 use ebb_protocol::calls::segments::{Inspect, Sign};
 use ebb_runtime::{new_uid, now};
@@ -99,7 +100,7 @@ impl GroupCoordinator {
             let segment = SegmentId { group: self.id, uid: new_uid() };
             stripe.pieces[index] = Piece { damaged: Some(now()), ..Piece::held(segment, seal, holder) };
             txn = txn.delete(segment_key(old.segment)).put(segment_key(segment), &Segment::Striped(stripe.id));
-            targets.push((index, holder));
+            targets.push(Target { index, node: holder });
             old_files.push((holder, old.segment));
         }
         if targets.is_empty() {

@@ -1,9 +1,10 @@
 //! Making stripes, and moving and rebuilding their pieces.
 
 use ebb_core::catalogue::{
-    self, Location, Piece, Segment, Staged, Stripe, StripeCode, Versioned, revise, segment_key, stripe_key,
+    self, DataSegment, Location, Piece, Segment, Stripe, StripeCode, Versioned, revise, segment_key, stripe_key,
 };
 use ebb_core::id::{NodeId, SegmentId, Uid};
+use ebb_core::placement::Target;
 use ebb_protocol::calls::maintenance::RateToken;
 use ebb_protocol::calls::segments::Restore;
 use ebb_runtime::{new_uid, now};
@@ -15,14 +16,16 @@ use crate::{Error, Result};
 impl GroupCoordinator {
     /// The stripe is announced, its parity is synced, and then one transaction makes it count. Only
     /// after that does the catalogue stop listing the extra copies.
-    pub(super) async fn encode(&self, data: &[(Versioned<Staged>, NodeId)], parity: &[NodeId]) -> Result<()> {
-        let piece = |(staged, retained): &(Versioned<Staged>, NodeId)| {
-            Piece::held(staged.record.id, staged.record.seal.expect("only sealed segments are encoded"), *retained)
-        };
-        let mut pieces: Vec<_> = data.iter().map(piece).collect();
+    pub(super) async fn encode(&self, data: &[DataSegment], parity: &[NodeId]) -> Result<()> {
+        let mut pieces = Vec::new();
+        for DataSegment { staged, keeper } in data {
+            let seal = staged.record.seal.expect("only sealed segments are encoded");
+            pieces.push(Piece::held(staged.record.id, seal, *keeper));
+        }
         let len = pieces.iter().map(|piece| piece.seal.len).max().unwrap_or(0);
-        pieces
-            .extend(parity.iter().map(|&node| Piece::planned(SegmentId { group: self.id, uid: new_uid() }, len, node)));
+        for &node in parity {
+            pieces.push(Piece::planned(SegmentId { group: self.id, uid: new_uid() }, len, node));
+        }
         let (announced, _engaged) = self.announce(pieces, data.len()).await?;
         let key = stripe_key(self.id, announced.record.id);
         let member = Segment::Striped(announced.record.id);
@@ -30,12 +33,12 @@ impl GroupCoordinator {
         let (mut stripe, made) = self.restore(announced.record.clone(), None).await;
         if let Err(error) = made {
             self.abandon(&announced).await?;
-            self.mend_retained_copies(data, &error).await;
+            self.mend_kept_copies(data, &error).await;
             return Err(error);
         }
         stripe.committed = true;
         let mut txn = revise(self.id).check(key.clone(), Some(announced.version)).put(key, &stripe);
-        for (staged, _) in data {
+        for DataSegment { staged, .. } in data {
             txn = txn.check(segment_key(staged.record.id), Some(staged.version));
         }
         for piece in &stripe.pieces {
@@ -44,22 +47,23 @@ impl GroupCoordinator {
         self.commit_and_amend(txn).await?;
 
         let mut extra = Vec::new();
-        for (Versioned { record: staged, .. }, retained) in data {
-            let others = staged.copies.iter().chain(&staged.incoming).filter(|node| *node != retained);
+        for DataSegment { staged, keeper } in data {
+            let staged = &staged.record;
+            let others = staged.copies.iter().chain(&staged.incoming).filter(|node| *node != keeper);
             extra.extend(others.map(|&node| (node, staged.id)));
         }
         self.release(extra).await;
         Ok(())
     }
 
-    /// Encoding reads only the retained copies. One that is damaged is made good from the other copies.
-    async fn mend_retained_copies(&self, data: &[(Versioned<Staged>, NodeId)], error: &Error) {
+    /// Encoding reads only the keepers' copies. One that is damaged is made good from the other copies.
+    async fn mend_kept_copies(&self, data: &[DataSegment], error: &Error) {
         if !matches!(error, Error::Damaged(_)) {
             return;
         }
-        for (staged, retained) in data {
+        for DataSegment { staged, keeper } in data {
             let restore = Restore { location: Location::Staged(staged.record.clone()), rate_token: None };
-            let _ = self.peers.call(*retained, &restore).await;
+            let _ = self.peers.call(*keeper, &restore).await;
         }
     }
 
@@ -93,7 +97,7 @@ impl GroupCoordinator {
     pub(super) async fn rebuild(
         &self,
         row: Versioned<Stripe>,
-        targets: &[(usize, NodeId)],
+        targets: &[Target],
         rate_token: Option<RateToken>,
     ) -> Result<()> {
         let (version, stripe) = self.invite(&row, targets).await?;
@@ -106,7 +110,7 @@ impl GroupCoordinator {
     pub(super) async fn relocate(
         &self,
         row: Versioned<Stripe>,
-        targets: &[(usize, NodeId)],
+        targets: &[Target],
         rate_token: Option<RateToken>,
     ) -> Result<()> {
         let (version, invited) = self.invite(&row, targets).await?;
@@ -117,12 +121,12 @@ impl GroupCoordinator {
     }
 
     /// Lists `targets` for their pieces, so that they keep the files that they are about to make.
-    async fn invite(&self, row: &Versioned<Stripe>, targets: &[(usize, NodeId)]) -> Result<(Uid, Stripe)> {
+    async fn invite(&self, row: &Versioned<Stripe>, targets: &[Target]) -> Result<(Uid, Stripe)> {
         let mut stripe = row.record.clone();
         for piece in &mut stripe.pieces {
             piece.incoming = None;
         }
-        for &(index, node) in targets {
+        for &Target { index, node } in targets {
             stripe.pieces[index].incoming = Some(node);
         }
         Ok((self.change(row.version, &stripe).await?, stripe))

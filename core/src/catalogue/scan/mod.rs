@@ -1,4 +1,4 @@
-//! One pass over a catalogue: a summary for the operator, and the work that can be done now.
+//! One scan of a catalogue: a summary for the operator, and the work that can be done now.
 //!
 //! `staged` decides about staged segments, and `stripe` about stripes. This file puts their tasks in order.
 
@@ -16,9 +16,9 @@ use crate::pool::{Directives, GroupReport, PoolMap, Role};
 use crate::repair::{LoadBalancer, Queue, ReadCounts, Urgency};
 use crate::time::Timestamp;
 
-/// The most rows that one pass keeps for each kind of work. Later passes find the rest.
+/// The most rows that one scan keeps for each kind of work. Later scans find the rest.
 const MAX_ROWS: usize = 1024;
-/// About how many pieces a destination is dealt between two predictions of its load.
+/// About how many pieces a destination is picked for between two predictions of its load.
 const DESTINATION_SHARE: f32 = 16.0;
 
 /// Takes a catalogue's rows one by one, in bounded memory.
@@ -124,8 +124,8 @@ impl<'a> CatalogueScan<'a> {
         self.encoder.form_stripes(sealed, cannot_wait)
     }
 
-    /// Whether the operator has ordered a batch of encoding that includes `staged`.
-    fn is_in_batch(&self, staged: &Staged) -> bool {
+    /// Whether the operator has ordered an encoding pass that includes `staged`.
+    fn is_in_encoding_pass(&self, staged: &Staged) -> bool {
         self.directives.encode.get(&self.group).is_some_and(|&cutoff| self.is_before(staged.opened, cutoff))
     }
 
@@ -140,11 +140,11 @@ impl<'a> CatalogueScan<'a> {
         if since.is_far_ahead_of(self.now) { Urgency::Now } else { self.directives.deadline(since) }
     }
 
-    /// Whether the batch includes `staged` and can be encoded now. Sealing any sooner would only cut
+    /// Whether the encoding pass includes `staged` and can be encoded now. Sealing any sooner would only cut
     /// segments short while parity boots.
     fn is_due_for_encoding(&self, staged: &Staged) -> bool {
         let is_awake = |partition| self.map.awake().any(|it| it.role == Role::Extended { group: self.host, partition });
-        self.is_in_batch(staged) && (0..self.map.redundancy.parity).all(is_awake)
+        self.is_in_encoding_pass(staged) && (0..self.map.redundancy.parity).all(is_awake)
     }
 
     /// If the present scrub includes these files and they can be read: when it stops waiting for a quiet pool.
@@ -161,7 +161,7 @@ impl<'a> CatalogueScan<'a> {
 }
 
 /// Orders repairs that are otherwise equal. Rows come in the order of their ids. Were equal repairs to run in that
-/// order too, only those that were dealt first would run before the next catalogue scan dealt again.
+/// order too, only those whose destinations were picked first would run before the next catalogue scan picked anew.
 fn shuffled_rank(task: &Task) -> u64 {
     u128::from_be_bytes(task.subjects()[0].0) as u64
 }

@@ -45,8 +45,8 @@ impl CatalogueScan<'_> {
         let Findings { row, files, destinations, can_be_encoded } = findings;
         let staged = &row.record;
         let mut deadline = self.repair_deadline(since);
-        if self.is_in_batch(staged) {
-            // Parity is awake for the batch, and must not be kept waiting.
+        if self.is_in_encoding_pass(staged) {
+            // Parity is awake for the encoding pass, and must not be kept waiting.
             deadline = deadline.min(Urgency::By(staged.opened.min(self.now)));
         }
         let need = Need {

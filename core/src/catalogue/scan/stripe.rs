@@ -6,7 +6,7 @@ use super::files::Files;
 use super::{CatalogueScan, push_if_room};
 use crate::catalogue::{Engagement, Piece, ScheduledTask, Stripe, Task, Versioned};
 use crate::id::NodeId;
-use crate::placement::{Availability, StripeHolders, holder, rearrange, role_at};
+use crate::placement::{Availability, StripeHolders, Target, holder, rearrange, relocate_singly};
 use crate::pool::{Member, PoolMap, Presence};
 use crate::repair::Need;
 use crate::time::Timestamp;
@@ -89,7 +89,7 @@ impl CatalogueScan<'_> {
     fn plan_repair(&mut self, row: &Versioned<Stripe>, engagement: Option<Engagement>) -> Option<Task> {
         let stripe = &row.record;
         let targets = self.targets_for(stripe, engagement);
-        let has_target = |index: usize| targets.iter().any(|&(target_index, _)| target_index == index);
+        let has_target = |index: usize| targets.iter().any(|target| target.index == index);
         let is_blocked =
             (0..stripe.pieces.len()).any(|index| is_vacated(self.map, &stripe.pieces[index]) && !has_target(index));
         let is_whole = stripe.pieces.iter().all(|piece| can_be_copied(self.map, piece));
@@ -112,7 +112,7 @@ impl CatalogueScan<'_> {
     }
 
     /// Targets for a stripe whose pieces cannot all find a place one by one, once the nodes involved are awake.
-    fn rearranged_targets(&self, row: &Versioned<Stripe>) -> Option<Vec<(usize, NodeId)>> {
+    fn rearranged_targets(&self, row: &Versioned<Stripe>) -> Option<Vec<Target>> {
         let map = self.map;
         let stripe = &row.record;
         let nodes = stripe.pieces.iter().map(|piece| piece.holder).collect::<Option<_>>()?;
@@ -132,35 +132,31 @@ impl CatalogueScan<'_> {
         Some(targets_of(stripe, &moves))
     }
 
-    /// The index of each piece that can be repaired now, and the node that is to hold it.
+    /// A target for each piece that can be repaired now.
     ///
     /// A lost piece is rebuilt on another node. A damaged one is rebuilt where it lies, unless that disk has refused it
     /// before and another node can take it.
-    fn targets_for(&mut self, stripe: &Stripe, engagement: Option<Engagement>) -> Vec<(usize, NodeId)> {
+    fn targets_for(&mut self, stripe: &Stripe, engagement: Option<Engagement>) -> Vec<Target> {
         let map = self.map;
-        let holders = Vec::from_iter(stripe.pieces.iter().filter_map(|piece| piece.holder));
-        let group = map.home_of(self.group, holders.iter().copied());
-        let mut taken = Vec::from_iter(holders.into_iter().filter(|&node| !map.is_vacated(node)));
-
-        let mut targets = Vec::new();
-        // Parity goes first, because it has fewer nodes to choose from.
-        for index in (stripe.data..stripe.pieces.len()).chain(0..stripe.data) {
-            let piece = &stripe.pieces[index];
-            let staying_holder = piece.holder.filter(|&node| !map.is_vacated(node));
+        let holders = Vec::from_iter(stripe.pieces.iter().map(|piece| piece.holder));
+        let mut targets = relocate_singly(map, self.group, &holders, stripe.data, |place| {
+            let piece = &stripe.pieces[place.index];
             let is_refused = piece.damaged.is_some() && engagement == Some(Engagement::Stubborn);
-            if staying_holder.is_none() || is_refused {
-                let role = role_at(group, stripe.data, index);
-                if let Some(node) = holder(map, role, &taken, piece.holder, &piece.segment.uid.0, &mut self.balancer) {
-                    taken.push(node);
-                    targets.push((index, node));
-                    continue;
-                }
+            if !is_vacated(map, piece) && !is_refused {
+                return None;
             }
-            if let Some(node) = staying_holder
+            holder(map, place.role, place.taken, piece.holder, &piece.segment.uid.0, &mut self.balancer)
+        });
+
+        for (index, piece) in stripe.pieces.iter().enumerate() {
+            let is_moving = targets.iter().any(|target| target.index == index);
+            if let Some(node) = piece.holder
                 && piece.damaged.is_some()
+                && !is_moving
+                && !map.is_vacated(node)
                 && map.is_awake(node)
             {
-                targets.push((index, node));
+                targets.push(Target { index, node });
             }
         }
         targets.sort();
@@ -197,12 +193,12 @@ impl CatalogueScan<'_> {
     }
 }
 
-/// The index of each piece whose holder has a successor in `moves`, and that successor.
-fn targets_of(stripe: &Stripe, moves: &BTreeMap<NodeId, NodeId>) -> Vec<(usize, NodeId)> {
+/// A target for each piece whose holder has a successor in `moves`.
+fn targets_of(stripe: &Stripe, moves: &BTreeMap<NodeId, NodeId>) -> Vec<Target> {
     let mut targets = Vec::new();
     for (index, piece) in stripe.pieces.iter().enumerate() {
         if let Some(&successor) = piece.holder.and_then(|holder| moves.get(&holder)) {
-            targets.push((index, successor));
+            targets.push(Target { index, node: successor });
         }
     }
     targets
