@@ -1,7 +1,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN make static CACHE=/cache && cp /cache/target/release/ebb /ebb
+RUN make static PROFILE=dist CACHE=/cache && cp /cache/target/dist/ebb /ebb
 
 FROM scratch
 COPY --from=build /ebb /ebb

@@ -2,10 +2,12 @@
 CACHE ?= $(HOME)/.cache/ebb
 IMAGE ?= ebb:0.2.0
 FUZZ_SECONDS ?= 600
+# The Cargo profile of the ebb that is packaged, tested and measured: release, or the fully optimised dist.
+PROFILE ?= release
 
 export EBB_CACHE := $(CACHE)
 export CARGO_TARGET_DIR := $(CACHE)/target
-export EBB_BINARY := $(CARGO_TARGET_DIR)/release/ebb
+export EBB_BINARY := $(CARGO_TARGET_DIR)/$(PROFILE)/ebb
 export PATH := $(CACHE)/bin:$(PATH)
 
 TEST := cargo test --locked --workspace
@@ -48,7 +50,7 @@ lint:
 	$(PYTHON)/ruff check --no-cache .
 	$(PYTHON)/mypy --strict --cache-dir $(CACHE)/mypy charts/dashboards.py
 	$(PYTHON)/python charts/dashboards.py --check
-	test -z "$$(gofmt -l e2e)"
+	test -z "$$(gofmt -l bench e2e)"
 	e2e/cluster/install vet
 
 # With --bins, the fuzz targets would run too, and never end.
@@ -62,7 +64,7 @@ embedded: dist
 
 # The embedded tests that need nothing but Rust.
 embedded-basic:
-	cargo build --locked --release --package ebb --bin ebb
+	cargo build --locked --profile $(PROFILE) --package ebb --bin ebb
 	$(E2E) embedded -- --test-threads 4 $(SKIP_TOOL_TESTS)
 
 # The upgrade's clients go through the pool's Service, so the tests run inside the cluster's network.
@@ -120,7 +122,7 @@ spark: static
 
 # Installs the last commit as a user would, and runs the main job away from the checkout.
 from-git:
-	cargo install --locked --force --git file://$(CURDIR) --root $(CACHE)/from-git ebb
+	cargo install --locked --profile dist --force --git file://$(CURDIR) --root $(CACHE)/from-git ebb
 	cd / && $(CACHE)/from-git/bin/ebb demo
 
 # On the cluster in KUBECONFIG, which must be able to pull IMAGE. See docs/testing.md.
@@ -131,8 +133,8 @@ kubernetes-existing: dist
 # PARTS may name some: see docs/comparison.md.
 bench: static
 	e2e/cluster/install peers
-	cargo build --locked --release --package ebb --package ebb-e2e --package ebb-core --example compare --example codec-speed
-	unshare --net --map-root-user $(CARGO_TARGET_DIR)/release/examples/compare $(PARTS)
+	cargo build --locked --profile $(PROFILE) --package ebb --package ebb-bench --bin compare --bin codec-speed
+	unshare --net --map-root-user $(CARGO_TARGET_DIR)/$(PROFILE)/compare $(PARTS)
 
 bench-growth:
 	$(MAKE) bench PARTS="growth-objects growth-size"
@@ -146,34 +148,34 @@ bench-pauses: static
 	$(E2E) embedded -- --ignored --nocapture catch_up::pauses
 
 bench-slow-node: static
-	cargo build --locked --workspace --example slow-node
-	$(CARGO_TARGET_DIR)/debug/examples/slow-node
+	cargo build --locked --workspace --bin slow-node
+	$(CARGO_TARGET_DIR)/debug/slow-node
 
 bench-scale:
-	cargo build --locked --release --package ebb --package ebb-operator --example scale
-	$(CARGO_TARGET_DIR)/release/examples/scale
+	cargo build --locked --profile $(PROFILE) --package ebb --package ebb-bench --bin scale
+	$(CARGO_TARGET_DIR)/$(PROFILE)/scale
 
 bench-cluster: dist
 	e2e/cluster/install cluster
-	cargo build --locked --workspace --example cluster-job
-	e2e/cluster/cluster run e2e/cluster/cluster exec $(CARGO_TARGET_DIR)/debug/examples/cluster-job
+	cargo build --locked --workspace --bin cluster-job
+	e2e/cluster/cluster run e2e/cluster/cluster exec $(CARGO_TARGET_DIR)/debug/cluster-job
 
 bench-repair: dist
 	e2e/cluster/install cluster
-	cargo build --locked --workspace --example repair
-	e2e/cluster/cluster run e2e/cluster/cluster exec $(CARGO_TARGET_DIR)/debug/examples/repair
+	cargo build --locked --workspace --bin repair
+	e2e/cluster/cluster run e2e/cluster/cluster exec $(CARGO_TARGET_DIR)/debug/repair
 
 # FIGURES may name some of placement, stealing, disk, admission and check.
 bench-jobs: static
 	e2e/cluster/install aws
-	cargo build --locked --workspace --example jobs
-	$(CARGO_TARGET_DIR)/debug/examples/jobs $(FIGURES)
+	cargo build --locked --workspace --bin jobs
+	$(CARGO_TARGET_DIR)/debug/jobs $(FIGURES)
 
 # One file that needs no library, so that it runs in any image.
 static:
-	cargo rustc --locked --release --package ebb --bin ebb -- -C target-feature=+crt-static
+	cargo rustc --locked --profile $(PROFILE) --package ebb --bin ebb -- -C target-feature=+crt-static
 
-# The release: ebb.tar.gz with the program, its examples and its docs, and ebb.tgz, the chart.
+# ebb.tar.gz with the program, its examples and its docs, and ebb.tgz, the chart. To ship them, set PROFILE=dist.
 dist: static
 	e2e/cluster/install helm
 	rm -rf $(DIST) && mkdir -p $(DIST)/ebb

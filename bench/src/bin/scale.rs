@@ -53,7 +53,9 @@ impl Catalogue {
             match scheduled_task.task {
                 Task::Rebuild { stripe, targets } => {
                     let row = self.stripes.iter_mut().find(|it| it.id == stripe.record.id).unwrap();
-                    targets.into_iter().for_each(|(index, node)| row.pieces[index].holder = Some(node));
+                    for target in targets {
+                        row.pieces[target.index].holder = Some(target.node);
+                    }
                 }
                 Task::Restage { staged, copies } => {
                     self.staged.iter_mut().find(|it| it.id == staged.record.id).unwrap().copies = copies;

@@ -1,6 +1,6 @@
 //! Prints the simulated cost of one failure under each method, and how long the planner takes.
 //!
-//! `cargo run --release -p ebb-core --example recovery-energy`
+//! `cargo run --release -p ebb-bench --bin recovery-energy`
 
 use std::time::{Duration, Instant};
 

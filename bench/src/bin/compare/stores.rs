@@ -202,7 +202,7 @@ impl Hadoop {
         hadoop
     }
 
-    /// `e2e/peers/Hdfs.java` has the commands.
+    /// `bench/peers/Hdfs.java` has the commands.
     pub fn ask(&mut self, command: &str) -> String {
         let client = &mut self.0.processes.last_mut().unwrap().0;
         let mut answer = String::new();

@@ -1,6 +1,6 @@
 //! Prints how fast one core encodes and rebuilds with each kernel, beside `reed-solomon-erasure` itself.
 //!
-//! `cargo run --release -p ebb-core --example codec-speed`. With `best`, it tries only the kernel that Ebb uses.
+//! `cargo run --release -p ebb-bench --bin codec-speed`. With `best`, it tries only the kernel that Ebb uses.
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use ebb_e2e::clients::cached;
-use ebb_e2e::shell::{Run, binary};
+use ebb_e2e::shell::Run;
 
 use crate::report::Work;
 use crate::rounds;
@@ -12,7 +12,7 @@ use crate::sample::Sample;
 pub fn all() -> Vec<Work> {
     let titles = ["Encode 4+2", "Rebuild 4+2", "Encode 10+4", "Rebuild 10+4"];
     let mut works = titles.map(|title| Work::of_bytes(&format!("{title} on one core"), 1_000_000_000));
-    let ours = binary().with_file_name("examples/codec-speed");
+    let ours = std::env::current_exe().unwrap().with_file_name("codec-speed");
     let theirs = cached("bin/codecs");
     for round in rounds() {
         for (name, program, argument) in
