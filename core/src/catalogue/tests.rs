@@ -414,7 +414,20 @@ fn a_time_from_a_clock_far_ahead_puts_off_no_seal_no_repair_and_no_scrub() {
     stripes[0].record.pieces[0].damaged = Some(next_year);
     stripes[1].record.verified = next_year;
     let maintenance = GroupMaintenance { scrub: Some(Timestamp(5)), ..GroupMaintenance::default() };
-    let directives = Directives { maintenance: [(GROUP, maintenance)].into(), ..Directives::default() };
+    let mut directives = Directives { maintenance: [(GROUP, maintenance)].into(), ..Directives::default() };
+    directives.policy.scrub_interval = Duration::from_millis(600);
     let (_, scheduled) = catalogue_scan(&map, &directives, &ReadCounts::default(), &[], &stripes);
     assert_eq!(Vec::from_iter(scheduled.iter().map(|task| task.due)), [Some(Now), Some(By(Timestamp(1000)))]);
+}
+
+#[test]
+fn a_stripe_that_was_verified_by_a_clock_far_ahead_is_reported_as_due_for_a_scrub() {
+    let map = running(4, 2, 4, 0);
+    let mut stripes = [1, 2].map(numbered);
+    stripes[0].record.verified = Timestamp(999);
+    stripes[1].record.verified = Timestamp(0) + Duration::from_secs(365 * 24 * 3600);
+    let mut directives = Directives::default();
+    directives.policy.scrub_interval = Duration::from_millis(600);
+    let (report, _) = catalogue_scan(&map, &directives, &ReadCounts::default(), &[], &stripes);
+    assert_eq!(report.oldest_verified, Some(Timestamp(400)));
 }

@@ -83,7 +83,7 @@ fn scrub_cutoff(
     let oldest = summary.oldest_verified?;
     let age = round.now.since(oldest);
     let interval = policy.scrub_interval;
-    let unfinished = last_cutoff.filter(|&cutoff| oldest <= cutoff);
+    let unfinished = last_cutoff.filter(|&cutoff| oldest <= cutoff && !cutoff.is_far_ahead_of(round.now));
     // A scrub starts early enough to wait for a quiet pool, and earlier still if that saves a boot.
     let lead = if encoding::parity_is_up_anyway(round, map, summary.group) {
         interval / 2
@@ -94,8 +94,7 @@ fn scrub_cutoff(
     if !is_due || !can_gather(round, map, summary) {
         return None;
     }
-    let half_an_interval_ago = Timestamp(round.now.0.saturating_sub(interval.as_millis() as u64 / 2));
-    Some(unfinished.unwrap_or(half_an_interval_ago))
+    Some(unfinished.unwrap_or(round.now - interval / 2))
 }
 
 /// Whether the group is to compact, given the `old` directive and the rest of the `new` one.

@@ -9,7 +9,7 @@ use crc_fast::{CrcAlgorithm, Digest};
 use ebb_core::catalogue::{self, Location, Piece, Seal, Segment, Stripe, Versioned, revise, segment_key, stripe_key};
 use ebb_core::extent::Extent;
 use ebb_core::format::Version;
-use ebb_core::id::{NodeId, SegmentId};
+use ebb_core::id::SegmentId;
 use ebb_core::placement::Target;
 use ebb_protocol::calls::maintenance::RateToken;
 use ebb_protocol::calls::segments::{Inspect, Sign};
@@ -84,7 +84,7 @@ impl GroupCoordinator {
         let Versioned { version, record: mut stripe } = row;
         let key = stripe_key(self.id, stripe.id);
         let mut txn = revise(self.id).check(key.clone(), Some(version));
-        let mut targets = Vec::<(usize, NodeId)>::new();
+        let mut targets = Vec::new();
         let mut old_files = Vec::new();
         for index in stripe.data..stripe.pieces.len() {
             let old = stripe.pieces[index].clone();

@@ -153,10 +153,16 @@ impl<'a> CatalogueScan<'a> {
         if !self.is_before(verified, verify_up_to) || !files.can_be_scrubbed(self.map) {
             return None;
         }
-        if verified.is_far_ahead_of(self.now) {
-            return Some(Urgency::By(self.now));
-        }
-        Some(Urgency::By(verified + self.directives.policy.scrub_interval))
+        Some(Urgency::By(self.believable(verified) + self.directives.policy.scrub_interval))
+    }
+
+    fn note_verified(&mut self, verified: Timestamp) {
+        self.summary.note_verified(self.believable(verified));
+    }
+
+    /// The time at which a row counts as `verified`. If a wrong clock has put that far ahead, its scrub is due now.
+    fn believable(&self, verified: Timestamp) -> Timestamp {
+        if verified.is_far_ahead_of(self.now) { self.now - self.directives.policy.scrub_interval } else { verified }
     }
 }
 

@@ -76,7 +76,7 @@ impl CatalogueScan<'_> {
     fn advance_staged(&mut self, findings: Findings) {
         let Findings { row, files, destinations, can_be_encoded } = findings;
         let staged = &row.record;
-        self.summary.note_verified(staged.verified);
+        self.note_verified(staged.verified);
 
         if let Some(copies) = destinations {
             let is_due = self.is_due_for_encoding(staged);

@@ -42,7 +42,7 @@ impl CatalogueScan<'_> {
     /// For a stripe whose pieces are all sound, and on nodes that keep them.
     fn maintain_stripe(&mut self, row: Versioned<Stripe>, files: &Files, engagement: Option<Engagement>) {
         let stripe = &row.record;
-        self.summary.note_verified(stripe.verified);
+        self.note_verified(stripe.verified);
         if Engagement::allows_task(engagement) {
             self.scrub_if_due(&row, files);
             if stripe.pieces.iter().any(|piece| piece.incoming.is_some()) {
@@ -80,7 +80,7 @@ impl CatalogueScan<'_> {
         }
         let task = if has_sources(self.map, &row.record) { self.plan_repair(&row, engagement) } else { None };
         if task.is_none() {
-            self.summary.note_verified(row.record.verified);
+            self.note_verified(row.record.verified);
             self.scrub_if_due(&row, files);
         }
         task

@@ -37,3 +37,14 @@ fn a_segment_that_was_opened_by_a_clock_far_ahead_is_encoded_at_once_and_alone()
     pool.summary.oldest_staged = Some(pool.now);
     assert!(pool.run(5).directives.encode.is_empty());
 }
+
+#[test]
+fn a_scrub_that_began_by_a_clock_far_ahead_ends_when_the_clock_is_set() {
+    let mut pool = Rounds::encoded(0);
+    let true_time = pool.now;
+    pool.summary.oldest_verified = Some(true_time);
+    pool.now = true_time + 8760 * HOUR;
+    assert!(pool.run(5).directives.maintenance(GroupId(0)).scrub.is_some());
+    pool.now = true_time;
+    assert_eq!(pool.run(5).directives.maintenance(GroupId(0)).scrub, None);
+}

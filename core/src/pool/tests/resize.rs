@@ -123,6 +123,15 @@ fn shrinking_keeps_enough_domains_for_data_and_parity_together() {
 }
 
 #[test]
+fn shrinking_takes_the_dead_nodes_of_every_group_first() {
+    let mut pool = Rounds::new(spec(4, 2, 8, 0));
+    pool.dead.extend([1, 5]);
+    pool.run(400);
+    resize(&mut pool, 4);
+    assert!(!pool.map.members[1].holds_role() && !pool.map.members[5].holds_role());
+}
+
+#[test]
 fn a_spare_in_the_domain_of_a_lost_parity_node_takes_no_other_parity_nodes_place() {
     let mut map = fixture::running(4, 2, 4, 1);
     map.members[4].presence = Presence::Lost;
