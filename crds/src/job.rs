@@ -20,7 +20,7 @@ pub const RESUME_ANNOTATION: &str = "ebbstore.io/resume";
 #[kube(category = "ebb", doc = "A command that runs beside a dataset, and is given each of its records exactly once.")]
 #[serde(rename_all = "camelCase")]
 pub struct DataJobSpec {
-    /// The objects to read, as they are when the job is admitted.
+    /// The objects to read, as they are when the job is submitted, or when the jobs in `after` have completed.
     pub input: Input,
     /// Where `part-*` objects and then `_SUCCESS` are written. It must be empty, and in the input's pool.
     pub output: Output,

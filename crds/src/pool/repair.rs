@@ -36,7 +36,7 @@ pub struct Repair {
     pub scrub_interval: Period,
     /// Each sleeping node, spares too, is woken at least this often to show that it works. Any other wake counts.
     pub check_sleepers_every: Period,
-    /// Where the load is read from. Without it, the sidecars' own readings are used.
+    /// Where the load is read from. Without it, the nodes' own readings are used.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub prometheus: Option<Prometheus>,
 }

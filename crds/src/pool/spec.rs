@@ -98,7 +98,7 @@ pub struct Erasure {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Replication {
-    /// Copies of all data. One stays awake, and one fewer than this many nodes may be lost.
+    /// Copies of all data. One copy stays awake. The pool tolerates the loss of `copies` - 1 nodes.
     #[schemars(range(min = 2, max = 16))]
     pub copies: u16,
 }

@@ -17,7 +17,8 @@ pub struct StoragePoolStatus {
     pub observed_generation: Option<i64>,
     /// `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged), `RepairDeferred`,
     /// `Balanced` (no node is being added or retired), `PrometheusAvailable`, `DisruptionAllowed` (what a drain or a
-    /// restart is waiting for) and `Upgraded` (the pool is at its operator's newest version).
+    /// restart is waiting for), `Upgraded` (the pool is at its operator's newest version) and `CertificateReady` (the
+    /// Secret for S3's TLS can be used).
     pub conditions: Conditions,
     /// The URL of the S3 endpoint.
     pub endpoint: String,

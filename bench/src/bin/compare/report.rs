@@ -60,6 +60,18 @@ fn from_disk(bytes: f64, samples: &[Sample]) -> String {
     if share.is_finite() && share >= 1.0 { format!("{share:.0}") } else { String::new() }
 }
 
+/// Ebb's median over another store's, given the least, the median and the greatest rate of each.
+fn ratio([least, median, greatest]: [f64; 3], [other_least, other_median, other_greatest]: [f64; 3]) -> String {
+    let remark = if greatest < other_least {
+        ", behind"
+    } else if least <= other_greatest {
+        ", tie"
+    } else {
+        ""
+    };
+    format!("{:.2}{remark}", median / other_median)
+}
+
 pub fn table(works: &[Work]) -> String {
     let mut text =
         "| work | store | median | range | Ebb's ratio | CPU s/GiB | peak MiB | p99 ms | from disk, % |\n".to_string();
@@ -71,17 +83,12 @@ pub fn table(works: &[Work]) -> String {
                 let values = samples.iter().filter_map(field).filter(|it| it.is_normal());
                 spread(values).map(|[_, median, _]| short(median)).unwrap_or_default()
             };
-            let ratio = rates[0][1] / median;
             let cells = [
                 if index == 0 { work.title.clone() } else { String::new() },
                 store.to_string(),
                 short(*median),
                 format!("{} to {}", short(*least), short(*greatest)),
-                if index == 0 {
-                    String::new()
-                } else {
-                    format!("{ratio:.2}{}", if ratio < 1.0 { ", behind" } else { "" })
-                },
+                if index == 0 { String::new() } else { ratio(rates[0], rates[index]) },
                 column(&|it| Some(it.cpu_seconds / work.bytes * GIB)),
                 column(&|it| Some(it.peak_mebibytes)),
                 column(&|it| it.p99_millis),
