@@ -16,19 +16,24 @@ use crate::peers::Peers;
 
 const FILES_PER_REPLY: usize = 100_000;
 
+/// Lists one page of this node's files of a group, in the order of their ids.
 pub(super) async fn list_segments(files: Arc<Files>, call: ListSegments) -> Result<Vec<ListedSegment>> {
     let list = move || {
-        let is_wanted = |segment: &SegmentId| segment.group == call.group && Some(segment.uid) > call.after;
+        let is_wanted =
+            |segment: &SegmentId| segment.group == call.group && call.after.is_none_or(|after| segment.uid > after);
         let segments = BTreeSet::from_iter(files.list()?.filter(is_wanted));
-        // A file that cannot be opened is still listed, so that it is kept.
-        let size = |segment| files.file(segment, Mode::Read).and_then(|file| file.size()).unwrap_or(0);
-        let listed = |segment: SegmentId| ListedSegment { uid: segment.uid, capacity: page::capacity(size(segment)) };
-        Ok(segments.into_iter().take(FILES_PER_REPLY).map(listed).collect())
+        Ok(segments.into_iter().take(FILES_PER_REPLY).map(|segment| describe(&files, segment)).collect())
     };
     spawn_blocking(list).await?
 }
 
-/// It fails unless all of `nodes` answer.
+/// A file that cannot be opened is listed as empty, so that it is still kept.
+fn describe(files: &Files, segment: SegmentId) -> ListedSegment {
+    let size = files.file(segment, Mode::Read).and_then(|file| file.size()).unwrap_or(0);
+    ListedSegment { uid: segment.uid, capacity: page::capacity(size) }
+}
+
+/// Asks each of `nodes` for all of its files of `group`. It fails unless every node answers.
 pub(super) async fn take(peers: &Peers, group: GroupId, nodes: &BTreeSet<NodeId>) -> Result<Inventory> {
     let mut inventory = Inventory { answered: nodes.clone(), ..Inventory::default() };
     for &node in nodes {

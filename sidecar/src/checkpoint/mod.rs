@@ -40,6 +40,7 @@ pub(crate) struct Checkpoints {
     pieces: Arc<Pieces>,
     taker: Taker,
     restorer: Restorer,
+    /// Whether the operator has asked for a list of this node's pieces in its reports.
     reports_pieces: AtomicBool,
 }
 
@@ -79,22 +80,23 @@ impl Checkpoints {
         }
         report
     }
+
+    async fn write_piece(&self, call: WritePiece, bytes: Bytes) -> Result<()> {
+        let sizes = self.peers.map().sizes;
+        let pieces = self.pieces.clone();
+        spawn_blocking(move || pieces.write(call, &bytes, sizes)).await?
+    }
 }
 
 pub(crate) fn start(router: &mut Router, checkpoints: &Arc<Checkpoints>, files: &Arc<Files>) {
     let pieces = &checkpoints.pieces;
-    router.route_raw(
-        Access::Pool,
-        checkpoints,
-        async |checkpoints: Arc<Checkpoints>, _, call: WritePiece, bytes: Bytes| {
-            let sizes = checkpoints.peers.map().sizes;
-            let pieces = checkpoints.pieces.clone();
-            spawn_blocking(move || pieces.write(call, &bytes, sizes)).await??;
-            Ok(((), Bytes::new()))
-        },
-    );
+    router.route_raw(Access::Pool, checkpoints, async |checkpoints: Arc<Checkpoints>, _, call: WritePiece, bytes| {
+        checkpoints.write_piece(call, bytes).await?;
+        Ok(((), Bytes::new()))
+    });
     router.route_raw(Access::Pool, pieces, async |pieces: Arc<Pieces>, _, call: ReadPiece, _| {
-        Ok(((), spawn_blocking(move || pieces.read(call)).await??))
+        let bytes = spawn_blocking(move || pieces.read(call)).await??;
+        Ok(((), bytes))
     });
     router.route(Access::Pool, pieces, async |pieces: Arc<Pieces>, ListPieces { shard }| {
         Ok(pieces.sound(|manifest| manifest.shard == shard))

@@ -1,6 +1,7 @@
 //! The directory with this node's pieces of checkpoints. All of this blocks, except [`Pieces::sound`].
 //!
 //! A piece is a segment file. The segment's first page holds the piece's header, and its share of the stream follows.
+//! It is written as a draft, which is synced and moved into the directory when its header arrives with the last bytes.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -26,12 +27,22 @@ const HEADER_BYTES: u64 = PAYLOAD_BYTES as u64;
 /// A draft that has had no bytes for this long has been given up by its writer.
 const DRAFT_LIFETIME: Duration = Duration::from_secs(2 * 60);
 /// For this long after a read of a piece has failed, a recovery is offered without it.
-const DISTRUST: Duration = Duration::from_secs(10 * 60);
+const DISTRUST_PERIOD: Duration = Duration::from_secs(10 * 60);
 
 #[derive(Clone, Copy)]
 struct Piece {
     header: PieceHeader,
     last_failed_read: Option<Instant>,
+}
+
+impl Piece {
+    fn new(header: PieceHeader) -> Self {
+        Self { header, last_failed_read: None }
+    }
+
+    fn is_trusted(&self) -> bool {
+        self.last_failed_read.is_none_or(|failed_at| failed_at.elapsed() > DISTRUST_PERIOD)
+    }
 }
 
 pub(super) struct Pieces {
@@ -45,13 +56,13 @@ fn path(file: SegmentId) -> String {
     format!("{FOLDER}/{file}")
 }
 
-/// The scratch directory is emptied at each start.
+/// Drafts lie in the scratch directory, which is emptied at each start.
 fn draft_path(file: SegmentId) -> String {
     format!("scratch/checkpoint-{file}")
 }
 
 impl Pieces {
-    /// Nothing in the directory keeps a node from starting.
+    /// Finds the pieces on the disk. It never fails, since nothing in the directory may keep a node from starting.
     pub fn open(disk: Arc<dyn Disk>) -> Self {
         let names = disk.list(FOLDER).unwrap_or_else(|error| {
             tracing::warn!(%error, "cannot read the folder of checkpoints");
@@ -60,7 +71,9 @@ impl Pieces {
         let pieces = Self { disk, finished: Mutex::default(), drafts: Mutex::default() };
         for file in names.iter().filter_map(|name| name.parse().ok()) {
             match pieces.read_header(file) {
-                Ok(header) => _ = pieces.finished.lock().insert(file, Piece { header, last_failed_read: None }),
+                Ok(header) => {
+                    pieces.finished.lock().insert(file, Piece::new(header));
+                }
                 Err(Error::Damaged(cause)) => {
                     tracing::warn!(cause, "a piece of a checkpoint has no usable header, and is deleted");
                     pieces.remove(&path(file));
@@ -74,11 +87,13 @@ impl Pieces {
     /// The pieces that have not lately failed a read, of the checkpoints that are `wanted`.
     pub fn sound(&self, wanted: impl Fn(&Manifest) -> bool) -> Vec<PieceHeader> {
         let finished = self.finished.lock();
-        let sound = finished.values().filter(|piece| piece.last_failed_read.is_none_or(|at| at.elapsed() > DISTRUST));
+        let sound = finished.values().filter(|piece| piece.is_trusted());
         sound.map(|piece| piece.header).filter(|header| wanted(&header.manifest)).collect()
     }
 
-    pub fn write(&self, WritePiece { file, offset, header }: WritePiece, bytes: &[u8], sizes: Sizes) -> Result<()> {
+    /// Adds `bytes` to a draft, and finishes the piece if the call has a header. After a failure the draft is gone.
+    pub fn write(&self, call: WritePiece, bytes: &[u8], sizes: Sizes) -> Result<()> {
+        let file = call.file;
         let mut drafts = self.drafts.lock();
         if self.finished.lock().contains_key(&file) {
             // The call has been delivered twice.
@@ -86,36 +101,43 @@ impl Pieces {
         }
         self.remove_old_drafts(&mut drafts);
         let is_begun = drafts.remove(&file).is_some();
-        if !is_begun && offset > 0 {
+        if !is_begun && call.offset > 0 {
             return Err(Error::NotFound("the earlier part of a checkpoint's piece has gone".into()));
         }
 
-        let write = || {
-            self.require_room(bytes.len() as u64, sizes)?;
-            let draft = self.disk.open(&draft_path(file), if is_begun { Mode::Write } else { Mode::Create })?;
-            write_pages(&*draft, file, HEADER_BYTES + offset, bytes)?;
-            header.map_or(Ok(()), |header| self.finish(&*draft, file, header))
-        };
-        let written = write();
-        if written.is_err() {
+        let mode = if is_begun { Mode::Write } else { Mode::Create };
+        if let Err(error) = self.write_draft(&call, mode, bytes, sizes) {
             self.remove(&draft_path(file));
-        } else if header.is_none() {
+            return Err(error);
+        }
+        if call.header.is_none() {
             drafts.insert(file, Instant::now());
         }
-        written
+        Ok(())
     }
 
+    fn write_draft(&self, call: &WritePiece, mode: Mode, bytes: &[u8], sizes: Sizes) -> Result<()> {
+        self.require_room(bytes.len() as u64, sizes)?;
+        let draft = self.disk.open(&draft_path(call.file), mode)?;
+        write_pages(&*draft, call.file, HEADER_BYTES + call.offset, bytes)?;
+        if let Some(header) = call.header {
+            self.finish(&*draft, call.file, header)?;
+        }
+        Ok(())
+    }
+
+    /// Writes the header, syncs the draft, and moves it into the directory.
     fn finish(&self, draft: &dyn File, file: SegmentId, header: PieceHeader) -> Result<()> {
         draft.write(0, &page::header(file))?;
         write_pages(draft, file, 0, &header.to_bytes())?;
         draft.sync()?;
         if self.finished.lock().is_empty() {
-            // The directory may be new, or a full disk may have kept it from being made.
+            // The directory may be new, or a full disk may have kept it from being made. Listing it makes it.
             self.disk.list(FOLDER)?;
             self.disk.sync_folder("")?;
         }
         self.disk.rename(&draft_path(file), &path(file))?;
-        self.finished.lock().insert(file, Piece { header, last_failed_read: None });
+        self.finished.lock().insert(file, Piece::new(header));
         Ok(self.disk.sync_folder(FOLDER)?)
     }
 
@@ -170,7 +192,9 @@ impl Pieces {
             manifest.shard == shard && manifest.stamp < newest
         };
         let superseded = Vec::from_iter(self.finished.lock().extract_if(.., is_superseded));
-        superseded.into_iter().for_each(|(file, _)| self.remove(&path(file)));
+        for (file, _) in superseded {
+            self.remove(&path(file));
+        }
     }
 
     fn remove_old_drafts(&self, drafts: &mut BTreeMap<SegmentId, Instant>) {
@@ -179,7 +203,7 @@ impl Pieces {
         }
     }
 
-    /// A file that stays is found again at the next start.
+    /// A failure is only logged, since a file that stays is found again at the next start.
     fn remove(&self, path: &str) {
         if let Err(error) = self.disk.remove(path)
             && error.kind() != io::ErrorKind::NotFound

@@ -11,6 +11,13 @@ use ebb_runtime::spawn_blocking;
 use crate::peers::Peers;
 use crate::{Error, Result};
 
+/// One piece's part of a slice.
+struct PieceShare {
+    /// The piece's index in the code.
+    index: usize,
+    bytes: Bytes,
+}
+
 pub(super) struct Reader<'a> {
     peers: &'a Peers,
     checkpoint: &'a Readable,
@@ -44,13 +51,14 @@ impl<'a> Reader<'a> {
 
     async fn decode(&self, slice: Slice) -> Result<Vec<u8>> {
         let shape = self.checkpoint.manifest.shape;
-        let (indices, shares): (Vec<_>, Vec<_>) = self.read_shares(slice).await?.into_iter().unzip();
+        let shares = self.read_shares(slice).await?;
+        let indices = Vec::from_iter(shares.iter().map(|share| share.index));
         let data = Vec::from_iter(0..shape.data);
         let recipe = Code::new(shape.data, shape.parity).and_then(|code| code.recipe(&indices, &data));
         let recipe = recipe.map_err(|error| self.damaged(error))?;
         let decode = move || {
             let mut stream = vec![0; shape.data * slice.share_bytes as usize];
-            let inputs = Vec::from_iter(shares.iter().map(|share| &share[..]));
+            let inputs = Vec::from_iter(shares.iter().map(|share| &share.bytes[..]));
             recipe.apply(&inputs, &mut Vec::from_iter(stream.chunks_mut(slice.share_bytes as usize)));
             stream.truncate(slice.stream_bytes as usize);
             stream
@@ -58,15 +66,15 @@ impl<'a> Reader<'a> {
         Ok(spawn_blocking(decode).await?)
     }
 
-    /// As many shares of `slice` as it has data, each with the index of its piece.
-    async fn read_shares(&self, slice: Slice) -> Result<Vec<(usize, Bytes)>> {
+    /// Asks one holder after another until it has enough shares to decode `slice`.
+    async fn read_shares(&self, slice: Slice) -> Result<Vec<PieceShare>> {
         let manifest = &self.checkpoint.manifest;
         let call = ReadPiece { file: manifest.file(), offset: slice.offset, len: slice.share_bytes };
         let mut shares = Vec::new();
         let mut failures = Vec::new();
         for (&index, &holder) in &self.checkpoint.holders {
             match self.peers.exchange(holder, &call, Bytes::new()).await {
-                Ok(((), share)) => shares.push((index, share)),
+                Ok(((), bytes)) => shares.push(PieceShare { index, bytes }),
                 Err(error) => failures.push(error),
             }
             if shares.len() == manifest.shape.data {
@@ -74,7 +82,8 @@ impl<'a> Reader<'a> {
             }
         }
         let causes = Vec::from_iter(failures.iter().map(Error::to_string)).join("; ");
-        Err(if failures.iter().any(Error::is_transient) { Error::Unavailable(causes) } else { self.damaged(causes) })
+        let may_pass = failures.iter().any(Error::is_transient);
+        if may_pass { Err(Error::Unavailable(causes)) } else { Err(self.damaged(causes)) }
     }
 
     fn damaged(&self, cause: impl std::fmt::Display) -> Error {

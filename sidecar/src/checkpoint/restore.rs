@@ -25,9 +25,11 @@ const ROWS_PER_STEP: usize = 4096;
 
 #[derive(Default)]
 struct Progress {
-    /// The `since` under which each shard was restored.
+    /// For each shard that has been restored, the `since` epoch of the list of replicas for which that was done.
     restored: BTreeMap<ShardId, Epoch>,
+    /// The `since` epoch of the recovery in which objects with no bucket have been given one.
     has_sheltered_strays: Option<Epoch>,
+    /// Why the last attempt failed.
     trouble: Option<String>,
 }
 
@@ -49,7 +51,7 @@ impl Restorer {
         }
     }
 
-    /// What `map` asks of `node` that it has not done.
+    /// The steps that `map` asks of `node`, and that it has yet to do.
     fn steps(&self, node: NodeId, map: &PoolMap) -> Vec<Step> {
         let Some(recovery) = &map.recovery else { return Vec::new() };
         let progress = self.0.lock();
@@ -106,7 +108,10 @@ async fn perform(checkpoints: &Checkpoints, step: Step) -> Result<()> {
     Ok(())
 }
 
-/// Rows go straight into the new copy, except those of catalogues, which are first held against the nodes' files.
+/// Makes a new copy of `shard` from the approved `checkpoint`, or from nothing.
+///
+/// Most rows go straight into the copy. The rows of each catalogue are gathered in a draft instead, to which the later
+/// amendments are applied, and which is then reconciled with the files that the nodes have.
 async fn restore(checkpoints: &Checkpoints, shard: ShardId, since: Epoch, checkpoint: Option<Uid>) -> Result<()> {
     let map = checkpoints.peers.map();
     let counted_on = map.recovery.iter().flat_map(|recovery| recovery.holders.iter().copied());
@@ -128,15 +133,24 @@ async fn restore(checkpoints: &Checkpoints, shard: ShardId, since: Epoch, checkp
         divert(read_amendment(checkpoints, amendment).await?, &mut drafts);
     }
     for draft in drafts {
-        let inventory = inventory::take(&checkpoints.peers, draft.group, &holders).await?;
-        let map = map.clone();
-        let now = now();
-        let entries = ebb_runtime::spawn_blocking(move || draft.reconcile(&map, inventory, now)).await??;
+        let entries = reconcile(checkpoints, map.clone(), draft, &holders).await?;
         for step in entries.chunks(ROWS_PER_STEP) {
             import.add(step.to_vec()).await?;
         }
     }
     import.finish().await
+}
+
+/// Gives the rows of a catalogue, corrected by the files that `holders` have.
+async fn reconcile(
+    checkpoints: &Checkpoints,
+    map: Arc<PoolMap>,
+    draft: Draft,
+    holders: &BTreeSet<NodeId>,
+) -> Result<Vec<Entry>> {
+    let inventory = inventory::take(&checkpoints.peers, draft.group, holders).await?;
+    let now = now();
+    Ok(ebb_runtime::spawn_blocking(move || draft.reconcile(&map, inventory, now)).await??)
 }
 
 /// Gives each of `entries` to the catalogue that it belongs to, and returns the others.
@@ -151,6 +165,7 @@ fn divert(entries: Vec<Entry>, drafts: &mut [Draft]) -> Vec<Entry> {
     others
 }
 
+/// Finds the checkpoints of `shard` of which `holders` have enough pieces. It fails unless every holder answers.
 async fn find_checkpoints(
     checkpoints: &Checkpoints,
     shard: ShardId,

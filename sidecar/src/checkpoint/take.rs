@@ -22,7 +22,7 @@ use super::writer::Writer;
 use crate::meta::Export;
 use crate::{Error, Result};
 
-/// Nothing scrubs a checkpoint, so even that of an unchanged shard is replaced at this age.
+/// Nothing scrubs a checkpoint, so it is replaced at this age even if its shard has not changed.
 const LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 const ROWS_PER_FRAME: usize = 4096;
 
@@ -32,9 +32,18 @@ struct Taken {
     stamp: Stamp,
     position: Position,
     layout: Layout,
-    at: Instant,
+    taken_at: Instant,
     /// How long it took to write, if that was in the last pass.
     work: Duration,
+}
+
+impl Taken {
+    /// Whether this checkpoint still has every row of `export`, and a new one would be no safer.
+    fn is_current(&self, export: &Export, shard: ShardId, map: &PoolMap) -> bool {
+        let is_as_safe = Layout::choose(map, shard, &[]).is_none_or(|new| self.layout.is_as_safe_as(&new, map));
+        let is_unchanged = self.position == export.position && self.stamp.since == export.stamp.since;
+        is_unchanged && self.taken_at.elapsed() < LIFETIME && is_as_safe
+    }
 }
 
 /// How the last pass went for one shard.
@@ -55,6 +64,7 @@ fn led_by(node: NodeId, map: &PoolMap) -> impl Iterator<Item = ShardId> {
 }
 
 impl Taker {
+    /// Notes the pass that the operator has ordered. A pass is named by a time, and visits each shard once.
     pub fn order(&self, pass: Option<Timestamp>) {
         self.pass.send_if_modified(|current| std::mem::replace(current, pass) != pass);
     }
@@ -68,13 +78,14 @@ impl Taker {
     pub fn describe(&self, node: NodeId, map: &PoolMap, report: &mut CheckpointReport) {
         let pass = *self.pass.borrow();
         report.finished_pass = pass.filter(|&pass| self.next_shard(node, map, pass).is_none());
-        if report.finished_pass.is_some() {
-            let visits = self.visits.lock();
-            for visit in led_by(node, map).filter_map(|shard| visits.get(&shard)) {
-                match &visit.outcome {
-                    Ok(work) => report.pass_work += *work,
-                    Err(trouble) => report.pass_trouble = Some(trouble.clone()),
-                }
+        if report.finished_pass.is_none() {
+            return;
+        }
+        let visits = self.visits.lock();
+        for visit in led_by(node, map).filter_map(|shard| visits.get(&shard)) {
+            match &visit.outcome {
+                Ok(work) => report.pass_work += *work,
+                Err(trouble) => report.pass_trouble = Some(trouble.clone()),
             }
         }
     }
@@ -105,7 +116,7 @@ async fn visit_shards(checkpoints: &Checkpoints, pass: Timestamp, newest: &mut B
     while let Some(shard) = taker.next_shard(checkpoints.peers.id, &checkpoints.peers.map(), pass) {
         let outcome = match bring_up_to_date(checkpoints, shard, newest.get(&shard)).await {
             Ok(taken) => {
-                // The parity nodes may sleep as soon as the pass is reported as finished.
+                // Pruning comes first, since the parity nodes may sleep as soon as the pass is reported as finished.
                 prune(checkpoints, shard, &taken, newest.get(&shard)).await;
                 let work = taken.work;
                 newest.insert(shard, taken);
@@ -124,18 +135,15 @@ async fn visit_shards(checkpoints: &Checkpoints, pass: Timestamp, newest: &mut B
 async fn bring_up_to_date(checkpoints: &Checkpoints, shard: ShardId, last: Option<&Taken>) -> Result<Taken> {
     let export = checkpoints.primaries.export(&checkpoints.store, shard).await?;
     let map = checkpoints.peers.map();
-    let is_current = |last: &&Taken| {
-        let is_safe = Layout::choose(&map, shard, &[]).is_none_or(|new| last.layout.is_as_safe_as(&new, &map));
-        let is_unchanged = last.position == export.position && last.stamp.since == export.stamp.since;
-        is_unchanged && last.at.elapsed() < LIFETIME && is_safe
-    };
-    if let Some(last) = last.filter(is_current) {
+    if let Some(last) = last
+        && last.is_current(&export, shard, &map)
+    {
         return Ok(Taken { work: Duration::ZERO, ..last.clone() });
     }
     let stored = store(checkpoints, shard, Contents::Whole(&export)).await;
     checkpoints.task_counts.count("checkpoint", &stored);
     let Stored { layout, work } = stored?;
-    Ok(Taken { stamp: export.stamp, position: export.position, layout, at: Instant::now(), work })
+    Ok(Taken { stamp: export.stamp, position: export.position, layout, taken_at: Instant::now(), work })
 }
 
 /// Stores what this node, as a group coordinator, has just changed in the catalogue at `route`.
@@ -145,13 +153,14 @@ pub(crate) async fn amend(checkpoints: &Checkpoints, route: Route, changes: &[En
     }
     let (shard, _) = primary_of(&checkpoints.peers.map(), route)?;
     let stamp = checkpoints.peers.retry(|_| checkpoints.primaries.export(&checkpoints.store, shard)).await?.stamp;
-    store(checkpoints, shard, Contents::Amendment(stamp, changes)).await.map(drop)
+    store(checkpoints, shard, Contents::Amendment { stamp, changes }).await?;
+    Ok(())
 }
 
 #[derive(Clone, Copy)]
 enum Contents<'a> {
     Whole(&'a Export),
-    Amendment(Stamp, &'a [Entry]),
+    Amendment { stamp: Stamp, changes: &'a [Entry] },
 }
 
 struct Stored {
@@ -186,20 +195,23 @@ async fn write(writer: &mut Writer<'_>, contents: Contents<'_>) -> Result<()> {
             let objects = write_rows(writer, export).await?;
             writer.finish(export.stamp, Kind::Whole, objects).await
         }
-        Contents::Amendment(stamp, changes) => {
+        Contents::Amendment { stamp, changes } => {
             writer.add(changes.to_vec()).await?;
             writer.finish(stamp, Kind::Amendment, Totals::default()).await
         }
     }
 }
 
-/// Says how many objects the rows describe.
+/// Writes every row of `export`, and gives the count and the bytes of the objects that the rows describe.
 async fn write_rows(writer: &mut Writer<'_>, export: &Export) -> Result<Totals> {
     let mut objects = Totals::default();
     let mut unread = Some(Span::all());
     while let Some(span) = unread {
         let Page { rows, more } = export.scan(span, ROWS_PER_FRAME).await?;
-        unread = rows.last().filter(|_| more).map(|(last, _)| Span::all().after(last));
+        unread = match rows.last() {
+            Some((last, _)) if more => Some(Span::all().after(last)),
+            _ => None,
+        };
         let mut entries = Vec::new();
         for (key, row) in rows {
             if key.is_in(Table::Usage) {
@@ -212,7 +224,7 @@ async fn write_rows(writer: &mut Writer<'_>, export: &Export) -> Result<Totals> 
     Ok(objects)
 }
 
-/// Has the pieces of older checkpoints deleted. A node that does not hear of this one hears of a later one.
+/// Has the pieces of checkpoints older than `taken` deleted. A node that misses this call prunes at a later one.
 async fn prune(checkpoints: &Checkpoints, shard: ShardId, taken: &Taken, last: Option<&Taken>) {
     let map = checkpoints.peers.map();
     let holders = match last {

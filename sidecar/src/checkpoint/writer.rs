@@ -1,9 +1,14 @@
 //! Coding a stream of rows into pieces, and sending them to their holders.
+//!
+//! The stream is cut into slices. Each slice is coded into one share for every piece, and a piece is its shares in
+//! order.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ebb_core::checkpoint::{Entry, Kind, Layout, Manifest, PieceHeader, Slice, Stamp, file_of, write_frame};
+use ebb_core::checkpoint::{
+    Entry, FragmentCode, Kind, Layout, Manifest, PieceHeader, Slice, Stamp, file_of, write_frame,
+};
 use ebb_core::codec::{Code, Recipe};
 use ebb_core::id::{NodeId, ShardId, Uid};
 use ebb_core::meta::Totals;
@@ -38,6 +43,7 @@ impl<'a> Writer<'a> {
         Ok(Self { peers, shard, id: new_uid(), layout, recipe, unsent: Vec::new(), slices_sent: 0, failed: Vec::new() })
     }
 
+    /// Adds `entries` to the stream as one frame, and sends the slices that are then complete.
     pub async fn add(&mut self, entries: Vec<Entry>) -> Result<()> {
         let mut stream = std::mem::take(&mut self.unsent);
         let compress = move || {
@@ -45,10 +51,10 @@ impl<'a> Writer<'a> {
             stream
         };
         self.unsent = spawn_blocking(compress).await?;
-        let full = self.layout.shape.full_slice_bytes() as usize;
+        let slice_bytes = self.layout.shape.full_slice_bytes() as usize;
         // Something is always kept back for the last slice, which carries the headers.
-        while self.unsent.len() > full {
-            let rest = self.unsent.split_off(full);
+        while self.unsent.len() > slice_bytes {
+            let rest = self.unsent.split_off(slice_bytes);
             let slice = std::mem::replace(&mut self.unsent, rest);
             self.send(slice, None).await?;
         }
@@ -70,31 +76,26 @@ impl<'a> Writer<'a> {
         join_all(self.layout.holders.iter().map(|&holder| self.peers.call(holder, &call))).await;
     }
 
-    async fn send(&mut self, stream: Vec<u8>, manifest: Option<Manifest>) -> Result<()> {
+    /// Codes one slice and sends each holder its share. The last slice comes with the `manifest`.
+    async fn send(&mut self, slice: Vec<u8>, manifest: Option<Manifest>) -> Result<()> {
         let shape = self.layout.shape;
-        let Slice { offset, share_bytes, .. } = shape.slice(self.slices_sent, stream.len() as u64);
+        let Slice { offset, share_bytes, .. } = shape.slice(self.slices_sent, slice.len() as u64);
         self.slices_sent += 1;
         let recipe = self.recipe.clone();
-        let encode = move || {
-            let mut shares = vec![vec![0; share_bytes as usize]; shape.pieces()];
-            let (data, parity) = shares.split_at_mut(shape.data);
-            for (share, bytes) in data.iter_mut().zip(stream.chunks(share_bytes.max(1) as usize)) {
-                share[..bytes.len()].copy_from_slice(bytes);
-            }
-            let inputs = Vec::from_iter(data.iter().map(Vec::as_slice));
-            recipe.apply(&inputs, &mut Vec::from_iter(parity.iter_mut().map(Vec::as_mut_slice)));
-            shares
-        };
-        let shares = spawn_blocking(encode).await?;
+        let shares = spawn_blocking(move || encode(&slice, shape, share_bytes as usize, &recipe)).await?;
 
         let file = file_of(self.shard, self.id);
         let peers = self.peers;
-        let write = |(index, (&holder, share)): (usize, (&NodeId, Vec<u8>))| async move {
-            let call = WritePiece { file, offset, header: manifest.map(|manifest| PieceHeader { manifest, index }) };
-            (holder, peers.exchange(holder, &call, Bytes::from(share)).await)
-        };
+        let mut writes = Vec::new();
+        for (index, (&holder, share)) in self.layout.holders.iter().zip(shares).enumerate() {
+            let header = manifest.map(|manifest| PieceHeader { manifest, index });
+            let call = WritePiece { file, offset, header };
+            writes.push(async move { peers.exchange(holder, &call, Bytes::from(share)).await });
+        }
+        let results = join_all(writes).await;
+
         let mut outcome = Ok(());
-        for (holder, written) in join_all(self.layout.holders.iter().zip(shares).enumerate().map(write)).await {
+        for (&holder, written) in self.layout.holders.iter().zip(results) {
             if let Err(error) = written {
                 self.failed.push(holder);
                 let name = peers.map().name(holder);
@@ -103,4 +104,17 @@ impl<'a> Writer<'a> {
         }
         outcome
     }
+}
+
+/// Divides `slice` among the data shares, pads those with zeros, and computes the parity shares.
+fn encode(slice: &[u8], shape: FragmentCode, share_bytes: usize, recipe: &Recipe) -> Vec<Vec<u8>> {
+    let mut shares = vec![vec![0; share_bytes]; shape.pieces()];
+    let (data, parity) = shares.split_at_mut(shape.data);
+    for (share, bytes) in data.iter_mut().zip(slice.chunks(share_bytes.max(1))) {
+        share[..bytes.len()].copy_from_slice(bytes);
+    }
+    let inputs = Vec::from_iter(data.iter().map(Vec::as_slice));
+    let mut outputs = Vec::from_iter(parity.iter_mut().map(Vec::as_mut_slice));
+    recipe.apply(&inputs, &mut outputs);
+    shares
 }
