@@ -7,9 +7,11 @@ use ebb_protocol::calls::segments::Purpose;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+/// The use of the disk for one [`Purpose`].
 #[derive(Clone, Copy, Default)]
 struct Lane {
     in_flight: u32,
+    /// The uptime up to which `busy` has been counted.
     since: Duration,
     busy: Duration,
     bytes: u64,
@@ -94,18 +96,23 @@ impl Meter {
         let process = ebb_runtime::cpu_time();
         let machine = if self.guest { last.machine } else { CpuTicks::read().unwrap_or_default() };
 
-        let own = process.saturating_sub(last.process) / machine.count.max(1);
+        // These are the times since the last sample, as an average over the machine's CPUs.
+        let process_time = process.saturating_sub(last.process) / machine.count.max(1);
         let ticks = machine.ticks.saturating_sub(last.machine.ticks);
-        let busy = ticks.saturating_sub(machine.idle_ticks.saturating_sub(last.machine.idle_ticks));
-        let all = (uptime - last.usage.uptime).mul_f64(busy as f64 / ticks.max(1) as f64);
-        let moved = maintenance.bytes - last.maintenance_bytes;
-        let share = moved as f64 / (moved + users.bytes - last.usage.users_bytes).max(1) as f64;
+        let idle_ticks = machine.idle_ticks.saturating_sub(last.machine.idle_ticks);
+        let busy_share = ticks.saturating_sub(idle_ticks) as f64 / ticks.max(1) as f64;
+        let machine_time = (uptime - last.usage.uptime).mul_f64(busy_share);
+        let cpu_time = if self.guest || ticks == 0 { process_time } else { machine_time };
+
+        let maintenance_bytes = maintenance.bytes - last.maintenance_bytes;
+        let all_bytes = maintenance_bytes + users.bytes - last.usage.users_bytes;
+        let maintenance_share = maintenance_bytes as f64 / all_bytes.max(1) as f64;
         let usage = Usage {
             uptime,
-            cpu: last.usage.cpu + if self.guest || ticks == 0 { own } else { all },
+            cpu: last.usage.cpu + cpu_time,
             users_disk: users.busy,
             users_bytes: users.bytes,
-            maintenance_cpu: last.usage.maintenance_cpu + own.mul_f64(share),
+            maintenance_cpu: last.usage.maintenance_cpu + process_time.mul_f64(maintenance_share),
             maintenance_disk: maintenance.busy,
         };
         *last = LastSample { usage, machine, process, maintenance_bytes: maintenance.bytes };

@@ -57,13 +57,9 @@ impl Pins {
     }
 
     pub fn extents(&self, group: GroupId) -> Vec<Extent> {
-        self.held
-            .lock()
-            .values()
-            .flat_map(|held| &held.extents)
-            .filter(|extent| extent.segment.group == group)
-            .copied()
-            .collect()
+        let held = self.held.lock();
+        let all = held.values().flat_map(|pin| &pin.extents);
+        all.filter(|extent| extent.segment.group == group).copied().collect()
     }
 
     pub fn uploads(&self) -> Vec<Uid> {

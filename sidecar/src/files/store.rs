@@ -44,7 +44,8 @@ type Turn = tokio::sync::Mutex<()>;
 
 pub(crate) struct Files {
     disk: Arc<dyn Disk>,
-    /// The size of the files in service. Those in quarantine make way when they must, so they count as free room.
+    /// The size of the files in service. Quarantined files are deleted when their room is needed, so they count as
+    /// free.
     used: AtomicU64,
     quarantine: Quarantine,
     /// The final size of all drafts.
@@ -104,6 +105,7 @@ impl Files {
         Ok(())
     }
 
+    /// Fails unless `bytes` fit beside all drafts and the reserve, which `reserve` computes from the capacity.
     fn require_room(&self, bytes: u64, sizes: Sizes, reserve: impl Fn(u64) -> u64) -> Result<()> {
         let free = self.free_bytes(sizes.node_bytes)?;
         // A volume may be smaller than the size that the pool states.
@@ -201,7 +203,7 @@ impl Locked {
     }
 
     pub fn create(&mut self, room: u64, sizes: Sizes) -> Result<()> {
-        self.files.require_room(page::file_range(0..room).end, sizes, |room| sizes.reserve(room))?;
+        self.files.require_room(page::file_range(0..room).end, sizes, |capacity| sizes.reserve(capacity))?;
         let file = self.files.disk.open(&self.path, Mode::Create)?;
         self.files.used.fetch_add(PAGE_BYTES as u64, Ordering::Relaxed);
         file.write(0, &page::header(self.segment))?;
@@ -218,7 +220,7 @@ impl Locked {
             return Err(Error::NotFound(format!("segment {} is closed", self.segment)));
         }
         let pages = page::pack(self.segment, offset, bytes);
-        self.files.require_room(pages.len() as u64, sizes, |room| sizes.reserve(room))?;
+        self.files.require_room(pages.len() as u64, sizes, |capacity| sizes.reserve(capacity))?;
         let file = self.files.disk.open(&self.path, mode)?;
         let start = page::file_range(offset..offset).start;
         let written = file.write(start, &pages).and_then(|()| file.sync());
@@ -323,6 +325,7 @@ impl Locked {
         self.files.disk.size(&self.path).unwrap_or(0)
     }
 
+    /// Takes `len` bytes off the count of used bytes.
     fn forget(&self, len: u64) {
         let _ =
             self.files.used.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |used| Some(used.saturating_sub(len)));

@@ -87,23 +87,29 @@ impl CheckedFile {
 
     /// Whether `range` has the right checksums when it is read through `other`, a second handle of this file.
     pub fn is_sound(&self, other: &dyn File, range: Range<u64>) -> bool {
-        let matches = || {
-            let Ok(bytes) = other.read(range.clone()) else { return false };
-            let is_whole = range.start + bytes.len() as u64 >= range.end.min(self.checked_bytes());
-            let found = checksums(range.start, &bytes);
-            let sums = self.sums.lock();
-            is_whole
-                && found
-                    .iter()
-                    .all(|&(page, sum)| sums.get(page).is_none_or(|expected| [UNKNOWN, sum].contains(expected)))
-        };
         // The first look holds up no commit, and so may meet a page that is being written.
-        matches() || {
-            let _changing = self.changing.lock();
-            matches()
+        if self.matches_checksums(other, range.clone()) {
+            return true;
         }
+        let _changing = self.changing.lock();
+        self.matches_checksums(other, range)
     }
 
+    fn matches_checksums(&self, other: &dyn File, range: Range<u64>) -> bool {
+        let Ok(bytes) = other.read(range.clone()) else { return false };
+        let is_cut_short = range.start + (bytes.len() as u64) < range.end.min(self.checked_bytes());
+        if is_cut_short {
+            return false;
+        }
+        let found = checksums(range.start, &bytes);
+        let sums = self.sums.lock();
+        found.iter().all(|&(page, sum)| match sums.get(page) {
+            None | Some(&UNKNOWN) => true,
+            Some(&expected) => expected == sum,
+        })
+    }
+
+    /// Passes on the result of a call to the disk, and notes if it has failed.
     fn on_disk<T>(&self, result: io::Result<T>) -> io::Result<T> {
         result.inspect_err(|_| self.has_disk_failed.store(true, Ordering::Relaxed))
     }

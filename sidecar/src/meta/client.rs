@@ -62,7 +62,8 @@ impl Meta {
 
     /// A record with the version of its row.
     pub async fn record<R: Record>(&self, route: Route, key: Key) -> Result<Option<(Uid, R)>> {
-        self.get(route, key).await?.map(|row| Ok((row.version, R::from_bytes(&row.value)?))).transpose()
+        let Some(row) = self.get(route, key).await? else { return Ok(None) };
+        Ok(Some((row.version, R::from_bytes(&row.value)?)))
     }
 
     pub async fn scan(&self, route: Route, span: Span, limit: usize) -> Result<Page> {
@@ -147,7 +148,8 @@ impl Meta {
             if rows.is_empty() {
                 return Ok(());
             }
-            self.commits(route, rows.into_iter().fold(Txn::default(), |txn, (key, _)| txn.delete(key))).await?;
+            let deletions = rows.into_iter().fold(Txn::default(), |txn, (key, _)| txn.delete(key));
+            self.commits(route, deletions).await?;
         }
     }
 }

@@ -46,7 +46,7 @@ pub(super) fn discard(Writing { txn, map, .. }: &Writing, rows: &Rows) -> StoreR
     Ok(())
 }
 
-/// Empties the discarded tables. No event can stand for this: a join that waits for their room brings no new map.
+/// Empties the discarded tables. It polls, since a learner that waits for their room causes no new map to wait for.
 pub(super) async fn empty_discarded(store: Arc<Store>) {
     loop {
         if let Err(error) = empty_all(&store).await {
@@ -70,7 +70,8 @@ pub(super) fn next_discarded(store: &Store) -> StoreResult<Option<String>> {
     Ok(discarded(store.snapshot()?.txn.list_tables()?).pop())
 }
 
-/// On a disk that is short of room, the pages are worth more than the pause.
+/// Deletes one step of a table's rows. On a disk that is short of room it deletes them all, although that pauses the
+/// node.
 fn delete_some(txn: &WriteTransaction, name: &str, room: Room) -> StoreResult<()> {
     let mut rows = txn.open_table(table(name))?;
     if room != Room::Ample || rows.len()? <= ROWS_PER_STEP {

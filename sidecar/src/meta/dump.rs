@@ -1,4 +1,4 @@
-//! Everything in the database of a disk that no node is using. The simulation holds a pool's status against it.
+//! Everything in the database of a disk that no node is using. The simulation checks a pool's status against it.
 
 use std::collections::BTreeMap;
 

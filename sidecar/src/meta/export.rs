@@ -25,7 +25,7 @@ impl Export {
 }
 
 impl Primaries {
-    /// It has every write that was acknowledged before the call, and perhaps one batch that is not yet.
+    /// The export has every write that was acknowledged before the call, and perhaps one batch that is not yet.
     pub async fn export(&self, store: &Store, shard: ShardId) -> Result<Export> {
         let primary = self.of(shard)?;
         // A copy that has not been settled with the other replicas' may be out of date.

@@ -23,7 +23,7 @@ pub(super) const PREFIX: &str = "journal/";
 const KEYS_PER_PAGE: usize = 4096;
 const ROOM_INTERVAL: Duration = Duration::from_secs(1);
 
-/// An entry, after the number of bytes that were appended to the journal before it.
+/// The number of bytes that were appended to the journal before an entry, and the entry itself.
 type Stored = (u64, &'static [u8]);
 
 /// The name of a shard's journal.
@@ -66,7 +66,8 @@ impl Journal {
         let mut table = txn.open_table(self.table())?;
         table.insert(count, (start_bytes, &bytes[..]))?;
         let kept_from_bytes = (start_bytes + bytes.len() as u64).saturating_sub(MAX_JOURNAL_BYTES);
-        while table.first()?.is_some_and(|(_, oldest)| oldest.value().0 < kept_from_bytes) {
+        let is_too_old = |(entry_start_bytes, _): (u64, &[u8])| entry_start_bytes < kept_from_bytes;
+        while table.first()?.is_some_and(|(_, oldest)| is_too_old(oldest.value())) {
             table.pop_first()?;
         }
         Ok(())
@@ -94,8 +95,10 @@ pub(super) fn read(call: ReadJournal, view: &ReadView) -> StoreResult<Option<Jou
             return Ok(Some(last_batch.clone()));
         }
         let Some(table) = &table else { return Ok(None) };
+        let Some(stored) = table.get(count)? else { return Ok(None) };
+        let (_, bytes) = stored.value();
         // An entry that cannot be read is a gap.
-        Ok(table.get(count)?.and_then(|stored| JournalEntry::from_bytes(stored.value().1).ok()))
+        Ok(JournalEntry::from_bytes(bytes).ok())
     };
     JournalPage::read(call.after, call.until, KEYS_PER_PAGE, find)
 }

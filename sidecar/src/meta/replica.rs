@@ -219,9 +219,11 @@ struct Fenced {
 
 /// The copy, if this node is a replica in the list that `term` names.
 fn fenced(Writing { txn, node, map, .. }: &Writing, shard: ShardId, term: Term) -> StoreResult<Fenced> {
-    let replicas =
-        map.replicas(shard).filter(|replicas| replicas.since == term.since && replicas.active().any(|id| id == *node));
-    let in_sync = replicas.ok_or_else(|| moved(shard))?.in_sync.contains(node);
+    let replicas = map.replicas(shard).ok_or_else(|| moved(shard))?;
+    if replicas.since != term.since || !replicas.active().any(|replica| replica == *node) {
+        return Err(moved(shard).into());
+    }
+    let in_sync = replicas.in_sync.contains(node);
     let state = match State::find(&txn.open_table(STATES)?, shard)? {
         Some(state) => state,
         None if in_sync => return Err(Error::Unavailable(format!("{} has lost its copy", map.name(*node))).into()),
@@ -231,6 +233,7 @@ fn fenced(Writing { txn, node, map, .. }: &Writing, shard: ShardId, term: Term) 
     Ok(Fenced { state, whole })
 }
 
+/// Enters a primary's new term, which shuts out every earlier one, and says where this copy stands.
 pub(super) fn settle(Settle { shard, term }: Settle, writing: &Writing) -> StoreResult<ReplicaState> {
     let Fenced { mut state, whole } = fenced(writing, shard, term)?;
     // A primary's terms only rise, so one that still waits for this answer has forgotten its own.
@@ -281,6 +284,7 @@ fn needs(step: &Step) -> Version {
     for_rows.map_or(for_step, |version| version.max(for_step))
 }
 
+/// Applies a request of the primary, if it is the next one in the present term.
 pub(super) fn replicate(Replicate { shard, term, number, step }: Replicate, writing: &Writing) -> StoreResult<()> {
     // Until it has the map that raised the version, this disk does not turn an older release away.
     if needs(&step) > writing.map.version {

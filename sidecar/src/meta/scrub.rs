@@ -112,8 +112,11 @@ impl Scrub {
     }
 
     async fn scrub(&self, primaries: &Primaries) -> Result<()> {
-        if !are_pages_sound(&self.store).await? && !self.has_rotten_page.swap(true, Ordering::Relaxed) {
-            tracing::error!("a page of the database is damaged: the database will be replaced when that is safe");
+        if !are_pages_sound(&self.store).await? {
+            let was_known = self.has_rotten_page.swap(true, Ordering::Relaxed);
+            if !was_known {
+                tracing::error!("a page of the database is damaged: the database will be replaced when that is safe");
+            }
         }
         // One shard that cannot be read must not keep the others from their scrub.
         let mut outcome = Ok(());
@@ -136,6 +139,7 @@ async fn wait_until_due(directives: &CurrentDirectives, longest_wait: Duration) 
     }
 }
 
+/// Awaits `step`, and then rests in proportion to the time that it took.
 async fn paced<T>(step: impl Future<Output = T>) -> T {
     let started = Instant::now();
     let result = step.await;
@@ -150,7 +154,9 @@ async fn are_pages_sound(store: &Store) -> Result<bool> {
     for start in (0..scrubbed.checked_bytes()).step_by(BYTES_PER_STEP as usize) {
         let checked = scrubbed.clone();
         let uncached = uncached.clone();
-        if !paced(spawn_blocking(move || checked.is_sound(&*uncached, start..start + BYTES_PER_STEP))).await? {
+        let check = move || checked.is_sound(&*uncached, start..start + BYTES_PER_STEP);
+        let is_sound = paced(spawn_blocking(check)).await?;
+        if !is_sound {
             // A file that shrinking has replaced meanwhile no longer matters.
             return Ok(!Arc::ptr_eq(&scrubbed, &store.checked_file()));
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, ShardId};
 use ebb_core::meta::{Outcome, Page, RECEIPT_LIFETIME, Row};
-use ebb_core::pool::{BadCopy, ClosedShard};
+use ebb_core::pool::{BadCopy, ClosedShard, PoolMap};
 use ebb_protocol::calls::metadata::{AskLease, Commit, Get, LastBatch, ReadJournal, Replicate, Scan, Settle};
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{now, spawn, spawn_blocking};
@@ -90,38 +90,37 @@ impl Primaries {
         let mut previous = Epoch::default();
         loop {
             let map = maps.borrow_and_update().clone();
-            {
-                let mut primaries = self.by_shard.write();
-                let mut old = std::mem::take(&mut *primaries);
-                for (shard, replicas) in
-                    map.shards().filter(|(shard, replicas)| replicas.primary() == peers.id && !map.is_restoring(*shard))
-                {
-                    let starts = match old.remove(&shard) {
-                        Some(leading) if leading.primary.replicas.since == replicas.since => {
-                            primaries.insert(shard, leading);
-                            continue;
-                        }
-                        // With no map in between, no other node can have led.
-                        Some(leading) if map.epoch.0 == previous.0 + 1 => leading.primary.starts,
-                        _ => Instant::now() + HANDOVER,
-                    };
-                    let (primary, proposals) = Primary::new(
-                        shard,
-                        replicas.clone(),
-                        starts,
-                        store.clone(),
-                        peers.clone(),
-                        leases.clone(),
-                        self.sent_rows.clone(),
-                    );
-                    let lead = store.failure.clone().guard("leads a shard", primary.clone().lead(proposals));
-                    primaries.insert(shard, Leading { primary, _task: AbortOnDropHandle::new(spawn(lead)) });
-                }
-            }
+            self.follow_map(&map, previous, &store, &peers, &leases);
             previous = map.epoch;
             if maps.changed().await.is_err() {
                 return;
             }
+        }
+    }
+
+    /// Keeps the primaries whose lists of replicas are unchanged, starts those that `map` newly asks for, and stops the
+    /// rest. `previous` is the epoch of the last map that was followed.
+    fn follow_map(&self, map: &PoolMap, previous: Epoch, store: &Arc<Store>, peers: &Arc<Peers>, leases: &Arc<Leases>) {
+        let mut primaries = self.by_shard.write();
+        let mut old = std::mem::take(&mut *primaries);
+        for (shard, replicas) in map.shards() {
+            if replicas.primary() != peers.id || map.is_restoring(shard) {
+                continue;
+            }
+            let starts = match old.remove(&shard) {
+                Some(leading) if leading.primary.replicas.since == replicas.since => {
+                    primaries.insert(shard, leading);
+                    continue;
+                }
+                // With no map in between, no other node can have led.
+                Some(leading) if map.epoch.0 == previous.0 + 1 => leading.primary.starts,
+                _ => Instant::now() + HANDOVER,
+            };
+            let sent_rows = self.sent_rows.clone();
+            let (primary, proposals) =
+                Primary::new(shard, replicas.clone(), starts, store.clone(), peers.clone(), leases.clone(), sent_rows);
+            let lead = store.failure.clone().guard("leads a shard", primary.clone().lead(proposals));
+            primaries.insert(shard, Leading { primary, _task: AbortOnDropHandle::new(spawn(lead)) });
         }
     }
 }
@@ -148,12 +147,8 @@ pub(crate) fn start(
         Ok(spawn_blocking(move || journal::read(call, &store.snapshot()?)).await??)
     });
     router.route(Access::Pool, store, verified_read::fingerprint);
-    spawn(
-        store
-            .failure
-            .clone()
-            .guard("follows the pool map", primaries.clone().follow_maps(store.clone(), peers.clone())),
-    );
+    let follow_maps = primaries.clone().follow_maps(store.clone(), peers.clone());
+    spawn(store.failure.clone().guard("follows the pool map", follow_maps));
     spawn(store.failure.clone().guard("scrubs the metadata", scrub.run(primaries)));
     spawn(shrink::shrink_when_bloated(store.clone()));
     spawn(discard::empty_discarded(store.clone()));

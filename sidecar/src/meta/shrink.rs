@@ -48,7 +48,7 @@ pub(super) async fn shrink_when_bloated(store: Arc<Store>) {
     }
 }
 
-/// Gives the new residue.
+/// `residue_bytes` is the unused space that the last shrinking could not return. This gives its new value.
 async fn shrink_if_worthwhile(store: &Arc<Store>, room: Room, residue_bytes: u64) -> Result<u64> {
     let before = footprint(store).await?;
     let paused = match before.shrinking(room, residue_bytes) {
@@ -90,7 +90,8 @@ fn measure(store: &Store) -> StoreResult<Footprint> {
     Ok(Footprint { file_bytes: store.checked_file().checked_bytes(), used_bytes, free_bytes })
 }
 
-/// Says whether it found its moment. The node does nothing else with its metadata meanwhile.
+/// Compacts the database unless a transaction is open, and says whether it did. The node
+/// does nothing else with its metadata meanwhile.
 fn try_to_compact(store: &Store) -> StoreResult<bool> {
     let Some(mut database) = store.database.try_write() else { return Ok(false) };
     match database.compact(CompactionMode::Balanced) {

@@ -165,9 +165,8 @@ impl Store {
     pub async fn install_map(&self, json: Bytes) -> Result<()> {
         let map = PoolMap::from_json(&json)?;
         let ours = self.maps.borrow().clone();
-        if map.member(self.node).and_then(|member| member.disk) != Some(self.disk)
-            || self.pool().is_some_and(|pool| pool != map.pool)
-        {
+        let names_this_disk = map.member(self.node).and_then(|member| member.disk) == Some(self.disk);
+        if !names_this_disk || self.pool().is_some_and(|pool| pool != map.pool) {
             return Err(Error::Unavailable(format!("{} is not running on its own disk", map.name(self.node))));
         }
         if map.epoch <= ours.epoch {
@@ -179,20 +178,8 @@ impl Store {
             if map.epoch <= writing.map.epoch {
                 return Ok(());
             }
-            if !map.may_follow(&writing.map) {
-                let cause = format!("the map of epoch {} does not descend from the one on the disk", map.epoch);
-                return Err(Error::Unavailable(cause).into());
-            }
-            if map.version < writing.map.version {
-                let cause =
-                    format!("the disk is at pool version {}, and the map at {}", writing.map.version, map.version);
-                return Err(Error::Incompatible(cause).into());
-            }
-            {
-                let mut table = writing.txn.open_table(NODE)?;
-                table.insert(MAP, &json[..])?;
-                table.insert(FORMAT, &map.version.0.to_le_bytes()[..])?;
-            }
+            require_successor(&map, &writing.map)?;
+            save_map(&writing.txn, &json, map.version)?;
             let is_forming = writing.map.shards.is_empty() && !is_replacement;
             writing.map = Arc::new(map);
             let is_in_sync = |&shard: &ShardId| {
@@ -309,6 +296,34 @@ impl MapStore for Store {
     }
 }
 
+/// Refuses a newer map that does not descend from the `stored` one, or that would lower the pool version.
+fn require_successor(map: &PoolMap, stored: &PoolMap) -> Result<()> {
+    if !map.may_follow(stored) {
+        let cause = format!("the map of epoch {} does not descend from the one on the disk", map.epoch);
+        return Err(Error::Unavailable(cause));
+    }
+    if map.version < stored.version {
+        let cause = format!("the disk is at pool version {}, and the map at {}", stored.version, map.version);
+        return Err(Error::Incompatible(cause));
+    }
+    Ok(())
+}
+
+fn save_map(txn: &WriteTransaction, json: &[u8], version: Version) -> StoreResult<()> {
+    let mut table = txn.open_table(NODE)?;
+    table.insert(MAP, json)?;
+    table.insert(FORMAT, &version.0.to_le_bytes()[..])?;
+    Ok(())
+}
+
+/// What one durable transaction leaves to be announced.
+struct Committed {
+    replies: Vec<Reply>,
+    map: Arc<PoolMap>,
+    is_closing: bool,
+}
+
+/// Commits the queued changes, many to one sync, until the store is closed.
 async fn make_changes(
     database: Arc<RwLock<Database>>,
     node: NodeId,
@@ -324,11 +339,11 @@ async fn make_changes(
             let mut writing = Writing { txn: shared.read().begin_write()?, node, map, closing: false };
             let replies: Vec<_> = changes.into_iter().map(|change| change(&mut writing)).collect::<StoreResult<_>>()?;
             writing.txn.commit()?;
-            Ok::<_, StoreError>((replies, writing.map, writing.closing))
+            Ok::<_, StoreError>(Committed { replies, map: writing.map, is_closing: writing.closing })
         };
-        let (replies, map, closing) = spawn_blocking(commit).await??;
+        let Committed { replies, map, is_closing } = spawn_blocking(commit).await??;
         maps.send_if_modified(|current| std::mem::replace(current, map.clone()).epoch != map.epoch);
-        if closing {
+        if is_closing {
             drop(database);
             for reply in replies {
                 reply();

@@ -117,7 +117,7 @@ impl Primary {
         (Arc::new(primary), proposals)
     }
 
-    /// For how long it has served nothing, and why, if that is so now.
+    /// If the shard serves nothing now, this says for how long it has been so, and why.
     pub fn closure(&self) -> Option<ClosedShard> {
         let View::Closed { why, since } = &*self.view.lock() else { return None };
         Some(ClosedShard { shard: self.shard, lasted: since.elapsed(), cause: why.to_string() })
@@ -128,6 +128,7 @@ impl Primary {
         self.flaws.lock().iter().map(bad_copy).collect()
     }
 
+    /// Notes a replica's bad copy for the next report to the operator.
     fn accuse(&self, replica: NodeId, flaw: Flaw) {
         if self.flaws.lock().insert(replica, flaw).is_none() {
             let replica = self.peers.map().name(replica);
@@ -214,6 +215,7 @@ impl Primary {
         }
     }
 
+    /// Settles the replicas, and then commits batches and fills learners until something ends the term.
     async fn serve(&self, term: Term, queue: &mut mpsc::Receiver<Proposal>) -> Result<std::convert::Infallible> {
         let mut followers = self.settle(term).await?;
         *self.view.lock() = View::Live;
@@ -221,24 +223,19 @@ impl Primary {
         loop {
             let awaits_promotion = followers.transfers.is_empty() && !self.replicas.learners.is_empty();
             // Batches and pages take turns, so each page is read from the state that its learner is in.
-            let mut next = tokio::select! {
+            let first = tokio::select! {
                 biased;
                 () = &mut allowance, if !followers.transfers.is_empty() => {
-                    allowance = self.allowance(self.advance_transfers(&mut followers).await?).boxed();
+                    let sent_bytes = self.advance_transfers(&mut followers).await?;
+                    allowance = self.allowance(sent_bytes).boxed();
                     queue.try_recv().ok()
                 }
                 () = self.unsettled.notified() => return Err(moved(self.shard)),
                 next = queue.recv() => next,
                 () = tokio::time::sleep(PROMOTION_PATIENCE), if awaits_promotion => return Err(moved(self.shard)),
             };
-            let mut proposals = Vec::new();
-            let mut bytes = 0;
-            while let Some(proposal) = next {
-                bytes += proposal.txn.bytes();
-                proposals.push(proposal);
-                next = if bytes < BATCH_BYTES { queue.try_recv().ok() } else { None };
-            }
-            if !proposals.is_empty() {
+            if let Some(first) = first {
+                let proposals = gather_batch(first, queue);
                 self.commit_batch(&mut followers, proposals).await?;
             }
         }
@@ -255,6 +252,7 @@ impl Primary {
         }
     }
 
+    /// Begins a term: it asks each replica where its copy stands, and sends each what it lacks.
     async fn settle(&self, term: Term) -> Result<Followers> {
         let call = Settle { shard: self.shard, term };
         let nodes = self.replicas.active().collect::<Vec<_>>();
@@ -347,4 +345,16 @@ impl Primary {
         }
         Ok(())
     }
+}
+
+/// Adds to `first` the proposals that wait behind it, until the batch is full.
+fn gather_batch(first: Proposal, queue: &mut mpsc::Receiver<Proposal>) -> Vec<Proposal> {
+    let mut bytes = first.txn.bytes();
+    let mut proposals = vec![first];
+    while bytes < BATCH_BYTES {
+        let Ok(proposal) = queue.try_recv() else { break };
+        bytes += proposal.txn.bytes();
+        proposals.push(proposal);
+    }
+    proposals
 }

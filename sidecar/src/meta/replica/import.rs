@@ -1,4 +1,4 @@
-//! Making a copy of a lost shard from the rows of a checkpoint. As a learner's, it counts only once it is whole.
+//! Making a copy of a lost shard from the rows of a checkpoint. Like a learner's copy, it counts only once it is whole.
 
 use std::sync::Arc;
 
@@ -52,7 +52,8 @@ impl<'a> Import<'a> {
     }
 
     pub async fn finish(self) -> Result<()> {
-        // A compaction may have raised the barrier since the checkpoint. A new one stops every writer that knew an old.
+        // A compaction may have raised the barrier since the checkpoint. A new barrier stops every writer that knew an
+        // older one.
         self.add(vec![Entry { key: barrier(), value: Fence.to_bytes(), route: None }]).await?;
         let shard = self.shard;
         // No other copy has this position, so none is taken to hold any of these rows.
