@@ -1,4 +1,5 @@
-//! The launcher. It needs nothing from the image that it runs in.
+//! The launcher, which starts the command for each run and reports how it ended. It needs nothing from the image that
+//! it runs in.
 
 use std::ffi::OsString;
 use std::io::{self, Read, Write};
@@ -94,7 +95,6 @@ fn watch(mut child: Child, running: &Running) -> Exit {
     let mut buffer = [0; 8192];
     while let Ok(len @ 1..) = stderr.read(&mut buffer) {
         let _ = io::stderr().write_all(&buffer[..len]);
-
         tail.extend_from_slice(&buffer[..len]);
         let excess = tail.len().saturating_sub(STDERR_TAIL_BYTES);
         tail.drain(..excess);

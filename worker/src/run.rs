@@ -35,7 +35,7 @@ pub(super) enum Ending {
     Failed,
 }
 
-/// The launcher's word on how the command ended.
+/// The launcher's report of how the command ended, which may be awaited more than once.
 type PendingExit = futures::future::MaybeDone<tokio::task::JoinHandle<std::io::Result<Exit>>>;
 
 pub(super) struct Attempt<'a> {
@@ -55,7 +55,8 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    pub async fn run(self, mut launcher: &UnixStream) -> Result<Ending> {
+    /// Runs the command and commits its output, or else gives the run up.
+    pub async fn run(self, launcher: &UnixStream) -> Result<Ending> {
         let mut exit = None;
         let worked = tokio::select! {
             worked = self.work(launcher, &mut exit) => worked,
@@ -69,6 +70,11 @@ impl<'a> Attempt<'a> {
             },
             Err(halt) => halt,
         };
+        self.abandon(halt, launcher, exit).await
+    }
+
+    /// Kills the command if it has been started, and tells the coordinator that the run is given up.
+    async fn abandon(&self, halt: Halt, mut launcher: &UnixStream, exit: Option<PendingExit>) -> Result<Ending> {
         if let Some(exit) = exit {
             let _ = launcher.write_all(&[link::KILL]);
             exit.await;
@@ -95,7 +101,11 @@ impl<'a> Attempt<'a> {
         let empty = Output { run: self.coordinator.run.lock().await.id, blocks: 0, size: 0, md5: [0; 16] };
         let Some(first) = reader.next().await? else {
             let has_splits = !self.coordinator.run.lock().await.splits.is_empty();
-            return Ok(has_splits.then_some(Ask::Commit { output: empty, local_bytes: 0 }));
+            if !has_splits {
+                return Ok(None);
+            }
+            // The run's splits have no bytes for the command, but they must still be committed.
+            return Ok(Some(Ask::Commit { output: empty, local_bytes: 0 }));
         };
         let key = first.pieces.first().and_then(|piece| piece.opens.as_ref()).map_or("", |opening| &opening.key);
         self.position.lock().key = key.into();
@@ -103,11 +113,13 @@ impl<'a> Attempt<'a> {
         let (stdin, input) = std::io::pipe()?;
         let (output, stdout) = std::io::pipe()?;
         let _ = rustix::pipe::fcntl_setpipe_size(&input, PIPE_BYTES);
-        link::send_run(launcher, [stdin.as_fd(), stdout.as_fd()], if self.is_per_object() { key } else { "" })?;
+        let object_key = if self.is_per_object() { key } else { "" };
+        link::send_run(launcher, [stdin.as_fd(), stdout.as_fd()], object_key)?;
         drop(stdout);
         let socket = launcher.try_clone()?;
         let output = pipe::Receiver::from_owned_fd(output.into())?;
-        let exit = exit.insert(futures::future::maybe_done(spawn_blocking(move || link::receive_exit(&socket))));
+        let reported = spawn_blocking(move || link::receive_exit(&socket));
+        let exit = exit.insert(futures::future::maybe_done(reported));
 
         let fed = self.await_exit(self.feed(first, &mut reader, input), stdin, exit);
         let ran = tokio::try_join!(fed, self.collect(output, empty));
@@ -191,10 +203,8 @@ impl<'a> Attempt<'a> {
             }
             md5.update(&block);
             output.size += block.len() as u64;
-            self.coordinator
-                .nodes
-                .exchange(&WriteOutput { run: output.run, block: output.blocks }, block.into())
-                .await?;
+            let call = WriteOutput { run: output.run, block: output.blocks };
+            self.coordinator.nodes.exchange(&call, block.into()).await?;
             output.blocks += 1;
         }
     }

@@ -32,6 +32,34 @@ struct Closed {
     marks: Marks,
 }
 
+impl Closed {
+    /// Counts the segments in `files` of which some bytes are still named.
+    fn count_named_in(&self, files: &[Piece]) -> usize {
+        let residents = files.iter().flat_map(|file| &self.residents[&file.segment]);
+        residents.filter(|(segment, _)| self.marks.named(segment.uid) > 0).count()
+    }
+}
+
+/// A new file, into which live bytes of old ones are packed.
+struct Container {
+    id: SegmentId,
+    contents: Vec<Extent>,
+}
+
+impl Container {
+    fn bytes(&self) -> u64 {
+        self.contents.iter().map(|extent| extent.len).sum()
+    }
+}
+
+/// Where the live bytes of some stripes are to go.
+struct Repacking {
+    /// Each node gets at most one new file.
+    containers: BTreeMap<NodeId, Container>,
+    relocations: BTreeMap<SegmentId, Relocation>,
+}
+
+/// The data files at `location`. A staged segment is given as one piece, whose holder means nothing.
 fn data_of(location: &Location) -> Vec<Piece> {
     match location {
         Location::Staged(staged) => vec![Piece::held(staged.id, staged.seal.unwrap_or_default(), NodeId::default())],
@@ -39,6 +67,11 @@ fn data_of(location: &Location) -> Vec<Piece> {
     }
 }
 
+fn data_in(rows: &[Versioned<Location>]) -> Vec<Piece> {
+    rows.iter().flat_map(|row| data_of(&row.record)).collect()
+}
+
+/// The id by which a task engages the stripe or the staged segment at `location`.
 fn subject(location: &Location) -> Uid {
     match location {
         Location::Staged(staged) => staged.id.uid,
@@ -98,7 +131,7 @@ impl GroupCoordinator {
         if steps.is_empty() {
             return Ok(false);
         }
-        let files = steps.iter().flat_map(|step| &step.rows).flat_map(|row| data_of(&row.record)).collect();
+        let files = steps.iter().flat_map(|step| data_in(&step.rows)).collect();
         let closed = self.close(files).await?;
 
         let mut has_returned_space = false;
@@ -117,12 +150,8 @@ impl GroupCoordinator {
                 Ok(true) if maintenance.crowded => self.failed_rewrites.lock().clear(),
                 Ok(true) | Err(Error::Unavailable(_) | Error::Moved(_)) => {}
                 _ => {
-                    if let Action::Rewrite(Merge { sources, .. }) = action {
-                        let mut failed_rewrites = self.failed_rewrites.lock();
-                        for source in sources {
-                            let failed = FailedRewrite { at: Instant::now(), live_bytes: source.live };
-                            failed_rewrites.insert(source.row.record.id, failed);
-                        }
+                    if let Action::Rewrite(merge) = action {
+                        self.note_failed_rewrite(merge);
                     }
                 }
             }
@@ -140,6 +169,15 @@ impl GroupCoordinator {
         Err(first_error.unwrap_or_else(|| Error::Unavailable("it found nothing to return".into())))
     }
 
+    fn note_failed_rewrite(&self, merge: Merge) {
+        let mut failed_rewrites = self.failed_rewrites.lock();
+        for source in merge.sources {
+            let failed = FailedRewrite { at: Instant::now(), live_bytes: source.live };
+            failed_rewrites.insert(source.row.record.id, failed);
+        }
+    }
+
+    /// Closes every segment whose bytes lie in `files`, and marks what is named in them.
     async fn close(&self, files: Vec<Piece>) -> Result<Closed> {
         let alone = |piece: &Piece| (piece.segment, vec![(piece.segment, Relocation::identity(piece))]);
         // A relocation record changes only with the row of its container's stripe. Those rows were read before this,
@@ -158,9 +196,7 @@ impl GroupCoordinator {
 
     /// Removes `rows` if nothing in them is named, and stages `survivors` in the same transaction.
     async fn discard(&self, closed: &Closed, rows: &[Versioned<Location>], survivors: &[Staged]) -> Result<bool> {
-        let files = Vec::from_iter(rows.iter().flat_map(|row| data_of(&row.record)));
-        let mut residents = files.iter().flat_map(|file| &closed.residents[&file.segment]);
-        if residents.any(|(segment, _)| closed.marks.named(segment.uid) > 0) {
+        if closed.count_named_in(&data_in(rows)) > 0 {
             return Ok(false);
         }
         let mut txn = revise(self.id);
@@ -180,59 +216,30 @@ impl GroupCoordinator {
         merge: &Merge,
         rate_token: RateToken,
     ) -> Result<bool> {
-        let new_segment = || SegmentId { group: self.id, uid: new_uid() };
-        let residents =
-            rows.iter().flat_map(|row| data_of(&row.record)).flat_map(|piece| &closed.residents[&piece.segment]);
-        let limit = MAX_RANGES / residents.filter(|(segment, _)| closed.marks.named(segment.uid) > 0).count().max(1);
-        // Each node gets one new file: its id, and the extents that are packed into it.
-        let mut containers = BTreeMap::<NodeId, (SegmentId, Vec<Extent>)>::new();
-        let mut relocations = BTreeMap::new();
-        for piece in rows.iter().flat_map(|row| data_of(&row.record)) {
-            let holder = piece.holder.expect("only whole stripes are rewritten");
-            for (segment, old) in &closed.residents[&piece.segment] {
-                let node = merge.destination(*segment, holder);
-                let (container, contents) = containers.entry(node).or_insert_with(|| (new_segment(), Vec::new()));
-                let wanted = closed.marks.ranges(segment.uid, limit);
-                let named = closed.marks.named(segment.uid);
-                if let Some(relocation) = repack(old, &wanted, named, *container, contents) {
-                    relocations.insert(*segment, relocation);
-                }
-            }
-        }
-        containers.retain(|_, (_, contents)| !contents.is_empty());
-        let lengths =
-            containers.iter().map(|(&node, (_, contents))| (node, contents.iter().map(|extent| extent.len).sum()));
-        let lengths: BTreeMap<NodeId, u64> = lengths.collect();
+        let Repacking { containers, relocations } = self.plan_repacking(closed, rows, merge);
+        let lengths = BTreeMap::from_iter(containers.iter().map(|(&node, container)| (node, container.bytes())));
         let Some(&longest) = lengths.values().max() else { return self.discard(closed, rows, &[]).await };
         if !merge.still_pays(&self.peers.map(), &lengths) {
             return Ok(false);
         }
 
-        let data = containers.iter().map(|(node, (container, _))| Piece::planned(*container, lengths[node], *node));
-        let pieces =
-            data.chain(merge.parity.iter().map(|&node| Piece::planned(new_segment(), longest, node))).collect();
+        let data = containers.iter().map(|(&node, container)| Piece::planned(container.id, container.bytes(), node));
+        let parity = merge.parity.iter().map(|&node| Piece::planned(self.new_segment_id(), longest, node));
+        let pieces = data.chain(parity).collect();
         let (announced, _engaged) = self.announce(pieces, containers.len()).await?;
         let made = async {
-            let mut stripe = announced.record.clone();
-            let pack = |(node, (container, contents))| async move {
-                let old_pieces = rows.iter().flat_map(|row| data_of(&row.record));
-                let replaced = old_pieces.filter(|piece| piece.holder == Some(node));
-                let replaced_bytes = Some(replaced.map(|piece| piece.seal.len).sum());
-                self.peers.call(node, &Pack { container, contents, rate_token, replaced_bytes }).await
-            };
-            for (piece, seal) in stripe.pieces.iter_mut().zip(join_all(containers.into_iter().map(pack)).await) {
-                piece.seal = seal?;
-                piece.holder = piece.incoming.take();
-            }
-            let (stripe, made) = self.restore(stripe, Some(rate_token)).await;
-            made?;
+            let packed = self.pack_data(announced.record.clone(), containers, rows, rate_token).await?;
+            let (stripe, encoded) = self.restore(packed, Some(rate_token)).await;
+            encoded?;
             let stripe = Stripe { committed: true, verified: now(), ..stripe };
             let key = stripe_key(self.id, announced.record.id);
-            let txn = revise(self.id).check(key.clone(), Some(announced.version)).put(key, &stripe);
+            let mut txn = revise(self.id).check(key.clone(), Some(announced.version)).put(key, &stripe);
             // The announcement has written these rows, and the amendment of the checkpoint needs them too.
-            let member = Segment::Striped(stripe.id);
-            let txn = stripe.pieces.iter().fold(txn, |txn, piece| txn.put(segment_key(piece.segment), &member));
-            self.retire(closed, rows, txn, relocations, stripe.pieces.iter().map(|piece| piece.seal.len).sum()).await
+            for piece in &stripe.pieces {
+                txn = txn.put(segment_key(piece.segment), &Segment::Striped(stripe.id));
+            }
+            let added_bytes = stripe.pieces.iter().map(|piece| piece.seal.len).sum();
+            self.retire(closed, rows, txn, relocations, added_bytes).await
         };
         if let Err(error) = made.await {
             // If the commit did happen after all, this is refused.
@@ -242,6 +249,57 @@ impl GroupCoordinator {
         Ok(true)
     }
 
+    fn new_segment_id(&self) -> SegmentId {
+        SegmentId { group: self.id, uid: new_uid() }
+    }
+
+    /// Gives the named bytes in `rows` their places in new files, on the nodes that `merge` has chosen.
+    fn plan_repacking(&self, closed: &Closed, rows: &[Versioned<Location>], merge: &Merge) -> Repacking {
+        let old_files = data_in(rows);
+        let ranges_per_segment = MAX_RANGES / closed.count_named_in(&old_files).max(1);
+        let new_container = || Container { id: self.new_segment_id(), contents: Vec::new() };
+        let mut containers = BTreeMap::new();
+        let mut relocations = BTreeMap::new();
+        for piece in old_files {
+            let holder = piece.holder.expect("only whole stripes are rewritten");
+            for (segment, old) in &closed.residents[&piece.segment] {
+                let node = merge.destination(*segment, holder);
+                let container = containers.entry(node).or_insert_with(new_container);
+                let wanted = closed.marks.ranges(segment.uid, ranges_per_segment);
+                let named = closed.marks.named(segment.uid);
+                if let Some(relocation) = repack(old, &wanted, named, container.id, &mut container.contents) {
+                    relocations.insert(*segment, relocation);
+                }
+            }
+        }
+        containers.retain(|_, container| !container.contents.is_empty());
+        Repacking { containers, relocations }
+    }
+
+    /// Has each node make its container, and records those files as the data pieces of `stripe`.
+    async fn pack_data(
+        &self,
+        mut stripe: Stripe,
+        containers: BTreeMap<NodeId, Container>,
+        old_rows: &[Versioned<Location>],
+        rate_token: RateToken,
+    ) -> Result<Stripe> {
+        let old_files = data_in(old_rows);
+        let mut calls = Vec::new();
+        for (node, Container { id, contents }) in containers {
+            let replaced = old_files.iter().filter(|piece| piece.holder == Some(node));
+            let replaced_bytes = Some(replaced.map(|piece| piece.seal.len).sum());
+            let call = Pack { container: id, contents, rate_token, replaced_bytes };
+            calls.push(async move { self.peers.call(node, &call).await });
+        }
+        let seals = join_all(calls).await;
+        for (piece, seal) in stripe.pieces.iter_mut().zip(seals) {
+            piece.seal = seal?;
+            piece.holder = piece.incoming.take();
+        }
+        Ok(stripe)
+    }
+
     /// Commits `txn` with the removal of `rows` and these new `relocations`, and then has the old files deleted.
     async fn retire(
         &self,
@@ -249,7 +307,7 @@ impl GroupCoordinator {
         rows: &[Versioned<Location>],
         mut txn: Txn,
         relocations: BTreeMap<SegmentId, Relocation>,
-        added: u64,
+        added_bytes: u64,
     ) -> Result<()> {
         let mut files = Vec::new();
         let mut freed = 0;
@@ -278,7 +336,7 @@ impl GroupCoordinator {
             }
         }
         self.commit_and_amend(txn.check(closing_key(self.id), Some(closed.version))).await?;
-        self.metrics.reclaimed_bytes.inc_by(freed.saturating_sub(added));
+        self.metrics.reclaimed_bytes.inc_by(freed.saturating_sub(added_bytes));
         self.release(files).await;
         Ok(())
     }

@@ -74,7 +74,7 @@ async fn mark_shard(peers: &Peers, subject: &Subject, route: Route, all: &Mutex<
     let mut call = MarkRows { subject: subject.clone(), route, after: None };
     loop {
         let sent = &call;
-        // It gives the `resume_after` of the last reply that came.
+        // An attempt gives the `resume_after` of the last reply that came.
         let attempt = |map: Arc<PoolMap>| async move {
             let (_, replica) = primary_of(&map, route)?;
             let mut reached = None;
@@ -101,12 +101,8 @@ async fn mark_shard(peers: &Peers, subject: &Subject, route: Route, all: &Mutex<
 /// The uploads whose parts are being read, on the nodes that answer.
 pub(crate) async fn pinned_uploads(peers: &Peers) -> HashSet<Uid> {
     let map = peers.map();
-    join_all(map.awake().map(|member| peers.call(member.id, &PinnedUploads)))
-        .await
-        .into_iter()
-        .flatten()
-        .flatten()
-        .collect()
+    let replies = join_all(map.awake().map(|member| peers.call(member.id, &PinnedUploads))).await;
+    replies.into_iter().filter_map(Result::ok).flatten().collect()
 }
 
 impl GroupCoordinator {

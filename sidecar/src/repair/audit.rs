@@ -79,8 +79,11 @@ async fn audit(repairer: &Repairer, group: GroupId) -> Result<()> {
 /// release 0.1.0 cannot, the catalogue is read.
 async fn may_hold_files_of(repairer: &Repairer, group: GroupId) -> bool {
     let Some(group_coordinator) = catalogue::group_coordinator(&repairer.peers.map(), group) else { return true };
-    own_group(repairer) == Some(group)
-        || repairer.peers.call(group_coordinator, &NamesNode { group, node: repairer.id }).await != Ok(false)
+    if own_group(repairer) == Some(group) {
+        return true;
+    }
+    let is_named = repairer.peers.call(group_coordinator, &NamesNode { group, node: repairer.id }).await;
+    is_named.unwrap_or(true)
 }
 
 /// The file may have been moved away or rebuilt since its row was read. Under its lock, neither can happen.

@@ -55,7 +55,7 @@ pub(super) async fn verify(
     Ok(read_in_full(repairer, segment, seal, None, rate_token).await?.is_some())
 }
 
-/// The signature of this node's file. If that is not sound there is none, and the file is marked.
+/// Computes the signature of this node's file. A file that is not sound has none, and is marked as damaged.
 pub(super) async fn sign(
     repairer: &Arc<Repairer>,
     Sign { segment, seal, seed, rate_token }: Sign,
@@ -83,16 +83,19 @@ async fn read_in_full(
         let meter = repairer.meter.clone();
         let bytes = verifier.next_bytes();
         spend(rate_token, &repairer.peers, bytes).await?;
-        let verdict;
-        (verdict, verifier) =
-            spawn_blocking(move || (meter.disk(Purpose::GroupMaintenance, bytes, || verifier.step()), verifier))
-                .await?;
+        let step = move || {
+            let verdict = meter.disk(Purpose::GroupMaintenance, bytes, || verifier.step());
+            (verdict, verifier)
+        };
+        let (verdict, returned) = spawn_blocking(step).await?;
+        verifier = returned;
         if let Some(is_sound) = verdict {
             return Ok(is_sound.then_some(verifier));
         }
     }
 }
 
+/// Marks and gives those of `segments` whose files are missing or short. A `deep` inspection also reads the others.
 pub(super) async fn inspect(
     repairer: &Arc<Repairer>,
     Inspect { segments, deep, rate_token }: Inspect,

@@ -7,6 +7,7 @@ use ebb_core::catalogue::{Location, Seal};
 use ebb_core::extent::Extent;
 use ebb_core::pool::Sizes;
 use ebb_core::repair::{Share, share_decoding};
+use ebb_protocol::calls::maintenance::RateToken;
 use ebb_protocol::calls::segments::{Pack, Purpose, Reconstruct, Restore};
 use ebb_runtime::spawn_blocking;
 use futures::stream::BoxStream;
@@ -40,6 +41,7 @@ fn shares(repairer: &Repairer, location: &Location, chunks: usize) -> Vec<Share>
     share_decoding(&repairer.directives.get().loads, &survivors, stripe.data, chunks)
 }
 
+/// Has `chunk` decoded by the survivor whose `share` it is, or else reads or decodes it here.
 async fn fetch(repairer: &Repairer, location: &Location, chunk: Extent, share: Option<Share>) -> Result<Bytes> {
     if let Some(Share { decoder, sources }) = share {
         let call = Reconstruct { location: location.clone(), extent: chunk, sources };
@@ -49,6 +51,24 @@ async fn fetch(repairer: &Repairer, location: &Location, chunk: Extent, share: O
         }
     }
     repairer.blocks.fetch(location, chunk, ReadOptions::MAINTENANCE).await
+}
+
+/// Fetches `whole` in chunks, several at a time, each once the rate limit allows it.
+fn fetch_all<'a>(
+    repairer: &'a Repairer,
+    location: &'a Location,
+    whole: Extent,
+    rate_token: Option<RateToken>,
+) -> BoxStream<'a, Result<Bytes>> {
+    let chunks = Vec::from_iter(whole.pieces(CHUNK_BYTES));
+    let mut shares = shares(repairer, location, chunks.len()).into_iter();
+    let pay_for = move |chunk: Extent| async move {
+        spend(rate_token, &repairer.peers, chunk.len).await?;
+        Ok(chunk)
+    };
+    let fetches =
+        stream::iter(chunks).then(pay_for).map_ok(move |chunk| fetch(repairer, location, chunk, shares.next()));
+    fetches.try_buffered(CHUNKS_IN_FLIGHT).boxed()
 }
 
 /// Writes `chunks`, which are whole pages but for the last.
@@ -80,7 +100,11 @@ pub(super) async fn restore(repairer: &Arc<Repairer>, Restore { location, rate_t
     // New parity has no checksum yet. Making it reads, and so verifies, every page of its stripe's data.
     let is_new = matches!(&location, Location::Striped(stripe, _) if !stripe.committed);
     let mut file = repairer.files.lock(segment).await;
-    let (fenced, file) = spawn_blocking(move || (file.fence(0), file)).await?;
+    let fence = move || {
+        let fenced = file.fence(0);
+        (fenced, file)
+    };
+    let (fenced, file) = spawn_blocking(fence).await?;
     // A file that cannot be opened or synced is replaced like any other that is damaged.
     let is_usable = match fenced {
         Ok(_) => true,
@@ -93,14 +117,11 @@ pub(super) async fn restore(repairer: &Arc<Repairer>, Restore { location, rate_t
     }
 
     let is_encoding = is_new && rate_token.is_none();
-    let reserve = move |room| if is_encoding { sizes.reserve(room) } else { Sizes::last_reserve(room) };
+    // Encoding leaves the whole reserve free, as new data does. Repair may use most of it.
+    let reserve = move |capacity| if is_encoding { sizes.reserve(capacity) } else { Sizes::last_reserve(capacity) };
     let draft = spawn_blocking(move || file.draft(seal.len, sizes, reserve)).await??;
-    let chunks = Vec::from_iter(Extent { segment, offset: 0, len: seal.len }.pieces(CHUNK_BYTES));
-    let mut shares = shares(repairer, &location, chunks.len()).into_iter();
-    let granted = stream::iter(chunks)
-        .then(|chunk| async move { spend(rate_token, &repairer.peers, chunk.len).await.map(|()| chunk) });
-    let fetches = granted.map_ok(|chunk| fetch(repairer, &location, chunk, shares.next()));
-    let draft = fill(repairer, draft, fetches.try_buffered(CHUNKS_IN_FLIGHT).boxed()).await?;
+    let whole = Extent { segment, offset: 0, len: seal.len };
+    let draft = fill(repairer, draft, fetch_all(repairer, &location, whole, rate_token)).await?;
     if !is_new && draft.seal() != seal {
         return Err(Error::Damaged(format!("segment {segment} was rebuilt with the wrong checksum, and discarded")));
     }
@@ -131,7 +152,7 @@ pub(super) async fn pack(
         }
         Ok(bytes.into())
     };
-    let chunks =
-        stream::iter(Vec::from_iter(Extent { segment: container, offset: 0, len }.pieces(CHUNK_BYTES))).then(gather);
-    install(repairer, fill(repairer, draft, chunks.boxed()).await?).await
+    let chunks = Vec::from_iter(Extent { segment: container, offset: 0, len }.pieces(CHUNK_BYTES));
+    let draft = fill(repairer, draft, stream::iter(chunks).then(gather).boxed()).await?;
+    install(repairer, draft).await
 }

@@ -27,6 +27,7 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 /// How often the quarantine is trimmed, and a stopped sweep looks whether it is allowed to go on.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
+/// A file that has had no append for this long is closed.
 const OPEN_LIFETIME: Duration = Duration::from_secs(2 * 60 * 60);
 
 /// For fewer files of a group, looking each up is quicker than reading its catalogue.
