@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ebb_core::catalogue::{Piece, Stripe, StripeCode};
-use ebb_core::codec::Code;
+use ebb_core::codec::{Code, Recipe};
 use ebb_core::extent::Extent;
+use ebb_core::pool::PoolMap;
 use ebb_protocol::calls::segments::Purpose;
 use ebb_runtime::spawn_blocking;
 use futures::StreamExt;
@@ -19,8 +20,16 @@ use crate::{Error, Result};
 /// How long a decoded read waits for the spare piece that it is checked against.
 const SPARE_PATIENCE: Duration = Duration::from_millis(250);
 
+/// The bytes of one member of a code, from which another is decoded.
+struct MemberBytes {
+    /// The member's index in the code.
+    member: usize,
+    bytes: Bytes,
+}
+
 impl Blocks {
-    /// `direct` is why the piece's own holder did not give the bytes.
+    /// Computes `extent` of the piece at `index` from the rest of `stripe`. `direct` is the error with which the
+    /// piece's own holder failed to give the bytes.
     pub(super) async fn decode(
         &self,
         stripe: &Stripe,
@@ -40,27 +49,18 @@ impl Blocks {
         let code = self.code(named)?;
 
         // The members that a short stripe lacks are zeros.
-        let mut sources: Vec<_> = (stripe.data..width).map(|member| (member, Bytes::new())).collect();
+        let mut sources =
+            Vec::from_iter((stripe.data..width).map(|member| MemberBytes { member, bytes: Bytes::new() }));
         let read = |other: usize| async move {
             (other, self.read_piece(&stripe.pieces[other], extent, options.purpose).await)
         };
-        // Any of the awake holders will do, so they share the sending.
         let map = self.peers.map();
-        let mut untried = Vec::from_iter((0..stripe.pieces.len()).filter(|&other| other != index));
-        untried.shuffle(&mut rand::rng());
-        let holder = |other: usize| stripe.pieces[other].holder;
-        untried.sort_by_key(|&other| {
-            let is_awake = holder(other).is_some_and(|node| map.is_awake(node));
-            let is_damaged = stripe.pieces[other].damaged.is_some();
-            let is_chosen = holder(other).is_some_and(|node| node == self.peers.id || options.sources.contains(&node));
-            (!is_awake, is_damaged, !is_chosen)
-        });
-        let mut untried = untried.into_iter();
+        let mut untried = self.order_to_try(&map, stripe, index, options).into_iter();
         let mut reads: FuturesUnordered<_> = untried.by_ref().take(stripe.data).map(read).collect();
         let mut failures = Vec::new();
         while let Some((other, result)) = reads.next().await {
             match result {
-                Ok(bytes) => sources.push((stripe.code_index(other, width), bytes)),
+                Ok(bytes) => sources.push(MemberBytes { member: stripe.code_index(other, width), bytes }),
                 Err(error) => {
                     failures.push(error);
                     reads.extend(untried.next().map(read));
@@ -71,22 +71,14 @@ impl Blocks {
             if failures.iter().chain([&direct]).any(|error| matches!(error, Error::Damaged(_))) {
                 self.note_starved(stripe, extent.segment.group);
             }
-            let error = shortfall(extent, width - sources.len(), &failures);
-            let has_holder = stripe.pieces[index].holder.is_some();
-            return Err(match direct {
-                // The holder itself may come back.
-                _ if direct.is_transient() && has_holder => Error::Unavailable(format!("{direct}, and {error}")),
-                Error::Incompatible(_) if !error.is_transient() => {
-                    Error::Incompatible(format!("{direct}, and {error}"))
-                }
-                _ => error,
-            });
+            let decoding = shortfall(extent, width - sources.len(), &failures);
+            return Err(failure_of_both(&stripe.pieces[index], direct, decoding));
         }
 
-        let members: Vec<_> = sources.iter().map(|(member, _)| *member).collect();
         // What repair decodes is checked against its seal. A user's read has only a spare piece to be checked against.
         let is_sound = |&other: &usize| {
-            stripe.pieces[other].damaged.is_none() && holder(other).is_some_and(|node| map.is_awake(node))
+            let piece = &stripe.pieces[other];
+            piece.damaged.is_none() && piece.holder.is_some_and(|node| map.is_awake(node))
         };
         let mut targets = vec![stripe.code_index(index, width)];
         let mut spare_bytes = None;
@@ -97,28 +89,33 @@ impl Blocks {
             targets.push(stripe.code_index(spare, width));
             spare_bytes = Some(bytes);
         }
+
+        let members = Vec::from_iter(sources.iter().map(|source| source.member));
         let recipe = code.recipe(&members, &targets);
         let recipe = recipe.map_err(|error| Error::Damaged(format!("stripe {}: {error}", stripe.id)))?;
         self.decoded_bytes.inc_by(extent.len);
-        let apply = move || {
-            let inputs = Vec::from_iter(sources.iter().map(|(_, bytes)| &bytes[..]));
-            let mut output = vec![0; extent.len as usize];
-            let Some(spare) = spare_bytes else {
-                recipe.apply(&inputs, &mut [&mut output]);
-                return Some(output);
-            };
-            let mut expected = vec![0; extent.len as usize];
-            recipe.apply(&inputs, &mut [&mut output, &mut expected]);
-            // A piece that ends early counts as zeros from there on.
-            let (stored, padding) = expected.split_at(spare.len());
-            (stored == spare && padding.iter().all(|&byte| byte == 0)).then_some(output)
-        };
+        let apply = move || apply_checked(&recipe, &sources, spare_bytes.as_deref(), extent.len as usize);
         let Some(output) = spawn_blocking(apply).await? else {
             tracing::error!(stripe = %stripe.id, "a read has failed, because the stripe's pieces contradict each other");
             self.damaged_reads.inc();
             return Err(Error::Damaged(format!("the pieces of stripe {} contradict each other", stripe.id)));
         };
         Ok(output.into())
+    }
+
+    /// The indices of the stripe's pieces other than `index`, with the best to read first. Those that are equally good
+    /// are in a random order, so that their holders share the sending.
+    fn order_to_try(&self, map: &PoolMap, stripe: &Stripe, index: usize, options: ReadOptions<'_>) -> Vec<usize> {
+        let mut others = Vec::from_iter((0..stripe.pieces.len()).filter(|&other| other != index));
+        others.shuffle(&mut rand::rng());
+        others.sort_by_key(|&other| {
+            let piece = &stripe.pieces[other];
+            let is_awake = piece.holder.is_some_and(|node| map.is_awake(node));
+            let is_damaged = piece.damaged.is_some();
+            let is_chosen = piece.holder.is_some_and(|node| node == self.peers.id || options.sources.contains(&node));
+            (!is_awake, is_damaged, !is_chosen)
+        });
+        others
     }
 
     pub fn code(&self, named: StripeCode) -> Result<Arc<Code>> {
@@ -146,7 +143,36 @@ impl Blocks {
     }
 }
 
-/// Waiting helps only if enough of the `failures` may pass.
+/// Computes `len` bytes of the recipe's first target. If there is a `spare` piece, that is its second target, and the
+/// result is `None` unless the spare's bytes are those that the sources predict.
+fn apply_checked(recipe: &Recipe, sources: &[MemberBytes], spare: Option<&[u8]>, len: usize) -> Option<Vec<u8>> {
+    let inputs = Vec::from_iter(sources.iter().map(|source| &source.bytes[..]));
+    let mut output = vec![0; len];
+    let Some(spare) = spare else {
+        recipe.apply(&inputs, &mut [&mut output]);
+        return Some(output);
+    };
+    let mut expected = vec![0; len];
+    recipe.apply(&inputs, &mut [&mut output, &mut expected]);
+    // A piece that ends early counts as zeros from there on.
+    let (stored, padding) = expected.split_at(spare.len());
+    let agrees = stored == spare && padding.iter().all(|&byte| byte == 0);
+    agrees.then_some(output)
+}
+
+/// The error of a read for which both the `direct` read of `piece` and its `decoding` have failed.
+fn failure_of_both(piece: &Piece, direct: Error, decoding: Error) -> Error {
+    let holder_may_return = direct.is_transient() && piece.holder.is_some();
+    if holder_may_return {
+        Error::Unavailable(format!("{direct}, and {decoding}"))
+    } else if matches!(direct, Error::Incompatible(_)) && !decoding.is_transient() {
+        Error::Incompatible(format!("{direct}, and {decoding}"))
+    } else {
+        decoding
+    }
+}
+
+/// The error of a decoding that lacks `missing` sources. Waiting helps only if enough of the `failures` may pass.
 fn shortfall(extent: Extent, missing: usize, failures: &[Error]) -> Error {
     let causes = failures.iter().map(Error::to_string).collect::<Vec<_>>().join("; ");
     let message = format!("segment {} needs {missing} more of its stripe: {causes}", extent.segment);

@@ -32,10 +32,16 @@ const LOOKUPS_AT_ONCE: usize = 32;
 /// An extent of a file, and where that file is.
 pub(crate) type Located = (Extent, Arc<Location>);
 
+struct CachedLocation {
+    read_at: Instant,
+    location: Arc<Location>,
+}
+
 /// A stale entry costs a retry and no more: a segment's bytes are the same wherever it is found.
 pub(super) struct Cache {
-    locations: LruCache<SegmentId, (Instant, Arc<Location>)>,
+    locations: LruCache<SegmentId, CachedLocation>,
     relocations: LruCache<SegmentId, Arc<Relocation>>,
+    /// The number of ranges in all of `relocations`.
     ranges: usize,
 }
 
@@ -49,7 +55,9 @@ impl Default for Cache {
 impl Cache {
     fn add_relocation(&mut self, segment: SegmentId, relocation: Relocation) {
         self.ranges += relocation.kept.count();
-        self.ranges -= self.relocations.put(segment, Arc::new(relocation)).map_or(0, |old| old.kept.count());
+        if let Some(replaced) = self.relocations.put(segment, Arc::new(relocation)) {
+            self.ranges -= replaced.kept.count();
+        }
         while (self.ranges > CACHED_RANGES || self.relocations.len() > CACHED_LOCATIONS)
             && let Some((_, old)) = self.relocations.pop_lru()
         {
@@ -86,8 +94,9 @@ impl Blocks {
             Some(relocation) => relocation.follow(extent)?,
             None => extent,
         };
-        let (at, location) = self.cache.lock().locations.get(&extent.segment)?.clone();
-        (at.elapsed() < age).then_some((extent, location))
+        let mut cache = self.cache.lock();
+        let cached = cache.locations.get(&extent.segment)?;
+        if cached.read_at.elapsed() < age { Some((extent, cached.location.clone())) } else { None }
     }
 
     /// Where the catalogue says that `extent` lies.
@@ -108,24 +117,7 @@ impl Blocks {
 
     /// Where the catalogue says that each extent lies; `None` for one that is gone.
     pub async fn locate_all(&self, extents: &[Extent]) -> Result<Vec<Option<Located>>> {
-        let mut groups = BTreeMap::<GroupId, HashMap<_, _>>::new();
-        let mut found = vec![None; extents.len()];
-        for (at, extent) in extents.iter().enumerate() {
-            groups.entry(extent.segment.group).or_default().insert(extent.segment, at);
-        }
-        for (group, wanted) in groups.into_iter().filter(|(_, wanted)| wanted.len() >= BULK_SEGMENTS) {
-            let stripes =
-                self.meta.rows(catalogue::route(group), Span::prefix(catalogue::prefix(Table::Stripe, group)));
-            let mut stripes = stripes.take(BULK_GAIN * wanted.len());
-            while let Some((_, row)) = stripes.try_next().await? {
-                let stripe = Stripe::from_bytes(&row.value)?;
-                for (index, piece) in stripe.pieces.iter().enumerate().filter(|_| stripe.committed) {
-                    if let Some(&at) = wanted.get(&piece.segment) {
-                        found[at] = Some((extents[at], Arc::new(Location::Striped(stripe.clone(), index))));
-                    }
-                }
-            }
-        }
+        let found = self.locate_in_bulk(extents).await?;
         let complete = |(extent, found): (Extent, Option<Located>)| async move {
             match found {
                 Some(located) => Ok(Some(located)),
@@ -139,13 +131,47 @@ impl Blocks {
         stream::iter(both).map(complete).buffered(LOOKUPS_AT_ONCE).try_collect().await
     }
 
+    /// Finds those of `extents` that lie in the first stripes of a group in which many are wanted. The others are
+    /// `None`.
+    async fn locate_in_bulk(&self, extents: &[Extent]) -> Result<Vec<Option<Located>>> {
+        // For each group, this has the index in `extents` of each segment that is wanted.
+        let mut groups = BTreeMap::<GroupId, HashMap<SegmentId, usize>>::new();
+        for (index, extent) in extents.iter().enumerate() {
+            groups.entry(extent.segment.group).or_default().insert(extent.segment, index);
+        }
+        let mut found = vec![None; extents.len()];
+        for (group, wanted) in groups {
+            if wanted.len() < BULK_SEGMENTS {
+                continue;
+            }
+            let span = Span::prefix(catalogue::prefix(Table::Stripe, group));
+            let mut stripes = self.meta.rows(catalogue::route(group), span).take(BULK_GAIN * wanted.len());
+            while let Some((_, row)) = stripes.try_next().await? {
+                let stripe = Stripe::from_bytes(&row.value)?;
+                if !stripe.committed {
+                    continue;
+                }
+                for (piece_index, piece) in stripe.pieces.iter().enumerate() {
+                    if let Some(&index) = wanted.get(&piece.segment) {
+                        let location = Location::Striped(stripe.clone(), piece_index);
+                        found[index] = Some((extents[index], Arc::new(location)));
+                    }
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    /// Looks `segment` up, and brings the cache in step with the answer.
     async fn refresh(&self, segment: SegmentId) -> Result<Option<Arc<Location>>> {
-        let location = self.look_up(segment).await?.map(Arc::new);
-        match &location {
-            Some(location) => self.cache.lock().locations.put(segment, (Instant::now(), location.clone())),
-            None => self.cache.lock().locations.pop(&segment),
+        let Some(location) = self.look_up(segment).await? else {
+            self.cache.lock().locations.pop(&segment);
+            return Ok(None);
         };
-        Ok(location)
+        let location = Arc::new(location);
+        let cached = CachedLocation { read_at: Instant::now(), location: location.clone() };
+        self.cache.lock().locations.put(segment, cached);
+        Ok(Some(location))
     }
 
     /// What the catalogue says of the files of `segment`; `None` if there should be none.
@@ -170,11 +196,9 @@ impl Blocks {
             Some((version, Segment::Staged(staged))) => return Ok(Some((version, Location::Staged(staged)))),
             Some((_, Segment::Striped(id))) => id,
         };
-        let stripe = meta.record::<Stripe>(route, stripe_key(segment.group, id)).await?;
-        let location = stripe.and_then(|(version, stripe)| {
-            let index = stripe.pieces.iter().position(|piece| piece.segment == segment)?;
-            Some((version, Location::Striped(stripe, index)))
-        });
-        location.map(Some).ok_or_else(|| Error::Unavailable(format!("the stripe of segment {segment} has just gone")))
+        let gone = || Error::Unavailable(format!("the stripe of segment {segment} has just gone"));
+        let (version, stripe) = meta.record::<Stripe>(route, stripe_key(segment.group, id)).await?.ok_or_else(gone)?;
+        let index = stripe.pieces.iter().position(|piece| piece.segment == segment).ok_or_else(gone)?;
+        Ok(Some((version, Location::Striped(stripe, index))))
     }
 }

@@ -1,4 +1,4 @@
-//! Durable bytes by their extent, wherever they lie.
+//! Writing blocks durably, and reading them by their extents, wherever in the pool they lie.
 
 mod decode;
 mod locate;
@@ -24,7 +24,7 @@ use prometheus::{IntCounter, Registry};
 use tokio::time::Instant;
 
 pub(crate) use self::locate::Located;
-pub(crate) use self::read::ReadOptions;
+pub(crate) use self::read::{ReadOptions, SegmentCopy};
 pub(crate) use self::read_counts::ReadCounter;
 use crate::meta::{Meta, Store};
 use crate::peers::Peers;
@@ -44,6 +44,7 @@ pub(crate) struct Blocks {
     read_bytes: Mutex<BTreeMap<GroupId, u64>>,
     /// The codes that stripes have named so far.
     codes: Mutex<HashMap<StripeCode, Arc<Code>>>,
+    /// When a read of each group last failed for want of a sleeping node.
     starved: Mutex<BTreeMap<GroupId, Instant>>,
     decoded_bytes: IntCounter,
     damaged_reads: IntCounter,

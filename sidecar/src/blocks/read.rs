@@ -26,6 +26,13 @@ impl ReadOptions<'_> {
     pub const MAINTENANCE: Self = Self { purpose: Purpose::GroupMaintenance, sources: &[] };
 }
 
+/// A file that holds the very bytes of a segment. In a replicated pool, its name may be that of another segment.
+#[derive(Clone, Copy)]
+pub(crate) struct SegmentCopy {
+    pub node: NodeId,
+    pub segment: SegmentId,
+}
+
 /// How long a read that needs a sleeping node is reported to the operator.
 const STARVED_FOR: Duration = Duration::from_secs(5);
 
@@ -40,7 +47,7 @@ impl Blocks {
     /// One attempt at a user's read. It also gives the segment in which the bytes lie now.
     async fn try_read(&self, extent: Extent) -> Result<(SegmentId, Bytes)> {
         if let Some((stored, location)) = self.cached(extent)
-            && let Some(&(node, segment)) = self.copies(&location).first()
+            && let Some(&SegmentCopy { node, segment }) = self.copies(&location).first()
         {
             let read = Read { extent: Extent { segment, ..stored }, purpose: Purpose::Users };
             if let Ok(((), bytes)) = self.peers.exchange(node, &read, Bytes::new()).await {
@@ -67,37 +74,38 @@ impl Blocks {
     }
 
     /// The [`copies`](Self::copies) that are on awake nodes, and not known to be damaged.
-    pub fn sound_copies(&self, location: &Location) -> Vec<(NodeId, SegmentId)> {
+    pub fn sound_copies(&self, location: &Location) -> Vec<SegmentCopy> {
         let map = self.peers.map();
         let files = location.files();
         let mut copies = self.copies(location);
-        copies.retain(|&(node, segment)| map.is_awake(node) && files.contains(&(segment, node, false)));
+        copies.retain(|&SegmentCopy { node, segment }| map.is_awake(node) && files.contains(&(segment, node, false)));
         copies
     }
 
     /// The files that hold the very bytes of a segment, in the order in which to try them: this node's own,
     /// and then those of awake nodes. A replicated pool's helpers take their share.
-    pub fn copies(&self, location: &Location) -> Vec<(NodeId, SegmentId)> {
+    pub fn copies(&self, location: &Location) -> Vec<SegmentCopy> {
         let map = self.peers.map();
-        let mut copies: Vec<_> = match location {
-            Location::Staged(staged) => staged.copies.iter().map(|&node| (node, staged.id)).collect(),
+        let mut copies = match location {
+            Location::Staged(staged) => {
+                staged.copies.iter().map(|&node| SegmentCopy { node, segment: staged.id }).collect()
+            }
             Location::Striped(stripe, index) => {
-                let has_copies = stripe.code_in(&map).width() == 1 && stripe.committed;
-                let serves = |node| has_copies && map.member(node).is_some_and(Member::is_serving);
-                let held = stripe
-                    .pieces
-                    .iter()
-                    .enumerate()
-                    .filter_map(|(other, piece)| Some((other, piece.holder?, piece.segment)));
-                let mut copies: Vec<_> = held
-                    .filter(|&(other, node, _)| other == *index || serves(node))
-                    .map(|(_, node, segment)| (node, segment))
-                    .collect();
+                // In a code with one data piece, every parity piece is a copy of it.
+                let is_replicated = stripe.code_in(&map).width() == 1 && stripe.committed;
+                let serves = |node| is_replicated && map.member(node).is_some_and(Member::is_serving);
+                let mut copies = Vec::new();
+                for (other, piece) in stripe.pieces.iter().enumerate() {
+                    let Some(node) = piece.holder else { continue };
+                    if other == *index || serves(node) {
+                        copies.push(SegmentCopy { node, segment: piece.segment });
+                    }
+                }
                 copies.shuffle(&mut rand::rng());
                 copies
             }
         };
-        copies.sort_by_key(|&(node, _)| (node != self.peers.id, !map.is_awake(node)));
+        copies.sort_by_key(|copy| (copy.node != self.peers.id, !map.is_awake(copy.node)));
         copies
     }
 
@@ -120,7 +128,7 @@ impl Blocks {
     /// If no holder has the bytes, the error is inconclusive unless all of them said that they are damaged.
     pub async fn read_holders(&self, location: &Location, extent: Extent, purpose: Purpose) -> Result<Bytes> {
         let mut failure = None::<Error>;
-        for (node, segment) in self.copies(location) {
+        for SegmentCopy { node, segment } in self.copies(location) {
             match self.read_from(node, Extent { segment, ..extent }, purpose).await {
                 Ok(bytes) => return Ok(bytes),
                 Err(_) if failure.as_ref().is_some_and(Error::is_inconclusive) => {}
@@ -136,21 +144,21 @@ impl Blocks {
             self.damaged_reads.inc();
             tracing::debug!(%node, cause, "a read failed");
         }
-        Ok(result?.1)
+        let ((), bytes) = result?;
+        Ok(bytes)
     }
 
-    /// The operator learns of dead nodes by itself, but of damaged files only from their readers.
+    /// Notes that a read has failed for which a sleeping holder of `stripe` could help. The operator learns of dead
+    /// nodes by itself, but of damaged files only from their readers.
     pub(super) fn note_starved(&self, stripe: &Stripe, group: GroupId) {
         let map = self.peers.map();
-        let holders = stripe.pieces.iter().filter_map(|piece| piece.holder);
-        if holders
-            .map(|node| map.presence(node))
-            .any(|presence| matches!(presence, Presence::Asleep | Presence::Waking))
-        {
+        let is_sleeping = |node| matches!(map.presence(node), Presence::Asleep | Presence::Waking);
+        if stripe.pieces.iter().filter_map(|piece| piece.holder).any(is_sleeping) {
             self.starved.lock().insert(group, Instant::now());
         }
     }
 
+    /// The groups in which a read has lately needed a sleeping node.
     pub fn starved(&self) -> Vec<GroupId> {
         self.starved.lock().iter().filter(|(_, at)| at.elapsed() < STARVED_FOR).map(|(&group, _)| group).collect()
     }

@@ -130,6 +130,8 @@ impl WriteLeader {
         }
     }
 
+    /// Appends `bytes` to every copy, and keeps the segment open. If a copy fails, it seals the segment and gives
+    /// `None`.
     async fn append(&mut self, mut open: OpenSegment, bytes: &Bytes, failures: &mut Failures) -> Option<Extent> {
         let extent = Extent { segment: open.staged.id, offset: open.len, len: bytes.len() as u64 };
         let append = Append { segment: extent.segment, offset: extent.offset };
@@ -201,11 +203,12 @@ impl WriteLeader {
     }
 }
 
-/// Every copy has synced this much, so none needs measuring. If this fails, the group coordinator seals it later.
+/// Seals a segment at the length that every copy has synced, so that none needs measuring. If this fails, the group
+/// coordinator seals it later.
 async fn seal(meta: Meta, OpenSegment { staged, version, len, crc }: OpenSegment) -> Result<TxnResult> {
     let group = staged.id.group;
     let key = segment_key(staged.id);
     let sealed = Segment::Staged(Staged { seal: Some(Seal { len, crc: crc.finalize() as u32 }), ..staged });
-    meta.commit(catalogue::route(group), catalogue::revise(group).check(key.clone(), Some(version)).put(key, &sealed))
-        .await
+    let txn = catalogue::revise(group).check(key.clone(), Some(version)).put(key, &sealed);
+    meta.commit(catalogue::route(group), txn).await
 }

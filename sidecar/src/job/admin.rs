@@ -1,16 +1,19 @@
-//! The coordinator's answers to what the operator asks of a job.
+//! The job coordinator's answers to what the operator asks of a job.
+
+use std::collections::BTreeMap;
 
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::job::ledger::{BadObject, Counter, Failure, Job, Ledger, Phase, Place};
 use ebb_core::job::{JobConfig, MAX_BAD_OBJECTS};
 use ebb_core::meta::{Span, Totals, Txn, TxnResult};
-use ebb_protocol::calls::jobs::{Advance, Forget, Health, Progress, Stage, Stop};
+use ebb_protocol::calls::jobs::{Advance, Forget, Health, Path, Progress, Stage, Stop};
 use ebb_protocol::transport::{Access, Router};
 use futures::{StreamExt, TryStreamExt};
 
-use super::Jobs;
 use super::coordinator::CoordinatedJob;
+use super::plan::PlanCursor;
+use super::{Jobs, changed_meanwhile, ended};
 use crate::pins::Pin;
 use crate::{Error, Result};
 
@@ -26,6 +29,7 @@ pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
 }
 
 impl Jobs {
+    /// Admits or resumes the job if need be, does one step of its present phase, and reports its progress.
     async fn advance(self, call: Advance) -> Result<Progress> {
         let ledger = Ledger(call.job);
         let coordinated_job = self.coordinated_job(ledger)?;
@@ -39,17 +43,13 @@ impl Jobs {
             None => self.admit(ledger, &call).await?,
         };
         match job.phase.clone() {
-            Phase::Planning(cursor) => self.plan(ledger, version, job, cursor).await?,
-            // An object is rejected before its split is committed, so by now all bad ones are known.
-            Phase::Running if self.is_done(ledger, &job).await? => {
-                if self.bad_objects(ledger).await?.len() <= call.config.max_bad_objects.into() {
-                    let job = Job { phase: Phase::Publishing(None), ..job };
-                    let version = self.store(ledger, ledger.during(version), &job).await?;
-                    self.publish(ledger, version, job, None).await?;
-                }
+            Phase::Planning(reached) => {
+                let cursor = reached.map(|(key, unfinished)| PlanCursor { key, unfinished });
+                self.plan(ledger, version, job, cursor).await?;
             }
+            Phase::Running => self.publish_if_done(ledger, version, job, call.config).await?,
             Phase::Publishing(after) => self.publish(ledger, version, job, after).await?,
-            Phase::Running | Phase::Complete | Phase::Stopped(_) => {}
+            Phase::Complete | Phase::Stopped(_) => {}
         }
         let progress = self.progress(ledger, &coordinated_job).await?;
         if progress.stage == Stage::Complete {
@@ -58,30 +58,77 @@ impl Jobs {
         Ok(progress)
     }
 
+    /// Creates the job's row, and gives its version with the job.
+    async fn admit(&self, ledger: Ledger, call: &Advance) -> Result<(Uid, Job)> {
+        let input = self.resolve(&call.input).await?;
+        let output = self.resolve(&call.output).await?;
+        self.require_empty(&output).await?;
+        let job = Job {
+            input,
+            output,
+            format: call.format,
+            header: None,
+            phase: Phase::Planning(None),
+            resumes: call.config.resumes,
+            splits: 0,
+            blocks: 0,
+            homes: BTreeMap::new(),
+        };
+        let if_absent = Txn::default().check(ledger.job(), None);
+        let version = self.store(ledger, if_absent, &job).await?;
+        Ok((version, job))
+    }
+
+    /// Ties `path` to the bucket that has its name now.
+    async fn resolve(&self, path: &Path) -> Result<Place> {
+        let bucket = self.objects.bucket(&path.bucket).await?;
+        Ok(Place { bucket: bucket.id, name: bucket.name, prefix: path.prefix.clone() })
+    }
+
+    async fn require_empty(&self, Place { bucket, name, prefix }: &Place) -> Result<()> {
+        let listed = self.objects.list(*bucket, prefix, None, 1).await?;
+        let Some(entry) = listed.items.last() else { return Ok(()) };
+        Err(Error::Invalid(format!("the output prefix must be empty, and holds s3://{name}/{}", entry.key)))
+    }
+
     /// Takes a job up where it was stopped, with its failures forgiven.
     async fn resume(&self, ledger: Ledger, version: Uid, mut job: Job, config: JobConfig) -> Result<(Uid, Job)> {
         if let Phase::Stopped(phase) = job.phase {
             job.phase = *phase;
         }
         match job.phase {
-            // Its own parts may be there, or may have been deleted since. Another job may have completed there.
+            // The job's own parts may be in the output, or may have been deleted since, so publishing starts again.
+            // Only `_SUCCESS` must be absent: it would mean that another job has completed there.
             Phase::Publishing(_) => {
                 job.phase = Phase::Publishing(None);
-                self.require_empty(&Place { prefix: format!("{}_SUCCESS", job.output.prefix), ..job.output.clone() })
-                    .await?;
+                let success = Place { prefix: format!("{}_SUCCESS", job.output.prefix), ..job.output.clone() };
+                self.require_empty(&success).await?;
             }
             Phase::Complete => {}
             _ => self.require_empty(&job.output).await?,
         }
         job.resumes = config.resumes;
         let txn = ledger.during(version).delete(ledger.failure()).delete(ledger.counter(Counter::Failures));
-        Ok((self.store(ledger, txn, &job).await?, job))
+        let version = self.store(ledger, txn, &job).await?;
+        Ok((version, job))
     }
 
-    async fn is_done(&self, ledger: Ledger, job: &Job) -> Result<bool> {
-        Ok(self.counter(ledger, Counter::Done).await?.count as u64 == job.blocks)
+    /// Begins to publish if every split is committed, unless the job has passed over too many objects.
+    async fn publish_if_done(&self, ledger: Ledger, version: Uid, mut job: Job, config: JobConfig) -> Result<()> {
+        let done = self.counter(ledger, Counter::Done).await?;
+        if done.count as u64 != job.blocks {
+            return Ok(());
+        }
+        // An object is rejected before its split is committed, so by now all bad ones are known.
+        if self.bad_objects(ledger).await?.len() > config.max_bad_objects.into() {
+            return Ok(());
+        }
+        job.phase = Phase::Publishing(None);
+        let version = self.store(ledger, ledger.during(version), &job).await?;
+        self.publish(ledger, version, job, None).await
     }
 
+    /// Lists the objects that the job has passed over, up to one more than any job may allow.
     async fn bad_objects(&self, ledger: Ledger) -> Result<Vec<BadObject>> {
         let rows = self.meta.rows(ledger.route(), Span::prefix(ledger.bad_object("")));
         let rows = rows.take(usize::from(MAX_BAD_OBJECTS) + 1);
@@ -89,7 +136,7 @@ impl Jobs {
     }
 
     async fn progress(&self, ledger: Ledger, coordinated_job: &CoordinatedJob) -> Result<Progress> {
-        let (version, job) = self.load(ledger).await?.ok_or_else(super::ended)?;
+        let (version, job) = self.load(ledger).await?.ok_or_else(ended)?;
         let bad_objects = self.bad_objects(ledger).await?;
         let health = match job.phase {
             Phase::Running => self.check(ledger, version, coordinated_job, &bad_objects).await?,
@@ -117,7 +164,8 @@ impl Jobs {
     }
 
     async fn counter(&self, ledger: Ledger, counter: Counter) -> Result<Totals> {
-        Ok(self.meta.record(ledger.route(), ledger.counter(counter)).await?.unwrap_or_default().1)
+        let row = self.meta.record::<Totals>(ledger.route(), ledger.counter(counter)).await?;
+        Ok(row.map(|(_, totals)| totals).unwrap_or_default())
     }
 
     async fn stop(&self, ledger: Ledger) -> Result<()> {
@@ -141,7 +189,7 @@ impl Jobs {
     pub(super) async fn store_pinned(&self, ledger: Ledger, txn: Txn, job: &Job, pin: &Pin) -> Result<Uid> {
         match pin.commit(ledger.route(), txn.put(ledger.job(), job)).await? {
             TxnResult::Committed(version) => Ok(version),
-            TxnResult::Refused { .. } => Err(Error::Unavailable("the job changed meanwhile".into())),
+            TxnResult::Refused { .. } => Err(changed_meanwhile()),
         }
     }
 

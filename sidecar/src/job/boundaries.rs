@@ -15,14 +15,15 @@ use super::Jobs;
 use crate::blocks::ReadOptions;
 use crate::{Error, Result};
 
-/// A read after a skip is short, and each that follows it is twice as long, up to the longest.
-const READ_BYTES: Range<u64> = 16 << 10..2 << 20;
-/// Enough for the longest header in any coding.
+/// A scan's reads are this short after a long skip. Each further read is twice as long, up to [`LONGEST_READ_BYTES`].
+const SHORTEST_READ_BYTES: u64 = 16 << 10;
+const LONGEST_READ_BYTES: u64 = 2 << 20;
+/// This much of an object is enough for the longest header in any coding.
 const HEAD_BYTES: u64 = 512 << 10;
 
 impl Jobs {
-    /// The record index of `range` in an object of `size`, given the scanner's `state` at its start.
-    /// `None` if there can be none.
+    /// Gives the record index of `range` in an object of `size`, given the scanner's `state` at the range's start. That
+    /// is the `stored` index if it fits, and otherwise the result of a scan. It is `None` if there can be none.
     pub(super) async fn record_index(
         &self,
         format: Format,
@@ -32,37 +33,44 @@ impl Jobs {
         stored: Option<Box<RecordIndex>>,
         state: &Scanner,
     ) -> Result<Option<Box<RecordIndex>>> {
-        if let Some(record_index) = stored.filter(|record_index| {
-            record_index.format == format && (record_index.start == *state || !record_index.starts.is_empty())
-        }) {
-            return Ok(Some(record_index));
+        if let Some(stored) = stored {
+            let has_declared_starts = !stored.starts.is_empty();
+            if stored.format == format && (stored.start == *state || has_declared_starts) {
+                return Ok(Some(stored));
+            }
         }
-        let block = extents.iter().map(|extent| extent.len).fold(self.objects.block_bytes(), u64::max);
-        if state.is_spent() || size <= block {
+        let block_bytes = extents.iter().map(|extent| extent.len).fold(self.objects.block_bytes(), u64::max);
+        if state.is_spent() || size <= block_bytes {
             return Ok(None);
         }
-        let mut placer = Placer::new(ScanState::known(format, block, range.start, state.clone()), Vec::new());
-        let len = range.end - range.start;
-        let mut at = 0;
-        let mut step = READ_BYTES.start;
-        while at < len {
-            let skipped = placer.skip(len - at);
-            step = if skipped > step { READ_BYTES.start } else { READ_BYTES.end.min(2 * step) };
-            at += skipped;
-            for extent in slice(extents, at..at + step) {
+        let placer = Placer::new(ScanState::known(format, block_bytes, range.start, state.clone()), Vec::new());
+        self.scan_records(placer, extents, range.end - range.start).await
+    }
+
+    /// Feeds `placer` those of the `len` bytes in `extents` that it cannot skip. It gives `None` if any is lost.
+    async fn scan_records(&self, mut placer: Placer, extents: &[Extent], len: u64) -> Result<Option<Box<RecordIndex>>> {
+        let mut offset = 0;
+        let mut read_bytes = SHORTEST_READ_BYTES;
+        while offset < len {
+            let skipped = placer.skip(len - offset);
+            offset += skipped;
+            read_bytes =
+                if skipped > read_bytes { SHORTEST_READ_BYTES } else { LONGEST_READ_BYTES.min(2 * read_bytes) };
+            for extent in slice(extents, offset..offset + read_bytes) {
                 let Some(bytes) = self.read_unless_lost(extent).await? else { return Ok(None) };
                 placer.push_all(&bytes);
             }
-            at += step;
+            offset += read_bytes;
         }
-        Ok(Some(placer.finish().0.into()))
+        let (record_index, _) = placer.finish();
+        Ok(Some(Box::new(record_index)))
     }
 
-    /// Takes the job's header from its first CSV, and says why an object is refused if its own is another.
-    /// Any other fault, and the header of an object too small to be cut, is left for its worker to find.
+    /// Takes the job's header from its first CSV object. For an object with another header, it gives the cause to
+    /// reject it with. Any other fault, and the header of an object too small to be cut, is left for a worker to find.
     pub(super) async fn check_header(&self, job: &mut Job, key: &str, object: &Object) -> Result<Option<&'static str>> {
-        let is_cut = object.record_index.is_some() || object.size > self.objects.block_bytes();
-        if !job.format.shape.has_header() || (job.header.is_some() && !is_cut) {
+        let may_be_cut = object.record_index.is_some() || object.size > self.objects.block_bytes();
+        if !job.format.shape.has_header() || (job.header.is_some() && !may_be_cut) {
             return Ok(None);
         }
         let part_location = PartLocation::of(job.input.bucket, key);
@@ -72,27 +80,31 @@ impl Jobs {
             let Some(bytes) = self.read_unless_lost(extent).await? else { return Ok(None) };
             head.extend_from_slice(&bytes);
         }
-        let Ok(Some(own)) = csv_header(job.format, &head[..]) else { return Ok(None) };
-        Ok((*job.header.get_or_insert_with(|| own.clone()) != own).then_some(OTHER_HEADER))
+        let Ok(Some(header)) = csv_header(job.format, &head[..]) else { return Ok(None) };
+        let expected = job.header.get_or_insert_with(|| header.clone());
+        if *expected == header { Ok(None) } else { Ok(Some(OTHER_HEADER)) }
     }
 
-    /// Planning goes on past what is lost, so that the check of the input can name it.
+    /// Gives `None` for bytes that are lost. Planning goes on past them, so that the check of the input can name them.
     async fn read_unless_lost(&self, extent: Extent) -> Result<Option<Bytes>> {
-        let blocks = &self.blocks;
-        let map = self.peers.map();
-        let read = async {
-            let (stored, location) = blocks.locate(extent).await?;
-            if condition(&map, &location) == Condition::Hopeless && is_beyond_help(&map, &location) {
-                return match blocks.fetch(&location, stored, ReadOptions::MAINTENANCE).await {
-                    Err(error @ Error::Incompatible(_)) => Err(error),
-                    fetched => Ok(fetched.ok()),
-                };
-            }
-            blocks.read(extent).await.map(Some)
-        };
-        match read.await {
+        match self.read_unless_hopeless(extent).await {
             Err(Error::Damaged(_)) => Ok(None),
             read => read,
+        }
+    }
+
+    /// An ordinary read waits for nodes to return. A segment that no node's return would help gets one attempt only.
+    async fn read_unless_hopeless(&self, extent: Extent) -> Result<Option<Bytes>> {
+        let map = self.peers.map();
+        let (stored, location) = self.blocks.locate(extent).await?;
+        let is_hopeless = condition(&map, &location) == Condition::Hopeless && is_beyond_help(&map, &location);
+        if !is_hopeless {
+            return Ok(Some(self.blocks.read(extent).await?));
+        }
+        match self.blocks.fetch(&location, stored, ReadOptions::MAINTENANCE).await {
+            Ok(bytes) => Ok(Some(bytes)),
+            Err(error @ Error::Incompatible(_)) => Err(error),
+            Err(_) => Ok(None),
         }
     }
 }

@@ -19,11 +19,12 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use tokio::sync::{MappedMutexGuard, MutexGuard};
 
-use super::{Jobs, ended, ledger_of};
+use super::{Jobs, changed_meanwhile, ended, ledger_of};
 use crate::{Error, Result};
 
 const MAX_FAILURE_CHARS: usize = 4096;
 
+/// The jobs that this node coordinates, by their ids.
 #[derive(Default)]
 pub(super) struct CoordinatedJobs(Mutex<HashMap<Uid, Arc<CoordinatedJob>>>);
 
@@ -35,10 +36,10 @@ impl CoordinatedJobs {
 
 #[derive(Default)]
 pub(super) struct CoordinatedJob {
-    /// Held for each of the operator's steps.
+    /// This lock is held for each of the operator's calls, so that they take turns.
     pub steps: tokio::sync::Mutex<()>,
     pub config: Mutex<JobConfig>,
-    /// `None` until it is read from the ledger, and again whenever it may differ from the ledger.
+    /// The state is `None` until it is read from the ledger, and again whenever it may differ from the ledger.
     state: tokio::sync::Mutex<Option<State>>,
 }
 
@@ -48,6 +49,7 @@ pub(super) struct State {
     pub input_health: InputHealth,
 }
 
+/// A worker calls any node. That node passes the call on to the job coordinator.
 pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
     router.route_raw(Access::Job, jobs, async |jobs: Jobs, caller, call: Coordinate, _| {
         let ledger = ledger_of(caller)?;
@@ -62,6 +64,7 @@ pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
 }
 
 impl Jobs {
+    /// Fails unless this node coordinates the job. It also forgets the jobs that have moved to other nodes.
     pub(super) fn coordinated_job(&self, ledger: Ledger) -> Result<Arc<CoordinatedJob>> {
         let map = self.peers.map();
         let is_ours = |job: Uid| coordinator(&map, job) == Ok(self.peers.id);
@@ -73,6 +76,7 @@ impl Jobs {
         Ok(jobs.entry(ledger.0).or_default().clone())
     }
 
+    /// Locks the job's state, and first reads it from the ledger if need be.
     pub(super) async fn state<'a>(
         &self,
         ledger: Ledger,
@@ -85,8 +89,10 @@ impl Jobs {
         Ok(MutexGuard::map(guard, Option::get_or_insert_default))
     }
 
+    /// Answers a run's call. `warm` is what the stream manager beside the worker has read ahead.
     async fn coordinate(&self, ledger: Ledger, run: Run, ask: Ask, warm: &[Extent]) -> Result<Answer> {
-        if run.splits.len() > MAX_RUN_SPLITS || BTreeSet::from_iter(&run.splits).len() != run.splits.len() {
+        let has_duplicates = || BTreeSet::from_iter(&run.splits).len() != run.splits.len();
+        if run.splits.len() > MAX_RUN_SPLITS || has_duplicates() {
             return Err(Error::Invalid(format!("a run has at most {MAX_RUN_SPLITS} splits, each once")));
         }
         let (version, job) = self.running(ledger).await?;
@@ -100,51 +106,62 @@ impl Jobs {
         let node = map.helped_by(run.node);
         let mut state = self.state(ledger, &coordinated_job).await?;
         let State { dispatch, input_health } = &mut *state;
-        Ok(match ask {
+
+        // Every call but the one that gives the run up renews the run's hold on its splits.
+        let is_abandoning = matches!(ask, Ask::Abandon(_));
+        if !is_abandoning && !dispatch.renew(run.id, node, &run.splits, now()) {
+            return Ok(Answer::Lost);
+        }
+        match ask {
+            Ask::Renew => Ok(Answer::Done),
             Ask::Abandon(cause) => {
                 dispatch.release(run.id);
-                self.record_failure(ledger, version, cause).await.map(|()| Answer::Done)?
+                if let Some(cause) = cause {
+                    self.record_failure(ledger, version, &cause).await?;
+                }
+                Ok(Answer::Done)
             }
-            _ if !dispatch.renew(run.id, node, &run.splits, now()) => Answer::Lost,
-            Ask::Renew => Answer::Done,
-            Ask::Claim(crewed) => {
-                let taker =
-                    Taker { run: run.id, node, warm, crewed: &crewed, distance: &|other| map.distance(node, other) };
+            Ask::Claim(nodes_with_workers) => {
+                let distance = |other| map.distance(node, other);
+                let taker = Taker { run: run.id, node, warm, crewed: &nodes_with_workers, distance: &distance };
                 let decode = input_health.decodes(dispatch, &config, map.redundancy.data, now());
-                dispatch
-                    .claim(&taker, Rules { stealing: config.stealing, decode }, now())
-                    .map_or(Answer::Wait, Answer::Split)
+                match dispatch.claim(&taker, Rules { stealing: config.stealing, decode }, now()) {
+                    Some(grant) => Ok(Answer::Split(grant)),
+                    None => Ok(Answer::Wait),
+                }
             }
-            Ask::Reject(Rejection { split, .. }) | Ask::Damaged { split, .. } if !run.splits.contains(&split) => {
-                return Err(Error::Invalid("the run has no such split".into()));
+            Ask::Reject(rejection) => {
+                require_held(&run, rejection.split)?;
+                self.reject(ledger, version, rejection).await?;
+                Ok(Answer::Done)
             }
-            Ask::Reject(rejection) => self.reject(ledger, version, rejection).await.map(|()| Answer::Done)?,
             Ask::Damaged { split, segment, begun } => {
-                if input_health.report(segment, split, &config, now()) {
-                    Answer::Wait
+                require_held(&run, split)?;
+                let must_wait = input_health.report(segment, split, &config, now());
+                if must_wait {
+                    Ok(Answer::Wait)
                 } else if config.checks() && !begun && dispatch.give_back(run.id, split) {
-                    Answer::Returned(split)
+                    Ok(Answer::Returned(split))
                 } else {
-                    Answer::Decode
+                    Ok(Answer::Decode)
                 }
             }
             Ask::Commit { output, local_bytes } => {
                 let rows = dispatch.rows(&run.splits);
                 let output = Output { run: run.id, ..output };
                 let txn = ledger.commit(ledger.during(version), node, &rows, &output, local_bytes);
-                match self.meta.commits(ledger.route(), txn).await {
-                    Ok(true) => {
-                        dispatch.finish(run.id, &run.splits);
-                        Answer::Done
-                    }
-                    unsure => {
-                        drop(state);
-                        *coordinated_job.state.lock().await = None;
-                        unsure.map(|_| Answer::Lost)?
-                    }
+                let committed = self.meta.commits(ledger.route(), txn).await;
+                if let Ok(true) = committed {
+                    dispatch.finish(run.id, &run.splits);
+                    return Ok(Answer::Done);
                 }
+                // After a refusal or an error, the state may differ from the ledger. The next call reads it again.
+                drop(state);
+                *coordinated_job.state.lock().await = None;
+                committed?;
+                Ok(Answer::Lost)
             }
-        })
+        }
     }
 
     async fn load_state(&self, ledger: Ledger) -> Result<State> {
@@ -161,23 +178,28 @@ impl Jobs {
 
     /// Names the slice's object as bad and leaves the slice out of later reads, in one transaction.
     pub(super) async fn reject(&self, ledger: Ledger, version: Uid, rejection: Rejection) -> Result<()> {
-        let meta = &self.meta;
         let key = ledger.split(rejection.split);
-        let (read, mut split) = meta.record::<Split>(ledger.route(), key.clone()).await?.ok_or_else(ended)?;
-        let slice = split.slices.get_mut(rejection.slice as usize);
-        let slice = slice.ok_or_else(|| Error::Invalid("the split has no such slice".into()))?;
+        let row = self.meta.record::<Split>(ledger.route(), key.clone()).await?;
+        let (split_version, mut split) = row.ok_or_else(ended)?;
+        let Some(slice) = split.slices.get_mut(rejection.slice as usize) else {
+            return Err(Error::Invalid("the split has no such slice".into()));
+        };
         slice.rejected = true;
-        let txn =
-            ledger.during(version).put(ledger.bad_object(&slice.key), &BadObject::new(&slice.key, &rejection.cause));
-        let committed = meta.commits(ledger.route(), txn.check(key.clone(), Some(read)).put(key, &split)).await?;
-        if committed { Ok(()) } else { Err(Error::Unavailable("the job changed meanwhile".into())) }
+        let bad_object = BadObject::new(&slice.key, &rejection.cause);
+        let txn = ledger.during(version).put(ledger.bad_object(&slice.key), &bad_object);
+        let txn = txn.check(key.clone(), Some(split_version)).put(key, &split);
+        if self.meta.commits(ledger.route(), txn).await? { Ok(()) } else { Err(changed_meanwhile()) }
     }
 
-    async fn record_failure(&self, ledger: Ledger, version: Uid, cause: Option<String>) -> Result<()> {
-        let Some(cause) = cause else { return Ok(()) };
-        let txn =
-            ledger.during(version).put(ledger.failure(), &Failure(cause.chars().take(MAX_FAILURE_CHARS).collect()));
+    async fn record_failure(&self, ledger: Ledger, version: Uid, cause: &str) -> Result<()> {
+        let failure = Failure(cause.chars().take(MAX_FAILURE_CHARS).collect());
+        let txn = ledger.during(version).put(ledger.failure(), &failure);
         let txn = txn.count(ledger.counter(Counter::Failures), Totals { count: 1, bytes: 0 });
-        self.meta.commits(ledger.route(), txn).await.map(drop)
+        self.meta.commits(ledger.route(), txn).await?;
+        Ok(())
     }
+}
+
+fn require_held(run: &Run, split: u32) -> Result<()> {
+    if run.splits.contains(&split) { Ok(()) } else { Err(Error::Invalid("the run has no such split".into())) }
 }

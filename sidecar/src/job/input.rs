@@ -1,4 +1,5 @@
-//! A split's bytes, for a worker. It names only the split, so it can reach nothing but its own job's data.
+//! Serving a split's bytes to a worker. The worker names only the split, so it can reach nothing but its own job's
+//! data.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,6 +8,7 @@ use bytes::Bytes;
 use ebb_core::catalogue::Location;
 use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, SegmentId};
+use ebb_core::job::Grant;
 use ebb_core::job::cover::sources;
 use ebb_core::job::ledger::Ledger;
 use ebb_core::job::stream::{Demand, REPLY_BYTES, Sweep, sweeps};
@@ -15,8 +17,10 @@ use ebb_protocol::calls::worker::{Brief, Briefing, ReadSplit, Reading};
 use ebb_protocol::transport::{Access, Router};
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::read_plan::{NextBytes, ReadPlan};
 use super::stream::join;
 use super::{Jobs, ledger_of};
+use crate::blocks::SegmentCopy;
 use crate::{Error, Result};
 
 const READS_AT_ONCE: usize = 8;
@@ -33,109 +37,152 @@ pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
 
 /// The bytes of one of a reply's extents.
 struct Fetched {
+    /// The extent's place in the reply.
     index: usize,
     /// The node that has sent the bytes, if that is known.
     sender: Option<NodeId>,
     bytes: Bytes,
 }
 
+/// A read through the stream manager of the node that holds a file.
+struct StreamedRead {
+    holder: NodeId,
+    demand: Demand,
+}
+
+/// A read that has failed, with the segment that is at fault.
+struct FailedRead {
+    segment: SegmentId,
+    error: Error,
+}
+
 impl Jobs {
+    /// Reads the next bytes of a split, as many as fit into one reply.
     async fn read(&self, ledger: Ledger, ReadSplit { grant, cursor, beside }: ReadSplit) -> Result<(Reading, Bytes)> {
         let mut read_plan = self.read_plan(ledger, grant.split, cursor).await?;
-        let (pieces, named) = read_plan.take(REPLY_BYTES);
+        // The objects' rows have the `named` extents. Compaction may have moved their bytes to other, `stored` ones.
+        let NextBytes { pieces, extents: named } = read_plan.take(REPLY_BYTES);
         let mut stored = Vec::new();
         let mut locations = BTreeMap::new();
         for &extent in &named {
             let (extent, location) = match self.blocks.locate(extent).await {
-                Err(Error::Damaged(cause)) => return Ok((Reading::Blocked(extent.segment, cause), Bytes::new())),
+                Err(Error::Damaged(cause)) => return Ok(blocked(extent.segment, cause)),
                 located => located?,
             };
             stored.push(extent);
             locations.insert(extent.segment, location);
         }
 
-        let files = self.senders(locations);
+        let copies = self.choose_copies(locations);
         let mut reads = Vec::new();
         for sweep in sweeps(&stored) {
-            let extent = sweep.extent;
-            let first = named[sweep.parts[0].0];
-            let granted = grant.until.filter(|(segment, _)| *segment == extent.segment).map_or(0, |(_, until)| until);
-            let until = granted.max(extent.offset + read_plan.ends[&first.segment] - first.offset);
-            let demand =
-                |(node, segment)| (node, Demand { job: ledger.0, extent: Extent { segment, ..extent }, until });
-            reads.push(self.fetch(&named, sweep, files[&extent.segment].map(demand), grant.decode));
+            let until = wanted_until(&sweep, &named, &read_plan, &grant);
+            let streamed = copies.get(&sweep.extent.segment).map(|copy| {
+                let extent = Extent { segment: copy.segment, ..sweep.extent };
+                StreamedRead { holder: copy.node, demand: Demand { job: ledger.0, extent, until } }
+            });
+            reads.push(self.fetch(&named, sweep, streamed, &grant));
         }
-        let mut read = match stream::iter(reads).buffered(READS_AT_ONCE).try_concat().await {
-            Err((_, error)) if error.is_transient() && grant.decode => return Err(error),
-            Err((_, error @ Error::Incompatible(_))) => return Err(error),
-            Err((segment, error)) => return Ok((Reading::Blocked(segment, error.to_string()), Bytes::new())),
-            Ok(read) => read,
+        let mut fetched = match stream::iter(reads).buffered(READS_AT_ONCE).try_concat().await {
+            Ok(fetched) => fetched,
+            Err(FailedRead { error, .. }) if error.is_transient() && grant.decode => return Err(error),
+            Err(FailedRead { error: error @ Error::Incompatible(_), .. }) => return Err(error),
+            Err(FailedRead { segment, error }) => return Ok(blocked(segment, error.to_string())),
         };
 
-        read.sort_by_key(|fetched| fetched.index);
-        let local = read.iter().filter(|fetched| fetched.sender == Some(beside) && beside == self.peers.id);
-        let local_bytes = local.map(|fetched| fetched.bytes.len() as u64).sum();
+        fetched.sort_by_key(|part| part.index);
+        let local_bytes = self.local_bytes(&fetched, beside);
         let next = read_plan.cursor();
         self.read_plans.keep(ledger, grant.split, read_plan);
-        Ok((
-            Reading::Bytes { pieces, next, local_bytes },
-            join(read.into_iter().map(|fetched| fetched.bytes).collect()),
-        ))
+        let body = join(fetched.into_iter().map(|part| part.bytes).collect());
+        Ok((Reading::Bytes { pieces, next, local_bytes }, body))
     }
 
-    /// For each segment, the node that is to send it and its file there, unless no copy is sound.
-    fn senders(
-        &self,
-        locations: BTreeMap<SegmentId, Arc<Location>>,
-    ) -> BTreeMap<SegmentId, Option<(NodeId, SegmentId)>> {
+    /// Counts the bytes that have not crossed the network on their way to a worker that runs `beside` a node.
+    fn local_bytes(&self, fetched: &[Fetched], beside: NodeId) -> u64 {
+        if beside != self.peers.id {
+            return 0;
+        }
+        fetched.iter().filter(|part| part.sender == Some(beside)).map(|part| part.bytes.len() as u64).sum()
+    }
+
+    /// Chooses the copy that each segment is read from. A segment with no sound copy is left out.
+    fn choose_copies(&self, locations: BTreeMap<SegmentId, Arc<Location>>) -> BTreeMap<SegmentId, SegmentCopy> {
         let map = self.peers.map();
-        let copies = Vec::from_iter(locations.values().map(|location| self.blocks.sound_copies(location)));
-        let holders = Vec::from_iter(copies.iter().map(|copies| Vec::from_iter(copies.iter().map(|&(node, _)| node))));
+        let mut candidates = Vec::new();
+        let mut holders = Vec::new();
+        for (segment, location) in locations {
+            let copies = self.blocks.sound_copies(&location);
+            holders.push(Vec::from_iter(copies.iter().map(|copy| copy.node)));
+            candidates.push((segment, copies));
+        }
         let holders = Vec::from_iter(holders.iter().map(Vec::as_slice));
-        let senders = copies.into_iter().zip(sources(&holders, |node| map.distance(self.peers.id, node)));
-        let files = senders.map(|(copies, sender)| copies.into_iter().find(|(node, _)| Some(*node) == sender));
-        locations.into_keys().zip(files).collect()
+        let senders = sources(&holders, |node| map.distance(self.peers.id, node));
+
+        let mut chosen = BTreeMap::new();
+        for ((segment, copies), sender) in candidates.into_iter().zip(senders) {
+            if let Some(copy) = copies.into_iter().find(|copy| Some(copy.node) == sender) {
+                chosen.insert(segment, copy);
+            }
+        }
+        chosen
     }
 
-    /// The parts of `sweep`, streamed together or else read one by one. An error names the segment at fault.
+    /// Fetches the parts of `sweep` in one `streamed` read. If there is none, or it fails, they are read one by one.
     async fn fetch(
         &self,
         named: &[Extent],
         sweep: Sweep,
-        stream: Option<(NodeId, Demand)>,
-        decode: bool,
-    ) -> Result<Vec<Fetched>, (SegmentId, Error)> {
-        if let Some((holder, demand)) = stream
+        streamed: Option<StreamedRead>,
+        grant: &Grant,
+    ) -> Result<Vec<Fetched>, FailedRead> {
+        let mut fetched = Vec::new();
+        if let Some(StreamedRead { holder, demand }) = streamed
             && let Ok(bytes) = self.streams.read(holder, demand).await
         {
             self.blocks.count_read(sweep.extent);
-            return Ok(sweep
-                .parts
-                .into_iter()
-                .map(|(index, within)| Fetched { index, sender: Some(holder), bytes: bytes.slice(within) })
-                .collect());
+            for (index, within) in sweep.parts {
+                fetched.push(Fetched { index, sender: Some(holder), bytes: bytes.slice(within) });
+            }
+            return Ok(fetched);
         }
-        let mut fetched = Vec::new();
         for (index, _) in sweep.parts {
-            let (sender, bytes) =
-                self.salvage(named[index], decode).await.map_err(|error| (named[index].segment, error))?;
-            fetched.push(Fetched { index, sender, bytes });
+            let extent = named[index];
+            let read = self.fetch_alone(index, extent, grant).await;
+            fetched.push(read.map_err(|error| FailedRead { segment: extent.segment, error })?);
         }
         Ok(fetched)
     }
 
-    async fn salvage(&self, named: Extent, decode: bool) -> Result<(Option<NodeId>, Bytes)> {
-        let blocks = &self.blocks;
-        if decode {
-            return Ok((None, blocks.read(named).await?));
+    /// Reads one extent with no stream manager: from any of its holders, or by decoding if the grant allows that.
+    async fn fetch_alone(&self, index: usize, named: Extent, grant: &Grant) -> Result<Fetched> {
+        if grant.decode {
+            let bytes = self.blocks.read(named).await?;
+            return Ok(Fetched { index, sender: None, bytes });
         }
-        let (stored, location) = blocks.relocate(named).await?;
-        let bytes = blocks.read_holders(&location, stored, Purpose::Users).await?;
-        blocks.count_read(stored);
+        let (stored, location) = self.blocks.relocate(named).await?;
+        let bytes = self.blocks.read_holders(&location, stored, Purpose::Users).await?;
+        self.blocks.count_read(stored);
         let sender = match location.holders()[..] {
             [only] => Some(only),
             _ => None,
         };
-        Ok((sender, bytes))
+        Ok(Fetched { index, sender, bytes })
     }
+}
+
+/// The offset up to which the job wants the stored segment of `sweep`. The stream manager may read ahead that far.
+fn wanted_until(sweep: &Sweep, named: &[Extent], read_plan: &ReadPlan, grant: &Grant) -> u64 {
+    let (first_index, _) = sweep.parts[0];
+    let first = named[first_index];
+    let planned = sweep.extent.offset + read_plan.ends[&first.segment] - first.offset;
+    match grant.until {
+        Some((segment, granted)) if segment == sweep.extent.segment => planned.max(granted),
+        _ => planned,
+    }
+}
+
+/// The reply that tells a worker that `segment` cannot be read.
+fn blocked(segment: SegmentId, cause: String) -> (Reading, Bytes) {
+    (Reading::Blocked(segment, cause), Bytes::new())
 }

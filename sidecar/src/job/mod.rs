@@ -9,6 +9,7 @@ mod output;
 mod plan;
 mod publish;
 mod read_plan;
+mod slicing;
 mod stream;
 
 use std::sync::Arc;
@@ -74,7 +75,7 @@ impl Jobs {
         output::routes(router, self);
     }
 
-    /// The job with the version of its row.
+    /// Reads the job's row, and gives the row's version with it.
     async fn load(&self, ledger: Ledger) -> Result<Option<(Uid, Job)>> {
         self.meta.record(ledger.route(), ledger.job()).await
     }
@@ -92,6 +93,11 @@ fn ledger_of(caller: Identity) -> Result<Ledger> {
     }
 }
 
+/// The error by which a worker learns that its job is over.
 fn ended() -> Error {
     Error::Denied("the job is not running".into())
+}
+
+fn changed_meanwhile() -> Error {
+    Error::Unavailable("the job changed meanwhile".into())
 }

@@ -12,7 +12,8 @@ use crate::{Error, Result};
 
 pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
     router.route_raw(Access::Job, jobs, async |jobs: Jobs, caller, call: WriteOutput, block| {
-        Ok((jobs.write(ledger_of(caller)?, call, block).await?, Bytes::new()))
+        jobs.write(ledger_of(caller)?, call, block).await?;
+        Ok(((), Bytes::new()))
     });
 }
 
@@ -26,6 +27,7 @@ impl Jobs {
         let extent = self.blocks.write_here(bytes).await?;
         pin.add([extent]);
         let txn = ledger.during(version).put(ledger.block(run, block), &OutputBlock(extent));
-        if pin.commit(ledger.route(), txn).await?.is_committed() { Ok(()) } else { Err(ended()) }
+        let outcome = pin.commit(ledger.route(), txn).await?;
+        if outcome.is_committed() { Ok(()) } else { Err(ended()) }
     }
 }

@@ -8,39 +8,42 @@ use ebb_core::object::{Content, ETag, Refusal};
 use futures::{StreamExt, TryStreamExt, stream};
 use md5::{Digest, Md5};
 
-use super::Jobs;
+use super::{Jobs, changed_meanwhile};
 use crate::{Error, Result, objects};
 
 const PARTS_PER_STEP: usize = 256;
 const PARTS_AT_ONCE: usize = 16;
 
 impl Jobs {
-    /// Every split has been committed, so the outputs no longer change.
-    pub(super) async fn publish(&self, ledger: Ledger, version: Uid, job: Job, after: Option<u32>) -> Result<()> {
+    /// Publishes one page of the outputs that follow the one numbered `after`, and completes the job if that page is
+    /// the last. Every split has been committed, so the outputs no longer change.
+    pub(super) async fn publish(&self, ledger: Ledger, version: Uid, mut job: Job, after: Option<u32>) -> Result<()> {
         let all = Span::prefix(ledger.all_outputs());
-        let span = after.map_or(all.clone(), |index| all.after(&ledger.output(index)));
+        let span = match after {
+            Some(index) => all.after(&ledger.output(index)),
+            None => all,
+        };
         let page = self.meta.scan(ledger.route(), span, PARTS_PER_STEP).await?;
         // Rows are cleared only after the job's row has changed, so if it has not, the page is whole.
         if self.load(ledger).await?.is_none_or(|(current, _)| current != version) {
-            return Err(Error::Unavailable("the job changed meanwhile".into()));
+            return Err(changed_meanwhile());
         }
-        let last = page.rows.last().filter(|_| page.more).map(|(key, _)| Ledger::index(key));
-        let outputs = page.rows.iter().map(|(key, row)| Ok((Ledger::index(key), Output::from_bytes(&row.value)?)));
-        let outputs: Vec<_> = outputs.collect::<Result<_>>()?;
+        let mut outputs = Vec::new();
+        for (key, row) in &page.rows {
+            outputs.push((Ledger::index(key), Output::from_bytes(&row.value)?));
+        }
         let parts = stream::iter(outputs).map(|(index, output)| self.publish_part(ledger, &job, index, output));
         parts.buffer_unordered(PARTS_AT_ONCE).try_collect::<()>().await?;
-        if last.is_none() {
-            let etag = ETag { md5: Md5::digest([]).into(), parts: 0 };
-            self.create(
-                ledger,
-                &job,
-                "_SUCCESS",
-                Content { size: 0, etag, checksum: None, extents: Vec::new(), record_index: None },
-            )
-            .await?;
-        }
-        let phase = if last.is_none() { Phase::Complete } else { Phase::Publishing(last) };
-        self.store(ledger, ledger.during(version), &Job { phase, ..job }).await.map(drop)
+
+        job.phase = match page.rows.last() {
+            Some((key, _)) if page.more => Phase::Publishing(Some(Ledger::index(key))),
+            _ => {
+                self.create(ledger, &job, "_SUCCESS", empty_content()).await?;
+                Phase::Complete
+            }
+        };
+        self.store(ledger, ledger.during(version), &job).await?;
+        Ok(())
     }
 
     async fn publish_part(&self, ledger: Ledger, job: &Job, index: u32, output: Output) -> Result<()> {
@@ -64,6 +67,8 @@ impl Jobs {
         self.create(ledger, job, &format!("part-{index:07}"), content).await
     }
 
+    /// Creates the object `name` under the job's output prefix. An `Invalid` error means that the job can never
+    /// succeed.
     async fn create(&self, ledger: Ledger, job: &Job, name: &str, content: Content) -> Result<()> {
         let bucket = self.objects.bucket(&job.output.name).await;
         let key = format!("{}{name}", job.output.prefix);
@@ -81,4 +86,9 @@ impl Jobs {
             published => Ok(published?),
         }
     }
+}
+
+fn empty_content() -> Content {
+    let etag = ETag { md5: Md5::digest([]).into(), parts: 0 };
+    Content { size: 0, etag, checksum: None, extents: Vec::new(), record_index: None }
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use ebb_core::extent::{Extent, slice};
 use ebb_core::id::{SegmentId, Uid};
-use ebb_core::job::Split;
 use ebb_core::job::ledger::Ledger;
 use ebb_core::job::stream::LONGEST_TURN_BYTES;
+use ebb_core::job::{Slice, Split};
 use ebb_protocol::calls::worker::{Cursor, Opening, Piece};
 use futures::TryStreamExt;
 use lru::LruCache;
@@ -18,18 +18,21 @@ use super::{Jobs, ended};
 use crate::Result;
 
 const PLAN_BYTES: u64 = 16 << 20;
-/// For so long, a worker whose job has ended can go on with a split that it has begun.
+/// A plan is used for this long. Until then, a worker whose job has ended can go on with a split that it has begun.
 const LIFETIME: Duration = Duration::from_secs(1);
 const CACHED_PLANS: usize = 128;
 
+/// Consecutive bytes of one slice.
 struct Stretch {
-    at: Cursor,
+    start: Cursor,
     piece: Piece,
+    /// The extents from the stretch's first byte on. They may go on past its end.
     extents: Vec<Extent>,
 }
 
+/// The next bytes of a split, up to [`PLAN_BYTES`].
 pub(super) struct ReadPlan {
-    found: Instant,
+    made_at: Instant,
     stretches: VecDeque<Stretch>,
     /// Where the split goes on after the last stretch.
     after: Option<Cursor>,
@@ -37,35 +40,62 @@ pub(super) struct ReadPlan {
     pub ends: HashMap<SegmentId, u64>,
 }
 
+/// The bytes of one reply.
+pub(super) struct NextBytes {
+    /// How the bytes divide among slices.
+    pub pieces: Vec<Piece>,
+    pub extents: Vec<Extent>,
+}
+
 impl ReadPlan {
-    /// `None` at the end of the split.
-    pub fn cursor(&self) -> Option<Cursor> {
-        self.stretches.front().map(|stretch| stretch.at).or(self.after)
+    fn new() -> Self {
+        Self { made_at: Instant::now(), stretches: VecDeque::new(), after: None, ends: HashMap::new() }
     }
 
-    /// Removes its first bytes, up to `room`.
-    pub fn take(&mut self, mut room: u64) -> (Vec<Piece>, Vec<Extent>) {
-        let mut pieces = Vec::new();
-        let mut extents = Vec::new();
-        while let Some(Stretch { at, piece, extents: all }) = self.stretches.pop_front_if(|_| room > 0) {
+    /// Where the next read of the split begins, or `None` at the split's end.
+    pub fn cursor(&self) -> Option<Cursor> {
+        self.stretches.front().map(|stretch| stretch.start).or(self.after)
+    }
+
+    fn push(&mut self, stretch: Stretch) {
+        for extent in &stretch.extents {
+            let end = self.ends.entry(extent.segment).or_default();
+            *end = extent.end().max(*end);
+        }
+        self.stretches.push_back(stretch);
+    }
+
+    /// Removes the plan's first bytes, up to `room`.
+    pub fn take(&mut self, mut room: u64) -> NextBytes {
+        let mut taken = NextBytes { pieces: Vec::new(), extents: Vec::new() };
+        while room > 0 {
+            let Some(Stretch { start, piece, extents }) = self.stretches.pop_front() else { break };
             let len = piece.len.min(room);
             if len < piece.len {
                 self.stretches.push_front(Stretch {
-                    at: Cursor { taken: at.taken + len, ..at },
+                    start: Cursor { taken: start.taken + len, ..start },
                     piece: Piece { opens: None, len: piece.len - len },
-                    extents: slice(&all, len..piece.len),
+                    extents: slice(&extents, len..piece.len),
                 });
             }
-            extents.extend(slice(&all, 0..len));
-            pieces.push(Piece { len, ..piece });
+            taken.extents.extend(slice(&extents, 0..len));
+            taken.pieces.push(Piece { len, ..piece });
             room -= len;
         }
-        (pieces, extents)
+        taken
     }
 }
 
-/// The plans of the splits that are being sent, by their job, split and cursor.
-pub(super) struct ReadPlans(Mutex<LruCache<(Uid, u32, Cursor), ReadPlan>>);
+/// The read that a kept plan is for.
+#[derive(PartialEq, Eq, Hash)]
+struct PlanKey {
+    job: Uid,
+    split: u32,
+    cursor: Cursor,
+}
+
+/// The plans of the splits that are being sent.
+pub(super) struct ReadPlans(Mutex<LruCache<PlanKey, ReadPlan>>);
 
 impl Default for ReadPlans {
     fn default() -> Self {
@@ -74,52 +104,67 @@ impl Default for ReadPlans {
 }
 
 impl ReadPlans {
+    /// Keeps what is left of `read_plan` for the split's next read.
     pub fn keep(&self, ledger: Ledger, split: u32, read_plan: ReadPlan) {
-        if let Some(Stretch { at, .. }) = read_plan.stretches.front() {
-            self.0.lock().put((ledger.0, split, *at), read_plan);
+        if let Some(next) = read_plan.stretches.front() {
+            let key = PlanKey { job: ledger.0, split, cursor: next.start };
+            self.0.lock().put(key, read_plan);
         }
+    }
+
+    fn take_fresh(&self, key: &PlanKey) -> Option<ReadPlan> {
+        let kept = self.0.lock().pop(key);
+        kept.filter(|read_plan| read_plan.made_at.elapsed() < LIFETIME)
     }
 }
 
 impl Jobs {
+    /// Gives a plan that begins at `cursor`: the one that the last read has left, or else a new one.
     pub(super) async fn read_plan(&self, ledger: Ledger, split: u32, cursor: Cursor) -> Result<ReadPlan> {
-        let kept = self.read_plans.0.lock().pop(&(ledger.0, split, cursor));
-        if let Some(read_plan) = kept.filter(|read_plan| read_plan.found.elapsed() < LIFETIME) {
-            return Ok(read_plan);
+        match self.read_plans.take_fresh(&PlanKey { job: ledger.0, split, cursor }) {
+            Some(read_plan) => Ok(read_plan),
+            None => self.new_read_plan(ledger, split, cursor).await,
         }
-        let mut read_plan =
-            ReadPlan { found: Instant::now(), stretches: VecDeque::new(), after: None, ends: HashMap::new() };
-        let mut room = PLAN_BYTES;
+    }
+
+    async fn new_read_plan(&self, ledger: Ledger, split: u32, cursor: Cursor) -> Result<ReadPlan> {
+        let mut read_plan = ReadPlan::new();
         self.running(ledger).await?;
         let row = self.meta.record::<Split>(ledger.route(), ledger.split(split)).await?;
         let (_, Split { slices, .. }) = row.ok_or_else(ended)?;
-        let slices = (0..).zip(slices).skip(cursor.slice as usize);
-        for (index, slice) in slices.filter(|(_, slice)| !slice.rejected) {
-            let size = slice.bytes();
-            let taken = if index == cursor.slice { cursor.taken.min(slice.bytes()) } else { 0 };
-            let start = slice.range.start + taken;
-            let len = room.min(size - taken);
-            if room > 0 {
-                let ahead = start..slice.range.end.min(start + LONGEST_TURN_BYTES);
-                let extents: Vec<_> =
-                    self.objects.extents(&ledger.part_location(), &slice.layout, ahead).try_collect().await?;
-                for extent in &extents {
-                    let end = read_plan.ends.entry(extent.segment).or_default();
-                    *end = extent.end().max(*end);
-                }
-                let key = slice.key;
-                let range = slice.range;
-                let starts = slice.starts;
-                let opens = (taken == 0).then_some(Opening { split, slice: index, key, range, starts });
-                let at = Cursor { slice: index, taken };
-                let piece = Piece { opens, len };
-                read_plan.stretches.push_back(Stretch { at, piece, extents });
+
+        let mut room = PLAN_BYTES;
+        for (index, slice) in (0..).zip(slices).skip(cursor.slice as usize) {
+            if slice.rejected {
+                continue;
             }
-            if room == 0 || taken + len < size {
-                return Ok(ReadPlan { after: Some(Cursor { slice: index, taken: taken + len }), ..read_plan });
+            let size = slice.bytes();
+            let taken = if index == cursor.slice { cursor.taken.min(size) } else { 0 };
+            let start = Cursor { slice: index, taken };
+            if room == 0 {
+                read_plan.after = Some(start);
+                break;
+            }
+            let len = room.min(size - taken);
+            read_plan.push(self.stretch(ledger, split, slice, start, len).await?);
+            if taken + len < size {
+                read_plan.after = Some(Cursor { taken: taken + len, ..start });
+                break;
             }
             room -= len;
         }
         Ok(read_plan)
+    }
+
+    /// Describes `len` bytes of `slice` from `start` on. It finds the extents as far as a stream manager may read
+    /// ahead.
+    async fn stretch(&self, ledger: Ledger, split: u32, slice: Slice, start: Cursor, len: u64) -> Result<Stretch> {
+        let Slice { key, layout, range, starts, .. } = slice;
+        let offset = range.start + start.taken;
+        let ahead = offset..range.end.min(offset + LONGEST_TURN_BYTES);
+        let extents = self.objects.extents(&ledger.part_location(), &layout, ahead).try_collect().await?;
+        let opening = Opening { split, slice: start.slice, key, range, starts };
+        let opens = if start.taken == 0 { Some(opening) } else { None };
+        Ok(Stretch { start, piece: Piece { opens, len }, extents })
     }
 }

@@ -1,4 +1,7 @@
-//! The stream manager: the one reader of this node's disk for all jobs. What the kernel has cached needs no turn.
+//! The stream manager: the one reader of this node's disk for all jobs, which keeps the reads sequential.
+//!
+//! It reads one long range of a file at a time, which is called a turn, into a buffer from which the waiting readers
+//! are served. Bytes that the kernel has cached are read at once, with no turn.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,13 +30,38 @@ use crate::peers::Peers;
 /// The buffer is freed when nobody has used it for this long.
 const IDLE: Duration = Duration::from_secs(5);
 
+/// The size of a request that disks take whole.
 const REQUEST_BYTES: u64 = 252 * page::PAGE_BYTES as u64;
+
+/// A reader that waits for its bytes. If this is dropped, the reader reads for itself.
+struct Waiter {
+    demand: Demand,
+    reply: oneshot::Sender<Bytes>,
+}
 
 #[derive(Default)]
 struct Shared {
     buffer: Buffer,
-    /// The readers that wait, in the order of their coming. One whose sender is dropped reads for itself.
-    waiting: Vec<(Demand, oneshot::Sender<Bytes>)>,
+    /// The waiting readers, in the order in which they came.
+    waiting: Vec<Waiter>,
+}
+
+impl Shared {
+    /// Gives `waiter` its bytes if the buffer has them, and otherwise queues it.
+    fn answer_or_queue(&mut self, waiter: Waiter) {
+        match self.buffer.take(waiter.demand.job, waiter.demand.extent) {
+            Some(bytes) => drop(waiter.reply.send(bytes)),
+            None => self.waiting.push(waiter),
+        }
+    }
+
+    /// Drops the readers that wait for the start of `extent`.
+    fn dismiss_waiters_at(&mut self, extent: Extent) {
+        self.waiting.retain(|waiter| {
+            let wanted = waiter.demand.extent;
+            wanted.segment != extent.segment || wanted.offset != extent.offset
+        });
+    }
 }
 
 pub(crate) struct Streams {
@@ -73,13 +101,15 @@ impl Streams {
         streams
     }
 
+    /// The extents that have been read ahead.
     pub fn warm(&self) -> Vec<Extent> {
         self.shared.lock().buffer.warm()
     }
 
     /// Reads a file of `holder` through that node's manager.
     pub async fn read(&self, holder: NodeId, demand: Demand) -> Result<Bytes> {
-        Ok(self.peers.exchange(holder, &ReadBuffered { demand }, Bytes::new()).await?.1)
+        let ((), bytes) = self.peers.exchange(holder, &ReadBuffered { demand }, Bytes::new()).await?;
+        Ok(bytes)
     }
 
     fn capacity(&self) -> u64 {
@@ -100,7 +130,7 @@ impl Streams {
         Ok(join(pieces))
     }
 
-    /// The first bytes of what is demanded; `None` if the manager is off, or cannot read them.
+    /// Gives the first bytes of what is demanded, or `None` if the manager is off, or cannot read them.
     async fn take(&self, demand: Demand) -> Option<Bytes> {
         if self.capacity() == 0 {
             return None;
@@ -115,45 +145,47 @@ impl Streams {
         if let Some(bytes) = self.file_server.read_cached(demand.extent, Some(until), Purpose::Users) {
             return Some(bytes);
         }
-        let (sender, receiver) = oneshot::channel();
-        {
-            let mut shared = self.shared.lock();
-            match shared.buffer.take(demand.job, demand.extent) {
-                Some(bytes) => drop(sender.send(bytes)),
-                None => shared.waiting.push((demand, sender)),
-            }
-        }
+        let (reply, receiver) = oneshot::channel();
+        self.shared.lock().answer_or_queue(Waiter { demand, reply });
         self.used.notify_one();
         receiver.await.ok()
     }
 
     async fn run(self: Arc<Self>) {
         loop {
-            let turn = {
-                let Shared { buffer, waiting } = &mut *self.shared.lock();
-                buffer.next_turn(&Vec::from_iter(waiting.iter().map(|(demand, _)| *demand)), self.capacity())
+            let Some(turn) = self.next_turn() else {
+                self.until_used().await;
+                continue;
             };
-            if let Some(turn) = turn {
-                let first = turn.rest;
-                let _ = self.serve(turn).await;
-                // A read ahead may fail on a page that nobody wants.
-                let is_first = |it: &Extent| (it.segment, it.offset) == (first.segment, first.offset);
-                self.shared.lock().waiting.retain(|(demand, _)| !is_first(&demand.extent));
-            } else if tokio::time::timeout(IDLE, self.used.notified()).await.is_err() {
-                self.shared.lock().buffer = Buffer::default();
-                self.held.set(0);
-                self.used.notified().await;
-            }
+            let range = turn.rest;
+            let _ = self.serve(turn).await;
+            // The turn may have failed on a page that nobody wants. Whoever still waits for its start reads alone.
+            self.shared.lock().dismiss_waiters_at(range);
         }
     }
 
+    fn next_turn(&self) -> Option<Turn> {
+        let Shared { buffer, waiting } = &mut *self.shared.lock();
+        let demands = Vec::from_iter(waiting.iter().map(|waiter| waiter.demand));
+        buffer.next_turn(&demands, self.capacity())
+    }
+
+    /// Waits for a reader, and frees the buffer if none comes soon.
+    async fn until_used(&self) {
+        if tokio::time::timeout(IDLE, self.used.notified()).await.is_err() {
+            self.shared.lock().buffer = Buffer::default();
+            self.held.set(0);
+            self.used.notified().await;
+        }
+    }
+
+    /// Reads the turn's range into the buffer, and answers the waiting readers after each read.
     async fn serve(&self, mut turn: Turn) -> Result<()> {
         let files = self.file_server.files.clone();
         let segment = turn.rest.segment;
         let open = move || {
-            files
-                .file(segment, Mode::Read)
-                .and_then(|file| Ok((page::capacity(file.size()?), Arc::<dyn File>::from(file))))
+            let file = files.file(segment, Mode::Read)?;
+            file.size().map(|size| (page::capacity(size), Arc::<dyn File>::from(file)))
         };
         let (size, file) = spawn_blocking(open).await??;
         loop {
@@ -162,14 +194,12 @@ impl Streams {
             let meter = self.file_server.meter.clone();
             spawn_blocking(move || meter.disk(Purpose::Users, 0, || request(&*file, extent))).await?;
             let bytes = self.blocks.read_from(self.peers.id, extent, Purpose::Users).await?;
-            let Shared { buffer, waiting } = &mut *self.shared.lock();
-            buffer.add(turn.job, extent, bytes, self.capacity());
-            self.held.set(buffer.held() as i64);
-            for (demand, sender) in std::mem::take(waiting) {
-                match buffer.take(demand.job, demand.extent) {
-                    Some(bytes) => drop(sender.send(bytes)),
-                    None => waiting.push((demand, sender)),
-                }
+
+            let mut shared = self.shared.lock();
+            shared.buffer.add(turn.job, extent, bytes, self.capacity());
+            self.held.set(shared.buffer.held() as i64);
+            for waiter in std::mem::take(&mut shared.waiting) {
+                shared.answer_or_queue(waiter);
             }
         }
     }
@@ -184,7 +214,7 @@ fn request(file: &dyn File, extent: Extent) {
     }
 }
 
-/// Copies only if there are several.
+/// Concatenates `pieces`. A single piece is not copied.
 pub(super) fn join(mut pieces: Vec<Bytes>) -> Bytes {
     if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() }
 }

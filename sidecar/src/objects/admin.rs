@@ -53,7 +53,7 @@ impl Objects {
         if read_write.id == read_only.id {
             return Err(crate::Error::Invalid("a dataset's two access keys have the same id".into()).into());
         }
-        let coming = rotation.as_ref().map(|(pairs, overlap)| (pairs.each_ref().map(|pair| &pair.id), *overlap));
+        let coming_keys = rotation.as_ref().map(|(pairs, overlap)| (pairs.each_ref().map(|pair| &pair.id), *overlap));
         for _ in 0..ATTEMPTS {
             let (version, old) = self.bucket_row(&name).await?.unzip();
             let old = old.unwrap_or_else(|| Bucket::new(new_uid(), &name, now()));
@@ -65,20 +65,27 @@ impl Objects {
             }
             let mut new = Bucket { settings: Some(settings.clone()), ..old.clone() };
             new.dataset = dataset.clone().or(new.dataset);
-            new.set_keys([&read_write.id, &read_only.id], coming, now());
+            new.set_keys([&read_write.id, &read_only.id], coming_keys, now());
             let mut txn = Txn::default().check(rows::bucket(&name), version);
             if new != old {
-                txn = revoke(txn, old.keys.iter().filter(|id| !new.keys.contains(id))).put(rows::bucket(&name), &new);
+                let dropped_keys = old.keys.iter().filter(|id| !new.keys.contains(id));
+                txn = revoke(txn, dropped_keys).put(rows::bucket(&name), &new);
             }
-            let pairs = [&read_write, &read_only].into_iter().chain(rotation.iter().flat_map(|(pairs, _)| pairs));
-            for (pair, writable) in pairs.zip([true, false, true, false]) {
-                txn = self.grant(txn, pair, Scope::Dataset { name: name.clone(), writable }).await?;
+            txn = self.grant_dataset(txn, &name, &read_write, &read_only).await?;
+            if let Some(([next_read_write, next_read_only], _)) = &rotation {
+                txn = self.grant_dataset(txn, &name, next_read_write, next_read_only).await?;
             }
             if self.commit_key_change(Some(&name), revision, txn).await? {
                 return Ok(());
             }
         }
         Err(Error::contended("bucket"))
+    }
+
+    /// Adds to `txn` what makes these two keys open the dataset `name`.
+    async fn grant_dataset(&self, txn: Txn, name: &str, read_write: &KeyPair, read_only: &KeyPair) -> Result<Txn> {
+        let txn = self.grant(txn, read_write, Scope::Dataset { name: name.into(), writable: true }).await?;
+        self.grant(txn, read_only, Scope::Dataset { name: name.into(), writable: false }).await
     }
 
     async fn set_pool_key(&self, pair: KeyPair, revision: Option<KeyRevision>) -> Result<()> {

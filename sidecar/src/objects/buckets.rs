@@ -13,7 +13,7 @@ use ebb_core::object::{Bucket, Fence, KeyState, Refusal, Retired, is_bucket_name
 use ebb_runtime::{new_uid, now};
 use futures::{StreamExt, TryStreamExt};
 
-use super::{ATTEMPTS, Error, Objects, Result};
+use super::{ATTEMPTS, Error, ListPage, Objects, Result};
 use crate::pins::Pin;
 
 /// The objects that one step of a purge removes from each shard.
@@ -21,7 +21,8 @@ const PURGE_ROWS: usize = 256;
 
 impl Objects {
     pub async fn bucket(&self, name: &str) -> Result<Bucket> {
-        Ok(self.open_bucket(name).await?.1)
+        let (_, bucket) = self.open_bucket(name).await?;
+        Ok(bucket)
     }
 
     /// A bucket's row with its version, even while it is being purged.
@@ -34,21 +35,21 @@ impl Objects {
         Ok(row.ok_or_else(|| Refusal::NoSuchBucket(name.into()))?)
     }
 
-    /// Up to `limit` `visible` buckets in name order, and whether more follow.
+    /// Lists up to `limit` buckets that are `visible`, in the order of their names.
     pub(crate) async fn buckets(
         &self,
         prefix: &str,
         after: &str,
         limit: usize,
         visible: impl Fn(&str) -> bool,
-    ) -> Result<(Vec<Bucket>, bool)> {
+    ) -> Result<ListPage<Bucket>> {
         let span = Span::prefix(rows::bucket(prefix)).after(&rows::bucket(after));
         let all = self.rows(rows::directory(), span).and_then(async |(_, row)| Ok(Bucket::from_bytes(&row.value)?));
         let open = all.try_filter(|bucket| std::future::ready(!bucket.purging && visible(&bucket.name)));
         let mut buckets: Vec<_> = open.take(limit + 1).try_collect().await?;
         let more = buckets.len() > limit;
         buckets.truncate(limit);
-        Ok((buckets, more))
+        Ok(ListPage { items: buckets, more })
     }
 
     pub async fn create_bucket(&self, name: &str) -> Result<Bucket> {
@@ -91,7 +92,8 @@ impl Objects {
 
     /// Says whether the bucket, whose row was read at `version`, is now gone.
     pub(super) async fn remove_if_empty(&self, version: Uid, bucket: &Bucket) -> Result<bool> {
-        if self.meta.each_shard(|route| self.fence_if_empty(route, bucket.id)).await?.contains(&false) {
+        let fenced = self.meta.each_shard(|route| self.fence_if_empty(route, bucket.id)).await?;
+        if !fenced.iter().all(|&is_fenced| is_fenced) {
             return Ok(false);
         }
         // The fences stay for good: a write that began before the deletion may commit at any later time.
@@ -129,13 +131,15 @@ impl Objects {
         Err(Error::contended("bucket"))
     }
 
+    /// Rewrites the bucket's row, which defeats the deleter that placed the `fence`, and then removes that fence.
     async fn lift_fence(&self, bucket: &Bucket, route: Route, fence: Option<Uid>) -> Result<()> {
         let (version, current) = self.open_bucket(&bucket.name).await?;
         if current.id != bucket.id {
             return Err(Refusal::NoSuchBucket(current.name).into());
         }
         let row = rows::bucket(&bucket.name);
-        if self.commits(rows::directory(), Txn::default().check(row.clone(), Some(version)).put(row, &current)).await? {
+        let rewrite = Txn::default().check(row.clone(), Some(version)).put(row, &current);
+        if self.commits(rows::directory(), rewrite).await? {
             // A later deleter writes the fence anew, and this check leaves that one standing.
             let row = rows::fence(bucket.id);
             self.commits(route, Txn::default().check(row.clone(), fence).delete(row)).await?;
@@ -145,15 +149,23 @@ impl Objects {
 
     /// Removes some of the bucket's objects from every shard.
     pub(super) async fn purge_some(&self, bucket: Uid) -> Result<()> {
-        let purge = |route| async move {
-            let found = self.meta.scan(route, Span::prefix(rows::object(bucket, "")), PURGE_ROWS).await?.rows;
-            let mut txn = Txn::default();
-            for (key, row) in &found {
-                let name = rows::object_name(key);
-                txn = KeyState::new(bucket, &name, Some(row))?.set(None, now(), txn).at(rows::route(bucket, &name));
-            }
-            Ok(found.is_empty() || self.commits(route, txn).await?)
-        };
-        self.meta.each_shard(purge).await.map(drop)
+        self.meta.each_shard(|route| self.purge_shard(route, bucket)).await?;
+        Ok(())
+    }
+
+    async fn purge_shard(&self, route: Route, bucket: Uid) -> Result<()> {
+        let page = self.meta.scan(route, Span::prefix(rows::object(bucket, "")), PURGE_ROWS).await?;
+        if page.rows.is_empty() {
+            return Ok(());
+        }
+        let mut txn = Txn::default();
+        for (key, row) in &page.rows {
+            let name = rows::object_name(key);
+            let key_state = KeyState::new(bucket, &name, Some(row))?;
+            txn = key_state.set(None, now(), txn).at(rows::route(bucket, &name));
+        }
+        // If a key has changed meanwhile, this is refused, and the purge's next step finds the rows again.
+        self.commits(route, txn).await?;
+        Ok(())
     }
 }

@@ -14,6 +14,7 @@ const UPLOAD_BYTES: usize = 96 << 20;
 const READS_AHEAD: usize = 16;
 /// The least that an upload reserves. In blocks of this size, the longest PUT still fits its row.
 const FIRST_BYTES: usize = 256 << 10;
+/// How long an upload waits for its first memory.
 const PATIENCE: Duration = Duration::from_secs(30);
 /// How long a block may take to fill while others are waiting.
 const LINGER: Duration = Duration::from_secs(2);
@@ -34,7 +35,7 @@ impl Buffers {
         self.reads.clone().try_acquire_owned().ok()
     }
 
-    /// The start of a block that will have at most `full` bytes.
+    /// Reserves memory for the start of a block that will have at most `full` bytes.
     pub(super) async fn reserve(&self, full: usize) -> Result<Reservation> {
         let permit = self.uploads.clone().acquire_many_owned(full.min(FIRST_BYTES) as u32);
         match tokio::time::timeout(PATIENCE, permit).await {
@@ -64,6 +65,7 @@ impl Reservation {
         true
     }
 
+    /// Whether the block has been filling for long, while the node has no memory left for others.
     pub fn is_in_the_way(&self) -> bool {
         self.since.elapsed() > LINGER && self.permit.semaphore().available_permits() == 0
     }

@@ -7,7 +7,7 @@ use ebb_core::catalogue::{self, Location, Segment, Stripe, prefix};
 use ebb_core::extent::Extent;
 use ebb_core::format::Record;
 use ebb_core::fsck::{Cursor, Reply, Request, Verdict, judge};
-use ebb_core::id::{GroupId, NodeId, SegmentId};
+use ebb_core::id::{GroupId, NodeId, SegmentId, Uid};
 use ebb_core::meta::{Key, Row, Span, Table};
 use ebb_core::object::rows::PartLocation;
 use ebb_protocol::calls::segments::Inspect;
@@ -15,7 +15,7 @@ use futures::TryStreamExt;
 use futures::future::try_join_all;
 use tokio::time::Instant;
 
-use super::{Objects, Result};
+use super::{Entry, ListPage, Objects, Result};
 use crate::blocks::ReadOptions;
 
 const ROWS_PER_STEP: usize = 1000;
@@ -34,6 +34,7 @@ fn listed(key: &Key, row: &Row) -> Result<Vec<(SegmentId, Location)>> {
 }
 
 impl Objects {
+    /// Makes one step of the check, from the request's cursor on.
     pub async fn check(&self, request: &Request) -> Result<Reply> {
         match &request.cursor {
             Cursor::Files(group, after) => self.check_files(*group, after.as_ref(), request.deep).await,
@@ -46,18 +47,21 @@ impl Objects {
         let mut reply = Reply::default();
         let table = if after.is_some_and(|key| key.is_in(Table::Stripe)) { Table::Stripe } else { Table::Segment };
         let all = Span::prefix(prefix(table, group));
-        let span = after.map_or(all.clone(), |key| all.after(key));
+        let span = match after {
+            Some(key) => all.after(key),
+            None => all,
+        };
         let page = self.meta.scan(catalogue::route(group), span, ROWS_PER_STEP).await?;
-        let mut batches = page.rows.chunks(if deep { 1 } else { ROWS_PER_STEP }).peekable();
+        // A deep check reads whole files, so it looks at the time after each row.
+        let rows_per_batch = if deep { 1 } else { ROWS_PER_STEP };
+        let mut batches = page.rows.chunks(rows_per_batch).peekable();
         while let Some(rows) = batches.next() {
             self.inspect(rows, deep, &mut reply).await?;
             let is_last = batches.peek().is_none();
             let is_step_over = if is_last { page.more } else { started.elapsed() > STEP_TIME };
             if is_step_over {
-                return Ok(Reply {
-                    next: Some(Cursor::Files(group, rows.last().map(|(key, _)| key.clone()))),
-                    ..reply
-                });
+                let last_key = rows.last().map(|(key, _)| key.clone());
+                return Ok(Reply { next: Some(Cursor::Files(group, last_key)), ..reply });
             }
         }
         let next = if table == Table::Segment {
@@ -101,15 +105,10 @@ impl Objects {
         let mut reply = Reply::default();
         let mut verdicts = HashMap::new();
         if let Some((_, bucket)) = self.bucket_row(name).await? {
-            let (entries, more) = self.list(bucket.id, "", after, ROWS_PER_STEP).await?;
+            let ListPage { items: entries, more } = self.list(bucket.id, "", after, ROWS_PER_STEP).await?;
             for (index, entry) in entries.iter().enumerate() {
-                let mut extents =
-                    self.extents(&PartLocation::of(bucket.id, &entry.key), &entry.object.layout, 0..entry.object.size);
-                let mut worst = Verdict::Sound;
-                while let Some(extent) = extents.try_next().await? {
-                    worst = worst.max(self.judge(extent, request, &mut verdicts).await?);
-                }
-                // One that has been deleted meanwhile may have been reclaimed.
+                let worst = self.judge_object(bucket.id, entry, request, &mut verdicts).await?;
+                // An object that has been deleted meanwhile may have been reclaimed, which is no damage.
                 if worst != Verdict::Sound && self.stat(&bucket, &entry.key).await?.as_ref() == Some(entry) {
                     reply.findings.push((format!("s3://{name}/{}", entry.key), worst));
                 }
@@ -121,11 +120,28 @@ impl Objects {
                 }
             }
         }
-        let next = self.buckets("", name, 1, |_| true).await?.0.pop();
-        Ok(Reply { next: next.map(|bucket| Cursor::Objects(bucket.name, None)), ..reply })
+        let next_bucket = self.buckets("", name, 1, |_| true).await?.items.pop();
+        Ok(Reply { next: next_bucket.map(|bucket| Cursor::Objects(bucket.name, None)), ..reply })
     }
 
-    async fn judge(
+    /// Gives the worst verdict on any of the object's extents.
+    async fn judge_object(
+        &self,
+        bucket: Uid,
+        Entry { key, object }: &Entry,
+        request: &Request,
+        known: &mut HashMap<SegmentId, Verdict>,
+    ) -> Result<Verdict> {
+        let mut extents = self.extents(&PartLocation::of(bucket, key), &object.layout, 0..object.size);
+        let mut worst = Verdict::Sound;
+        while let Some(extent) = extents.try_next().await? {
+            worst = worst.max(self.judge_extent(extent, request, known).await?);
+        }
+        Ok(worst)
+    }
+
+    /// `known` has the verdicts on the segments that this step has judged so far.
+    async fn judge_extent(
         &self,
         extent: Extent,
         request: &Request,

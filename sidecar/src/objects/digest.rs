@@ -82,21 +82,23 @@ pub(super) fn joined_etag(parts: impl ExactSizeIterator<Item = [u8; 16]>) -> ETa
     ETag { md5: parts.fold(Md5::new(), Md5::chain_update).finalize().into(), parts: count }
 }
 
-/// The checksum of the object made of `parts`: of its bytes if `full`, which only a CRC can give.
-pub(super) fn joined_checksum(algorithm: Algorithm, full: bool, parts: &[PartSummary]) -> Option<Checksum> {
-    let mut sums = parts.iter().map(|part| Some((&part.checksum.as_ref()?.digest, part.size)));
-    if full {
-        let crc = crc(algorithm)?;
-        let value = sums.try_fold(0, |sum, part| {
-            let (digest, size) = part?;
-            let value = digest.iter().fold(0, |value, &byte| value << 8 | u64::from(byte));
-            Some(crc_fast::checksum_combine(crc, sum, value, size))
-        })?;
-        return Some(Checksum { algorithm, digest: crc_digest(algorithm, value), parts: 0 });
+/// The checksum of all the bytes of `parts`. It is `None` unless `algorithm` is a CRC and every part has a checksum.
+pub(super) fn full_checksum(algorithm: Algorithm, parts: &[PartSummary]) -> Option<Checksum> {
+    let crc = crc(algorithm)?;
+    let mut joined = 0;
+    for part in parts {
+        let digest = &part.checksum.as_ref()?.digest;
+        let value = digest.iter().fold(0, |value, &byte| value << 8 | u64::from(byte));
+        joined = crc_fast::checksum_combine(crc, joined, value, part.size);
     }
+    Some(Checksum { algorithm, digest: crc_digest(algorithm, joined), parts: 0 })
+}
+
+/// The checksum of the checksums of `parts`. It is `None` unless every part has one.
+pub(super) fn composite_checksum(algorithm: Algorithm, parts: &[PartSummary]) -> Option<Checksum> {
     let mut hasher = Hasher::new(algorithm);
-    for part in sums {
-        hasher.update(part?.0);
+    for part in parts {
+        hasher.update(&part.checksum.as_ref()?.digest);
     }
     Some(Checksum { parts: parts.len() as u16, ..hasher.finish(algorithm) })
 }
@@ -131,7 +133,7 @@ mod tests {
     fn the_crcs_of_parts_join_to_that_of_the_whole() {
         for algorithm in [Algorithm::Crc32, Algorithm::Crc32c, Algorithm::Crc64Nvme] {
             let parts = [&b"1234"[..], b"56789", b""].map(|bytes| part(algorithm, bytes));
-            assert_eq!(joined_checksum(algorithm, true, &parts), part(algorithm, b"123456789").checksum);
+            assert_eq!(full_checksum(algorithm, &parts), part(algorithm, b"123456789").checksum);
         }
     }
 }

@@ -1,5 +1,5 @@
-//! Sharing one lookup among the requests that were waiting when it began. So none gets an answer that is older
-//! than itself.
+//! Sharing one lookup among the requests that were waiting when it began. No request gets an answer that was read
+//! before the request came.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -18,7 +18,7 @@ struct Answer<T> {
     value: T,
 }
 
-/// It is locked while a lookup is on its way.
+/// The last answer for one name. It is locked while a lookup is on its way.
 type LastAnswer<T> = tokio::sync::Mutex<Option<Answer<T>>>;
 
 pub(crate) struct Lookups<T> {
@@ -41,13 +41,14 @@ impl<T: Clone> Lookups<T> {
         Some(answer.value.clone())
     }
 
+    /// Gives the answer of a lookup that began after this call did. It runs `look_up` unless another caller's will do.
     pub async fn share(&self, name: &str, look_up: impl Future<Output = T>) -> T {
         let tick = || self.ticks.fetch_add(1, Ordering::SeqCst);
-        let needed = tick();
+        let arrival_tick = tick();
         let shared = self.by_name.lock().get_or_insert_ref(name, Arc::default).clone();
         let mut last = shared.lock().await;
         if let Some(answer) = &*last
-            && answer.asked_tick > needed
+            && answer.asked_tick > arrival_tick
         {
             return answer.value.clone();
         }

@@ -36,7 +36,7 @@ use self::buffers::Buffers;
 use self::commit::check_key;
 pub(crate) use self::error::{Error, Result};
 use self::lookups::Lookups;
-pub(crate) use self::uploads::{Completion, OpenUpload};
+pub(crate) use self::uploads::{ChecksumKind, Completion, OpenUpload};
 pub(crate) use self::writer::{Writer, Written};
 use crate::blocks::Blocks;
 use crate::directives::CurrentDirectives;
@@ -66,6 +66,20 @@ pub(crate) struct Entry {
 impl Entry {
     fn decode(key: String, row: &Row) -> Result<Self> {
         Ok(Self { key, object: Object::from_bytes(&row.value)? })
+    }
+}
+
+/// One page of a listing.
+pub(crate) struct ListPage<T> {
+    pub items: Vec<T>,
+    /// Whether further items follow.
+    pub more: bool,
+}
+
+impl<T> ListPage<T> {
+    /// The item after which the next page begins, or `None` on the last page.
+    pub fn continues_after(&self) -> Option<&T> {
+        if self.more { self.items.last() } else { None }
     }
 }
 
@@ -105,42 +119,46 @@ impl Objects {
         row.map(|row| Entry::decode(key.into(), &row)).transpose()
     }
 
-    /// An object with its bucket. A bucket goes only when it is empty, so one that still holds the object still has
-    /// its name, and its row need not be read again.
+    /// Finds an object with its bucket. A bucket is deleted only when it is empty. So if a bucket that was read a
+    /// moment ago still holds the object, it still has its name, and its row need not be read again.
     pub async fn find(&self, bucket: &str, key: &str) -> Result<(Bucket, Object)> {
-        let mut tried = None;
+        let mut searched_bucket = None;
         if let Some(Ok(Some((_, known)))) = self.bucket_rows.last(bucket, BUCKET_ROW_AGE)
             && !known.purging
         {
             match self.stat(&known, key).await? {
                 Some(entry) => return Ok((known, entry.object)),
-                None => tried = Some(known.id),
+                None => searched_bucket = Some(known.id),
             }
         }
         let bucket = self.bucket(bucket).await?;
-        let entry = if tried == Some(bucket.id) { None } else { self.stat(&bucket, key).await? };
-        Ok((bucket, entry.ok_or(Refusal::NoSuchKey)?.object))
+        if searched_bucket == Some(bucket.id) {
+            return Err(Refusal::NoSuchKey.into());
+        }
+        let entry = self.stat(&bucket, key).await?.ok_or(Refusal::NoSuchKey)?;
+        Ok((bucket, entry.object))
     }
 
-    /// Up to `limit` objects under `prefix` in key order, and whether more follow.
-    pub async fn list(
-        &self,
-        bucket: Uid,
-        prefix: &str,
-        after: Option<&str>,
-        limit: usize,
-    ) -> Result<(Vec<Entry>, bool)> {
-        let (page, more) = self.page(bucket, Index::Objects, Query { prefix, delimiter: "", after, limit }).await?;
-        let entries = page.into_iter().filter_map(|Listed { name, row }| Some(Entry::decode(name, &row?)));
-        Ok((entries.collect::<Result<_>>()?, more))
+    /// Lists up to `limit` objects under `prefix`, in key order.
+    pub async fn list(&self, bucket: Uid, prefix: &str, after: Option<&str>, limit: usize) -> Result<ListPage<Entry>> {
+        let page = self.page(bucket, Index::Objects, Query { prefix, delimiter: "", after, limit }).await?;
+        let mut items = Vec::new();
+        for Listed { name, row } in page.items {
+            if let Some(row) = row {
+                items.push(Entry::decode(name, &row)?);
+            }
+        }
+        Ok(ListPage { items, more: page.more })
     }
 
-    pub(crate) async fn page(&self, bucket: Uid, index: Index, query: Query<'_>) -> Result<(Vec<Listed>, bool)> {
+    /// Lists the keys and common prefixes of a bucket's objects or uploads.
+    pub(crate) async fn page(&self, bucket: Uid, index: Index, query: Query<'_>) -> Result<ListPage<Listed>> {
         let mut listing = Listing::new(bucket, index, query);
         while let Some((span, limit)) = listing.next_scan() {
             let page = self.meta.scan_all(span, limit).await?;
             listing.feed(page.rows, page.more);
         }
-        Ok(listing.finish())
+        let (items, more) = listing.finish();
+        Ok(ListPage { items, more })
     }
 }

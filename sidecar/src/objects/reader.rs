@@ -31,25 +31,23 @@ impl Objects {
             Layout::Inline(extents) => return stream::iter(extent::slice(extents, range)).map(Ok).boxed(),
             Layout::Parts(parts) => parts,
         };
-        let this = self.clone();
+        let objects = self.clone();
         let part_location = part_location.clone();
         let upload = parts.upload;
-        let of_part = move |(number, within): (u16, Range<u64>)| {
-            let this = this.clone();
+        let extents_of_part = move |(number, within): (u16, Range<u64>)| {
+            let objects = objects.clone();
             let route = part_location.route;
             let key = part_location.part(upload, number);
             async move {
-                match this.record::<Part>(route, key).await? {
+                match objects.record::<Part>(route, key).await? {
                     Some((_, Part { content, .. })) if content.size >= within.end => {
                         Ok(stream::iter(extent::slice(&content.extents, within)).map(Ok))
                     }
-                    _ => Err(Error::from(crate::Error::Unavailable(format!(
-                        "part {number} is gone: the object was replaced or deleted while it was being read"
-                    )))),
+                    _ => Err(part_gone(number)),
                 }
             }
         };
-        stream::iter(parts.covering(range)).then(of_part).try_flatten().boxed()
+        stream::iter(parts.covering(range)).then(extents_of_part).try_flatten().boxed()
     }
 
     /// The bytes of `range` of the object, verified. They are pinned, in case the object is replaced meanwhile.
@@ -61,8 +59,8 @@ impl Objects {
     ) -> BoxStream<'static, Result<Bytes>> {
         let pin = Pin::new(&self.pins);
         pin.add_layout(layout);
-        let large = range.end.saturating_sub(range.start) > SMALL_PIECE_BYTES;
-        let permit = if large { self.buffers.read_ahead() } else { None };
+        let is_large = range.end.saturating_sub(range.start) > SMALL_PIECE_BYTES;
+        let permit = if is_large { self.buffers.read_ahead() } else { None };
         let piece_bytes = if permit.is_some() { AHEAD_PIECE_BYTES } else { SMALL_PIECE_BYTES };
         let ahead = if permit.is_some() { AHEAD_PIECES } else { 1 };
         let pieces = self.extents(part_location, layout, range);
@@ -71,6 +69,7 @@ impl Objects {
         let request_span = tracing::Span::current();
         // Each piece is a task, so that a reader who stalls leaves no call to a peer half done.
         let read = move |piece| {
+            // The closure owns the permit and the pin, so they last as long as the stream.
             let _held = (&permit, &pin);
             let blocks = blocks.clone();
             let read = async move { blocks.read(piece).await };
@@ -79,4 +78,9 @@ impl Objects {
         };
         pieces.try_flatten().map_ok(read).try_buffered(ahead).boxed()
     }
+}
+
+fn part_gone(number: u16) -> Error {
+    let cause = format!("part {number} is gone: the object was replaced or deleted while it was being read");
+    crate::Error::Unavailable(cause).into()
 }

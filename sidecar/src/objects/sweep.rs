@@ -28,13 +28,13 @@ const UPLOADS_INTERVAL: Duration = Duration::from_secs(10 * 60);
 
 impl Objects {
     pub(super) async fn sweep_forever(self) {
-        let mut looked = Instant::now();
+        let mut uploads_checked_at = Instant::now();
         loop {
             tokio::time::sleep(INTERVAL).await;
             let abandon_after = self.directives.get().policy.abandon_after;
-            let is_time_for_uploads = looked.elapsed() >= abandon_after.min(UPLOADS_INTERVAL);
+            let is_time_for_uploads = uploads_checked_at.elapsed() >= abandon_after.min(UPLOADS_INTERVAL);
             if is_time_for_uploads {
-                looked = Instant::now();
+                uploads_checked_at = Instant::now();
             }
             if let Err(error) = self.sweep(is_time_for_uploads.then_some(abandon_after)).await {
                 tracing::warn!(%error, "could not sweep retired rows; will try again");
@@ -59,7 +59,7 @@ impl Objects {
                 self.correct_due_times(route, replicas).await?;
             }
             if self.has_rows(route, rows::retired_by(started)).await?
-                && let Some(time) = self.time_by(replicas).await
+                && let Some(time) = self.agreed_time_of(replicas).await
             {
                 self.sweep_retired(route, time.min(started), &mut pinned).await?;
             }
@@ -72,7 +72,7 @@ impl Objects {
     }
 
     /// The time that a shard's replicas agree has come. It is `None` while one of them is away or runs release 0.1.0.
-    async fn time_by(&self, replicas: &Replicas) -> Option<Timestamp> {
+    async fn agreed_time_of(&self, replicas: &Replicas) -> Option<Timestamp> {
         agreed_time(self.clocks_of(replicas).await, self.peers.map().redundancy)
     }
 
@@ -104,10 +104,8 @@ impl Objects {
                 break;
             }
             // While some clock is still ahead, the other rows wait too.
-            let Some(corrected) = clocks.into_iter().max().and_then(|latest| corrected_due(retired, due, latest))
-            else {
-                break;
-            };
+            let Some(latest) = clocks.into_iter().max() else { break };
+            let Some(corrected) = corrected_due(retired, due, latest) else { break };
             let txn = Txn::default().check(key.clone(), Some(row.version)).delete(key);
             self.commits(route, retired.at(corrected, txn)).await?;
         }
@@ -137,7 +135,7 @@ impl Objects {
         if !self.has_rows(route, all_uploads.clone()).await? {
             return Ok(());
         }
-        let Some(time) = self.time_by(replicas).await else { return Ok(()) };
+        let Some(time) = self.agreed_time_of(replicas).await else { return Ok(()) };
         let mut uploads = self.rows(route, all_uploads);
         while let Some((key, row)) = uploads.try_next().await? {
             let upload = Upload::from_bytes(&row.value)?;
@@ -147,7 +145,7 @@ impl Objects {
                 is_idle = is_abandoned(Part::from_bytes(&part.value)?.modified, abandon_after, time);
             }
             if is_idle {
-                // The check keeps the parts of one that has been completed meanwhile.
+                // The check keeps the parts of an upload that has been completed meanwhile.
                 let txn = Txn::default().check(key.clone(), Some(row.version)).delete(key.clone());
                 self.commits(rows::upload_route(&key), Retired::Parts(upload.id).at(time, txn)).await?;
             }

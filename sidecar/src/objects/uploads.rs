@@ -13,7 +13,7 @@ use ebb_core::object::{
 use ebb_runtime::{new_uid, now, spawn_blocking};
 use futures::{StreamExt, TryStreamExt};
 
-use super::digest::{joined_checksum, joined_etag};
+use super::digest::{composite_checksum, full_checksum, joined_etag};
 use super::{ATTEMPTS, Entry, Error, Objects, Result, Written, check_key};
 use crate::pins::Pin;
 
@@ -27,15 +27,17 @@ pub(crate) struct OpenUpload {
 }
 
 impl OpenUpload {
-    /// The same for all of its parts, so that they agree on the node of each placement unit.
+    /// The seed of each part's writer. All parts have the same, so that they agree on the node of each placement unit.
     pub fn seed(&self) -> u32 {
         u128::from_be_bytes(self.upload.id.0) as u32
     }
+
     /// A transaction that commits only if the upload is still in progress.
     fn still_open(&self) -> Txn {
         Txn::default().check(rows::upload(self.bucket, &self.key, self.upload.id), Some(self.version))
     }
 
+    /// Adds to `txn` the removal of the upload's row, on condition that the upload is still in progress.
     fn end(&self, txn: Txn) -> Txn {
         let row = rows::upload(self.bucket, &self.key, self.upload.id);
         txn.check(row.clone(), Some(self.version)).delete(row)
@@ -51,6 +53,29 @@ pub(crate) struct Completion {
     pub checksum: Option<Checksum>,
 }
 
+impl Completion {
+    /// Refuses an object that has another size or checksum than the client has stated.
+    fn require_match(&self, size: u64, checksum: Option<&Checksum>) -> Result<(), Refusal> {
+        if self.size.is_some_and(|stated| stated != size) {
+            return Err(Refusal::Mismatch("size"));
+        }
+        let Some(stated) = &self.checksum else { return Ok(()) };
+        match checksum {
+            Some(actual) if actual.algorithm == stated.algorithm && actual.digest == stated.digest => Ok(()),
+            _ => Err(Refusal::Mismatch("checksum")),
+        }
+    }
+}
+
+/// What the checksum of a multipart object is computed from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ChecksumKind {
+    /// The object's bytes.
+    FullObject,
+    /// The checksums of the object's parts.
+    Composite,
+}
+
 impl Objects {
     pub(crate) async fn start_upload(
         &self,
@@ -58,10 +83,11 @@ impl Objects {
         key: &str,
         headers: Headers,
         algorithm: Option<Algorithm>,
-        full_checksum: bool,
+        checksum_kind: ChecksumKind,
     ) -> Result<Uid> {
         check_key(key)?;
         let started = now();
+        let full_checksum = checksum_kind == ChecksumKind::FullObject;
         let upload = Upload { id: upload_id(started, new_uid()), started, headers, algorithm, full_checksum };
         let txn = Txn::default().put(rows::upload(bucket.id, key, upload.id), &upload);
         // With no check of its own, it cannot be refused.
@@ -113,12 +139,9 @@ impl Objects {
             Err(refusal @ Error::Refused(_)) => refusal,
             result => return result,
         };
+        let is_from_upload = |object: &Object| matches!(&object.layout, Layout::Parts(parts) if parts.upload == id);
         match self.stat(bucket, key).await? {
-            Some(Entry { object, .. })
-                if object.etag == etag && matches!(&object.layout, Layout::Parts(parts) if parts.upload == id) =>
-            {
-                Ok(object)
-            }
+            Some(Entry { object, .. }) if object.etag == etag && is_from_upload(&object) => Ok(object),
             _ => Err(refusal),
         }
     }
@@ -128,29 +151,15 @@ impl Objects {
             let open = self.upload(bucket, key, id).await?;
             let stored = self.parts(&open, 0, MAX_PARTS.into()).await?;
             let Assembly { parts, size, layout, txn } = Assembly::plan(id, &completion.parts, stored)?;
-            let Upload { headers, algorithm, full_checksum, .. } = open.upload.clone();
             let etag = joined_etag(parts.iter().map(|part| part.etag.md5));
-            let algorithm = algorithm.or(completion.checksum.as_ref().map(|stated| stated.algorithm));
-            let full = full_checksum || open.upload.algorithm.is_none();
-            let join = move || algorithm.and_then(|algorithm| joined_checksum(algorithm, full, &parts));
-            let checksum = spawn_blocking(join).await?;
-            if completion.size.is_some_and(|stated| stated != size) {
-                return Err(Refusal::Mismatch("size").into());
-            }
-            let is_ours = |stated: &Checksum| {
-                checksum
-                    .as_ref()
-                    .is_some_and(|ours| (ours.algorithm, &ours.digest) == (stated.algorithm, &stated.digest))
-            };
-            if !completion.checksum.as_ref().is_none_or(is_ours) {
-                return Err(Refusal::Mismatch("checksum").into());
-            }
+            let checksum = checksum_of(&open.upload, completion, parts).await?;
+            completion.require_match(size, checksum.as_ref())?;
             let object = Object {
                 size,
                 etag,
                 modified: now(),
                 checksum,
-                headers,
+                headers: open.upload.headers.clone(),
                 layout: Layout::Parts(layout),
                 record_index: None,
             };
@@ -160,4 +169,16 @@ impl Objects {
         }
         Err(Error::contended("upload"))
     }
+}
+
+/// Computes the checksum of the object that `parts` make. If the upload named no algorithm, it is a full-object
+/// checksum in the algorithm that the completion states.
+async fn checksum_of(upload: &Upload, completion: &Completion, parts: Vec<PartSummary>) -> Result<Option<Checksum>> {
+    let algorithm = upload.algorithm.or(completion.checksum.as_ref().map(|stated| stated.algorithm));
+    let is_full = upload.full_checksum || upload.algorithm.is_none();
+    let compute = move || {
+        let algorithm = algorithm?;
+        if is_full { full_checksum(algorithm, &parts) } else { composite_checksum(algorithm, &parts) }
+    };
+    Ok(spawn_blocking(compute).await?)
 }

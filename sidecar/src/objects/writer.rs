@@ -21,7 +21,7 @@ use super::{Objects, Result};
 use crate::blocks::Blocks;
 use crate::pins::Pin;
 
-/// So little needs no reservation, and is hashed in place.
+/// A block of up to this size needs no reservation, and is hashed without a blocking task.
 const FREE_BYTES: usize = 64 << 10;
 const BLOCKS_IN_FLIGHT: usize = 3;
 
@@ -40,10 +40,12 @@ pub(crate) struct Writer {
     /// Decides which node takes the first placement unit.
     seed: u64,
     /// The placement unit that `block` belongs to.
-    run: u64,
+    placement_unit: u64,
     block_bytes: usize,
+    /// How many bytes will come in all, if that is known.
     expected: Option<u64>,
     size: u64,
+    /// The block that is being filled.
     block: Vec<u8>,
     reservation: Option<Reservation>,
     /// The digests of all ended blocks, unless they are away in `hashing`.
@@ -60,7 +62,7 @@ impl Objects {
             buffers: self.buffers.clone(),
             pin: Arc::new(Pin::for_writing(&self.pins)),
             seed: seed.into(),
-            run: placer.run(),
+            placement_unit: placer.run(),
             placer,
             block_bytes: self.block_bytes() as usize,
             expected: None,
@@ -90,21 +92,17 @@ impl Writer {
 
     pub async fn push(&mut self, mut bytes: Bytes) -> Result<()> {
         while !bytes.is_empty() {
-            let coming = self.expected.map_or(u64::MAX, |all| all.saturating_sub(self.size)).max(bytes.len() as u64);
-            let full = coming.saturating_add(self.block.len() as u64).min(self.block_bytes as u64) as usize;
+            let full = self.full_block_bytes(bytes.len());
             let Some(room) = self.make_room(bytes.len(), full).await? else {
                 self.flush().await?;
                 continue;
             };
-            let (len, run_end) = self.placer.push(&bytes[..bytes.len().min(room)]);
+            let (len, bytes_past_unit) = self.placer.push(&bytes[..bytes.len().min(room)]);
             let piece = bytes.split_to(len);
             self.block.extend_from_slice(&piece);
             self.size += piece.len() as u64;
-            if let Some(ago) = run_end {
-                let next = self.block.split_off(self.block.len().saturating_sub(ago as usize));
-                self.flush().await?;
-                self.block = next;
-                self.run = self.placer.run();
+            if let Some(bytes_past_unit) = bytes_past_unit {
+                self.end_placement_unit(bytes_past_unit as usize).await?;
             }
             if self.block.len() >= full {
                 self.flush().await?;
@@ -113,7 +111,25 @@ impl Writer {
         self.yield_if_slow().await
     }
 
-    /// How much of `len` bytes the block can take on its way to being `full`; `None` if it must end.
+    /// The size at which the present block is full, given that `at_hand` bytes wait to be added. The last block of a
+    /// body of known length is shorter than the others.
+    fn full_block_bytes(&self, at_hand: usize) -> usize {
+        let Some(expected) = self.expected else { return self.block_bytes };
+        let coming = expected.saturating_sub(self.size).max(at_hand as u64);
+        coming.saturating_add(self.block.len() as u64).min(self.block_bytes as u64) as usize
+    }
+
+    /// Ends the block where the placement unit has ended. Its last `bytes_past_unit` bytes begin the next block.
+    async fn end_placement_unit(&mut self, bytes_past_unit: usize) -> Result<()> {
+        let next_block = self.block.split_off(self.block.len().saturating_sub(bytes_past_unit));
+        self.flush().await?;
+        self.block = next_block;
+        self.placement_unit = self.placer.run();
+        Ok(())
+    }
+
+    /// Reserves memory for `len` more bytes, and says how many the block can take on its way to being `full`. It gives
+    /// `None` if the block must end.
     async fn make_room(&mut self, len: usize, full: usize) -> Result<Option<usize>> {
         let filled = self.block.len();
         if self.reservation.is_none() && filled + len > FREE_BYTES {
@@ -124,7 +140,8 @@ impl Writer {
             return Ok(None);
         }
         self.block.reserve_exact(held.bytes().saturating_sub(filled));
-        Ok(Some(held.bytes().min(full).saturating_sub(filled)).filter(|&room| room > 0))
+        let room = held.bytes().min(full).saturating_sub(filled);
+        if room > 0 { Ok(Some(room)) } else { Ok(None) }
     }
 
     /// Ends the block early if a slow source is keeping memory from others.
@@ -137,13 +154,13 @@ impl Writer {
         self.flush().await?;
         self.await_writes(0).await?;
         let (etag, checksum) = self.take_digests().await?.finish();
-        let record_index = Some(self.placer.finish().0.into());
-        Ok(Written {
-            content: Content { size: self.size, etag, checksum, extents: self.extents, record_index },
-            pin: self.pin,
-        })
+        let (record_index, _) = self.placer.finish();
+        let record_index = Some(Box::new(record_index));
+        let content = Content { size: self.size, etag, checksum, extents: self.extents, record_index };
+        Ok(Written { content, pin: self.pin })
     }
 
+    /// Ends the block, and starts to write and to hash it.
     async fn flush(&mut self) -> Result<()> {
         if self.block.is_empty() {
             return Ok(());
@@ -153,21 +170,28 @@ impl Writer {
             return Err(Refusal::TooManyBlocks.into());
         }
         let block = Bytes::from(mem::take(&mut self.block));
+        // The memory is returned when both the write and the hashing have let go of the reservation.
         let reservation = Arc::new(self.reservation.take());
+        self.start_write(block.clone(), reservation.clone());
+        self.start_hashing(block, reservation).await?;
+        self.await_writes(BLOCKS_IN_FLIGHT - 1).await
+    }
 
+    fn start_write(&mut self, block: Bytes, reservation: Arc<Option<Reservation>>) {
         let blocks = self.blocks.clone();
-        let hint = self.seed + self.run;
-        let bytes = block.clone();
-        let held = reservation.clone();
+        let hint = self.seed + self.placement_unit;
         let pin = self.pin.clone();
         let write = async move {
-            let _held = held;
-            let extent = blocks.write(hint, bytes).await?;
+            let _held = reservation;
+            let extent = blocks.write(hint, block).await?;
             pin.add([extent]);
             Ok(extent)
         };
         self.writing.push_back(spawn(write.in_current_span()));
+    }
 
+    /// Waits until the earlier blocks are hashed, and then starts on `block`.
+    async fn start_hashing(&mut self, block: Bytes, reservation: Arc<Option<Reservation>>) -> Result<()> {
         let mut digests = self.take_digests().await?;
         if block.len() <= FREE_BYTES {
             digests.update(&block);
@@ -180,7 +204,7 @@ impl Writer {
                 digests
             }));
         }
-        self.await_writes(BLOCKS_IN_FLIGHT - 1).await
+        Ok(())
     }
 
     async fn take_digests(&mut self) -> Result<Digests> {

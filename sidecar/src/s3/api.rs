@@ -1,4 +1,4 @@
-//! The operations that Ebb serves. Those on buckets are short enough to be here in full.
+//! The operations that Ebb serves. The operations on buckets are short enough to be here in full.
 //!
 //! A request gets here only if `auth` lists both its operation, in `need`, and its query's names, in `KNOWN_QUERIES`.
 
@@ -54,15 +54,15 @@ impl S3 for Api {
         let visible = |name: &str| scope.allows(Need::Read, name);
         let start = prefix.as_deref().unwrap_or_default();
         let after = after.as_deref().unwrap_or_default();
-        let (buckets, more) = self.objects.buckets(start, after, limit, visible).await?;
+        let buckets = self.objects.buckets(start, after, limit, visible).await?;
         let entry = |bucket: &ebb_core::object::Bucket| Bucket {
             name: Some(bucket.name.clone()),
             creation_date: Some(timestamp(bucket.created)),
             ..Default::default()
         };
         Ok(S3Response::new(ListBucketsOutput {
-            buckets: Some(buckets.iter().map(entry).collect()),
-            continuation_token: buckets.last().filter(|_| more).map(|bucket| bucket.name.clone()),
+            buckets: Some(buckets.items.iter().map(entry).collect()),
+            continuation_token: buckets.continues_after().map(|bucket| bucket.name.clone()),
             owner: Some(Owner { display_name: Some("ebb".into()), id: Some("ebb".into()) }),
             prefix: prefix.clone(),
         }))
@@ -156,7 +156,8 @@ impl S3 for Api {
         request: S3Request<AbortMultipartUploadInput>,
     ) -> Reply<AbortMultipartUploadOutput> {
         let AbortMultipartUploadInput { bucket, key, upload_id, .. } = request.input;
-        self.objects.abort_upload(&self.open_upload(&bucket, &key, &upload_id).await?).await?;
+        let open = self.open_upload(&bucket, &key, &upload_id).await?;
+        self.objects.abort_upload(&open).await?;
         Ok(S3Response::new(Default::default()))
     }
 }

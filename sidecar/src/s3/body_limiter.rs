@@ -37,13 +37,12 @@ impl Default for BodyLimiter {
 }
 
 impl BodyLimiter {
+    /// Wraps the request's body if `s3s` would hold much of it. The account says afterwards whether it was refused.
     pub fn watch(&self, request: Request<Body>) -> (Request<Body>, Arc<Mutex<Account>>) {
         let account = Arc::<Mutex<Account>>::default();
         let hash = request.headers().get("x-amz-content-sha256");
         let is_chunked = hash.is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-"));
-        let is_whole = parameters(request.uri())
-            .any(|parameter| parameter.name.starts_with("tagging") || parameter.name.starts_with("ebb-"));
-        let is_whole = is_whole || request.method() == Method::POST;
+        let is_whole = is_read_whole(&request);
         if (!is_chunked && !is_whole) || hyper::body::Body::is_end_stream(request.body()) {
             return (request, account);
         }
@@ -61,10 +60,16 @@ impl BodyLimiter {
     }
 }
 
+/// Whether the body of `request` is XML or JSON, which is parsed only when all of it has come.
+fn is_read_whole(request: &Request<Body>) -> bool {
+    let is_for_document = |name: &str| name.starts_with("tagging") || name.starts_with("ebb-");
+    request.method() == Method::POST || parameters(request.uri()).any(|parameter| is_for_document(&parameter.name))
+}
+
 struct LimitedBody {
     body: Body,
     rechunker: Option<Rechunker>,
-    /// Counted if the body is read whole.
+    /// The bytes that have come so far. They are counted only if the body is read whole.
     received: Option<u64>,
     ready: VecDeque<Bytes>,
     budget: Arc<Semaphore>,
@@ -88,17 +93,29 @@ impl LimitedBody {
     }
 
     fn take(&mut self, bytes: Bytes) -> Result<(), S3Error> {
-        self.received = self.received.map(|received| received + bytes.len() as u64);
-        if self.received > Some(MAX_XML_BYTES as u64) {
-            return Err(s3_error!(MaxMessageLengthExceeded, "this request's body may have {MAX_XML_BYTES} bytes"));
+        if let Some(received) = &mut self.received {
+            *received += bytes.len() as u64;
+            if *received > MAX_XML_BYTES as u64 {
+                return Err(s3_error!(MaxMessageLengthExceeded, "this request's body may have {MAX_XML_BYTES} bytes"));
+            }
         }
-        match self.rechunker.as_mut().map(|rechunker| rechunker.push(bytes.clone(), &mut self.ready)) {
+        match &mut self.rechunker {
             None => self.ready.push_back(bytes),
-            Some(Err(error @ ChunkError::TooLarge)) => return Err(s3_error!(EntityTooLarge, "{error}")),
-            Some(Err(error)) => return Err(s3_error!(IncompleteBody, "{error}")),
-            Some(Ok(())) => {}
+            Some(rechunker) => rechunker.push(bytes, &mut self.ready).map_err(|error| match error {
+                ChunkError::TooLarge => s3_error!(EntityTooLarge, "{error}"),
+                _ => s3_error!(IncompleteBody, "{error}"),
+            })?,
         }
-        let held = self.received.or(self.rechunker.as_ref().map(Rechunker::held)).unwrap_or(0);
+        self.charge()
+    }
+
+    /// Replaces the request's permit by one for the bytes that it holds now.
+    fn charge(&self) -> Result<(), S3Error> {
+        let held = match (self.received, &self.rechunker) {
+            (Some(received), _) => received,
+            (None, Some(rechunker)) => rechunker.held(),
+            (None, None) => 0,
+        };
         let mut account = self.account.lock();
         account.permit = None;
         let permit = self.budget.clone().try_acquire_many_owned(held.saturating_sub(FREE_BYTES) as u32);

@@ -25,6 +25,7 @@ fn header(algorithm: Algorithm) -> String {
     format!("x-amz-checksum-{}", algorithm.name().to_lowercase())
 }
 
+/// The algorithm that has this name, or whose header has.
 pub(super) fn named(name: &str) -> S3Result<Algorithm> {
     let has_name =
         |known: &Algorithm| name.eq_ignore_ascii_case(known.name()) || name.eq_ignore_ascii_case(&header(*known));
@@ -43,11 +44,14 @@ fn text(checksum: &Checksum) -> String {
 fn one_of(values: [Option<&[u8]>; 5]) -> S3Result<Option<Checksum>> {
     let mut given = Algorithm::ALL.into_iter().zip(values).filter_map(|(algorithm, value)| Some((algorithm, value?)));
     let Some((algorithm, value)) = given.next() else { return Ok(None) };
-    let digest = value.split(|&byte| byte == b'-').next().and_then(|digest| BASE64_STANDARD.decode(digest).ok());
-    match digest.filter(|digest| digest.len() == algorithm.digest_bytes()) {
-        _ if given.next().is_some() => Err(s3_error!(InvalidRequest, "give one checksum, not several")),
-        Some(digest) => Ok(Some(Checksum { algorithm, digest, parts: 0 })),
-        None => Err(s3_error!(InvalidRequest, "the value of {} is not such a checksum in base64", header(algorithm))),
+    if given.next().is_some() {
+        return Err(s3_error!(InvalidRequest, "give one checksum, not several"));
+    }
+    // A composite checksum ends with a dash and its number of parts.
+    let encoded = value.split(|&byte| byte == b'-').next().unwrap_or_default();
+    match BASE64_STANDARD.decode(encoded) {
+        Ok(digest) if digest.len() == algorithm.digest_bytes() => Ok(Some(Checksum { algorithm, digest, parts: 0 })),
+        _ => Err(s3_error!(InvalidRequest, "the value of {} is not such a checksum in base64", header(algorithm))),
     }
 }
 

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use ebb_core::object::rows::PartLocation;
-use ebb_core::object::{Algorithm, Bucket, Condition, MAX_PART_BYTES, Match, Need, Refusal, Scope};
+use ebb_core::object::{Algorithm, Bucket, Condition, Headers, MAX_PART_BYTES, Match, Need, Refusal, Scope};
 use futures::TryStreamExt;
-use http::Extensions;
+use http::{Extensions, HeaderMap};
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
@@ -36,11 +36,68 @@ fn within_limit(range: Range<u64>) -> S3Result<Range<u64>> {
     Ok(range)
 }
 
-fn replaces(directive: Option<&str>) -> S3Result<bool> {
-    match directive {
-        None | Some("COPY") => Ok(false),
-        Some("REPLACE") => Ok(true),
-        Some(_) => Err(s3_error!(InvalidArgument, "a directive is COPY or REPLACE")),
+/// The range of a source of `size` that an UploadPartCopy asks for.
+fn source_range(text: Option<&str>, size: u64) -> S3Result<Range<u64>> {
+    let Some(text) = text else { return Ok(0..size) };
+    match s3s::dto::Range::parse(text) {
+        Ok(s3s::dto::Range::Int { first, last: Some(last) }) if first <= last && last < size => Ok(first..last + 1),
+        _ => Err(s3_error!(InvalidArgument, "the range is bytes=FIRST-LAST, within the {size} bytes of the source")),
+    }
+}
+
+/// The condition on a copy's destination, which `s3s` does not parse.
+fn destination_condition(request: &HeaderMap) -> S3Result<Condition> {
+    let etag_condition = |name: &str| {
+        let parsed = request.get(name).map(|text| ETagCondition::parse_http_header(text.as_bytes()));
+        parsed.transpose().map_err(|_| s3_error!(InvalidArgument, "{name} is malformed"))
+    };
+    let if_match = etag_condition("if-match")?;
+    let if_none_match = etag_condition("if-none-match")?;
+    headers::condition(if_match.as_ref(), if_none_match.as_ref())
+}
+
+/// Whether a copy takes something from its source or from the request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Directive {
+    Copy,
+    Replace,
+}
+
+impl Directive {
+    fn parse(text: Option<&str>) -> S3Result<Self> {
+        match text {
+            None | Some("COPY") => Ok(Self::Copy),
+            Some("REPLACE") => Ok(Self::Replace),
+            Some(_) => Err(s3_error!(InvalidArgument, "a directive is COPY or REPLACE")),
+        }
+    }
+}
+
+struct CopyDirectives {
+    metadata: Directive,
+    tags: Directive,
+}
+
+impl CopyDirectives {
+    fn of(input: &CopyObjectInput) -> S3Result<Self> {
+        let metadata = Directive::parse(input.metadata_directive.as_ref().map(MetadataDirective::as_str))?;
+        let tags = Directive::parse(input.tagging_directive.as_ref().map(TaggingDirective::as_str))?;
+        Ok(Self { metadata, tags })
+    }
+
+    fn replace_anything(&self) -> bool {
+        self.metadata == Directive::Replace || self.tags == Directive::Replace
+    }
+
+    /// The headers to store with the copy.
+    fn choose(&self, source: &Headers, sent: &Headers) -> Headers {
+        let follow = |directive| match directive {
+            Directive::Copy => source,
+            Directive::Replace => sent,
+        };
+        let mut headers = follow(self.metadata).clone();
+        headers.tags = follow(self.tags).tags.clone();
+        headers
     }
 }
 
@@ -67,14 +124,15 @@ impl Api {
         Ok(Source { bucket, entry })
     }
 
+    /// Reads `range` of the source and writes it anew, with a checksum in `algorithm`.
     async fn rewrite(
         &self,
         from: &Source,
         range: Range<u64>,
-        sum: Option<Algorithm>,
+        algorithm: Option<Algorithm>,
         writer: Writer,
     ) -> S3Result<Written> {
-        let mut writer = writer.expecting(range.end - range.start, sum)?;
+        let mut writer = writer.expecting(range.end - range.start, algorithm)?;
         let Source { bucket, entry } = from;
         let mut bytes = self.objects.read(&PartLocation::of(bucket.id, &entry.key), &entry.object.layout, range);
         while let Some(bytes) = bytes.try_next().await? {
@@ -83,43 +141,37 @@ impl Api {
         Ok(writer.finish().await?)
     }
 
+    /// A copy shares the extents of its source. Its bytes are written anew only if it needs another checksum.
     pub async fn copy(&self, request: S3Request<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
         let input = &request.input;
         let sent = headers::to_store(&request.headers)?;
-        let etag_condition = |name: &str| {
-            let parsed = request.headers.get(name).map(|text| ETagCondition::parse_http_header(text.as_bytes()));
-            parsed.transpose().map_err(|_| s3_error!(InvalidArgument, "{name} is malformed"))
-        };
-        let if_match = etag_condition("if-match")?;
-        let if_none_match = etag_condition("if-none-match")?;
-        let mut condition: Condition = headers::condition(if_match.as_ref(), if_none_match.as_ref())?;
+        let mut condition = destination_condition(&request.headers)?;
         let bucket = self.objects.bucket(&input.bucket).await?;
         let from = self.source(&input.copy_source, &request.extensions, conditions!(input)).await?;
         let source = &from.entry.object;
-        let range = within_limit(0..from.entry.object.size)?;
+        let range = within_limit(0..source.size)?;
 
-        let new_metadata = replaces(input.metadata_directive.as_ref().map(MetadataDirective::as_str))?;
-        let new_tags = replaces(input.tagging_directive.as_ref().map(TaggingDirective::as_str))?;
-        let mut stored = if new_metadata { sent.clone() } else { source.headers.clone() };
-        stored.tags = if new_tags { sent.tags } else { source.headers.tags.clone() };
+        let directives = CopyDirectives::of(input)?;
+        let stored = directives.choose(&source.headers, &sent);
         let algorithm = input.checksum_algorithm.as_ref().map(|name| checksum::named(name.as_str())).transpose()?;
-        let is_new_sum = algorithm.is_some() && algorithm != source.checksum.as_ref().map(|sum| sum.algorithm);
-        let is_in_place = (from.bucket.id, &from.entry.key) == (bucket.id, &input.key);
+        let needs_new_checksum = algorithm.is_some() && algorithm != source.checksum.as_ref().map(|sum| sum.algorithm);
+        let is_in_place = from.bucket.id == bucket.id && from.entry.key == input.key;
         if is_in_place {
-            if !(new_metadata || new_tags || is_new_sum) {
+            if !directives.replace_anything() && !needs_new_checksum {
                 return Err(s3_error!(InvalidRequest, "a copy of an object onto itself must change something"));
             }
-            // It must not undo a write or a delete that comes meanwhile.
+            // A copy onto itself must not undo a write or a delete that comes meanwhile.
             condition.test(Some(source)).map_err(refused)?;
             condition.present = Some(Match::Tag(source.etag.to_string()));
         }
 
-        let copied = if is_new_sum {
+        let copied = if needs_new_checksum {
             let placer = records::placer(&Default::default(), &bucket, self.objects.block_bytes(), 1, source.size)?;
-            let written = self.rewrite(&from, range, algorithm, self.objects.writer(rand::random(), placer)).await?;
+            let writer = self.objects.writer(rand::random(), placer);
+            let written = self.rewrite(&from, range, algorithm, writer).await?;
             self.objects.put(&bucket, &input.key, written, stored, &condition).await
         } else {
-            self.objects.link((&from.bucket, &from.entry), (&bucket, &input.key), stored, &condition).await
+            self.objects.link(&from.bucket, &from.entry, &bucket, &input.key, stored, &condition).await
         };
         let object = match copied {
             Err(objects::Error::Refused(Refusal::PreconditionFailed)) if is_in_place => {
@@ -141,22 +193,11 @@ impl Api {
         let open = self.objects.upload(&bucket, &input.key, upload_id(&input.upload_id)?).await?;
         let from = self.source(&input.copy_source, &request.extensions, conditions!(input)).await?;
         let size = from.entry.object.size;
-        let range = within_limit(match input.copy_source_range.as_deref().map(s3s::dto::Range::parse) {
-            None => 0..size,
-            Some(Ok(s3s::dto::Range::Int { first, last: Some(last) })) if first <= last && last < size => {
-                first..last + 1
-            }
-            Some(_) => {
-                return Err(s3_error!(
-                    InvalidArgument,
-                    "the range is bytes=FIRST-LAST, within the {size} bytes of the source"
-                ));
-            }
-        })?;
-        let placer =
-            records::placer(&Default::default(), &bucket, self.objects.block_bytes(), number, range.end - range.start)?;
-        let written =
-            self.rewrite(&from, range, open.upload.algorithm, self.objects.writer(open.seed(), placer)).await?;
+        let range = within_limit(source_range(input.copy_source_range.as_deref(), size)?)?;
+        let length = range.end - range.start;
+        let placer = records::placer(&Default::default(), &bucket, self.objects.block_bytes(), number, length)?;
+        let writer = self.objects.writer(open.seed(), placer);
+        let written = self.rewrite(&from, range, open.upload.algorithm, writer).await?;
         let e_tag = headers::etag(written.content.etag);
         let last_modified = Some(headers::timestamp(ebb_runtime::now()));
         let mut result = CopyPartResult { e_tag, last_modified, ..Default::default() };

@@ -13,6 +13,7 @@ use super::error::refused;
 const CONTENT_HEADERS: [&str; 6] =
     ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
 
+/// Those of a request's headers that are stored with its object.
 pub(super) fn to_store(request: &HeaderMap) -> S3Result<Headers> {
     let mut stored = BTreeMap::new();
     let is_kept =
@@ -22,7 +23,7 @@ pub(super) fn to_store(request: &HeaderMap) -> S3Result<Headers> {
             request.get_all(name).iter().map(|value| str::from_utf8(value.as_bytes())).collect();
         let mut value = values.map_err(|_| s3_error!(InvalidArgument, "the header {name} is not UTF-8"))?.join(",");
         if name == header::CONTENT_ENCODING {
-            // That one describes the request's framing, not the object.
+            // The coding `aws-chunked` describes the request's framing, not the object.
             value = value.split(',').filter(|coding| coding.trim() != "aws-chunked").collect::<Vec<_>>().join(",");
             if value.is_empty() {
                 continue;
@@ -31,17 +32,17 @@ pub(super) fn to_store(request: &HeaderMap) -> S3Result<Headers> {
         stored.insert(name.to_string(), value.trim().to_string());
     }
     let tags = request.get("x-amz-tagging").map_or(&[][..], HeaderValue::as_bytes);
-    Tags::new(url::form_urlencoded::parse(tags).into_owned())
-        .and_then(|tags| Headers::new(stored, tags))
-        .map_err(refused)
+    let tags = Tags::new(url::form_urlencoded::parse(tags).into_owned()).map_err(refused)?;
+    Headers::new(stored, tags).map_err(refused)
 }
 
 pub(super) fn to_send(stored: &Headers) -> HeaderMap {
     let entry =
         |(name, value): (&str, &str)| Some((HeaderName::try_from(name).ok()?, HeaderValue::try_from(value).ok()?));
     let mut headers: HeaderMap = stored.iter().filter_map(entry).collect();
-    if let count @ 1.. = stored.tags.iter().len() {
-        headers.insert("x-amz-tagging-count", count.into());
+    let tag_count = stored.tags.iter().len();
+    if tag_count > 0 {
+        headers.insert("x-amz-tagging-count", tag_count.into());
     }
     headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("binary/octet-stream"));
     headers
@@ -63,7 +64,7 @@ pub(super) fn etag(etag: ebb_core::object::ETag) -> Option<ETag> {
     Some(ETag::Strong(etag.to_string()))
 }
 
-/// In whole seconds, so that a listing and a `Last-Modified` header agree.
+/// Rounds `time` down to whole seconds, so that a listing and a `Last-Modified` header agree.
 pub(super) fn timestamp(time: ebb_core::time::Timestamp) -> Timestamp {
     SystemTime::from(ebb_core::time::Timestamp(time.0 / 1000 * 1000)).into()
 }

@@ -31,11 +31,17 @@ struct ListRequest {
 }
 
 struct Page<R> {
-    /// Each key as it is shown.
-    records: Vec<(Option<String>, R)>,
+    records: Vec<Keyed<R>>,
     common: Option<Vec<CommonPrefix>>,
     /// `None` on the last page.
     next: Option<Marker>,
+}
+
+/// An object or an upload.
+struct Keyed<R> {
+    /// The key as it is shown to the client.
+    key: Option<String>,
+    record: R,
 }
 
 /// The key or common prefix after which the next page begins.
@@ -45,10 +51,13 @@ struct Marker {
 }
 
 impl ListRequest {
+    /// Encodes a key or a prefix for the reply, if the client has asked for that.
     fn show(&self, text: Option<&str>) -> Option<String> {
-        text.map(
-            |text| if self.encoding.is_some() { utf8_percent_encode(text, ESCAPED).to_string() } else { text.into() },
-        )
+        let text = text?;
+        match self.encoding {
+            Some(_) => Some(utf8_percent_encode(text, ESCAPED).to_string()),
+            None => Some(text.into()),
+        }
     }
 
     fn prefix(&self) -> Option<String> {
@@ -60,8 +69,8 @@ impl ListRequest {
     }
 }
 
-fn entries(records: Vec<(Option<String>, object::Object)>) -> Option<Vec<Object>> {
-    let entry = |(key, object): (_, object::Object)| Object {
+fn entries(records: Vec<Keyed<object::Object>>) -> Option<Vec<Object>> {
+    let entry = |Keyed { key, record: object }: Keyed<object::Object>| Object {
         key,
         size: Some(object.size as i64),
         e_tag: etag(object.etag),
@@ -83,15 +92,16 @@ impl Api {
         let delimiter = request.delimiter.as_deref().unwrap_or_default();
         let query =
             Query { prefix, delimiter, after: after.filter(|after| !after.is_empty()), limit: request.size as usize };
-        let (listed, more) = self.objects.page(self.objects.bucket(&request.bucket).await?.id, index, query).await?;
-        let next =
-            listed.last().filter(|_| more).map(|last| Marker { name: last.name.clone(), is_key: last.row.is_some() });
+        let bucket = self.objects.bucket(&request.bucket).await?;
+        let listed = self.objects.page(bucket.id, index, query).await?;
+        let next = listed.continues_after().map(|last| Marker { name: last.name.clone(), is_key: last.row.is_some() });
         let mut records = Vec::new();
         let mut common = Vec::new();
-        for Listed { name, row } in listed {
+        for Listed { name, row } in listed.items {
+            let shown = request.show(Some(&name));
             match row {
-                Some(row) => records.push((request.show(Some(&name)), R::from_bytes(&row.value)?)),
-                None => common.push(CommonPrefix { prefix: request.show(Some(&name)) }),
+                Some(row) => records.push(Keyed { key: shown, record: R::from_bytes(&row.value)? }),
+                None => common.push(CommonPrefix { prefix: shown }),
             }
         }
         Ok(Page { records, common: Some(common), next })
@@ -149,9 +159,11 @@ impl Api {
         let request = ListRequest { bucket, prefix, delimiter, encoding, size: page_size(input.max_uploads)? };
         let index = Index::Uploads { after: input.upload_id_marker.as_ref().and_then(|id| id.parse().ok()) };
         let Page { records, common, next } = self.page::<Upload>(&request, index, key_marker.as_deref()).await?;
-        let last = records.last().filter(|_| next.as_ref().is_some_and(|next| next.is_key));
-        let next_upload_id_marker = last.map(|(_, upload)| upload.id.to_string());
-        let entry = |(key, upload): (_, Upload)| MultipartUpload {
+        let next_upload_id_marker = match &next {
+            Some(Marker { is_key: true, .. }) => records.last().map(|last| last.record.id.to_string()),
+            _ => None,
+        };
+        let entry = |Keyed { key, record: upload }: Keyed<Upload>| MultipartUpload {
             key,
             upload_id: Some(upload.id.to_string()),
             initiated: Some(timestamp(upload.started)),

@@ -60,7 +60,11 @@ impl ListenerState {
     pub async fn set(&self, store: &Store, mut config: EndpointConfig) -> Result<()> {
         let heard = Some(config.digest());
         let old = self.config();
-        config.certificate = config.certificate.or(old.certificate.clone()).filter(|_| config.requires_tls);
+        if !config.requires_tls {
+            config.certificate = None;
+        } else if config.certificate.is_none() {
+            config.certificate = old.certificate.clone();
+        }
         let server = config.server()?.map(Arc::new);
         if config != *old {
             store.set_note(NOTE, &config).await?;
@@ -85,19 +89,26 @@ impl ListenerState {
     }
 }
 
+/// Finds the bucket in a host name such as `BUCKET.DOMAIN`, for the domains that the node answers to.
 pub(super) struct Hosts(pub Arc<ListenerState>);
 
 impl S3Host for Hosts {
     fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
         let name = host.split(':').next().unwrap_or(host).to_ascii_lowercase();
         let config = self.0.config();
-        let rests = config.domains.iter().filter_map(|domain| match name.strip_suffix(domain.as_str())? {
-            "" => Some(""),
-            rest => rest.strip_suffix('.'),
-        });
-        Ok(match rests.min_by_key(|rest| rest.len()) {
+        let subdomains = config.domains.iter().filter_map(|domain| subdomain(&name, domain));
+        // If several domains match, the longest counts.
+        Ok(match subdomains.min_by_key(|subdomain| subdomain.len()) {
             Some("") | None => VirtualHost::new(host),
             Some(bucket) => VirtualHost::new(host).with_bucket(bucket.to_string()),
         })
+    }
+}
+
+/// What `name` has before `domain`, which is empty for the domain itself. It is `None` for a name outside the domain.
+fn subdomain<'a>(name: &'a str, domain: &str) -> Option<&'a str> {
+    match name.strip_suffix(domain)? {
+        "" => Some(""),
+        rest => rest.strip_suffix('.'),
     }
 }

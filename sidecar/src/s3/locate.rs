@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use ebb_core::catalogue::Location;
+use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
 use ebb_core::object::Refusal;
 use ebb_core::object::rows::PartLocation;
@@ -21,38 +22,51 @@ struct Placement {
     damaged: Vec<NodeId>,
 }
 
+impl Placement {
+    fn of(location: &Location) -> Self {
+        let mut holders = Vec::new();
+        let mut damaged = Vec::new();
+        for (_, node, is_damaged) in location.files() {
+            if is_damaged {
+                damaged.push(node);
+                holders.push(None);
+            } else {
+                holders.push(Some(node));
+            }
+        }
+        let staged = matches!(location, Location::Staged(_));
+        let parity = if staged { Vec::new() } else { holders.split_off(location.needed()) };
+        Self { first_holder: location.holders().first().copied(), staged, data: holders, parity, damaged }
+    }
+}
+
+/// What an object has in one segment.
+struct InSegment {
+    first_extent: Extent,
+    bytes: u64,
+}
+
 pub(super) async fn whereabouts(objects: &Objects, bucket: &str, key: &str) -> Result<Whereabouts> {
     let bucket = objects.bucket(bucket).await?;
     let object = objects.stat(&bucket, key).await?.ok_or(Refusal::NoSuchKey)?.object;
-    let mut bytes = HashMap::new();
+    let mut segments = HashMap::new();
     let mut extents = objects.extents(&PartLocation::of(bucket.id, key), &object.layout, 0..object.size);
     while let Some(extent) = extents.try_next().await? {
-        bytes.entry(extent.segment).or_insert((extent, 0)).1 += extent.len;
+        let in_segment = segments.entry(extent.segment).or_insert(InSegment { first_extent: extent, bytes: 0 });
+        in_segment.bytes += extent.len;
     }
-    let mut placements = BTreeMap::new();
-    for (extent, len) in bytes.into_values() {
-        let (_, location) = objects.blocks.relocate(extent).await?;
-        let files = location.files();
-        let staged = matches!(*location, Location::Staged(_));
-        let mut data = Vec::new();
-        let mut damaged = Vec::new();
-        for &(_, node, is_damaged) in &files {
-            if is_damaged {
-                damaged.push(node);
-                data.push(None);
-            } else {
-                data.push(Some(node));
-            }
-        }
-        let parity = data.split_off(if staged { files.len() } else { location.needed() });
-        let first_holder = location.holders().first().copied();
-        let placement = Placement { first_holder, staged, data, parity, damaged };
-        let (count, total) = placements.entry(placement).or_insert((0, 0));
-        *count += 1;
-        *total += len;
+
+    let mut by_placement = BTreeMap::<Placement, Vec<InSegment>>::new();
+    for in_segment in segments.into_values() {
+        let (_, location) = objects.blocks.relocate(in_segment.first_extent).await?;
+        by_placement.entry(Placement::of(&location)).or_default().push(in_segment);
     }
-    let part = |(Placement { first_holder, staged, data, parity, damaged }, (count, bytes))| {
-        (first_holder, Copyset { staged, data, parity, damaged, count, bytes })
-    };
-    Ok(Whereabouts { format: Whereabouts::FORMAT, parts: placements.into_iter().map(part).collect() })
+
+    let mut parts = Vec::new();
+    for (Placement { first_holder, staged, data, parity, damaged }, segments) in by_placement {
+        let count = segments.len() as u64;
+        let bytes = segments.iter().map(|in_segment| in_segment.bytes).sum();
+        parts.push((first_holder, Copyset { staged, data, parity, damaged, count, bytes }));
+    }
+    Ok(Whereabouts { format: Whereabouts::FORMAT, parts })
 }

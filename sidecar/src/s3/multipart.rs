@@ -11,7 +11,7 @@ use super::error::refused;
 use super::list::page_size;
 use super::write::{declared_length, receive};
 use super::{headers, records};
-use crate::objects::{Completion, OpenUpload};
+use crate::objects::{ChecksumKind, Completion, OpenUpload};
 
 pub(super) fn upload_id(text: &str) -> S3Result<Uid> {
     text.parse().map_err(|_| refused(Refusal::NoSuchUpload))
@@ -30,9 +30,22 @@ fn wanted(mut part: CompletedPart) -> S3Result<Wanted> {
     Ok(Wanted { number, md5, checksum: checksum::from_fields(fields!(part))? })
 }
 
+fn checksum_kind(algorithm: Option<Algorithm>, asked: Option<&ChecksumType>) -> S3Result<ChecksumKind> {
+    let asks_for_full = asked.is_some_and(|kind| kind.as_str() == ChecksumType::FULL_OBJECT);
+    match algorithm {
+        Some(Algorithm::Crc64Nvme) => Ok(ChecksumKind::FullObject),
+        Some(Algorithm::Sha1 | Algorithm::Sha256) if asks_for_full => {
+            Err(s3_error!(InvalidRequest, "only a CRC can be a full-object checksum"))
+        }
+        _ if asks_for_full => Ok(ChecksumKind::FullObject),
+        _ => Ok(ChecksumKind::Composite),
+    }
+}
+
 impl Api {
     pub async fn open_upload(&self, bucket: &str, key: &str, id: &str) -> S3Result<OpenUpload> {
-        Ok(self.objects.upload(&self.objects.bucket(bucket).await?, key, upload_id(id)?).await?)
+        let bucket = self.objects.bucket(bucket).await?;
+        Ok(self.objects.upload(&bucket, key, upload_id(id)?).await?)
     }
 
     pub async fn start_upload(
@@ -41,20 +54,14 @@ impl Api {
     ) -> S3Result<CreateMultipartUploadOutput> {
         let CreateMultipartUploadInput { bucket, key, checksum_algorithm, checksum_type, .. } = request.input;
         let algorithm = checksum_algorithm.as_ref().map(|name| checksum::named(name.as_str())).transpose()?;
-        let full = algorithm == Some(Algorithm::Crc64Nvme)
-            || checksum_type.as_ref().is_some_and(|kind| kind.as_str() == ChecksumType::FULL_OBJECT);
-        if full && matches!(algorithm, Some(Algorithm::Sha1 | Algorithm::Sha256)) {
-            return Err(s3_error!(InvalidRequest, "only a CRC can be a full-object checksum"));
-        }
+        let kind = checksum_kind(algorithm, checksum_type.as_ref())?;
         let stored = headers::to_store(&request.headers)?;
-        let id = self.objects.start_upload(&self.objects.bucket(&bucket).await?, &key, stored, algorithm, full).await?;
-        let bucket = Some(bucket);
-        let key = Some(key);
-        let upload_id = Some(id.to_string());
+        let found_bucket = self.objects.bucket(&bucket).await?;
+        let id = self.objects.start_upload(&found_bucket, &key, stored, algorithm, kind).await?;
         Ok(CreateMultipartUploadOutput {
-            bucket,
-            key,
-            upload_id,
+            bucket: Some(bucket),
+            key: Some(key),
+            upload_id: Some(id.to_string()),
             checksum_algorithm,
             checksum_type,
             ..Default::default()

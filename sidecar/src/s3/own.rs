@@ -19,9 +19,12 @@ pub(super) struct OwnRequests {
 #[async_trait::async_trait]
 impl S3Route for OwnRequests {
     fn is_match(&self, method: &Method, uri: &Uri, _: &HeaderMap, _: &mut Extensions) -> bool {
-        parameters(uri).any(|parameter| {
-            [(&Method::GET, Whereabouts::QUERY), (&Method::PUT, fsck::QUERY)].contains(&(method, &parameter.name))
-        })
+        let query = match *method {
+            Method::GET => Whereabouts::QUERY,
+            Method::PUT => fsck::QUERY,
+            _ => return false,
+        };
+        parameters(uri).any(|parameter| parameter.name == query)
     }
 
     async fn call(&self, request: S3Request<Body>) -> S3Result<S3Response<Body>> {

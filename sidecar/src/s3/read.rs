@@ -87,33 +87,44 @@ impl Api {
     async fn select(&self, input: &GetObjectInput) -> S3Result<Selection> {
         let (bucket, object) = self.objects.find(&input.bucket, &input.key).await?;
         test_conditions(input, &object)?;
-        let (partial, parts_count) = wanted_range(input, &object)?;
+        let RequestedRange { partial, parts_count } = wanted_range(input, &object)?;
 
         let mut headers = headers::to_send(&object.headers);
-        let overridden = [
-            (header::CACHE_CONTROL, input.response_cache_control.is_some()),
-            (header::CONTENT_DISPOSITION, input.response_content_disposition.is_some()),
-            (header::CONTENT_ENCODING, input.response_content_encoding.is_some()),
-            (header::CONTENT_LANGUAGE, input.response_content_language.is_some()),
-            (header::CONTENT_TYPE, input.response_content_type.is_some()),
-            (header::EXPIRES, input.response_expires.is_some()),
-        ];
-        for (name, _) in overridden.into_iter().filter(|(_, overridden)| *overridden) {
-            headers.remove(name);
-        }
-        if let Some(sum) = object.checksum.as_ref().filter(|_| input.checksum_mode.is_some() && partial.is_none()) {
+        remove_overridden(&mut headers, input);
+        let wants_checksum = input.checksum_mode.is_some() && partial.is_none();
+        if wants_checksum && let Some(sum) = &object.checksum {
             let kind = if sum.parts > 0 { "COMPOSITE" } else { "FULL_OBJECT" };
             headers.insert("x-amz-checksum-type", HeaderValue::from_static(kind));
             headers.extend(checksum::to_headers(Some(sum)));
         }
-        let content_range = partial.as_ref().filter(|range| !range.is_empty());
-        let content_range =
-            content_range.map(|range| format!("bytes {}-{}/{}", range.start, range.end - 1, object.size));
+        let content_range = match &partial {
+            Some(range) if !range.is_empty() => {
+                Some(format!("bytes {}-{}/{}", range.start, range.end - 1, object.size))
+            }
+            _ => None,
+        };
         Ok(Selection { bucket, range: partial.unwrap_or(0..object.size), object, content_range, parts_count, headers })
     }
 }
 
-/// As in RFC 9110: a condition on the ETag overrides the one on the date beside it.
+/// Removes the stored headers for which the request gives values of its own.
+fn remove_overridden(headers: &mut HeaderMap, input: &GetObjectInput) {
+    let overridden = [
+        (header::CACHE_CONTROL, input.response_cache_control.is_some()),
+        (header::CONTENT_DISPOSITION, input.response_content_disposition.is_some()),
+        (header::CONTENT_ENCODING, input.response_content_encoding.is_some()),
+        (header::CONTENT_LANGUAGE, input.response_content_language.is_some()),
+        (header::CONTENT_TYPE, input.response_content_type.is_some()),
+        (header::EXPIRES, input.response_expires.is_some()),
+    ];
+    for (name, is_overridden) in overridden {
+        if is_overridden {
+            headers.remove(name);
+        }
+    }
+}
+
+/// Tests the conditions of a read. As in RFC 9110, a condition on the ETag overrides the one on the date beside it.
 pub(super) fn test_conditions(input: &GetObjectInput, object: &Object) -> S3Result<()> {
     let etag = object.etag.to_string();
     let modified = headers::timestamp(object.modified);
@@ -140,19 +151,35 @@ pub(super) fn test_conditions(input: &GetObjectInput, object: &Object) -> S3Resu
     Ok(())
 }
 
-/// The bytes asked for, unless that is the whole object; and the count of its parts, if one is asked for.
-fn wanted_range(input: &GetObjectInput, object: &Object) -> S3Result<(Option<Range<u64>>, Option<i32>)> {
+/// Which bytes of an object a request asks for.
+struct RequestedRange {
+    /// The range, unless the request is for the whole object.
+    partial: Option<Range<u64>>,
+    /// The number of the object's parts, if the request is for one of them.
+    parts_count: Option<i32>,
+}
+
+impl RequestedRange {
+    const WHOLE: Self = Self { partial: None, parts_count: None };
+}
+
+fn wanted_range(input: &GetObjectInput, object: &Object) -> S3Result<RequestedRange> {
     let beyond =
         || s3_error!(InvalidRange, "the object has {} bytes in {} parts", object.size, object.etag.parts.max(1));
     match (&input.range, input.part_number, &object.layout) {
-        (None, None, _) => Ok((None, None)),
+        (None, None, _) => Ok(RequestedRange::WHOLE),
         (Some(_), Some(_), _) => Err(s3_error!(InvalidRequest, "ask for a range or a part number, not both")),
-        (Some(range), None, _) => Ok((Some(range.check(object.size).map_err(|_| beyond())?), None)),
-        (None, Some(number), Layout::Parts(parts)) if object.etag.parts > 0 => {
-            let part = usize::try_from(i64::from(number) - 1).ok().and_then(|index| parts.ranges().nth(index));
-            Ok((Some(part.ok_or_else(beyond)?.1), Some(object.etag.parts.into())))
+        (Some(range), None, _) => {
+            let range = range.check(object.size).map_err(|_| beyond())?;
+            Ok(RequestedRange { partial: Some(range), parts_count: None })
         }
-        (None, Some(1), _) => Ok((None, None)),
+        (None, Some(number), Layout::Parts(parts)) if object.etag.parts > 0 => {
+            let index = usize::try_from(i64::from(number) - 1).map_err(|_| beyond())?;
+            let (_, range) = parts.ranges().nth(index).ok_or_else(beyond)?;
+            Ok(RequestedRange { partial: Some(range), parts_count: Some(object.etag.parts.into()) })
+        }
+        // An object that was not uploaded in parts is its own first part.
+        (None, Some(1), _) => Ok(RequestedRange::WHOLE),
         (None, Some(_), _) => Err(beyond()),
     }
 }

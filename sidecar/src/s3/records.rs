@@ -7,18 +7,26 @@ use ebb_core::records::{Format, MAX_STARTS, Placer, ScanState, Settings, Shape};
 use http::HeaderMap;
 use s3s::{S3Result, s3_error};
 
-/// For a body of `length` bytes that is the part with this `number`, or 1 for a whole object.
+/// Makes the placer for a body of `length` bytes that is the part with this `number`. A whole object is part 1.
 pub(super) fn placer(headers: &HeaderMap, bucket: &Bucket, block: u64, number: u16, length: u64) -> S3Result<Placer> {
     let starts = headers.get(ScanState::STARTS_HEADER).map(|text| starts(text.as_bytes(), length)).transpose()?;
     let declared = Settings::read(bucket.settings.as_deref()).map_err(crate::objects::Error::from)?;
     let format = if starts.is_some() { Format::of(Shape::Offsets) } else { declared };
-    let sent =
-        headers.get(ScanState::HEADER).and_then(|text| ScanState::from_bytes(&BASE64_STANDARD.decode(text).ok()?).ok());
-    let guess = || ScanState::guess(format, block, u64::from(number - 1) * length);
-    let scan_state = sent.filter(|state| number > 1 && state.fits(format, block)).unwrap_or_else(guess);
+    let scan_state = match sent_scan_state(headers) {
+        Some(sent) if number > 1 && sent.fits(format, block) => sent,
+        // The guess takes the earlier parts to be as long as this one.
+        _ => ScanState::guess(format, block, u64::from(number - 1) * length),
+    };
     Ok(Placer::new(scan_state, starts.unwrap_or_default()))
 }
 
+/// The scanner's state at the start of the part, if the uploader has sent one that can be read.
+fn sent_scan_state(headers: &HeaderMap) -> Option<ScanState> {
+    let bytes = BASE64_STANDARD.decode(headers.get(ScanState::HEADER)?).ok()?;
+    ScanState::from_bytes(&bytes).ok()
+}
+
+/// Parses the offsets at which the uploader declares that records start.
 fn starts(text: &[u8], length: u64) -> S3Result<Vec<u64>> {
     let words = text.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|word| !word.is_empty());
     let starts: Option<Vec<u64>> = words.map(|word| str::from_utf8(word).ok()?.parse().ok()).collect();

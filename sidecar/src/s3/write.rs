@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use ebb_core::object::{Algorithm, Condition, MAX_PART_BYTES, Match};
+use ebb_core::object::{Algorithm, Bucket, Checksum, Condition, MAX_PART_BYTES, Match};
 use futures::{StreamExt, stream};
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
@@ -15,6 +15,8 @@ use crate::objects::{Writer, Written};
 
 const MAX_KEYS_DELETED: usize = 1000;
 const DELETES_AT_ONCE: usize = 32;
+/// How often the writer of a silent body is asked to give up its memory.
+const YIELD_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A body that is `aws-chunked` may state only its decoded length.
 pub(super) fn declared_length(headers: &http::HeaderMap, length: Option<i64>) -> S3Result<u64> {
@@ -35,10 +37,7 @@ pub(super) async fn receive<T>(
     writer: Writer,
 ) -> S3Result<Written> {
     let text = |name| request.headers.get(name).map(|value| value.to_str().unwrap_or_default());
-    let md5 = text("content-md5").map(|text| BASE64_STANDARD.decode(text).ok().filter(|md5| md5.len() == 16));
-    let md5 = md5
-        .map(|md5| md5.ok_or_else(|| s3_error!(InvalidDigest, "Content-MD5 is not an MD5 in base64")))
-        .transpose()?;
+    let md5 = text("content-md5").map(parse_md5).transpose()?;
     let stated = checksum::from_headers(&request.headers)?;
     let trailing = text("x-amz-trailer").map(checksum::named).transpose()?;
     let brought = stated.as_ref().map(|stated| stated.algorithm).or(trailing);
@@ -46,36 +45,49 @@ pub(super) async fn receive<T>(
         return Err(s3_error!(InvalidRequest, "a part's checksum must be of the kind that its upload named"));
     }
 
-    let written = copy(body, length, writer.expecting(length, required.or(brought))?).await?;
-    let content = &written.content;
+    let writer = writer.expecting(length, required.or(brought))?;
+    let written = write_body(body, length, writer).await?;
     let stated = match trailing {
+        Some(_) => Some(checksum_in_trailer(request)?),
         None => stated,
-        Some(_) => {
-            let trailers = request.trailing_headers.as_ref().and_then(|trailers| trailers.take()).unwrap_or_default();
-            let missing = || s3_error!(InvalidRequest, "the trailer that x-amz-trailer announced is missing");
-            Some(checksum::from_headers(&trailers)?.ok_or_else(missing)?)
-        }
     };
-    if md5.is_some_and(|md5| md5 != content.etag.md5) || (stated.is_some() && stated != content.checksum) {
+    let has_wrong_md5 = md5.is_some_and(|md5| md5 != written.content.etag.md5);
+    let has_wrong_checksum = stated.is_some() && stated != written.content.checksum;
+    if has_wrong_md5 || has_wrong_checksum {
         return Err(s3_error!(BadDigest, "the body does not have the checksum that came with it"));
     }
     Ok(written)
 }
 
-async fn copy(body: Option<StreamingBlob>, length: u64, mut writer: Writer) -> S3Result<Written> {
+fn parse_md5(text: &str) -> S3Result<Vec<u8>> {
+    match BASE64_STANDARD.decode(text) {
+        Ok(md5) if md5.len() == 16 => Ok(md5),
+        _ => Err(s3_error!(InvalidDigest, "Content-MD5 is not an MD5 in base64")),
+    }
+}
+
+/// The checksum that follows the body, which must have been read to its end.
+fn checksum_in_trailer<T>(request: &S3Request<T>) -> S3Result<Checksum> {
+    let trailers = request.trailing_headers.as_ref().and_then(|trailers| trailers.take()).unwrap_or_default();
+    let checksum = checksum::from_headers(&trailers)?;
+    checksum.ok_or_else(|| s3_error!(InvalidRequest, "the trailer that x-amz-trailer announced is missing"))
+}
+
+/// Passes `body` to `writer`, and requires that it has exactly `length` bytes.
+async fn write_body(body: Option<StreamingBlob>, length: u64, mut writer: Writer) -> S3Result<Written> {
     let mut body = stream::iter(body).flatten();
     let mut received = 0;
-    let mut heard = Instant::now();
+    let mut last_heard = Instant::now();
     while received <= length {
-        match tokio::time::timeout(Duration::from_secs(1), body.next()).await {
+        match tokio::time::timeout(YIELD_INTERVAL, body.next()).await {
             Ok(Some(Ok(bytes))) => {
                 received += bytes.len() as u64;
                 writer.push(bytes).await?;
-                heard = Instant::now();
+                last_heard = Instant::now();
             }
             Ok(Some(Err(error))) => return Err(s3_error!(IncompleteBody, "the body is cut short or altered: {error}")),
             Ok(None) => break,
-            Err(_) if heard.elapsed() < BODY_TIMEOUT => writer.yield_if_slow().await?,
+            Err(_) if last_heard.elapsed() < BODY_TIMEOUT => writer.yield_if_slow().await?,
             Err(_) => return Err(s3_error!(RequestTimeout, "no byte came for {}s", BODY_TIMEOUT.as_secs())),
         }
     }
@@ -94,16 +106,28 @@ impl Api {
         let condition = headers::condition(input.if_match.as_ref(), input.if_none_match.as_ref())?;
         let bucket = self.objects.bucket(&input.bucket).await?;
         let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), 1, length)?;
-        let content = receive(&request, body, length, None, self.objects.writer(rand::random(), placer)).await?;
-        let object = self.objects.put(&bucket, &input.key, content, stored, &condition).await?;
+        let writer = self.objects.writer(rand::random(), placer);
+        let written = receive(&request, body, length, None, writer).await?;
+        let object = self.objects.put(&bucket, &input.key, written, stored, &condition).await?;
         let output = PutObjectOutput { e_tag: headers::etag(object.etag), ..Default::default() };
         Ok(S3Response::with_headers(output, checksum::to_headers(object.checksum.as_ref())))
     }
 
     pub async fn delete(&self, input: DeleteObjectInput) -> S3Result<DeleteObjectOutput> {
         let bucket = self.objects.bucket(&input.bucket).await?;
-        self.objects.delete(&bucket, &input.key, &headers::condition(input.if_match.as_ref(), None)?).await?;
+        let condition = headers::condition(input.if_match.as_ref(), None)?;
+        self.objects.delete(&bucket, &input.key, &condition).await?;
         Ok(Default::default())
+    }
+
+    async fn delete_one(&self, bucket: &Bucket, object: ObjectIdentifier) -> S3Result<()> {
+        let ObjectIdentifier { key, e_tag, version_id, size, last_modified_time } = object;
+        let names_version = version_id.is_some_and(|id| id != "null");
+        if names_version || size.is_some() || last_modified_time.is_some() {
+            return Err(s3_error!(NotImplemented, "a deletion can depend on the ETag only"));
+        }
+        let condition = Condition { present: e_tag.map(|tag| Match::Tag(tag.into_value())), absent: false };
+        self.objects.delete(bucket, &key, &condition).await.map_err(S3Error::from)
     }
 
     pub async fn delete_many(&self, input: DeleteObjectsInput) -> S3Result<DeleteObjectsOutput> {
@@ -112,15 +136,9 @@ impl Api {
             return Err(s3_error!(MalformedXML, "one request may delete {MAX_KEYS_DELETED} keys"));
         }
         let bucket = &self.objects.bucket(&input.bucket).await?;
-        let delete = |ObjectIdentifier { key, e_tag, version_id, size, last_modified_time }| async move {
-            let condition = Condition { present: e_tag.map(|tag: ETag| Match::Tag(tag.into_value())), absent: false };
-            let result = if version_id.is_some_and(|id| id != "null") || size.is_some() || last_modified_time.is_some()
-            {
-                Err(s3_error!(NotImplemented, "a deletion can depend on the ETag only"))
-            } else {
-                self.objects.delete(bucket, &key, &condition).await.map_err(S3Error::from)
-            };
-            (Some(key), result)
+        let delete = |object: ObjectIdentifier| async move {
+            let key = Some(object.key.clone());
+            (key, self.delete_one(bucket, object).await)
         };
         let mut deleted = Vec::new();
         let mut errors = Vec::new();

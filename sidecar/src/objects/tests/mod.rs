@@ -66,7 +66,7 @@ async fn an_upload_is_aborted_only_when_it_is_old_by_the_clocks_of_all_replicas(
     let bucket = create_bucket(&hosts[0]).await;
     let target = bucket.clone();
     let start = |objects: super::Objects| async move {
-        objects.start_upload(&target, "key", Headers::default(), None, false).await
+        objects.start_upload(&target, "key", Headers::default(), None, super::ChecksumKind::Composite).await
     };
     let id = hosts[0].run(start).await.unwrap();
     let policy = RepairPolicy { abandon_after: 7 * DAY, ..RepairPolicy::default() };

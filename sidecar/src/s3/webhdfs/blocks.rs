@@ -1,8 +1,9 @@
-//! Where a file lies. A block, as Hadoop sees it, is a run of Ebb's blocks on the same nodes.
+//! Where a file lies. What Hadoop calls a block is here a sequence of Ebb's blocks that lie on the same nodes.
 
 use std::ops::Range;
 
 use ebb_core::id::NodeId;
+use ebb_core::object::Object;
 use ebb_core::object::rows::PartLocation;
 use ebb_core::pool::{Member, PoolMap};
 use ebb_core::records::RUN_BLOCKS;
@@ -18,7 +19,7 @@ pub(super) fn block_size(map: &PoolMap) -> u64 {
     RUN_BLOCKS * map.sizes.block_bytes
 }
 
-/// Clients ask for these to learn that there is no trash and no encryption.
+/// Clients ask for the defaults to learn that there is no trash and no encryption.
 pub(super) fn defaults(map: &PoolMap) -> Value {
     json!({"FsServerDefaults": {
         "blockSize": block_size(map),
@@ -39,86 +40,116 @@ fn host(member: &Member) -> &str {
 }
 
 fn rack(member: &Member) -> String {
-    format!(
-        "/{}",
-        member.zone.as_ref().map(|[_, zone]| zone.as_str()).filter(|zone| !zone.is_empty()).unwrap_or("default-rack")
-    )
+    match &member.zone {
+        Some([_region, zone]) if !zone.is_empty() => format!("/{zone}"),
+        _ => "/default-rack".into(),
+    }
+}
+
+/// Consecutive bytes of a file that lie on the same nodes.
+struct HadoopBlock {
+    range: Range<u64>,
+    nodes: Vec<NodeId>,
+}
+
+impl HadoopBlock {
+    fn members<'a>(&self, map: &'a PoolMap) -> Vec<&'a Member> {
+        self.nodes.iter().filter_map(|&node| map.member(node)).collect()
+    }
+
+    fn as_block_location(&self, map: &PoolMap) -> Value {
+        let members = self.members(map);
+        let each = |describe: fn(&Member) -> String| Vec::from_iter(members.iter().map(|member| describe(member)));
+        json!({
+            "offset": self.range.start,
+            "length": self.range.end - self.range.start,
+            "hosts": each(|member| host(member).into()),
+            "names": each(|member| member.address.clone()),
+            "topologyPaths": each(|member| format!("{}/{}", rack(member), host(member))),
+            "storageTypes": each(|_| "DISK".into()),
+            "storageIds": each(|member| member.name.clone()),
+            "cachedHosts": [],
+            "corrupt": false,
+        })
+    }
+
+    fn as_located_block(&self, map: &PoolMap) -> Value {
+        json!({
+            "block": {
+                "blockPoolId": map.pool.to_string(),
+                "blockId": self.range.start,
+                "numBytes": self.range.end - self.range.start,
+                "generationStamp": 1,
+            },
+            "startOffset": self.range.start,
+            "locations": Vec::from_iter(self.members(map).into_iter().map(as_datanode)),
+            "cachedLocations": [],
+            "isCorrupt": false,
+        })
+    }
+}
+
+fn as_datanode(member: &Member) -> Value {
+    json!({
+        "ipAddr": host(member),
+        "hostName": host(member),
+        "xferPort": 9000,
+        "infoPort": 9000,
+        "ipcPort": 9000,
+        "networkLocation": rack(member),
+    })
 }
 
 impl Call {
-    /// The file's size, and its runs within the range that is asked for.
-    async fn runs(&self, path: &Path) -> Result<(u64, Vec<(Range<u64>, Vec<NodeId>)>)> {
-        let file = self.file(path).await?;
-        let blocks = &self.objects.blocks;
+    /// The blocks of `file` within the range that is asked for.
+    async fn hadoop_blocks(&self, path: &Path, file: &Object) -> Result<Vec<HadoopBlock>> {
         let range = self.range(file.size)?;
-        let mut runs = Vec::<(Range<u64>, Vec<NodeId>)>::new();
-        let mut extents =
-            self.objects.extents(&PartLocation::of(path.bucket.id, &path.key), &file.layout, range.clone());
-        let asked = Instant::now();
+        let part_location = PartLocation::of(path.bucket.id, &path.key);
+        let mut extents = self.objects.extents(&part_location, &file.layout, range.clone());
+        let asked_at = Instant::now();
+        let mut blocks = Vec::<HadoopBlock>::new();
+        let mut offset = range.start;
         while let Some(extent) = extents.try_next().await? {
-            let (_, location) = blocks.locate_since(extent, asked).await?;
-            let mut nodes = Vec::from_iter(blocks.sound_copies(&location).into_iter().map(|(node, _)| node));
+            let (_, location) = self.objects.blocks.locate_since(extent, asked_at).await?;
+            let mut nodes = Vec::from_iter(self.objects.blocks.sound_copies(&location).iter().map(|copy| copy.node));
             // Any node can decode a block, and Hadoop fails on one that has no host.
             if nodes.is_empty() {
                 nodes.push(self.objects.peers.id);
             }
             nodes.sort();
-            let start = runs.last().map_or(range.start, |(last, _)| last.end);
-            match runs.last_mut().filter(|(_, same)| *same == nodes) {
-                Some((last, _)) => last.end += extent.len,
-                None => runs.push((start..start + extent.len, nodes)),
+            let end = offset + extent.len;
+            match blocks.last_mut() {
+                Some(last) if last.nodes == nodes => last.range.end = end,
+                _ => blocks.push(HadoopBlock { range: offset..end, nodes }),
             }
-            if runs.len() > MAX_LOCATIONS {
-                return Err(Fault::invalid(format!(
-                    "the range has over {MAX_LOCATIONS} blocks: ask for a shorter one"
-                )));
+            offset = end;
+            if blocks.len() > MAX_LOCATIONS {
+                let message = format!("the range has over {MAX_LOCATIONS} blocks: ask for a shorter one");
+                return Err(Fault::invalid(message));
             }
         }
-        Ok((file.size, runs))
+        Ok(blocks)
     }
 
     pub(super) async fn block_locations(&self, path: &Path) -> Result<Value> {
-        let (_, runs) = self.runs(path).await?;
+        let file = self.file(path).await?;
+        let blocks = self.hadoop_blocks(path, &file).await?;
         let map = self.objects.peers.map();
-        let location = |(range, nodes): (Range<u64>, Vec<NodeId>)| {
-            let each =
-                |of: fn(&Member) -> String| Vec::from_iter(nodes.iter().filter_map(|&node| map.member(node)).map(of));
-            json!({
-                "offset": range.start,
-                "length": range.end - range.start,
-                "hosts": each(|member| host(member).into()),
-                "names": each(|member| member.address.clone()),
-                "topologyPaths": each(|member| format!("{}/{}", rack(member), host(member))),
-                "storageTypes": each(|_| "DISK".into()),
-                "storageIds": each(|member| member.name.clone()),
-                "cachedHosts": [],
-                "corrupt": false,
-            })
-        };
-        Ok(json!({"BlockLocations": {"BlockLocation": Vec::from_iter(runs.into_iter().map(location))}}))
+        let locations = Vec::from_iter(blocks.iter().map(|block| block.as_block_location(&map)));
+        Ok(json!({"BlockLocations": {"BlockLocation": locations}}))
     }
 
-    /// The form that clients before Hadoop 3.4 ask for.
+    /// Gives the blocks in the form that clients before Hadoop 3.4 ask for.
     pub(super) async fn located_blocks(&self, path: &Path) -> Result<Value> {
-        let (size, runs) = self.runs(path).await?;
+        let file = self.file(path).await?;
+        let blocks = self.hadoop_blocks(path, &file).await?;
         let map = self.objects.peers.map();
-        let datanode = |member: &Member| {
-            let host = host(member);
-            let rack = rack(member);
-            json!({"ipAddr": host, "hostName": host, "xferPort": 9000, "infoPort": 9000, "ipcPort": 9000, "networkLocation": rack})
-        };
-        let block = |(range, nodes): (Range<u64>, Vec<NodeId>)| {
-            json!({
-                "block": {"blockPoolId": map.pool.to_string(), "blockId": range.start, "numBytes": range.end - range.start, "generationStamp": 1},
-                "startOffset": range.start,
-                "locations": Vec::from_iter(nodes.iter().filter_map(|&node| map.member(node)).map(datanode)),
-                "cachedLocations": [],
-                "isCorrupt": false,
-            })
-        };
-        let blocks = Vec::from_iter(runs.into_iter().map(block));
-        Ok(
-            json!({"LocatedBlocks": {"fileLength": size, "isUnderConstruction": false, "isLastBlockComplete": true, "locatedBlocks": blocks}}),
-        )
+        let located = Vec::from_iter(blocks.iter().map(|block| block.as_located_block(&map)));
+        Ok(json!({"LocatedBlocks": {
+            "fileLength": file.size,
+            "isUnderConstruction": false,
+            "isLastBlockComplete": true,
+            "locatedBlocks": located,
+        }}))
     }
 }

@@ -1,5 +1,7 @@
 //! OPEN and CREATE. Clients expect each to be sent on to a data node, which here is the same address.
 
+use std::time::Duration;
+
 use ebb_core::object::Condition;
 use ebb_core::object::rows::PartLocation;
 use ebb_core::records::{Placer, ScanState, Settings};
@@ -11,38 +13,51 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::status::Found;
-use super::{Call, Fault, Path, Result, reply};
+use super::{Call, Fault, Path, Result, json_reply, reply};
 use crate::objects::Writer;
 use crate::s3::BODY_TIMEOUT;
 
-const SECOND_STEP: &str = "data";
+/// The parameter that marks a request as one that has been redirected.
+const REDIRECTED: &str = "data";
+/// How long a body may bring nothing, which is an hour. A Hadoop task holds its output open while it computes.
+const LONGEST_SILENCE: Duration = BODY_TIMEOUT.saturating_mul(30);
+/// How often the writer of a silent body is asked to give up its memory.
+const YIELD_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The reply that sends a first step on; `None` in the second.
-pub(super) fn second_step(call: &Call, head: &Parts, is_tls: bool) -> Result<Option<Response<Body>>> {
-    if call.flag(SECOND_STEP) {
-        return Ok(None);
+/// Which of its two requests a client is making.
+pub(super) enum RequestStage {
+    /// The first request is checked, and then gets this reply.
+    Redirect(Box<Response<Body>>),
+    /// The second request moves the bytes.
+    Transfer,
+}
+
+impl RequestStage {
+    pub fn of(call: &Call, head: &Parts, scheme: &str) -> Result<Self> {
+        if call.flag(REDIRECTED) {
+            return Ok(Self::Transfer);
+        }
+        let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
+        let target = head.uri.path_and_query().map_or("", |target| target.as_str());
+        let location = format!("{scheme}://{host}{target}&{REDIRECTED}=true");
+        if call.flag("noredirect") {
+            return Ok(Self::Redirect(Box::new(json_reply(json!({"Location": location})))));
+        }
+        let mut response = reply(StatusCode::TEMPORARY_REDIRECT, Body::empty());
+        response.headers_mut().insert(header::LOCATION, location.try_into().map_err(Fault::invalid)?);
+        Ok(Self::Redirect(Box::new(response)))
     }
-    let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
-    let scheme = if is_tls { "https" } else { "http" };
-    let target = head.uri.path_and_query().map_or("", |target| target.as_str());
-    let location = format!("{scheme}://{host}{target}&{SECOND_STEP}=true");
-    if call.flag("noredirect") {
-        return Ok(Some(reply(StatusCode::OK, json!({"Location": location}).to_string().into())));
-    }
-    let mut response = reply(StatusCode::TEMPORARY_REDIRECT, Body::empty());
-    response.headers_mut().insert(header::LOCATION, location.try_into().map_err(Fault::invalid)?);
-    Ok(Some(response))
 }
 
 impl Call {
-    pub(super) async fn open(&self, path: &Path, redirect: Option<Response<Body>>) -> Result<Response<Body>> {
+    pub(super) async fn open(&self, path: &Path, stage: RequestStage) -> Result<Response<Body>> {
         let file = self.file(path).await?;
         let range = self.range(file.size)?;
         if range.start > file.size {
             return Err(Fault::failed(format!("the offset is past the {} bytes of {path}", file.size)));
         }
-        if let Some(redirect) = redirect {
-            return Ok(redirect);
+        if let RequestStage::Redirect(response) = stage {
+            return Ok(*response);
         }
         let bytes = self.objects.read(&PartLocation::of(path.bucket.id, &path.key), &file.layout, range.clone());
         let mut response = reply(StatusCode::OK, crate::s3::read::body(bytes).await?.into());
@@ -57,12 +72,20 @@ impl Call {
     }
 
     /// The file appears, whole, when its body has ended.
-    pub(super) async fn create(
-        &self,
-        path: &Path,
-        redirect: Option<Response<Body>>,
-        mut body: Body,
-    ) -> Result<Response<Body>> {
+    pub(super) async fn create(&self, path: &Path, stage: RequestStage, body: Body) -> Result<Response<Body>> {
+        let condition = self.check_creation(path).await?;
+        if let RequestStage::Redirect(response) = stage {
+            return Ok(*response);
+        }
+        let mut writer = self.writer(path)?;
+        receive(body, &mut writer).await?;
+        let written = writer.finish().await?;
+        self.objects.put(&path.bucket, &path.key, written, Default::default(), &condition).await?;
+        Ok(reply(StatusCode::CREATED, Body::empty()))
+    }
+
+    /// Checks that a file may be created at `path`, and gives the condition on which to commit it.
+    async fn check_creation(&self, path: &Path) -> Result<Condition> {
         let flags = self.text("createflag").unwrap_or_default().to_lowercase();
         if flags.contains("append") {
             return Err(Fault::unsupported("a file cannot be appended to"));
@@ -71,33 +94,30 @@ impl Call {
         if needs_parent && matches!(self.find(&path.parent()).await?, Found::Nothing) {
             return Err(Fault::missing(format!("Parent directory doesn't exist: {}", path.parent())));
         }
-        let condition =
-            if self.flag("overwrite") || flags.contains("overwrite") { Condition::NONE } else { Condition::ABSENT };
+        let may_overwrite = self.flag("overwrite") || flags.contains("overwrite");
         match self.find(path).await? {
             Found::Folder => return Err(Fault::exists(format!("{path} is a folder"))),
-            Found::File(_) if condition.absent => return Err(Fault::exists(format!("{path} exists already"))),
-            _ => self.require_no_file(&path.parent()).await?,
+            Found::File(_) if !may_overwrite => return Err(Fault::exists(format!("{path} exists already"))),
+            Found::File(_) | Found::Nothing => {}
         }
-        if let Some(redirect) = redirect {
-            return Ok(redirect);
-        }
-        let mut writer = self.writer(path)?;
-        let mut heard = Instant::now();
-        loop {
-            match tokio::time::timeout(std::time::Duration::from_secs(1), body.next()).await {
-                Ok(Some(bytes)) => {
-                    writer
-                        .push(bytes.map_err(|error| Fault::failed(format!("the body is cut short: {error}")))?)
-                        .await?;
-                    heard = Instant::now();
-                }
-                Ok(None) => break,
-                // A Hadoop task holds its output open while it computes.
-                Err(_) if heard.elapsed() < 30 * BODY_TIMEOUT => writer.yield_if_slow().await?,
-                Err(_) => return Err(Fault::failed("no byte came for an hour")),
+        self.require_no_file(&path.parent()).await?;
+        Ok(if may_overwrite { Condition::NONE } else { Condition::ABSENT })
+    }
+}
+
+/// Passes all of `body` to `writer`.
+async fn receive(mut body: Body, writer: &mut Writer) -> Result<()> {
+    let mut last_heard = Instant::now();
+    loop {
+        match tokio::time::timeout(YIELD_INTERVAL, body.next()).await {
+            Ok(Some(bytes)) => {
+                let bytes = bytes.map_err(|error| Fault::failed(format!("the body is cut short: {error}")))?;
+                writer.push(bytes).await?;
+                last_heard = Instant::now();
             }
+            Ok(None) => return Ok(()),
+            Err(_) if last_heard.elapsed() < LONGEST_SILENCE => writer.yield_if_slow().await?,
+            Err(_) => return Err(Fault::failed("no byte came for an hour")),
         }
-        self.objects.put(&path.bucket, &path.key, writer.finish().await?, Default::default(), &condition).await?;
-        Ok(reply(StatusCode::CREATED, Body::empty()))
     }
 }

@@ -13,6 +13,7 @@ pub(super) struct Fault {
     message: String,
 }
 
+/// Defines a constructor for each kind of fault, with its HTTP status and its Java class.
 macro_rules! faults {
     ($($name:ident: $status:ident, $class:literal;)*) => {
         impl Fault {$(
@@ -32,11 +33,12 @@ faults! {
     not_a_folder: FORBIDDEN, "org.apache.hadoop.fs.ParentNotDirectoryException";
     not_empty: FORBIDDEN, "org.apache.hadoop.fs.PathIsNotEmptyDirectoryException";
     failed: FORBIDDEN, "java.io.IOException";
-    passing: SERVICE_UNAVAILABLE, "org.apache.hadoop.ipc.RetriableException";
+    retriable: SERVICE_UNAVAILABLE, "org.apache.hadoop.ipc.RetriableException";
 }
 
 impl Fault {
-    /// For a fault after which the same request would mean something else, and must not be repeated.
+    /// Turns this into a fault that clients do not retry. It is for when the request has had some effect, which `what`
+    /// describes, so that the same request would now mean something else.
     pub fn final_after(self, what: &str) -> Self {
         Self::failed(format!("{what}: {}", self.message))
     }
@@ -53,7 +55,7 @@ impl<E: Into<objects::Error>> From<E> for Fault {
         match error.into() {
             objects::Error::Refused(why @ (Refusal::NoSuchBucket(_) | Refusal::NoSuchKey)) => Self::missing(why),
             objects::Error::Refused(Refusal::PreconditionFailed) => Self::exists("another client has made that file"),
-            objects::Error::Store(error) if error.is_transient() => Self::passing(error),
+            objects::Error::Store(error) if error.is_transient() => Self::retriable(error),
             error => Self::failed(error),
         }
     }

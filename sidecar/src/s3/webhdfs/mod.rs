@@ -3,18 +3,22 @@
 mod blocks;
 mod data;
 mod fault;
+mod path;
 mod status;
 mod tree;
 
 use std::collections::HashMap;
 
-use ebb_core::object::{Bucket, Need, Scope};
+use ebb_core::object::{Need, Scope};
 use ebb_protocol::keys::{is_webhdfs_proof, split_webhdfs_token};
+use http::request::Parts;
 use http::{Request, Response, StatusCode, header};
 use s3s::Body;
 use serde_json::{Value, json};
 
+use self::data::RequestStage;
 use self::fault::Fault;
+use self::path::Path;
 use crate::objects::Objects;
 use crate::s3::ListenerState;
 use crate::s3::auth::Authenticator;
@@ -23,7 +27,7 @@ const ROOT: &str = "/webhdfs/v1";
 
 type Result<T, E = Fault> = std::result::Result<T, E>;
 
-/// An S3 request for the bucket `webhdfs` is signed, and has no operation in its query.
+/// Whether `request` is for WebHDFS. An S3 request for a bucket named `webhdfs` has no `op` in its query.
 pub(crate) fn is_for<B>(request: &Request<B>) -> bool {
     let mut query = url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());
     let is_under = request.uri().path().strip_prefix(ROOT).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
@@ -38,8 +42,9 @@ pub(crate) async fn answer(
     is_tls: bool,
 ) -> Response<Body> {
     let is_java = request.headers().get(header::USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Java/"));
+    let scheme = if is_tls { "https" } else { "http" };
     let mut response =
-        serve(objects, listener, authenticator, request, is_tls).await.unwrap_or_else(Fault::into_response);
+        serve(objects, listener, authenticator, request, scheme).await.unwrap_or_else(Fault::into_response);
     // The shaded client of Hadoop 3.5.0, which Spark has, lacks the class that parses this header. No client needs it.
     if is_java {
         response.headers_mut().remove(header::CONTENT_TYPE);
@@ -47,39 +52,7 @@ pub(crate) async fn answer(
     response
 }
 
-/// A place within a bucket.
-#[derive(Clone)]
-struct Path {
-    bucket: Bucket,
-    /// With no slash at either end. It is empty for the bucket itself.
-    key: String,
-}
-
-impl Path {
-    /// What the keys within it start with.
-    fn folder(&self) -> String {
-        if self.key.is_empty() { String::new() } else { format!("{}/", self.key) }
-    }
-
-    fn child(&self, name: &str) -> Self {
-        Self { bucket: self.bucket.clone(), key: self.folder() + name }
-    }
-
-    fn name(&self) -> &str {
-        self.key.rsplit('/').next().unwrap_or_default()
-    }
-
-    fn parent(&self) -> Self {
-        Self { bucket: self.bucket.clone(), key: self.key.rsplit_once('/').map_or("", |(parent, _)| parent).into() }
-    }
-}
-
-impl std::fmt::Display for Path {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "/{}/{}", self.bucket.name, self.key)
-    }
-}
-
+/// An authenticated request. Each operation is a method of this.
 struct Call {
     objects: Objects,
     scope: Scope,
@@ -97,17 +70,19 @@ impl Call {
     }
 
     fn number(&self, name: &str) -> Result<Option<u64>> {
-        self.text(name)
-            .map(|text| text.parse().map_err(|_| Fault::invalid(format!("{name} is not a number of bytes"))))
-            .transpose()
+        let Some(text) = self.text(name) else { return Ok(None) };
+        let number = text.parse().map_err(|_| Fault::invalid(format!("{name} is not a number of bytes")))?;
+        Ok(Some(number))
     }
 
     /// The bytes that `offset` and `length` name in a file of `size`.
     fn range(&self, size: u64) -> Result<std::ops::Range<u64>> {
         let start = self.number("offset")?.unwrap_or(0);
-        Ok(start..size.min(start.saturating_add(self.number("length")?.unwrap_or(size))))
+        let length = self.number("length")?.unwrap_or(size);
+        Ok(start..size.min(start.saturating_add(length)))
     }
 
+    /// Parses a path, checks that the token allows `need` there, and looks its bucket up.
     async fn path(&self, text: &str, need: Need) -> Result<Path> {
         let names = Vec::from_iter(text.split('/').filter(|name| !name.is_empty()));
         let [bucket, key @ ..] = &names[..] else { return Err(Fault::denied("the root holds only datasets")) };
@@ -121,13 +96,17 @@ impl Call {
     }
 }
 
-async fn authenticate(authenticator: &Authenticator, query: &HashMap<String, String>) -> Option<Result<Scope>> {
-    let (id, proof) = split_webhdfs_token(query.get("delegation").or(query.get("user.name"))?)?;
-    let key = match authenticator.find(id).await {
-        Ok(key) => key?,
-        Err(error) => return Some(Err(error.into())),
-    };
-    is_webhdfs_proof(&key.pair, proof).then_some(Ok(key.scope))
+/// Gives the scope of the access key that the request's token proves.
+async fn authenticate(authenticator: &Authenticator, query: &HashMap<String, String>) -> Result<Scope> {
+    let denied = || Fault::denied("set HADOOP_USER_NAME to the token in the dataset's Secret");
+    let token = query.get("delegation").or(query.get("user.name")).ok_or_else(denied)?;
+    let (id, proof) = split_webhdfs_token(token).ok_or_else(denied)?;
+    let key = authenticator.find(id).await?.ok_or_else(denied)?;
+    if is_webhdfs_proof(&key.pair, proof) { Ok(key.scope) } else { Err(denied()) }
+}
+
+fn json_reply(value: Value) -> Response<Body> {
+    reply(StatusCode::OK, value.to_string().into())
 }
 
 fn reply(status: StatusCode, body: Body) -> Response<Body> {
@@ -140,7 +119,7 @@ async fn serve(
     listener: &ListenerState,
     authenticator: &Authenticator,
     request: Request<Body>,
-    is_tls: bool,
+    scheme: &str,
 ) -> Result<Response<Body>> {
     if !listener.config().webhdfs {
         return Err(Fault::denied("WebHDFS is off: set spec.webhdfs.enabled in the StoragePool"));
@@ -148,9 +127,13 @@ async fn serve(
     let (head, body) = request.into_parts();
     let query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
     let query: HashMap<_, _> = query.map(|(name, value)| (name.to_lowercase(), value.into_owned())).collect();
-    let scope = authenticate(authenticator, &query).await;
-    let scope = scope.ok_or_else(|| Fault::denied("set HADOOP_USER_NAME to the token in the dataset's Secret"))??;
+    let scope = authenticate(authenticator, &query).await?;
     let call = Call { objects: objects.clone(), scope, query };
+    dispatch(&call, &head, body, scheme).await
+}
+
+/// Performs the operation that the request's method and its `op` name.
+async fn dispatch(call: &Call, head: &Parts, body: Body, scheme: &str) -> Result<Response<Body>> {
     let text = percent_encoding::percent_decode_str(&head.uri.path()[ROOT.len()..]).decode_utf8();
     let text = text.map_err(|_| Fault::invalid("the path is not UTF-8"))?;
     let operation = call.text("op").unwrap_or_default().to_uppercase();
@@ -160,7 +143,7 @@ async fn serve(
 
     let value: Value = match (head.method.as_str(), operation.as_str()) {
         ("GET", "GETDELEGATIONTOKEN") => json!({"Token": null}),
-        ("GET", "GETSERVERDEFAULTS") => blocks::defaults(&objects.peers.map()),
+        ("GET", "GETSERVERDEFAULTS") => blocks::defaults(&call.objects.peers.map()),
         ("GET", "GETHOMEDIRECTORY") => json!({"Path": "/"}),
         ("GET", "GETFILESTATUS" | "LISTSTATUS" | "LISTSTATUS_BATCH") if is_root => call.root(&operation).await?,
         ("GET", "GETFILESTATUS") => call.status(&read().await?).await?,
@@ -169,8 +152,16 @@ async fn serve(
         ("GET", "GETCONTENTSUMMARY") => call.summary(&read().await?).await?,
         ("GET", "GETFILEBLOCKLOCATIONS") => call.block_locations(&read().await?).await?,
         ("GET", "GET_BLOCK_LOCATIONS") => call.located_blocks(&read().await?).await?,
-        ("GET", "OPEN") => return call.open(&read().await?, data::second_step(&call, &head, is_tls)?).await,
-        ("PUT", "CREATE") => return call.create(&write().await?, data::second_step(&call, &head, is_tls)?, body).await,
+        ("GET", "OPEN") => {
+            let path = read().await?;
+            let stage = RequestStage::of(call, head, scheme)?;
+            return call.open(&path, stage).await;
+        }
+        ("PUT", "CREATE") => {
+            let path = write().await?;
+            let stage = RequestStage::of(call, head, scheme)?;
+            return call.create(&path, stage, body).await;
+        }
         ("PUT", "MKDIRS") => {
             call.make_folder(&write().await?).await?;
             json!({"boolean": true})
@@ -182,5 +173,5 @@ async fn serve(
         ("DELETE", "DELETE") => json!({"boolean": call.delete(&write().await?).await?}),
         (method, _) => return Err(Fault::unsupported(format!("{method} {operation:.40} is not supported"))),
     };
-    Ok(reply(StatusCode::OK, value.to_string().into()))
+    Ok(json_reply(value))
 }

@@ -8,7 +8,7 @@ use http::{Response, StatusCode};
 use s3s::Body;
 use serde_json::{Value, json};
 
-use super::{Call, Fault, Path, Result, reply};
+use super::{Call, Fault, Path, Result, json_reply, reply};
 use crate::objects::{self, Entry, Objects};
 
 pub(super) const PAGE: usize = 1000;
@@ -38,44 +38,107 @@ fn describe(objects: &Objects, name: &str, file: Option<&Object>) -> Value {
     })
 }
 
-/// A folder's entries after a key or common prefix, and the last of those if more follow.
-async fn page(objects: &Objects, path: &Path, after: Option<&str>) -> objects::Result<(Vec<Value>, Option<String>)> {
-    let prefix = &path.folder();
-    let (listed, more) =
-        objects.page(path.bucket.id, Index::Objects, Query { prefix, delimiter: "/", after, limit: PAGE }).await?;
-    let mut entries = Vec::new();
-    for Listed { name, row } in &listed {
-        let name = name[prefix.len()..].trim_end_matches('/');
-        let file = row.as_ref().map(|row| Object::from_bytes(&row.value)).transpose()?;
-        // No path can hold these.
-        if !["", ".", ".."].contains(&name) {
-            entries.push(describe(objects, name, file.as_ref()));
+/// Some of a folder's entries.
+struct FolderPage {
+    statuses: Vec<Value>,
+    /// The key or common prefix after which the next page begins, or `None` on the last page.
+    next: Option<String>,
+}
+
+impl FolderPage {
+    /// Reads the entries of the folder at `path` that come `after` a key or a common prefix.
+    async fn read(objects: &Objects, path: &Path, after: Option<&str>) -> objects::Result<Self> {
+        let prefix = &path.folder();
+        let query = Query { prefix, delimiter: "/", after, limit: PAGE };
+        let listed = objects.page(path.bucket.id, Index::Objects, query).await?;
+        let mut statuses = Vec::new();
+        for Listed { name, row } in &listed.items {
+            let name = name[prefix.len()..].trim_end_matches('/');
+            let file = row.as_ref().map(|row| Object::from_bytes(&row.value)).transpose()?;
+            // A key may have these names in it, but no path can.
+            if !["", ".", ".."].contains(&name) {
+                statuses.push(describe(objects, name, file.as_ref()));
+            }
         }
+        Ok(Self { statuses, next: listed.continues_after().map(|last| last.name.clone()) })
     }
-    Ok((entries, listed.last().filter(|_| more).map(|last| last.name.clone())))
+
+    /// A listing that is complete with `statuses`.
+    fn only(statuses: Vec<Value>) -> Self {
+        Self { statuses, next: None }
+    }
+
+    fn into_listing(self) -> Value {
+        json!({"FileStatuses": {"FileStatus": self.statuses}})
+    }
+
+    fn into_batch(self) -> Value {
+        // Clients only ask whether any entries remain.
+        let remaining = u8::from(self.next.is_some());
+        json!({"DirectoryListing": {"partialListing": self.into_listing(), "remainingEntries": remaining}})
+    }
 }
 
-fn listing(entries: Vec<Value>) -> Value {
-    json!({"FileStatuses": {"FileStatus": entries}})
+/// Writes all of a folder's entries as the elements of a JSON array, a page at a time.
+struct ListingWriter {
+    objects: Objects,
+    path: Path,
+    after: Option<String>,
+    is_finished: bool,
+    has_written_entry: bool,
 }
 
-fn batch(entries: Vec<Value>, more: bool) -> Value {
-    json!({"DirectoryListing": {"partialListing": listing(entries), "remainingEntries": u8::from(more)}})
+impl ListingWriter {
+    fn new(objects: Objects, path: Path) -> Self {
+        Self { objects, path, after: None, is_finished: false, has_written_entry: false }
+    }
+
+    /// Gives the text of the next page, and the writer for the pages after it.
+    async fn next(mut self) -> objects::Result<Option<(Bytes, Self)>> {
+        if self.is_finished {
+            return Ok(None);
+        }
+        let page = FolderPage::read(&self.objects, &self.path, self.after.as_deref()).await?;
+        let mut text = String::new();
+        for status in page.statuses {
+            if self.has_written_entry {
+                text.push(',');
+            }
+            text.push_str(&status.to_string());
+            self.has_written_entry = true;
+        }
+        self.is_finished = page.next.is_none();
+        self.after = page.next;
+        Ok(Some((Bytes::from(text), self)))
+    }
+}
+
+/// What a path holds, itself included.
+struct ContentSummary {
+    files: u64,
+    folders: usize,
+    bytes: u64,
+}
+
+/// Counts the folders that `key` lies in and that the key before it in order does not.
+fn new_folders(key: &str, previous: &str) -> usize {
+    let shared_bytes = key.bytes().zip(previous.bytes()).take_while(|(ours, theirs)| ours == theirs).count();
+    key.bytes().skip(shared_bytes).filter(|&byte| byte == b'/').count()
 }
 
 impl Call {
     pub(super) async fn find(&self, path: &Path) -> Result<Found> {
-        if path.key.is_empty() {
+        if path.is_bucket() {
             return Ok(Found::Folder);
         }
         if let Some(entry) = self.objects.stat(&path.bucket, &path.key).await? {
             return Ok(Found::File(entry.into()));
         }
-        let (within, _) = self.objects.list(path.bucket.id, &path.folder(), None, 1).await?;
-        Ok(if within.is_empty() { Found::Nothing } else { Found::Folder })
+        let within = self.objects.list(path.bucket.id, &path.folder(), None, 1).await?;
+        Ok(if within.items.is_empty() { Found::Nothing } else { Found::Folder })
     }
 
-    /// The file at a path that must exist; `None` for a folder.
+    /// Gives the file at a path that must exist, or `None` if it is a folder.
     async fn existing(&self, path: &Path) -> Result<Option<Object>> {
         match self.find(path).await? {
             Found::File(entry) => Ok(Some(entry.object)),
@@ -88,80 +151,95 @@ impl Call {
         self.existing(path).await?.ok_or_else(|| Fault::missing(format!("Path is not a file: {path}")))
     }
 
+    /// Answers an `operation` on the root, whose folders are the buckets that the token may read.
     pub(super) async fn root(&self, operation: &str) -> Result<Value> {
-        let (buckets, _) =
-            self.objects.buckets("", "", MAX_BUCKETS, |name| self.scope.allows(Need::Read, name)).await?;
-        let entries = buckets.iter().map(|bucket| describe(&self.objects, &bucket.name, None)).collect();
+        let is_visible = |name: &str| self.scope.allows(Need::Read, name);
+        let buckets = self.objects.buckets("", "", MAX_BUCKETS, is_visible).await?;
+        let statuses = buckets.items.iter().map(|bucket| describe(&self.objects, &bucket.name, None)).collect();
         Ok(match operation {
-            "LISTSTATUS" => listing(entries),
-            "LISTSTATUS_BATCH" => batch(entries, false),
+            "LISTSTATUS" => FolderPage::only(statuses).into_listing(),
+            "LISTSTATUS_BATCH" => FolderPage::only(statuses).into_batch(),
             _ => json!({"FileStatus": describe(&self.objects, "", None)}),
         })
     }
 
     pub(super) async fn status(&self, path: &Path) -> Result<Value> {
-        Ok(json!({"FileStatus": describe(&self.objects, "", self.existing(path).await?.as_ref())}))
+        let file = self.existing(path).await?;
+        Ok(json!({"FileStatus": describe(&self.objects, "", file.as_ref())}))
     }
 
-    /// All entries in one reply, which is made a page at a time.
+    /// The listing of a file has that file alone, with no name.
+    fn page_of_file(&self, file: &Object) -> FolderPage {
+        FolderPage::only(vec![describe(&self.objects, "", Some(file))])
+    }
+
+    /// Lists all entries in one reply, which is made a page at a time.
     pub(super) async fn list(&self, path: Path) -> Result<Response<Body>> {
         if let Some(file) = self.existing(&path).await? {
-            return Ok(reply(
-                StatusCode::OK,
-                listing(vec![describe(&self.objects, "", Some(&file))]).to_string().into(),
-            ));
+            return Ok(json_reply(self.page_of_file(&file).into_listing()));
         }
-        let pages = stream::try_unfold(
-            (self.objects.clone(), path, Some(None), ""),
-            async |(objects, path, after, mut comma)| {
-                let Some(after): Option<Option<String>> = after else { return Ok(None) };
-                let (entries, next) = page(&objects, &path, after.as_deref()).await?;
-                let text = String::from_iter(
-                    entries.iter().map(|entry| format!("{}{entry}", std::mem::replace(&mut comma, ","))),
-                );
-                Ok(Some((Bytes::from(text), (objects, path, next.map(Some), comma))))
-            },
-        );
+        let pages = stream::try_unfold(ListingWriter::new(self.objects.clone(), path), ListingWriter::next);
         let text = |text: &'static str| stream::iter([Ok(text.into())]);
         let all = text(r#"{"FileStatuses":{"FileStatus":["#).chain(pages).chain(text("]}}"));
-        Ok(reply(StatusCode::OK, crate::s3::read::body(all.boxed()).await?.into()))
+        let body = crate::s3::read::body(all.boxed()).await?;
+        Ok(reply(StatusCode::OK, body.into()))
     }
 
+    /// Lists one page of entries.
     pub(super) async fn batch(&self, path: &Path) -> Result<Value> {
         if let Some(file) = self.existing(path).await? {
-            return Ok(batch(vec![describe(&self.objects, "", Some(&file))], false));
+            return Ok(self.page_of_file(&file).into_batch());
         }
-        // The client sends back a bare name, and a folder sorts as if a slash followed that.
-        let mut after = None;
-        if let Some(last) = self.text("startafter").filter(|name| !name.is_empty()).map(|name| path.child(name)) {
-            after = Some(if let Found::Folder = self.find(&last).await? { last.folder() } else { last.key });
+        let after = self.start_after(path).await?;
+        let page = FolderPage::read(&self.objects, path, after.as_deref()).await?;
+        Ok(page.into_batch())
+    }
+
+    /// The key or common prefix after which a batch begins. The client sends back the bare name of the last entry, but
+    /// a folder sorts as if a slash followed its name.
+    async fn start_after(&self, folder: &Path) -> Result<Option<String>> {
+        let Some(name) = self.text("startafter").filter(|name| !name.is_empty()) else { return Ok(None) };
+        let last = folder.child(name);
+        match self.find(&last).await? {
+            Found::Folder => Ok(Some(last.folder())),
+            Found::File(_) | Found::Nothing => Ok(Some(last.key)),
         }
-        let (entries, next) = page(&self.objects, path, after.as_deref()).await?;
-        Ok(batch(entries, next.is_some()))
     }
 
     pub(super) async fn summary(&self, path: &Path) -> Result<Value> {
-        let file = self.existing(path).await?;
-        let mut files = u64::from(file.is_some());
-        let mut folders = usize::from(file.is_none());
-        let mut bytes = file.as_ref().map_or(0, |file| file.size);
-        let mut last = path.folder();
-        let mut more = file.is_none();
-        while more {
-            let entries;
-            (entries, more) = self.objects.list(path.bucket.id, &path.folder(), Some(&last), PAGE).await?;
-            for Entry { key, object } in entries {
-                let shared = key.bytes().zip(last.bytes()).take_while(|(a, b)| a == b).count();
-                folders += key.bytes().skip(shared).filter(|&byte| byte == b'/').count();
-                files += u64::from(!key.ends_with('/'));
-                bytes += object.size;
-                last = key;
-            }
-        }
+        let ContentSummary { files, folders, bytes } = match self.existing(path).await? {
+            Some(file) => ContentSummary { files: 1, folders: 0, bytes: file.size },
+            None => self.summarise_folder(path).await?,
+        };
         let code = self.objects.peers.map().redundancy;
         let consumed = bytes / code.data as u64 * (code.data + code.parity) as u64;
         Ok(json!({"ContentSummary": {
-            "length": bytes, "fileCount": files, "directoryCount": folders, "spaceConsumed": consumed, "quota": -1, "spaceQuota": -1,
+            "length": bytes,
+            "fileCount": files,
+            "directoryCount": folders,
+            "spaceConsumed": consumed,
+            "quota": -1,
+            "spaceQuota": -1,
         }}))
+    }
+
+    async fn summarise_folder(&self, path: &Path) -> Result<ContentSummary> {
+        let mut summary = ContentSummary { files: 0, folders: 1, bytes: 0 };
+        let mut last_key = path.folder();
+        loop {
+            let page = self.objects.list(path.bucket.id, &path.folder(), Some(&last_key), PAGE).await?;
+            for Entry { key, object } in page.items {
+                summary.folders += new_folders(&key, &last_key);
+                let is_folder_marker = key.ends_with('/');
+                if !is_folder_marker {
+                    summary.files += 1;
+                }
+                summary.bytes += object.size;
+                last_key = key;
+            }
+            if !page.more {
+                return Ok(summary);
+            }
+        }
     }
 }

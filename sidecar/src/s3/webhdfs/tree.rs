@@ -13,7 +13,7 @@ impl Call {
     /// Neither `path` nor any folder above it may be a file.
     pub(super) async fn require_no_file(&self, path: &Path) -> Result<()> {
         let mut path = path.clone();
-        while !path.key.is_empty() {
+        while !path.is_bucket() {
             if self.objects.stat(&path.bucket, &path.key).await?.is_some() {
                 return Err(Fault::not_a_folder(format!("{path} is a file")));
             }
@@ -23,8 +23,8 @@ impl Call {
     }
 
     /// Gives a folder a marker, so that it outlives what is in it.
-    async fn mark(&self, path: &Path) -> Result<()> {
-        if path.key.is_empty() || self.objects.stat(&path.bucket, &path.folder()).await?.is_some() {
+    async fn keep_folder(&self, path: &Path) -> Result<()> {
+        if path.is_bucket() || self.objects.stat(&path.bucket, &path.folder()).await?.is_some() {
             return Ok(());
         }
         let nothing = self.writer(path)?.finish().await?;
@@ -39,87 +39,102 @@ impl Call {
             return Err(Fault::exists(format!("{path} is a file")));
         }
         self.require_no_file(&path.parent()).await?;
-        self.mark(path).await
+        self.keep_folder(path).await
     }
 
+    /// Applies `act` to every object within the folder at `path`, several at a time.
     async fn each_within<F: Future<Output = Result<()>>>(&self, path: &Path, act: impl Fn(Entry) -> F) -> Result<()> {
         let mut after = None;
-        let mut more = true;
-        while more {
-            let entries;
-            (entries, more) = self.objects.list(path.bucket.id, &path.folder(), after.as_deref(), PAGE).await?;
-            after = entries.last().map(|entry| entry.key.clone());
-            let acts = Vec::from_iter(entries.into_iter().map(&act));
+        loop {
+            let page = self.objects.list(path.bucket.id, &path.folder(), after.as_deref(), PAGE).await?;
+            after = page.items.last().map(|entry| entry.key.clone());
+            let acts = Vec::from_iter(page.items.into_iter().map(&act));
             stream::iter(acts).buffer_unordered(KEYS_AT_ONCE).try_collect::<()>().await?;
+            if !page.more {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
+    /// Whether the folder at `path` holds nothing but its own marker.
+    async fn is_empty_folder(&self, path: &Path) -> Result<bool> {
+        let marker = path.folder();
+        let within = self.objects.list(path.bucket.id, &marker, Some(&marker), 1).await?;
+        Ok(within.items.is_empty())
+    }
+
+    /// As in HDFS, the answer is false if there is nothing to delete. A bucket is never deleted.
     pub(super) async fn delete(&self, path: &Path) -> Result<bool> {
         let found = self.find(path).await?;
-        let bucket = &path.bucket;
-        if matches!(found, Found::Nothing) || path.key.is_empty() {
+        if matches!(found, Found::Nothing) || path.is_bucket() {
             return Ok(false);
         }
+        let bucket = &path.bucket;
         let delete = |key: String| async move { Ok(self.objects.delete(bucket, &key, &Condition::NONE).await?) };
-        self.mark(&path.parent()).await?;
-        match found {
-            Found::File(entry) => delete(entry.key).await?,
-            _ if self.flag("recursive") => self.each_within(path, |entry| delete(entry.key)).await?,
-            _ if self.objects.list(bucket.id, &path.folder(), Some(&path.folder()), 1).await?.0.is_empty() => {
-                delete(path.folder()).await?;
-            }
-            _ => return Err(Fault::not_empty(path)),
+        self.keep_folder(&path.parent()).await?;
+        if let Found::File(entry) = found {
+            delete(entry.key).await?;
+        } else if self.flag("recursive") {
+            self.each_within(path, |entry| delete(entry.key)).await?;
+        } else if self.is_empty_folder(path).await? {
+            delete(path.folder()).await?;
+        } else {
+            return Err(Fault::not_empty(path));
         }
         Ok(true)
     }
 
-    /// The new name is made first, and never over another object. The old one goes only if it still holds the same.
-    async fn move_object(&self, from: &Path, listed: Entry, to: &Path, key: String) -> Result<()> {
+    /// Moves the `listed` object, which is at or within `from`, to the same place at or within `to`.
+    ///
+    /// The new name is made first, and never over another object. The old name goes only if it still holds the same.
+    async fn move_object(&self, listed: Entry, from: &Path, to: &Path) -> Result<()> {
+        let key = format!("{}{}", to.key, &listed.key[from.key.len()..]);
         // A listing may be old by now.
         let Some(entry) = self.objects.stat(&from.bucket, &listed.key).await? else { return Ok(()) };
+        let is_folder_marker = key.ends_with('/') && entry.object.size == 0;
         let headers = entry.object.headers.clone();
-        match self.objects.link((&from.bucket, &entry), (&to.bucket, &key), headers, &Condition::ABSENT).await {
-            Err(Error::Refused(Refusal::PreconditionFailed)) if key.ends_with('/') && entry.object.size == 0 => {}
-            linked => drop(linked?),
+        match self.objects.link(&from.bucket, &entry, &to.bucket, &key, headers, &Condition::ABSENT).await {
+            Ok(_) => {}
+            Err(Error::Refused(Refusal::PreconditionFailed)) if is_folder_marker => {}
+            Err(error) => return Err(error.into()),
         }
-        Ok(self.objects.delete_exactly(&from.bucket, &entry).await.map(drop)?)
+        self.objects.delete_exactly(&from.bucket, &entry).await?;
+        Ok(())
     }
 
-    /// As in HDFS, it is false if there is no source, or the destination exists or has no parent.
+    /// Whether nothing is at `path`, and its parent is a folder.
+    async fn is_vacant(&self, path: &Path) -> Result<bool> {
+        let found = self.find(path).await?;
+        let parent = self.find(&path.parent()).await?;
+        Ok(matches!(found, Found::Nothing) && matches!(parent, Found::Folder))
+    }
+
+    /// As in HDFS, the answer is false if there is no source, or if the destination exists or has no parent. A
+    /// destination that is a folder gets the source as its child.
     pub(super) async fn rename(&self, from: &Path, mut to: Path) -> Result<bool> {
         if self.text("renameoptions").is_some() {
             return Err(Fault::unsupported("RENAME takes no options"));
         }
         let source = self.find(from).await?;
-        let is_same = |to: &Path| (to.bucket.id, &to.key) == (from.bucket.id, &from.key);
-        if matches!(source, Found::Nothing) || from.key.is_empty() {
+        if matches!(source, Found::Nothing) || from.is_bucket() {
             return Ok(false);
         }
-        if !is_same(&to) && matches!(self.find(&to).await?, Found::Folder) {
+        if !to.is_same_as(from) && matches!(self.find(&to).await?, Found::Folder) {
             to = to.child(from.name());
         }
-        if is_same(&to) {
+        if to.is_same_as(from) {
             return Ok(true);
         }
-        let is_within = to.bucket.id == from.bucket.id && to.key.starts_with(&from.folder());
-        if is_within
-            || !matches!((self.find(&to).await?, self.find(&to.parent()).await?), (Found::Nothing, Found::Folder))
-        {
+        if to.is_within(from) || !self.is_vacant(&to).await? {
             return Ok(false);
         }
-        self.mark(&from.parent()).await?;
-        let to = &to;
-        let moved = |entry: Entry| {
-            let key = format!("{}{}", to.key, &entry.key[from.key.len()..]);
-            self.move_object(from, entry, to, key)
-        };
-        match source {
-            Found::File(entry) => moved(*entry).await?,
-            _ => self
-                .each_within(from, moved)
-                .await
-                .map_err(|fault| fault.final_after("the folder may be half moved"))?,
+
+        self.keep_folder(&from.parent()).await?;
+        if let Found::File(entry) = source {
+            self.move_object(*entry, from, &to).await?;
+        } else {
+            let moved = self.each_within(from, |entry| self.move_object(entry, from, &to)).await;
+            moved.map_err(|fault| fault.final_after("the folder may be half moved"))?;
         }
         Ok(true)
     }
