@@ -1,4 +1,8 @@
 //! Which nodes hold a checkpoint, and how its stream is cut into their fragments.
+//!
+//! The stream is cut into *slices*, so that it can be coded in bounded memory. Each slice is divided into equal
+//! *shares*, one for each data fragment, from which the parity's shares are computed. A fragment is its header's page,
+//! followed by its share of every slice.
 
 use minicbor::{Decode, Encode};
 
@@ -8,9 +12,9 @@ use crate::placement::{placement_candidates, spread_over};
 use crate::pool::{PoolMap, Redundancy};
 
 /// The most that one slice of the stream adds to each fragment.
-const UNIT_BYTES: u64 = 64 * PAYLOAD_BYTES as u64;
+const MAX_SHARE_BYTES: u64 = 64 * PAYLOAD_BYTES as u64;
 
-/// The code of one checkpoint.
+/// The erasure code of one checkpoint: its numbers of data fragments and of parity fragments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct FragmentCode {
     #[n(0)]
@@ -22,7 +26,7 @@ pub struct FragmentCode {
 /// A part of the stream that is coded on its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slice {
-    /// How much of the stream it has.
+    /// How many bytes of the stream the slice holds.
     pub stream_bytes: u64,
     /// Where its share lies in each fragment, counted from the end of the header's page.
     pub offset: u64,
@@ -40,24 +44,28 @@ impl FragmentCode {
         self.data + self.parity
     }
 
-    /// How much of the stream every slice but the last has.
+    /// How many bytes of the stream are in every slice but the last.
     pub fn full_slice_bytes(self) -> u64 {
-        self.data as u64 * UNIT_BYTES
+        self.data as u64 * MAX_SHARE_BYTES
     }
 
     /// The slice with this `number`, which has `stream_bytes` of the stream.
     pub fn slice(self, number: u64, stream_bytes: u64) -> Slice {
         let share_bytes = padded(stream_bytes.div_ceil(self.data as u64));
-        Slice { stream_bytes, offset: number * UNIT_BYTES, share_bytes }
+        Slice { stream_bytes, offset: number * MAX_SHARE_BYTES, share_bytes }
     }
 
     /// All slices of a stream of this length.
     pub fn slices(self, stream_bytes: u64) -> impl Iterator<Item = Slice> {
-        let full = self.full_slice_bytes();
-        (0..stream_bytes.div_ceil(full)).map(move |number| self.slice(number, full.min(stream_bytes - number * full)))
+        let full_bytes = self.full_slice_bytes();
+        (0..stream_bytes.div_ceil(full_bytes)).map(move |number| {
+            let remaining_bytes = stream_bytes - number * full_bytes;
+            self.slice(number, remaining_bytes.min(full_bytes))
+        })
     }
 }
 
+/// Where the fragments of one checkpoint lie.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Layout {
     pub shape: FragmentCode,
@@ -74,16 +82,21 @@ impl Layout {
         let replicas_group = map.member(map.replicas(shard)?.primary())?.role.group();
         let mut candidates = placement_candidates(map, &shard.0.to_be_bytes());
         candidates.retain(|member| !avoid.contains(&member.id));
-        candidates.sort_by_key(|member| (!member.role.is_fundamental(), member.role.group() == replicas_group));
+        candidates.sort_by_key(|member| {
+            let is_in_replicas_group = member.role.group() == replicas_group;
+            // `false` sorts first.
+            (!member.role.is_fundamental(), is_in_replicas_group)
+        });
         let holders = spread_over(map, Vec::new(), candidates, widest.pieces());
         if holders.len() < map.redundancy.copies() {
             return None;
         }
         let parity = widest.parity.min(holders.len() - 1);
-        Some(Self { shape: FragmentCode { data: holders.len() - parity, parity }, holders })
+        let data = holders.len() - parity;
+        Some(Self { shape: FragmentCode { data, parity }, holders })
     }
 
-    /// Whether a checkpoint that lies like this still tolerates as many losses as a new one that lay like `new` would.
+    /// Whether a checkpoint with this layout still tolerates as many losses as one with the layout `new` would.
     pub fn is_as_safe_as(&self, new: &Self, map: &PoolMap) -> bool {
         let is_present =
             |&node: &NodeId| !map.is_vacated(node) && map.member(node).is_some_and(|member| !member.has_failed());

@@ -27,7 +27,7 @@ use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
 use crate::meta::Totals;
 use crate::time::Timestamp;
 
-/// Objects whose bucket a recovery has lost get one whose name starts with this.
+/// The start of the name of a bucket that a recovery makes for objects whose own bucket it could not restore.
 pub const STRAY_BUCKET_PREFIX: &str = "recovered-";
 
 /// A moment in a shard's history. A later moment compares greater, whatever the clocks show.
@@ -53,7 +53,7 @@ pub enum Kind {
     Amendment,
 }
 
-/// What every fragment of one checkpoint says of it.
+/// The description of one checkpoint, which each of its fragments carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Manifest {
     #[n(0)]
@@ -107,10 +107,10 @@ pub struct Readable {
     pub holders: BTreeMap<usize, NodeId>,
 }
 
-/// The checkpoints that can be read from `pieces`, the oldest first.
-pub fn readable(pieces: impl IntoIterator<Item = (NodeId, PieceHeader)>) -> Vec<Readable> {
+/// The checkpoints that can be read from these fragments, each of which comes with its holder. The oldest is first.
+pub fn readable(fragments: impl IntoIterator<Item = (NodeId, PieceHeader)>) -> Vec<Readable> {
     let mut by_id = BTreeMap::new();
-    for (holder, PieceHeader { manifest, index }) in pieces {
+    for (holder, PieceHeader { manifest, index }) in fragments {
         let found = by_id.entry(manifest.id).or_insert(Readable { manifest, holders: BTreeMap::new() });
         found.holders.insert(index, holder);
     }
@@ -122,13 +122,19 @@ pub fn readable(pieces: impl IntoIterator<Item = (NodeId, PieceHeader)>) -> Vec<
 
 /// The newest whole checkpoint of each of `shards` that has one in `found`, which [`readable`] has ordered.
 pub fn newest(found: &[Readable], shards: &BTreeSet<ShardId>) -> BTreeMap<ShardId, Manifest> {
-    let manifests = found.iter().map(|checkpoint| checkpoint.manifest);
-    let wanted = manifests.filter(|manifest| manifest.kind == Kind::Whole && shards.contains(&manifest.shard));
-    wanted.map(|manifest| (manifest.shard, manifest)).collect()
+    let mut newest = BTreeMap::new();
+    for &Readable { manifest, .. } in found {
+        if manifest.kind == Kind::Whole && shards.contains(&manifest.shard) {
+            newest.insert(manifest.shard, manifest);
+        }
+    }
+    newest
 }
 
-/// The amendments in `found` that are to be applied to `base`, in order. It may have the changes of the first already.
-/// Applying those again does no harm, since every later change to the same stripes is applied after them.
+/// The amendments in `found` that are to be applied to the checkpoint `base`, in order.
+///
+/// `base` may already have the changes of the first few. Applying those again does no harm, since every later change
+/// to the same stripes is applied after them.
 pub fn amendments<'a>(found: &'a [Readable], base: Option<&Manifest>) -> Vec<&'a Readable> {
     let is_later = |manifest: &Manifest| base.is_none_or(|base| manifest.stamp > base.stamp);
     found

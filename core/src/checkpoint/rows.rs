@@ -24,10 +24,11 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// What a checkpoint keeps of a row.
+    /// What a checkpoint keeps of a row; `None` if it leaves the row out.
     ///
-    /// It has no work in progress, which cannot be taken up from an earlier moment: transactions, compactions, jobs
-    /// and purges. Nor does it have access keys, since some may be revoked later. The operator stores the present ones.
+    /// A checkpoint has no work in progress, which cannot be taken up from an earlier moment: transactions,
+    /// compactions, jobs and purges. Nor does it have access keys, since some may be revoked later. The operator stores
+    /// the present ones.
     pub fn kept(key: Key, Row { value, route, .. }: Row) -> Result<Option<Self>, FormatError> {
         use Table::{AccessKey, Barrier, Closing, Job, JobInput, JobLedger, JobOutput, Receipt};
         let left_out = [Receipt, Closing, Barrier, Job, JobInput, JobLedger, JobOutput, AccessKey];
@@ -60,6 +61,7 @@ impl Entry {
     }
 }
 
+/// Appends `entries` to `stream`, as one frame.
 pub fn write_frame(entries: &[Entry], stream: &mut Vec<u8>) {
     let frame = zstd::bulk::compress(&tagged::to_vec(entries), COMPRESSION_LEVEL).expect("any bytes can be compressed");
     let len = u32::try_from(frame.len()).expect("a frame holds one page of rows");
@@ -69,11 +71,13 @@ pub fn write_frame(entries: &[Entry], stream: &mut Vec<u8>) {
 
 /// Takes the first frame off `stream`. `None` if not all of it is there yet.
 pub fn read_frame(stream: &mut Vec<u8>) -> Result<Option<Vec<Entry>>, FormatError> {
-    let Some((len, rest)) = stream.split_first_chunk() else { return Ok(None) };
-    let Some(frame) = rest.get(..u32::from_be_bytes(*len) as usize) else { return Ok(None) };
-    let malformed = |error: std::io::Error| FormatError::Malformed { name: NAME, cause: error.to_string() };
-    let entries = tagged::from_slice(NAME, &zstd::decode_all(frame).map_err(malformed)?)?;
-    let consumed = len.len() + frame.len();
+    let Some((len_field, rest)) = stream.split_first_chunk() else { return Ok(None) };
+    let len = u32::from_be_bytes(*len_field) as usize;
+    let Some(frame) = rest.get(..len) else { return Ok(None) };
+    let decompressed =
+        zstd::decode_all(frame).map_err(|error| FormatError::Malformed { name: NAME, cause: error.to_string() })?;
+    let entries = tagged::from_slice(NAME, &decompressed)?;
+    let consumed = len_field.len() + len;
     stream.drain(..consumed);
     Ok(Some(entries))
 }

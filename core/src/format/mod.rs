@@ -2,6 +2,12 @@
 //!
 //! Everything is written in the [`tagged`] encoding, which can gain fields. Release 0.1.0 used an encoding that cannot,
 //! and [`v1`] translates to and from it. A pool's [`Version`] says which of the two its nodes may store.
+//!
+//! # Adding a field
+//!
+//! Declare it as an `Option` with the next free number, such as `#[n(7)] pub owner: Option<String>`. If it holds an
+//! enum at any depth, decode it with [`tagged::strictly`]. Nothing in this module changes, and nothing in [`v1`].
+//! `docs/formats.md` says which changes take a new [`Version`] instead.
 
 mod record;
 pub mod tagged;

@@ -10,7 +10,7 @@ const TAGGED: u8 = 2;
 
 /// A value that is kept in the metadata, or by a node for itself.
 pub trait Record: Encode<()> + for<'b> Decode<'b, ()> {
-    /// What errors call it. [`v1`] finds its shape in release 0.1.0 by this name.
+    /// What errors call the record. [`v1`] finds its schema in release 0.1.0 by this name, so it never changes.
     const NAME: &'static str;
 
     /// The record in the newest format. A transaction translates its rows when it is committed.
@@ -24,7 +24,10 @@ pub trait Record: Encode<()> + for<'b> Decode<'b, ()> {
     /// The record as a pool at `version` may store it.
     fn to_bytes_for(&self, version: Version) -> Result<Bytes, FormatError> {
         let newest = self.to_bytes();
-        if version >= Version::V2 { Ok(newest) } else { Ok(v1::downgrade_record(Self::NAME, &newest)?.into()) }
+        if version >= Version::V2 {
+            return Ok(newest);
+        }
+        Ok(v1::downgrade_record(Self::NAME, &newest)?.into())
     }
 
     /// Reads a record of this or any earlier release.

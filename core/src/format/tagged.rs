@@ -7,7 +7,7 @@ use minicbor::{Decode, Decoder, Encode, decode};
 
 use super::FormatError;
 
-/// Room for most rows and message heads.
+/// An empty buffer with room for most rows and message heads.
 pub(super) fn buffer() -> Vec<u8> {
     Vec::with_capacity(128)
 }
@@ -22,18 +22,19 @@ pub fn append<T: Encode<()> + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
     minicbor::encode(value, bytes).expect("plain data can be written to memory");
 }
 
-/// Rows have checksums and messages travel under TLS. So what cannot be decoded comes from another release.
+/// Decodes a value that errors call `name`. Rows have checksums and messages travel under TLS, so bytes that cannot be
+/// decoded are taken to come from another release, and not to be damaged.
 pub fn from_slice<'b, T: Decode<'b, ()>>(name: &'static str, bytes: &'b [u8]) -> Result<T, FormatError> {
     minicbor::decode(bytes).map_err(|error| FormatError::Unknown { name, cause: error.to_string() })
 }
 
-/// For an optional field that holds an enum at any depth. Without it, minicbor would read a variant that this release
-/// does not know as `None`.
+/// Decodes an optional field that holds an enum at any depth: `#[cbor(n(3), decode_with = "tagged::strictly")]`.
+/// Without this, minicbor would read a variant that this release does not know as `None`.
 pub fn strictly<'b, C, T: Decode<'b, C>>(decoder: &mut Decoder<'b>, context: &mut C) -> Result<T, decode::Error> {
     T::decode(decoder, context).map_err(decode::Error::message)
 }
 
-/// For a field of type [`bytes::Bytes`](::bytes::Bytes).
+/// Encodes a field of type [`bytes::Bytes`](::bytes::Bytes): `#[cbor(n(1), with = "tagged::bytes")]`.
 pub mod bytes {
     use bytes::Bytes;
     use minicbor::decode::Error as DecodeError;

@@ -16,8 +16,9 @@ impl Version {
     /// From release 0.2.0: the tagged encoding, a route in each row, and a code in each stripe.
     pub const V2: Self = Self(2);
 
-    /// The lowest and the highest that this release can work at.
+    /// The lowest version at which this release can work.
     pub const OLDEST: Self = Self::V1;
+    /// The highest version at which this release can work.
     pub const NEWEST: Self = Self::V2;
 
     pub fn is_supported(self) -> bool {

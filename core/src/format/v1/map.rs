@@ -1,10 +1,11 @@
-//! Release 1's pool map. It is the same JSON as today's, except that a member's life cycle is a set of flags.
+//! Release 0.1.0's pool map. It is the same JSON as today's, except that a member's life cycle is a set of flags.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::pool::{Life, PoolMap, RetireRequest, Role};
 
+/// The fields of a member that stood for its [`Life`] and its [`RetireRequest`].
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Flags {
@@ -48,10 +49,14 @@ impl Flags {
     }
 
     fn retire_request(&self) -> Option<RetireRequest> {
-        self.given_up.map(|silent| if silent { RetireRequest::SilentThroughout } else { RetireRequest::Answered })
+        match self.given_up? {
+            true => Some(RetireRequest::SilentThroughout),
+            false => Some(RetireRequest::Answered),
+        }
     }
 }
 
+/// Reads the JSON twice: as today's map, and then for its members' flags.
 pub(crate) fn read(json: &[u8]) -> serde_json::Result<PoolMap> {
     #[derive(Deserialize)]
     struct AllFlags {
@@ -66,6 +71,7 @@ pub(crate) fn read(json: &[u8]) -> serde_json::Result<PoolMap> {
     Ok(map)
 }
 
+/// Writes today's JSON, with each member's life cycle replaced by its flags.
 pub(crate) fn write(map: &PoolMap) -> serde_json::Result<String> {
     let mut json = serde_json::to_value(map)?;
     for (index, member) in map.members.iter().enumerate() {

@@ -1,10 +1,10 @@
-//! The shapes of release 1's requests and replies.
+//! The schemas of release 0.1.0's requests and replies. They are frozen: add nothing here.
 
 use super::records::*;
-use super::shape::Shape::{self, *};
+use super::schema::Schema::{self, *};
 
-/// Each call's method, request and reply.
-pub(super) static CALLS: [(&str, Shape, Shape); 41] = [
+/// Each call's method, the schema of its request and the schema of its reply.
+pub(super) static CALLS: [(&str, Schema, Schema); 41] = [
     ("node.poll", NOTHING, REPORT),
     ("node.order", Tuple(&[DIRECTIVES]), Optional(&Unsigned)),
     ("node.front", ENDPOINT_CONFIG, NOTHING),
@@ -48,12 +48,12 @@ pub(super) static CALLS: [(&str, Shape, Shape); 41] = [
     ("mark.uploads", NOTHING, List(&UID)),
 ];
 
-const SHARD: Shape = Unsigned;
-const DURATION: Shape = Struct(&[("secs", Unsigned), ("nanos", Unsigned)]);
+const SHARD: Schema = Unsigned;
+const DURATION: Schema = Struct(&[("secs", Unsigned), ("nanos", Unsigned)]);
 
 // A node's report.
 
-const REPORT: Shape = Struct(&[
+const REPORT: Schema = Struct(&[
     ("disk", UID),
     ("pool", Optional(&UID)),
     ("epoch", EPOCH),
@@ -66,7 +66,7 @@ const REPORT: Shape = Struct(&[
     ("read_bytes", List(&Tuple(&[GROUP, Unsigned]))),
     ("usage", USAGE),
 ]);
-const USAGE: Shape = Struct(&[
+const USAGE: Schema = Struct(&[
     ("uptime", DURATION),
     ("cpu", DURATION),
     ("users_disk", DURATION),
@@ -74,7 +74,7 @@ const USAGE: Shape = Struct(&[
     ("upkeep_cpu", DURATION),
     ("upkeep_disk", DURATION),
 ]);
-const GROUP_REPORT: Shape = Struct(&[
+const GROUP_REPORT: Schema = Struct(&[
     ("group", GROUP),
     ("epoch", EPOCH),
     ("oldest_staged", Optional(&TIME)),
@@ -87,8 +87,8 @@ const GROUP_REPORT: Shape = Struct(&[
     ("busy", Bool),
     ("trouble", Optional(&Text)),
 ]);
-const HOLDERS: Shape = List(&Optional(&NODE));
-const COPYSET: Shape = Struct(&[
+const HOLDERS: Schema = List(&Optional(&NODE));
+const COPYSET: Schema = Struct(&[
     ("staged", Bool),
     ("data", HOLDERS),
     ("parity", HOLDERS),
@@ -96,16 +96,16 @@ const COPYSET: Shape = Struct(&[
     ("count", Unsigned),
     ("bytes", Unsigned),
 ]);
-const BACKLOG: Shape = Struct(&[
+const BACKLOG: Schema = Struct(&[
     ("counts", Tuple(&[Unsigned, Unsigned, Unsigned, Unsigned])),
     ("bytes", Unsigned),
     ("due", Optional(&Due)),
 ]);
-const WASTE: Shape = Struct(&[("saving", Unsigned), ("dead", Unsigned)]);
+const WASTE: Schema = Struct(&[("saving", Unsigned), ("dead", Unsigned)]);
 
 // The operator's orders.
 
-const DIRECTIVES: Shape = Struct(&[
+const DIRECTIVES: Schema = Struct(&[
     ("encode", Map(&GROUP, &TIME)),
     ("upkeep", Map(&GROUP, &MAINTENANCE)),
     ("shifts", Map(&GROUP, &SHIFT)),
@@ -115,36 +115,36 @@ const DIRECTIVES: Shape = Struct(&[
     ("wanted", Map(&SEGMENT_ID, &Unsigned)),
     ("buffer_bytes", Unsigned),
 ]);
-const MAINTENANCE: Shape =
+const MAINTENANCE: Schema =
     Struct(&[("rate", Unsigned), ("quiet", Bool), ("crowded", Bool), ("scrub", Optional(&TIME)), ("compact", Bool)]);
-const SHIFT: Shape =
+const SHIFT: Schema =
     Struct(&[("data", HOLDERS), ("parity", HOLDERS), ("keep", Unsigned), ("moves", Map(&NODE, &NODE)), ("due", Due)]);
-const REPAIR_POLICY: Shape = Struct(&[
+const REPAIR_POLICY: Schema = Struct(&[
     ("threshold", Byte),
     ("max_deferral", DURATION),
     ("max_rate", Unsigned),
     ("scrub_interval", DURATION),
     ("abandon_after", DURATION),
 ]);
-const UTILIZATION: Shape = Struct(&[("cpu", F32), ("disk", F32)]);
+const UTILIZATION: Schema = Struct(&[("cpu", F32), ("disk", F32)]);
 
 // Datasets.
 
-const ENSURE_DATASET: Shape = Struct(&[
+const ENSURE_DATASET: Schema = Struct(&[
     ("name", Text),
     ("settings", Text),
     ("read_write", KEY_PAIR),
     ("read_only", KEY_PAIR),
     ("rotation", Optional(&Tuple(&[Tuple(&[KEY_PAIR, KEY_PAIR]), DURATION]))),
 ]);
-const DATASET_USAGE: Shape = Struct(&[("objects", Unsigned), ("bytes", Unsigned)]);
-const PURGE: Shape = Enum(&[("Done", &[]), ("Remaining", &[Unsigned])]);
+const DATASET_USAGE: Schema = Struct(&[("objects", Unsigned), ("bytes", Unsigned)]);
+const PURGE: Schema = Enum(&[("Done", &[]), ("Remaining", &[Unsigned])]);
 
 // Jobs, as the operator sees them.
 
-const PATH: Shape = Struct(&[("bucket", Text), ("prefix", Text)]);
-const MODE: Shape = Enum(&[("DataAware", &[]), ("FixBeforeJob", &[]), ("FixInMap", &[])]);
-const JOB_CONFIG: Shape = Struct(&[
+const PATH: Schema = Struct(&[("bucket", Text), ("prefix", Text)]);
+const MODE: Schema = Enum(&[("DataAware", &[]), ("FixBeforeJob", &[]), ("FixInMap", &[])]);
+const JOB_CONFIG: Schema = Struct(&[
     ("mode", MODE),
     ("max_wait", DURATION),
     ("stealing", Bool),
@@ -153,18 +153,18 @@ const JOB_CONFIG: Shape = Struct(&[
     ("bandwidth", F64),
     ("repair_rate", F64),
 ]);
-const ADVANCE: Shape =
+const ADVANCE: Schema =
     Struct(&[("job", UID), ("input", PATH), ("output", PATH), ("format", FORMAT), ("terms", JOB_CONFIG)]);
-const STAGE: Shape =
+const STAGE: Schema =
     Enum(&[("Planning", &[]), ("Running", &[]), ("Publishing", &[]), ("Complete", &[]), ("Stopped", &[])]);
-const HEALTH: Shape = Struct(&[
+const HEALTH: Schema = Struct(&[
     ("damaged", Unsigned),
     ("wanted", List(&SEGMENT_ID)),
     ("lost", List(&BAD_OBJECT)),
     ("queued", Unsigned),
     ("backlog", DURATION),
 ]);
-const PROGRESS: Shape = Struct(&[
+const PROGRESS: Schema = Struct(&[
     ("stage", STAGE),
     ("blocks", Unsigned),
     ("homes", Map(&NODE, &TOTALS)),
@@ -179,10 +179,10 @@ const PROGRESS: Shape = Struct(&[
 
 // Jobs, as their workers see them.
 
-const BRIEFING: Shape = Struct(&[("bucket", Text), ("format", FORMAT), ("header", Optional(&Bytes))]);
-const RUN: Shape = Struct(&[("id", UID), ("node", NODE), ("resumes", Unsigned), ("splits", List(&Unsigned))]);
-const REJECTION: Shape = Struct(&[("split", Unsigned), ("slice", Unsigned), ("cause", Text)]);
-const ASK: Shape = Enum(&[
+const BRIEFING: Schema = Struct(&[("bucket", Text), ("format", FORMAT), ("header", Optional(&Bytes))]);
+const RUN: Schema = Struct(&[("id", UID), ("node", NODE), ("resumes", Unsigned), ("splits", List(&Unsigned))]);
+const REJECTION: Schema = Struct(&[("split", Unsigned), ("slice", Unsigned), ("cause", Text)]);
+const ASK: Schema = Enum(&[
     ("Claim", &[List(&NODE)]),
     ("Renew", &[]),
     ("Commit", &[OUTPUT, Unsigned]),
@@ -190,10 +190,10 @@ const ASK: Shape = Enum(&[
     ("Reject", &[REJECTION]),
     ("Damaged", &[Unsigned, SEGMENT_ID, Bool]),
 ]);
-const COORDINATE: Shape = Tuple(&[RUN, ASK]);
-const GRANT: Shape =
+const COORDINATE: Schema = Tuple(&[RUN, ASK]);
+const GRANT: Schema =
     Struct(&[("split", Unsigned), ("until", Optional(&Tuple(&[SEGMENT_ID, Unsigned]))), ("decode", Bool)]);
-const ANSWER: Shape = Enum(&[
+const ANSWER: Schema = Enum(&[
     ("Split", &[GRANT]),
     ("Wait", &[]),
     ("Done", &[]),
@@ -201,45 +201,45 @@ const ANSWER: Shape = Enum(&[
     ("Returned", &[Unsigned]),
     ("Decode", &[]),
 ]);
-const CURSOR: Shape = Struct(&[("slice", Unsigned), ("taken", Unsigned)]);
-const READ_SPLIT: Shape = Struct(&[("grant", GRANT), ("cursor", CURSOR), ("beside", NODE)]);
-const OPENING: Shape =
+const CURSOR: Schema = Struct(&[("slice", Unsigned), ("taken", Unsigned)]);
+const READ_SPLIT: Schema = Struct(&[("grant", GRANT), ("cursor", CURSOR), ("beside", NODE)]);
+const OPENING: Schema =
     Struct(&[("split", Unsigned), ("slice", Unsigned), ("key", Text), ("range", RANGE), ("starts", List(&Unsigned))]);
-const PIECE: Shape = Struct(&[("opens", Optional(&OPENING)), ("len", Unsigned)]);
-const READING: Shape =
+const PIECE: Schema = Struct(&[("opens", Optional(&OPENING)), ("len", Unsigned)]);
+const READING: Schema =
     Enum(&[("Bytes", &[List(&PIECE), Optional(&CURSOR), Unsigned]), ("Blocked", &[SEGMENT_ID, Text])]);
-const WRITE_OUTPUT: Shape = Struct(&[("run", UID), ("block", Unsigned)]);
-const DEMAND: Shape = Struct(&[("job", UID), ("extent", EXTENT), ("until", Unsigned)]);
+const WRITE_OUTPUT: Schema = Struct(&[("run", UID), ("block", Unsigned)]);
+const DEMAND: Schema = Struct(&[("job", UID), ("extent", EXTENT), ("until", Unsigned)]);
 
 // The metadata.
 
-const ROW: Shape = Struct(&[("version", UID), ("value", Bytes)]);
-const ROWS: Shape = List(&Tuple(&[KEY, ROW]));
-const SPAN: Shape = Struct(&[("start", KEY), ("end", KEY)]);
-const SCAN: Shape = Struct(&[("shards", List(&SHARD)), ("span", SPAN), ("limit", Unsigned)]);
-const PAGE: Shape = Struct(&[("rows", ROWS), ("more", Bool)]);
-const TXN_ID: Shape = Struct(&[("started", TIME), ("uid", UID)]);
-const CHECK: Shape = Struct(&[("key", KEY), ("version", Optional(&UID))]);
-const WRITE: Shape = Enum(&[("Put", &[KEY, Bytes]), ("Delete", &[KEY]), ("Add", &[KEY, TOTALS])]);
-const TXN: Shape = Struct(&[("checks", List(&CHECK)), ("writes", List(&WRITE))]);
-const OUTCOME: Shape = Enum(&[("Committed", &[UID]), ("Refused", &[Unsigned, Optional(&ROW)])]);
-const SETTLE: Shape = Struct(&[("shard", SHARD), ("term", TERM)]);
-const REPLICA_STATE: Shape = Struct(&[("position", POSITION), ("whole", Bool)]);
-const BATCH: Shape = Struct(&[("position", POSITION), ("changes", List(&Tuple(&[KEY, Optional(&ROW)])))]);
-const STEP: Shape = Enum(&[("Apply", &[BATCH]), ("Rows", &[ROWS]), ("Finish", &[BATCH]), ("Confirm", &[])]);
-const REPLICATE: Shape = Struct(&[("shard", SHARD), ("term", TERM), ("number", Unsigned), ("step", STEP)]);
+const ROW: Schema = Struct(&[("version", UID), ("value", Bytes)]);
+const ROWS: Schema = List(&Tuple(&[KEY, ROW]));
+const SPAN: Schema = Struct(&[("start", KEY), ("end", KEY)]);
+const SCAN: Schema = Struct(&[("shards", List(&SHARD)), ("span", SPAN), ("limit", Unsigned)]);
+const PAGE: Schema = Struct(&[("rows", ROWS), ("more", Bool)]);
+const TXN_ID: Schema = Struct(&[("started", TIME), ("uid", UID)]);
+const CHECK: Schema = Struct(&[("key", KEY), ("version", Optional(&UID))]);
+const WRITE: Schema = Enum(&[("Put", &[KEY, Bytes]), ("Delete", &[KEY]), ("Add", &[KEY, TOTALS])]);
+const TXN: Schema = Struct(&[("checks", List(&CHECK)), ("writes", List(&WRITE))]);
+const OUTCOME: Schema = Enum(&[("Committed", &[UID]), ("Refused", &[Unsigned, Optional(&ROW)])]);
+const SETTLE: Schema = Struct(&[("shard", SHARD), ("term", TERM)]);
+const REPLICA_STATE: Schema = Struct(&[("position", POSITION), ("whole", Bool)]);
+const BATCH: Schema = Struct(&[("position", POSITION), ("changes", List(&Tuple(&[KEY, Optional(&ROW)])))]);
+const STEP: Schema = Enum(&[("Apply", &[BATCH]), ("Rows", &[ROWS]), ("Finish", &[BATCH]), ("Confirm", &[])]);
+const REPLICATE: Schema = Struct(&[("shard", SHARD), ("term", TERM), ("number", Unsigned), ("step", STEP)]);
 
 // Segments, and the work on them.
 
-const MEASURE: Shape = Struct(&[("sound", SEAL), ("capacity", Unsigned)]);
-const PURPOSE: Shape = Enum(&[("Users", &[]), ("Upkeep", &[])]);
-const LOCATION: Shape = Enum(&[("Staged", &[STAGED]), ("Striped", &[STRIPE, Unsigned])]);
-const RATE_TOKEN: Shape = Struct(&[("steward", NODE), ("group", GROUP), ("due", Due)]);
-const PACK: Shape = Struct(&[("container", SEGMENT_ID), ("contents", List(&EXTENT)), ("ticket", RATE_TOKEN)]);
-const INSPECT: Shape = Struct(&[
+const MEASURE: Schema = Struct(&[("sound", SEAL), ("capacity", Unsigned)]);
+const PURPOSE: Schema = Enum(&[("Users", &[]), ("Upkeep", &[])]);
+const LOCATION: Schema = Enum(&[("Staged", &[STAGED]), ("Striped", &[STRIPE, Unsigned])]);
+const RATE_TOKEN: Schema = Struct(&[("steward", NODE), ("group", GROUP), ("due", Due)]);
+const PACK: Schema = Struct(&[("container", SEGMENT_ID), ("contents", List(&EXTENT)), ("ticket", RATE_TOKEN)]);
+const INSPECT: Schema = Struct(&[
     ("segments", List(&Tuple(&[SEGMENT_ID, Optional(&SEAL)]))),
     ("deep", Bool),
     ("ticket", Optional(&RATE_TOKEN)),
 ]);
-const SUBJECT: Shape = Tuple(&[GROUP, Optional(&List(&UID))]);
-const MARKS: Shape = Map(&UID, &Tuple(&[Unsigned, List(&RANGE)]));
+const SUBJECT: Schema = Tuple(&[GROUP, Optional(&List(&UID))]);
+const MARKS: Schema = Map(&UID, &Tuple(&[Unsigned, List(&RANGE)]));
