@@ -3,6 +3,7 @@
 use memchr::{memchr, memchr2};
 use minicbor::{Decode, Encode};
 
+/// What the bytes so far mean for the next quote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Quoting {
     /// A quote here opens: a field starts, or a quote has just closed and this would double it.
@@ -11,6 +12,7 @@ pub enum Quoting {
     /// Within a field that began without a quote, where a quote is an ordinary byte.
     #[n(1)]
     Bare,
+    /// Within quotes, where separators and line feeds are ordinary bytes.
     #[n(2)]
     Quoted,
 }
@@ -21,28 +23,41 @@ impl Quoting {
     pub(super) fn scan(&mut self, separator: u8, bytes: &[u8], from: usize) -> Option<usize> {
         let mut at = 0;
         while at < bytes.len() {
-            let end = if *self != Self::Quoted && at < from { from.min(bytes.len()) } else { bytes.len() };
-            let found = if *self == Self::Quoted || at < from {
-                memchr(b'"', &bytes[at..end])
+            // Look for the next byte that matters, up to `search_end`.
+            let mut search_end = bytes.len();
+            let found = if *self == Self::Quoted {
+                memchr(b'"', &bytes[at..])
+            } else if at < from {
+                search_end = from.min(bytes.len());
+                memchr(b'"', &bytes[at..search_end])
             } else {
                 memchr2(b'"', b'\n', &bytes[at..])
             };
-            let next = found.map_or(end, |index| at + index);
-            if *self != Self::Quoted && next > at {
-                *self = if [separator, b'\n'].contains(&bytes[next - 1]) { Self::Ready } else { Self::Bare };
-            }
-            if found.is_none() {
-                at = next;
+            let Some(distance) = found else {
+                self.pass_unquoted(separator, &bytes[at..search_end]);
+                at = search_end;
                 continue;
-            }
-            at = next + 1;
-            if bytes[next] == b'\n' {
+            };
+
+            let found_at = at + distance;
+            self.pass_unquoted(separator, &bytes[at..found_at]);
+            at = found_at + 1;
+            if bytes[found_at] == b'\n' {
                 *self = Self::Ready;
                 return Some(at);
             }
             *self = self.after_quote();
         }
         None
+    }
+
+    /// Passes `bytes`, among which is no quote. Only the last of them matters: whether it ends a field.
+    fn pass_unquoted(&mut self, separator: u8, bytes: &[u8]) {
+        let Some(&last) = bytes.last() else { return };
+        if *self != Self::Quoted {
+            let ends_field = last == separator || last == b'\n';
+            *self = if ends_field { Self::Ready } else { Self::Bare };
+        }
     }
 
     fn after_quote(self) -> Self {

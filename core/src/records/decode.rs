@@ -5,24 +5,36 @@ use std::ops::Range;
 
 use crc_fast::{CrcAlgorithm, Digest};
 
-use super::framed::{TAR_BLOCK, TFRECORD_HEAD, Tar, masked, tfrecord_length};
 use super::sniff::{BYTE_ORDER_MARK, Coding, HEAD_BYTES, sniff};
-use super::text::{Text, Utf16, check_endings};
+use super::tar::{TAR_BLOCK, Tar};
+use super::text::{Text, check_endings};
+use super::tfrecord::{TFRECORD_HEAD, TFRECORD_TAIL, masked, tfrecord_length};
+use super::utf16::Utf16;
 use super::{Format, Shape};
 
+/// The longest header that a CSV may have.
 pub const MAX_HEADER_BYTES: usize = 64 << 10;
+/// The error for a CSV whose header is not the job's.
 pub const OTHER_HEADER: &str = "its header differs from that of the job's first object";
 const BUFFER_BYTES: usize = 128 << 10;
 
 type Input<'a> = Box<dyn BufRead + 'a>;
 
-/// Bytes of an object that begin and end at a record boundary.
+/// A range of an object that begins and ends at a record boundary.
 pub struct Stretch<'a> {
     pub range: Range<u64>,
-    /// The declared record starts among them, as offsets in the object.
+    /// The declared record starts within the range, as offsets in the object.
     pub starts: &'a [u64],
 }
 
+/// An input whose compression and text encoding have been undone.
+struct Opened<'a> {
+    input: Input<'a>,
+    /// The offset of the next byte, for errors to name.
+    position: u64,
+}
+
+/// An error that is the fault of the object's contents.
 pub(super) fn fault(cause: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause.into())
 }
@@ -36,75 +48,94 @@ pub fn decode(
     input: impl BufRead,
     output: &mut dyn Write,
 ) -> io::Result<()> {
-    let is_first = range.start == 0;
-    let (mut input, position) =
-        if is_first { open(format, Box::new(input))? } else { (Box::new(input) as Input, range.start) };
-    let separator = match format.shape {
-        Shape::Lines => None,
-        Shape::Csv { separator, .. } => Some(separator),
-        Shape::FixedSize(size) => return copy_fixed_size(&mut input, size.into(), position, output),
-        Shape::TfRecord => return copy_tfrecords(&mut input, position, output),
-        Shape::Tar => return copy_tar(&mut input, position, output),
-        Shape::Offsets => return copy_declared(&mut input, range, starts, output),
-        Shape::Object => return copy(&mut input, u64::MAX, |bytes| output.write_all(bytes)).map(drop),
+    let is_first_slice = range.start == 0;
+    let Opened { mut input, position } = if is_first_slice {
+        open(format, Box::new(input))?
+    } else {
+        Opened { input: Box::new(input), position: range.start }
     };
-    let mut text = Text::new(input, separator, position);
-    if is_first && format.shape.has_header() && text.header()?.is_some_and(|own| Some(&own[..]) != header) {
-        return Err(fault(OTHER_HEADER));
+    match format.shape {
+        Shape::Lines => Text::lines(input, position).copy_to(output),
+        Shape::Csv { separator, header: has_header } => {
+            let mut text = Text::csv(input, separator, position);
+            if is_first_slice && has_header {
+                skip_header(&mut text, header)?;
+            }
+            text.copy_to(output)
+        }
+        Shape::FixedSize(size) => copy_fixed_size(&mut input, size.into(), position, output),
+        Shape::TfRecord => copy_tfrecords(&mut input, position, output),
+        Shape::Tar => copy_tar(&mut input, position, output),
+        Shape::Offsets => copy_declared(&mut input, range, starts, output),
+        Shape::Object => copy(&mut input, u64::MAX, |bytes| output.write_all(bytes)).map(drop),
     }
-    while text.step(output)? {}
-    Ok(())
+}
+
+/// Reads a CSV's header, which must be the `expected` one unless the CSV is empty.
+fn skip_header(text: &mut Text<Input>, expected: Option<&[u8]>) -> io::Result<()> {
+    match text.header()? {
+        Some(found) if Some(&found[..]) != expected => Err(fault(OTHER_HEADER)),
+        _ => Ok(()),
+    }
 }
 
 /// The header of the CSV that begins with `input`; `None` if it is empty.
 pub fn csv_header(format: Format, input: impl BufRead) -> io::Result<Option<Vec<u8>>> {
     let Shape::Csv { separator, header: true } = format.shape else { return Ok(None) };
-    let (input, position) = open(format, Box::new(input))?;
-    Text::new(input, Some(separator), position).header()
+    let Opened { input, position } = open(format, Box::new(input))?;
+    Text::csv(input, separator, position).header()
 }
 
-/// Undoes an object's compression and encoding, and says how many bytes it has passed.
-fn open(format: Format, input: Input) -> io::Result<(Input, u64)> {
-    let (head, input) = peek(input)?;
-    let inner = Format { decompress: false, ..format };
+/// Undoes the compression and the text encoding of the object that begins with `input`.
+fn open(format: Format, mut input: Input) -> io::Result<Opened> {
+    let head = peek(&mut input)?;
+    let decompressed_format = Format { decompress: false, ..format };
     match sniff(format, &head) {
         Coding::Gzip => {
-            open(inner, buffered(Named { name: "gzip", decompressor: flate2::bufread::MultiGzDecoder::new(input) }))
+            let inner = flate2::bufread::MultiGzDecoder::new(input);
+            open(decompressed_format, buffered(Decompressor { name: "gzip", inner }))
         }
-        Coding::Zstd => open(inner, buffered(Named { name: "zstd", decompressor: zstd::Decoder::with_buffer(input)? })),
-        Coding::Utf16 { big_endian } => open_text(buffered(Utf16::new(input, big_endian))),
+        Coding::Zstd => {
+            let inner = zstd::Decoder::with_buffer(input)?;
+            open(decompressed_format, buffered(Decompressor { name: "zstd", inner }))
+        }
+        Coding::Utf16(byte_order) => open_text(buffered(Utf16::new(input, byte_order))),
         Coding::Unsupported(cause) => Err(fault(cause)),
         Coding::Plain if format.shape.is_text() => open_text(input),
-        Coding::Plain => Ok((input, 0)),
+        Coding::Plain => Ok(Opened { input, position: 0 }),
     }
 }
 
-fn open_text(input: Input) -> io::Result<(Input, u64)> {
-    let (head, mut input) = peek(input)?;
-    let mark = if head.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() as u64 } else { 0 };
-    copy(&mut input, mark, |_| Ok(()))?;
-    Ok((Box::new(check_endings(input)?), mark))
+/// Skips the byte-order mark of UTF-8 text, and checks how its lines end.
+fn open_text(mut input: Input) -> io::Result<Opened> {
+    let head = peek(&mut input)?;
+    let mark_bytes = if head.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() as u64 } else { 0 };
+    copy(&mut input, mark_bytes, |_| Ok(()))?;
+    Ok(Opened { input: Box::new(check_endings(input)?), position: mark_bytes })
 }
 
-fn peek(mut input: Input) -> io::Result<(Vec<u8>, Input)> {
-    let head = read_up_to(&mut input, HEAD_BYTES)?;
-    Ok((head.clone(), Box::new(io::Cursor::new(head).chain(input))))
+/// The first bytes of `input`, which will give them again.
+fn peek(input: &mut Input) -> io::Result<Vec<u8>> {
+    let head = read_up_to(input, HEAD_BYTES)?;
+    let rest = std::mem::replace(input, Box::new(io::empty()));
+    *input = Box::new(io::Cursor::new(head.clone()).chain(rest));
+    Ok(head)
 }
 
 fn buffered<'a>(input: impl Read + 'a) -> Input<'a> {
     Box::new(BufReader::with_capacity(BUFFER_BYTES, input))
 }
 
-/// A decompressor whose errors say what it is.
-struct Named<R> {
+/// A decompressor whose errors name the compression.
+struct Decompressor<R> {
     name: &'static str,
-    decompressor: R,
+    inner: R,
 }
 
-impl<R: Read> Read for Named<R> {
+impl<R: Read> Read for Decompressor<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let name = self.name;
-        self.decompressor
+        self.inner
             .read(buffer)
             .map_err(|error| io::Error::new(error.kind(), format!("its {name} stream is bad: {error}")))
     }
@@ -119,9 +150,11 @@ fn read_up_to(input: &mut Input, len: usize) -> io::Result<Vec<u8>> {
 /// Gives `sink` up to `limit` bytes, and says how many there were.
 fn copy(input: &mut Input, limit: u64, mut sink: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<u64> {
     let mut copied = 0;
-    while copied < limit
-        && let bytes @ [_, ..] = input.fill_buf()?
-    {
+    while copied < limit {
+        let bytes = input.fill_buf()?;
+        if bytes.is_empty() {
+            break;
+        }
         let len = (bytes.len() as u64).min(limit - copied);
         sink(&bytes[..len as usize])?;
         input.consume(len as usize);
@@ -143,22 +176,30 @@ fn copy_fixed_size(input: &mut Input, size: u64, position: u64, output: &mut dyn
 }
 
 fn copy_tfrecords(input: &mut Input, mut position: u64, output: &mut dyn Write) -> io::Result<()> {
-    while let head @ [_, ..] = &read_up_to(input, TFRECORD_HEAD)?[..] {
-        let len = tfrecord_length(head).ok_or_else(|| fault(format!("there is no TFRecord at byte {position}")))?;
-        output.write_all(head)?;
+    loop {
+        let head = read_up_to(input, TFRECORD_HEAD)?;
+        if head.is_empty() {
+            return Ok(());
+        }
+        let len = tfrecord_length(&head).ok_or_else(|| fault(format!("there is no TFRecord at byte {position}")))?;
+        output.write_all(&head)?;
+
         let mut crc = Digest::new(CrcAlgorithm::Crc32Iscsi);
         copy(input, len, |bytes| {
             crc.update(bytes);
             output.write_all(bytes)
         })?;
-        match read_up_to(input, 4)? {
-            stated if stated.len() < 4 => return Err(cut_short(position)),
-            stated if stated == masked(crc.finalize() as u32) => output.write_all(&stated)?,
-            _ => return Err(fault(format!("the TFRecord at byte {position} fails its checksum"))),
+
+        let stated_crc = read_up_to(input, TFRECORD_TAIL)?;
+        if stated_crc.len() < TFRECORD_TAIL {
+            return Err(cut_short(position));
         }
-        position += TFRECORD_HEAD as u64 + len + 4;
+        if stated_crc != masked(crc.finalize() as u32) {
+            return Err(fault(format!("the TFRecord at byte {position} fails its checksum")));
+        }
+        output.write_all(&stated_crc)?;
+        position += TFRECORD_HEAD as u64 + len + TFRECORD_TAIL as u64;
     }
-    Ok(())
 }
 
 /// The blocks that end an archive are left out, since more members follow them.
@@ -171,12 +212,13 @@ fn copy_tar(input: &mut Input, mut position: u64, output: &mut dyn Write) -> io:
         }
         let block: [u8; TAR_BLOCK] = block.try_into().map_err(|_| cut_short(position))?;
         if !tar.is_padding(&block) {
-            let data = tar.take(&block).map_err(|cause| fault(format!("at byte {position}, {cause}")))?.data;
+            let frame = tar.take(&block).map_err(|cause| fault(format!("at byte {position}, {cause}")))?;
             output.write_all(&block)?;
-            if copy(input, data, |bytes| output.write_all(bytes))? < data {
+            let copied = copy(input, frame.body_bytes, |bytes| output.write_all(bytes))?;
+            if copied < frame.body_bytes {
                 return Err(cut_short(position));
             }
-            position += data;
+            position += frame.body_bytes;
         }
         position += TAR_BLOCK as u64;
     }
@@ -186,13 +228,16 @@ fn copy_tar(input: &mut Input, mut position: u64, output: &mut dyn Write) -> io:
 fn copy_declared(input: &mut Input, range: Range<u64>, starts: &[u64], output: &mut dyn Write) -> io::Result<()> {
     let mut position = range.start;
     for end in starts.iter().copied().chain([range.end]) {
-        if let len @ 1.. = end.saturating_sub(position) {
-            output.write_all(&len.to_le_bytes())?;
-            if copy(input, len, |bytes| output.write_all(bytes))? < len {
-                return Err(cut_short(position));
-            }
-            position = end;
+        if end <= position {
+            continue;
         }
+        let len = end - position;
+        output.write_all(&len.to_le_bytes())?;
+        let copied = copy(input, len, |bytes| output.write_all(bytes))?;
+        if copied < len {
+            return Err(cut_short(position));
+        }
+        position = end;
     }
     Ok(())
 }

@@ -1,17 +1,32 @@
 //! Records: how an object's bytes are cut into the units that a job's command reads.
 //!
-//! A [`Placer`] finds record boundaries as bytes are written, so that a job's slices begin and end at one.
-//! [`decode()`] turns the bytes of a slice into what the command reads.
+//! Records are looked at twice. As an object is written, a [`Placer`] feeds its bytes to a [`Scanner`], and notes some
+//! of the boundaries between records in a [`RecordIndex`]. A job cuts the object into *slices* at those boundaries.
+//! When a worker reads a slice, [`decode()`] turns its bytes into what the command reads.
+//!
+//! # Adding a format
+//!
+//! 1. Add a variant to [`Shape`], with the next free number. That takes a new pool version.
+//! 2. In `scanner.rs`, give [`Scanner`] a state for the format, or use [`Scanner::Whole`] if its objects cannot be cut.
+//!    The compiler then asks for an arm in `guess`, `after_sniffing`, `skippable` and `scan`. If the state counts the
+//!    bytes that it skips, add it to `skip` too.
+//! 3. In `decode.rs`, write a function that checks and copies the format's records, and call it from [`decode()`].
+//! 4. If the format's first bytes can look like those of a compressed file, say so in `sniff.rs`.
+//!
+//! Both the scanner and the decoder get the bytes a little at a time. `FixedSize` is the smallest example to follow.
+//! `CONTRIBUTING.md` has the steps outside this module.
 
 mod csv;
 mod decode;
-mod framed;
 mod placer;
 mod scanner;
 mod sniff;
+mod tar;
 #[cfg(test)]
 pub(crate) mod tests;
 mod text;
+mod tfrecord;
+mod utf16;
 
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
@@ -26,8 +41,8 @@ use crate::format::{FormatError, require_json_format};
 ///
 /// A shape is stored by its number in rows, and by its name in a dataset's settings, so neither may change. An older
 /// node can read no new shape, so adding one takes a new [`Version`](crate::format::Version), before which no dataset
-/// may use it. Mind `sniff`, which guesses at compression, and that `ebb cp` sends a [`ScanState`] in the oldest
-/// version.
+/// may use it. `ebb cp` sends a [`ScanState`] only in the oldest version, so with a new shape it sends none, and nodes
+/// guess the state at the start of each part.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Encode, Decode)]
 pub enum Shape {
     #[default]
@@ -63,11 +78,12 @@ impl Shape {
     }
 }
 
+/// How the objects of a dataset are read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Encode, Decode)]
 pub struct Format {
     #[n(0)]
     pub shape: Shape,
-    /// An object that begins like gzip or zstd is taken to be so.
+    /// Whether an object that begins like gzip or zstd is decompressed.
     #[n(1)]
     pub decompress: bool,
 }
@@ -79,14 +95,14 @@ impl Default for Format {
 }
 
 impl Format {
-    /// Declared offsets count stored bytes, so those are never decompressed.
+    /// The usual format for `shape`. It decompresses, except with declared offsets, which count stored bytes.
     pub const fn of(shape: Shape) -> Self {
         Self { shape, decompress: !matches!(shape, Shape::Offsets) }
     }
 
     /// What a command's input ends with, after its last record.
     pub fn trailer(self) -> &'static [u8] {
-        if self.shape == Shape::Tar { &[0; 2 * framed::TAR_BLOCK] } else { &[] }
+        if self.shape == Shape::Tar { &[0; 2 * tar::TAR_BLOCK] } else { &[] }
     }
 }
 
@@ -109,7 +125,8 @@ impl Settings {
         const NAME: &str = "dataset's settings";
         let Some(json) = json else { return Ok(Format::default()) };
         require_json_format(NAME, json.as_bytes(), Self::FORMAT)?;
-        let settings = serde_json::from_str::<Self>(json);
-        Ok(settings.map_err(|error| FormatError::Unknown { name: NAME, cause: error.to_string() })?.records)
+        let settings: Self = serde_json::from_str(json)
+            .map_err(|error| FormatError::Unknown { name: NAME, cause: error.to_string() })?;
+        Ok(settings.records)
     }
 }

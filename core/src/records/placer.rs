@@ -11,6 +11,7 @@ use super::scanner::Step;
 use super::{Format, Scanner, Shape};
 use crate::format::Record;
 
+/// The usual length of a run.
 pub const RUN_BLOCKS: u64 = 16;
 /// A run that meets no record boundary ends after this many blocks, so that one object cannot fill a node.
 const LONGEST_RUN_BLOCKS: u64 = 256;
@@ -22,9 +23,10 @@ pub const MAX_STARTS: usize = 8192;
 pub struct RecordIndex {
     #[n(0)]
     pub format: Format,
-    /// The offsets are right only if the bytes before ended in this state.
+    /// The scanner's state before the first byte. The offsets are right only if the bytes before ended in this state.
     #[n(1)]
     pub start: Scanner,
+    /// The scanner's state after the last byte.
     #[n(2)]
     pub end: Scanner,
     /// Record boundaries about a block apart, in order.
@@ -35,7 +37,7 @@ pub struct RecordIndex {
     pub starts: Vec<u64>,
 }
 
-/// A placer between two parts. An uploader that has seen the earlier parts sends it with the next.
+/// The state of a [`Placer`] between two parts. An uploader that has seen the earlier parts sends it with the next.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct ScanState {
     #[n(0)]
@@ -51,6 +53,7 @@ pub struct ScanState {
     /// The number of the present run.
     #[n(4)]
     run: u64,
+    /// The offset in the object at which the present run began.
     #[n(5)]
     run_start: u64,
     /// The first record boundary from this offset on goes into the record index.
@@ -63,19 +66,22 @@ impl Record for ScanState {
 }
 
 impl ScanState {
+    /// The HTTP header that holds a scan state.
     pub const HEADER: &str = "x-ebb-bookmark";
-    /// Holds the offsets at which records start in a request's body, with commas between.
+    /// The HTTP header that holds the offsets at which records start in a request's body, with commas between.
     pub const STARTS_HEADER: &str = "x-ebb-record-starts";
 
+    /// The state at the start of an object.
     pub fn start(format: Format, block: u64) -> Self {
         Self::guess(format, block, 0)
     }
 
-    /// For a part whose predecessors have not been seen.
+    /// The likeliest state at `position`, for a part whose predecessors have not been seen.
     pub fn guess(format: Format, block: u64, position: u64) -> Self {
         Self::known(format, block, position, Scanner::guess(format, position))
     }
 
+    /// The state at `position`, where the state of the scanner is known.
     pub fn known(format: Format, block: u64, position: u64, scanner: Scanner) -> Self {
         let run = (position + block / 2) / (RUN_BLOCKS * block);
         let next_cut = position.next_multiple_of(block).max(block);
@@ -89,40 +95,58 @@ impl ScanState {
     /// Whether a placer can go on from an uploader's scan state. A false one can only misplace that
     /// uploader's blocks, since [`RecordIndex::start`] is checked before any cut is used.
     pub fn fits(&self, format: Format, block: u64) -> bool {
-        let is_sane = [self.position, self.run, self.run_start, self.next_cut].iter().all(|&number| number < 1 << 60);
+        // Sums of numbers below this cannot overflow.
+        const LIMIT: u64 = 1 << 60;
+        let is_sane = [self.position, self.run, self.run_start, self.next_cut].iter().all(|&number| number < LIMIT);
         is_sane && self.format == format && self.block == block
     }
 
+    /// The offset from which the first record boundary ends the present run.
+    ///
     /// Runs end half a block early. So where parts are whole blocks, the part that ends a run finds the
     /// boundary, and the next part is right to guess that it has.
     fn next_run(&self) -> u64 {
-        let run = RUN_BLOCKS * self.block;
-        let lead = self.block / 2;
-        ((self.run_start + lead) / run + 1) * run - lead
+        let run_bytes = RUN_BLOCKS * self.block;
+        let early_bytes = self.block / 2;
+        let next_number = (self.run_start + early_bytes) / run_bytes + 1;
+        next_number * run_bytes - early_bytes
+    }
+
+    /// The offset at which the present run ends even with no record boundary.
+    fn forced_run_end(&self) -> u64 {
+        if self.scanner == Scanner::Lost { self.next_run() } else { self.run_start + LONGEST_RUN_BLOCKS * self.block }
+    }
+
+    /// The offset from which the next record boundary is wanted, for the record index or to end the run.
+    fn earliest_cut(&self) -> u64 {
+        self.next_cut.min(self.next_run())
     }
 }
 
+/// Follows the bytes of one request, builds their [`RecordIndex`], and says where runs end.
 pub struct Placer {
     state: ScanState,
-    /// The position of the request's first byte.
+    /// The offset in the object of the request's first byte.
     base: u64,
     record_index: RecordIndex,
+    /// The declared record starts that have not been passed yet.
     declared: VecDeque<u64>,
 }
 
 impl Placer {
-    /// `starts` are in order, and count only in the shape [`Shape::Offsets`].
-    pub fn new(at: ScanState, starts: Vec<u64>) -> Self {
-        let starts = if at.format.shape == Shape::Offsets { starts } else { Vec::new() };
-        let start = at.scanner.clone();
-        let end = Scanner::Lost;
-        let declared = starts.clone().into();
-        Self {
-            base: at.position,
-            record_index: RecordIndex { format: at.format, start, end, offsets: Vec::new(), starts },
-            declared,
-            state: at,
-        }
+    /// `starts` are the declared record starts, in order. They count only in the shape [`Shape::Offsets`].
+    pub fn new(state: ScanState, starts: Vec<u64>) -> Self {
+        let starts = if state.format.shape == Shape::Offsets { starts } else { Vec::new() };
+        let declared = VecDeque::from(starts.clone());
+        let record_index = RecordIndex {
+            format: state.format,
+            start: state.scanner.clone(),
+            // `finish` sets this.
+            end: Scanner::Lost,
+            offsets: Vec::new(),
+            starts,
+        };
+        Self { base: state.position, state, record_index, declared }
     }
 
     /// The number of the run that the next byte belongs to.
@@ -135,23 +159,23 @@ impl Placer {
     pub fn push(&mut self, bytes: &[u8]) -> (usize, Option<u64>) {
         let mut taken = 0;
         while taken < bytes.len() {
-            let at = &self.state;
             let next_run = self.state.next_run();
-            let limit =
-                if at.scanner == Scanner::Lost { next_run } else { at.run_start + LONGEST_RUN_BLOCKS * at.block };
-            if at.position >= limit {
+            let forced_run_end = self.state.forced_run_end();
+            if self.state.position >= forced_run_end {
                 self.end_run();
                 return (taken, Some(0));
             }
+
             let rest = &bytes[taken..];
-            let Step { taken: len, boundary } = self.scan(&rest[..rest.len().min((limit - at.position) as usize)]);
-            taken += len;
-            self.state.position += len as u64;
+            let len = rest.len().min((forced_run_end - self.state.position) as usize);
+            let step = self.scan(&rest[..len]);
+            taken += step.taken;
+            self.state.position += step.taken as u64;
+
+            let Some(bytes_ago) = step.boundary else { continue };
             // A boundary in an earlier part has been passed for good.
-            let Some(bytes_ago) = boundary.filter(|&bytes_ago| bytes_ago <= self.state.position - self.base) else {
-                continue;
-            };
-            self.record_index.offsets.push(self.state.position - self.base - bytes_ago);
+            let Some(boundary) = self.position_in_request().checked_sub(bytes_ago) else { continue };
+            self.record_index.offsets.push(boundary);
             self.state.next_cut = (self.state.position + 1).next_multiple_of(self.state.block);
             if self.state.position >= next_run {
                 self.end_run();
@@ -161,45 +185,59 @@ impl Placer {
         (taken, None)
     }
 
-    /// For a caller that does not place the bytes.
+    /// Takes all of `bytes`, for a caller that does not care where runs end.
     pub fn push_all(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            bytes = &bytes[self.push(bytes).0..];
+            let (taken, _) = self.push(bytes);
+            bytes = &bytes[taken..];
         }
     }
 
-    /// Passes up to `limit` bytes that it need not see, and says how many. For a caller that does not place them.
+    /// Skips up to `limit` bytes that the scanner need not see, and says how many. This too is for a caller that does
+    /// not care where runs end.
     pub fn skip(&mut self, limit: u64) -> u64 {
-        let len = self.state.scanner.blind(self.bytes_before_cut()).min(limit);
+        let len = self.state.scanner.skippable(self.bytes_before_cut()).min(limit);
         self.state.scanner.skip(len);
         self.state.position += len;
         len
     }
 
-    pub fn finish(self) -> (RecordIndex, ScanState) {
-        (RecordIndex { end: self.state.scanner.clone(), ..self.record_index }, self.state)
+    /// The index of the request's bytes, and the state in which the next part begins.
+    pub fn finish(mut self) -> (RecordIndex, ScanState) {
+        self.record_index.end = self.state.scanner.clone();
+        (self.record_index, self.state)
+    }
+
+    fn position_in_request(&self) -> u64 {
+        self.state.position - self.base
     }
 
     /// How many more bytes pass before one that may end a slice.
     fn bytes_before_cut(&self) -> u64 {
-        self.state.next_cut.min(self.state.next_run()).saturating_sub(self.state.position + 1)
+        self.state.earliest_cut().saturating_sub(self.state.position + 1)
     }
 
+    /// Takes some of `bytes`, and stops at the first boundary that is wanted.
     fn scan(&mut self, bytes: &[u8]) -> Step {
-        let passed = self.state.position - self.base;
-        let bytes_before_cut = self.bytes_before_cut();
-        if self.state.format.shape != Shape::Offsets {
-            return self.state.scanner.scan(bytes, bytes_before_cut);
+        if self.state.format.shape == Shape::Offsets {
+            return self.scan_declared(bytes.len());
         }
-        let earliest_cut = self.state.next_cut.min(self.state.next_run()).saturating_sub(self.base).max(passed);
-        while let Some(start) =
-            self.declared.pop_front_if(|start| *start < earliest_cut.max(passed + bytes.len() as u64))
-        {
+        let unwanted = self.bytes_before_cut();
+        self.state.scanner.scan(bytes, unwanted)
+    }
+
+    /// Looks for the first wanted boundary in the next `len` bytes among the declared starts.
+    fn scan_declared(&mut self, len: usize) -> Step {
+        // Like the declared starts, these offsets count from the request's first byte.
+        let position = self.position_in_request();
+        let earliest_cut = self.state.earliest_cut().saturating_sub(self.base).max(position);
+        let search_end = earliest_cut.max(position + len as u64);
+        while let Some(start) = self.declared.pop_front_if(|start| *start < search_end) {
             if start >= earliest_cut {
-                return Step::up_to_boundary((start - passed) as usize);
+                return Step::up_to_boundary((start - position) as usize);
             }
         }
-        Step::without_boundary(bytes.len())
+        Step::without_boundary(len)
     }
 
     fn end_run(&mut self) {

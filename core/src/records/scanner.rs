@@ -4,33 +4,54 @@ use memchr::memchr;
 use minicbor::{Decode, Encode};
 
 use super::csv::Quoting;
-use super::framed::{Found, TAR_BLOCK, TFRECORD_HEAD, Tar, tfrecord_length};
 use super::sniff::{BYTE_ORDER_MARK, Coding, HEAD_BYTES, sniff};
+use super::tar::{TAR_BLOCK, Tar};
+use super::tfrecord::{TFRECORD_HEAD, TFRECORD_TAIL, tfrecord_length};
 use super::{Format, Shape};
 
-/// All that the bytes so far mean for those to come. It holds no position, so the boundaries found in one
-/// part of an object are right exactly if the part before it ended in the state that it began in.
+/// The state of a search for record boundaries: all that the bytes so far mean for those to come.
+///
+/// It holds no position. So the boundaries that were found in one part of an object are right exactly if the part
+/// before it ended in the state in which this one began. It is stored in rows, so its numbers never change.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Scanner {
-    /// With the object's first bytes, which are too few to go by.
+    /// Too few bytes have come to tell whether the object is compressed.
     #[n(0)]
-    Start(#[n(0)] Format, #[cbor(n(1), with = "minicbor::bytes")] Vec<u8>),
+    Start {
+        #[n(0)]
+        format: Format,
+        /// The bytes so far.
+        #[cbor(n(1), with = "minicbor::bytes")]
+        head: Vec<u8>,
+    },
     #[n(1)]
     Lines,
-    /// The separator, and the state of quoting.
     #[n(2)]
-    Csv(#[n(0)] u8, #[n(1)] Quoting),
-    /// The size of a record, and what has passed of the current one.
+    Csv {
+        #[n(0)]
+        separator: u8,
+        #[n(1)]
+        quoting: Quoting,
+    },
     #[n(3)]
-    Fixed(#[n(0)] u32, #[n(1)] u32),
-    /// Tar, or with no `tar` TFRecord; any other framing needs a variant of its own. `data` is the number of bytes to
-    /// pass before the next head, and `head` is what has come of that head.
+    FixedSize {
+        #[n(0)]
+        size: u32,
+        /// How many bytes of the current record have passed.
+        #[n(1)]
+        passed: u32,
+    },
+    /// Tar or TFRecord, in which a head of fixed size says how long the body after it is. Any other such format needs
+    /// a variant of its own.
     #[n(4)]
     Framed {
+        /// The state of a tar archive. It is `None` for TFRecord.
         #[n(0)]
         tar: Option<Tar>,
+        /// How many bytes are left before the next head.
         #[n(1)]
-        data: u64,
+        body_bytes: u64,
+        /// The bytes of the next head that have come.
         #[cbor(n(2), with = "minicbor::bytes")]
         head: Vec<u8>,
     },
@@ -40,9 +61,23 @@ pub enum Scanner {
     /// The bytes are malformed, or their start has not been seen.
     #[n(6)]
     Lost,
-    /// Among the blank lines before a CSV's header, which must lie in the first slice.
+    /// Among the blank lines before a CSV's header. They end no slice, because the header must lie in the first.
     #[n(7)]
-    Blank(#[n(0)] u8, #[n(1)] Quoting),
+    BeforeCsvHeader {
+        #[n(0)]
+        separator: u8,
+        #[n(1)]
+        quoting: Quoting,
+    },
+}
+
+/// What one head has shown, in a format that is [`Scanner::Framed`].
+#[derive(Default)]
+pub(super) struct Frame {
+    /// How many bytes lie between this head and the next.
+    pub body_bytes: u64,
+    /// How many bytes before the end of the head a record began, if one did.
+    pub boundary: Option<u64>,
 }
 
 /// What one call of [`Scanner::scan`] has done.
@@ -62,23 +97,34 @@ impl Step {
     pub fn up_to_boundary(taken: usize) -> Self {
         Self { taken, boundary: Some(0) }
     }
+
+    /// Takes `len` bytes, or only those up to `record_end` if a record ends among them.
+    fn up_to(record_end: Option<usize>, len: usize) -> Self {
+        match record_end {
+            Some(end) => Self::up_to_boundary(end),
+            None => Self::without_boundary(len),
+        }
+    }
 }
 
 impl Scanner {
+    /// The state at the start of an object.
     pub fn new(format: Format) -> Self {
         match format.shape {
             Shape::Offsets | Shape::Object => Self::Whole,
-            _ => Self::Start(format, Vec::new()),
+            _ => Self::Start { format, head: Vec::new() },
         }
     }
 
     /// The likeliest state at `position`.
     pub(super) fn guess(format: Format, position: u64) -> Self {
+        if position == 0 {
+            return Self::new(format);
+        }
         match format.shape {
-            _ if position == 0 => Self::new(format),
             Shape::Lines => Self::Lines,
-            Shape::Csv { separator, .. } => Self::Csv(separator, Quoting::Bare),
-            Shape::FixedSize(size) => Self::Fixed(size, (position % u64::from(size.max(1))) as u32),
+            Shape::Csv { separator, .. } => Self::Csv { separator, quoting: Quoting::Bare },
+            Shape::FixedSize(size) => Self::FixedSize { size, passed: offset_in_record(position, size) },
             Shape::TfRecord | Shape::Tar => Self::Lost,
             Shape::Offsets | Shape::Object => Self::Whole,
         }
@@ -90,103 +136,114 @@ impl Scanner {
     }
 
     /// How many bytes need not be seen, if no boundary is wanted within the next `unwanted`.
-    pub(super) fn blind(&self, unwanted: u64) -> u64 {
+    pub(super) fn skippable(&self, unwanted: u64) -> u64 {
         match self {
-            Self::Start(..) | Self::Csv(..) | Self::Blank(..) => 0,
-            Self::Lines | Self::Fixed(..) => unwanted,
-            Self::Framed { data, .. } => *data,
+            Self::Start { .. } | Self::Csv { .. } | Self::BeforeCsvHeader { .. } => 0,
+            Self::Lines | Self::FixedSize { .. } => unwanted,
+            Self::Framed { body_bytes, .. } => *body_bytes,
             Self::Whole | Self::Lost => u64::MAX,
         }
     }
 
-    /// Passes bytes that it is [`blind`](Self::blind) to.
+    /// Passes `len` bytes that are [`skippable`](Self::skippable).
     pub(super) fn skip(&mut self, len: u64) {
         match self {
-            Self::Fixed(size, within) => *within = ((u64::from(*within) + len) % u64::from(*size).max(1)) as u32,
-            Self::Framed { data, .. } => *data -= len,
+            Self::FixedSize { size, passed } => *passed = offset_in_record(u64::from(*passed) + len, *size),
+            Self::Framed { body_bytes, .. } => *body_bytes -= len,
             _ => {}
         }
     }
 
     /// Takes some of `bytes`, and stops at the first boundary that shows after `unwanted` of them.
     pub(super) fn scan(&mut self, bytes: &[u8], unwanted: u64) -> Step {
-        let blind = self.blind(unwanted).min(bytes.len() as u64);
-        if blind > 0 {
-            self.skip(blind);
-            return Step::without_boundary(blind as usize);
+        let skippable = self.skippable(unwanted).min(bytes.len() as u64);
+        if skippable > 0 {
+            self.skip(skippable);
+            return Step::without_boundary(skippable as usize);
         }
-        let ended = |end: Option<usize>| match end {
-            Some(end) => Step::up_to_boundary(end),
-            None => Step::without_boundary(bytes.len()),
-        };
         match self {
-            Self::Start(format, head) => {
-                let len = gather(head, HEAD_BYTES, bytes);
+            Self::Start { format, head } => {
+                let taken = gather(head, HEAD_BYTES, bytes);
                 if head.len() >= HEAD_BYTES {
-                    *self = Self::after(*format, head);
+                    *self = Self::after_sniffing(*format, head);
                 }
-                Step::without_boundary(len)
+                Step::without_boundary(taken)
             }
-            Self::Lines => ended(memchr(b'\n', bytes).map(|at| at + 1)),
-            Self::Csv(separator, quoting) => ended(quoting.scan(*separator, bytes, unwanted as usize)),
-            &mut Self::Blank(separator, mut quoting) => {
-                let blank = bytes.iter().take_while(|byte| b"\r\n".contains(byte)).count();
-                if blank == 0 {
-                    *self = Self::Csv(separator, quoting);
+            Self::Lines => {
+                let line_end = memchr(b'\n', bytes).map(|line_feed| line_feed + 1);
+                Step::up_to(line_end, bytes.len())
+            }
+            Self::Csv { separator, quoting } => {
+                let record_end = quoting.scan(*separator, bytes, unwanted as usize);
+                Step::up_to(record_end, bytes.len())
+            }
+            Self::BeforeCsvHeader { separator, quoting } => {
+                let blank_bytes = bytes.iter().take_while(|byte| b"\r\n".contains(byte)).count();
+                if blank_bytes == 0 {
+                    *self = Self::Csv { separator: *separator, quoting: *quoting };
                     return self.scan(bytes, unwanted);
                 }
-                quoting.scan(separator, &bytes[..blank], usize::MAX);
-                *self = Self::Blank(separator, quoting);
-                Step::without_boundary(blank)
+                quoting.scan(*separator, &bytes[..blank_bytes], usize::MAX);
+                Step::without_boundary(blank_bytes)
             }
-            &mut Self::Fixed(size, within) => {
-                let left = size.saturating_sub(within).max(1) as usize;
+            Self::FixedSize { size, passed } => {
+                let left = size.saturating_sub(*passed).max(1) as usize;
                 let step =
                     if left <= bytes.len() { Step::up_to_boundary(left) } else { Step::without_boundary(bytes.len()) };
                 self.skip(step.taken as u64);
                 step
             }
-            Self::Framed { tar, data, head } => {
-                let wanted = if tar.is_some() { TAR_BLOCK } else { TFRECORD_HEAD };
-                let len = gather(head, wanted, bytes);
-                if head.len() < wanted {
-                    return Step::without_boundary(len);
+            Self::Framed { tar, body_bytes, head } => {
+                let head_bytes = if tar.is_some() { TAR_BLOCK } else { TFRECORD_HEAD };
+                let taken = gather(head, head_bytes, bytes);
+                if head.len() < head_bytes {
+                    return Step::without_boundary(taken);
                 }
-                let Some(found) = read_head(tar.as_mut(), head) else {
+                let Some(frame) = read_head(tar.as_mut(), head) else {
                     *self = Self::Lost;
-                    return Step::without_boundary(len);
+                    return Step::without_boundary(taken);
                 };
                 head.clear();
-                *data = found.data;
-                let is_wanted = len as u64 > unwanted;
-                Step { taken: len, boundary: if is_wanted { found.boundary } else { None } }
+                *body_bytes = frame.body_bytes;
+                let is_wanted = taken as u64 > unwanted;
+                Step { taken, boundary: if is_wanted { frame.boundary } else { None } }
             }
-            Self::Whole | Self::Lost => ended(None),
+            Self::Whole | Self::Lost => Step::without_boundary(bytes.len()),
         }
     }
 
     /// The state after `head`, the first bytes of an object.
-    fn after(format: Format, head: &[u8]) -> Self {
-        let framed = |tar| Self::Framed { tar, data: 0, head: Vec::new() };
+    fn after_sniffing(format: Format, head: &[u8]) -> Self {
+        if sniff(format, head) != Coding::Plain {
+            return Self::Whole;
+        }
+        let framed = |tar| Self::Framed { tar, body_bytes: 0, head: Vec::new() };
         let mut scanner = match format.shape {
-            _ if sniff(format, head) != Coding::Plain => Self::Whole,
             Shape::Lines => Self::Lines,
-            Shape::Csv { separator, header: true } => Self::Blank(separator, Quoting::Ready),
-            Shape::Csv { separator, .. } => Self::Csv(separator, Quoting::Ready),
-            Shape::FixedSize(size) => Self::Fixed(size, 0),
+            Shape::Csv { separator, header: true } => Self::BeforeCsvHeader { separator, quoting: Quoting::Ready },
+            Shape::Csv { separator, header: false } => Self::Csv { separator, quoting: Quoting::Ready },
+            Shape::FixedSize(size) => Self::FixedSize { size, passed: 0 },
             Shape::TfRecord => framed(None),
             Shape::Tar => framed(Some(Tar::default())),
             Shape::Offsets | Shape::Object => Self::Whole,
         };
+
+        // The new scanner has yet to see the head. No boundary is wanted within it.
         let mut rest = head;
         if format.shape.is_text() {
             rest = head.strip_prefix(BYTE_ORDER_MARK).unwrap_or(head);
         }
         while !rest.is_empty() {
-            rest = &rest[scanner.scan(rest, u64::MAX).taken..];
+            let step = scanner.scan(rest, u64::MAX);
+            rest = &rest[step.taken..];
         }
         scanner
     }
+}
+
+/// How far `position` is into its record, among records of `size` bytes.
+fn offset_in_record(position: u64, size: u32) -> u32 {
+    (position % u64::from(size.max(1))) as u32
 }
 
 /// Fills `head` from `bytes` up to the `wanted` length, and says how many bytes that took.
@@ -196,9 +253,12 @@ fn gather(head: &mut Vec<u8>, wanted: usize, bytes: &[u8]) -> usize {
     len
 }
 
-fn read_head(tar: Option<&mut Tar>, head: &[u8]) -> Option<Found> {
-    match tar {
-        Some(tar) => tar.take(head.try_into().ok()?).ok(),
-        None => Some(Found { data: tfrecord_length(head)?.checked_add(4)?, boundary: Some(TFRECORD_HEAD as u64) }),
+/// Reads a block of `tar`, or without that the head of a TFRecord. `None` if it is malformed.
+fn read_head(tar: Option<&mut Tar>, head: &[u8]) -> Option<Frame> {
+    if let Some(tar) = tar {
+        let block = head.try_into().ok()?;
+        return tar.take(block).ok();
     }
+    let body_bytes = tfrecord_length(head)?.checked_add(TFRECORD_TAIL as u64)?;
+    Some(Frame { body_bytes, boundary: Some(TFRECORD_HEAD as u64) })
 }

@@ -1,16 +1,22 @@
 //! What an object's first bytes say about all of it.
 
-use super::{Format, Shape, framed};
+use super::tfrecord::tfrecord_length;
+use super::utf16::ByteOrder;
+use super::{Format, Shape};
 
+/// How many of an object's first bytes are looked at.
 pub(super) const HEAD_BYTES: usize = 12;
+/// The byte-order mark of UTF-8.
 pub(super) const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
+/// An object's compression or text encoding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Coding {
     Plain,
     Gzip,
     Zstd,
-    Utf16 { big_endian: bool },
+    Utf16(ByteOrder),
+    /// The object cannot be read, for this reason.
     Unsupported(&'static str),
 }
 
@@ -18,11 +24,16 @@ pub(super) enum Coding {
 pub(super) fn sniff(format: Format, head: &[u8]) -> Coding {
     // A binary format's first bytes may look like a signature by chance. TFRecord has a checksum that settles it. For
     // the others only gzip and zstd are believed, and `decompress` turns that off.
+    if format.shape == Shape::TfRecord && tfrecord_length(head).is_some() {
+        return Coding::Plain;
+    }
+    if !format.decompress {
+        return text_coding(format, head);
+    }
     let is_opaque = matches!(format.shape, Shape::FixedSize(_) | Shape::Object);
     match head {
-        _ if format.shape == Shape::TfRecord && framed::tfrecord_length(head).is_some() => Coding::Plain,
-        _ if !format.decompress => text_coding(format, head),
         [0x1f, 0x8b, 8, ..] => Coding::Gzip,
+        // A zstd stream begins with a frame of data, or with a skippable frame.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Coding::Zstd,
         _ if is_opaque => Coding::Plain,
         [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Coding::Unsupported("it is compressed with xz: use gzip or zstd"),
@@ -36,17 +47,23 @@ pub(super) fn sniff(format: Format, head: &[u8]) -> Coding {
 }
 
 fn text_coding(format: Format, head: &[u8]) -> Coding {
-    let is_zero_at = |first: usize| (0..head.len()).all(|index| (head[index] == 0) == (index % 2 == first));
+    if !format.shape.is_text() {
+        return Coding::Plain;
+    }
     match head {
-        _ if !format.shape.is_text() => Coding::Plain,
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [1..=255, 0, 0, 0, 1..=255, 0, 0, 0, ..] => {
             Coding::Unsupported("it is UTF-32: save it as UTF-8")
         }
-        [0xff, 0xfe, ..] => Coding::Utf16 { big_endian: false },
-        [0xfe, 0xff, ..] => Coding::Utf16 { big_endian: true },
-        _ if head.len() >= 4 && (is_zero_at(0) || is_zero_at(1)) => {
+        [0xff, 0xfe, ..] => Coding::Utf16(ByteOrder::LittleEndian),
+        [0xfe, 0xff, ..] => Coding::Utf16(ByteOrder::BigEndian),
+        _ if head.len() >= 4 && is_every_other_byte_zero(head) => {
             Coding::Unsupported("it looks like UTF-16 with no byte-order mark: save it as UTF-8")
         }
         _ => Coding::Plain,
     }
+}
+
+/// Whether zeros alternate with other bytes, as in ASCII that is written as UTF-16.
+fn is_every_other_byte_zero(bytes: &[u8]) -> bool {
+    bytes.windows(2).all(|pair| (pair[0] == 0) != (pair[1] == 0))
 }

@@ -142,7 +142,7 @@ fn fixed_records_and_tfrecords_are_cut_between_and_checked() {
     assert_records(fixed, b"aaaaabb\nbbcccccddddd", &["aaaaa", "bb\nbb", "ccccc", "ddddd"]);
     assert_fault(fixed, b"aaaaabbbbbcccccdd", "the record at byte 15 is cut short");
 
-    let framed = |bytes: &[u8]| [bytes, &framed::masked(crc_fast::crc32_iscsi(bytes))].concat();
+    let framed = |bytes: &[u8]| [bytes, &tfrecord::masked(crc_fast::crc32_iscsi(bytes))].concat();
     let records =
         [0, 0x088b1f, 3, 50].map(|len| [framed(&u64::to_le_bytes(len)), framed(&vec![7; len as usize])].concat());
     let format = Format::of(Shape::TfRecord);
@@ -163,9 +163,9 @@ fn fixed_records_and_tfrecords_are_cut_between_and_checked() {
 fn the_members_of_a_sample_stay_together() {
     let long = "d.ir/".repeat(30);
     let sample = |name: &str| {
-        let mut builder = tar::Builder::new(Vec::new());
+        let mut builder = ::tar::Builder::new(Vec::new());
         for (extension, len) in [("jpg", 700), ("meta.json", 0), ("cls", 1)] {
-            let mut header = tar::Header::new_gnu();
+            let mut header = ::tar::Header::new_gnu();
             header.set_size(len);
             builder.append_data(&mut header, format!("{name}.{extension}"), &vec![0; len as usize][..]).unwrap();
         }

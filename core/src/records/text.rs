@@ -40,80 +40,111 @@ impl Endings {
         self.is_open = false;
         output.write_all(b"\n")
     }
+
+    /// Writes `bytes`, in which every line feed ends a record.
+    fn write_lines(&mut self, bytes: &[u8], output: &mut (impl Write + ?Sized)) -> io::Result<()> {
+        let has_nothing_to_drop = self.returns == 0 && memchr(b'\r', bytes).is_none();
+        if has_nothing_to_drop {
+            output.write_all(bytes)?;
+            self.is_open = !bytes.ends_with(b"\n");
+            return Ok(());
+        }
+        let mut rest = bytes;
+        while let Some(line_feed) = memchr(b'\n', rest) {
+            let (line, after) = rest.split_at(line_feed + 1);
+            self.end_record(line, output)?;
+            rest = after;
+        }
+        if !rest.is_empty() {
+            self.continue_record(rest, output)?;
+        }
+        Ok(())
+    }
 }
 
+/// Reads lines or CSV records, and writes each with one line feed at its end.
 pub(super) struct Text<R> {
     input: R,
-    csv: Option<(u8, Quoting)>,
+    /// `None` if the records are lines.
+    csv: Option<Csv>,
     endings: Endings,
-    pub position: u64,
-    /// Where the current CSV record began.
-    record: u64,
+    /// The offset of the next byte.
+    position: u64,
+}
+
+struct Csv {
+    separator: u8,
+    quoting: Quoting,
+    /// The offset at which the current record began.
+    record_start: u64,
 }
 
 impl<R: BufRead> Text<R> {
-    pub fn new(input: R, separator: Option<u8>, position: u64) -> Self {
-        let csv = separator.map(|separator| (separator, Quoting::Ready));
-        Self { input, csv, endings: Endings::default(), position, record: position }
+    pub fn lines(input: R, position: u64) -> Self {
+        Self { input, csv: None, endings: Endings::default(), position }
+    }
+
+    pub fn csv(input: R, separator: u8, position: u64) -> Self {
+        let csv = Csv { separator, quoting: Quoting::Ready, record_start: position };
+        Self { input, csv: Some(csv), endings: Endings::default(), position }
+    }
+
+    /// Writes all records that are left.
+    pub fn copy_to(&mut self, output: &mut dyn Write) -> io::Result<()> {
+        while self.step(output)? {}
+        Ok(())
     }
 
     /// Passes on some bytes, which do not reach past the end of a CSV record. `false` at the end of the input.
-    pub fn step(&mut self, output: &mut (impl Write + ?Sized)) -> io::Result<bool> {
+    fn step(&mut self, output: &mut (impl Write + ?Sized)) -> io::Result<bool> {
         let bytes = self.input.fill_buf()?;
-        let Some(&last) = bytes.last() else {
+        if bytes.is_empty() {
             self.close(output)?;
             return Ok(false);
-        };
+        }
         let mut len = bytes.len();
-        if let Some((separator, quoting)) = &mut self.csv {
-            match quoting.scan(*separator, bytes, 0) {
-                Some(end) => {
-                    len = end;
-                    self.endings.end_record(&bytes[..end], output)?;
-                    self.record = self.position + end as u64;
-                }
+        match &mut self.csv {
+            None => self.endings.write_lines(bytes, output)?,
+            Some(csv) => match csv.quoting.scan(csv.separator, bytes, 0) {
                 None => self.endings.continue_record(bytes, output)?,
-            }
-        } else if self.endings.returns == 0 && memchr(b'\r', bytes).is_none() {
-            output.write_all(bytes)?;
-            self.endings.is_open = last != b'\n';
-        } else {
-            let mut rest = bytes;
-            while let Some(line_feed) = memchr(b'\n', rest) {
-                let (line, after) = rest.split_at(line_feed + 1);
-                self.endings.end_record(line, output)?;
-                rest = after;
-            }
-            if !rest.is_empty() {
-                self.endings.continue_record(rest, output)?;
-            }
+                Some(record_end) => {
+                    len = record_end;
+                    self.endings.end_record(&bytes[..record_end], output)?;
+                    csv.record_start = self.position + record_end as u64;
+                }
+            },
         }
         self.input.consume(len);
         self.position += len as u64;
         Ok(true)
     }
 
+    /// Ends the last record, if the input has not.
     fn close(&mut self, output: &mut (impl Write + ?Sized)) -> io::Result<()> {
-        match self.csv {
-            Some((_, Quoting::Quoted)) => {
-                Err(fault(format!("a quote in the record at byte {} never closes", self.record)))
-            }
-            _ if self.endings.is_open => self.endings.end_record(b"\n", output),
-            _ => Ok(()),
+        if let Some(Csv { quoting: Quoting::Quoted, record_start, .. }) = self.csv {
+            return Err(fault(format!("a quote in the record at byte {record_start} never closes")));
         }
+        if self.endings.is_open {
+            self.endings.end_record(b"\n", output)?;
+        }
+        Ok(())
     }
 
-    /// The first CSV record that is not blank.
+    /// Reads the first CSV record that is not blank.
     pub fn header(&mut self) -> io::Result<Option<Vec<u8>>> {
         let mut header = Vec::new();
         loop {
-            let goes_on = self.step(&mut header)?;
+            let has_more_input = self.step(&mut header)?;
             // Blank lines and carriage returns count too, or a small compressed object could hold any number.
             if header.len() > MAX_HEADER_BYTES || self.position > 2 * MAX_HEADER_BYTES as u64 {
                 return Err(fault("its header has over 64 KiB"));
-            } else if header == b"\n" {
+            }
+            if header == b"\n" {
                 header.clear();
-            } else if !goes_on || (!self.endings.is_open && !header.is_empty()) {
+                continue;
+            }
+            let is_whole = !self.endings.is_open && !header.is_empty();
+            if is_whole || !has_more_input {
                 return Ok(if header.is_empty() { None } else { Some(header) });
             }
         }
@@ -124,40 +155,9 @@ impl<R: BufRead> Text<R> {
 pub(super) fn check_endings(mut input: impl BufRead) -> io::Result<impl BufRead> {
     let mut first = Vec::new();
     (&mut input).take(LOOK_BYTES).read_until(b'\n', &mut first)?;
-    if first.last() != Some(&b'\n') && first.windows(2).any(|pair| pair[0] == b'\r' && pair[1] != b'\r') {
+    let has_line_feed = first.ends_with(b"\n");
+    if !has_line_feed && first.windows(2).any(|pair| pair[0] == b'\r' && pair[1] != b'\r') {
         return Err(fault("its lines end in carriage returns alone: save it with line feeds"));
     }
     Ok(io::Cursor::new(first).chain(input))
-}
-
-/// Reads UTF-16 as UTF-8.
-pub(super) struct Utf16<R> {
-    input: R,
-    big_endian: bool,
-    /// Bytes that make no whole character yet.
-    raw: Vec<u8>,
-    decoded: io::Cursor<Vec<u8>>,
-}
-
-impl<R: Read> Utf16<R> {
-    pub fn new(input: R, big_endian: bool) -> Self {
-        Self { input, big_endian, raw: Vec::new(), decoded: io::Cursor::default() }
-    }
-}
-
-impl<R: Read> Read for Utf16<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.decoded.fill_buf()?.is_empty() {
-            if (&mut self.input).take(LOOK_BYTES).read_to_end(&mut self.raw)? == 0 {
-                return if self.raw.is_empty() { Ok(0) } else { Err(fault("its UTF-16 ends within a character")) };
-            }
-            let unit = if self.big_endian { u16::from_be_bytes } else { u16::from_le_bytes };
-            let mut units = Vec::from_iter(self.raw.as_chunks().0.iter().copied().map(unit));
-            units.pop_if(|last| (0xd800..0xdc00).contains(last));
-            self.raw.drain(..2 * units.len());
-            let text = String::from_utf16(&units).map_err(|_| fault("its UTF-16 has an unpaired surrogate"))?;
-            self.decoded = io::Cursor::new(text.into());
-        }
-        self.decoded.read(buffer)
-    }
 }
