@@ -31,14 +31,16 @@ pub struct JobPolicy {
     pub buffer_bytes: u64,
 }
 
+/// A job that waits to start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Applicant {
+    /// When the job began to wait.
     pub since: Timestamp,
-    /// Its blocks that wait for a repair.
+    /// How many of its blocks wait for a repair.
     pub damaged: u64,
 }
 
-/// The nodes that a job's workers would run beside, together.
+/// The totals of the nodes that a job's workers would run beside.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Room {
     pub cores: u32,
@@ -64,6 +66,7 @@ impl JobPolicy {
         job.damaged == 0 || (self.mode != Mode::FixBeforeJob && now.since(job.since) >= self.max_wait)
     }
 
+    /// The job's damaged blocks, discounted by how long it has waited.
     pub fn weight(&self, job: &Applicant, now: Timestamp) -> f64 {
         let waited = now.since(job.since).as_secs_f64() / self.max_wait.as_secs_f64().max(0.001);
         job.damaged as f64 / (waited * self.ratio).exp2()
@@ -71,18 +74,30 @@ impl JobPolicy {
 
     /// Puts the runnable jobs first, by their age, and then the others, the lightest first.
     pub fn sort<T>(&self, queue: &mut [(Applicant, T)], now: Timestamp) {
-        let weight = |job: &Applicant| if self.is_runnable(job, now) { -1.0 } else { self.weight(job, now) };
-        queue.sort_by(|(a, _), (b, _)| weight(a).total_cmp(&weight(b)).then(a.since.cmp(&b.since)));
+        // Runnable jobs have no weight, and `None` sorts first.
+        let weight = |job: &Applicant| if self.is_runnable(job, now) { None } else { Some(self.weight(job, now)) };
+        queue.sort_by(|(a, _), (b, _)| {
+            let by_weight = match (weight(a), weight(b)) {
+                (Some(a), Some(b)) => a.total_cmp(&b),
+                (a, b) => a.is_some().cmp(&b.is_some()),
+            };
+            by_weight.then(a.since.cmp(&b.since))
+        });
     }
 
-    /// For a job with `ahead` others before it in the [sorted](Self::sort) queue.
+    /// Whether `job` starts, with `ahead` others before it in the [sorted](Self::sort) queue.
     pub fn verdict(&self, job: &Applicant, ahead: u32, room: Room, now: Timestamp) -> Verdict {
-        match self.is_runnable(job, now) {
-            true if room.free_slots <= ahead.saturating_mul(room.cores) => Verdict::WaitsForSlots,
-            true if job.damaged == 0 => Verdict::Healthy,
-            true => Verdict::Overdue,
-            false if ahead == 0 && room.idle_cores > 0 && self.mode != Mode::FixBeforeJob => Verdict::Idle,
-            false => Verdict::WaitsForRepair,
+        if !self.is_runnable(job, now) {
+            let may_use_idle_cores = ahead == 0 && room.idle_cores > 0 && self.mode != Mode::FixBeforeJob;
+            return if may_use_idle_cores { Verdict::Idle } else { Verdict::WaitsForRepair };
+        }
+        let slots_for_those_ahead = ahead.saturating_mul(room.cores);
+        if room.free_slots <= slots_for_those_ahead {
+            Verdict::WaitsForSlots
+        } else if job.damaged == 0 {
+            Verdict::Healthy
+        } else {
+            Verdict::Overdue
         }
     }
 }

@@ -5,6 +5,9 @@ use std::collections::BTreeMap;
 
 use crate::id::NodeId;
 
+/// Only the nodes that keep the most are weighed as the primary.
+const MAX_CANDIDATES: usize = 64;
+
 /// A node's blocks, one to a bit, and the cost of using it.
 #[derive(Clone, Copy, Debug)]
 pub struct Offer {
@@ -53,24 +56,34 @@ fn greedy_cover(offers: &[Offer], first: usize) -> Vec<usize> {
 
 /// For each block, which of its `holders` should send it to a node that is at `distance` from each.
 pub fn sources(holders: &[&[NodeId]], distance: impl Fn(NodeId) -> u32) -> Vec<Option<NodeId>> {
-    let of_some = |holders: &[&[NodeId]]| {
-        let mut blocks = Vec::<(NodeId, u64)>::new();
-        for (bit, node) in
-            holders.iter().enumerate().flat_map(|(bit, nodes)| nodes.iter().map(move |&node| (bit, node)))
-        {
-            match blocks.iter_mut().find(|(known, _)| *known == node) {
-                Some((_, mask)) => *mask |= 1 << bit,
-                None => blocks.push((node, 1 << bit)),
+    holders.chunks(u64::BITS as usize).flat_map(|batch| sources_of_batch(batch, &distance)).collect()
+}
+
+/// [`sources`] for as many blocks as an [`Offer`] has bits.
+fn sources_of_batch(holders: &[&[NodeId]], distance: impl Fn(NodeId) -> u32) -> Vec<Option<NodeId>> {
+    // Each node's offer has the same index as the node.
+    let mut nodes = Vec::new();
+    let mut offers = Vec::<Offer>::new();
+    for (block, &block_holders) in holders.iter().enumerate() {
+        for &node in block_holders {
+            match nodes.iter().position(|&known| known == node) {
+                Some(index) => offers[index].blocks |= 1 << block,
+                None => {
+                    nodes.push(node);
+                    offers.push(Offer { blocks: 1 << block, cost: distance(node) });
+                }
             }
         }
-        let offers = Vec::from_iter(blocks.iter().map(|&(node, blocks)| Offer { blocks, cost: distance(node) }));
-        // A node's own blocks are free, even if a chosen sender has them too.
-        let chosen = Vec::from_iter((0..offers.len()).filter(|&index| offers[index].cost == 0).chain(cover(&offers)));
-        let source =
-            |bit| chosen.iter().find(|&&index| offers[index].blocks >> bit & 1 == 1).map(|&index| blocks[index].0);
-        Vec::from_iter((0..holders.len()).map(source))
+    }
+
+    // A node's own blocks are free, even if a chosen sender has them too.
+    let mut chosen = Vec::from_iter((0..offers.len()).filter(|&index| offers[index].cost == 0));
+    chosen.extend(cover(&offers));
+    let source_of = |block: usize| {
+        let index = chosen.iter().find(|&&index| offers[index].blocks & (1 << block) != 0)?;
+        Some(nodes[*index])
     };
-    holders.chunks(u64::BITS as usize).flat_map(of_some).collect()
+    (0..holders.len()).map(source_of).collect()
 }
 
 /// The node from which `pieces` cost least to read. Each has its size and its holders, the one that keeps
@@ -80,34 +93,36 @@ pub fn primary(
     takes_work: impl Fn(NodeId) -> bool,
     distance: impl Fn(NodeId, NodeId) -> u32,
 ) -> Option<NodeId> {
-    let mut alike = BTreeMap::<&[NodeId], u64>::new();
-    let mut kept = BTreeMap::<NodeId, u64>::new();
+    let mut bytes_by_holders = BTreeMap::<&[NodeId], u64>::new();
+    let mut kept_bytes = BTreeMap::<NodeId, u64>::new();
     for &(bytes, holders) in pieces {
-        *alike.entry(holders).or_default() += bytes;
-        for (at, &node) in holders.iter().enumerate() {
-            let kept_bytes = kept.entry(node).or_default();
-            if at == 0 {
-                *kept_bytes += bytes;
+        *bytes_by_holders.entry(holders).or_default() += bytes;
+        for (rank, &node) in holders.iter().enumerate() {
+            let kept = kept_bytes.entry(node).or_default();
+            if rank == 0 {
+                *kept += bytes;
             }
         }
     }
-    let holders = Vec::from_iter(alike.keys().copied());
-    let cost = |node: NodeId| -> u64 {
-        let senders = sources(&holders, |other| distance(node, other));
-        senders
-            .iter()
-            .zip(alike.values())
-            .map(|(from, bytes)| bytes * u64::from(from.map_or(0, |sender| distance(node, sender))))
-            .sum()
-    };
-    let mut candidates = Vec::from_iter(kept.iter().map(|(&node, &bytes)| (!takes_work(node), Reverse(bytes), node)));
-    candidates.sort();
-    let best = candidates.iter().take(MAX_CANDIDATES).min_by_key(|&&(is_barred, _, node)| (is_barred, cost(node)));
-    best.map(|&(.., node)| node)
-}
 
-/// Only the nodes that keep the most are weighed as the primary.
-const MAX_CANDIDATES: usize = 64;
+    let holders = Vec::from_iter(bytes_by_holders.keys().copied());
+    let cost_of_reading_at = |node: NodeId| {
+        let senders = sources(&holders, |other| distance(node, other));
+        let mut cost = 0;
+        for (sender, bytes) in senders.into_iter().zip(bytes_by_holders.values()) {
+            if let Some(sender) = sender {
+                cost += bytes * u64::from(distance(node, sender));
+            }
+        }
+        cost
+    };
+
+    // `false` sorts first, so a node that takes work beats any that does not.
+    let mut candidates = Vec::from_iter(kept_bytes.keys().copied());
+    candidates.sort_by_cached_key(|&node| (!takes_work(node), Reverse(kept_bytes[&node]), node));
+    candidates.truncate(MAX_CANDIDATES);
+    candidates.into_iter().min_by_key(|&node| (!takes_work(node), cost_of_reading_at(node)))
+}
 
 #[cfg(test)]
 mod tests {

@@ -1,7 +1,12 @@
 //! Which run gets which split. None of this is stored: losing it wastes work, and the ledger keeps the result right.
+//!
+//! Each node has a queue of the splits whose home it is, in their order on its disk. Its own workers go through that
+//! from the front. A worker whose queue is empty is a *thief*, and takes from the far end of another. Damaged splits
+//! are held back until all queues are empty, which gives repair the most time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
+use std::ops::Range;
 use std::time::Duration;
 
 use minicbor::{Decode, Encode};
@@ -23,11 +28,37 @@ const LOOK_SPLITS: usize = 64;
 const GAP_BYTES: u64 = 256 << 10;
 /// What a unit of distance adds to the time of a stolen split.
 const DISTANCE_TOLL: f64 = 0.05;
+/// The weight of the newest measurement in a queue's pace.
+const PACE_SMOOTHING: f64 = 0.25;
 
-/// Where a split starts on its disk, and its index.
-type Position = (Option<(SegmentId, u64)>, u32);
+/// A byte of a segment.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Address {
+    segment: SegmentId,
+    offset: u64,
+}
 
+/// A split's place in a queue. The fields are compared in this order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Position {
+    /// Where the split starts on its disk.
+    start: Option<Address>,
+    split: u32,
+}
+
+impl Position {
+    const FIRST: Self = Self { start: None, split: 0 };
+
+    /// The positions of the splits that start within `extent`.
+    fn within(extent: &Extent) -> Range<Self> {
+        let first_at = |offset| Self { start: Some(Address { segment: extent.segment, offset }), split: 0 };
+        first_at(extent.offset)..first_at(extent.end())
+    }
+}
+
+/// A split that has not been committed.
 struct Entry {
+    /// The version of the split's [`Pending`] row.
     version: Uid,
     share: Share,
     position: Position,
@@ -36,22 +67,49 @@ struct Entry {
     returned: bool,
 }
 
+/// The splits that wait at one node, and how its workers are getting on.
 #[derive(Default)]
 struct Queue {
     splits: BTreeSet<Position>,
     /// The last split that the node's own workers took. They go on from there, and around.
     cursor: Option<Position>,
-    heard: Option<Timestamp>,
-    claimed: Timestamp,
-    /// The seconds for which one of the node's runs works on a split.
+    /// When one of the node's runs was last heard from.
+    heard_at: Option<Timestamp>,
+    /// When one of the node's runs last asked for a split.
+    claimed_at: Timestamp,
+    /// The seconds for which one of the node's runs works on a split, as a moving average.
     pace: Option<f64>,
 }
 
 impl Queue {
-    /// In the order in which the node's own workers would take them.
+    /// The splits in the order in which the node's own workers would take them.
     fn order(&self) -> impl DoubleEndedIterator<Item = &Position> {
-        let cursor = self.cursor.unwrap_or((None, 0));
+        let cursor = self.cursor.unwrap_or(Position::FIRST);
         self.splits.range(cursor..).chain(self.splits.range(..cursor))
+    }
+
+    /// Chooses the next split for one of the node's own workers, and moves the cursor to it.
+    ///
+    /// A job that finds another's bytes in the node's buffer, which holds `warm`, joins that job's pass over the disk.
+    /// It comes back for what it has skipped.
+    fn advance(&mut self, warm: &[Extent]) -> Option<Position> {
+        let mut next = *self.order().next()?;
+        let is_warm = warm.iter().any(|extent| Position::within(extent).contains(&next));
+        if !is_warm
+            && let Some(&first_warm) = warm.iter().find_map(|extent| self.splits.range(Position::within(extent)).next())
+        {
+            next = first_warm;
+        }
+        self.cursor = Some(next);
+        Some(next)
+    }
+
+    fn note_split_time(&mut self, time: Duration) {
+        let seconds = time.as_secs_f64();
+        self.pace = Some(match self.pace {
+            Some(pace) => (1.0 - PACE_SMOOTHING) * pace + PACE_SMOOTHING * seconds,
+            None => seconds,
+        });
     }
 }
 
@@ -62,6 +120,12 @@ struct Merit {
     is_local: bool,
     queue_seconds: f64,
     queue_length: usize,
+}
+
+/// The split that a thief could take from one queue.
+struct Theft {
+    position: Position,
+    merit: Merit,
 }
 
 /// The grants that have been made so far.
@@ -82,8 +146,9 @@ pub struct Weight {
 #[derive(Default)]
 struct Claim {
     node: NodeId,
-    heard: Timestamp,
-    claimed: Option<Timestamp>,
+    heard_at: Timestamp,
+    /// When the run last asked for a split.
+    claimed_at: Option<Timestamp>,
     splits: BTreeSet<u32>,
 }
 
@@ -106,6 +171,7 @@ pub struct Taker<'a> {
     pub distance: &'a dyn Fn(NodeId) -> u32,
 }
 
+/// A split that has been given to a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Grant {
     #[n(0)]
@@ -113,11 +179,12 @@ pub struct Grant {
     /// The job wants the split's first segment up to this offset.
     #[n(1)]
     pub until: Option<(SegmentId, u64)>,
-    /// What is damaged in it is to be decoded.
+    /// Whether the split's damaged bytes are to be decoded.
     #[n(2)]
     pub decode: bool,
 }
 
+/// A job coordinator's record of the splits that are left, and of the runs that hold them.
 #[derive(Default)]
 pub struct Dispatch {
     pending: BTreeMap<u32, Entry>,
@@ -131,8 +198,10 @@ pub struct Dispatch {
 }
 
 impl Dispatch {
+    /// Adds the split with this `index`, whose [`Pending`] row has `version`.
     pub fn add(&mut self, index: u32, version: Uid, Pending { share, start, copies, .. }: Pending) {
-        let position = (start.map(|start| (start.segment, start.offset)), index);
+        let start = start.map(|extent| Address { segment: extent.segment, offset: extent.offset });
+        let position = Position { start, split: index };
         self.pending.insert(index, Entry { version, share, position, copies, returned: false });
         self.put_back(index);
     }
@@ -155,8 +224,14 @@ impl Dispatch {
     /// Makes these, and no others, the splits that go last.
     pub fn set_damaged(&mut self, mut splits: BTreeSet<u32>) {
         splits.retain(|index| self.pending.contains_key(index));
+        // A free split whose state changes moves between its queue and those that are held back.
         let changed = Vec::from_iter(self.damaged.symmetric_difference(&splits).copied());
-        let free = Vec::from_iter(changed.into_iter().filter(|&index| self.take(index)));
+        let mut free = Vec::new();
+        for index in changed {
+            if self.take(index) {
+                free.push(index);
+            }
+        }
         self.damaged = splits;
         for index in free {
             self.put_back(index);
@@ -183,123 +258,159 @@ impl Dispatch {
     pub fn claim(&mut self, taker: &Taker, rules: Rules, now: Timestamp) -> Option<Grant> {
         self.expire(now);
         let granted = *self.granted.get_or_insert(Grants { first_at: now, count: 0 });
-        let claim = self.claims.entry(taker.run).or_default();
-        let queue = self.queues.entry(taker.node).or_default();
-        claim.node = taker.node;
-        claim.heard = now;
-        queue.heard = Some(now);
-        queue.claimed = now;
-        if let Some(took) = claim.claimed.replace(now).map(|before| now.since(before).as_secs_f64()) {
-            queue.pace = Some(queue.pace.map_or(took, |pace| 0.75 * pace + 0.25 * took));
+        self.note_request(taker, now);
+
+        let mut position = self.queues.entry(taker.node).or_default().advance(taker.warm);
+        if position.is_none() {
+            position = self.steal(taker, rules, now.since(granted.first_at), now);
         }
-        let own = Self::next(queue, taker.warm);
-        queue.cursor = own.or(queue.cursor);
-        let last = || self.held_back.first().copied().filter(|_| rules.decode && self.queued() == 0);
-        let (_, split) = own.or_else(|| self.steal(taker, rules, now.since(granted.first_at), now)).or_else(last)?;
+        if position.is_none() && rules.decode && self.queued() == 0 {
+            position = self.held_back.first().copied();
+        }
+        let split = position?.split;
+
         self.take(split);
         self.claims.entry(taker.run).or_default().splits.insert(split);
         self.granted = Some(Grants { count: granted.count.saturating_add(1), ..granted });
         let entry = &self.pending[&split];
-        Some(Grant { split, until: self.reach(entry), decode: entry.returned || self.damaged.contains(&split) })
+        let decode = entry.returned || self.damaged.contains(&split);
+        Some(Grant { split, until: self.reach(entry), decode })
     }
 
-    /// A job that finds another's bytes in the buffer joins its pass, and comes back for what it has skipped.
-    fn next(queue: &Queue, warm: &[Extent]) -> Option<Position> {
-        let within =
-            |extent: &Extent| (Some((extent.segment, extent.offset)), 0)..(Some((extent.segment, extent.end())), 0);
-        let next = *queue.order().next()?;
-        let joined = || warm.iter().find_map(|extent| queue.splits.range(within(extent)).next().copied());
-        Some(if warm.iter().any(|extent| within(extent).contains(&next)) { next } else { joined().unwrap_or(next) })
+    /// Notes that `taker` is alive. The time since its last request is what its last split took.
+    fn note_request(&mut self, taker: &Taker, now: Timestamp) {
+        let claim = self.claims.entry(taker.run).or_default();
+        claim.node = taker.node;
+        claim.heard_at = now;
+        let last_request = claim.claimed_at.replace(now);
+
+        let queue = self.queues.entry(taker.node).or_default();
+        queue.heard_at = Some(now);
+        queue.claimed_at = now;
+        if let Some(last_request) = last_request {
+            queue.note_split_time(now.since(last_request));
+        }
     }
 
-    fn steal(&self, taker: &Taker, rules: Rules, age: Duration, now: Timestamp) -> Option<Position> {
-        let own_pace = self.queues.get(&taker.node).and_then(|queue| queue.pace).unwrap_or(0.0);
+    /// The best split for `thief` in any queue. `age` is the time since the job's first claim.
+    fn steal(&self, thief: &Taker, rules: Rules, age: Duration, now: Timestamp) -> Option<Position> {
         let head_start = if rules.stealing { HEAD_START } else { HEAD_START_WITHOUT_STEALING };
-        let candidate = |(&home, queue): (&NodeId, &Queue)| {
-            let is_local = |position: &&Position| self.pending[&position.1].copies.contains(&taker.node);
-            let local = queue.order().rev().take(LOOK_SPLITS).find(is_local);
-            let position = *local.or(queue.order().next_back())?;
-            let lasts = match queue.heard {
-                None if taker.crewed.contains(&home) && age < head_start => return None,
-                Some(heard) if now.since(heard) <= CLAIM_LIFETIME => {
-                    let runs = self.claims.values().filter(|claim| claim.node == home && !claim.splits.is_empty());
-                    let pace = queue.pace.unwrap_or(0.0).max(now.since(queue.claimed).as_secs_f64());
-                    let lasts = (queue.splits.len() as f64 / runs.count().max(1) as f64 + 0.5) * pace;
-                    let distance = if local.is_some() { 0 } else { (taker.distance)(home) };
-                    let pays = own_pace * (1.0 + DISTANCE_TOLL * f64::from(distance)) <= lasts;
-                    if !(rules.stealing && pays) {
-                        return None;
-                    }
-                    lasts
-                }
-                // Nobody else will take it.
-                _ => f64::INFINITY,
-            };
-            let merit = Merit { is_local: local.is_some(), queue_seconds: lasts, queue_length: queue.splits.len() };
-            Some((merit, position))
-        };
-        let candidates = self.queues.iter().filter_map(candidate);
-        candidates.reduce(|best, next| if next.0 > best.0 { next } else { best }).map(|(_, position)| position)
-    }
-
-    /// How far the splits that follow `entry` in its queue go on with no gap.
-    fn reach(&self, entry: &Entry) -> Option<(SegmentId, u64)> {
-        let (segment, start) = entry.position.0?;
-        let mut end = start + entry.share.bytes;
-        for (at, index) in self.queues.get(&entry.share.home)?.splits.range((Excluded(entry.position), Unbounded)) {
-            match at.filter(|&(other, offset)| other == segment && offset <= end + GAP_BYTES) {
-                Some((_, offset)) if end < start + LONGEST_TURN_BYTES => {
-                    end = end.max(offset + self.pending[index].share.bytes)
-                }
-                _ => break,
+        let mut best: Option<Theft> = None;
+        for (&home, queue) in &self.queues {
+            let awaits_its_workers = queue.heard_at.is_none() && thief.crewed.contains(&home) && age < head_start;
+            if awaits_its_workers {
+                continue;
+            }
+            let Some(theft) = self.theft_from(home, thief, rules, now) else { continue };
+            if best.as_ref().is_none_or(|best| theft.merit > best.merit) {
+                best = Some(theft);
             }
         }
-        Some((segment, end))
+        best.map(|theft| theft.position)
+    }
+
+    /// What `thief` would take from the queue of `home`; `None` if that is empty, or is better left to its own workers.
+    fn theft_from(&self, home: NodeId, thief: &Taker, rules: Rules, now: Timestamp) -> Option<Theft> {
+        let queue = &self.queues[&home];
+        let has_copy = |position: &&Position| self.pending[&position.split].copies.contains(&thief.node);
+        let local = queue.order().rev().take(LOOK_SPLITS).find(has_copy);
+        let is_local = local.is_some();
+        let position = *local.or(queue.order().next_back())?;
+
+        let has_workers = queue.heard_at.is_some_and(|heard_at| now.since(heard_at) <= CLAIM_LIFETIME);
+        let queue_seconds = if has_workers { self.seconds_to_finish(home, now) } else { f64::INFINITY };
+        if has_workers {
+            let distance = if is_local { 0 } else { (thief.distance)(home) };
+            let thief_pace = self.queues.get(&thief.node).and_then(|own| own.pace).unwrap_or(0.0);
+            let thief_seconds = thief_pace * (1.0 + DISTANCE_TOLL * f64::from(distance));
+            let is_sooner = thief_seconds <= queue_seconds;
+            if !rules.stealing || !is_sooner {
+                return None;
+            }
+        }
+        Some(Theft { position, merit: Merit { is_local, queue_seconds, queue_length: queue.splits.len() } })
+    }
+
+    /// How long the workers of `home` would take over its queue. Each is taken to be halfway through a split.
+    fn seconds_to_finish(&self, home: NodeId, now: Timestamp) -> f64 {
+        let queue = &self.queues[&home];
+        let runs = self.claims.values().filter(|claim| claim.node == home && !claim.splits.is_empty()).count();
+        let splits_per_run = queue.splits.len() as f64 / runs.max(1) as f64;
+        // Workers that have not asked for longer than their pace have slowed down.
+        let pace = queue.pace.unwrap_or(0.0).max(now.since(queue.claimed_at).as_secs_f64());
+        (splits_per_run + 0.5) * pace
+    }
+
+    /// The offset in its segment up to which `entry`, and the splits that follow it in its queue, go on with no gap.
+    fn reach(&self, entry: &Entry) -> Option<(SegmentId, u64)> {
+        let start = entry.position.start?;
+        let queue = self.queues.get(&entry.share.home)?;
+        let mut end = start.offset + entry.share.bytes;
+        for next in queue.splits.range((Excluded(entry.position), Unbounded)) {
+            let Some(next_start) = next.start else { break };
+            let is_adjacent = next_start.segment == start.segment && next_start.offset <= end + GAP_BYTES;
+            if !is_adjacent || end >= start.offset + LONGEST_TURN_BYTES {
+                break;
+            }
+            end = end.max(next_start.offset + self.pending[&next.split].share.bytes);
+        }
+        Some((start.segment, end))
     }
 
     /// Makes `splits` the run's, and says whether it could: not if another run has taken one of them.
     /// A run that has been forgotten, by a new coordinator or for its silence, gets back what is still free.
     pub fn renew(&mut self, run: Uid, node: NodeId, splits: &[u32], now: Timestamp) -> bool {
-        let mut claim = Claim { node, heard: now, ..self.claims.remove(&run).unwrap_or_default() };
-        self.queues.entry(node).or_default().heard = Some(now);
-        let kept = splits
-            .iter()
-            .all(|&index| claim.splits.contains(&index) || (self.take(index) && claim.splits.insert(index)));
+        let mut claim = self.claims.remove(&run).unwrap_or_default();
+        claim.node = node;
+        claim.heard_at = now;
+        self.queues.entry(node).or_default().heard_at = Some(now);
+
+        let mut holds_all = true;
+        for &index in splits {
+            if !claim.splits.contains(&index) && !self.take(index) {
+                holds_all = false;
+                break;
+            }
+            claim.splits.insert(index);
+        }
         self.claims.insert(run, claim);
-        if !kept {
+        if !holds_all {
             self.release(run);
         }
-        kept
+        holds_all
     }
 
     /// Takes back a split that `run` has found damaged, and says whether it did: each is taken back once.
     pub fn give_back(&mut self, run: Uid, index: u32) -> bool {
         let Some(entry) = self.pending.get_mut(&index).filter(|entry| !entry.returned) else { return false };
-        entry.returned = self.claims.get_mut(&run).is_some_and(|claim| claim.splits.remove(&index));
-        let returned = entry.returned;
-        if returned {
-            self.damaged.insert(index);
-            self.put_back(index);
+        let Some(claim) = self.claims.get_mut(&run) else { return false };
+        let was_held = claim.splits.remove(&index);
+        if !was_held {
+            return false;
         }
-        returned
+        entry.returned = true;
+        self.damaged.insert(index);
+        self.put_back(index);
+        true
     }
 
     /// How long the queues would last; zero until there is a pace to go by.
     pub fn backlog(&self, now: Timestamp) -> Duration {
-        match self.granted.map(|granted| (now.since(granted.first_at), granted.count)) {
-            Some((elapsed, count)) if elapsed > HEAD_START => {
-                elapsed.saturating_mul(self.queued() as u32) / count.max(1)
-            }
-            _ => Duration::ZERO,
+        let Some(granted) = self.granted else { return Duration::ZERO };
+        let elapsed = now.since(granted.first_at);
+        if elapsed <= HEAD_START {
+            return Duration::ZERO;
         }
+        elapsed.saturating_mul(self.queued() as u32) / granted.count.max(1)
     }
 
-    /// The rows of `splits`, each with its version, for a commit.
+    /// The index, the version of the row and the share of each of `splits` that is pending, for a commit.
     pub fn rows(&self, splits: &[u32]) -> Vec<(u32, Uid, Share)> {
-        splits
-            .iter()
-            .filter_map(|&index| self.pending.get(&index).map(|entry| (index, entry.version, entry.share)))
-            .collect()
+        let row = |&index: &u32| {
+            let entry = self.pending.get(&index)?;
+            Some((index, entry.version, entry.share))
+        };
+        splits.iter().filter_map(row).collect()
     }
 
     /// Forgets `splits`, which `run` has committed. Any other that it was given goes back in its queue.
@@ -312,6 +423,7 @@ impl Dispatch {
         self.release(run);
     }
 
+    /// Forgets `run`, and frees the splits that it held.
     pub fn release(&mut self, run: Uid) {
         let Some(claim) = self.claims.remove(&run) else { return };
         for index in claim.splits {
@@ -319,8 +431,9 @@ impl Dispatch {
         }
     }
 
+    /// Releases the runs that have been silent for too long.
     fn expire(&mut self, now: Timestamp) {
-        let silent = self.claims.iter().filter(|(_, claim)| now.since(claim.heard) > CLAIM_LIFETIME);
+        let silent = self.claims.iter().filter(|(_, claim)| now.since(claim.heard_at) > CLAIM_LIFETIME);
         for run in silent.map(|(&run, _)| run).collect::<Vec<_>>() {
             self.release(run);
         }
@@ -329,11 +442,12 @@ impl Dispatch {
     /// The set that a split is in while no run holds it, and its position there.
     fn waiting_room(&mut self, index: u32) -> Option<(&mut BTreeSet<Position>, Position)> {
         let entry = self.pending.get(&index)?;
-        let own = &mut self.queues.entry(entry.share.home).or_default().splits;
-        Some((if self.damaged.contains(&index) { &mut self.held_back } else { own }, entry.position))
+        let queue = self.queues.entry(entry.share.home).or_default();
+        let room = if self.damaged.contains(&index) { &mut self.held_back } else { &mut queue.splits };
+        Some((room, entry.position))
     }
 
-    /// Says whether the split was free.
+    /// Takes a split out of its waiting room, and says whether it was there.
     fn take(&mut self, index: u32) -> bool {
         self.waiting_room(index).is_some_and(|(room, position)| room.remove(&position))
     }

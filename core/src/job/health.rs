@@ -9,13 +9,13 @@ use crate::pool::{PoolMap, Presence};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
-    /// An awake node has its very bytes.
+    /// An awake node has the segment's own bytes, so nothing has to be decoded.
     Sound,
-    /// It is in the repair queue, with this size.
+    /// The segment is in the repair queue, and has this size.
     Damaged(u64),
-    /// Its holder is silent but not given up, so no repair will come soon.
+    /// The segment's holder is silent but not given up, so no repair will come soon.
     Away,
-    /// Too few of its files are left, unless their sound pages make up for each other.
+    /// Too few of the segment's files are left, unless their sound pages make up for each other.
     Hopeless,
 }
 
@@ -35,23 +35,33 @@ pub fn is_beyond_help(map: &PoolMap, location: &Location) -> bool {
 
 pub fn condition(map: &PoolMap, location: &Location) -> Condition {
     let files = location.files();
-    let (own, serves_all) = match location {
-        Location::Staged(_) => (0, true),
-        Location::Striped(_, index) => (*index, map.redundancy.data == 1),
+    // The index of the segment's own file.
+    let own = match location {
+        Location::Staged(_) => 0,
+        Location::Striped(_, index) => *index,
     };
-    let is_readable = |(index, &(_, node, damaged)): (usize, &(_, _, bool))| {
-        let is_copy = index == own || matches!(location, Location::Staged(_));
-        !damaged
-            && map.is_awake(node)
-            && (is_copy || (serves_all && map.member(node).is_some_and(|member| member.is_serving())))
-    };
-    let left = files.iter().filter(|&&(_, node, damaged)| !damaged && map.presence(node) != Presence::Lost);
-    match files.get(own) {
-        _ if files.iter().enumerate().any(is_readable) => Condition::Sound,
-        _ if left.count() < location.needed() => Condition::Hopeless,
-        Some(&(_, node, false)) if !map.is_written_off(node) => Condition::Away,
-        _ => Condition::Damaged(location.seal().map_or(0, |seal| seal.len)),
+    let is_staged = matches!(location, Location::Staged(_));
+    // With one data segment to a stripe, each parity is a copy of it.
+    let is_replicated = map.redundancy.data == 1;
+
+    let mut files_left = 0;
+    for (index, &(_, node, is_damaged)) in files.iter().enumerate() {
+        if is_damaged {
+            continue;
+        }
+        let is_serving_copy = is_replicated && map.member(node).is_some_and(|member| member.is_serving());
+        if map.is_awake(node) && (index == own || is_staged || is_serving_copy) {
+            return Condition::Sound;
+        }
+        if map.presence(node) != Presence::Lost {
+            files_left += 1;
+        }
     }
+    if files_left < location.needed() {
+        return Condition::Hopeless;
+    }
+    let may_return = files.get(own).is_some_and(|&(_, node, is_damaged)| !is_damaged && !map.is_written_off(node));
+    if may_return { Condition::Away } else { Condition::Damaged(location.seal().map_or(0, |seal| seal.len)) }
 }
 
 /// What is left of a job when only damaged splits are.
@@ -66,16 +76,19 @@ pub struct Remainder {
     pub bandwidth: f64,
     /// The rate that repair is allowed, in bytes a second.
     pub repair_rate: f64,
+    /// How long only damaged splits have been left.
     pub waited: Duration,
 }
 
 impl Remainder {
     /// Whether decoding on the fly is sooner than the repair. A repair that is overdue is not counted on.
     pub fn decodes(&self) -> bool {
-        let seconds_a_byte = self.width as f64 / self.bandwidth;
-        let decoding = self.damaged_bytes as f64 * seconds_a_byte;
-        let repair = self.repair_bytes.map(|bytes| bytes as f64 * seconds_a_byte.max(1.0 / self.repair_rate));
-        repair.is_none_or(|repair| decoding < repair || self.waited.as_secs_f64() > decoding + repair)
+        let Some(repair_bytes) = self.repair_bytes else { return true };
+        let seconds_per_byte = self.width as f64 / self.bandwidth;
+        let decoding_seconds = self.damaged_bytes as f64 * seconds_per_byte;
+        let repair_seconds = repair_bytes as f64 * seconds_per_byte.max(1.0 / self.repair_rate);
+        let is_overdue = self.waited.as_secs_f64() > decoding_seconds + repair_seconds;
+        decoding_seconds < repair_seconds || is_overdue
     }
 }
 

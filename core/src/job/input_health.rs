@@ -11,13 +11,14 @@ use crate::time::Timestamp;
 
 /// How long a segment whose read has failed is looked at again, until its holder has confirmed the damage.
 const SUSPICION: Duration = Duration::from_secs(3);
-/// Looking at everything takes at most this fraction of the time.
+/// After a full round, the next waits for this many times as long as that one took.
 const FULL_ROUND_SHARE: u32 = 20;
+/// The most segments whose repair one job asks for at a time.
 const MAX_WANTED: usize = 1024;
 
 /// A segment that the job reads.
 struct InputSegment {
-    /// Some bytes of it, by which it is looked up.
+    /// Some bytes of the segment, by which it is looked up.
     sample: Extent,
     splits: Vec<u32>,
 }
@@ -63,7 +64,7 @@ pub struct InputHealth {
     unsound: BTreeMap<SegmentId, Unsound>,
     /// The segments of which a read has failed, and when.
     suspects: BTreeMap<SegmentId, Timestamp>,
-    /// The splits in hopeless segments of which it is known what can be read.
+    /// The splits in hopeless segments that have been examined, so that it is known what can be read of them.
     settled: BTreeSet<u32>,
     last_full_round: Option<FullRound>,
     /// Since when only damaged splits have been left.
@@ -71,17 +72,16 @@ pub struct InputHealth {
 }
 
 impl InputHealth {
+    /// Notes that `split` reads the segments of `extents`.
     pub fn add(&mut self, split: u32, extents: &[Extent]) {
         for &sample in extents {
-            self.segments
-                .entry(sample.segment)
-                .or_insert(InputSegment { sample, splits: Vec::new() })
-                .splits
-                .push(split);
+            let segment = self.segments.entry(sample.segment).or_insert(InputSegment { sample, splits: Vec::new() });
+            segment.splits.push(split);
         }
     }
 
-    /// Everything at first and when the pool has changed, and otherwise what is unsound or suspect.
+    /// The segments to look at next: all at first and when the pool has changed, and otherwise those that are unsound
+    /// or suspect.
     pub fn round(&mut self, dispatch: &Dispatch, config: &JobConfig, epoch: Epoch, now: Timestamp) -> Round {
         let is_due = self.last_full_round.is_none_or(|last| last.epoch != epoch && now >= last.next_allowed);
         let is_full = config.checks() && is_due;
@@ -103,7 +103,8 @@ impl InputHealth {
             if finding.condition == Condition::Sound || !self.segments.contains_key(segment) {
                 self.unsound.remove(segment);
             } else {
-                self.unsound.entry(*segment).or_insert(Unsound { finding, since: now }).finding = finding;
+                let unsound = self.unsound.entry(*segment).or_insert(Unsound { finding, since: now });
+                unsound.finding = finding;
                 self.suspects.remove(segment);
             }
         }
@@ -119,28 +120,33 @@ impl InputHealth {
         let waits = match self.unsound.get(&segment) {
             Some(unsound) => unsound.awaits_repair() && now.since(unsound.since) < config.max_wait,
             None if self.segments.contains_key(&segment) => {
-                now.since(*self.suspects.entry(segment).or_insert(now)) < SUSPICION / 2
+                let suspect_since = *self.suspects.entry(segment).or_insert(now);
+                now.since(suspect_since) < SUSPICION / 2
             }
             None => false,
         };
         waits && !config.checks()
     }
 
-    fn splits(&self, holds: impl Fn(Condition) -> bool) -> BTreeSet<u32> {
-        let matching = self.unsound.iter().filter(|(_, unsound)| holds(unsound.finding.condition));
+    /// The splits that read an unsound segment whose condition `counts`.
+    fn unsound_splits(&self, counts: impl Fn(Condition) -> bool) -> BTreeSet<u32> {
+        let matching = self.unsound.iter().filter(|(_, unsound)| counts(unsound.finding.condition));
         matching.flat_map(|(segment, _)| &self.segments[segment].splits).copied().collect()
     }
 
     /// Has the splits in unsound segments handed out last, if the job checks its input.
     pub fn mark_damaged_splits(&self, dispatch: &mut Dispatch, config: &JobConfig) {
-        dispatch.set_damaged(self.splits(|_| config.checks()));
+        let damaged = if config.checks() { self.unsound_splits(|_| true) } else { BTreeSet::new() };
+        dispatch.set_damaged(damaged);
     }
 
-    /// The blocks that wait for a repair.
+    /// How many blocks wait for a repair.
     pub fn damaged(&self, dispatch: &Dispatch) -> u64 {
-        dispatch.weigh(&self.splits(|condition| matches!(condition, Condition::Damaged(_)))).blocks
+        let splits = self.unsound_splits(|condition| matches!(condition, Condition::Damaged(_)));
+        dispatch.weigh(&splits).blocks
     }
 
+    /// The segments whose repair the job waits for.
     pub fn wanted(&self) -> Vec<SegmentId> {
         let damaged = self.unsound.values().filter(|unsound| unsound.awaits_repair());
         damaged.map(|unsound| unsound.finding.stored).take(MAX_WANTED).collect()
@@ -149,8 +155,8 @@ impl InputHealth {
     /// Up to `limit` splits that may be beyond repair, each with its hopeless segments.
     pub fn doubtful(&self, dispatch: &Dispatch, limit: usize) -> Vec<(u32, Vec<SegmentId>)> {
         let mut splits = BTreeMap::<u32, Vec<_>>::new();
-        for (segment, _) in self.unsound.iter().filter(|(_, unsound)| unsound.finding.condition == Condition::Hopeless)
-        {
+        let hopeless = self.unsound.iter().filter(|(_, unsound)| unsound.finding.condition == Condition::Hopeless);
+        for (segment, _) in hopeless {
             for &split in &self.segments[segment].splits {
                 if dispatch.is_pending(split) && !self.settled.contains(&split) {
                     splits.entry(split).or_default().push(*segment);
@@ -160,6 +166,7 @@ impl InputHealth {
         splits.into_iter().take(limit).collect()
     }
 
+    /// Notes that these [`doubtful`](Self::doubtful) splits have been examined.
     pub fn settle(&mut self, splits: Vec<u32>) {
         self.settled.extend(splits);
     }
@@ -172,7 +179,7 @@ impl InputHealth {
         }
         let drained_since = *self.drained_since.get_or_insert(now);
         let remainder = Remainder {
-            damaged_bytes: dispatch.weigh(&self.splits(|_| true)).bytes,
+            damaged_bytes: dispatch.weigh(&self.unsound_splits(|_| true)).bytes,
             repair_bytes: self.unsound.values().map(Unsound::repair_bytes).sum(),
             width,
             bandwidth: config.bandwidth,

@@ -35,14 +35,14 @@ pub struct Within {
     /// Slices have been made up to this record boundary.
     #[n(1)]
     pub edge: u64,
-    /// The ledger has copies of the parts before this offset, where the object is in this state.
+    /// An offset and the scanner's state there. The ledger has copies of the object's part rows before that offset.
     #[n(2)]
     pub shelved: (u64, Scanner),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Phase {
-    /// Splits have been made up to this key, or only for some of its object.
+    /// Splits have been made up to the object with this key. With a [`Within`], that object is only partly done.
     #[n(0)]
     Planning(#[cbor(n(0), decode_with = "tagged::strictly")] Option<(String, Option<Box<Within>>)>),
     #[n(1)]
@@ -82,7 +82,7 @@ pub struct Job {
     pub homes: BTreeMap<NodeId, Totals>,
 }
 
-/// A split's part of its job.
+/// A split's home, and its size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Share {
     #[n(0)]
@@ -101,10 +101,10 @@ pub struct Pending {
     /// Where the split's first bytes lay when it was planned.
     #[n(1)]
     pub start: Option<Extent>,
-    /// The nodes that had all of its bytes.
+    /// The nodes that had all of the split's bytes.
     #[n(2)]
     pub copies: Vec<NodeId>,
-    /// Some of its bytes in each of its segments.
+    /// One of the split's extents in each of its segments.
     #[n(3)]
     pub segments: Vec<Extent>,
 }
@@ -263,10 +263,17 @@ impl Ledger {
         Txn::default().check(self.job(), Some(version))
     }
 
-    /// Adds to `txn` the commit of a run beside `node` that consumed `splits`, each with its row's version.
-    pub fn commit(self, txn: Txn, node: NodeId, splits: &[(u32, Uid, Share)], output: &Output, local: u64) -> Txn {
+    /// Adds to `txn` the commit of a run beside `node`, which has read `local_bytes` from that node. Each of the
+    /// `splits` that it consumed comes as [`Dispatch::rows`](super::Dispatch::rows) gives it.
+    pub fn commit(
+        self,
+        mut txn: Txn,
+        node: NodeId,
+        splits: &[(u32, Uid, Share)],
+        output: &Output,
+        local_bytes: u64,
+    ) -> Txn {
         let Some(first) = splits.iter().map(|(index, ..)| *index).min() else { return txn };
-        let mut txn = txn;
         let mut done = Totals::default();
         let mut stolen = Totals::default();
         for &(index, version, share) in splits {
@@ -280,7 +287,7 @@ impl Ledger {
         txn.put(self.output(first), output)
             .count(self.counter(Counter::Done), done)
             .count(self.counter(Counter::Stolen), stolen)
-            .count(self.counter(Counter::Local), Totals { count: 0, bytes: done.bytes.min(local as i64) })
+            .count(self.counter(Counter::Local), Totals { count: 0, bytes: done.bytes.min(local_bytes as i64) })
     }
 }
 

@@ -1,5 +1,14 @@
 //! Jobs: how input is split, when a job starts, who works on what, and the ledger that makes each record
 //! count once.
+//!
+//! | step | modules |
+//! | --- | --- |
+//! | The input is cut into splits. Each has a *home*, the node beside which it is best read | `split`, [`cover`] |
+//! | The input is checked, and the job waits for its turn | [`health`], `input_health`, [`admit`] |
+//! | Workers are started beside the data | `place` |
+//! | Runs take splits, and nodes read them from their disks | `dispatch`, [`stream`] |
+//! | Runs commit their output | [`ledger`] |
+//! | The operator reports where the job stands | [`lifecycle`] |
 
 pub mod admit;
 pub mod cover;
@@ -29,7 +38,7 @@ pub const MAX_RUN_SPLITS: usize = 4096;
 /// The most objects that a job may pass over, which keeps their names within its status.
 pub const MAX_BAD_OBJECTS: u16 = 500;
 
-/// What a job's spec and its pool's say now. A coordinator goes by the default until it has been told.
+/// The present settings of a job, from its spec and its pool's. A coordinator goes by the default until it is told.
 #[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
 pub struct JobConfig {
     #[n(0)]

@@ -1,9 +1,19 @@
 //! Where a job's workers run.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use crate::id::NodeId;
 use crate::meta::Totals;
+
+/// How good a node is for one more worker. The fields are compared in this order.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Merit {
+    has_core_and_split: bool,
+    has_split: bool,
+    bytes_per_worker: i64,
+    fewest_workers: Reverse<i64>,
+}
 
 /// How many workers to start beside each node.
 ///
@@ -15,15 +25,23 @@ pub fn place_workers(
     wanted: Option<u32>,
 ) -> BTreeMap<NodeId, u32> {
     let share = |node: &NodeId| homes.get(node).copied().unwrap_or_default();
-    let usable = |node: &NodeId| i64::from(cores[node]).min(share(node).count);
+    let usable_cores = |node: &NodeId| i64::from(cores[node]).min(share(node).count);
+    let wanted = match wanted {
+        Some(wanted) => i64::from(wanted),
+        None => cores.keys().map(usable_cores).sum::<i64>().max(1),
+    };
     let splits: i64 = homes.values().map(|totals| totals.count).sum();
-    let count = wanted.map_or_else(|| cores.keys().map(usable).sum::<i64>().max(1), i64::from).min(splits);
+
     let mut placed = BTreeMap::<NodeId, u32>::new();
-    for _ in 0..count {
-        // Each goes where it would have a core, and then the most bytes, to itself.
+    for _ in 0..wanted.min(splits) {
         let best = cores.keys().max_by_key(|node| {
             let workers = i64::from(placed.get(node).copied().unwrap_or(0));
-            (workers < usable(node), workers < share(node).count, share(node).bytes / (workers + 1), -workers)
+            Merit {
+                has_core_and_split: workers < usable_cores(node),
+                has_split: workers < share(node).count,
+                bytes_per_worker: share(node).bytes / (workers + 1),
+                fewest_workers: Reverse(workers),
+            }
         });
         let Some(&node) = best else { break };
         *placed.entry(node).or_default() += 1;
@@ -39,7 +57,8 @@ pub fn grow_workers(
     mut limit: u32,
 ) {
     for (&node, &count) in desired {
-        let more = count.saturating_sub(placed.get(&node).copied().unwrap_or(0)).min(free(node)).min(limit);
+        let missing = count.saturating_sub(placed.get(&node).copied().unwrap_or(0));
+        let more = missing.min(free(node)).min(limit);
         if more > 0 {
             *placed.entry(node).or_default() += more;
             limit -= more;

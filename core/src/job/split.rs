@@ -14,6 +14,8 @@ use crate::records::RecordIndex;
 
 const MAX_SLICES: usize = 256;
 const MAX_SPLIT_ROW_BYTES: usize = 128 << 10;
+/// The most splits that one transaction adds.
+const MAX_TXN_SPLITS: usize = 1024;
 /// The most blocks with no boundary among them, which keeps a split's rows within a transaction.
 pub const MAX_SLICE_BLOCKS: usize = 16 << 10;
 
@@ -26,10 +28,10 @@ pub struct Slice {
     pub layout: Layout,
     #[n(2)]
     pub range: Range<u64>,
-    /// The declared record starts in it.
+    /// The declared record starts within the slice.
     #[n(3)]
     pub starts: Vec<u64>,
-    /// It cannot be read, and is passed over.
+    /// The slice cannot be read, and is passed over.
     #[n(4)]
     pub rejected: bool,
 }
@@ -71,20 +73,25 @@ pub struct Cut {
 
 /// Takes an object's parts in order, and cuts them at their boundaries.
 pub struct Slicer {
+    /// The object's size.
     size: u64,
-    /// From the first byte that is in no cut yet, to the last that has been fed.
+    /// The bytes that have been fed, and are in no cut yet.
     uncut: Range<u64>,
+    /// The extents of the uncut bytes.
     extents: VecDeque<Extent>,
+    /// The offsets at which the uncut bytes may be cut.
     boundaries: VecDeque<u64>,
+    /// The declared record starts among the uncut bytes.
     starts: VecDeque<u64>,
 }
 
 impl Slicer {
-    /// What comes before the boundary `from` is left out.
+    /// A slicer for an object of `size` bytes, which leaves out what comes before the boundary `from`.
     pub fn new(size: u64, from: u64) -> Self {
         Self { size, uncut: from..from, extents: VecDeque::new(), boundaries: VecDeque::new(), starts: VecDeque::new() }
     }
 
+    /// The offset at which the next cut begins.
     pub fn position(&self) -> u64 {
         self.uncut.start
     }
@@ -97,11 +104,13 @@ impl Slicer {
     /// Adds the part that holds `range` of the object.
     pub fn feed(&mut self, range: Range<u64>, extents: &[Extent], record_index: Option<&RecordIndex>) {
         let from = self.uncut.start;
-        self.extents.extend(crate::extent::slice(extents, from.saturating_sub(range.start)..range.end - range.start));
-        let within = |offsets: &[u64]| Vec::from_iter(offsets.iter().map(|offset| range.start + offset));
+        let part_bytes = range.end - range.start;
+        let skipped_bytes = from.saturating_sub(range.start);
+        self.extents.extend(crate::extent::slice(extents, skipped_bytes..part_bytes));
         if let Some(record_index) = record_index {
-            self.boundaries.extend(within(&record_index.offsets));
-            self.starts.extend(within(&record_index.starts).into_iter().filter(|&start| start > from));
+            let in_object = |in_part: &u64| range.start + in_part;
+            self.boundaries.extend(record_index.offsets.iter().map(in_object));
+            self.starts.extend(record_index.starts.iter().map(in_object).filter(|&start| start > from));
         }
         if range.end == self.size {
             self.boundaries.push_back(self.size);
@@ -109,12 +118,33 @@ impl Slicer {
         self.uncut.end = range.end;
     }
 
+    /// The bytes up to the next boundary; `None` if none has been fed.
     pub fn cut(&mut self) -> Option<Cut> {
-        let Range { start, end } = self.uncut;
-        let boundary =
-            std::iter::from_fn(|| self.boundaries.pop_front()).find(|&boundary| start < boundary && boundary <= end)?;
+        let start = self.uncut.start;
+        let boundary = self.take_boundary()?;
+        let extents = self.take_extents(boundary - start)?;
+        let mut starts = Vec::new();
+        while let Some(record_start) = self.starts.pop_front_if(|record_start| *record_start < boundary) {
+            starts.push(record_start);
+        }
+        self.uncut.start = boundary;
+        Some(Cut { range: start..boundary, extents, starts })
+    }
+
+    /// The first boundary that ends some of the uncut bytes. Those before it are dropped.
+    fn take_boundary(&mut self) -> Option<u64> {
+        while let Some(boundary) = self.boundaries.pop_front() {
+            if self.uncut.start < boundary && boundary <= self.uncut.end {
+                return Some(boundary);
+            }
+        }
+        None
+    }
+
+    /// The extents of the first `bytes` that are uncut.
+    fn take_extents(&mut self, bytes: u64) -> Option<Vec<Extent>> {
         let mut extents = Vec::new();
-        let mut left = boundary - start;
+        let mut left = bytes;
         while left > 0 {
             let first = self.extents.pop_front()?;
             let len = first.len.min(left);
@@ -124,9 +154,7 @@ impl Slicer {
             }
             left -= len;
         }
-        self.uncut.start = boundary;
-        let starts = std::iter::from_fn(|| self.starts.pop_front_if(|start| *start < boundary)).collect();
-        Some(Cut { range: start..boundary, extents, starts })
+        Some(extents)
     }
 }
 
@@ -134,16 +162,40 @@ impl Slicer {
 struct OpenSplit {
     split: Split,
     pending: Pending,
-    /// The size of its rows.
+    /// The size of the split's rows.
     row_bytes: usize,
 }
 
-/// Gathers small slices with one home into splits.
+impl OpenSplit {
+    fn new(home: NodeId, copies: &[NodeId]) -> Self {
+        let share = Share { home, blocks: 0, bytes: 0 };
+        let pending = Pending { share, start: None, copies: copies.into(), segments: Vec::new() };
+        Self { split: Split::default(), pending, row_bytes: 0 }
+    }
+
+    fn add(&mut self, slice: Slice, copies: &[NodeId], extents: &[(Extent, Extent)], block_bytes: u64) {
+        let pending = &mut self.pending;
+        let rounded_blocks = (slice.bytes() + block_bytes / 2) / block_bytes;
+        pending.share.blocks += rounded_blocks.max(1) as u32;
+        pending.share.bytes += slice.bytes();
+        if pending.start.is_none() {
+            pending.start = extents.first().map(|(_, stored)| *stored);
+        }
+        pending.copies.retain(|node| copies.contains(node));
+        pending.segments.extend(extents.iter().map(|(named, _)| *named));
+        pending.segments.dedup_by_key(|extent| extent.segment);
+        self.split.slices.push(slice);
+    }
+}
+
+/// Gathers small slices with one home into splits, for one transaction.
 pub struct Packer {
     block_bytes: u64,
     max_slices: usize,
+    /// The split that is being filled for each home.
     filling: BTreeMap<NodeId, OpenSplit>,
-    full: Vec<(Split, Pending)>,
+    full: Vec<OpenSplit>,
+    /// The size of all rows of the transaction.
     row_bytes: usize,
 }
 
@@ -154,26 +206,21 @@ impl Packer {
         Self { block_bytes, max_slices, filling: BTreeMap::new(), full: Vec::new(), row_bytes: 0 }
     }
 
-    /// `copies` hold all of the slice, and `extents` say where it lies now.
+    /// Adds `slice`, all of which the nodes in `copies` hold. Each of its `extents` is given as the object's row names
+    /// it, and then as it is stored now, which differs after a compaction.
     pub fn add(&mut self, slice: Slice, home: NodeId, copies: &[NodeId], extents: &[(Extent, Extent)]) {
-        let OpenSplit { split, pending, row_bytes } = self.filling.entry(home).or_insert_with(|| {
-            let share = Share { home, blocks: 0, bytes: 0 };
-            let pending = Pending { share, start: None, copies: copies.into(), segments: Vec::new() };
-            OpenSplit { split: Split::default(), pending, row_bytes: 0 }
-        });
-        pending.share.bytes += slice.bytes();
-        pending.share.blocks += ((slice.bytes() + self.block_bytes / 2) / self.block_bytes).max(1) as u32;
-        pending.start = pending.start.or(extents.first().map(|(_, stored)| *stored));
-        pending.copies.retain(|node| copies.contains(node));
-        pending.segments.extend(extents.iter().map(|(named, _)| *named));
-        pending.segments.dedup_by_key(|extent| extent.segment);
-        let size = tagged::to_vec(&(&slice, extents)).len();
-        split.slices.push(slice);
-        *row_bytes += size;
-        self.row_bytes += size;
-        let is_long = split.slices.len() >= self.max_slices || *row_bytes >= MAX_SPLIT_ROW_BYTES;
-        if is_long || pending.share.bytes >= self.block_bytes / 2 {
-            self.full.extend(self.filling.remove(&home).map(|open| (open.split, open.pending)));
+        let mut open = self.filling.remove(&home).unwrap_or_else(|| OpenSplit::new(home, copies));
+        let row_bytes = tagged::to_vec(&(&slice, extents)).len();
+        open.add(slice, copies, extents, self.block_bytes);
+        open.row_bytes += row_bytes;
+        self.row_bytes += row_bytes;
+
+        let has_long_rows = open.split.slices.len() >= self.max_slices || open.row_bytes >= MAX_SPLIT_ROW_BYTES;
+        let has_enough_bytes = open.pending.share.bytes >= self.block_bytes / 2;
+        if has_long_rows || has_enough_bytes {
+            self.full.push(open);
+        } else {
+            self.filling.insert(home, open);
         }
     }
 
@@ -182,12 +229,15 @@ impl Packer {
         self.row_bytes += bytes;
     }
 
-    /// Whether it holds as much as one transaction should.
+    /// Whether the packer holds as much as one transaction should.
     pub fn is_full(&self) -> bool {
-        self.row_bytes >= crate::meta::MAX_TXN_BYTES / 4 || self.full.len() + self.filling.len() >= 1024
+        let splits = self.full.len() + self.filling.len();
+        self.row_bytes >= crate::meta::MAX_TXN_BYTES / 4 || splits >= MAX_TXN_SPLITS
     }
 
+    /// The two rows of each split.
     pub fn finish(self) -> Vec<(Split, Pending)> {
-        self.full.into_iter().chain(self.filling.into_values().map(|open| (open.split, open.pending))).collect()
+        let all = self.full.into_iter().chain(self.filling.into_values());
+        all.map(|open| (open.split, open.pending)).collect()
     }
 }

@@ -5,7 +5,6 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -18,8 +17,10 @@ use crate::page::{PAYLOAD_BYTES, padded};
 pub const LONGEST_TURN_BYTES: u64 = 64 << 20;
 /// A turn's first read is short, since a worker waits for it.
 const FIRST_READ_BYTES: u64 = 256 << 10;
-/// With their checksums, these are whole pages, just under 4 MiB, and four requests to a disk.
+/// The size of a turn's later reads. With their checksums these are whole pages, just under 4 MiB, and four requests
+/// to a disk.
 pub const READ_BYTES: u64 = 1008 * PAYLOAD_BYTES as u64;
+/// The most ranges that [`Buffer::warm`] reports.
 const WARM_RANGES: usize = 32;
 /// What a worker is sent at a time. More would leave the processor's cache between one copy and the next.
 pub const REPLY_BYTES: u64 = 128 * PAYLOAD_BYTES as u64;
@@ -28,7 +29,7 @@ pub const REPLY_BYTES: u64 = 128 * PAYLOAD_BYTES as u64;
 #[derive(Debug, PartialEq, Eq)]
 pub struct Sweep {
     pub extent: Extent,
-    /// The index of each, and where it lies in the read, from the first on.
+    /// The index of each extent that the read covers, and where it lies in the read. They are in the order of the read.
     pub parts: Vec<(usize, Range<usize>)>,
 }
 
@@ -61,7 +62,7 @@ pub struct Demand {
 }
 
 /// The bytes of one read.
-struct Piece {
+struct Chunk {
     bytes: Bytes,
     /// The job that it was read for.
     read_for: Uid,
@@ -71,8 +72,8 @@ struct Piece {
     number: u64,
 }
 
-impl Piece {
-    /// Padding and dead bytes are never taken.
+impl Chunk {
+    /// Whether its job has taken nearly all of the chunk. Padding and dead bytes are never taken.
     fn is_spent(&self) -> bool {
         self.taken >= self.bytes.len() as u64 * 15 / 16
     }
@@ -82,14 +83,25 @@ impl Piece {
 #[derive(Debug)]
 pub struct Turn {
     pub job: Uid,
+    /// The bytes that are still to be read in this turn.
     pub rest: Extent,
-    step: u64,
+    /// The most that the next read takes.
+    read_bytes: u64,
+}
+
+/// Chunks that follow each other in one file.
+struct WarmRange {
+    extent: Extent,
+    /// The number of the newest of those chunks.
+    newest: u64,
 }
 
 #[derive(Default)]
 pub struct Buffer {
-    pieces: BTreeMap<(SegmentId, u64), Piece>,
-    held: u64,
+    /// Each chunk, by its segment and its offset.
+    chunks: BTreeMap<(SegmentId, u64), Chunk>,
+    held_bytes: u64,
+    /// How many chunks have ever been added.
     added: u64,
     /// The jobs that have had a turn lately, the longest ago first.
     served: VecDeque<Uid>,
@@ -97,22 +109,24 @@ pub struct Buffer {
 
 impl Buffer {
     pub fn held(&self) -> u64 {
-        self.held
+        self.held_bytes
     }
 
+    /// The start of the chunk that holds the byte at `offset`.
     fn find(&self, segment: SegmentId, offset: u64) -> Option<u64> {
-        let (&(_, start), piece) = self.pieces.range((segment, 0)..=(segment, offset)).next_back()?;
-        (offset < start + piece.bytes.len() as u64).then_some(start)
+        let (&(_, start), chunk) = self.chunks.range((segment, 0)..=(segment, offset)).next_back()?;
+        (offset < start + chunk.bytes.len() as u64).then_some(start)
     }
 
     /// The first bytes of `extent`, if they are here.
     pub fn take(&mut self, job: Uid, extent: Extent) -> Option<Bytes> {
         let start = self.find(extent.segment, extent.offset)?;
-        let piece = self.pieces.get_mut(&(extent.segment, start))?;
-        let bytes =
-            piece.bytes.slice((extent.offset - start) as usize..piece.bytes.len().min((extent.end() - start) as usize));
-        if piece.read_for == job {
-            piece.taken += bytes.len() as u64;
+        let chunk = self.chunks.get_mut(&(extent.segment, start))?;
+        let from = (extent.offset - start) as usize;
+        let to = chunk.bytes.len().min((extent.end() - start) as usize);
+        let bytes = chunk.bytes.slice(from..to);
+        if chunk.read_for == job {
+            chunk.taken += bytes.len() as u64;
         }
         Some(bytes)
     }
@@ -120,33 +134,41 @@ impl Buffer {
     /// The turn of the waiting job that has gone longest without one. It starts at the first byte that the
     /// job waits for in the file of its oldest demand, and leaves room in `capacity` for all other jobs.
     pub fn next_turn(&mut self, demands: &[Demand], capacity: u64) -> Option<Turn> {
+        // A job that has had no turn has no position, and `None` sorts first.
         let oldest = demands.iter().min_by_key(|demand| self.served.iter().position(|&job| job == demand.job))?;
-        let alike =
+        let in_same_file =
             demands.iter().filter(|demand| demand.job == oldest.job && demand.extent.segment == oldest.extent.segment);
-        let first = alike.min_by_key(|demand| demand.extent.offset)?;
-        let is_active = |job: &Uid| {
-            demands.iter().any(|demand| demand.job == *job) || self.pieces.values().any(|piece| piece.read_for == *job)
-        };
-        self.served.retain(|job| *job != oldest.job && is_active(job));
-        self.served.push_back(oldest.job);
+        let first = in_same_file.min_by_key(|demand| demand.extent.offset)?;
+        self.note_served(first.job, demands);
+
         let newcomers = demands.iter().map(|demand| demand.job).filter(|job| !self.served.contains(job));
         let jobs = self.served.len() + BTreeSet::from_iter(newcomers).len();
-        let share = (capacity / (jobs as u64 + 1)).min(LONGEST_TURN_BYTES);
-        let len =
-            first.until.saturating_sub(first.extent.offset).max(first.extent.len).min(share.max(FIRST_READ_BYTES));
+        let share_bytes = (capacity / (jobs as u64 + 1)).clamp(FIRST_READ_BYTES, LONGEST_TURN_BYTES);
+        let wanted_bytes = first.until.saturating_sub(first.extent.offset).max(first.extent.len);
         Some(Turn {
             job: first.job,
-            rest: Extent { len, ..first.extent },
-            step: FIRST_READ_BYTES.min(first.extent.len),
+            rest: Extent { len: wanted_bytes.min(share_bytes), ..first.extent },
+            read_bytes: FIRST_READ_BYTES.min(first.extent.len),
         })
+    }
+
+    /// Sends `served_job` to the back of the line, and forgets the jobs that have neither demands nor chunks.
+    fn note_served(&mut self, served_job: Uid, demands: &[Demand]) {
+        let is_active = |job: Uid| {
+            demands.iter().any(|demand| demand.job == job) || self.chunks.values().any(|chunk| chunk.read_for == job)
+        };
+        self.served.retain(|&job| job != served_job && is_active(job));
+        self.served.push_back(served_job);
     }
 
     /// The turn's next read, in a file with room for `size` bytes. A turn ends where the buffer has the bytes.
     pub fn next_read(&self, turn: &mut Turn, size: u64) -> Option<Extent> {
         let Extent { segment, offset, .. } = turn.rest;
-        let known = self.pieces.range((segment, offset)..=(segment, u64::MAX)).next().map(|(&(_, start), _)| start);
-        let end = padded(offset + std::mem::replace(&mut turn.step, READ_BYTES));
-        let end = end.min(turn.rest.end()).min(size).min(known.unwrap_or(u64::MAX));
+        let mut end = padded(offset + turn.read_bytes).min(turn.rest.end()).min(size);
+        turn.read_bytes = READ_BYTES;
+        if let Some((&(_, next_chunk_start), _)) = self.chunks.range((segment, offset)..=(segment, u64::MAX)).next() {
+            end = end.min(next_chunk_start);
+        }
         if end <= offset || self.find(segment, offset).is_some() {
             return None;
         }
@@ -154,41 +176,47 @@ impl Buffer {
         Some(Extent { segment, offset, len: end - offset })
     }
 
-    /// Makes room first from what has been taken, and then from the job that holds the most.
+    /// Adds the `bytes` of `extent`, which were read for `job`, and drops what it must to stay within `capacity`.
     pub fn add(&mut self, job: Uid, extent: Extent, bytes: Bytes, capacity: u64) {
-        while self.held + extent.len > capacity && !self.pieces.is_empty() {
-            let mut unspent = BTreeMap::<Uid, usize>::new();
-            for piece in self.pieces.values().filter(|piece| !piece.is_spent()) {
-                *unspent.entry(piece.read_for).or_default() += piece.bytes.len();
-            }
-            // `None` sorts first.
-            let rank = |piece: &Piece| (!piece.is_spent()).then(|| Reverse(unspent[&piece.read_for]));
-            let victim = self.pieces.iter().min_by_key(|(_, piece)| (rank(piece), piece.number)).map(|(key, _)| *key);
-            if let Some(evicted) = victim.and_then(|key| self.pieces.remove(&key)) {
-                self.held -= evicted.bytes.len() as u64;
-            }
+        while self.held_bytes + extent.len > capacity && !self.chunks.is_empty() {
+            self.evict_one();
         }
-        self.held += extent.len;
+        self.held_bytes += extent.len;
         self.added += 1;
-        self.pieces
-            .insert((extent.segment, extent.offset), Piece { bytes, read_for: job, taken: 0, number: self.added });
+        let chunk = Chunk { bytes, read_for: job, taken: 0, number: self.added };
+        self.chunks.insert((extent.segment, extent.offset), chunk);
+    }
+
+    /// Drops the oldest chunk that has been taken, or else the oldest of the job that has the most bytes waiting.
+    fn evict_one(&mut self) {
+        let mut waiting_bytes = BTreeMap::<Uid, usize>::new();
+        for chunk in self.chunks.values().filter(|chunk| !chunk.is_spent()) {
+            *waiting_bytes.entry(chunk.read_for).or_default() += chunk.bytes.len();
+        }
+        // `None` sorts first.
+        let rank = |chunk: &Chunk| if chunk.is_spent() { None } else { Some(Reverse(waiting_bytes[&chunk.read_for])) };
+        let Some((&key, victim)) = self.chunks.iter().min_by_key(|(_, chunk)| (rank(chunk), chunk.number)) else {
+            return;
+        };
+        self.held_bytes -= victim.bytes.len() as u64;
+        self.chunks.remove(&key);
     }
 
     /// What the buffer holds, the newest first.
     pub fn warm(&self) -> Vec<Extent> {
-        let mut ranges = Vec::<(u64, Extent)>::new();
-        for (&(segment, offset), piece) in &self.pieces {
-            let len = piece.bytes.len() as u64;
-            match ranges.last_mut().filter(|(_, last)| last.segment == segment && last.end() == offset) {
-                Some((number, last)) => {
-                    *number = piece.number.max(*number);
-                    last.len += len;
+        let mut ranges = Vec::<WarmRange>::new();
+        for (&(segment, offset), chunk) in &self.chunks {
+            let len = chunk.bytes.len() as u64;
+            match ranges.last_mut() {
+                Some(last) if last.extent.segment == segment && last.extent.end() == offset => {
+                    last.extent.len += len;
+                    last.newest = last.newest.max(chunk.number);
                 }
-                None => ranges.push((piece.number, Extent { segment, offset, len })),
+                _ => ranges.push(WarmRange { extent: Extent { segment, offset, len }, newest: chunk.number }),
             }
         }
-        ranges.sort_by_key(|(number, _)| Reverse(*number));
-        ranges.into_iter().take(WARM_RANGES).map(|(_, extent)| extent).collect()
+        ranges.sort_by_key(|range| Reverse(range.newest));
+        ranges.into_iter().take(WARM_RANGES).map(|range| range.extent).collect()
     }
 }
 
