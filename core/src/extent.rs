@@ -33,15 +33,17 @@ impl Extent {
 
 /// The extents that hold `range` of the concatenation of `extents`.
 pub fn slice(extents: &[Extent], range: Range<u64>) -> Vec<Extent> {
+    let mut parts = Vec::new();
     let mut start = 0;
-    let within = |extent: &Extent| {
+    for extent in extents {
         let from = range.start.max(start);
         let to = range.end.min(start + extent.len);
-        let part = (from < to).then(|| Extent { offset: extent.offset + (from - start), len: to - from, ..*extent });
+        if from < to {
+            parts.push(Extent { offset: extent.offset + (from - start), len: to - from, ..*extent });
+        }
         start += extent.len;
-        part
-    };
-    extents.iter().filter_map(within).collect()
+    }
+    parts
 }
 
 #[cfg(test)]

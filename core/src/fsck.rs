@@ -19,7 +19,7 @@ pub const MAX_FOUND: usize = 10_000;
 pub enum Cursor {
     /// The files of this group, from after this row of its catalogue.
     Files(GroupId, Option<Key>),
-    /// The objects of this bucket, from after this key. An empty name is that of the first bucket.
+    /// The objects of this bucket, from after this key. An empty name stands for the first bucket.
     Objects(String, Option<String>),
 }
 
@@ -40,9 +40,9 @@ pub struct Reply {
     /// Files on nodes that are not awake.
     pub unchecked: u64,
     pub objects: u64,
-    /// Each with the name of its node.
+    /// The name of each damaged file's node, and the file's segment.
     pub damaged_files: Vec<(String, SegmentId)>,
-    /// Each with its `s3://` path.
+    /// The `s3://` path of each object that is not sound, and its verdict.
     pub findings: Vec<(String, Verdict)>,
 }
 
@@ -56,16 +56,25 @@ pub enum Verdict {
     Lost,
 }
 
-/// By the catalogue, the map and the files that were `found` damaged. A sleeper's files count as present.
+/// Judges a segment by the catalogue, the map and the files that were `found` damaged. A sleeper's files count as
+/// present.
 pub fn judge(map: &PoolMap, location: &Location, found: impl Fn(SegmentId) -> bool) -> Verdict {
     let is_there = |node| map.member(node).is_some_and(|member| !member.has_failed());
     let files = location.files();
-    let sound = Vec::from_iter(files.iter().map(|&(_, node, damaged)| !damaged && is_there(node)));
+    let is_sound = Vec::from_iter(files.iter().map(|&(_, node, is_damaged)| !is_damaged && is_there(node)));
+    let sound_files = is_sound.iter().filter(|&&is_sound| is_sound).count();
+
+    // The index of the segment's own file.
     let own = if let Location::Striped(_, index) = location { *index } else { 0 };
-    match sound.iter().filter(|sound| **sound).count() {
-        count if count < location.needed() && sound.get(own) != Some(&true) => Verdict::Lost,
-        _ if sound.get(own) != Some(&true) || found(files[own].0) => Verdict::Damaged,
-        count if count < files.len() || files.iter().any(|file| found(file.0)) => Verdict::Degraded,
-        _ => Verdict::Sound,
+    if is_sound.get(own) != Some(&true) {
+        return if sound_files < location.needed() { Verdict::Lost } else { Verdict::Damaged };
+    }
+    let (own_segment, ..) = files[own];
+    if found(own_segment) {
+        Verdict::Damaged
+    } else if sound_files < files.len() || files.iter().any(|&(segment, ..)| found(segment)) {
+        Verdict::Degraded
+    } else {
+        Verdict::Sound
     }
 }

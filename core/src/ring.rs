@@ -3,6 +3,9 @@
 //! One rule makes every change safe: a new list of in-sync replicas is drawn only from nodes that hold
 //! every acknowledged write. Those are the in-sync replicas, learners that have caught up under the
 //! present list, and former replicas.
+//!
+//! In each round the operator calls [`reassign`] for every shard. That draws the in-sync replicas by this rule, and
+//! makes learners of the nodes that the shard should be on and is not.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +14,7 @@ use crate::id::{Epoch, NodeId, ShardId};
 use crate::placement::{placement_candidates_near, preferred_group, spread_over};
 use crate::pool::{Flaw, PoolMap, Replicas};
 
-/// Enough shards to balance the pool, and few enough that a listing can merge them.
+/// The number of a new pool's shards: enough to balance the pool, and few enough that a listing can merge them.
 fn shard_count(data_nodes: usize) -> u32 {
     (data_nodes * 4).next_power_of_two().clamp(16, 4096) as u32
 }
@@ -46,40 +49,53 @@ pub(crate) fn form(map: &PoolMap, epoch: Epoch) -> Option<Vec<Replicas>> {
 pub(crate) struct Evidence {
     /// The node is a learner that has received a whole copy under the present list of replicas.
     pub has_caught_up: bool,
-    /// More than its silence says that the node has stopped.
+    /// The node is known to have stopped, by more than its silence.
     pub has_ended: bool,
     pub flaw: Option<Flaw>,
 }
 
+impl Evidence {
+    /// Whether the node is certain to answer no reads of the shard.
+    fn serves_nothing(self) -> bool {
+        self.has_ended || matches!(self.flaw, Some(Flaw::Missing | Flaw::Stale))
+    }
+}
+
 /// The awake nodes that hold every acknowledged write, and may serve them. It is empty if the shard must wait.
 fn successors(map: &PoolMap, old: &Replicas, evidence: &impl Fn(NodeId) -> Evidence) -> Vec<NodeId> {
-    let promoted = old.learners.iter().copied().filter(|&node| evidence(node).has_caught_up);
-    let whole: Vec<_> = old.in_sync.iter().copied().chain(promoted).filter(|&node| map.is_awake(node)).collect();
-    let with_flaw = |flaw| Vec::from_iter(whole.iter().copied().filter(|&node| evidence(node).flaw == flaw));
-    let sound = with_flaw(None);
+    let caught_up = old.learners.iter().copied().filter(|&node| evidence(node).has_caught_up);
+    let whole: Vec<_> = old.in_sync.iter().copied().chain(caught_up).filter(|&node| map.is_awake(node)).collect();
+    let whole_with = |flaw| Vec::from_iter(whole.iter().copied().filter(|&node| evidence(node).flaw == flaw));
+    let sound = whole_with(None);
     if !sound.is_empty() {
         return sound;
     }
-    let damaged = with_flaw(Some(Flaw::Damaged));
 
-    // A former replica grants no leases unless it is a learner, so replicas that are merely cut off would go on serving
-    // reads beside it, however long they have been silent.
-    let serves_nothing =
-        |&node: &NodeId| evidence(node).has_ended || matches!(evidence(node).flaw, Some(Flaw::Missing | Flaw::Stale));
-    let may_inherit = |node: &NodeId| {
-        let replaces_damaged = old.learners.contains(node) && damaged.contains(&old.primary());
-        replaces_damaged || old.in_sync.iter().all(serves_nothing)
-    };
-    let heir_with = |flaw| {
-        let is_usable = |&node: &NodeId| map.is_awake(node) && evidence(node).flaw == flaw;
-        old.former.iter().copied().filter(is_usable).find(may_inherit)
-    };
-    match heir_with(None) {
-        Some(heir) => vec![heir],
-        // A damaged copy still serves its other rows.
-        None if damaged.is_empty() => Vec::from_iter(heir_with(Some(Flaw::Damaged))),
-        None => damaged,
+    let damaged = whole_with(Some(Flaw::Damaged));
+    let heirs = heirs(map, old, &damaged, evidence);
+    let first_heir_with = |flaw| heirs.iter().copied().find(|&node| evidence(node).flaw == flaw);
+    if let Some(heir) = first_heir_with(None) {
+        return vec![heir];
     }
+    // A damaged copy still serves its other rows.
+    if !damaged.is_empty() {
+        return damaged;
+    }
+    Vec::from_iter(first_heir_with(Some(Flaw::Damaged)))
+}
+
+/// The awake former replicas that may take a shard over when no replica has a sound copy, and those of `damaged` have
+/// damaged ones.
+///
+/// A former replica grants no leases unless it is a learner, so replicas that are merely cut off would go on serving
+/// reads beside it, however long they have been silent.
+fn heirs(map: &PoolMap, old: &Replicas, damaged: &[NodeId], evidence: &impl Fn(NodeId) -> Evidence) -> Vec<NodeId> {
+    let none_serves = old.in_sync.iter().all(|&node| evidence(node).serves_nothing());
+    let may_inherit = |node: NodeId| {
+        let replaces_damaged_primary = old.learners.contains(&node) && damaged.contains(&old.primary());
+        replaces_damaged_primary || none_serves
+    };
+    old.former.iter().copied().filter(|&node| map.is_awake(node) && may_inherit(node)).collect()
 }
 
 /// The nodes that are not in sync under the `new` replicas, have a sound copy from earlier, and will probably need it.
@@ -141,7 +157,8 @@ pub(crate) fn reassign(
 
     let desired = desired(map, shard, vacating);
     let learners: Vec<_> = desired.iter().copied().filter(|node| !in_sync.contains(node)).collect();
-    if learners.is_empty() && desired.len() == map.redundancy.copies() {
+    let has_reached_desired = learners.is_empty() && desired.len() == map.redundancy.copies();
+    if has_reached_desired {
         in_sync = desired;
     }
     let unsound = unsound(map, old, &learners, &evidence);

@@ -24,7 +24,8 @@ pub fn digest(rows: &[(Key, Row)]) -> u64 {
     let mut hash = Xxh3::new();
     for (key, Row { version, value, route }) in rows {
         let route = route.map(|route| route.0.to_le_bytes());
-        for field in [&key.0[..], &version.0, value, route.as_ref().map_or(&[], |route| &route[..])] {
+        let route: &[u8] = route.as_ref().map_or(&[], |bytes| &bytes[..]);
+        for field in [&key.0[..], &version.0, value, route] {
             hash.update(&(field.len() as u64).to_le_bytes());
             hash.update(field);
         }
@@ -42,12 +43,17 @@ pub enum Comparison {
 }
 
 pub fn compare(copies: &[(NodeId, Fingerprint)]) -> Comparison {
-    if copies.windows(2).any(|pair| pair[0].1.position != pair[1].1.position) {
+    let Some((_, first)) = copies.first() else { return Comparison::Equal };
+    if copies.iter().any(|(_, fingerprint)| fingerprint.position != first.position) {
         return Comparison::Inconclusive;
     }
-    let supporters = |print: &Fingerprint| copies.iter().filter(|(_, other)| other == print).count();
-    let outvoted = copies.iter().filter(|(_, print)| 2 * supporters(print) <= copies.len());
-    let outvoted: Vec<_> = outvoted.map(|&(replica, _)| replica).collect();
+    let mut outvoted = Vec::new();
+    for (replica, fingerprint) in copies {
+        let supporters = copies.iter().filter(|(_, other)| other == fingerprint).count();
+        if 2 * supporters <= copies.len() {
+            outvoted.push(*replica);
+        }
+    }
     if outvoted.is_empty() { Comparison::Equal } else { Comparison::Different(outvoted) }
 }
 

@@ -47,29 +47,8 @@ pub fn order<'a, E: From<FormatError>>(
     let mut rows = Overlay { changed: BTreeMap::new(), read };
     let mut outcomes = Vec::new();
     for (id, txn) in txns {
-        let receipt_key = receipts_at(id.started).with(id.uid.0);
-        let receipt = match rows.get(&receipt_key)? {
-            Some(row) => Receipt::from_bytes(&row.value)?,
-            None => {
-                let receipt = Receipt { refused: rows.first_failed_check(txn)? };
-                if receipt.refused.is_none() {
-                    rows.apply(id, txn, version)?;
-                }
-                let row = Row { version: id.uid, value: receipt.to_bytes_for(version)?, route: None };
-                rows.changed.insert(receipt_key, Some(row));
-                receipt
-            }
-        };
-        outcomes.push(match receipt.refused {
-            Some(index) => {
-                let found = match txn.checks.get(index) {
-                    Some(check) => rows.get(&check.key)?,
-                    None => None,
-                };
-                Outcome::Refused { check: index, found }
-            }
-            None => Outcome::Committed(id.uid),
-        });
+        let receipt = rows.decide(id, txn, version)?;
+        outcomes.push(rows.outcome(id, txn, &receipt)?);
     }
     Ok(Ordered { outcomes, changes: rows.changed.into_iter().collect() })
 }
@@ -86,6 +65,31 @@ impl<E: From<FormatError>, R: Fn(&Key) -> Result<Option<Row>, E>> Overlay<R> {
             Some(row) => Ok(row.clone()),
             None => (self.read)(key),
         }
+    }
+
+    /// Runs `txn` and stores its receipt, unless it has one from an earlier attempt.
+    fn decide(&mut self, id: TxnId, txn: &Txn, version: Version) -> Result<Receipt, E> {
+        let receipt_key = receipts_at(id.started).with(id.uid.0);
+        if let Some(row) = self.get(&receipt_key)? {
+            return Ok(Receipt::from_bytes(&row.value)?);
+        }
+        let receipt = Receipt { refused: self.first_failed_check(txn)? };
+        if receipt.refused.is_none() {
+            self.apply(id, txn, version)?;
+        }
+        let row = Row { version: id.uid, value: receipt.to_bytes_for(version)?, route: None };
+        self.changed.insert(receipt_key, Some(row));
+        Ok(receipt)
+    }
+
+    /// The answer to `txn`. A refusal comes with what the key of the failed check holds now.
+    fn outcome(&self, id: TxnId, txn: &Txn, receipt: &Receipt) -> Result<Outcome, E> {
+        let Some(index) = receipt.refused else { return Ok(Outcome::Committed(id.uid)) };
+        let found = match txn.checks.get(index) {
+            Some(check) => self.get(&check.key)?,
+            None => None,
+        };
+        Ok(Outcome::Refused { check: index, found })
     }
 
     fn first_failed_check(&self, txn: &Txn) -> Result<Option<usize>, E> {
@@ -109,8 +113,11 @@ impl<E: From<FormatError>, R: Fn(&Key) -> Result<Option<Row>, E>> Overlay<R> {
                 Write::Put { key, value, route } => (key, row(value.clone(), *route)),
                 Write::Delete(key) => (key, None),
                 Write::Add { key, change, route } => {
-                    let before = self.get(key)?.map(|row| Totals::from_bytes(&row.value)).transpose()?;
-                    let after = before.unwrap_or_default() + *change;
+                    let before = match self.get(key)? {
+                        Some(counter) => Totals::from_bytes(&counter.value)?,
+                        None => Totals::default(),
+                    };
+                    let after = before + *change;
                     (key, row(after.to_bytes_for(version)?, *route))
                 }
             };

@@ -20,32 +20,44 @@ pub struct Page {
 impl Page {
     /// Takes at least one and at most `limit` rows from ordered `sources`, and reads one row ahead in each.
     pub fn gather<E>(mut sources: Vec<impl Iterator<Item = Result<(Key, Row), E>>>, limit: usize) -> Result<Self, E> {
-        let mut heads: Vec<_> = sources.iter_mut().map(|source| source.next().transpose()).collect::<Result<_, _>>()?;
+        // The next row of each source.
+        let mut heads = Vec::new();
+        for source in &mut sources {
+            heads.push(source.next().transpose()?);
+        }
         let mut rows = Vec::new();
         let mut bytes = 0;
-        loop {
-            let keys = heads.iter().enumerate().filter_map(|(index, head)| Some((&head.as_ref()?.0, index)));
-            let Some((_, index)) = keys.min() else { return Ok(Self { rows, more: false }) };
+        while let Some(index) = index_of_least(&heads) {
             if rows.len() >= limit.max(1) || bytes >= MAX_PAGE_BYTES {
                 return Ok(Self { rows, more: true });
             }
-            let head = std::mem::replace(&mut heads[index], sources[index].next().transpose()?);
-            bytes += head.as_ref().map_or(0, |(key, row)| key.0.len() + row.value.len());
-            rows.extend(head);
+            if let Some((key, row)) = heads[index].take() {
+                bytes += key.0.len() + row.value.len();
+                rows.push((key, row));
+            }
+            heads[index] = sources[index].next().transpose()?;
         }
+        Ok(Self { rows, more: false })
     }
 
     /// Joins pages of one span from different shards, as far as all of them reach.
     pub fn merge(pages: Vec<Self>, limit: usize) -> Self {
+        // Beyond the least key at which an unfinished page ends, rows of that page's shard may be missing.
         let ends = pages.iter().filter(|page| page.more).filter_map(|page| page.rows.last());
         let horizon = ends.map(|(key, _)| key).min().cloned();
         let mut rows: Vec<_> = pages.into_iter().flat_map(|page| page.rows).collect();
         rows.retain(|(key, _)| horizon.as_ref().is_none_or(|horizon| key <= horizon));
-        rows.sort_by(|a, b| a.0.cmp(&b.0));
+        rows.sort_by(|(a, _), (b, _)| a.cmp(b));
         let more = horizon.is_some() || rows.len() > limit.max(1);
         rows.truncate(limit.max(1));
         Self { rows, more }
     }
+}
+
+/// The index of the row with the least key. Of equal keys, it is the first.
+fn index_of_least(heads: &[Option<(Key, Row)>]) -> Option<usize> {
+    let keys = heads.iter().enumerate().filter_map(|(index, head)| head.as_ref().map(|(key, _)| (key, index)));
+    keys.min().map(|(_, index)| index)
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use minicbor::{Decode, Encode};
 
 use super::{Table, Txn, Write};
 
-/// Of the disk's capacity. New data is refused before this, at 5%.
+/// Room is short with less than this share of the disk free. New data is refused before that, at 5%.
 const SHORT_PERCENT: u64 = 3;
 /// Even on the smallest disk, the batches that are under way must fit.
 const SHORT_BYTES: u64 = 2 << 20;
@@ -44,7 +44,7 @@ pub struct Footprint {
     pub file_bytes: u64,
     /// The pages that hold rows.
     pub used_bytes: u64,
-    /// What the disk has beside it.
+    /// The free space of the database's disk.
     pub free_bytes: u64,
 }
 

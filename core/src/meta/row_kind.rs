@@ -45,11 +45,14 @@ pub enum RowKind {
 impl RowKind {
     /// It fails for a table that this release does not have, and for a key that this release would not make.
     pub fn of(key: &Key) -> Result<Self, FormatError> {
-        let kind = key.0.split_first().and_then(|(&table, rest)| Self::within(Table::numbered(table)?, rest));
-        kind.ok_or_else(|| {
-            let cause = format!("its key has {} bytes and is in table {}", key.0.len(), key.0.first().unwrap_or(&0));
-            FormatError::Unknown { name: "metadata row", cause }
-        })
+        if let Some((&number, rest)) = key.0.split_first()
+            && let Some(table) = Table::numbered(number)
+            && let Some(kind) = Self::within(table, rest)
+        {
+            return Ok(kind);
+        }
+        let cause = format!("its key has {} bytes and is in table {}", key.0.len(), key.0.first().unwrap_or(&0));
+        Err(FormatError::Unknown { name: "metadata row", cause })
     }
 
     /// `rest` is what follows the table's byte.

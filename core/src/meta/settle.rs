@@ -9,7 +9,7 @@ use crate::pool::Replicas;
 /// One attempt of a primary to lead a shard. A replica obeys only the greatest that it has seen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct Term {
-    /// Names the list of replicas, and so the primary.
+    /// The epoch at which the shard's replicas last changed. It names their list, and so the primary.
     #[n(0)]
     pub since: Epoch,
     /// How often the primary's process has started.
@@ -22,8 +22,10 @@ pub struct Term {
 /// The last batch in a copy. Each batch follows one position only, so equal positions mean equal rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Position {
+    /// How many batches the copy has applied.
     #[n(0)]
     pub count: u64,
+    /// The random id of the last of them.
     #[n(1)]
     pub batch: Uid,
 }
@@ -77,25 +79,36 @@ pub struct Diverged(pub NodeId);
 ///
 /// A batch that reached only some replicas was never acknowledged, so it may be kept or dropped. It is kept.
 pub fn settle(replica_states: &[(NodeId, ReplicaState)], replicas: &Replicas) -> Result<(NodeId, Vec<Lack>), Diverged> {
-    let whole = replica_states.iter().filter(|(_, replica_state)| replica_state.whole);
-    let &(source, ref newest) =
-        whole.max_by_key(|(_, replica_state)| replica_state.position.count).expect("a primary is whole");
+    let whole = replica_states.iter().filter(|(_, state)| state.whole);
+    let (source, source_state) = whole.max_by_key(|(_, state)| state.position.count).expect("a primary is whole");
+    let newest = source_state.position;
+
     // No write has been acknowledged without a former replica, so its copy is at most one batch ahead of a sound one.
     let mut former = replica_states.iter().filter(|(node, _)| replicas.former.contains(node));
-    if former.any(|(_, replica_state)| replica_state.position.count > newest.position.count + 1) {
-        return Err(Diverged(source));
+    if former.any(|(_, state)| state.position.count > newest.count + 1) {
+        return Err(Diverged(*source));
     }
-    let lack = |&(node, ReplicaState { position, whole, .. }): &(NodeId, ReplicaState)| match (
-        whole,
-        position == newest.position,
-    ) {
-        (true, true) => Ok(Lack::Nothing),
-        (true, false) if position.count + 1 == newest.position.count => Ok(Lack::LastBatch),
-        (true, false) => Err(Diverged(node)),
-        (false, true) if !replicas.unsound.contains(&node) => Ok(Lack::Confirmation),
-        (false, _) => Ok(Lack::Transfer),
-    };
-    Ok((source, replica_states.iter().map(lack).collect::<Result<_, _>>()?))
+
+    let mut lacks = Vec::new();
+    for (node, state) in replica_states {
+        lacks.push(lack_of(*node, state, newest, replicas)?);
+    }
+    Ok((*source, lacks))
+}
+
+fn lack_of(node: NodeId, state: &ReplicaState, newest: Position, replicas: &Replicas) -> Result<Lack, Diverged> {
+    let is_current = state.position == newest;
+    if !state.whole {
+        let has_right_rows = is_current && !replicas.unsound.contains(&node);
+        return Ok(if has_right_rows { Lack::Confirmation } else { Lack::Transfer });
+    }
+    if is_current {
+        Ok(Lack::Nothing)
+    } else if state.position.count + 1 == newest.count {
+        Ok(Lack::LastBatch)
+    } else {
+        Err(Diverged(node))
+    }
 }
 
 #[cfg(test)]

@@ -176,14 +176,16 @@ impl Txn {
         Ok(self)
     }
 
-    /// Its size, as held against [`MAX_TXN_BYTES`].
+    /// The transaction's size, as held against [`MAX_TXN_BYTES`].
     pub fn bytes(&self) -> usize {
-        const OVERHEAD: usize = 32;
-        let writes = self.writes.iter().map(|write| match write {
+        /// What each check and each write takes beside its key and value.
+        const OVERHEAD_BYTES: usize = 32;
+        let write_bytes = self.writes.iter().map(|write| match write {
             Write::Put { key, value, .. } => key.0.len() + value.len(),
             Write::Delete(key) | Write::Add { key, .. } => key.0.len(),
         });
-        writes.chain(self.checks.iter().map(|check| check.key.0.len())).map(|len| len + OVERHEAD).sum()
+        let check_bytes = self.checks.iter().map(|check| check.key.0.len());
+        write_bytes.chain(check_bytes).map(|bytes| bytes + OVERHEAD_BYTES).sum()
     }
 }
 

@@ -12,7 +12,7 @@ use crate::time::Timestamp;
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Bucket {
-    /// What its objects are filed under. A bucket made again under the same name has another.
+    /// The id under which the bucket's objects are filed. A bucket that is made again under the same name has another.
     #[n(0)]
     pub id: Uid,
     #[n(1)]
@@ -73,15 +73,16 @@ impl Bucket {
     /// Makes `current` its keys, beside those that still linger. A `rotation` has the ids that are about to become
     /// current, and the time for which the earlier ones will then work.
     pub fn set_keys(&mut self, current: [&String; 2], rotation: Option<([&String; 2], Duration)>, now: Timestamp) {
-        /// A rotation that was cut short has left keys that nobody knows.
-        const UNUSED: Duration = Duration::from_secs(60);
+        /// How long the coming keys work unless they become current. A rotation that is cut short leaves keys that
+        /// nobody knows.
+        const UNUSED_KEY_LIFETIME: Duration = Duration::from_secs(60);
         self.lingering.retain(|(id, until)| *until > now && !current.contains(&id));
         if let Some((coming, overlap)) = rotation {
             for (_, until) in &mut self.lingering {
                 *until = (*until).min(now + overlap);
             }
             self.lingering.extend(current.map(|id| (id.clone(), now + overlap)));
-            self.lingering.extend(coming.map(|id| (id.clone(), now + UNUSED)));
+            self.lingering.extend(coming.map(|id| (id.clone(), now + UNUSED_KEY_LIFETIME)));
         }
         let ids = current.into_iter().chain(self.lingering.iter().map(|(id, _)| id));
         self.keys = std::collections::BTreeSet::from_iter(ids).into_iter().cloned().collect();
@@ -159,9 +160,12 @@ impl Scope {
     pub fn allows(&self, need: Need, bucket: &str) -> bool {
         match self {
             Self::Pool => true,
-            Self::Dataset { name, writable } => {
-                name == bucket && (need == Need::Read || (need == Need::Write && *writable))
-            }
+            Self::Dataset { name, .. } if name != bucket => false,
+            Self::Dataset { writable, .. } => match need {
+                Need::Read => true,
+                Need::Write => *writable,
+                Need::Manage => false,
+            },
         }
     }
 }

@@ -62,8 +62,10 @@ impl Retired {
 /// coordinator that was paused then tries again. After each of its `resumes` it may do so anew.
 pub fn publish_once(job: Uid, resumes: u32, key: &str, now: Timestamp, txn: Txn) -> Txn {
     let mark = |resumes: u32| rows::published(job).with(resumes.to_be_bytes()).with(key);
-    let txn = txn.check(mark(resumes), None);
-    let txn = (0..=resumes).rev().take(FENCED_RESUMES).fold(txn, |txn, resume| txn.put(mark(resume), &super::Fence));
+    let mut txn = txn.check(mark(resumes), None);
+    for resume in (0..=resumes).rev().take(FENCED_RESUMES) {
+        txn = txn.put(mark(resume), &super::Fence);
+    }
     Retired::Published(job).at(now + PUBLISHED_LIFETIME, txn)
 }
 
@@ -77,7 +79,9 @@ pub enum Match {
 /// What must be true of a key for a write to happen.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Condition {
+    /// The key must hold an object that matches, as with `If-Match`.
     pub present: Option<Match>,
+    /// The key must hold no object, as with `If-None-Match: *`.
     pub absent: bool,
 }
 
@@ -102,13 +106,16 @@ impl Condition {
 pub struct KeyState {
     bucket: Uid,
     row: Key,
+    /// The version of the key's row, and the object in it.
     current: Option<(Uid, Object)>,
 }
 
 impl KeyState {
     pub fn new(bucket: Uid, key: &str, found: Option<&Row>) -> Result<Self, FormatError> {
-        let current =
-            found.map(|row| Object::from_bytes(&row.value).map(|object| (row.version, object))).transpose()?;
+        let current = match found {
+            Some(row) => Some((row.version, Object::from_bytes(&row.value)?)),
+            None => None,
+        };
         Ok(Self { bucket, row: rows::object(bucket, key), current })
     }
 
@@ -143,13 +150,15 @@ impl Object {
         let checksum = content.checksum.clone();
         let has_few_starts =
             content.record_index.as_ref().is_none_or(|record_index| record_index.starts.len() <= INLINE_STARTS);
-        let (layout, record_index, txn) = if content.extents.len() <= Layout::INLINE_EXTENTS && has_few_starts {
-            (Layout::Inline(content.extents), content.record_index, Txn::default())
-        } else {
-            let txn = Txn::default().put(rows::part(fresh, 1), &Part { number: 1, modified: now, content });
-            (Layout::Parts(Parts::new(fresh, [(1, size)])), None, txn)
-        };
-        (Self { size, etag, modified: now, checksum, headers, layout, record_index }, txn)
+        let fits_inline = content.extents.len() <= Layout::INLINE_EXTENTS && has_few_starts;
+        let object = |layout, record_index| Self { size, etag, modified: now, checksum, headers, layout, record_index };
+        if fits_inline {
+            return (object(Layout::Inline(content.extents), content.record_index), Txn::default());
+        }
+        let part = Part { number: 1, modified: now, content };
+        let txn = Txn::default().put(rows::part(fresh, part.number), &part);
+        let layout = Layout::Parts(Parts::new(fresh, [(part.number, size)]));
+        (object(layout, None), txn)
     }
 }
 

@@ -1,8 +1,14 @@
 //! Cutting the chunks of an `aws-chunked` body short, since its decoder holds each chunk whole.
+//!
+//! A chunk is a line with its size in hexadecimal and perhaps `;` and a signature, then its data and a line end. A
+//! chunk of size zero ends the data, and trailers follow it.
 
 use bytes::{Buf, Bytes};
 
+const LINE_END: &[u8] = b"\r\n";
 const MAX_LINE_BYTES: usize = 256;
+/// A chunk with this size or more is malformed.
+const SIZE_LIMIT: u64 = 1 << 48;
 /// A signature covers its whole chunk, which therefore cannot be cut.
 pub const MAX_SIGNED_BYTES: u64 = 16 << 20;
 
@@ -14,12 +20,26 @@ pub enum ChunkError {
     TooLarge,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ChunkKind {
+    /// The chunk is passed on as it is.
+    Signed,
+    /// The chunk's data is passed on in new chunks, one for each input.
+    Unsigned,
+}
+
+/// What the next bytes of the body are.
 enum State {
-    Line(Vec<u8>),
-    /// With the bytes that are left of the chunk, and of the line end after it.
-    Chunk {
-        left: u64,
-        signed: bool,
+    /// The line that begins a chunk, of which these bytes have come.
+    SizeLine(Vec<u8>),
+    Data {
+        left_bytes: u64,
+        kind: ChunkKind,
+    },
+    /// The line end after a chunk's data, of which `seen_bytes` have come.
+    LineEnd {
+        seen_bytes: usize,
+        kind: ChunkKind,
     },
     Trailers,
 }
@@ -31,7 +51,7 @@ pub struct Rechunker {
 
 impl Default for Rechunker {
     fn default() -> Self {
-        Self { state: State::Line(Vec::new()), held: 0 }
+        Self { state: State::SizeLine(Vec::new()), held: 0 }
     }
 }
 
@@ -45,8 +65,7 @@ impl Rechunker {
     pub fn push(&mut self, mut input: Bytes, output: &mut impl Extend<Bytes>) -> Result<(), ChunkError> {
         while !input.is_empty() {
             match &mut self.state {
-                State::Trailers => output.extend([std::mem::take(&mut input)]),
-                State::Line(line) => {
+                State::SizeLine(line) => {
                     let len = memchr::memchr(b'\n', &input).map_or(input.len(), |at| at + 1);
                     if line.len() + len > MAX_LINE_BYTES {
                         return Err(ChunkError::Malformed);
@@ -54,47 +73,60 @@ impl Rechunker {
                     line.extend_from_slice(&input.split_to(len));
                     if line.ends_with(b"\n") {
                         let line = std::mem::take(line);
-                        self.state = begin(&line)?;
-                        if !matches!(self.state, State::Chunk { signed: false, .. }) {
+                        self.state = state_after(&line)?;
+                        if !matches!(self.state, State::Data { kind: ChunkKind::Unsigned, .. }) {
                             output.extend([line.into()]);
                         }
                     }
                 }
-                State::Chunk { left: left @ 1..=2, signed } => {
-                    if input.get_u8() != b"\n\r"[*left as usize - 1] {
-                        return Err(ChunkError::Malformed);
-                    }
-                    *left -= 1;
-                    if *left == 0 {
-                        output.extend(signed.then_some(Bytes::from_static(b"\r\n")));
-                        *self = Self::default();
-                    }
-                }
-                State::Chunk { left, signed } => {
-                    let data = input.split_to((*left - 2).min(input.len() as u64) as usize);
-                    *left -= data.len() as u64;
-                    if *signed {
+                State::Data { left_bytes, kind } => {
+                    let data = input.split_to((*left_bytes).min(input.len() as u64) as usize);
+                    *left_bytes -= data.len() as u64;
+                    if *kind == ChunkKind::Signed {
                         self.held += data.len() as u64;
                         output.extend([data]);
                     } else {
-                        output.extend([format!("{:x}\r\n", data.len()).into(), data, Bytes::from_static(b"\r\n")]);
+                        let size_line = format!("{:x}\r\n", data.len());
+                        output.extend([size_line.into(), data, Bytes::from_static(LINE_END)]);
+                    }
+                    if *left_bytes == 0 {
+                        self.state = State::LineEnd { seen_bytes: 0, kind: *kind };
                     }
                 }
+                State::LineEnd { seen_bytes, kind } => {
+                    if input.get_u8() != LINE_END[*seen_bytes] {
+                        return Err(ChunkError::Malformed);
+                    }
+                    *seen_bytes += 1;
+                    if *seen_bytes == LINE_END.len() {
+                        if *kind == ChunkKind::Signed {
+                            output.extend([Bytes::from_static(LINE_END)]);
+                        }
+                        *self = Self::default();
+                    }
+                }
+                State::Trailers => output.extend([std::mem::take(&mut input)]),
             }
         }
         Ok(())
     }
 }
 
-fn begin(line: &[u8]) -> Result<State, ChunkError> {
+/// The state after the `line` that begins a chunk.
+fn state_after(line: &[u8]) -> Result<State, ChunkError> {
     let line = str::from_utf8(line).ok().and_then(|line| line.strip_suffix("\r\n")).ok_or(ChunkError::Malformed)?;
-    let (size, signed) = line.split_once(';').map_or((line, false), |(size, _)| (size, true));
-    match u64::from_str_radix(size, 16) {
-        // The decoder reads no more than eight digits, and must agree on where the chunk ends.
-        _ if size.starts_with('+') || (signed && size.len() > 8) => Err(ChunkError::Malformed),
+    let (digits, kind) = match line.split_once(';') {
+        Some((digits, _signature)) => (digits, ChunkKind::Signed),
+        None => (line, ChunkKind::Unsigned),
+    };
+    // The decoder reads no more than eight digits, and must agree on where the chunk ends.
+    if digits.starts_with('+') || (kind == ChunkKind::Signed && digits.len() > 8) {
+        return Err(ChunkError::Malformed);
+    }
+    match u64::from_str_radix(digits, 16) {
         Ok(0) => Ok(State::Trailers),
-        Ok(size) if signed && size > MAX_SIGNED_BYTES => Err(ChunkError::TooLarge),
-        Ok(size @ ..0x1_0000_0000_0000) => Ok(State::Chunk { left: size + 2, signed }),
+        Ok(size) if kind == ChunkKind::Signed && size > MAX_SIGNED_BYTES => Err(ChunkError::TooLarge),
+        Ok(size) if size < SIZE_LIMIT => Ok(State::Data { left_bytes: size, kind }),
         _ => Err(ChunkError::Malformed),
     }
 }

@@ -20,6 +20,7 @@ pub enum Index {
 }
 
 impl Index {
+    /// What the keys of the rows whose names start with `prefix` start with.
     fn under(self, bucket: Uid, prefix: &str) -> Key {
         match self {
             Self::Objects => rows::object(bucket, prefix),
@@ -27,6 +28,7 @@ impl Index {
         }
     }
 
+    /// The least key of a row that is listed after `marker`.
     fn past(self, bucket: Uid, marker: &str) -> Key {
         match self {
             Self::Objects => rows::object(bucket, marker).next(),
@@ -54,9 +56,13 @@ pub struct Query<'a> {
 }
 
 impl Query<'_> {
+    /// The common prefix into which `name` is rolled up: all of it through the first delimiter after the prefix.
     fn common_prefix<'n>(&self, name: &'n str) -> Option<&'n str> {
-        let rest = name.strip_prefix(self.prefix).filter(|_| !self.delimiter.is_empty())?;
-        Some(&name[..self.prefix.len() + rest.find(self.delimiter)? + self.delimiter.len()])
+        if self.delimiter.is_empty() {
+            return None;
+        }
+        let delimiter_at = name.strip_prefix(self.prefix)?.find(self.delimiter)?;
+        Some(&name[..self.prefix.len() + delimiter_at + self.delimiter.len()])
     }
 }
 
@@ -73,6 +79,7 @@ pub struct Listing<'a> {
     index: Index,
     query: Query<'a>,
     unread: Span,
+    /// The most rows that the next scan asks for.
     scan_rows: usize,
     found: Vec<Listed>,
 }
@@ -91,8 +98,11 @@ impl<'a> Listing<'a> {
     pub fn next_scan(&self) -> Option<(Span, usize)> {
         // One more than the limit tells whether the page is the last.
         let missing = self.query.limit.saturating_add(1) - self.found.len();
-        let goes_on = self.query.limit > 0 && missing > 0 && !self.unread.is_empty();
-        goes_on.then(|| (self.unread.clone(), self.scan_rows.min(missing.max(MIN_SCAN))))
+        if self.query.limit == 0 || missing == 0 || self.unread.is_empty() {
+            return None;
+        }
+        let rows = missing.max(MIN_SCAN).min(self.scan_rows);
+        Some((self.unread.clone(), rows))
     }
 
     /// Takes the first rows of that span, and whether it has `more`.
@@ -103,14 +113,16 @@ impl<'a> Listing<'a> {
                 continue;
             }
             let name = self.index.name(&key);
-            let (listed, next) = match self.query.common_prefix(&name) {
+            match self.query.common_prefix(&name) {
                 Some(common) => {
-                    (Listed { name: common.into(), row: None }, self.index.under(self.bucket, common).past_prefix())
+                    self.found.push(Listed { name: common.into(), row: None });
+                    self.unread.start = self.index.under(self.bucket, common).past_prefix();
                 }
-                None => (Listed { name, row: Some(row) }, key.next()),
-            };
-            self.found.push(listed);
-            self.unread.start = next;
+                None => {
+                    self.found.push(Listed { name, row: Some(row) });
+                    self.unread.start = key.next();
+                }
+            }
         }
         // Where most rows were rolled up, long scans are wasted.
         self.scan_rows = ((self.found.len() - before) * 4).max(MIN_SCAN);

@@ -48,13 +48,19 @@ pub struct Headers {
 pub struct Tags(#[n(0)] BTreeMap<String, String>);
 
 impl Tags {
+    const MAX_COUNT: usize = 10;
+    const MAX_KEY_CHARS: usize = 128;
+    const MAX_VALUE_CHARS: usize = 256;
+
     pub fn new(pairs: impl IntoIterator<Item = (String, String)>) -> Result<Self, Refusal> {
         let mut tags = BTreeMap::new();
         for (key, value) in pairs {
-            let fits = (1..=128).contains(&key.chars().count()) && value.chars().count() <= 256;
-            if !fits || tags.insert(key, value).is_some() || tags.len() > 10 {
+            let key_fits = (1..=Self::MAX_KEY_CHARS).contains(&key.chars().count());
+            let value_fits = value.chars().count() <= Self::MAX_VALUE_CHARS;
+            if !key_fits || !value_fits || tags.contains_key(&key) || tags.len() == Self::MAX_COUNT {
                 return Err(Refusal::InvalidTags);
             }
+            tags.insert(key, value);
         }
         Ok(Self(tags))
     }
@@ -75,9 +81,10 @@ impl Headers {
     }
 }
 
+/// Where an object's extents are listed.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Layout {
-    /// At most [`Layout::INLINE_EXTENTS`].
+    /// In the object's own row, which has room for [`Layout::INLINE_EXTENTS`].
     #[n(0)]
     Inline(#[n(0)] Vec<Extent>),
     #[n(1)]
@@ -125,9 +132,11 @@ impl Parts {
     pub fn ranges(&self) -> impl Iterator<Item = (u16, Range<u64>)> + use<> {
         let parts_of = |Series { first, count, size }| (first..first + count).map(move |number| (number, size));
         let parts = self.series.clone().into_iter().flat_map(parts_of);
-        parts.scan(0, |end, (number, size)| {
-            *end += size;
-            Some((number, *end - size..*end))
+        let mut end = 0;
+        parts.map(move |(number, size)| {
+            let start = end;
+            end += size;
+            (number, start..end)
         })
     }
 

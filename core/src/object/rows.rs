@@ -12,14 +12,17 @@
 //! | Usage | bucket id | one in each shard | [`Totals`](crate::meta::Totals) |
 //! | BucketFence | bucket id | one in each shard | [`Fence`](super::Fence) |
 //! | Published | job id, resumes, key | its object's | [`Fence`](super::Fence) |
-//! | Retired | when it is due, id | that of what it names | [`Retired`](super::Retired) |
+//! | Retired | when it is due, id | the route of the rows that it names | [`Retired`](super::Retired) |
 
 use crate::id::Uid;
 use crate::meta::{Key, Route, Span, Table};
 use crate::time::Timestamp;
 
+const ID_BYTES: usize = 16;
 /// The length of a table's byte and an id.
-const PREFIX_BYTES: usize = 17;
+const PREFIX_BYTES: usize = 1 + ID_BYTES;
+/// What ends the object key within the key of an upload's row.
+const END_OF_NAME: [u8; 2] = [0, 0];
 
 pub fn directory() -> Route {
     Route::of(&[b"directory"])
@@ -76,7 +79,7 @@ pub fn uploads_under(bucket: Uid, prefix: &str) -> Key {
 
 /// What the rows of all uploads to `key` start with.
 pub fn uploads_to(bucket: Uid, key: &str) -> Key {
-    uploads_under(bucket, key).with([0, 0])
+    uploads_under(bucket, key).with(END_OF_NAME)
 }
 
 pub fn upload(bucket: Uid, key: &str, id: Uid) -> Key {
@@ -85,12 +88,14 @@ pub fn upload(bucket: Uid, key: &str, id: Uid) -> Key {
 
 /// The object key within the key of an upload's row.
 pub fn upload_name(row: &Key) -> String {
-    let escaped = row.0.get(PREFIX_BYTES..row.0.len().saturating_sub(2 + 16)).unwrap_or_default();
+    let name_end = row.0.len().saturating_sub(END_OF_NAME.len() + ID_BYTES);
+    let mut name = row.0.get(PREFIX_BYTES..name_end).unwrap_or_default().to_vec();
     // UTF-8 has no byte 255, so each is an escape.
-    String::from_utf8_lossy(&escaped.iter().copied().filter(|&byte| byte != u8::MAX).collect::<Vec<_>>()).into_owned()
+    name.retain(|&byte| byte != u8::MAX);
+    String::from_utf8_lossy(&name).into_owned()
 }
 
-/// The route of an upload's rows, from the key of its own.
+/// The route of an upload's rows, given the key of the upload's own row.
 pub fn upload_route(row: &Key) -> Route {
     let bucket = row.0.get(1..PREFIX_BYTES).and_then(|id| id.try_into().ok()).unwrap_or_default();
     route(Uid(bucket), &upload_name(row))

@@ -20,7 +20,7 @@ pub struct Upload {
     /// Every part gets a checksum of this kind.
     #[cbor(n(3), decode_with = "tagged::strictly")]
     pub algorithm: Option<Algorithm>,
-    /// The object's checksum is to be that of its bytes, not that of its parts' checksums.
+    /// Whether the object's checksum covers its bytes. Otherwise it covers its parts' checksums.
     #[n(4)]
     pub full_checksum: bool,
 }
@@ -76,6 +76,13 @@ pub struct Wanted {
     pub checksum: Option<Checksum>,
 }
 
+impl Wanted {
+    fn matches(&self, part: &PartSummary) -> bool {
+        let checksum_matches = self.checksum.is_none() || self.checksum == part.checksum;
+        self.number == part.number && self.md5 == part.etag.md5 && checksum_matches
+    }
+}
+
 /// The parts that make an object.
 #[derive(Debug)]
 pub struct Assembly {
@@ -95,11 +102,7 @@ impl Assembly {
         let is_wanted = |part: &PartSummary| wanted.binary_search_by_key(&part.number, |want| want.number).is_ok();
         let (parts, unused): (Vec<_>, Vec<_>) = stored.into_iter().partition(is_wanted);
         for (index, want) in wanted.iter().enumerate() {
-            let matches = parts.get(index).is_some_and(|part| {
-                (part.number, part.etag.md5) == (want.number, want.md5)
-                    && (want.checksum.is_none() || want.checksum == part.checksum)
-            });
-            if !matches {
+            if !parts.get(index).is_some_and(|part| want.matches(part)) {
                 return Err(Refusal::InvalidPart(want.number));
             }
         }
@@ -110,9 +113,13 @@ impl Assembly {
         if size > MAX_OBJECT_BYTES {
             return Err(Refusal::ObjectTooLarge);
         }
-        let row = |part: &PartSummary| rows::part(upload, part.number);
-        let txn = parts.iter().fold(Txn::default(), |txn, part| txn.check(row(part), Some(part.version)));
-        let txn = unused.iter().fold(txn, |txn, part| txn.delete(row(part)));
+        let mut txn = Txn::default();
+        for part in &parts {
+            txn = txn.check(rows::part(upload, part.number), Some(part.version));
+        }
+        for part in &unused {
+            txn = txn.delete(rows::part(upload, part.number));
+        }
         let layout = Parts::new(upload, parts.iter().map(|part| (part.number, part.size)));
         Ok(Self { parts, size, layout, txn })
     }

@@ -48,7 +48,7 @@ struct Group {
     asleep: usize,
 }
 
-/// `recovery` is that of the pool's [`Estimate`](super::Estimate).
+/// The durability of a pool with this `spec`. `recovery` comes from the pool's [`Estimate`](super::Estimate).
 pub fn durability(spec: &PoolSpec, recovery: &Recovery, assumptions: Assumptions) -> Durability {
     let groups = groups_of(spec);
     let repair = &spec.policy.repair;
@@ -64,7 +64,9 @@ pub fn durability(spec: &PoolSpec, recovery: &Recovery, assumptions: Assumptions
     let annual_failure_rate = assumptions.annual_failure_rate;
     let losses: f64 =
         groups.iter().map(|&group| losses_per_year(group, tolerance, annual_failure_rate, exposure)).sum();
-    Durability { annual_loss_probability: -(-losses).exp_m1(), annual_failure_rate, exposure }
+    // Losses are a Poisson process, so the chance of at least one is 1 - exp(-losses).
+    let annual_loss_probability = -(-losses).exp_m1();
+    Durability { annual_loss_probability, annual_failure_rate, exposure }
 }
 
 fn groups_of(spec: &PoolSpec) -> Vec<Group> {

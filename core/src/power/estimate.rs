@@ -13,8 +13,8 @@ use crate::pool::{Copyset, Directives, PoolMap, PoolSpec, Presence, Role, Sizes}
 use crate::repair::ReadCounts;
 use crate::time::Timestamp;
 
-/// The segments on each node that stand for all that it holds.
-const SAMPLE: u64 = 8;
+/// How many made-up segments on each node stand for all that it holds.
+const SAMPLE_SEGMENTS: u64 = 8;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -22,7 +22,7 @@ pub struct Estimate {
     pub nodes: usize,
     pub awake_nodes: usize,
     pub raw_bytes: u64,
-    /// Once all of it is encoded, in stripes whose segments are equally long and hold no deleted bytes.
+    /// The data that fits once all is encoded, in stripes whose segments are equally long and hold no deleted bytes.
     pub capacity_bytes: u64,
     pub watts: f64,
     pub watts_saved: f64,
@@ -33,7 +33,7 @@ pub struct Estimate {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Recovery {
-    /// Parity nodes. The spare wakes too.
+    /// How many parity nodes wake. The spare wakes too.
     pub nodes_woken: usize,
     pub bytes: u64,
     pub seconds: f64,
@@ -50,28 +50,26 @@ pub(crate) fn full_group(map: &PoolMap, group: GroupId, bytes: u64) -> Vec<Copys
     let read_counts = ReadCounts::default();
     let mut catalogue_scan = CatalogueScan::new(&map, group, &directives, &read_counts, &|_| None, Timestamp(0));
     for member in map.awake().filter(|member| member.role.is_fundamental()) {
-        for number in 0..SAMPLE {
-            catalogue_scan.staged(sample_segment(&map, group, member.id, number, bytes / SAMPLE));
+        for number in 0..SAMPLE_SEGMENTS {
+            catalogue_scan.staged(sample_segment(&map, group, member.id, number, bytes / SAMPLE_SEGMENTS));
         }
     }
     // The number of stripes, by the holders of their data and of their parity.
     let mut counts = BTreeMap::<(Vec<_>, Vec<_>), u64>::new();
-    for scheduled_task in catalogue_scan.finish().1 {
+    let (_, scheduled_tasks) = catalogue_scan.finish();
+    for scheduled_task in scheduled_tasks {
         if let Task::Encode { data, parity } = scheduled_task.task {
             let data = data.iter().map(|(_, node)| Some(*node)).collect();
             let parity = parity.into_iter().map(Some).collect();
             *counts.entry((data, parity)).or_default() += 1;
         }
     }
-    let copyset = |((data, parity), count): ((Vec<_>, _), u64)| Copyset {
-        staged: false,
-        damaged: Vec::new(),
-        bytes: bytes / SAMPLE * count * data.len() as u64,
-        data,
-        parity,
-        count,
-    };
-    counts.into_iter().map(copyset).collect()
+    let mut copysets = Vec::new();
+    for ((data, parity), count) in counts {
+        let bytes = bytes / SAMPLE_SEGMENTS * count * data.len() as u64;
+        copysets.push(Copyset { staged: false, damaged: Vec::new(), bytes, data, parity, count });
+    }
+    copysets
 }
 
 /// The row of a made-up sealed segment of `len` bytes, which `leader` has written.
@@ -90,48 +88,59 @@ fn payload_bytes(file_bytes: u64, sizes: Sizes) -> u64 {
     (u128::from(file_bytes) * u128::from(sizes.segment_bytes) / u128::from(full_file_bytes)) as u64
 }
 
-pub fn estimate(spec: &PoolSpec) -> Estimate {
+/// The data that the pool can hold. A group holds no more than its smallest parity partition has parity for.
+fn capacity_bytes(spec: &PoolSpec, map: &PoolMap) -> u64 {
+    let count = |role: Role| map.members.iter().filter(|member| member.role == role).count();
+    let mut fillable_nodes = 0;
+    for group in map.groups() {
+        let partitions = (0..spec.redundancy.parity).map(|partition| count(Role::Extended { group, partition }));
+        let protected_nodes = partitions.min().unwrap_or(0) * spec.redundancy.data;
+        fillable_nodes += count(Role::Fundamental { group }).min(protected_nodes) as u64;
+    }
+    fillable_nodes.saturating_mul(payload_bytes(spec.sizes.room(), spec.sizes))
+}
+
+/// The recovery from the loss of the first node. Its group is the largest, and so the worst case.
+fn worst_recovery(spec: &PoolSpec, map: &PoolMap) -> Recovery {
     let model = &spec.policy.model;
+    let wake_cost = |node: NodeId| {
+        if node == NodeId(0) {
+            WakeCost::Gone
+        } else if spec.policy.keeps_awake(map.members[node.0 as usize].role) {
+            WakeCost::Free
+        } else {
+            WakeCost::Asleep
+        }
+    };
+    let bytes = spec.sizes.room();
+    let plan = plan(&full_group(map, GroupId(0), bytes), wake_cost, model);
+
+    let mut recovery = Recovery { nodes_woken: plan.nodes.len(), bytes, seconds: plan.seconds, joules: plan.joules };
+    // The plan counts the joules of a spare's boot, but not its time. In a pool that is always on, no spare boots.
+    if spec.policy.always_on {
+        recovery.joules -= model.boot_joules;
+    } else {
+        recovery.seconds += model.boot_time.as_secs_f64();
+    }
+    recovery
+}
+
+pub fn estimate(spec: &PoolSpec) -> Estimate {
     let mut map = PoolMap::create(Uid::default(), spec);
     for member in &mut map.members {
         member.domain = member.name.clone();
     }
-    let stays_up = |node: NodeId| spec.policy.keeps_awake(map.members[node.0 as usize].role);
-    let awake_nodes = map.members.iter().filter(|member| stays_up(member.id)).count();
-
-    // A group holds no more than its smallest partition has parity for.
-    let room = spec.sizes.room();
-    let count = |role: Role| map.members.iter().filter(|member| member.role == role).count();
-    let filled = |group| {
-        let parity = (0..spec.redundancy.parity).map(|partition| count(Role::Extended { group, partition })).min();
-        count(Role::Fundamental { group }).min(parity.unwrap_or(0) * spec.redundancy.data) as u64
-    };
-    let capacity_bytes =
-        map.groups().into_iter().map(filled).sum::<u64>().saturating_mul(payload_bytes(room, spec.sizes));
-
-    // The first group is the largest, and so the worst case.
-    let wake_cost = |node| match node {
-        NodeId(0) => WakeCost::Gone,
-        _ if stays_up(node) => WakeCost::Free,
-        _ => WakeCost::Asleep,
-    };
-    let plan = plan(&full_group(&map, GroupId(0), room), wake_cost, model);
-    // The plan counts on a spare that has to boot. In a pool that is always on, none has.
-    let boot_seconds = if spec.policy.always_on { 0.0 } else { model.boot_time.as_secs_f64() };
-    let joules_not_spent = if spec.policy.always_on { model.boot_joules } else { 0.0 };
+    let nodes = map.members.len();
+    let awake_nodes = map.members.iter().filter(|member| spec.policy.keeps_awake(member.role)).count();
+    let idle_watts = spec.policy.model.idle_watts;
     Estimate {
-        nodes: map.members.len(),
+        nodes,
         awake_nodes,
-        raw_bytes: spec.sizes.node_bytes.saturating_mul(map.members.len() as u64),
-        capacity_bytes,
-        watts: awake_nodes as f64 * model.idle_watts,
-        watts_saved: (map.members.len() - awake_nodes) as f64 * model.idle_watts,
-        recovery: Recovery {
-            nodes_woken: plan.nodes.len(),
-            bytes: room,
-            seconds: boot_seconds + plan.seconds,
-            joules: plan.joules - joules_not_spent,
-        },
+        raw_bytes: spec.sizes.node_bytes.saturating_mul(nodes as u64),
+        capacity_bytes: capacity_bytes(spec, &map),
+        watts: awake_nodes as f64 * idle_watts,
+        watts_saved: (nodes - awake_nodes) as f64 * idle_watts,
+        recovery: worst_recovery(spec, &map),
     }
 }
 

@@ -7,10 +7,10 @@ use super::Model;
 /// What a node's machine is doing.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Draw {
-    /// With the watts that its BMC reports, if it does.
+    /// The machine is on, and draws these watts if its BMC reports them.
     On(Option<f64>),
     Off,
-    /// It is lost, and nobody knows.
+    /// The node is lost, so nobody knows.
     Unknown,
 }
 
@@ -21,11 +21,12 @@ pub struct Meter {
     pub joules_used: f64,
     /// The part of `joules_used` that a BMC reported. The rest is modelled.
     pub joules_measured: f64,
-    /// Against an idle machine that is never off, less its boots. This is always modelled.
+    /// The saving against an idle machine that is never off, less the cost of boots. This is always modelled.
     pub joules_saved: f64,
 }
 
 impl Meter {
+    /// Accounts for `time` spent at `draw`.
     pub fn run(&mut self, model: &Model, draw: Draw, time: Duration) {
         let seconds = time.as_secs_f64();
         match draw {
@@ -39,10 +40,12 @@ impl Meter {
         }
     }
 
-    /// A machine that reports watts has its boot in those readings.
+    /// Accounts for one boot. If the machine `is_measured`, its readings include the boot already.
     pub fn boot(&mut self, model: &Model, is_measured: bool) {
         self.boots += 1;
-        self.joules_used += if is_measured { 0.0 } else { model.boot_joules };
+        if !is_measured {
+            self.joules_used += model.boot_joules;
+        }
         self.joules_saved -= model.boot_joules;
     }
 }

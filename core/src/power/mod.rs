@@ -18,9 +18,9 @@ pub use switch::{Action, Machine, Phase, Power, PowerReading, Step, Switching};
 /// What a pool's machines are like.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Model {
-    /// Idle or sending.
+    /// What a machine draws while it is idle or sending.
     pub idle_watts: f64,
-    /// Decoding.
+    /// What a machine draws while it is decoding.
     pub busy_watts: f64,
     pub boot_joules: f64,
     pub boot_time: Duration,

@@ -14,14 +14,15 @@ use crate::pool::Copyset;
 /// With more candidates than this, the search only drops nodes. A recovery group has far fewer.
 const MAX_SEARCHED: usize = 48;
 
+/// What it takes to read from a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WakeCost {
-    /// It is up whatever the plan.
+    /// The node is up whatever the plan.
     Free,
-    /// It costs no boot, but could sleep.
+    /// The node costs no boot, but could sleep.
     Awake,
     Asleep,
-    /// It cannot be read, so what it holds is to be rebuilt.
+    /// The node cannot be read, so what it holds is to be rebuilt.
     Gone,
 }
 
@@ -44,8 +45,8 @@ struct Demand {
     /// The holders that the plan may choose.
     candidates: Vec<Source>,
     /// How many of the candidates it takes to read the copyset.
-    short: usize,
-    /// What its sources send between them.
+    needed_candidates: usize,
+    /// The bytes that the copyset's sources send between them.
     bytes: f64,
 }
 
@@ -81,12 +82,13 @@ pub(super) struct Problem<'a> {
     /// Whether all the candidates together would meet every demand.
     covers: bool,
     /// The bytes that each gone node's successor receives.
-    rebuilt: BTreeMap<Option<NodeId>, f64>,
+    rebuilt_bytes: BTreeMap<Option<NodeId>, f64>,
     /// The bytes that have to be decoded, and not just copied.
-    decoded: f64,
+    decoded_bytes: f64,
 }
 
-/// Takes byte totals for each set of nodes that share stripes, so its work does not grow with the data.
+/// The cheapest plan that the search finds. A copyset has the byte totals of all stripes that share its nodes, so the
+/// work does not grow with the data.
 pub fn plan<'a>(
     copysets: impl IntoIterator<Item = &'a Copyset>,
     wake_cost: impl Fn(NodeId) -> WakeCost,
@@ -95,8 +97,9 @@ pub fn plan<'a>(
     let problem = Problem::new(copysets, wake_cost, model);
     let sources = problem.demands.iter().flat_map(|demand| &demand.candidates);
     let partitions: BTreeSet<_> = sources.map(|source| source.partition).collect();
-    let starts = partitions.into_iter().chain([None]).map(|partition| problem.improve(problem.greedy(partition)));
-    let best = starts.min_by(|a, b| problem.joules(a).total_cmp(&problem.joules(b)));
+    let covers = partitions.into_iter().chain([None]).map(|partition| problem.greedy(partition));
+    let improved = covers.map(|cover| problem.improve(cover));
+    let best = improved.min_by(|a, b| problem.joules(a).total_cmp(&problem.joules(b)));
     problem.plan(&best.unwrap_or_default())
 }
 
@@ -130,8 +133,8 @@ impl<'a> Problem<'a> {
             nodes: index.len(),
             demands: Vec::new(),
             covers: true,
-            rebuilt: BTreeMap::new(),
-            decoded: 0.0,
+            rebuilt_bytes: BTreeMap::new(),
+            decoded_bytes: 0.0,
         };
         for copyset in copysets {
             let lost_bytes = problem.add_losses(copyset, is_gone);
@@ -146,12 +149,12 @@ impl<'a> Problem<'a> {
         let mut lost_bytes = 0.0;
         for holder in copyset.data.iter().chain(&copyset.parity) {
             if is_gone(holder) {
-                *self.rebuilt.entry(*holder).or_default() += bytes_per_holder;
+                *self.rebuilt_bytes.entry(*holder).or_default() += bytes_per_holder;
                 lost_bytes += bytes_per_holder;
             }
         }
         if copyset.needed() > 1 {
-            self.decoded += lost_bytes;
+            self.decoded_bytes += lost_bytes;
         }
         lost_bytes
     }
@@ -170,10 +173,13 @@ impl<'a> Problem<'a> {
                 free.push(node);
             }
         }
-        let short = copyset.needed().saturating_sub(free.len());
-        self.covers &= short <= candidates.len();
-        let short = short.min(candidates.len());
-        self.demands.push(Demand { free, candidates, short, bytes: lost_bytes * copyset.needed() as f64 });
+        let missing = copyset.needed().saturating_sub(free.len());
+        if missing > candidates.len() {
+            self.covers = false;
+        }
+        let needed_candidates = missing.min(candidates.len());
+        let bytes = lost_bytes * copyset.needed() as f64;
+        self.demands.push(Demand { free, candidates, needed_candidates, bytes });
     }
 
     #[cfg(test)]
@@ -187,7 +193,7 @@ impl<'a> Problem<'a> {
         for demand in &self.demands {
             let woken = demand.candidates.iter().map(|source| source.node).filter(|&node| chosen[node]);
             let woken_count = woken.clone().count();
-            if woken_count < demand.short {
+            if woken_count < demand.needed_candidates {
                 return None;
             }
             let senders = woken_count + demand.free.len();
@@ -195,7 +201,7 @@ impl<'a> Problem<'a> {
                 sent[node] += demand.bytes / senders as f64;
             }
         }
-        let busiest = sent.iter().chain(self.rebuilt.values()).fold(0.0, |most, &bytes| bytes.max(most));
+        let busiest = sent.iter().chain(self.rebuilt_bytes.values()).fold(0.0, |most, &bytes| bytes.max(most));
         Some(busiest / self.model.bandwidth)
     }
 
@@ -203,14 +209,15 @@ impl<'a> Problem<'a> {
         self.candidates.iter().zip(chosen).filter(|(_, is_chosen)| **is_chosen).map(|(candidate, _)| candidate)
     }
 
+    /// The energy of a recovery with the `chosen` nodes. It is infinite if they are not enough.
     fn joules(&self, chosen: &[bool]) -> f64 {
         let Some(seconds) = self.seconds(chosen) else { return f64::INFINITY };
         let model = self.model;
-        let spares = self.rebuilt.len();
+        let spares = self.rebuilt_bytes.len();
         let boots =
             self.chosen_candidates(chosen).filter(|candidate| candidate.cost == WakeCost::Asleep).count() + spares;
         let up = self.chosen_candidates(chosen).count() + spares;
-        let decoding = (model.busy_watts - model.idle_watts) * self.decoded / model.decode_rate;
+        let decoding = (model.busy_watts - model.idle_watts) * self.decoded_bytes / model.decode_rate;
         // Even with nothing to send a node is up for a moment, so none is ever kept for no reason.
         boots as f64 * model.boot_joules + up as f64 * model.idle_watts * seconds.max(1.0) + decoding
     }
@@ -222,7 +229,7 @@ impl<'a> Problem<'a> {
         loop {
             let mut gains = BTreeMap::<usize, Gain>::new();
             for demand in &self.demands {
-                if demand.candidates.iter().filter(|source| chosen[source.node]).count() >= demand.short {
+                if demand.candidates.iter().filter(|source| chosen[source.node]).count() >= demand.needed_candidates {
                     continue;
                 }
                 for source in demand.candidates.iter().filter(|source| !chosen[source.node]) {

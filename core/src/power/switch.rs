@@ -43,21 +43,24 @@ pub enum Phase {
     Booting(Timestamp),
 }
 
+/// What the operator has just seen of a machine.
 #[derive(Clone, Debug)]
 pub struct Machine {
-    /// Its node should run.
+    /// The machine's node should run.
     pub wanted: bool,
-    /// Its node answers.
+    /// The machine's node answers.
     pub awake: bool,
-    /// Its node's pod or process has not ended.
+    /// The pod or process of the machine's node has not ended.
     pub occupied: bool,
-    /// Whose work, other than its node's, would be cut off with it.
+    /// A description of other work on the machine, which a shutdown would cut off.
     pub tenant: Option<String>,
     pub cordoned: bool,
     pub phase: Option<Phase>,
     pub reading: PowerReading,
 }
 
+/// What to do with a machine: store `phase`, set its cordon, and then send `action`. The default leaves no trace of
+/// Ebb.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Step {
     pub phase: Option<Phase>,
@@ -117,43 +120,61 @@ impl Switching {
 
     /// The step for a machine whose node sleeps: it is cordoned, and shut down if nothing else runs on it.
     fn rest(&self, machine: &Machine, stay: Step, now: Timestamp) -> Step {
-        let stays_on =
-            |step: Step, reason: &str| Step { note: Some(format!("its machine stays on: {reason}")), ..step };
-        let off = if machine.reading.can_shut_down {
-            Some(Action::Shutdown)
-        } else if self.force_off {
-            Some(Action::ForceOff)
-        } else {
-            None
-        };
-        let send = |action| Step { phase: Some(Phase::ShuttingDown(now)), cordoned: true, action, note: None };
-        match (machine.phase, machine.reading.power, &machine.tenant) {
-            // The machine is off, or on its way up or down. The first arm that fits counts.
-            (_, Power::Changing, _) | (None, Power::Off, _) => stay,
-            (Some(Phase::Booting(since)), Power::Off, _) if now.since(since) < POWER_ON_PATIENCE => stay,
-            (Some(_), Power::Off, _) => Step { phase: Some(Phase::Off), cordoned: true, ..stay },
-            (Some(Phase::Off), Power::On, _) => stays_on(stay, "someone else switched it on"),
-            (Some(Phase::ShuttingDown(since)), ..) if now.since(since) < self.shutdown_timeout => {
+        match (machine.phase, machine.reading.power) {
+            (_, Power::Changing) | (None, Power::Off) => stay,
+            (Some(Phase::Booting(since)), Power::Off) if now.since(since) < POWER_ON_PATIENCE => stay,
+            (Some(_), Power::Off) => Step { phase: Some(Phase::Off), cordoned: true, ..stay },
+            (Some(Phase::Off), Power::On) => stays_on(stay, "someone else switched it on"),
+            (Some(Phase::ShuttingDown(since)), Power::On) if now.since(since) < self.shutdown_timeout => {
                 Step { cordoned: true, ..stay }
             }
-            // It is on, and must not be switched off.
-            (None, ..) if machine.cordoned => stays_on(stay, "someone else has cordoned it"),
-            (Some(Phase::ShuttingDown(_)), _, Some(tenant)) => stays_on(Step { cordoned: false, ..stay }, tenant),
-            (_, _, Some(tenant)) => stays_on(Step::default(), tenant),
-            _ if off.is_none() => {
-                stays_on(Step::default(), "its BMC offers no graceful shutdown, and power.forceOff is false")
-            }
-            // It may go off once its node's pod has ended: cordon it, wait, and shut it down.
-            _ if machine.occupied => stay,
-            (Some(Phase::ShuttingDown(_)), ..) if self.force_off && machine.cordoned => send(Some(Action::ForceOff)),
-            (Some(Phase::ShuttingDown(_)), ..) if machine.cordoned => {
-                stays_on(stay, "it accepted a shutdown and did not go off")
-            }
-            (Some(Phase::Cordoned(since)), ..) if machine.cordoned && now.since(since) < Self::SETTLE => stay,
-            (Some(Phase::Cordoned(_)), ..) if machine.cordoned => send(off),
-            _ => Step { phase: Some(Phase::Cordoned(now)), cordoned: true, ..stay },
+            (_, Power::On) => self.switch_off(machine, stay, now),
         }
     }
+
+    /// The step for a machine that is on, and that has no shutdown under way.
+    fn switch_off(&self, machine: &Machine, stay: Step, now: Timestamp) -> Step {
+        if machine.phase.is_none() && machine.cordoned {
+            return stays_on(stay, "someone else has cordoned it");
+        }
+        if let Some(tenant) = &machine.tenant {
+            let step = match machine.phase {
+                Some(Phase::ShuttingDown(_)) => Step { cordoned: false, ..stay },
+                _ => Step::default(),
+            };
+            return stays_on(step, tenant);
+        }
+        let off_action = if machine.reading.can_shut_down {
+            Action::Shutdown
+        } else if self.force_off {
+            Action::ForceOff
+        } else {
+            return stays_on(Step::default(), "its BMC offers no graceful shutdown, and power.forceOff is false");
+        };
+        if machine.occupied {
+            return stay;
+        }
+
+        // The node's pod has ended: cordon the machine, wait, and shut it down.
+        let cordon = Step { phase: Some(Phase::Cordoned(now)), cordoned: true, ..Step::default() };
+        if !machine.cordoned {
+            return cordon;
+        }
+        let send =
+            |action| Step { phase: Some(Phase::ShuttingDown(now)), cordoned: true, action: Some(action), note: None };
+        match machine.phase {
+            Some(Phase::Cordoned(since)) if now.since(since) < Self::SETTLE => stay,
+            Some(Phase::Cordoned(_)) => send(off_action),
+            Some(Phase::ShuttingDown(_)) if self.force_off => send(Action::ForceOff),
+            Some(Phase::ShuttingDown(_)) => stays_on(stay, "it accepted a shutdown and did not go off"),
+            Some(Phase::Booting(_) | Phase::Off) | None => cordon,
+        }
+    }
+}
+
+/// `step`, with a note of why the machine is not switched off.
+fn stays_on(step: Step, reason: &str) -> Step {
+    Step { note: Some(format!("its machine stays on: {reason}")), ..step }
 }
 
 #[cfg(test)]

@@ -14,17 +14,28 @@ use crate::id::{GroupId, Uid};
 pub struct Subject {
     #[n(0)]
     pub group: GroupId,
-    /// Ranges are gathered for only these. With `None`, bytes are counted for all of the group's segments.
+    /// The segments for which ranges are gathered. With `None`, only bytes are counted, for all of the group's
+    /// segments.
     #[n(1)]
     pub only: Option<BTreeSet<Uid>>,
 }
 
-/// For each segment: its named bytes, counted as often as they are named, and their ranges.
+/// The live bytes that have been found in each segment.
 #[derive(Clone, Debug, Default, Encode, Decode)]
 #[cbor(transparent)]
-pub struct Marks(#[n(0)] BTreeMap<Uid, (u64, Vec<Range<u64>>)>);
+pub struct Marks(#[n(0)] BTreeMap<Uid, SegmentMarks>);
+
+#[derive(Clone, Debug, Default, Encode, Decode)]
+struct SegmentMarks {
+    /// Bytes are counted as often as they are named.
+    #[n(0)]
+    named_bytes: u64,
+    #[n(1)]
+    ranges: Vec<Range<u64>>,
+}
 
 impl Marks {
+    /// Marks those of `extents` that lie in the subject's segments.
     pub fn note(&mut self, Subject { group, only }: &Subject, extents: Vec<Extent>) {
         for extent in extents.into_iter().filter(|extent| extent.segment.group == *group) {
             match only {
@@ -37,26 +48,32 @@ impl Marks {
         }
     }
 
-    fn add(&mut self, segment: Uid, bytes: u64, more: impl IntoIterator<Item = Range<u64>>) {
-        let (named, ranges) = self.0.entry(segment).or_default();
-        *named += bytes;
-        ranges.extend(more);
-        if ranges.len() > MAX_RANGES {
-            *ranges = Ranges::covering(ranges.drain(..), MAX_RANGES / 2).iter().collect();
+    fn add(&mut self, segment: Uid, bytes: u64, ranges: impl IntoIterator<Item = Range<u64>>) {
+        let marks = self.0.entry(segment).or_default();
+        marks.named_bytes += bytes;
+        marks.ranges.extend(ranges);
+        if marks.ranges.len() > MAX_RANGES {
+            let coarser = Ranges::covering(marks.ranges.drain(..), MAX_RANGES / 2);
+            marks.ranges = coarser.iter().collect();
         }
     }
 
     pub fn join(&mut self, other: Self) {
-        for (segment, (bytes, ranges)) in other.0 {
-            self.add(segment, bytes, ranges);
+        for (segment, marks) in other.0 {
+            self.add(segment, marks.named_bytes, marks.ranges);
         }
     }
 
+    /// The named bytes of `segment`, counted as often as they are named.
     pub fn named(&self, segment: Uid) -> u64 {
-        self.0.get(&segment).map_or(0, |(named, _)| *named)
+        self.0.get(&segment).map_or(0, |marks| marks.named_bytes)
     }
 
+    /// At most `limit` ranges that cover the named bytes of `segment`.
     pub fn ranges(&self, segment: Uid, limit: usize) -> Ranges {
-        Ranges::covering(self.0.get(&segment).into_iter().flat_map(|(_, ranges)| ranges.iter().cloned()), limit)
+        match self.0.get(&segment) {
+            Some(marks) => Ranges::covering(marks.ranges.iter().cloned(), limit),
+            None => Ranges::default(),
+        }
     }
 }

@@ -3,13 +3,19 @@
 //! Compaction copies the live bytes of stripes into a new stripe, and leaves a [`Relocation`] for each old
 //! segment. So an extent keeps its meaning, and no object's row is rewritten.
 //!
-//! A slow upload's bytes look dead until its row is written. This keeps such a row from naming bytes that
-//! have gone. The group coordinator (1) lists the segments in the group's [`Closing`] row, (2) rewrites the [`barrier`]
-//! row of every shard, (3) reads every row for its [`references`], and (4) commits only while its `Closing`
-//! row stands. A transaction that names extents checks the barrier of its shard. If it commits before (2),
-//! then (3) sees it. Otherwise its writer has learnt the barrier's version after (1), and so after its segments
-//! were sealed. Such a writer first deletes a `Closing` row that lists one of them, which defeats (4), and then
-//! makes sure that its bytes still exist.
+//! # Why no row names bytes that have gone
+//!
+//! A slow upload's bytes look dead until its row is written. So the group coordinator:
+//!
+//! 1. lists the segments in the group's [`Closing`] row;
+//! 2. rewrites the [`barrier`] row of every shard;
+//! 3. reads every row for its [`references`];
+//! 4. commits only while its `Closing` row stands.
+//!
+//! A transaction that names extents checks the barrier of its shard. If it commits before (2), then (3) sees it.
+//! Otherwise its writer has learnt the barrier's version after (1), and so after its segments were sealed. Such a
+//! writer first deletes a `Closing` row that lists one of them, which defeats (4), and then makes sure that its bytes
+//! still exist.
 
 mod marks;
 mod plan;
@@ -41,6 +47,7 @@ pub struct Relocation {
     pub container: SegmentId,
     #[n(1)]
     pub base: u64,
+    /// The ranges of the old segment that were copied.
     #[n(2)]
     pub kept: Ranges,
     /// How many of those bytes rows named. Small gaps may have been kept too.
@@ -61,7 +68,9 @@ impl Relocation {
 
     /// About how many bytes would be kept now that rows name `named`.
     pub fn live(&self, named: u64) -> u64 {
-        (u128::from(self.kept.bytes()) * u128::from(named.min(self.named))).div_ceil(self.named.max(1).into()) as u64
+        let still_named = u128::from(named.min(self.named));
+        let once_named = u128::from(self.named.max(1));
+        (u128::from(self.kept.bytes()) * still_named).div_ceil(once_named) as u64
     }
 }
 
@@ -86,7 +95,7 @@ pub fn closing_key(group: GroupId) -> Key {
     prefix(Table::Closing, group)
 }
 
-/// One in each shard. Only its version matters.
+/// The key of the barrier row, of which each shard has one. Only the row's version matters.
 pub fn barrier() -> Key {
     Key::new(Table::Barrier)
 }

@@ -22,6 +22,7 @@ const MAX_CANDIDATES: usize = 1024;
 /// What rewriting a group's stripes would return.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Waste {
+    /// The bytes of data and parity that would be freed.
     #[n(0)]
     pub saving: u64,
     /// The data bytes among those that no row names. The rest is parity.
@@ -45,12 +46,13 @@ impl<'a> Planner<'a> {
     fn excess(&self, candidate: &Candidate) -> u64 {
         let data = self.map.redundancy.data as u64;
         let width = data + self.map.redundancy.parity as u64;
-        candidate.stored().total.saturating_sub(candidate.live.iter().sum::<u64>() * width / data)
+        let least_bytes = candidate.live.iter().sum::<u64>() * width / data;
+        candidate.stored().total.saturating_sub(least_bytes)
     }
 
-    /// Whether `candidate` wastes enough to help a merge to be `worth` its work.
+    /// Whether `candidate` wastes enough to help a merge: half of the share that a whole merge must save.
     fn is_wasteful(&self, candidate: &Candidate, worth: Worth) -> bool {
-        self.excess(candidate) >= candidate.stored().total * worth.total_permille / 2000
+        self.excess(candidate) >= candidate.stored().total * worth.total_permille / (2 * 1000)
     }
 
     /// Counts the room that `stripe` takes, and leaves it as it is.
@@ -58,7 +60,8 @@ impl<'a> Planner<'a> {
         self.fill.add_stripe(stripe);
     }
 
-    /// A stripe that lacks a segment is left to repair.
+    /// Counts the room that `candidate` takes, and considers it for a rewrite. One that lacks a segment is left to
+    /// repair.
     pub fn add(&mut self, candidate: Candidate) {
         self.fill.add_stripe(&candidate.row.record);
         let works = |node: NodeId| {
@@ -81,7 +84,7 @@ impl<'a> Planner<'a> {
         candidates
     }
 
-    /// The merges that save the most come first.
+    /// The merges that are worth their work, those that save the most first, and what they would return together.
     pub fn finish(mut self) -> (Waste, Vec<Merge>) {
         let worth = Worth::of(self.map, &self.fill);
         let mut candidates = self.take_most_wasteful_first();
@@ -93,7 +96,8 @@ impl<'a> Planner<'a> {
         };
         merges.sort_by_key(|merge| Reverse(merge.saving()));
         let dead = merges.iter().flat_map(|merge| &merge.sources).map(Candidate::dead_bytes).sum();
-        (Waste { saving: merges.iter().filter_map(Merge::saving).sum(), dead }, merges)
+        let saving = merges.iter().filter_map(Merge::saving).sum();
+        (Waste { saving, dead }, merges)
     }
 
     /// Adds each stripe, from the longest on, to the first merge that it fits in.
@@ -103,12 +107,15 @@ impl<'a> Planner<'a> {
         let mut merges = Vec::<Merge>::new();
         for candidate in candidates {
             let mut grown = merges.iter().map(|merge| merge.with(&candidate)).enumerate();
-            let found = grown.find(|(_, grown)| grown.fits(self.map, longest_piece) && grown.saving().is_some());
-            let (others, mut merge) = match found {
-                Some((index, grown)) => (merges.swap_remove(index).sources, grown),
-                None => (Vec::new(), Merge::empty(candidate.row.record.parity(), worth).with(&candidate)),
+            let first_fit = grown.find(|(_, merge)| merge.fits(self.map, longest_piece) && merge.saving().is_some());
+            let mut merge = match first_fit {
+                Some((index, mut merge)) => {
+                    merge.sources = merges.swap_remove(index).sources;
+                    merge
+                }
+                None => Merge::empty(candidate.row.record.parity(), worth).with(&candidate),
             };
-            merge.sources.extend(others.into_iter().chain([candidate]));
+            merge.sources.push(candidate);
             merges.push(merge);
         }
         merges.retain(|merge| merge.saving().is_some());

@@ -4,10 +4,19 @@ use std::ops::Range;
 
 use minicbor::{Decode, Encode};
 
-/// Ranges in order, none touching the next. Each is stored as the gap before it and its length.
+/// Ranges in order, none touching the next.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[cbor(transparent)]
-pub struct Ranges(#[n(0)] Vec<(u32, u32)>);
+pub struct Ranges(#[n(0)] Vec<StoredRange>);
+
+/// A range relative to the one before it, which keeps its numbers short.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+struct StoredRange {
+    #[n(0)]
+    gap_before: u32,
+    #[n(1)]
+    len: u32,
+}
 
 /// The bytes between two ranges. Gaps are ordered by their width, and then by their place.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,16 +59,19 @@ impl Ranges {
         let mut stored = Vec::with_capacity(ranges.len());
         let mut previous_end = 0;
         for range in ranges {
-            stored.push((narrow(range.start - previous_end), narrow(range.end - range.start)));
+            let gap_before = narrow(range.start - previous_end);
+            stored.push(StoredRange { gap_before, len: narrow(range.end - range.start) });
             previous_end = range.end;
         }
         Self(stored)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Range<u64>> + '_ {
-        self.0.iter().scan(0, |end, &(gap, len)| {
-            *end += u64::from(gap) + u64::from(len);
-            Some(*end - u64::from(len)..*end)
+        let mut end = 0;
+        self.0.iter().map(move |stored| {
+            let start = end + u64::from(stored.gap_before);
+            end = start + u64::from(stored.len);
+            start..end
         })
     }
 
@@ -68,7 +80,7 @@ impl Ranges {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.0.iter().map(|&(_, len)| u64::from(len)).sum()
+        self.0.iter().map(|stored| u64::from(stored.len)).sum()
     }
 
     /// How many of the set's bytes come before `range`; `None` unless it holds all of `range`.
@@ -95,9 +107,11 @@ impl Ranges {
                 if start < end {
                     common.push((start..end, before + start - held.start));
                 }
-                if ours.next_if(|range| range.end <= held.end).is_none() {
+                if range.end > held.end {
+                    // The rest of this range may lie in the next one of `other`.
                     break;
                 }
+                ours.next();
             }
             before += held.end - held.start;
         }

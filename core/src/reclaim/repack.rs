@@ -20,11 +20,14 @@ pub fn repack(
         contents.push(Extent { segment: old.container, offset: old.base + position, len: range.end - range.start });
     }
     let kept = Ranges::covering(common.into_iter().map(|(range, _)| range), usize::MAX);
-    (kept.count() > 0).then(|| Relocation { container, base, named: named.min(kept.bytes()), kept })
+    if kept.count() == 0 {
+        return None;
+    }
+    Some(Relocation { container, base, named: named.min(kept.bytes()), kept })
 }
 
 impl Relocation {
-    /// A segment that has not been compacted lies in itself.
+    /// The relocation of a segment that has not been compacted: all of it lies in itself.
     pub fn identity(piece: &Piece) -> Self {
         let kept = Ranges::covering(std::iter::once(0..piece.seal.len), 1);
         Self { container: piece.segment, base: 0, kept, named: piece.seal.len }

@@ -8,19 +8,36 @@ const SLOPE_RIDGE: f32 = 1.0;
 /// The percentage that follows `history`, whose samples are evenly spaced and end with the newest.
 /// It is read off a line that is fitted with tricube weights, so the newest samples count most.
 pub fn predict(history: &[f32]) -> f32 {
-    let points = history.iter().rev().take(HISTORY).zip(0u8..).map(|(&load, age)| {
+    let newest_first = history.iter().rev().take(HISTORY);
+    let samples = Vec::from_iter(newest_first.zip(0u8..).map(|(&load, age)| Sample::new(load, age)));
+    let mean_time = weighted_mean(&samples, |sample| sample.time);
+    let mean_load = weighted_mean(&samples, |sample| sample.load);
+    let time_variance = weighted_mean(&samples, |sample| (sample.time - mean_time).powi(2));
+    let covariance = weighted_mean(&samples, |sample| (sample.time - mean_time) * (sample.load - mean_load));
+    let slope = covariance / (time_variance + SLOPE_RIDGE);
+    let next_time = 1.0;
+    (mean_load + slope * (next_time - mean_time)).clamp(0.0, 100.0)
+}
+
+struct Sample {
+    /// The newest sample has the time 0, and the one before it -1.
+    time: f32,
+    load: f32,
+    weight: f32,
+}
+
+impl Sample {
+    fn new(load: f32, age: u8) -> Self {
         let age = f32::from(age);
-        (-age, load, (1.0 - (age / HISTORY as f32).powi(3)).powi(3))
-    });
-    let total: f32 = points.clone().map(|(.., weight)| weight).sum();
-    let mean = |of: &dyn Fn(f32, f32) -> f32| {
-        points.clone().map(|(time, load, weight)| weight * of(time, load)).sum::<f32>() / total.max(f32::EPSILON)
-    };
-    let mean_time = mean(&|time, _| time);
-    let level = mean(&|_, load| load);
-    let time_variance = mean(&|time, _| (time - mean_time).powi(2));
-    let slope = mean(&|time, load| (time - mean_time) * (load - level)) / (time_variance + SLOPE_RIDGE);
-    (level + slope * (1.0 - mean_time)).clamp(0.0, 100.0)
+        let tricube = (1.0 - (age / HISTORY as f32).powi(3)).powi(3);
+        Self { time: -age, load, weight: tricube }
+    }
+}
+
+fn weighted_mean(samples: &[Sample], value: impl Fn(&Sample) -> f32) -> f32 {
+    let total_weight: f32 = samples.iter().map(|sample| sample.weight).sum();
+    let weighted_sum: f32 = samples.iter().map(|sample| sample.weight * value(sample)).sum();
+    weighted_sum / total_weight.max(f32::EPSILON)
 }
 
 #[cfg(test)]

@@ -86,10 +86,10 @@ impl Backlog {
 /// Counts any number of needs, and keeps the most pressing of those that something can be done about.
 pub struct Queue<T> {
     limit: usize,
-    /// Those that are overdue at this time are kept first: they may be all that can run.
+    /// The needs that are overdue at this time are kept first: they may be all that can run.
     now: Timestamp,
     backlog: Backlog,
-    /// Those that have been read, which cannot be classed until the mean is known.
+    /// The needs whose data has been read. They cannot be classed until the mean number of reads is known.
     read: Vec<Need>,
     items: Vec<(Need, T)>,
 }

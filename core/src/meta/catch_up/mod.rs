@@ -68,19 +68,19 @@ impl CatchUp {
     /// The shard is at the position `newest`, and was at `parent` before its last batch.
     pub fn choose(
         learner: NodeId,
-        standing: ReplicaState,
+        state: ReplicaState,
         replicas: &Replicas,
         newest: Position,
         parent: Option<Position>,
     ) -> Self {
         // An earlier primary may have been replaced because its rows were bad.
-        if let Some(progress) = standing.progress.filter(|progress| progress.sender == replicas.primary()) {
+        if let Some(progress) = state.progress.filter(|progress| progress.sender == replicas.primary()) {
             let lacks_last_batch = Some(progress.position) == parent;
             if progress.position == newest || lacks_last_batch {
                 return Self::ResumeCopy { progress, lacks_last_batch };
             }
         }
-        match standing.last_batch {
+        match state.last_batch {
             Some(last_batch) if may_be_ancestor(last_batch.position) && !replicas.unsound.contains(&learner) => {
                 Self::Patch(Patch::new(last_batch, newest))
             }

@@ -34,6 +34,7 @@ impl Candidate {
         data.map(|(piece, &live)| piece.seal.len.saturating_sub(live)).sum()
     }
 
+    /// The size of the stripe's files, each with its header page.
     pub(super) fn stored(&self) -> StripeBytes {
         let size = |pieces: &[Piece]| pieces.iter().map(|piece| piece.seal.len + PAGE_BYTES as u64).sum();
         StripeBytes { total: size(&self.row.record.pieces), parity: size(self.row.record.parity()) }

@@ -24,6 +24,13 @@ const MAX_SOURCES: usize = 16;
 /// Segments stay on their nodes unless moving them shortens the parity by one part in this many.
 const LEAST_GAIN_DIVISOR: u64 = 100;
 
+/// A merge that is being tried.
+struct Trial {
+    merge: Merge,
+    /// The indices of the stripes that it takes in beside the first.
+    partners: Vec<usize>,
+}
+
 pub(super) struct EvenPlanner<'a> {
     pub map: &'a PoolMap,
     pub worth: Worth,
@@ -38,44 +45,43 @@ impl EvenPlanner<'_> {
         let mut merges = Vec::new();
         for _ in 0..MAX_ATTEMPTS {
             let Some(first) = candidates.pop_front() else { break };
-            let Some((mut merge, mut partners)) = self.best_merge(&first, &candidates) else { continue };
-            partners.sort();
+            let Some(Trial { mut merge, mut partners }) = self.best_merge(&first, &candidates) else { continue };
             merge.sources.push(first);
-            merge.sources.extend(partners.into_iter().rev().filter_map(|index| candidates.remove(index)));
+            // The highest index is removed first, so that the others stay right.
+            partners.sort();
+            for index in partners.into_iter().rev() {
+                merge.sources.extend(candidates.remove(index));
+            }
             self.fill.replace(&fill_of(&merge.sources), &merge.new_files());
             merges.push(merge);
         }
         merges
     }
 
-    /// The most even merge of `first` that pays, with the indices of the `others` that it takes in.
-    fn best_merge(&self, first: &Candidate, others: &VecDeque<Candidate>) -> Option<(Merge, Vec<usize>)> {
+    /// The most even merge of `first` with some of the `others` that pays.
+    fn best_merge(&self, first: &Candidate, others: &VecDeque<Candidate>) -> Option<Trial> {
         let receivers = self.receivers(first);
-        let merge_with = |partners: &[usize]| {
+        let try_with = |partners: Vec<usize>| {
             let mut sources = vec![first];
             sources.extend(partners.iter().map(|&index| &others[index]));
-            self.merge(&sources, &receivers)
+            let merge = self.merge(&sources, &receivers)?;
+            Some(Trial { merge, partners })
         };
 
-        // A merge may get worse before it gets better, as stripes with three full segments of four do until there are
-        // four.
-        let mut steps = vec![(merge_with(&[])?, Vec::new())];
-        while let Some((merge, partners)) = steps.last()
+        // Each trial adds the best partner to the one before. A merge may get worse before it gets better, as stripes
+        // with three full segments of four do until there are four.
+        let mut trials = vec![try_with(Vec::new())?];
+        while let Some(Trial { merge, partners }) = trials.last()
             && partners.len() + 1 < MAX_SOURCES
             && !self.is_even(merge)
         {
             let untried = (0..others.len()).filter(|index| !partners.contains(index)).take(PARTNERS_TRIED);
-            let grown = untried.filter_map(|index| {
-                let partners = [&partners[..], &[index]].concat();
-                Some((merge_with(&partners)?, partners))
-            });
-            match grown.min_by_key(|(merge, _)| self.waste_permille(merge)) {
-                Some(step) => steps.push(step),
-                None => break,
-            }
+            let grown = untried.filter_map(|index| try_with([&partners[..], &[index]].concat()));
+            let Some(best) = grown.min_by_key(|trial| self.waste_permille(&trial.merge)) else { break };
+            trials.push(best);
         }
-        steps.retain(|(merge, _)| merge.saving().is_some());
-        steps.into_iter().min_by_key(|(merge, _)| self.waste_permille(merge))
+        trials.retain(|trial| trial.merge.saving().is_some());
+        trials.into_iter().min_by_key(|trial| self.waste_permille(&trial.merge))
     }
 
     /// The share of the new parity that protects nothing.
@@ -123,7 +129,8 @@ impl EvenPlanner<'_> {
         let mut receivers = receivers.to_vec();
         receivers.sort_by_key(|member| (Reverse(in_place.live.get(&member.id)), self.fill.of(member.id)));
         let width = in_place.parity.len() + self.map.redundancy.data;
-        let nodes = spread_over(self.map, in_place.parity.clone(), receivers, width).split_off(in_place.parity.len());
+        let parity_and_data = spread_over(self.map, in_place.parity.clone(), receivers, width);
+        let nodes = &parity_and_data[in_place.parity.len()..];
 
         let mut residents: Vec<&Resident> = sources.iter().flat_map(|source| &source.residents).collect();
         residents.retain(|resident| resident.live_bytes > 0);

@@ -10,9 +10,9 @@ use crate::page::PAGE_BYTES;
 use crate::placement::is_apart;
 use crate::pool::PoolMap;
 
-/// These keep a merge's relocation records within one transaction.
+/// The most segments in one merge, which keeps its relocation records within one transaction.
 const MAX_SEGMENTS: usize = 2048;
-
+/// The most ranges in those records, for the same reason.
 pub const MAX_RANGES: usize = 64 << 10;
 
 /// Stripes that become one. Live bytes stay on their node, so that records stay together, unless the merge is
@@ -29,7 +29,9 @@ pub struct Merge {
     pub(super) worth: Worth,
     /// The size of the sources' files.
     pub(super) stored: StripeBytes,
+    /// How many segments the sources have, with those that have been relocated into them.
     pub(super) segments: usize,
+    /// How many ranges the sources' relocation records have.
     pub(super) ranges: usize,
 }
 
@@ -75,6 +77,7 @@ impl Merge {
         self.destinations.get(&segment).copied().unwrap_or(holder)
     }
 
+    /// The length of the new stripe's longest data segment, and so of its parity.
     pub(super) fn longest(&self) -> u64 {
         self.live.values().copied().max().unwrap_or(0)
     }

@@ -6,13 +6,13 @@ use crate::pool::{PoolMap, Role};
 
 /// While a group has room, a rewrite must save a fifth of what its stripes take.
 const WITH_ROOM_PERMILLE: u64 = 200;
-/// What a full group leaves unreturned. It writes up to 25 bytes to return one.
+/// In a full group, a rewrite must save this share. So it writes up to 25 bytes to return one.
 const WHEN_FULL_PERMILLE: u64 = 40;
 
 /// The least that a rewrite must save.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Worth {
-    /// Of all that its stripes take.
+    /// The share of all that the rewrite's stripes take.
     pub total_permille: u64,
     /// If parity is short of room, it is enough to save this much of their parity.
     pub parity_permille: Option<u64>,
