@@ -26,8 +26,17 @@ pub fn trim() {
         return;
     }
     TRIMMED.set(Instant::now());
-    let due = PURGED.try_lock().ok().filter(|last| last.elapsed() > PURGE_EVERY);
-    let purges = due.map(|mut last| *last = Instant::now()).is_some();
+    let purges = claim_purge();
     // SAFETY: it has no preconditions, and touches only free memory and the calling thread's own heap.
     unsafe { libmimalloc_sys::mi_collect(purges) }
+}
+
+/// Whether a purge is due, and this thread is the one to make it.
+fn claim_purge() -> bool {
+    let Ok(mut last_purge) = PURGED.try_lock() else { return false };
+    let is_due = last_purge.elapsed() > PURGE_EVERY;
+    if is_due {
+        *last_purge = Instant::now();
+    }
+    is_due
 }

@@ -51,15 +51,20 @@ pub fn label<K: Kind>(name: &str) -> String {
 
 /// Every resource in `files`. Nothing is applied unless all of them are valid.
 pub fn read(files: &[PathBuf]) -> Result<Vec<Manifest>> {
-    let read = |file: &Path| {
-        let source: Box<dyn Read> =
-            if file == "-" { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(file)?) };
-        let mut bytes = Vec::new();
-        source.take(MAX_MANIFEST_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-        anyhow::Ok(read_manifests(&bytes)?)
-    };
-    let manifests = files.iter().map(|file| read(file).with_context(|| file.display().to_string()));
-    Ok(manifests.collect::<Result<Vec<_>>>()?.concat())
+    let mut manifests = Vec::new();
+    for file in files {
+        manifests.extend(read_file(file).with_context(|| file.display().to_string())?);
+    }
+    Ok(manifests)
+}
+
+fn read_file(file: &Path) -> Result<Vec<Manifest>> {
+    let source: Box<dyn Read> =
+        if file == "-" { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(file)?) };
+    let mut bytes = Vec::new();
+    // One byte more than the limit lets the parser see that the file is too long.
+    source.take(MAX_MANIFEST_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(read_manifests(&bytes)?)
 }
 
 impl<R: Reach> Session<R> {

@@ -21,7 +21,7 @@ pub async fn start(cluster: &Cluster, pool: &StoragePool) -> Result<SocketAddr> 
     let pods = cluster.api::<Pod>(&pool.namespace().unwrap_or_default());
     let pool = pool.name_any();
     // A missing permission should be reported as that, and not as a connection that closes.
-    let pod = choose(&pods, &pool).await?;
+    let pod = choose_pod(&pods, &pool).await?;
     if let Err(error @ kube::Error::UpgradeConnection(_)) = pods.portforward(&pod, &[S3_PORT]).await
         && error.to_string().contains("403")
     {
@@ -46,7 +46,8 @@ pub async fn start(cluster: &Cluster, pool: &StoragePool) -> Result<SocketAddr> 
     Ok(address)
 }
 
-async fn choose(pods: &Api<Pod>, pool: &str) -> Result<String> {
+/// The name of a random serving pod, which is a ready one if there is any.
+async fn choose_pod(pods: &Api<Pod>, pool: &str) -> Result<String> {
     let serving = pods.list(&ListParams::default().labels(&serving_selector(pool))).await?;
     let is_ready = |pod: &&Pod| {
         let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
@@ -57,7 +58,7 @@ async fn choose(pods: &Api<Pod>, pool: &str) -> Result<String> {
 }
 
 async fn relay(mut client: TcpStream, pods: &Api<Pod>, pool: &str) -> Result<()> {
-    let mut forwarder = pods.portforward(&choose(pods, pool).await?, &[S3_PORT]).await?;
+    let mut forwarder = pods.portforward(&choose_pod(pods, pool).await?, &[S3_PORT]).await?;
     let mut node = forwarder.take_stream(S3_PORT).context("the port was not forwarded")?;
     let copied = tokio::io::copy_bidirectional_with_sizes(&mut client, &mut node, BUFFER_BYTES, BUFFER_BYTES).await;
     forwarder.abort();

@@ -49,7 +49,11 @@ impl Node {
         session.resources.require_operator()?;
         match self {
             Self::Retire { name, cancel: true, .. } => cancel_retirement(session, &name).await,
-            Self::Retire { name, no_wait, .. } => retire(session, &name, no_wait).await,
+            Self::Retire { name, no_wait: true, .. } => {
+                request_retirement(session, &name).await?;
+                Ok(writeln!(stdout(), "{name} is to be retired")?)
+            }
+            Self::Retire { name, .. } => retire(session, &name).await,
             Self::AllowSweep { name, stop } => allow_sweep(session, &name, stop).await,
         }
     }
@@ -69,15 +73,17 @@ async fn cancel_retirement(session: &Session<impl Reach>, name: &str) -> Result<
     Ok(writeln!(stdout(), "{name} stays")?)
 }
 
-async fn retire(session: &Session<impl Reach>, name: &str, no_wait: bool) -> Result<()> {
+/// Adds `name` to the nodes that are to be retired, and returns its pool.
+async fn request_retirement(session: &Session<impl Reach>, name: &str) -> Result<StoragePool> {
     let pool = session.pool().await?;
     let mut names = others_to_retire(&pool, name);
     names.insert(find(&pool, name)?.name.clone());
     session.resources.annotate(&pool, RETIRE_ANNOTATION, &Vec::from_iter(names).join(",")).await?;
-    if no_wait {
-        return Ok(writeln!(stdout(), "{name} is to be retired")?);
-    }
+    Ok(pool)
+}
 
+async fn retire(session: &Session<impl Reach>, name: &str) -> Result<()> {
+    let pool = request_retirement(session, name).await?;
     let bar = progress::spinner();
     let is_done = |pool: &StoragePool| {
         let Some(status) = &pool.status else { return false };

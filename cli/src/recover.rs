@@ -53,20 +53,7 @@ impl Recover {
                 printable(&recovery.awaited_owners.join(", "))
             );
         }
-        if recovery.running {
-            writeln!(stdout(), "A recovery is under way: {}.", ready_message(&pool))?;
-            if recovery.offer.is_some() {
-                writeln!(
-                    stdout(),
-                    "It tries again by itself. If the error stays, the rest can be restored like this:"
-                )?;
-            }
-        }
-        match &recovery.offer {
-            Some(offer) => describe(offer)?,
-            None if recovery.running => {}
-            None => bail!("metadata is lost, and cannot be restored: a pool at version 1 has no checkpoints"),
-        }
+        describe_state(&pool, recovery)?;
         if !self.yes {
             if recovery.offer.is_some() {
                 writeln!(stdout(), "This command has changed nothing. To accept that, run `ebb recover --yes`.")?;
@@ -79,6 +66,21 @@ impl Recover {
         until_recovered(session, &name).await?;
         writeln!(stdout(), "The pool is back in service.")?;
         check_objects(session, &name).await
+    }
+}
+
+/// Says whether a recovery is under way, and what the operator offers. It fails if nothing can be restored.
+fn describe_state(pool: &StoragePool, recovery: &RecoveryStatus) -> Result<()> {
+    if recovery.running {
+        writeln!(stdout(), "A recovery is under way: {}.", ready_message(pool))?;
+        if recovery.offer.is_some() {
+            writeln!(stdout(), "It tries again by itself. If the error stays, the rest can be restored like this:")?;
+        }
+    }
+    match &recovery.offer {
+        Some(offer) => describe(offer),
+        None if recovery.running => Ok(()),
+        None => bail!("metadata is lost, and cannot be restored: a pool at version 1 has no checkpoints"),
     }
 }
 
@@ -101,7 +103,8 @@ async fn check_objects(session: &Session<impl Reach>, name: &str) -> Result<()> 
     Ok(writeln!(stdout(), "No metadata is missing, and there is nothing to restore.")?)
 }
 
-/// Waits until the nodes have woken and said which checkpoints they hold, and for a retirement that has just been asked.
+/// Waits until the nodes have woken and said which checkpoints they hold, and for a retirement that has just been
+/// asked.
 async fn until_searched(session: &Session<impl Reach>, name: &str) -> Result<StoragePool> {
     let bar = progress::spinner();
     let started = Instant::now();

@@ -3,7 +3,7 @@
 use std::io::{Write, stdout};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use ebb_crds::{DataJob, Dataset, Kind, Manifest, Period, RESUME_ANNOTATION};
 use kube::ResourceExt;
 use serde_json::json;
@@ -90,16 +90,19 @@ impl Arguments {
                 vec![Manifest::Job(job.into())]
             }
         };
-        let jobs: Vec<_> = manifests
-            .iter()
-            .filter_map(|manifest| if let Manifest::Job(job) = manifest { Some(job) } else { None })
-            .collect();
+        let mut jobs = Vec::new();
+        for manifest in &manifests {
+            if let Manifest::Job(job) = manifest {
+                jobs.push(job);
+            }
+        }
         anyhow::ensure!(!jobs.is_empty(), "the file holds no DataJob");
         for manifest in &manifests {
             eprintln!("{}", session.apply_manifest(manifest).await?);
         }
         for job in jobs {
-            report(&follow(&session.within(job.namespace()), &job.name_any()).await?)?;
+            let completed = follow(&session.within(job.namespace()), &job.name_any()).await?;
+            report(&completed)?;
         }
         Ok(())
     }
@@ -140,8 +143,7 @@ pub async fn follow(session: &Session<impl Reach>, name: &str) -> Result<DataJob
     });
     let ended = watch.await;
     bar.finish_and_clear();
-    match ended? {
-        (job, _) if job.is("Complete") => Ok(job),
-        (_, cause) => bail!("{} failed: {cause}", label::<DataJob>(name)),
-    }
+    let (job, message) = ended?;
+    anyhow::ensure!(job.is("Complete"), "{} failed: {message}", label::<DataJob>(name));
+    Ok(job)
 }

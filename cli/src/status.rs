@@ -80,9 +80,9 @@ impl Arguments {
 
 /// What is shown of a resource besides its conditions.
 pub struct Details {
-    /// It stands beside the name.
+    /// The text beside the resource's name.
     pub summary: String,
-    /// They stand below the conditions.
+    /// The text below its conditions.
     pub tables: String,
 }
 
@@ -114,31 +114,39 @@ pub fn last_seen(state: NodeState, time: Option<&Time>) -> String {
 }
 
 /// A mark for each node, set by set, and how full each set is.
-fn glance(pool: &StoragePool, nodes: &[NodeStatus]) -> String {
-    const BAR: u64 = 20;
-    let mark = |node: &&NodeStatus| match node.state {
+fn glance(pool: &StoragePool, all_nodes: &[NodeStatus]) -> String {
+    let mut rows = Vec::new();
+    for (name, set) in [("data", NodeSet::Fundamental), ("parity", NodeSet::Extended), ("spares", NodeSet::Waiting)] {
+        let nodes = Vec::from_iter(all_nodes.iter().filter(|node| node.set == set && !is_gone(node)));
+        if nodes.is_empty() {
+            continue;
+        }
+        let marks = nodes.iter().map(|node| mark(node.state)).collect();
+        let used_bytes = nodes.iter().map(|node| node.used_bytes).sum();
+        let total_bytes = nodes.len() as u64 * pool.spec.storage.size.get();
+        let fill = if set == NodeSet::Waiting { String::new() } else { fill_bar(used_bytes, total_bytes) };
+        rows.push(vec![name.into(), marks, fill]);
+    }
+    table(rows) + "  ● awake  ○ asleep  ◐ changing  ✕ failed\n"
+}
+
+fn is_gone(node: &NodeStatus) -> bool {
+    node.state == NodeState::Retired || (node.state == NodeState::Lost && node.replaced_by.is_some())
+}
+
+fn mark(state: NodeState) -> char {
+    match state {
         NodeState::Awake => '●',
         NodeState::Asleep | NodeState::Retired => '○',
         NodeState::Unreachable | NodeState::Lost => '✕',
         NodeState::Pending | NodeState::Waking | NodeState::Stopping | NodeState::Leaving => '◐',
-    };
-    let row = |(name, set): (&str, NodeSet)| {
-        let is_gone = |node: &NodeStatus| {
-            node.state == NodeState::Retired || (node.state == NodeState::Lost && node.replaced_by.is_some())
-        };
-        let nodes = Vec::from_iter(nodes.iter().filter(|node| node.set == set && !is_gone(node)));
-        let used = nodes.iter().map(|node| node.used_bytes).sum::<u64>();
-        let size = nodes.len() as u64 * pool.spec.storage.size.get();
-        let bar = String::from_iter((0..BAR).map(|cell| if cell * size < used * BAR { '█' } else { '░' }));
-        let fill = if set == NodeSet::Waiting {
-            String::new()
-        } else {
-            format!("{bar}  {} of {}", HumanBytes(used), HumanBytes(size))
-        };
-        (!nodes.is_empty()).then(|| vec![name.into(), nodes.iter().map(mark).collect(), fill])
-    };
-    let sets = [("data", NodeSet::Fundamental), ("parity", NodeSet::Extended), ("spares", NodeSet::Waiting)];
-    table(sets.into_iter().filter_map(row).collect()) + "  ● awake  ○ asleep  ◐ changing  ✕ failed\n"
+    }
+}
+
+fn fill_bar(used_bytes: u64, total_bytes: u64) -> String {
+    const CELLS: u64 = 20;
+    let cells = (0..CELLS).map(|cell| if cell * total_bytes < used_bytes * CELLS { '█' } else { '░' });
+    format!("{}  {} of {}", String::from_iter(cells), HumanBytes(used_bytes), HumanBytes(total_bytes))
 }
 
 fn pool(pool: &StoragePool) -> Details {

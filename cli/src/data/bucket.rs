@@ -41,7 +41,7 @@ pub struct Entry {
 pub struct Bucket {
     client: Client<HttpConnector, Full<Bytes>>,
     bucket: rusty_s3::Bucket,
-    key: Credentials,
+    credentials: Credentials,
     pub pool: ebb_crds::StoragePool,
     pub format: ebb_core::records::Format,
 }
@@ -71,7 +71,7 @@ impl Bucket {
         Ok(Self {
             client: Client::builder(TokioExecutor::new()).build(connector),
             bucket: rusty_s3::Bucket::new(endpoint, UrlStyle::Path, name.to_string(), ebb_operator::names::REGION)?,
-            key: Credentials::new(key.id, key.secret),
+            credentials: Credentials::new(key.id, key.secret),
             pool,
             format,
         })
@@ -104,16 +104,7 @@ impl Bucket {
         let mut failure = anyhow!("no attempt was made");
         for attempt in 0..ATTEMPTS {
             tokio::time::sleep(backoff(attempt)).await;
-            let mut request =
-                Request::builder().method(&method).uri(url.as_str()).header(header::CONTENT_LENGTH, body.len());
-            for (name, value) in headers {
-                request = request.header(*name, value);
-            }
-            let exchange = async {
-                let (head, body) = self.client.request(request.body(Full::new(body.clone()))?).await?.into_parts();
-                anyhow::Ok(Response::from_parts(head, body.collect().await?.to_bytes()))
-            };
-            match tokio::time::timeout(ATTEMPT_TIMEOUT, exchange).await.map_err(Into::into).flatten() {
+            match self.attempt(&method, url.as_str(), headers, body.clone()).await {
                 Ok(response) if response.status().is_success() => return Ok(response),
                 Ok(response) if response.status() == StatusCode::SERVICE_UNAVAILABLE => failure = refusal(&response),
                 Ok(response) => return Err(refusal(&response).context(self.path(key))),
@@ -123,9 +114,30 @@ impl Bucket {
         Err(failure.context(self.path(key)))
     }
 
+    /// Makes a request once, and reads all of its response.
+    async fn attempt(
+        &self,
+        method: &Method,
+        url: &str,
+        headers: &[(&str, String)],
+        body: Bytes,
+    ) -> Result<Response<Bytes>> {
+        let mut request = Request::builder().method(method).uri(url).header(header::CONTENT_LENGTH, body.len());
+        for (name, value) in headers {
+            request = request.header(*name, value);
+        }
+        let request = request.body(Full::new(body))?;
+        let exchange = async {
+            let (head, body) = self.client.request(request).await?.into_parts();
+            let body = body.collect().await?.to_bytes();
+            anyhow::Ok(Response::from_parts(head, body))
+        };
+        tokio::time::timeout(ATTEMPT_TIMEOUT, exchange).await?
+    }
+
     /// The keys under `prefix`, in order.
     pub fn list(&self, prefix: &str, recursive: bool) -> BoxStream<'_, Result<Entry>> {
-        let mut first = self.bucket.list_objects_v2(Some(&self.key));
+        let mut first = self.bucket.list_objects_v2(Some(&self.credentials));
         first.with_prefix(prefix.to_string());
         if !recursive {
             first.with_delimiter("/");
@@ -158,7 +170,7 @@ impl Bucket {
 
     /// The first object whose key starts with `prefix`.
     pub async fn first(&self, prefix: &str) -> Result<Option<Entry>> {
-        let mut action = self.bucket.list_objects_v2(Some(&self.key));
+        let mut action = self.bucket.list_objects_v2(Some(&self.credentials));
         action.with_prefix(prefix);
         action.with_max_keys(1);
         let response = self.send("", action, &[], Bytes::new()).await?;
@@ -200,7 +212,7 @@ impl Bucket {
                 ("range", format!("bytes={start}-{}", end - 1)),
                 ("if-match", object.etag.clone().unwrap_or("*".into())),
             ];
-            let action = self.bucket.get_object(Some(&self.key), &object.key);
+            let action = self.bucket.get_object(Some(&self.credentials), &object.key);
             let bytes = self.send(&object.key, action, &headers, Bytes::new()).await?.into_body();
             ensure!(bytes.len() as u64 == end - start, "{} changed while it was read", self.path(&object.key));
             Ok(bytes)
@@ -209,22 +221,25 @@ impl Bucket {
     }
 
     pub async fn whereabouts(&self, key: &str) -> Result<Whereabouts> {
-        let mut action = self.bucket.get_object(Some(&self.key), key);
+        let mut action = self.bucket.get_object(Some(&self.credentials), key);
         action.query_mut().insert(Whereabouts::QUERY, "1");
-        let found: Whereabouts = serde_json::from_slice(self.send(key, action, &[], Bytes::new()).await?.body())?;
+        let response = self.send(key, action, &[], Bytes::new()).await?;
+        let found: Whereabouts = serde_json::from_slice(response.body())?;
         ensure!(found.format == Whereabouts::FORMAT, "the pool is newer than this command: upgrade Ebb");
         Ok(found)
     }
 
+    /// Runs one step of `ebb fsck`.
     pub async fn check(&self, step: &fsck::Request) -> Result<fsck::Reply> {
-        let mut action = self.bucket.put_object(Some(&self.key), "check");
+        let mut action = self.bucket.put_object(Some(&self.credentials), "check");
         action.query_mut().insert(fsck::QUERY, "1");
-        Ok(serde_json::from_slice(self.send("check", action, &[], serde_json::to_vec(step)?.into()).await?.body())?)
+        let response = self.send("check", action, &[], serde_json::to_vec(step)?.into()).await?;
+        Ok(serde_json::from_slice(response.body())?)
     }
 
     pub(super) async fn put(&self, key: &str, mut headers: Headers, bytes: Bytes) -> Result<()> {
         headers.push(checksum(&bytes));
-        self.send(key, self.bucket.put_object(Some(&self.key), key), &headers, bytes).await.map(drop)
+        self.send(key, self.bucket.put_object(Some(&self.credentials), key), &headers, bytes).await.map(drop)
     }
 
     /// Writes an object from its parts. After a failure the upload is aborted.
@@ -233,7 +248,7 @@ impl Bucket {
         key: &str,
         parts: impl futures::Stream<Item = Result<(Headers, Bytes)>>,
     ) -> Result<()> {
-        let credentials = Some(&self.key);
+        let credentials = Some(&self.credentials);
         let started = self.send(key, self.bucket.create_multipart_upload(credentials, key), &[], Bytes::new()).await?;
         let upload = CreateMultipartUpload::parse_response(str::from_utf8(started.body())?)?;
         let id = upload.upload_id();
@@ -258,7 +273,7 @@ impl Bucket {
     }
 
     pub async fn delete(&self, key: &str) -> Result<()> {
-        self.send(key, self.bucket.delete_object(Some(&self.key), key), &[], Bytes::new()).await.map(drop)
+        self.send(key, self.bucket.delete_object(Some(&self.credentials), key), &[], Bytes::new()).await.map(drop)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::path::PathBuf;
+use std::path::Path;
 
 use anyhow::Result;
 use md5::{Digest, Md5};
@@ -10,31 +10,35 @@ use md5::{Digest, Md5};
 use super::Entry;
 use super::transfer::{Sink, Source, part_bytes};
 
-/// The ETag that a file would have, in the parts that `ebb cp` makes if `in_parts`.
-fn etag(path: &PathBuf, size: u64, in_parts: bool) -> std::io::Result<String> {
-    let mut file = File::open(path)?;
+/// The MD5 of the next `limit` bytes of `file`.
+fn md5_of_next(file: &mut File, limit: u64) -> std::io::Result<[u8; 16]> {
+    let mut part = file.take(limit);
     let mut buffer = vec![0; 256 << 10];
-    let mut md5 = |limit| {
-        let mut part = (&mut file).take(limit);
-        let mut md5 = Md5::new();
-        while let len @ 1.. = part.read(&mut buffer)? {
-            md5.update(&buffer[..len]);
-        }
-        std::io::Result::Ok(md5.finalize())
-    };
-    if !in_parts {
-        return Ok(hex::encode(md5(u64::MAX)?));
+    let mut md5 = Md5::new();
+    while let len @ 1.. = part.read(&mut buffer)? {
+        md5.update(&buffer[..len]);
     }
-    let count = size.div_ceil(part_bytes(size));
-    let mut all = Md5::new();
-    for _ in 0..count {
-        all.update(md5(part_bytes(size))?);
+    Ok(md5.finalize().into())
+}
+
+/// The ETag that a file would have if it were uploaded in one request.
+fn whole_etag(path: &Path) -> std::io::Result<String> {
+    Ok(hex::encode(md5_of_next(&mut File::open(path)?, u64::MAX)?))
+}
+
+/// The ETag that a file of `size` bytes would have in the parts that `ebb cp` makes.
+fn multipart_etag(path: &Path, size: u64) -> std::io::Result<String> {
+    let mut file = File::open(path)?;
+    let parts = size.div_ceil(part_bytes(size));
+    let mut md5_of_parts = Md5::new();
+    for _ in 0..parts {
+        md5_of_parts.update(md5_of_next(&mut file, part_bytes(size))?);
     }
-    Ok(format!("{}-{count}", hex::encode(all.finalize())))
+    Ok(format!("{}-{parts}", hex::encode(md5_of_parts.finalize())))
 }
 
 /// Whether the file at `path` has the bytes of `object`. A file that cannot be read has not.
-async fn is_copy(path: &std::path::Path, object: &Entry) -> Result<bool> {
+async fn is_copy(path: &Path, object: &Entry) -> Result<bool> {
     let Ok(metadata) = path.metadata() else { return Ok(false) };
     let size = metadata.len();
     if !metadata.is_file() || object.size != Some(size) {
@@ -42,8 +46,9 @@ async fn is_copy(path: &std::path::Path, object: &Entry) -> Result<bool> {
     }
     let Some(theirs) = &object.etag else { return Ok(false) };
     let path = path.to_path_buf();
-    let in_parts = theirs.contains('-');
-    let ours = tokio::task::spawn_blocking(move || etag(&path, size, in_parts)).await?;
+    let is_multipart = theirs.contains('-');
+    let etag = move || if is_multipart { multipart_etag(&path, size) } else { whole_etag(&path) };
+    let ours = tokio::task::spawn_blocking(etag).await?;
     Ok(ours.is_ok_and(|ours| ours == theirs.trim_matches('"')))
 }
 
@@ -53,7 +58,7 @@ pub(super) async fn is_there(source: &Source<'_>, sink: &Sink<'_>) -> Result<boo
         (_, Sink::Object(bucket, key)) => {
             let Some(theirs) = bucket.first(key).await?.filter(|object| object.key == *key) else { return Ok(false) };
             match source {
-                Source::File(path, _) => is_copy(path, &theirs).await,
+                Source::File { path, .. } => is_copy(path, &theirs).await,
                 Source::Object(_, ours) => Ok(ours.size == theirs.size && ours.etag == theirs.etag),
                 Source::Stdin => Ok(false),
             }

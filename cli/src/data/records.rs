@@ -8,7 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use ebb_core::format::{Record, Version};
 use ebb_core::records::{Format, MAX_STARTS, Placer, ScanState, Shape};
 
-/// A longer scan state is left out, at which the pool guesses.
+/// A longer scan state is not sent, and the pool guesses instead.
 const MAX_SCAN_STATE_BYTES: usize = 16 << 10;
 
 pub(super) type Headers = Vec<(&'static str, String)>;
@@ -30,7 +30,7 @@ pub(super) fn read_offsets(path: &Path) -> Result<Arc<[u64]>> {
     read().with_context(|| format!("cannot use the offsets in {}", path.display()))
 }
 
-/// Follows an object through its parts.
+/// Follows an object through its parts, and makes the headers that say where the records of each begin.
 pub(super) struct Marker {
     scan_state: ScanState,
     offsets: Option<Arc<[u64]>>,
@@ -68,7 +68,7 @@ impl Marker {
         if !is_last {
             let mut placer = Placer::new(self.scan_state.clone(), starts);
             placer.push_all(part);
-            self.scan_state = placer.finish().1;
+            (_, self.scan_state) = placer.finish();
             self.position = end;
         }
         Ok(headers)

@@ -20,8 +20,7 @@ const READ_BYTES: usize = 1 << 20;
 
 pub(super) enum Source<'a> {
     Stdin,
-    /// With its size.
-    File(PathBuf, u64),
+    File { path: PathBuf, size: u64 },
     Object(&'a Bucket, Entry),
 }
 
@@ -35,7 +34,7 @@ impl Source<'_> {
     pub fn size(&self) -> u64 {
         match self {
             Self::Stdin => 0,
-            Self::File(_, size) => *size,
+            Self::File { size, .. } => *size,
             Self::Object(_, object) => object.size.unwrap_or(0),
         }
     }
@@ -43,7 +42,7 @@ impl Source<'_> {
     async fn bytes(&self) -> Result<BoxStream<'_, Result<Bytes>>> {
         Ok(match self {
             Self::Stdin => ReaderStream::with_capacity(tokio::io::stdin(), READ_BYTES).err_into().boxed(),
-            Self::File(path, size) => {
+            Self::File { path, size } => {
                 let unreadable = move |error| anyhow::anyhow!("cannot read {}: {error}", path.display());
                 let file = tokio::fs::File::open(path).await.map_err(unreadable)?;
                 ReaderStream::with_capacity(file, (*size as usize).clamp(16 << 10, READ_BYTES))
@@ -55,6 +54,7 @@ impl Source<'_> {
     }
 }
 
+/// The size of the parts in which an object of `size` bytes is uploaded.
 pub(super) fn part_bytes(size: u64) -> u64 {
     size.div_ceil(MAX_PARTS.into()).next_multiple_of(PIECE_BYTES).max(PIECE_BYTES)
 }
@@ -75,22 +75,29 @@ pub(super) async fn transfer(
             download(&mut bytes, &path).await.with_context(|| format!("cannot write {}", path.display()))
         }
         Sink::Object(bucket, key) => {
-            let part_bytes = part_bytes(source.size());
-            let mut parts = parts(bytes, part_bytes as usize);
-            let mut marker = Marker::new(bucket.format, bucket.block_bytes(), offsets);
-            let first = parts.try_next().await?.unwrap_or_default();
-            let Some(second) = parts.try_next().await? else {
-                return bucket.put(&key, marker.headers(&first, true)?, first).await;
-            };
-            let rest = stream::iter([Ok(second)]).chain(parts);
-            let marked = stream::try_unfold((Some(first), rest, marker), async |(part, mut rest, mut marker)| {
-                let Some(part) = part else { return Ok(None) };
-                let next = rest.try_next().await?;
-                Ok(Some(((marker.headers(&part, next.is_none())?, part), (next, rest, marker))))
-            });
-            bucket.put_parts(&key, marked).await
+            let marker = Marker::new(bucket.format, bucket.block_bytes(), offsets);
+            upload(bucket, &key, parts(bytes, part_bytes(source.size()) as usize), marker).await
         }
     }
+}
+
+/// Writes an object in one request if it has one part, and otherwise as a multipart upload.
+async fn upload(bucket: &Bucket, key: &str, mut parts: BoxStream<'_, Result<Bytes>>, mut marker: Marker) -> Result<()> {
+    let first = parts.try_next().await?.unwrap_or_default();
+    let Some(second) = parts.try_next().await? else {
+        let is_last = true;
+        return bucket.put(key, marker.headers(&first, is_last)?, first).await;
+    };
+    // Each part is sent once the next has been read, so that the last is known to be so.
+    let rest = stream::iter([Ok(second)]).chain(parts);
+    let marked = stream::try_unfold((Some(first), rest, marker), async |(part, mut rest, mut marker)| {
+        let Some(part) = part else { return Ok(None) };
+        let next = rest.try_next().await?;
+        let headers = marker.headers(&part, next.is_none())?;
+        let state = (next, rest, marker);
+        Ok(Some(((headers, part), state)))
+    });
+    bucket.put_parts(key, marked).await
 }
 
 async fn download(bytes: &mut BoxStream<'_, Result<Bytes>>, path: &Path) -> Result<()> {

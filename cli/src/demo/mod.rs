@@ -68,8 +68,12 @@ struct Demo {
     nodes: Vec<NodeStatus>,
 }
 
+fn nodes(pool: &StoragePool) -> impl Iterator<Item = &NodeStatus> {
+    pool.status.iter().flat_map(|status| &status.nodes)
+}
+
 fn is_at_rest(pool: &StoragePool) -> bool {
-    let mut nodes = pool.status.iter().flat_map(|status| &status.nodes);
+    let mut nodes = nodes(pool);
     pool.is("Ready")
         && pool.is("Protected")
         && nodes.all(|node| {
@@ -83,36 +87,52 @@ fn say(started: Instant, text: impl std::fmt::Display) -> Result<()> {
 
 impl Demo {
     async fn tell(&mut self) -> Result<()> {
-        let started = self.started;
-        let count = self.files.count();
-        let size = HumanBytes(self.files.bytes());
-        say(started, "1. Starting a 4+2 pool with one spare. Each node is a process with a folder of its own.")?;
+        self.start_pool().await?;
+        let bucket = self.upload().await?;
+        self.encode().await?;
+        say(self.started, format_args!("4. Running `{}` beside the data.", GREP.join(" ")))?;
+        self.grep("before").await?;
+        self.destroy_a_node(&bucket).await?;
+        self.check_again(&bucket).await?;
+        say(self.started, "Done. `ebb up` runs such a pool for as long as you like.")
+    }
+
+    async fn start_pool(&mut self) -> Result<()> {
+        say(self.started, "1. Starting a 4+2 pool with one spare. Each node is a process with a folder of its own.")?;
         for manifest in read_manifests(RESOURCES.as_bytes())? {
             self.session.apply_manifest(&manifest).await?;
         }
         for name in ["logs", "results"] {
             self.session.wait_until(name, |dataset: &Dataset| dataset.is("Ready")).await?;
         }
-        self.until(is_at_rest).await?;
+        self.until(is_at_rest).await
+    }
 
-        say(started, format_args!("2. Uploading {count} files, {size}, over S3 while parity sleeps."))?;
+    async fn upload(&mut self) -> Result<Bucket> {
+        let count = self.files.count();
+        let size = HumanBytes(self.files.bytes());
+        say(self.started, format_args!("2. Uploading {count} files, {size}, over S3 while parity sleeps."))?;
         let bucket = Bucket::open(&self.session, "logs").await?;
         let places = vec![Place::Local(self.files.dir().into()), Place::Remote(bucket.path(""))];
         Copy { places, recursive: true, offsets: None }.run(&self.session).await?;
         self.until(|pool| !pool.is("Encoded")).await?;
         let used = self.used().await?;
-        say(started, format_args!("   They are staged as three copies, in {used}."))?;
+        say(self.started, format_args!("   They are staged as three copies, in {used}."))?;
+        Ok(bucket)
+    }
 
-        say(started, "3. Encoding. It would wait for an hour; the demo sets encodeAfter to 0s.")?;
+    async fn encode(&mut self) -> Result<()> {
+        say(self.started, "3. Encoding. It would wait for an hour; the demo sets encodeAfter to 0s.")?;
         self.set_encode_after("0s").await?;
         self.until(|pool| pool.is("Encoded") && is_at_rest(pool)).await?;
         self.set_encode_after("1h").await?;
         let used = self.used().await?;
-        say(started, format_args!("   The staged copies are gone. Data and parity take {used}."))?;
+        say(self.started, format_args!("   The staged copies are gone. Data and parity take {used}."))
+    }
 
-        say(started, format_args!("4. Running `{}` beside the data.", GREP.join(" ")))?;
-        self.grep("before").await?;
-
+    /// Destroys the fullest data node, and reads every file while a spare takes its place.
+    async fn destroy_a_node(&mut self, bucket: &Bucket) -> Result<()> {
+        let started = self.started;
         let holders = self.nodes.iter().filter(|node| node.set == NodeSet::Fundamental);
         let victim = holders.max_by_key(|node| node.used_bytes).context("the pool has no nodes")?.clone();
         say(started, format_args!("5. Destroying {} with its disk, and reading every file at once.", victim.name))?;
@@ -120,28 +140,23 @@ impl Demo {
         // The embedded pool kills a node whose folder has gone.
         std::fs::rename(&disk, disk.with_extension("gone"))?;
         std::fs::remove_dir_all(disk.with_extension("gone"))?;
-        self.until(|pool| {
-            pool.status
-                .iter()
-                .flat_map(|status| &status.nodes)
-                .any(|node| node.name == victim.name && node.pid.is_none())
-        })
-        .await?;
+        self.until(|pool| nodes(pool).any(|node| node.name == victim.name && node.pid.is_none())).await?;
+
         let files = self.files.clone();
         let read = async {
-            files.verify(&bucket).await?;
+            files.verify(bucket).await?;
             say(started, "   Every file has been read back whole, with the node gone.")
         };
-        let is_replaced = |pool: &StoragePool| {
-            pool.status.iter().flat_map(|status| &status.nodes).any(|node| node.replaced_by.is_some())
-        };
+        let is_replaced = |pool: &StoragePool| nodes(pool).any(|node| node.replaced_by.is_some());
         tokio::try_join!(read, self.until(|pool| is_replaced(pool) && is_at_rest(pool)))?;
+        Ok(())
+    }
 
-        say(started, "6. The spare is rebuilt, and parity sleeps again. Checking everything once more.")?;
-        files.verify(&bucket).await?;
-        say(started, format_args!("   All {count} files match."))?;
-        self.grep("after").await?;
-        say(started, "Done. `ebb up` runs such a pool for as long as you like.")
+    async fn check_again(&self, bucket: &Bucket) -> Result<()> {
+        say(self.started, "6. The spare is rebuilt, and parity sleeps again. Checking everything once more.")?;
+        self.files.verify(bucket).await?;
+        say(self.started, format_args!("   All {} files match.", self.files.count()))?;
+        self.grep("after").await
     }
 
     /// Tells of the nodes that change state until the pool is as `wanted`.
