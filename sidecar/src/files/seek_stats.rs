@@ -21,9 +21,9 @@ impl SeekStats {
             sent: counter("ebb_node_sent_bytes_total", "Bytes that were asked of the node's segments."),
             sequential: counter(
                 "ebb_node_sequential_bytes_total",
-                "Those in reads that began where the last had ended.",
+                "Bytes in reads that began where the last had ended.",
             ),
-            seeks: counter("ebb_node_seeks_total", "Reads that began anywhere else."),
+            seeks: counter("ebb_node_seeks_total", "Reads that did not begin where the last had ended."),
         }
     }
 

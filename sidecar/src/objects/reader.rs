@@ -6,11 +6,11 @@ use bytes::Bytes;
 use ebb_core::extent::{self, Extent};
 use ebb_core::object::rows::PartLocation;
 use ebb_core::object::{Layout, Part};
+use ebb_protocol::transport::request_id;
 use ebb_runtime::spawn;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio_util::task::AbortOnDropHandle;
-use tracing::Instrument;
 
 use super::{Error, Objects, Result};
 use crate::pins::Pin;
@@ -66,14 +66,14 @@ impl Objects {
         let pieces = self.extents(part_location, layout, range);
         let pieces = pieces.map_ok(move |extent| stream::iter(extent.pieces(piece_bytes)).map(Ok::<_, Error>));
         let blocks = self.blocks.clone();
-        let request_span = tracing::Span::current();
+        let request = request_id::current();
         // Each piece is a task, so that a reader who stalls leaves no call to a peer half done.
         let read = move |piece| {
             // The closure owns the permit and the pin, so they last as long as the stream.
             let _held = (&permit, &pin);
             let blocks = blocks.clone();
             let read = async move { blocks.read(piece).await };
-            let task = AbortOnDropHandle::new(spawn(read.instrument(request_span.clone())));
+            let task = AbortOnDropHandle::new(spawn(request_id::within(request, read)));
             async move { Ok(task.await??) }
         };
         pieces.try_flatten().map_ok(read).try_buffered(ahead).boxed()

@@ -11,9 +11,9 @@ use bytes::Bytes;
 use ebb_core::extent::Extent;
 use ebb_core::object::{Algorithm, Content, MAX_EXTENTS, Refusal};
 use ebb_core::records::Placer;
+use ebb_protocol::transport::request_id;
 use ebb_runtime::{spawn, spawn_blocking};
 use tokio::task::JoinHandle;
-use tracing::Instrument;
 
 use super::buffers::{Buffers, Reservation};
 use super::digest::Digests;
@@ -187,7 +187,7 @@ impl Writer {
             pin.add([extent]);
             Ok(extent)
         };
-        self.writing.push_back(spawn(write.in_current_span()));
+        self.writing.push_back(spawn(request_id::within(request_id::current(), write)));
     }
 
     /// Waits until the earlier blocks are hashed, and then starts on `block`.
