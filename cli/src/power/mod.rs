@@ -39,10 +39,32 @@ fn can_wake(node: &NodeStatus) -> bool {
         && !matches!(node.state, NodeState::Lost | NodeState::Pending | NodeState::Leaving | NodeState::Retired)
 }
 
+/// The pool's wake annotation, which is empty if there is none.
+fn wake_request(pool: &StoragePool) -> &str {
+    pool.annotations().get(WAKE_ANNOTATION).map_or("", String::as_str)
+}
+
+/// Whether every node that the pool is asked to keep awake is awake or has failed.
+fn have_all_woken(pool: &StoragePool) -> bool {
+    let Some(status) = &pool.status else { return false };
+    let requested = pool.kept_awake();
+    let is_awaited = |node: &NodeStatus| {
+        requested.contains(&node.name)
+            && matches!(node.state, NodeState::Asleep | NodeState::Stopping | NodeState::Waking)
+    };
+    !status.nodes.iter().any(is_awaited)
+}
+
 /// Keeps a pool's parity awake for as long as a command needs it, and a little longer if that is killed.
+///
+/// The lease shares one annotation with `ebb wake`. It includes the nodes of the request that it displaces, and puts
+/// that request back when it ends.
 pub struct WakeLease<'a, R> {
     session: &'a Session<R>,
+    /// The pool as it was with the last request that was not this lease's.
     pool: StoragePool,
+    /// The request that this lease has last written.
+    written: Option<String>,
     renewed: Option<Instant>,
 }
 
@@ -50,7 +72,7 @@ impl<'a, R: Reach> WakeLease<'a, R> {
     const TERM: Duration = Duration::from_secs(60 * 60);
 
     pub async fn new(session: &'a Session<R>) -> Result<Self> {
-        Ok(Self { session, pool: session.pool().await?, renewed: None })
+        Ok(Self { session, pool: session.pool().await?, written: None, renewed: None })
     }
 
     /// Waits until each node is awake or has failed.
@@ -58,31 +80,39 @@ impl<'a, R: Reach> WakeLease<'a, R> {
         if self.renewed.is_some_and(|at| at.elapsed() < Self::TERM / 2) {
             return Ok(());
         }
+        let current = self.session.get(&self.pool.name_any()).await?;
+        if !self.is_in_force(&current) {
+            self.pool = current;
+        }
+
         let known = self.pool.status.iter().flat_map(|status| &status.nodes);
         let parity = known.filter(|node| can_wake(node) && node.set == NodeSet::Extended).map(|node| node.name.clone());
         let wake = ebb_crds::Wake {
             until: Time(Timestamp::now() + Self::TERM),
             nodes: parity.chain(self.pool.kept_awake()).collect(),
         };
-        self.session.resources.annotate(&self.pool, WAKE_ANNOTATION, &serde_json::to_string(&wake)?).await?;
+        let request = serde_json::to_string(&wake)?;
+        self.session.resources.annotate(&self.pool, WAKE_ANNOTATION, &request).await?;
+        self.written = Some(request);
         self.renewed = Some(Instant::now());
-        let is_coming = |node: &NodeStatus| {
-            wake.nodes.contains(&node.name)
-                && matches!(node.state, NodeState::Asleep | NodeState::Stopping | NodeState::Waking)
-        };
-        let have_all_come =
-            |pool: &StoragePool| pool.status.as_ref().is_some_and(|status| !status.nodes.iter().any(is_coming));
-        self.session.wait_until(&self.pool.name_any(), have_all_come).await
+        self.session.wait_until(&self.pool.name_any(), have_all_woken).await
     }
 
-    /// Puts back what `ebb wake` had asked for.
+    /// Puts back what `ebb wake` had asked for, unless it has asked again since the last renewal.
     pub async fn end(self) -> Result<()> {
-        let before = self.pool.annotations().get(WAKE_ANNOTATION).map_or("", String::as_str);
-        if self.renewed.is_some() {
-            self.session.resources.annotate(&self.pool, WAKE_ANNOTATION, before).await
-        } else {
-            Ok(())
+        if self.written.is_none() {
+            return Ok(());
         }
+        let current = self.session.get(&self.pool.name_any()).await?;
+        if self.is_in_force(&current) {
+            self.session.resources.annotate(&self.pool, WAKE_ANNOTATION, wake_request(&self.pool)).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether the request on `pool` is this lease's own.
+    fn is_in_force(&self, pool: &StoragePool) -> bool {
+        self.written.as_deref() == Some(wake_request(pool))
     }
 }
 
@@ -143,5 +173,80 @@ impl Wake {
             }
             Outcome::Done => Ok(writeln!(stdout(), "{} kept awake for {period}", nodes.join(", "))?),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ebb_operator::embedded::Folder;
+    use ebb_operator::platform::Resources;
+    use serde_json::json;
+    use tempfile::TempDir;
+
+    use super::*;
+
+    /// An embedded pool that does not run. Its status lists no nodes, so nothing is waited for.
+    fn idle_pool(dir: &TempDir) -> Session<Folder> {
+        let folder = Folder::create(dir.path()).unwrap();
+        let spec = json!({
+            "redundancy": {"erasure": {"data": 4, "parity": 2}},
+            "nodes": {"fundamental": 4},
+            "storage": {"size": "100Gi"},
+        });
+        let mut pool = StoragePool::new("lake", serde_json::from_value(spec).unwrap());
+        pool.status = Some(Default::default());
+        std::fs::create_dir(dir.path().join("storagepools")).unwrap();
+        std::fs::write(dir.path().join("storagepools/lake.json"), json!(pool).to_string()).unwrap();
+        Session::embedded(folder)
+    }
+
+    /// Asks for `node` as `ebb wake` does, and returns the request.
+    async fn wake(session: &Session<Folder>, node: &str) -> String {
+        let until = Time(Timestamp::now() + Duration::from_secs(5 * 3600));
+        let request = json!(ebb_crds::Wake { until, nodes: vec![node.into()] }).to_string();
+        session.resources.annotate(&session.pool().await.unwrap(), WAKE_ANNOTATION, &request).await.unwrap();
+        request
+    }
+
+    async fn stored_request(session: &Session<Folder>) -> String {
+        session.pool().await.unwrap().annotations()[WAKE_ANNOTATION].clone()
+    }
+
+    #[tokio::test]
+    async fn a_wake_from_before_a_lease_is_put_back() {
+        let dir = TempDir::new().unwrap();
+        let session = idle_pool(&dir);
+        let request = wake(&session, "lake-6").await;
+        let mut lease = WakeLease::new(&session).await.unwrap();
+        lease.renew().await.unwrap();
+        lease.end().await.unwrap();
+        assert_eq!(stored_request(&session).await, request);
+    }
+
+    #[tokio::test]
+    async fn a_wake_during_a_lease_outlasts_its_end() {
+        let dir = TempDir::new().unwrap();
+        let session = idle_pool(&dir);
+        let mut lease = WakeLease::new(&session).await.unwrap();
+        lease.renew().await.unwrap();
+        let request = wake(&session, "lake-6").await;
+        lease.end().await.unwrap();
+        assert_eq!(stored_request(&session).await, request);
+    }
+
+    #[tokio::test]
+    async fn a_wake_during_a_lease_outlasts_its_renewal() {
+        let dir = TempDir::new().unwrap();
+        let session = idle_pool(&dir);
+        let mut lease = WakeLease::new(&session).await.unwrap();
+        lease.renew().await.unwrap();
+        let request = wake(&session, "lake-6").await;
+
+        // This makes a renewal due.
+        lease.renewed = None;
+        lease.renew().await.unwrap();
+        assert_eq!(session.pool().await.unwrap().kept_awake(), ["lake-6"]);
+        lease.end().await.unwrap();
+        assert_eq!(stored_request(&session).await, request);
     }
 }
