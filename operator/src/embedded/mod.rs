@@ -5,6 +5,8 @@ mod machines;
 mod nodes;
 mod platform;
 mod process;
+#[cfg(test)]
+mod tests;
 mod workers;
 
 use std::time::Duration;

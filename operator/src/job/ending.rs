@@ -49,8 +49,10 @@ impl<P: Platform> JobController<P> {
     /// Closes a failed job's ledger, and then in their time releases the workers and deletes the job.
     pub(super) async fn wind_down(&self, job: &DataJob) -> Result<Requeue> {
         let ended_for = true_for(job, "Complete").or(true_for(job, "Failed")).unwrap_or_default();
+        // A coordinator that does not answer must not hold up the other steps, so its error is returned after them.
+        let mut ledger_closed = Ok(());
         if job.is("Failed") {
-            self.tell_coordinator(job, |job| Stop { job }).await?;
+            ledger_closed = self.tell_coordinator(job, |job| Stop { job }).await;
         }
         if ended_for >= WIND_DOWN {
             self.release_workers(job, WhichWorkers::Unfinished).await?;
@@ -60,6 +62,8 @@ impl<P: Platform> JobController<P> {
         if until_deletion == Some(Duration::ZERO) {
             self.context.platform.delete::<DataJob>(&namespace_of(job), &job.name_any()).await?;
         }
+        ledger_closed?;
+
         let until_release = WIND_DOWN.checked_sub(ended_for);
         let until_next_step = [until_deletion, until_release].into_iter().flatten().min();
         Ok(until_next_step.map_or(Requeue::OnChange, Requeue::After))
