@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use ebb_core::format::Version;
-use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Invalid, Kind};
+use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Kind};
 use ebb_protocol::calls::datasets::{
     DetachDataset, EnsureDataset, GetKeyRevision, GetUsage, Purge, PurgeDataset, Usage,
 };
@@ -26,8 +26,6 @@ const SHORTEST_RETRY: Duration = Duration::from_millis(200);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
-    #[error(transparent)]
-    InvalidSpec(#[from] Invalid),
     #[error(transparent)]
     Pool(#[from] PoolError),
     #[error(transparent)]
@@ -56,6 +54,10 @@ impl<P: Platform> Controller for DatasetController<P> {
     }
 
     async fn reconcile(&self, dataset: &Dataset, status: &mut DatasetStatus) -> Result<Requeue> {
+        if let Err(invalid) = dataset.check(None) {
+            status.conditions.set("Ready", false, "InvalidSpec", invalid.to_string());
+            return Ok(Requeue::OnChange);
+        }
         let usage = match self.attach(dataset, status).await {
             Ok(usage) => usage,
             Err(error) => {
@@ -108,7 +110,6 @@ impl<P: Platform> DatasetController<P> {
 
     /// Gives the pool the dataset's bucket, settings and keys. It rotates the keys if the spec asks for that.
     async fn attach(&self, dataset: &Dataset, status: &mut DatasetStatus) -> Result<Usage> {
-        dataset.check(None)?;
         let platform = &self.context.platform;
         let ResourceName { namespace, name } = ResourceName::of(dataset);
         let pool = self.pools.require(platform, &namespace, &dataset.spec.pool).await?;

@@ -57,3 +57,22 @@ async fn a_failed_job_is_wound_down_while_its_coordinator_is_silent() {
     assert!(job.metadata.deletion_timestamp.is_some(), "its time to live has passed");
     assert_ne!(requeue, Requeue::OnChange, "its coordinator is tried again");
 }
+
+#[tokio::test]
+async fn a_dataset_says_whether_its_spec_or_its_pool_is_at_fault() {
+    let dir = TempDir::new().unwrap();
+    let controllers = silent_pool(Folder::create(dir.path()).unwrap()).await;
+    let reason = async || {
+        reconcile::step(&*controllers.datasets, NAMESPACE, "logs").await;
+        let dataset: Dataset = controllers.platform().get(NAMESPACE, "logs").await.unwrap().unwrap();
+        dataset.status.unwrap().conditions.get("Ready").unwrap().reason.clone()
+    };
+    assert_eq!(reason().await, "WaitingForPool");
+
+    // Applying would refuse this spec, so the file is edited.
+    let file = dir.path().join("datasets/logs.json");
+    let mut dataset: Value = serde_json::from_slice(&std::fs::read(&file).unwrap()).unwrap();
+    dataset["spec"]["pool"] = json!("Not A Name");
+    std::fs::write(&file, dataset.to_string()).unwrap();
+    assert_eq!(reason().await, "InvalidSpec");
+}
