@@ -189,7 +189,7 @@ impl Kubernetes {
 
     /// The StatefulSets, the Services and the disruption budget go with the pool, which owns them.
     pub async fn delete_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()> {
-        self.forget_applied();
+        self.forget_applied(pool);
         self.release_claims(pool, erase).await?;
         if erase {
             self.keep_machines(pool, &BTreeSet::new()).await?;

@@ -45,6 +45,8 @@ pub(super) struct Kubernetes {
 }
 
 struct Applied {
+    /// The pool that the object belongs to.
+    owner: ResourceName,
     at: Instant,
     object: Value,
 }
@@ -73,7 +75,7 @@ impl Kubernetes {
     }
 
     /// Server-side apply of an object that belongs to `owner`, unless the same was applied a moment ago.
-    pub async fn ensure<K>(&self, owner: &impl Kind, mut object: K) -> Result<()>
+    pub async fn ensure<K>(&self, owner: &StoragePool, mut object: K) -> Result<()>
     where
         K: Watched + Serialize + Resource<Scope = NamespaceResourceScope>,
     {
@@ -95,7 +97,7 @@ impl Kubernetes {
             .patch(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&object))
             .await;
         applied.map_err(plain).with_context(|| format!("cannot apply the {} {name}", K::kind(&())))?;
-        self.applied.lock().insert(key, Applied { at: Instant::now(), object });
+        self.applied.lock().insert(key, Applied { owner: ResourceName::of(owner), at: Instant::now(), object });
         Ok(())
     }
 
@@ -104,8 +106,10 @@ impl Kubernetes {
         self.applied.lock().contains_key(&applied_key::<K>(namespace, name))
     }
 
-    pub fn forget_applied(&self) {
-        self.applied.lock().clear();
+    /// Forgets what has been applied for `pool`, whose objects go with it.
+    pub fn forget_applied(&self, pool: &StoragePool) {
+        let pool = ResourceName::of(pool);
+        self.applied.lock().retain(|_, applied| applied.owner != pool);
     }
 }
 

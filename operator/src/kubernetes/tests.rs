@@ -123,6 +123,10 @@ impl Scene {
         self.platform.observe_nodes(&self.pool, &self.map).nodes[&NodeId(SLEEPER as u32)].gone
     }
 
+    fn may_run_another_release(&self) -> bool {
+        self.platform.observe_nodes(&self.pool, &self.map).nodes[&NodeId(SLEEPER as u32)].other_release
+    }
+
     async fn reconcile_claim(&self) -> Vec<Request> {
         self.platform.reconcile_claim(&self.pool, &self.map, &self.map.members[SLEEPER]).await.unwrap();
         std::mem::take(&mut self.requests.lock())
@@ -171,4 +175,19 @@ async fn a_machine_is_ready_only_while_its_node_says_so() {
         let scene = Scene::new(&[], &[json!({"metadata": {"name": "n3"}, "status": {"conditions": conditions}})]).await;
         assert_eq!(scene.platform.machine_states(&scene.pool, Some(&scene.map))["n3"].ready, status == "True");
     }
+}
+
+#[tokio::test]
+async fn deleting_a_pool_forgets_only_what_was_applied_for_that_pool() {
+    let scene = Scene::new(&[], &[]).await;
+    scene.platform.apply_nodes(&scene.pool, &scene.map, None).await.unwrap();
+    assert!(!scene.may_run_another_release());
+
+    let mut other = small_pool();
+    other.metadata.name = Some("pond".into());
+    scene.platform.delete_nodes(&other, false).await.unwrap();
+    assert!(!scene.may_run_another_release());
+
+    scene.platform.delete_nodes(&scene.pool, false).await.unwrap();
+    assert!(scene.may_run_another_release());
 }
