@@ -32,6 +32,7 @@ mod checkpoints;
 mod load;
 mod outage;
 mod parity_room;
+pub mod pod_action;
 mod power;
 mod recovery;
 mod restart;

@@ -9,7 +9,6 @@ mod labels;
 mod machines;
 mod nodes;
 mod platform;
-mod pod_action;
 mod pod_parts;
 mod pod_status;
 mod pool_objects;

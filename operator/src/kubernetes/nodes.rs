@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use ebb_core::id::NodeId;
+use ebb_core::pool::pod_action::{self, PodAction, PodFacts, PodLabels};
 use ebb_core::pool::{Life, Member, PoolMap};
 use ebb_crds::StoragePool;
 use k8s_openapi::api::apps::v1::StatefulSet;
@@ -19,7 +20,6 @@ use super::cache::get;
 use super::labels::{EVICTABLE, SERVING, TOPOLOGY};
 use super::machines::{is_local, may_attach};
 use super::platform::{Kubernetes, map_name};
-use super::pod_action::{self, PodAction, PodFacts, PodLabels};
 use super::pod_status::{crash, is_ready, obstacle, phase, why_not_running};
 use super::pool_objects::{self, PEER_PORT};
 use super::storage_pod::{self, PLACEMENT, REVISION};

@@ -8,7 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
-use ebb_core::pool::{self, Member, Outage, PoolMap, Role};
+use ebb_core::pool::pod_action::PodLabels;
+use ebb_core::pool::{self, Member, PoolMap};
 use ebb_crds::{DataJob, Invalid, Kind, StoragePool};
 use ebb_operator::names::FINALIZER;
 use ebb_operator::platform::{
@@ -78,12 +79,8 @@ impl Simulated {
 }
 
 fn intent(member: &Member) -> Intent {
-    let is_idle_spare = member.role == Role::Waiting && !member.life.has_left();
-    Intent {
-        should_run: member.should_run(),
-        is_serving: member.is_serving(),
-        is_evictable: member.outage == Outage::Granted || member.has_failed() || is_idle_spare,
-    }
+    let labels = PodLabels::of(member);
+    Intent { should_run: member.should_run(), is_serving: labels.serving, is_evictable: labels.evictable }
 }
 
 #[async_trait]

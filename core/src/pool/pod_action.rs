@@ -1,21 +1,33 @@
 //! What is done to a storage node's pod in one round.
 //!
-//! `ebb_core::pool` decides which node is restarted and which may be absent. This turns that into the pod's labels and
-//! its deletion, in an order that is safe for the S3 Service.
+//! [`decide`](super::decide()) says which node is restarted and which may be absent. This module turns that into the
+//! pod's labels and its deletion, in an order that is safe for the S3 Service.
 
-use ebb_core::pool::{Member, Outage, Role};
+use super::{Member, Outage, Role};
 
 /// The labels by which the operator steers a pod that exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct PodLabels {
-    /// The S3 Service sends it clients.
+pub struct PodLabels {
+    /// The S3 Service sends clients to the pod.
     pub serving: bool,
-    /// The disruption budget lets it be evicted.
+    /// The disruption budget lets the pod be evicted.
     pub evictable: bool,
 }
 
+impl PodLabels {
+    /// The labels for a pod of `member` that is not about to be restarted.
+    pub fn of(member: &Member) -> Self {
+        let is_idle_spare = member.role == Role::Waiting && !member.life.has_left();
+        Self {
+            serving: member.is_serving(),
+            evictable: member.outage == Outage::Granted || member.has_failed() || is_idle_spare,
+        }
+    }
+}
+
+/// What the operator sees of a pod that exists and is not being deleted.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct PodFacts {
+pub struct PodFacts {
     /// The pod is outdated, and its node is the one that is restarted now.
     pub is_restart_due: bool,
     /// The pod cannot start, and its StatefulSet now has another template.
@@ -28,18 +40,13 @@ pub(super) struct PodFacts {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum PodAction {
+pub enum PodAction {
     Keep,
     Relabel(PodLabels),
     Delete,
 }
 
-pub(super) fn decide(member: &Member, pod: PodFacts) -> PodAction {
-    let is_idle_spare = member.role == Role::Waiting && !member.life.has_left();
-    let labels = PodLabels {
-        serving: member.is_serving() && !pod.is_restart_due,
-        evictable: member.outage == Outage::Granted || member.has_failed() || is_idle_spare,
-    };
+pub fn decide(member: &Member, pod: PodFacts) -> PodAction {
     // A pod that cannot start has nothing to lose by a new template. One that runs waits for its turn.
     if pod.is_stuck_on_old_template {
         return PodAction::Delete;
@@ -48,17 +55,20 @@ pub(super) fn decide(member: &Member, pod: PodFacts) -> PodAction {
     if pod.is_restart_due && pod.serving == Some(false) {
         return PodAction::Delete;
     }
+
+    let mut labels = PodLabels::of(member);
+    if pod.is_restart_due {
+        labels.serving = false;
+    }
     let has_labels = pod.serving == Some(labels.serving) && pod.evictable == Some(labels.evictable);
     if has_labels || pod.is_map_provisional { PodAction::Keep } else { PodAction::Relabel(labels) }
 }
 
 #[cfg(test)]
 mod tests {
-    use ebb_core::id::Uid;
-    use ebb_core::pool::{PoolMap, Presence};
-
     use super::*;
-    use crate::kubernetes::tests::small_pool;
+    use crate::id::Uid;
+    use crate::pool::{PoolMap, Presence, fixture};
 
     const SERVING: PodFacts = PodFacts {
         is_restart_due: false,
@@ -69,7 +79,7 @@ mod tests {
     };
 
     fn data_node(presence: Presence) -> Member {
-        let mut member = PoolMap::create(Uid::default(), &small_pool().model()).members.remove(0);
+        let mut member = PoolMap::create(Uid::default(), &fixture::spec(2, 1, 2, 0)).members.remove(0);
         member.presence = presence;
         member
     }
