@@ -145,7 +145,7 @@ fn start(Arguments { command, target }: Arguments) -> Result<()> {
         Command::Worker(Worker::Launch(config)) => Ok(ebb_worker::launch(&config)?),
         Command::Worker(Worker::Feed(config)) => in_child(Builder::new_current_thread(), ebb_worker::feed(config)),
         Command::Sidecar(config) => in_child(Builder::new_multi_thread(), ebb_sidecar::run(config)),
-        Command::Operator(config) => block_on(kubernetes::run(config)),
+        Command::Operator(config) => block_on(async { Ok(kubernetes::run(config).await?) }),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "ebb", &mut script);

@@ -14,29 +14,17 @@ use kube::ResourceExt;
 
 use crate::context::Context;
 use crate::error::with_causes;
-use crate::exchange::{PoolError, PoolViews};
+use crate::exchange::{DependencyError, PoolViews};
 use crate::names::{self, ResourceName};
-use crate::platform::{self, EventKind, Platform};
+use crate::platform::{EventKind, Platform};
 use crate::reconcile::{Cleanup, Controller, Requeue};
-use crate::secrets::{self, Secrets};
+use crate::secrets::Secrets;
 
 /// The counts in a status are at most this many of the operator's intervals old.
 const INTERVALS_BETWEEN_COUNTS: u32 = 8;
 const SHORTEST_RETRY: Duration = Duration::from_millis(200);
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Error {
-    #[error(transparent)]
-    Pool(#[from] PoolError),
-    #[error(transparent)]
-    Node(#[from] ebb_protocol::Error),
-    #[error(transparent)]
-    Secret(#[from] secrets::Error),
-    #[error(transparent)]
-    Platform(#[from] platform::Error),
-}
-
-type Result<T> = std::result::Result<T, Error>;
+type Result<T> = std::result::Result<T, DependencyError>;
 
 pub(crate) struct DatasetController<P> {
     context: Arc<Context<P>>,
@@ -47,7 +35,7 @@ pub(crate) struct DatasetController<P> {
 impl<P: Platform> Controller for DatasetController<P> {
     type Resource = Dataset;
     type Platform = P;
-    type Error = Error;
+    type Error = DependencyError;
 
     fn context(&self) -> &Context<P> {
         &self.context

@@ -15,12 +15,16 @@ pub(crate) fn with_causes(error: &dyn Error) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::io;
+
     use super::*;
+    use crate::{embedded, platform, pool, secrets};
 
     #[test]
     fn a_platforms_error_keeps_all_of_its_causes_through_a_controllers() {
-        let platform = anyhow::anyhow!("forbidden").context("cannot apply").context("cannot start");
-        let error = crate::pool::Error::from(crate::secrets::Error::from(platform));
-        assert_eq!(with_causes(&error), "cannot start: cannot apply: forbidden");
+        let source = io::Error::other("disk full");
+        let platform = platform::Error::from(embedded::Error::File { verb: "write", path: "tls.key".into(), source });
+        let error = pool::Error::from(secrets::Error::from(platform));
+        assert_eq!(with_causes(&error), "cannot write tls.key: disk full");
     }
 }

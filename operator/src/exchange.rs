@@ -18,7 +18,7 @@ use rand::seq::IteratorRandom;
 
 use crate::names::ResourceName;
 use crate::platform::{self, Resources};
-use crate::secrets::{Issuer, S3Access};
+use crate::secrets::{self, Issuer, S3Access};
 
 /// Why a pool cannot be reached.
 #[derive(Debug, thiserror::Error)]
@@ -29,6 +29,19 @@ pub(crate) enum PoolError {
     NotStarted(String),
     #[error("no node of the pool is serving")]
     NoServingNode,
+    #[error(transparent)]
+    Platform(#[from] platform::Error),
+}
+
+/// A failure of something that both datasets and jobs depend on.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DependencyError {
+    #[error(transparent)]
+    Pool(#[from] PoolError),
+    #[error(transparent)]
+    Node(#[from] ebb_protocol::Error),
+    #[error(transparent)]
+    Secret(#[from] secrets::Error),
     #[error(transparent)]
     Platform(#[from] platform::Error),
 }

@@ -4,14 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Result;
 use async_trait::async_trait;
 use ebb_core::format::{FormatError, require_json_format};
 use ebb_core::id::NodeId;
 pub use ebb_core::job::lifecycle::WorkerTrouble;
 use ebb_core::pool::PoolMap;
 use ebb_core::power::Phase;
-use ebb_crds::{DataJob, Invalid, Kind, MachineSpec, PowerDriver, StoragePool};
+use ebb_crds::{DataJob, Invalid, Kind, MachineSpec, PowerDriver, StoragePool, is_resource_name};
 use ebb_protocol::Assignment;
 use ebb_protocol::tls::Keyring;
 use ebb_protocol::transport::Client;
@@ -19,8 +18,28 @@ use serde::{Deserialize, Serialize};
 
 use crate::names::ResourceName;
 
-/// What goes wrong differs from platform to platform, and the controllers only report it and try again.
-pub type Error = anyhow::Error;
+/// Why a platform has not done what it was asked.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{name:?} is not the name of a {kind}")]
+    BadName { kind: String, name: String },
+    #[error(transparent)]
+    InvalidSpec(#[from] Invalid),
+    /// The platform's own error, such as a [`kubernetes::Error`](crate::kubernetes::Error) or an
+    /// [`embedded::Error`](crate::embedded::Error). The controllers only report it and try again.
+    #[error(transparent)]
+    Backend(Box<dyn std::error::Error + Send + Sync>),
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Refuses a name that no resource could have, before it becomes part of a path or a URL.
+pub(crate) fn check_name<K: Kind>(name: &str) -> Result<()> {
+    if !is_resource_name(name) {
+        return Err(Error::BadName { kind: K::kind(&()).into(), name: name.into() });
+    }
+    Ok(())
+}
 
 pub type Secret = BTreeMap<String, String>;
 

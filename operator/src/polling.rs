@@ -8,6 +8,7 @@ use kube::{Resource, ResourceExt};
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::error::with_causes;
 use crate::platform::Resources;
 use crate::reconcile::{self, Controller, Requeue};
 
@@ -50,7 +51,7 @@ pub(crate) async fn run<C: Controller>(controller: &Arc<C>, namespace: &'static 
         let resources = match controller.context().platform.list::<C::Resource>(namespace).await {
             Ok(resources) => resources,
             Err(error) => {
-                tracing::warn!(kind = %C::Resource::kind(&()), namespace, "{error:#}");
+                tracing::warn!(kind = %C::Resource::kind(&()), namespace, "{}", with_causes(&error));
                 Vec::new()
             }
         };

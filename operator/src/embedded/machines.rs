@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::Result;
 use ebb_core::pool::PoolMap;
 use ebb_crds::StoragePool;
 use serde::{Deserialize, Serialize};
 
+use super::error::Result;
 use super::folder::{self, Folder};
 use crate::platform::{MachineState, PowerClaim};
 
@@ -22,7 +22,7 @@ fn file(folder: &Folder, name: &str) -> PathBuf {
 }
 
 fn read(folder: &Folder, name: &str) -> Result<MachineRecord> {
-    Ok(folder::read(&file(folder, name))?.map(|json| serde_json::from_slice(&json)).transpose()?.unwrap_or_default())
+    Ok(folder::read_json(&file(folder, name))?.unwrap_or_default())
 }
 
 pub(super) fn is_cordoned(folder: &Folder, name: &str) -> Result<bool> {
@@ -34,15 +34,17 @@ pub(super) fn states(
     pool: &StoragePool,
     map: Option<&PoolMap>,
 ) -> Result<BTreeMap<String, MachineState>> {
-    let state = |name: &String| {
-        let MachineRecord { cordoned, claim } = read(folder, name)?;
+    let mut states = BTreeMap::new();
+    let Some(map) = map else { return Ok(states) };
+    for member in &map.members {
+        let MachineRecord { cordoned, claim } = read(folder, &member.name)?;
         let claim = claim.map(|json| json.to_string().into_bytes());
-        Ok((name.clone(), MachineState::new(pool, cordoned, claim.as_deref(), None)))
-    };
-    map.iter().flat_map(|map| &map.members).map(|member| state(&member.name)).collect()
+        states.insert(member.name.clone(), MachineState::new(pool, cordoned, claim.as_deref(), None));
+    }
+    Ok(states)
 }
 
 pub(super) fn mark(folder: &Folder, name: &str, claim: Option<&PowerClaim>, cordoned: bool) -> Result<()> {
-    let claim = claim.map(serde_json::to_value).transpose()?;
-    folder::write(&file(folder, name), &serde_json::to_vec_pretty(&MachineRecord { cordoned, claim })?)
+    let claim = claim.map(|claim| serde_json::json!(claim));
+    folder::write_json(&file(folder, name), &MachineRecord { cordoned, claim })
 }

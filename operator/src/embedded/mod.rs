@@ -1,5 +1,6 @@
 //! The embedded pool: the same controllers, with resources in a folder and nodes as child processes.
 
+mod error;
 mod folder;
 mod machines;
 mod nodes;
@@ -11,7 +12,8 @@ mod workers;
 
 use std::time::Duration;
 
-pub use self::folder::{Folder, NAMESPACE};
+pub use self::error::Error;
+pub use self::folder::{Folder, NAMESPACE, Occupancy};
 use self::platform::Embedded;
 pub use self::process::follow_parent;
 use crate::Controllers;
@@ -19,8 +21,7 @@ use crate::Controllers;
 const RECONCILE_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Runs the pools in `folder` until `stop`, and then ends every process that it started.
-/// `_occupied` is the locks from [`Folder::occupy`].
-pub async fn run(folder: Folder, _occupied: [std::fs::File; 2], stop: impl Future<Output = ()>) {
+pub async fn run(folder: Folder, _occupancy: Occupancy, stop: impl Future<Output = ()>) {
     let controllers = Controllers::new(Embedded::new(folder), RECONCILE_INTERVAL);
     tokio::select! {
         () = stop => {}

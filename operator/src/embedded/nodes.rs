@@ -7,7 +7,6 @@ use std::process::ExitStatus;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
 use ebb_core::id::NodeId;
 use ebb_core::pool::{Member, PoolMap};
 use ebb_runtime::serve::{accept, listen};
@@ -17,6 +16,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::error::{Error, Result};
 use super::folder::{self, Folder};
 use super::machines::is_cordoned;
 use super::process::{Ends, Process};
@@ -59,8 +59,8 @@ impl Ports {
     fn assign(&mut self, name: &str) -> Result<()> {
         let mut tries = (0..1000).map(|_| rand::random_range(PORTS));
         let port = tries.find(|port| !self.by_name.values().any(|taken| taken == port) && is_free(*port));
-        self.by_name.insert(name.into(), port.context("there is no free port on the loopback address")?);
-        folder::write(&self.file, &serde_json::to_vec_pretty(&self.by_name)?)
+        self.by_name.insert(name.into(), port.ok_or(Error::NoFreePort)?);
+        folder::write_json(&self.file, &self.by_name)
     }
 }
 
@@ -86,13 +86,12 @@ impl Nodes {
     pub async fn open(folder: Folder, pool: &str) -> Result<Self> {
         let home = folder.path("pools", pool);
         let file = home.join("ports.json");
-        let by_name = folder::read(&file)?.map(|json| serde_json::from_slice(&json)).transpose()?.unwrap_or_default();
+        let by_name = folder::read_json(&file)?.unwrap_or_default();
         let mut ports = Ports { file, by_name };
         let endpoint = ports.address("s3")?;
         let serving = Arc::default();
-        let listener = listen(endpoint)
-            .await
-            .with_context(|| format!("free the port, or change it in {}", ports.file.display()))?;
+        let listener =
+            listen(endpoint).await.map_err(|source| Error::Listen { ports_file: ports.file.clone(), source })?;
         let service = AbortOnDropHandle::new(tokio::spawn(forward(listener, Arc::clone(&serving))));
         Ok(Self {
             folder,

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
@@ -10,13 +9,14 @@ use ebb_crds::{DataJob, Kind, StoragePool};
 use kube::ResourceExt;
 use tokio::sync::Mutex;
 
+use super::error::{Error, cannot};
 use super::folder::{self, Folder};
 use super::machines;
 use super::nodes::Nodes;
 use super::workers::Workers;
 use crate::names::FINALIZER;
 use crate::platform::{
-    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Secret, StoredMap, WhichWorkers,
+    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Result, Secret, StoredMap, WhichWorkers,
     WorkerGroup, WorkerTrouble,
 };
 
@@ -38,6 +38,15 @@ impl Embedded {
 
     fn map_file(&self, pool: &StoragePool) -> std::path::PathBuf {
         self.folder.path("pools", &pool.name_any()).join("map.json")
+    }
+
+    /// Fails unless the stored map is the version with `token`. With no token, no map may be stored.
+    async fn require_map_version(&self, pool: &StoragePool, token: Option<String>) -> Result<()> {
+        let stored = self.load_map(pool).await?;
+        if stored.map(|stored| stored.token) != token {
+            return Err(Error::MapChanged { path: self.map_file(pool) }.into());
+        }
+        Ok(())
     }
 
     /// Changes `resource`, unless another of its name has taken its place.
@@ -110,8 +119,9 @@ impl Platform for Embedded {
         for (field, value) in secret {
             folder::write(&draft.join(field), value.as_bytes())?;
         }
-        std::fs::rename(draft, &path)?;
-        Ok(std::fs::File::open(self.folder.path("secrets", ""))?.sync_all()?)
+        std::fs::rename(draft, &path).map_err(cannot("create", &path))?;
+        folder::sync_dir(&self.folder.path("secrets", "")).map_err(cannot("create", &path))?;
+        Ok(())
     }
 
     async fn amend_secret(&self, _: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
@@ -119,32 +129,31 @@ impl Platform for Embedded {
             let path = self.folder.path("secrets", name).join(field);
             match value {
                 Some(text) => folder::write(&path, text.as_bytes())?,
-                None => std::fs::remove_file(&path)?,
+                None => folder::remove_file(&path)?,
             }
         }
         Ok(())
     }
 
     async fn delete_secret(&self, _: &str, name: &str) -> Result<()> {
-        folder::remove_dir(&self.folder.path("secrets", name))
+        Ok(folder::remove_dir(&self.folder.path("secrets", name))?)
     }
 
     async fn load_map(&self, pool: &StoragePool) -> Result<Option<StoredMap>> {
-        let Some(json) = folder::read(&self.map_file(pool))? else { return Ok(None) };
-        let map = PoolMap::from_json(&json)?;
+        let path = self.map_file(pool);
+        let Some(json) = folder::read(&path)? else { return Ok(None) };
+        let map = PoolMap::from_json(&json).map_err(|source| Error::UnreadableMap { path, source })?;
         Ok(Some(StoredMap { token: map.epoch.to_string(), map }))
     }
 
     async fn swap_map(&self, pool: &StoragePool, token: Option<String>, map: &PoolMap) -> Result<()> {
-        let stored = self.load_map(pool).await?;
-        ensure!(stored.map(|stored| stored.token) == token, "the pool's map was changed by hand");
-        folder::write(&self.map_file(pool), map.to_json().as_bytes())
+        self.require_map_version(pool, token).await?;
+        Ok(folder::write(&self.map_file(pool), map.to_json().as_bytes())?)
     }
 
     async fn discard_map(&self, pool: &StoragePool, token: String) -> Result<()> {
-        let stored = self.load_map(pool).await?;
-        ensure!(stored.is_some_and(|stored| stored.token == token), "the pool's map has changed");
-        Ok(std::fs::remove_file(self.map_file(pool))?)
+        self.require_map_version(pool, Some(token)).await?;
+        Ok(folder::remove_file(&self.map_file(pool))?)
     }
 
     async fn volumes(&self, pool: &StoragePool) -> Result<BTreeSet<NodeId>> {
@@ -152,8 +161,8 @@ impl Platform for Embedded {
         let spec = pool.model();
         let mut volumes = BTreeSet::new();
         if home.exists() {
-            for entry in std::fs::read_dir(home)? {
-                let name = entry?.file_name();
+            for entry in std::fs::read_dir(&home).map_err(cannot("read", &home))? {
+                let name = entry.map_err(cannot("read", &home))?.file_name();
                 volumes.extend(name.to_str().and_then(|name| spec.node_named(name)));
             }
         }
@@ -166,14 +175,15 @@ impl Platform for Embedded {
             Some(nodes) => nodes,
             None => Nodes::open(self.folder.clone(), &pool.name_any()).await?,
         };
-        pools.entry(pool.name_any()).or_insert(nodes).observe(map)
+        let nodes = pools.entry(pool.name_any()).or_insert(nodes);
+        Ok(nodes.observe(map)?)
     }
 
     async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap, _: Option<NodeId>) -> Result<()> {
-        match self.pools.lock().await.get_mut(&pool.name_any()) {
-            Some(nodes) => nodes.run(map),
-            None => Ok(()),
+        if let Some(nodes) = self.pools.lock().await.get_mut(&pool.name_any()) {
+            nodes.run(map)?;
         }
+        Ok(())
     }
 
     async fn remove_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()> {
@@ -188,7 +198,7 @@ impl Platform for Embedded {
     }
 
     async fn machines(&self, pool: &StoragePool, map: Option<&PoolMap>) -> Result<BTreeMap<String, MachineState>> {
-        machines::states(&self.folder, pool, map)
+        Ok(machines::states(&self.folder, pool, map)?)
     }
 
     async fn tenant(&self, _: &StoragePool, _: &str, _: &str) -> Result<Option<String>> {
@@ -196,11 +206,13 @@ impl Platform for Embedded {
     }
 
     async fn mark(&self, machine: &str, _: &MachineState, claim: Option<&PowerClaim>, cordoned: bool) -> Result<()> {
-        machines::mark(&self.folder, machine, claim, cordoned)
+        Ok(machines::mark(&self.folder, machine, claim, cordoned)?)
     }
 
     async fn run_workers(&self, job: &DataJob, groups: &[WorkerGroup]) -> Result<Option<WorkerTrouble>> {
-        self.jobs.lock().await.entry(job.name_any()).or_default().run(&self.folder, job, groups)
+        let mut jobs = self.jobs.lock().await;
+        let workers = jobs.entry(job.name_any()).or_default();
+        Ok(workers.run(&self.folder, job, groups)?)
     }
 
     /// Workers run this very program, and end with it.

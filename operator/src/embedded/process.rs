@@ -2,14 +2,14 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, getpid, kill_process};
 use tokio::process::{Child, ChildStdin, Command};
 
+use super::error::{Error, Result, cannot};
 use super::folder::make_dir;
 
 /// Tells a child that its stdin is a pipe which closes when the parent is done with it, or dies.
@@ -24,6 +24,12 @@ pub fn follow_parent() {
             let _ = kill_process(getpid(), Signal::TERM);
         });
     }
+}
+
+fn this_program() -> std::io::Result<PathBuf> {
+    // This link still leads to the program when its file has been replaced.
+    let link = Path::new("/proc/self/exe");
+    if link.exists() { Ok(link.into()) } else { std::env::current_exe() }
 }
 
 /// What makes a child process end.
@@ -44,17 +50,18 @@ pub(super) struct Process {
 
 impl Process {
     pub fn start(arguments: &[&OsStr], log: &Path, ends: Ends) -> Result<Self> {
-        make_dir(log.parent().context("a log has a folder")?)?;
-        let log = File::options().create(true).append(true).open(log)?;
-        // This link still leads to the program when its file has been replaced.
-        let running = Path::new("/proc/self/exe");
-        let mut command = Command::new(if running.exists() { running.into() } else { std::env::current_exe()? });
+        make_dir(log.parent().expect("a log has a folder"))?;
+        let stderr = File::options().create(true).append(true).open(log).map_err(cannot("open", log))?;
+        let stdout = stderr.try_clone().map_err(cannot("open", log))?;
+        let mut command = Command::new(this_program().map_err(Error::Spawn)?);
+        command.arg0("ebb").args(arguments);
+        command.stdin(Stdio::piped()).stdout(stdout).stderr(stderr);
         // A group of its own keeps Ctrl-C for the parent, which stops its children in order.
-        command.arg0("ebb").args(arguments).stdin(Stdio::piped()).stdout(log.try_clone()?).stderr(log).process_group(0);
+        command.process_group(0);
         if ends == Ends::WithParent {
             command.env(FOLLOW_PARENT, "1");
         }
-        let mut child = command.spawn().context("cannot start a child process")?;
+        let mut child = command.spawn().map_err(Error::Spawn)?;
         Ok(Self { stdin: child.stdin.take(), child, stopping: None })
     }
 

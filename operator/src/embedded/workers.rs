@@ -5,12 +5,12 @@ use std::ffi::OsStr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use anyhow::Result;
 use ebb_core::id::NodeId;
 use ebb_crds::DataJob;
 use kube::ResourceExt;
 use tempfile::TempDir;
 
+use super::error::{Result, cannot};
 use super::folder::Folder;
 use super::process::{Ends, Process};
 use crate::names;
@@ -45,7 +45,7 @@ impl Workers {
         }
         let tls = folder.path("secrets", &names::job_secret(&job.name_any()));
         for group in groups {
-            let assignment = serde_json::to_string(&group.assignment)?;
+            let assignment = serde_json::to_string(&group.assignment).expect("an assignment has a form in JSON");
             for key in (0..group.count).map(|number| (group.node, number)) {
                 if self.running.contains_key(&key) {
                     continue;
@@ -60,8 +60,9 @@ impl Workers {
 impl Worker {
     fn start(job: &DataJob, assignment: &str, tls: &Path, log: &Path) -> Result<Self> {
         // Not in the pool's folder: a socket's path must be short.
-        let shared =
-            tempfile::Builder::new().prefix("ebb-worker-").permissions(PermissionsExt::from_mode(0o700)).tempdir()?;
+        let private = PermissionsExt::from_mode(0o700);
+        let shared = tempfile::Builder::new().prefix("ebb-worker-").permissions(private).tempdir();
+        let shared = shared.map_err(cannot("create a folder in", &std::env::temp_dir()))?;
         let arguments = |role: &'static str| -> Vec<&OsStr> {
             vec!["worker".as_ref(), role.as_ref(), "--dir".as_ref(), shared.path().as_os_str()]
         };

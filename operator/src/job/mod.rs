@@ -28,11 +28,11 @@ use self::queues::JobQueue;
 pub(crate) use self::queues::JobQueues;
 use crate::context::Context;
 use crate::error::with_causes;
-use crate::exchange::{PoolError, PoolView, PoolViews};
+use crate::exchange::{DependencyError, PoolView, PoolViews};
 use crate::names::{self, ResourceName, namespace_of};
-use crate::platform::{self, EventKind, Platform, WhichWorkers};
+use crate::platform::{EventKind, Platform, WhichWorkers};
 use crate::reconcile::{Cleanup, Controller, Requeue};
-use crate::secrets::{self, Secrets};
+use crate::secrets::Secrets;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -41,13 +41,17 @@ pub(crate) enum Error {
     #[error("{node} does not answer")]
     CoordinatorSilent { node: String },
     #[error(transparent)]
-    Pool(#[from] PoolError),
-    #[error(transparent)]
-    Node(#[from] ebb_protocol::Error),
-    #[error(transparent)]
-    Secret(#[from] secrets::Error),
-    #[error(transparent)]
-    Platform(#[from] platform::Error),
+    Dependency(DependencyError),
+}
+
+/// This lets `?` take each kind of [`DependencyError`].
+impl<E> From<E> for Error
+where
+    DependencyError: From<E>,
+{
+    fn from(error: E) -> Self {
+        Self::Dependency(error.into())
+    }
 }
 
 type Result<T> = std::result::Result<T, Error>;

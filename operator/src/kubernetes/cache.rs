@@ -3,16 +3,24 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use anyhow::Result;
 use futures::StreamExt;
 use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::{Node, PersistentVolume, PersistentVolumeClaim, Pod};
+use kube::runtime::reflector::store::WriterDropped;
 use kube::runtime::reflector::{self, ObjectRef, Store};
 use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 
 use super::labels::{MANAGED_BY, MANAGER};
+
+/// A watch has ended before it had listed its objects.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot watch the cluster's {kind}s")]
+pub struct WatchError {
+    kind: String,
+    source: WriterDropped,
+}
 
 pub(super) trait Watched:
     Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
@@ -48,7 +56,7 @@ pub(super) fn get<K: Watched>(store: &Store<K>, namespace: Option<&str>, name: &
 
 impl Cache {
     /// Returns once every copy is complete: a volume that is only not yet listed must not count as gone.
-    pub async fn start(client: &Client, namespace: Option<&str>) -> Result<Self> {
+    pub async fn start(client: &Client, namespace: Option<&str>) -> Result<Self, WatchError> {
         let ours = watcher::Config::default().labels(&format!("{MANAGED_BY}={MANAGER}"));
         let all = watcher::Config::default();
         let (pods, claims, jobs, volumes, machines) = tokio::try_join!(
@@ -62,7 +70,7 @@ impl Cache {
     }
 }
 
-async fn watch<K: Watched>(api: Api<K>, config: &watcher::Config) -> Result<Store<K>> {
+async fn watch<K: Watched>(api: Api<K>, config: &watcher::Config) -> Result<Store<K>, WatchError> {
     let (store, writer) = reflector::store();
     let events = watcher(api, config.clone())
         .default_backoff()
@@ -74,6 +82,6 @@ async fn watch<K: Watched>(api: Api<K>, config: &watcher::Config) -> Result<Stor
         }
         std::future::ready(())
     }));
-    store.wait_until_ready().await?;
+    store.wait_until_ready().await.map_err(|source| WatchError { kind: K::kind(&()).into(), source })?;
     Ok(store)
 }

@@ -3,14 +3,16 @@
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
 use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use k8s_openapi::jiff::Timestamp;
 use kube::{Api, Client};
+use tokio::time::error::Elapsed;
 use tokio::time::{sleep, timeout};
 
-use super::api::{found, plain};
+use super::api::found;
+use super::error::ApiError;
+use crate::error::with_causes;
 
 /// How long a lease must stand unchanged before another replica takes it, by that replica's own clock.
 const LEASE_DURATION: Duration = Duration::from_secs(15);
@@ -19,6 +21,24 @@ const RENEW_DEADLINE: Duration = Duration::from_secs(10);
 const INTERVAL: Duration = Duration::from_secs(2);
 /// How long a holder that resigns waits for a successor. Each replica looks once in every [`INTERVAL`].
 const OFFER: Duration = Duration::from_secs(5);
+
+#[derive(Debug, thiserror::Error)]
+pub enum LeaseError {
+    #[error("this replica has lost the lease {lease}")]
+    Lost { lease: String },
+    #[error("this replica is cut off from a pool, and has passed the lease {lease} on")]
+    PassedOn { lease: String },
+    #[error(transparent)]
+    Api(#[from] ApiError),
+    #[error(transparent)]
+    Timeout(#[from] Elapsed),
+}
+
+/// How an attempt to write the lease has ended.
+enum Attempt {
+    Written,
+    HeldByAnother,
+}
 
 pub(super) struct Election {
     api: Api<Lease>,
@@ -46,26 +66,27 @@ impl Election {
                 holder(lease).is_none() || unchanged_since.elapsed() > LEASE_DURATION
             };
             match timeout(RENEW_DEADLINE, self.write(is_free, Some(&self.identity))).await {
-                Ok(Ok(true)) => return asked,
-                Ok(Ok(false)) | Err(_) => {}
-                Ok(Err(error)) => tracing::warn!("cannot take the lease: {error:#}"),
+                Ok(Ok(Attempt::Written)) => return asked,
+                Ok(Ok(Attempt::HeldByAnother)) => {}
+                Ok(Err(error)) => tracing::warn!("cannot take the lease: {}", with_causes(&error)),
+                Err(_timed_out) => {}
             }
             sleep(INTERVAL).await;
         }
     }
 
     /// Renews the lease, and returns only when it may have passed to another.
-    pub async fn keep(&self, renewed: &mut Instant) -> anyhow::Error {
+    pub async fn keep(&self, renewed: &mut Instant) -> LeaseError {
         loop {
             sleep(INTERVAL).await;
             let asked = Instant::now();
             let time_left = RENEW_DEADLINE.saturating_sub(renewed.elapsed());
             match timeout(time_left, self.write(|_| false, Some(&self.identity))).await {
-                Ok(Ok(true)) => *renewed = asked,
+                Ok(Ok(Attempt::Written)) => *renewed = asked,
                 Ok(Err(error)) if renewed.elapsed() < RENEW_DEADLINE => {
-                    tracing::warn!("cannot renew the lease: {error:#}")
+                    tracing::warn!("cannot renew the lease: {}", with_causes(&error))
                 }
-                _ => return anyhow!("this replica has lost the lease {}", self.name),
+                _ => return LeaseError::Lost { lease: self.name.clone() },
             }
         }
     }
@@ -77,7 +98,7 @@ impl Election {
         mut renewed: Instant,
         work: impl Future<Output = ()>,
         until_cut_off: impl AsyncFn(),
-    ) -> Result<()> {
+    ) -> Result<(), LeaseError> {
         let mut work = pin!(work);
         loop {
             tokio::select! {
@@ -91,45 +112,47 @@ impl Election {
     }
 
     /// Lets a successor start at once.
-    pub async fn resign(&self) -> Result<()> {
-        timeout(INTERVAL, self.write(|_| false, None)).await?.map(drop)
+    pub async fn resign(&self) -> Result<(), LeaseError> {
+        timeout(INTERVAL, self.write(|_| false, None)).await??;
+        Ok(())
     }
 
     /// Leaves the lease free for long enough that a replica which stands by takes it. If none does, this one has it
     /// again, and the moment at which it asked is returned.
-    async fn offer(&self) -> Result<Instant> {
+    async fn offer(&self) -> Result<Instant, LeaseError> {
         if let Err(error) = self.resign().await {
-            tracing::warn!("cannot give up the lease: {error:#}");
+            tracing::warn!("cannot give up the lease: {}", with_causes(&error));
         }
         sleep(OFFER).await;
         let asked = Instant::now();
-        let is_ours =
-            timeout(RENEW_DEADLINE, self.write(|lease| holder(lease).is_none(), Some(&self.identity))).await??;
-        ensure!(is_ours, "this replica is cut off from a pool, and has passed the lease {} on", self.name);
-        Ok(asked)
+        let is_free = |lease: &Lease| holder(lease).is_none();
+        match timeout(RENEW_DEADLINE, self.write(is_free, Some(&self.identity))).await?? {
+            Attempt::Written => Ok(asked),
+            Attempt::HeldByAnother => Err(LeaseError::PassedOn { lease: self.name.clone() }),
+        }
     }
 
-    /// Gives the lease to `new` if it is ours or `is_free`, and says whether it did.
-    async fn write(&self, is_free: impl FnOnce(&Lease) -> bool, new: Option<&str>) -> Result<bool> {
+    /// Gives the lease to `new_holder`, if this replica holds it or it `is_free`.
+    async fn write(&self, is_free: impl FnOnce(&Lease) -> bool, new_holder: Option<&str>) -> Result<Attempt, ApiError> {
         let old = found(self.api.get(&self.name).await)?;
         if old.as_ref().is_some_and(|old| holder(old) != Some(&self.identity) && !is_free(old)) {
-            return Ok(false);
+            return Ok(Attempt::HeldByAnother);
         }
         let mut lease = old.clone().unwrap_or_default();
         lease.metadata.name = Some(self.name.clone());
         lease.spec = Some(LeaseSpec {
-            holder_identity: new.map(Into::into),
+            holder_identity: new_holder.map(Into::into),
             lease_duration_seconds: Some(LEASE_DURATION.as_secs() as i32),
             renew_time: Some(MicroTime(Timestamp::now())),
             ..Default::default()
         });
         let params = Default::default();
-        let written = if old.is_some() {
-            self.api.replace(&self.name, &params, &lease).await
+        if old.is_some() {
+            self.api.replace(&self.name, &params, &lease).await?;
         } else {
-            self.api.create(&params, &lease).await
-        };
-        written.map(|_| true).map_err(plain)
+            self.api.create(&params, &lease).await?;
+        }
+        Ok(Attempt::Written)
     }
 }
 

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::Result;
 use ebb_core::pool::PoolMap;
 use ebb_crds::StoragePool;
 use k8s_openapi::api::core::v1::{Node, NodeSelectorTerm, PersistentVolume, Pod};
@@ -10,13 +9,14 @@ use kube::api::{ListParams, Patch};
 use kube::{Api, ResourceExt};
 use serde_json::{Value, json};
 
-use super::api::{found, plain};
+use super::api::found;
 use super::cache::get;
+use super::error::ApiError;
 use super::labels::NODE;
 use super::platform::Kubernetes;
 use super::pod_status::phase;
 use crate::names::ResourceName;
-use crate::platform::{MachineState, PowerClaim};
+use crate::platform::{MachineState, PowerClaim, Result};
 
 /// On a Node: its [`PowerClaim`], as JSON.
 const POWER_CLAIM: &str = "ebbstore.io/power";
@@ -65,8 +65,9 @@ fn is_work(pod: &Pod) -> bool {
 
 impl Kubernetes {
     async fn patch_machine(&self, name: &str, patch: Value) -> Result<()> {
-        found(Api::<Node>::all(self.cluster.0.clone()).patch(name, &Default::default(), &Patch::Merge(patch)).await)
-            .map(drop)
+        let machines = Api::<Node>::all(self.cluster.0.clone());
+        found(machines.patch(name, &Default::default(), &Patch::Merge(patch)).await)?;
+        Ok(())
     }
 
     pub fn machine_states(&self, pool: &StoragePool, map: Option<&PoolMap>) -> BTreeMap<String, MachineState> {
@@ -93,7 +94,7 @@ impl Kubernetes {
         claim: Option<&PowerClaim>,
         cordoned: bool,
     ) -> Result<()> {
-        let claim = claim.map(serde_json::to_string).transpose()?;
+        let claim = claim.map(|claim| serde_json::to_string(claim).expect("a claim has a form in JSON"));
         let metadata = json!({"resourceVersion": seen.token, "annotations": {POWER_CLAIM: claim}});
         self.patch_machine(name, json!({"metadata": metadata, "spec": {"unschedulable": cordoned.then_some(true)}}))
             .await
@@ -102,7 +103,7 @@ impl Kubernetes {
     pub async fn find_tenant(&self, pool: &StoragePool, node: &str, name: &str) -> Result<Option<String>> {
         let namespace = pool.namespace();
         let on_it = ListParams::default().fields(&format!("spec.nodeName={name}"));
-        let pods = Api::<Pod>::all(self.cluster.0.clone()).list(&on_it).await.map_err(plain)?;
+        let pods = Api::<Pod>::all(self.cluster.0.clone()).list(&on_it).await.map_err(ApiError::from)?;
         let is_ours =
             |pod: &Pod| pod.namespace() == namespace && pod.labels().get(NODE).is_some_and(|label| label == node);
         if let Some(pod) = pods.iter().find(|pod| is_work(pod) && !is_ours(pod)) {

@@ -3,6 +3,7 @@
 mod api;
 mod cache;
 mod election;
+mod error;
 #[cfg(test)]
 mod golden;
 mod labels;
@@ -24,7 +25,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result};
 use ebb_runtime::serve::{listen, probes, register, termination};
 use futures::StreamExt;
 use kube::runtime::controller::{self, Action};
@@ -33,7 +33,10 @@ use kube::{Client, Resource, ResourceExt};
 use prometheus::{IntGauge, Registry};
 
 pub use self::api::Cluster;
+pub use self::cache::WatchError;
 use self::election::Election;
+pub use self::election::LeaseError;
+pub use self::error::{ApiError, Error};
 pub use self::labels::serving_selector;
 use self::platform::Kubernetes;
 pub use self::pool_objects::S3_PORT;
@@ -70,15 +73,29 @@ pub struct Config {
     pub http_listen: SocketAddr,
 }
 
+/// Why the operator has not started, or has stopped unasked.
+#[derive(Debug, thiserror::Error)]
+pub enum RunError {
+    /// The process cannot catch signals, or cannot listen for probes.
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error("cannot find a Kubernetes cluster")]
+    NoCluster(#[source] Box<kube::Error>),
+    #[error(transparent)]
+    Watch(#[from] WatchError),
+    #[error(transparent)]
+    Lease(#[from] LeaseError),
+}
+
 /// Waits to be elected, and runs the controllers until it is told to stop or loses the lease.
-pub fn run(config: Config) -> futures::future::LocalBoxFuture<'static, Result<()>> {
+pub fn run(config: Config) -> futures::future::LocalBoxFuture<'static, Result<(), RunError>> {
     Box::pin(operate(config))
 }
 
-async fn operate(config: Config) -> Result<()> {
+async fn operate(config: Config) -> Result<(), RunError> {
     let terminated = termination()?;
     let registry = Registry::new();
-    let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
+    let client = Client::try_default().await.map_err(|error| RunError::NoCluster(Box::new(error)))?;
     let leading = register(&registry, IntGauge::new("ebb_operator_leader", "1 on the replica that holds the lease."));
     tokio::spawn(probes(listen(config.http_listen).await?, registry.clone(), || true));
     let election = Election::new(client.clone(), &config.lease);
@@ -86,15 +103,16 @@ async fn operate(config: Config) -> Result<()> {
         let mut renewed = election.win().await;
         leading.set(1);
         let platform = tokio::select! {
-            error = election.keep(&mut renewed) => return Err(error),
+            error = election.keep(&mut renewed) => return Err(RunError::Lease(error)),
             platform = Kubernetes::start(client, config) => platform?,
         };
         let controllers = Controllers::with_registry(platform, RECONCILE_INTERVAL, &registry);
-        election.hold(renewed, control_all(&controllers), async || until_cut_off(&controllers).await).await
+        election.hold(renewed, control_all(&controllers), async || until_cut_off(&controllers).await).await?;
+        Ok(())
     };
     tokio::select! {
         result = lead => result,
-        () = terminated => election.resign().await,
+        () = terminated => Ok(election.resign().await?),
     }
 }
 

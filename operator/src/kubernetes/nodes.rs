@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::Result;
 use ebb_core::id::NodeId;
 use ebb_core::pool::pod_action::{self, PodAction, PodFacts, PodLabels};
 use ebb_core::pool::{Life, Member, PoolMap};
@@ -24,7 +23,7 @@ use super::pod_status::{crash, is_ready, obstacle, phase, why_not_running};
 use super::pool_objects::{self, PEER_PORT};
 use super::storage_pod::{self, PLACEMENT, REVISION};
 use crate::names::{ResourceName, namespace_of};
-use crate::platform::{PlatformState, Workload};
+use crate::platform::{PlatformState, Result, Workload};
 
 /// Where the operator calls a node. It dials the pod itself: a name that is looked up too early stays unknown in
 /// DNS caches.

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
@@ -18,13 +17,15 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::Config;
-use super::api::{Cluster, found, plain};
-use super::cache::{Cache, Watched, scoped};
+use super::api::{Cluster, found};
+use super::cache::{Cache, WatchError, Watched, scoped};
+use super::error::{ApiError, Error};
 use super::labels::{MANAGED_BY, MANAGER, POOL};
 use super::pod_parts::string_map;
+use crate::error::with_causes;
 use crate::names::{FINALIZER, ResourceName, namespace_of};
 use crate::platform::{
-    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Secret, StoredMap, WhichWorkers,
+    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Result, Secret, StoredMap, WhichWorkers,
     WorkerGroup, WorkerTrouble,
 };
 
@@ -60,7 +61,7 @@ fn applied_key<K: Watched>(namespace: &str, name: &str) -> String {
 }
 
 impl Kubernetes {
-    pub async fn start(client: Client, config: Config) -> Result<Self> {
+    pub async fn start(client: Client, config: Config) -> Result<Self, WatchError> {
         let cache = Cache::start(&client, config.watch_namespace.as_deref()).await?;
         Ok(Self::new(client, config, cache))
     }
@@ -83,7 +84,7 @@ impl Kubernetes {
         let name = object.name_any();
         object.labels_mut().insert(MANAGED_BY.into(), MANAGER.into());
         object.meta_mut().owner_references = Some(owner.owner_ref(&()).into_iter().collect());
-        let object = serde_json::to_value(object)?;
+        let object = json!(object);
 
         let key = applied_key::<K>(&namespace, &name);
         let is_current = |last: &Applied| last.object == object && last.at.elapsed() < REAPPLY_INTERVAL;
@@ -91,12 +92,10 @@ impl Kubernetes {
             return Ok(());
         }
         self.applied.lock().remove(&key);
-        let applied = self
-            .cluster
-            .api::<K>(&namespace)
-            .patch(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&object))
-            .await;
-        applied.map_err(plain).with_context(|| format!("cannot apply the {} {name}", K::kind(&())))?;
+        let api = self.cluster.api::<K>(&namespace);
+        if let Err(error) = api.patch(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&object)).await {
+            return Err(Error::Apply { kind: K::kind(&()).into(), name, source: error.into() }.into());
+        }
         self.applied.lock().insert(key, Applied { owner: ResourceName::of(owner), at: Instant::now(), object });
         Ok(())
     }
@@ -171,7 +170,8 @@ impl Platform for Kubernetes {
             finalizers.push(FINALIZER.into());
         }
         let patch = json!({"metadata": {"resourceVersion": resource.resource_version(), "finalizers": finalizers}});
-        found(self.cluster.api::<K>(&namespace).patch(&name, &Default::default(), &Patch::Merge(patch)).await).map(drop)
+        found(self.cluster.api::<K>(&namespace).patch(&name, &Default::default(), &Patch::Merge(patch)).await)?;
+        Ok(())
     }
 
     async fn event<K: Kind>(&self, resource: &K, reason: &str, message: &str, kind: EventKind) {
@@ -186,7 +186,8 @@ impl Platform for Kubernetes {
         };
         let event = Event { type_, reason: reason.into(), note: Some(note.into()), action, secondary: None };
         if let Err(error) = self.recorder.publish(&event, &resource.object_ref(&())).await {
-            tracing::warn!(kind = %K::kind(&()), namespace, name, "cannot record an event: {:#}", plain(error));
+            let cause = with_causes(&ApiError::from(error));
+            tracing::warn!(kind = %K::kind(&()), namespace, name, "cannot record an event: {cause}");
         }
     }
 
@@ -197,14 +198,18 @@ impl Platform for Kubernetes {
             ..Default::default()
         };
         let secret = v1::Secret { metadata, string_data: Some(secret.clone()), ..Default::default() };
-        self.cluster.api::<v1::Secret>(namespace).create(&Default::default(), &secret).await.map_err(plain)?;
+        self.cluster.api::<v1::Secret>(namespace).create(&Default::default(), &secret).await.map_err(ApiError::from)?;
         Ok(())
     }
 
     async fn amend_secret(&self, namespace: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
         let data = fields.iter().map(|(field, value)| (field, value.map(|text| k8s_openapi::ByteString(text.into()))));
         let patch = Patch::Merge(json!({"data": BTreeMap::from_iter(data)}));
-        self.cluster.api::<v1::Secret>(namespace).patch(name, &Default::default(), &patch).await.map_err(plain)?;
+        self.cluster
+            .api::<v1::Secret>(namespace)
+            .patch(name, &Default::default(), &patch)
+            .await
+            .map_err(ApiError::from)?;
         Ok(())
     }
 
@@ -223,7 +228,7 @@ impl Platform for Kubernetes {
             return Ok(None);
         };
         let json = stored.data.as_ref().and_then(|data| data.get(MAP_KEY)).map_or(&[][..], String::as_bytes);
-        let map = PoolMap::from_json(json).with_context(|| format!("cannot read the ConfigMap {name}"))?;
+        let map = PoolMap::from_json(json).map_err(|source| Error::UnreadableMap { config_map: name, source })?;
         Ok(Some(StoredMap { token: stored.resource_version().unwrap_or_default(), map }))
     }
 
@@ -244,14 +249,16 @@ impl Platform for Kubernetes {
         } else {
             api.create(&params, &stored).await
         };
-        written.map(drop).map_err(plain).context("cannot store the pool's map")
+        written.map_err(|error| Error::StoreMap(error.into()))?;
+        Ok(())
     }
 
     async fn discard_map(&self, pool: &StoragePool, token: String) -> Result<()> {
         let this_one =
             DeleteParams::default().preconditions(Preconditions { uid: None, resource_version: Some(token) });
         let deleted = self.cluster.api::<ConfigMap>(&namespace_of(pool)).delete(&map_name(pool), &this_one).await;
-        deleted.map(drop).map_err(plain).context("cannot discard the pool's map")
+        deleted.map_err(|error| Error::DiscardMap(error.into()))?;
+        Ok(())
     }
 
     async fn volumes(&self, pool: &StoragePool) -> Result<BTreeSet<NodeId>> {

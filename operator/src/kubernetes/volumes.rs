@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use anyhow::Result;
 use ebb_core::id::NodeId;
 use ebb_core::pool::{Member, PoolMap};
 use ebb_crds::{DeletionPolicy, Size, StoragePool};
@@ -15,12 +14,14 @@ use kube::api::Patch;
 use kube::{Api, Resource, ResourceExt};
 use serde_json::{Value, json};
 
-use super::api::{found, plain};
+use super::api::found;
 use super::cache::get;
+use super::error::ApiError;
 use super::labels::POOL;
 use super::platform::Kubernetes;
 use super::pool_objects;
 use crate::names::{ResourceName, namespace_of};
+use crate::platform::Result;
 
 /// On a volume whose reclaim policy the operator has changed to `Retain`: the one that it had.
 const FORMER_POLICY: &str = "ebbstore.io/former-reclaim-policy";
@@ -96,7 +97,8 @@ impl Kubernetes {
 
     async fn patch_volume(&self, volume: &PersistentVolume, patch: Value) -> Result<()> {
         let volumes = Api::<PersistentVolume>::all(self.cluster.0.clone());
-        found(volumes.patch(&volume.name_any(), &Default::default(), &Patch::Merge(patch)).await).map(drop)
+        found(volumes.patch(&volume.name_any(), &Default::default(), &Patch::Merge(patch)).await)?;
+        Ok(())
     }
 
     /// The retained volume that a node without a claim is to have again.
@@ -135,8 +137,9 @@ impl Kubernetes {
     async fn create_claim(&self, pool: &StoragePool, claim: PersistentVolumeClaim) -> Result<()> {
         let api = self.cluster.api::<PersistentVolumeClaim>(&namespace_of(pool));
         match api.create(&Default::default(), &claim).await {
+            Ok(_) => Ok(()),
             Err(kube::Error::Api(status)) if status.is_already_exists() => Ok(()),
-            created => created.map(drop).map_err(plain),
+            Err(error) => Err(ApiError::from(error).into()),
         }
     }
 
@@ -164,7 +167,7 @@ impl Kubernetes {
         if !member.life.has_ended() && asked.zip(given).is_some_and(|(asked, given)| asked.max(given) < size.get()) {
             let growth = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size}}}}));
             let api = self.cluster.api::<PersistentVolumeClaim>(&namespace_of(pool));
-            api.patch(&member.name, &Default::default(), &growth).await.map_err(plain)?;
+            api.patch(&member.name, &Default::default(), &growth).await.map_err(ApiError::from)?;
         }
         Ok(())
     }

@@ -1,6 +1,5 @@
 //! The Kubernetes Job that runs one worker group, built without a client.
 
-use anyhow::{Context, Result};
 use ebb_crds::DataJob;
 use k8s_openapi::api::batch::v1::{
     Job, JobSpec, PodFailurePolicy, PodFailurePolicyOnPodConditionsPattern, PodFailurePolicyRule,
@@ -27,6 +26,22 @@ pub(super) const IMAGE: &str = "ebbstore.io/image";
 const SHARED_DIR: &str = "/ebb-worker";
 const SHARED_VOLUME: &str = "ebb-worker";
 const TLS_VOLUME: &str = "ebb-tls";
+
+/// Why no Job can be built for a worker group.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Error {
+    #[error("spec.image: name the image that holds the command")]
+    NoImage,
+    #[error("their node is on no machine")]
+    NoMachine,
+    #[error(transparent)]
+    TooManyWorkers(#[from] std::num::TryFromIntError),
+    /// The user's template does not make a pod when it is merged in.
+    #[error(transparent)]
+    Template(#[from] serde_json::Error),
+}
+
+type Result<T> = std::result::Result<T, Error>;
 
 pub(super) fn name(job: &DataJob, group: &WorkerGroup) -> String {
     let name = job.name_any().replace('.', "-");
@@ -77,7 +92,7 @@ fn ignore_disruptions() -> PodFailurePolicy {
 
 fn pod_template(config: &Config, job: &DataJob, group: &WorkerGroup) -> Result<PodTemplateSpec> {
     let worker = worker(job)?;
-    let machine = group.machine.clone().context("their node is on no machine")?;
+    let machine = group.machine.clone().ok_or(Error::NoMachine)?;
     let beside_node = NodeSelectorTerm {
         match_fields: Some(vec![requirement(MACHINE_NAME, "In", vec![machine])]),
         ..Default::default()
@@ -122,7 +137,7 @@ fn feeder(config: &Config, group: &WorkerGroup) -> Result<Container> {
 
 /// The user's image, in which the launcher starts the command.
 fn worker(job: &DataJob) -> Result<Container> {
-    let image = job.spec.image.clone().context("spec.image: name the image that holds the command")?;
+    let image = job.spec.image.clone().ok_or(Error::NoImage)?;
     let program = format!("{SHARED_DIR}/ebb");
     // The kubelet would expand $(NAME), and turns $$ into $.
     let command = job.spec.command.iter().map(|word| word.replace('$', "$$"));

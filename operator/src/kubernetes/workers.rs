@@ -2,20 +2,21 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
 use ebb_crds::{DataJob, StoragePool};
 use k8s_openapi::api::batch::v1::{Job, JobCondition};
 use kube::ResourceExt;
 use kube::api::{DeleteParams, ListParams, Patch};
 
-use super::api::{found, plain};
+use super::api::found;
 use super::cache::get;
+use super::error::ApiError;
 use super::labels::{JOB, JOB_UID};
 use super::platform::Kubernetes;
 use super::pod_status::{obstacle, phase};
 use super::worker_pod;
+use crate::error::with_causes;
 use crate::names::{ResourceName, namespace_of};
-use crate::platform::{Resources, WhichWorkers, WorkerGroup, WorkerTrouble};
+use crate::platform::{Resources, Result, WhichWorkers, WorkerGroup, WorkerTrouble};
 
 fn condition<'a>(job: &'a Job, name: &str) -> Option<&'a JobCondition> {
     job.status
@@ -68,13 +69,16 @@ impl Kubernetes {
     async fn create_group(&self, job: &DataJob, group: &WorkerGroup) -> Result<Option<WorkerTrouble>> {
         let new = match worker_pod::job(&self.config, job, group) {
             Ok(new) => new,
-            Err(error) => return Ok(Some(WorkerTrouble::Fatal(format!("the workers' pods are not valid: {error:#}")))),
+            Err(error) => {
+                let message = format!("the workers' pods are not valid: {}", with_causes(&error));
+                return Ok(Some(WorkerTrouble::Fatal(message)));
+            }
         };
         match self.cluster.api::<Job>(&namespace_of(job)).create(&Default::default(), &new).await {
             Ok(_) => Ok(None),
             Err(kube::Error::Api(status)) if status.is_already_exists() => Ok(None),
             Err(kube::Error::Api(status)) if status.is_invalid() => Ok(Some(WorkerTrouble::Fatal(status.message))),
-            Err(error) => Err(plain(error)),
+            Err(error) => Err(ApiError::from(error).into()),
         }
     }
 
@@ -99,7 +103,7 @@ impl Kubernetes {
     pub async fn delete_worker_groups(&self, job: &DataJob, which: WhichWorkers) -> Result<()> {
         let api = self.cluster.api::<Job>(&namespace_of(job));
         let ours = ListParams::default().labels(&format!("{JOB_UID}={}", job.uid().unwrap_or_default()));
-        for group in api.list(&ours).await.map_err(plain)? {
+        for group in api.list(&ours).await.map_err(ApiError::from)? {
             if which == WhichWorkers::All || !has_finished(&group) {
                 found(api.delete(&group.name_any(), &DeleteParams::background()).await)?;
             }

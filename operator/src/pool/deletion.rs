@@ -7,6 +7,7 @@ use ebb_runtime::now;
 use tokio::sync::Mutex;
 
 use super::Result;
+use crate::error::with_causes;
 use crate::names::{self, ResourceName};
 use crate::platform::{EventKind, Platform};
 use crate::power::{Goal, PowerController};
@@ -24,7 +25,8 @@ pub(super) async fn give_back_machines(
     let map = match platform.load_map(pool).await {
         Ok(stored) => stored.map(|stored| stored.map),
         Err(error) => {
-            tracing::warn!(pool = %ResourceName::of(pool), "its machines are given back without its map: {error:#}");
+            let cause = with_causes(&error);
+            tracing::warn!(pool = %ResourceName::of(pool), "its machines are given back without its map: {cause}");
             None
         }
     };

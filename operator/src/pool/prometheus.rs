@@ -3,16 +3,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::Context as _;
+use ebb_core::id::NodeId;
 use ebb_core::pool::{Monitoring, PoolMap};
 use ebb_core::repair::Utilization;
 use ebb_crds::{Prometheus, StoragePool};
 use serde_json::Value;
 use tokio::time::Instant;
+use tokio::time::error::Elapsed;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::error::with_causes;
-use crate::http::Endpoint;
+use crate::http::{Endpoint, HttpError};
 use crate::platform::{Platform, Secret};
 use crate::secrets::{self, Secrets};
 
@@ -22,28 +23,99 @@ const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(15);
 const MACHINE_LABELS: [&str; 3] = ["node", "nodename", "instance"];
 
-/// Why Prometheus gives no loads.
-#[derive(Clone)]
-struct Fault {
-    /// In CamelCase, for the pool's condition.
-    reason: &'static str,
-    cause: String,
+/// Why Prometheus gives no loads. `query` is `cpu` or `disk`.
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error(transparent)]
+    BadSecret(secrets::Error),
+    #[error("Prometheus cannot be asked")]
+    BadSettings(#[source] HttpError),
+    #[error("Prometheus's {query} query failed")]
+    QueryFailed { query: &'static str, source: HttpError },
+    #[error("Prometheus's {query} query failed: no answer")]
+    NoAnswer { query: &'static str, source: Elapsed },
+    #[error("Prometheus's {query} query gave {flaw}")]
+    Unusable { query: &'static str, flaw: Flaw },
 }
 
-#[derive(Clone)]
+/// What is wrong with the result of a query.
+#[derive(Debug, thiserror::Error)]
+enum Flaw {
+    #[error("no instant vector or scalar")]
+    WrongType,
+    #[error("no series")]
+    Empty,
+    #[error("several series for {machine}")]
+    SeveralSeries { machine: String },
+    #[error("{value} for {machine}")]
+    NotANumber { machine: String, value: f32 },
+    #[error("no series whose node, nodename or instance is an awake machine")]
+    NoMachineMatches,
+}
+
+impl Error {
+    /// The reason for the pool's condition.
+    fn reason(&self) -> &'static str {
+        match self {
+            Self::BadSecret(_) => "BadSecret",
+            Self::BadSettings(_) => "BadSettings",
+            Self::QueryFailed { .. } | Self::NoAnswer { .. } => "QueryFailed",
+            Self::Unusable { flaw, .. } => match flaw {
+                Flaw::WrongType => "BadResult",
+                Flaw::Empty => "EmptyResult",
+                Flaw::SeveralSeries { .. } => "SeveralSeries",
+                Flaw::NotANumber { .. } => "NotANumber",
+                Flaw::NoMachineMatches => "NoMachineMatches",
+            },
+        }
+    }
+
+    fn to_monitoring(&self) -> Monitoring {
+        Monitoring::Broken(self.reason(), with_causes(self))
+    }
+}
+
+/// Where a pool's nodes run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Hosts {
+    /// All nodes are processes on one host, so a lone series is that host's whatever its labels say.
+    Shared,
+    Separate,
+}
+
+/// An awake node, and the name of its machine.
+struct Placement<'a> {
+    node: NodeId,
+    machine: &'a str,
+}
+
 struct Series {
     /// The machine that its labels name. A series that names none counts for every machine.
     machine: Option<String>,
     value: f32,
 }
 
-#[derive(Clone)]
 struct Loads {
     cpu: Vec<Series>,
     disk: Vec<Series>,
 }
 
-type Answer = Result<Loads, Fault>;
+impl Loads {
+    /// The load of each node for which both queries have a value.
+    fn by_node(&self, placements: &[Placement], hosts: Hosts) -> Result<BTreeMap<NodeId, Utilization>, Error> {
+        let cpu = assign(&self.cpu, placements, hosts).map_err(|flaw| Error::Unusable { query: "cpu", flaw })?;
+        let disk = assign(&self.disk, placements, hosts).map_err(|flaw| Error::Unusable { query: "disk", flaw })?;
+        let mut loads = BTreeMap::new();
+        for (node, cpu) in cpu {
+            if let Some(&disk) = disk.get(&node) {
+                loads.insert(node, Utilization { cpu, disk });
+            }
+        }
+        Ok(loads)
+    }
+}
+
+type Answer = Result<Loads, Error>;
 
 #[derive(Default)]
 pub(super) struct Monitor {
@@ -69,23 +141,31 @@ impl Monitor {
                 Ok(secret) => {
                     self.asking = Some(AbortOnDropHandle::new(ebb_runtime::spawn(ask(settings.clone(), secret))))
                 }
-                Err(error) => self.answer = Some(Err(Fault { reason: "BadSecret", cause: with_causes(&error) })),
+                Err(error) => self.answer = Some(Err(Error::BadSecret(error))),
             }
         }
-        let Some(answer) = &self.answer else { return Monitoring::Pending };
-        let machines: Vec<_> = map.awake().filter_map(|member| Some((member.id, member.machine.as_deref()?))).collect();
-        let by_node = || {
-            let loads = answer.as_ref().map_err(Fault::clone)?;
-            let cpu = assign("cpu", &loads.cpu, &machines, P::FIXED_MACHINES)?;
-            let disk = assign("disk", &loads.disk, &machines, P::FIXED_MACHINES)?;
-            let with_disk = |(node, cpu)| Some((node, Utilization { cpu, disk: *disk.get(&node)? }));
-            Ok(cpu.into_iter().filter_map(with_disk).collect())
+
+        let loads = match &self.answer {
+            None => return Monitoring::Pending,
+            Some(Err(error)) => return error.to_monitoring(),
+            Some(Ok(loads)) => loads,
         };
-        match by_node() {
-            Ok(loads) => Monitoring::Read(settings.window.get(), loads),
-            Err(Fault { reason, cause }) => Monitoring::Broken(reason, cause),
+        let hosts = if P::FIXED_MACHINES { Hosts::Shared } else { Hosts::Separate };
+        match loads.by_node(&placements(map), hosts) {
+            Ok(by_node) => Monitoring::Read(settings.window.get(), by_node),
+            Err(error) => error.to_monitoring(),
         }
     }
+}
+
+fn placements(map: &PoolMap) -> Vec<Placement<'_>> {
+    let mut placements = Vec::new();
+    for member in map.awake() {
+        if let Some(machine) = &member.machine {
+            placements.push(Placement { node: member.id, machine });
+        }
+    }
+    placements
 }
 
 async fn secret(platform: &impl Platform, pool: &StoragePool, settings: &Prometheus) -> Result<Secret, secrets::Error> {
@@ -96,27 +176,21 @@ async fn secret(platform: &impl Platform, pool: &StoragePool, settings: &Prometh
 }
 
 async fn ask(settings: Prometheus, secret: Secret) -> Answer {
-    let endpoint = Endpoint::new(&settings.url, settings.insecure_skip_verify, &secret);
-    let endpoint = endpoint
-        .map_err(|error| Fault { reason: "BadSettings", cause: format!("Prometheus cannot be asked: {error:#}") })?;
+    let endpoint = Endpoint::new(&settings.url, settings.insecure_skip_verify, &secret).map_err(Error::BadSettings)?;
     let [cpu_query, disk_query] = settings.queries();
     let cpu = query(&endpoint, "cpu", &cpu_query).await?;
     let disk = query(&endpoint, "disk", &disk_query).await?;
     Ok(Loads { cpu, disk })
 }
 
-async fn query(endpoint: &Endpoint, name: &str, query: &str) -> Result<Vec<Series>, Fault> {
-    let form = url::form_urlencoded::Serializer::new(String::new()).append_pair("query", query).finish();
+async fn query(endpoint: &Endpoint, name: &'static str, expression: &str) -> Result<Vec<Series>, Error> {
+    let form = url::form_urlencoded::Serializer::new(String::new()).append_pair("query", expression).finish();
     let path = format!("{}/api/v1/query?{form}", endpoint.path().trim_end_matches('/'));
-    let reply = tokio::time::timeout(TIMEOUT, endpoint.get(&path)).await.context("no answer").flatten();
-    let reply = reply.map_err(|error| Fault {
-        reason: "QueryFailed",
-        cause: format!("Prometheus's {name} query failed: {error:#}"),
-    })?;
-    parse(&reply).ok_or_else(|| Fault {
-        reason: "BadResult",
-        cause: format!("Prometheus's {name} query gave no instant vector or scalar"),
-    })
+    match tokio::time::timeout(TIMEOUT, endpoint.get(&path)).await {
+        Ok(Ok(reply)) => parse(&reply).ok_or(Error::Unusable { query: name, flaw: Flaw::WrongType }),
+        Ok(Err(source)) => Err(Error::QueryFailed { query: name, source }),
+        Err(source) => Err(Error::NoAnswer { query: name, source }),
+    }
 }
 
 fn parse(reply: &Value) -> Option<Vec<Series>> {
@@ -141,56 +215,54 @@ fn names(label: &str, machine: &str) -> bool {
     extends(&host, machine) || extends(machine, &host)
 }
 
-/// The value for each of `machines` that has one. If they are all `one_host`, a lone series is that host's.
-fn assign<N: Copy + Ord>(
-    query: &str,
-    series: &[Series],
-    machines: &[(N, &str)],
-    one_host: bool,
-) -> Result<BTreeMap<N, f32>, Fault> {
-    let fault = |reason, what: &str| Err(Fault { reason, cause: format!("Prometheus's {query} query gave {what}") });
-    let is_lone = one_host && series.len() == 1;
+/// The value for each node whose machine has one.
+fn assign(series: &[Series], placements: &[Placement], hosts: Hosts) -> Result<BTreeMap<NodeId, f32>, Flaw> {
+    if series.is_empty() {
+        return Err(Flaw::Empty);
+    }
+    let is_for_every_node = hosts == Hosts::Shared && series.len() == 1;
     let mut values = BTreeMap::new();
-    for &(node, machine) in machines {
-        let mut own =
-            series.iter().filter(|series| is_lone || series.machine.as_ref().is_none_or(|label| names(label, machine)));
-        match (own.next(), own.next()) {
-            (Some(_), Some(_)) => return fault("SeveralSeries", &format!("several series for {machine}")),
-            (Some(Series { value, .. }), None) if !value.is_finite() => {
-                return fault("NotANumber", &format!("{value} for {machine}"));
-            }
-            (Some(series), None) => {
-                values.insert(node, series.value);
-            }
-            (None, _) => {}
+    for &Placement { node, machine } in placements {
+        let mut matching = series
+            .iter()
+            .filter(|series| is_for_every_node || series.machine.as_ref().is_none_or(|label| names(label, machine)));
+        let Some(&Series { value, .. }) = matching.next() else { continue };
+        if matching.next().is_some() {
+            return Err(Flaw::SeveralSeries { machine: machine.into() });
         }
-    }
-    match series {
-        [] => fault("EmptyResult", "no series"),
-        _ if values.is_empty() && !machines.is_empty() => {
-            fault("NoMachineMatches", "no series whose node, nodename or instance is an awake machine")
+        if !value.is_finite() {
+            return Err(Flaw::NotANumber { machine: machine.into(), value });
         }
-        _ => Ok(values),
+        values.insert(node, value);
     }
+    if values.is_empty() && !placements.is_empty() {
+        return Err(Flaw::NoMachineMatches);
+    }
+    Ok(values)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// Assigns series with these labels, and the values 1, 2 and so on, to three nodes. An error is its reason.
+    fn values(labels: &[&str]) -> Result<BTreeMap<NodeId, f32>, &'static str> {
+        let placements = [
+            Placement { node: NodeId(0), machine: "n1" },
+            Placement { node: NodeId(1), machine: "n10.example.org" },
+            Placement { node: NodeId(2), machine: "n2" },
+        ];
+        let mut series = Vec::new();
+        for (label, value) in labels.iter().zip(1u8..) {
+            series.push(Series { machine: Some(label.to_string()), value: value.into() });
+        }
+        assign(&series, &placements, Hosts::Separate).map_err(|flaw| Error::Unusable { query: "cpu", flaw }.reason())
+    }
+
     #[test]
     fn series_are_matched_to_machines_however_their_names_are_written() {
-        let machines = [(0, "n1"), (1, "n10.example.org"), (2, "n2")];
-        let values = |labels: &[&str]| {
-            let series = Vec::from_iter(
-                labels
-                    .iter()
-                    .zip(1u8..)
-                    .map(|(label, value)| Series { machine: Some(label.to_string()), value: value.into() }),
-            );
-            assign("cpu", &series, &machines, false).map(Vec::from_iter).map_err(|fault| fault.reason)
-        };
-        assert_eq!(values(&["n10", "N1.example.org:9100", "other"]), Ok(vec![(0, 2.0), (1, 1.0)]));
+        let expected = BTreeMap::from([(NodeId(0), 2.0), (NodeId(1), 1.0)]);
+        assert_eq!(values(&["n10", "N1.example.org:9100", "other"]), Ok(expected));
         assert_eq!(values(&["n2", "n2:9100"]), Err("SeveralSeries"));
         assert_eq!(values(&["10.0.0.1:9100"]), Err("NoMachineMatches"));
     }

@@ -8,6 +8,7 @@ use ebb_runtime::now;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::driver;
 use crate::error::with_causes;
 use crate::names::{ResourceName, namespace_of};
 use crate::platform::{self, EventKind, MachineState, Platform, PowerClaim, Secret, Switch};
@@ -24,7 +25,7 @@ enum Error {
     #[error("there is no Secret {0}")]
     MissingSecret(String),
     #[error(transparent)]
-    Driver(anyhow::Error),
+    Driver(driver::Error),
     #[error(transparent)]
     Task(#[from] tokio::task::JoinError),
     #[error(transparent)]
@@ -50,7 +51,7 @@ pub(super) struct Target<'a> {
 /// The outcome of an exchange with a BMC: an action if one was due, and then a reading.
 struct Exchange {
     delivery: Delivery,
-    reading: anyhow::Result<PowerReading>,
+    reading: Result<PowerReading, driver::Error>,
 }
 
 enum Delivery {
@@ -145,7 +146,7 @@ impl Bmc {
                 None => Delivery::NothingSent,
                 Some(action) => match switch.send(&secret, action).await {
                     Ok(()) => Delivery::Accepted,
-                    Err(error) => Delivery::Refused(Refusal { action, cause: format!("{error:#}") }),
+                    Err(error) => Delivery::Refused(Refusal { action, cause: with_causes(&error) }),
                 },
             };
             Exchange { delivery, reading: switch.read(&secret).await }

@@ -1,15 +1,15 @@
 //! IPMI's chassis commands, each in a session of its own that is closed again.
 
-use anyhow::{Context, Result};
 use ebb_core::power::{Action, Power, PowerReading};
 
-use super::rmcp::Session;
+use super::rmcp::{self, Command, Login, Session};
 use crate::platform::Secret;
 
 const PORT: u16 = 623;
+/// The network function of the chassis commands.
 const CHASSIS: u8 = 0x00;
-const GET_STATUS: u8 = 0x01;
-const CONTROL: u8 = 0x02;
+const GET_STATUS: Command = Command { function: CHASSIS, code: 0x01 };
+const CONTROL: Command = Command { function: CHASSIS, code: 0x02 };
 /// In the first byte of the chassis status.
 const POWER_IS_ON: u8 = 0x01;
 
@@ -18,25 +18,43 @@ const POWER_DOWN: u8 = 0;
 const POWER_UP: u8 = 1;
 const SOFT_SHUTDOWN: u8 = 5;
 
-async fn chassis(address: &str, secret: &Secret, command: u8, data: &[u8]) -> Result<Vec<u8>> {
-    let address: http::Uri = address.parse().context("its address is not HOST, HOST:PORT or ipmi://HOST:PORT")?;
-    let host = address.host().context("its address has no host")?.trim_matches(['[', ']']);
-    let field = |name| {
-        secret
-            .get(name)
-            .map(|text| text.trim_end_matches(['\r', '\n']))
-            .with_context(|| format!("the Secret has no {name}"))
-    };
-    let mut session =
-        Session::open((host, address.port_u16().unwrap_or(PORT)), field("username")?, field("password")?).await?;
-    let reply = session.as_operator(CHASSIS, command, data).await;
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Error {
+    #[error("its address is not HOST, HOST:PORT or ipmi://HOST:PORT")]
+    BadAddress(#[source] http::uri::InvalidUri),
+    #[error("its address has no host")]
+    NoHost,
+    #[error("the Secret has no {field}")]
+    MissingField { field: &'static str },
+    #[error("the chassis status is empty")]
+    EmptyStatus,
+    #[error(transparent)]
+    Session(#[from] rmcp::Error),
+}
+
+type Result<T> = std::result::Result<T, Error>;
+
+fn secret_field<'a>(secret: &'a Secret, field: &'static str) -> Result<&'a str> {
+    let text = secret.get(field).ok_or(Error::MissingField { field })?;
+    Ok(text.trim_end_matches(['\r', '\n']))
+}
+
+/// Sends one command in a new session, and returns the data of its reply.
+async fn call(address: &str, secret: &Secret, command: Command, data: &[u8]) -> Result<Vec<u8>> {
+    let address: http::Uri = address.parse().map_err(Error::BadAddress)?;
+    let host = address.host().ok_or(Error::NoHost)?.trim_matches(['[', ']']);
+    let port = address.port_u16().unwrap_or(PORT);
+    let login = Login { username: secret_field(secret, "username")?, password: secret_field(secret, "password")? };
+    let mut session = Session::open(host, port, login).await?;
+    let reply = session.call_as_operator(command, data).await;
     session.close().await;
-    reply
+    Ok(reply?)
 }
 
 pub(super) async fn read(address: &str, secret: &Secret) -> Result<PowerReading> {
-    let status = chassis(address, secret, GET_STATUS, &[]).await?;
-    let is_on = status.first().context("the chassis status is empty")? & POWER_IS_ON != 0;
+    let status = call(address, secret, GET_STATUS, &[]).await?;
+    let power_state = status.first().ok_or(Error::EmptyStatus)?;
+    let is_on = power_state & POWER_IS_ON != 0;
     Ok(PowerReading { power: if is_on { Power::On } else { Power::Off }, can_shut_down: true, watts: None })
 }
 
@@ -46,5 +64,6 @@ pub(super) async fn send(address: &str, secret: &Secret, action: Action) -> Resu
         Action::On => POWER_UP,
         Action::Shutdown => SOFT_SHUTDOWN,
     };
-    chassis(address, secret, CONTROL, &[code]).await.map(drop)
+    call(address, secret, CONTROL, &[code]).await?;
+    Ok(())
 }

@@ -2,23 +2,27 @@
 //!
 //! The `ipmi-rs` crate cannot close a session, and a BMC has room for only a few.
 
+use std::io;
 use std::time::Duration;
 
 use aes::Aes128;
-use anyhow::{Context, Result, anyhow, bail, ensure};
 use cbc::cipher::block_padding::NoPadding;
 use cbc::cipher::{BlockDecryptMut, BlockEncryptMut, KeyIvInit};
 use ring::hmac;
 use tokio::net::UdpSocket;
 use tokio::time::timeout;
 
-/// RMCP version 1.0, a reserved byte, "no acknowledgement", and the class of IPMI.
-const RMCP_HEADER: [u8; 4] = [6, 0, 0xff, IPMI_CLASS];
+use crate::error::with_causes;
+
+/// The start of every packet.
+const RMCP_HEADER: [u8; 4] = [RMCP_VERSION_1, RESERVED, NO_ACKNOWLEDGEMENT, IPMI_CLASS];
+const RMCP_VERSION_1: u8 = 6;
+const NO_ACKNOWLEDGEMENT: u8 = 0xff;
 const IPMI_CLASS: u8 = 7;
 /// The format of a session header in IPMI 2.0.
 const RMCP_PLUS: u8 = 6;
 /// The session id of the packets that open a session.
-const NO_SESSION: [u8; 4] = [0; 4];
+const NO_SESSION: SessionId = [0; 4];
 
 // Payload types. In the handshake, a reply's type is one more than its request's.
 /// An IPMI message that is encrypted and signed.
@@ -46,8 +50,10 @@ const CONSOLE_ADDRESS: u8 = 0x81;
 
 // The network function for sessions, and two of its commands.
 const APP: u8 = 0x06;
-const SET_PRIVILEGE: u8 = 0x3b;
-const CLOSE_SESSION: u8 = 0x3c;
+const SET_PRIVILEGE: Command = Command { function: APP, code: 0x3b };
+const CLOSE_SESSION: Command = Command { function: APP, code: 0x3c };
+/// The completion code of a command that has succeeded.
+const COMPLETED: u8 = 0x00;
 
 /// The privilege level that may switch a machine.
 const OPERATOR: u8 = 3;
@@ -58,8 +64,61 @@ const ROLE: u8 = LOOK_UP_BY_NAME_ONLY | OPERATOR;
 const INTEGRITY_KEY_SEED: [u8; 20] = [1; 20];
 const CIPHER_KEY_SEED: [u8; 20] = [2; 20];
 
+const MAX_USERNAME_BYTES: usize = 16;
+const MAX_PASSWORD_BYTES: usize = 20;
+const AES_BLOCK_BYTES: usize = 16;
+
 const TRIES: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Error {
+    #[error("IPMI takes a username of {MAX_USERNAME_BYTES} bytes and a password of {MAX_PASSWORD_BYTES}")]
+    LoginTooLong,
+    #[error("its address does not resolve")]
+    Unresolved,
+    #[error(transparent)]
+    Socket(#[from] io::Error),
+    /// There is a cause if the network has reported one, such as a closed port.
+    #[error("its BMC does not answer")]
+    NoAnswer(#[source] Option<io::Error>),
+    #[error("{}", describe_refusal(*status))]
+    SessionRefused { status: u8 },
+    #[error("its BMC's reply is cut short")]
+    ShortReply,
+    #[error("its BMC has another session key")]
+    OtherSessionKey,
+    #[error("the command ended with the code {completion_code:#04x}")]
+    CommandFailed { completion_code: u8 },
+}
+
+type Result<T> = std::result::Result<T, Error>;
+
+fn describe_refusal(status: u8) -> String {
+    match status {
+        NO_RESOURCES | NO_RESOURCES_AT_ROLE => "its BMC has no room for another session".into(),
+        INVALID_ROLE | UNAUTHORIZED_ROLE => "the user is not an operator of its BMC".into(),
+        UNAUTHORIZED_NAME | INVALID_INTEGRITY_CHECK => "its BMC refused the username or password".into(),
+        _ => format!("its BMC refused a session with cipher suite 3 or 17, with status {status:#04x}"),
+    }
+}
+
+/// Each side has its own id for a session. IPMI calls this side the console.
+type SessionId = [u8; 4];
+type Nonce = [u8; 16];
+
+#[derive(Clone, Copy)]
+pub(super) struct Login<'a> {
+    pub username: &'a str,
+    pub password: &'a str,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Command {
+    /// The network function, which is the group that the command belongs to.
+    pub function: u8,
+    pub code: u8,
+}
 
 struct CipherSuite {
     /// IPMI's number for the algorithm of the handshake.
@@ -102,15 +161,16 @@ impl CipherSuite {
 
 pub(super) struct Session {
     socket: UdpSocket,
-    /// The BMC's name for the session.
-    id: [u8; 4],
+    /// The BMC's id for the session.
+    id: SessionId,
+    /// The number of the last packet that was sent.
     sequence: u32,
-    integrity: hmac::Key,
+    integrity_key: hmac::Key,
     signature_bytes: usize,
-    cipher: [u8; 16],
+    cipher_key: [u8; 16],
 }
 
-fn packet(kind: u8, session: [u8; 4], sequence: u32, payload: &[u8]) -> Vec<u8> {
+fn packet(kind: u8, session: SessionId, sequence: u32, payload: &[u8]) -> Vec<u8> {
     let mut packet = RMCP_HEADER.to_vec();
     packet.extend([RMCP_PLUS, kind]);
     packet.extend(session);
@@ -137,10 +197,103 @@ fn with_checksum(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// An IPMI request. The two low bits beside the function and the sequence number are a logical unit, always 0.
-fn message(function: u8, sequence: u8, command: u8, data: &[u8]) -> Vec<u8> {
-    let header = [BMC_ADDRESS, function << 2];
-    let body = [&[CONSOLE_ADDRESS, sequence << 2, command], data].concat();
+fn request_message(command: Command, sequence: u8, data: &[u8]) -> Vec<u8> {
+    let header = [BMC_ADDRESS, command.function << 2];
+    let mut body = vec![CONSOLE_ADDRESS, sequence << 2, command.code];
+    body.extend(data);
     [with_checksum(&header), with_checksum(&body)].concat()
+}
+
+/// The answer to a [`request_message`].
+struct Response {
+    /// The sequence number of the request.
+    sequence: u8,
+    command_code: u8,
+    completion_code: u8,
+    data: Vec<u8>,
+}
+
+impl Response {
+    fn parse(message: &[u8]) -> Option<Self> {
+        let ([_to, _function, _header_checksum], body) = message.split_first_chunk()?;
+        let [_from, sequence_and_unit, command_code, completion_code, data @ .., _checksum] = body else { return None };
+        Some(Self {
+            sequence: sequence_and_unit >> 2,
+            command_code: *command_code,
+            completion_code: *completion_code,
+            data: data.to_vec(),
+        })
+    }
+}
+
+/// The console's messages in the handshake, in their order. RAKP is IPMI's key exchange.
+enum Handshake<'a> {
+    OpenSession { console_id: SessionId, suite: &'a CipherSuite },
+    Rakp1 { bmc_id: SessionId, console_nonce: Nonce, username: &'a str },
+    Rakp3 { bmc_id: SessionId, status: u8, proof: &'a [u8] },
+}
+
+impl Handshake<'_> {
+    fn kind(&self) -> u8 {
+        match self {
+            Self::OpenSession { .. } => OPEN_SESSION,
+            Self::Rakp1 { .. } => RAKP_1,
+            Self::Rakp3 { .. } => RAKP_3,
+        }
+    }
+
+    fn to_packet(&self) -> Vec<u8> {
+        let mut body = vec![TAG];
+        match *self {
+            Self::OpenSession { console_id, suite } => {
+                body.extend([OPERATOR, RESERVED, RESERVED]);
+                body.extend(console_id);
+                body.extend(suite.proposal());
+            }
+            Self::Rakp1 { bmc_id, console_nonce, username } => {
+                body.extend([RESERVED; 3]);
+                body.extend(bmc_id);
+                body.extend(console_nonce);
+                body.extend([ROLE, RESERVED, RESERVED]);
+                body.push(username.len() as u8);
+                body.extend(username.as_bytes());
+            }
+            Self::Rakp3 { bmc_id, status, proof } => {
+                body.extend([status, RESERVED, RESERVED]);
+                body.extend(bmc_id);
+                body.extend(proof);
+            }
+        }
+        packet(self.kind(), NO_SESSION, 0, &body)
+    }
+
+    /// Sends the message, and returns what follows the console's session id in the BMC's reply.
+    async fn send(&self, socket: &UdpSocket) -> Result<Vec<u8>> {
+        let request = self.to_packet();
+        let accept = |reply: &[u8]| match payload(reply, self.kind() + 1)? {
+            // Two more bytes and the console's session id follow the status.
+            [_tag, STATUS_OK, _, _, _, _, _, _, rest @ ..] => Some(Ok(rest.to_vec())),
+            [_tag, status, ..] => Some(Err(Error::SessionRefused { status: *status })),
+            _ => None,
+        };
+        exchange(socket, || request.clone(), accept).await?
+    }
+}
+
+/// The BMC's reply to [`Handshake::Rakp1`].
+struct Rakp2<'a> {
+    nonce: &'a Nonce,
+    guid: &'a [u8; 16],
+    /// The BMC's proof that it knows the password.
+    proof: &'a [u8],
+}
+
+impl<'a> Rakp2<'a> {
+    fn parse(reply: &'a [u8]) -> Option<Self> {
+        let (nonce, rest) = reply.split_first_chunk()?;
+        let (guid, proof) = rest.split_first_chunk()?;
+        Some(Self { nonce, guid, proof })
+    }
 }
 
 /// Sends what `request` makes until a datagram comes that `accept` takes.
@@ -156,152 +309,174 @@ async fn exchange<T>(
             loop {
                 let len = socket.recv(&mut buffer).await?;
                 if let Some(reply) = accept(&buffer[..len]) {
-                    return anyhow::Ok(reply);
+                    return Ok(reply);
                 }
             }
         };
         if let Ok(reply) = timeout(PATIENCE, receive).await {
-            return reply.context("its BMC does not answer");
+            return reply.map_err(|error: io::Error| Error::NoAnswer(Some(error)));
         }
     }
-    bail!("its BMC does not answer")
+    Err(Error::NoAnswer(None))
 }
 
-/// One step of the handshake. It gives what follows the console's session id in the reply, or the status of a refusal.
-async fn handshake_step(socket: &UdpSocket, kind: u8, body: &[&[u8]]) -> Result<Result<Vec<u8>, u8>> {
-    let request = packet(kind, NO_SESSION, 0, &body.concat());
-    let accept = |reply: &[u8]| match payload(reply, kind + 1)? {
-        // Two more bytes and the console's session id follow the status.
-        [_tag, STATUS_OK, _, _, _, _, _, _, rest @ ..] => Some(Ok(rest.to_vec())),
-        [_tag, status, ..] => Some(Err(*status)),
-        _ => None,
-    };
-    exchange(socket, || request.clone(), accept).await
+async fn connect(host: &str, port: u16) -> Result<UdpSocket> {
+    let remote = tokio::net::lookup_host((host, port)).await?.next().ok_or(Error::Unresolved)?;
+    let socket = UdpSocket::bind(if remote.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await?;
+    socket.connect(remote).await?;
+    Ok(socket)
 }
 
-fn refusal(status: u8) -> anyhow::Error {
-    match status {
-        NO_RESOURCES | NO_RESOURCES_AT_ROLE => anyhow!("its BMC has no room for another session"),
-        INVALID_ROLE | UNAUTHORIZED_ROLE => anyhow!("the user is not an operator of its BMC"),
-        UNAUTHORIZED_NAME | INVALID_INTEGRITY_CHECK => anyhow!("its BMC refused the username or password"),
-        _ => anyhow!("its BMC refused a session with cipher suite 3 or 17, with status {status:#04x}"),
-    }
+/// A session that the BMC has agreed to open, and in which nobody has logged in yet.
+struct Agreement {
+    suite: &'static CipherSuite,
+    console_id: SessionId,
+    bmc_id: SessionId,
 }
 
-/// Proposes each suite in turn. It gives the first that the BMC takes, and the BMC's id for the session.
-async fn agree_on_suite(socket: &UdpSocket, console_id: [u8; 4]) -> Result<(&'static CipherSuite, [u8; 4])> {
-    let mut last_status = STATUS_OK;
-    for suite in &SUITES {
-        let request: [&[u8]; 3] = [&[TAG, OPERATOR, RESERVED, RESERVED], &console_id, &suite.proposal()];
-        match handshake_step(socket, OPEN_SESSION, &request).await? {
-            Ok(reply) => return Ok((suite, *reply.first_chunk().context("its BMC's reply is cut short")?)),
-            Err(status) => last_status = status,
+impl Agreement {
+    /// Proposes each suite in turn, until the BMC takes one.
+    async fn reach(socket: &UdpSocket) -> Result<Self> {
+        // A session id is never zero.
+        let console_id = (rand::random::<u32>() | 1).to_le_bytes();
+        let mut last_status = STATUS_OK;
+        for suite in &SUITES {
+            let proposal = Handshake::OpenSession { console_id, suite };
+            match proposal.send(socket).await {
+                Ok(reply) => {
+                    let bmc_id = *reply.first_chunk().ok_or(Error::ShortReply)?;
+                    return Ok(Self { suite, console_id, bmc_id });
+                }
+                Err(Error::SessionRefused { status }) => last_status = status,
+                Err(error) => return Err(error),
+            }
         }
+        Err(Error::SessionRefused { status: last_status })
     }
-    Err(refusal(last_status))
+
+    /// Each side proves that it knows the password. This returns the session key, which both derive from that.
+    async fn authenticate(&self, socket: &UdpSocket, login: Login<'_>) -> Result<Vec<u8>> {
+        let Self { suite, console_id, bmc_id } = *self;
+        let username = login.username;
+        let password = login.password.as_bytes();
+        let mut role_and_name = vec![ROLE, username.len() as u8];
+        role_and_name.extend(username.as_bytes());
+
+        // In RAKP messages 1 and 2, the BMC proves that it knows the password.
+        let console_nonce: Nonce = rand::random();
+        let reply = Handshake::Rakp1 { bmc_id, console_nonce, username }.send(socket).await?;
+        let bmc = Rakp2::parse(&reply).ok_or(Error::ShortReply)?;
+        let expected_proof =
+            suite.sign(password, &[&console_id, &bmc_id, &console_nonce, bmc.nonce, bmc.guid, &role_and_name]);
+        if bmc.proof != expected_proof {
+            // This status lets the BMC forget the half-open session.
+            let status = INVALID_INTEGRITY_CHECK;
+            socket.send(&Handshake::Rakp3 { bmc_id, status, proof: &[] }.to_packet()).await?;
+            return Err(Error::SessionRefused { status });
+        }
+
+        // In RAKP messages 3 and 4, the console proves the same, and the BMC shows that it has the session key.
+        let proof = suite.sign(password, &[bmc.nonce, &console_id, &role_and_name]);
+        let key_check = Handshake::Rakp3 { bmc_id, status: STATUS_OK, proof: &proof }.send(socket).await?;
+        let session_key = suite.sign(password, &[&console_nonce, bmc.nonce, &role_and_name]);
+        let expected_check = suite.sign(&session_key, &[&console_nonce, &bmc_id, bmc.guid]);
+        if !key_check.starts_with(&expected_check[..suite.signature_bytes]) {
+            return Err(Error::OtherSessionKey);
+        }
+        Ok(session_key)
+    }
 }
 
 impl Session {
-    pub async fn open(address: (&str, u16), user: &str, password: &str) -> Result<Self> {
-        ensure!(user.len() <= 16 && password.len() <= 20, "IPMI takes a username of 16 bytes and a password of 20");
-        let remote = tokio::net::lookup_host(address).await?.next().context("its address does not resolve")?;
-        let socket = UdpSocket::bind(if remote.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await?;
-        socket.connect(remote).await?;
-        // A session id is never zero.
-        let console_id = (rand::random::<u32>() | 1).to_le_bytes();
-        let nonce = rand::random::<[u8; 16]>();
-        let (suite, id) = agree_on_suite(&socket, console_id).await?;
-
-        // RAKP messages 1 and 2: the BMC proves that it knows the password.
-        let name = [&[user.len() as u8], user.as_bytes()].concat();
-        let login = [&[ROLE], &name[..]].concat();
-        let password = password.as_bytes();
-        let request: [&[u8]; 5] =
-            [&[TAG, RESERVED, RESERVED, RESERVED], &id, &nonce, &[ROLE, RESERVED, RESERVED], &name];
-        let reply = handshake_step(&socket, RAKP_1, &request).await?.map_err(refusal)?;
-        let (nonce_and_guid, bmc_proof) = reply.split_at_checked(32).context("its BMC's reply is cut short")?;
-        let (bmc_nonce, bmc_guid) = nonce_and_guid.split_at(16);
-        if bmc_proof != suite.sign(password, &[&console_id, &id, &nonce, bmc_nonce, bmc_guid, &login]) {
-            // This status lets the BMC forget the half-open session.
-            let abort = [[TAG, INVALID_INTEGRITY_CHECK, RESERVED, RESERVED], id].concat();
-            socket.send(&packet(RAKP_3, NO_SESSION, 0, &abort)).await?;
-            return Err(refusal(INVALID_INTEGRITY_CHECK));
+    pub async fn open(host: &str, port: u16, login: Login<'_>) -> Result<Self> {
+        if login.username.len() > MAX_USERNAME_BYTES || login.password.len() > MAX_PASSWORD_BYTES {
+            return Err(Error::LoginTooLong);
         }
+        let socket = connect(host, port).await?;
+        let agreement = Agreement::reach(&socket).await?;
+        let session_key = agreement.authenticate(&socket, login).await?;
 
-        // RAKP messages 3 and 4: the console proves the same, and the BMC shows that it has the session's key.
-        let proof = suite.sign(password, &[bmc_nonce, &console_id, &login]);
-        let request: [&[u8]; 3] = [&[TAG, STATUS_OK, RESERVED, RESERVED], &id, &proof];
-        let check = handshake_step(&socket, RAKP_3, &request).await?.map_err(refusal)?;
-        let session_key = suite.sign(password, &[&nonce, bmc_nonce, &login]);
-        let expected = suite.sign(&session_key, &[&nonce, &id, bmc_guid]);
-        ensure!(check.starts_with(&expected[..suite.signature_bytes]), "its BMC has another session key");
-
-        let integrity = hmac::Key::new(*suite.hash, &suite.sign(&session_key, &[&INTEGRITY_KEY_SEED]));
-        let cipher = suite.sign(&session_key, &[&CIPHER_KEY_SEED])[..16].try_into()?;
-        Ok(Self { socket, id, sequence: 0, integrity, signature_bytes: suite.signature_bytes, cipher })
+        let suite = agreement.suite;
+        let integrity_key = suite.sign(&session_key, &[&INTEGRITY_KEY_SEED]);
+        let cipher_key = suite.sign(&session_key, &[&CIPHER_KEY_SEED]);
+        Ok(Self {
+            socket,
+            id: agreement.bmc_id,
+            sequence: 0,
+            integrity_key: hmac::Key::new(*suite.hash, &integrity_key),
+            signature_bytes: suite.signature_bytes,
+            cipher_key: *cipher_key.first_chunk().expect("each suite's hash is longer than an AES key"),
+        })
     }
 
-    pub async fn as_operator(&mut self, function: u8, command: u8, data: &[u8]) -> Result<Vec<u8>> {
-        self.call(APP, SET_PRIVILEGE, &[OPERATOR]).await?;
-        self.call(function, command, data).await
+    /// Raises the session's privilege, and then sends `command`.
+    pub async fn call_as_operator(&mut self, command: Command, data: &[u8]) -> Result<Vec<u8>> {
+        self.call(SET_PRIVILEGE, &[OPERATOR]).await?;
+        self.call(command, data).await
     }
 
     pub async fn close(mut self) {
         let id = self.id;
-        if let Err(error) = self.call(APP, CLOSE_SESSION, &id).await {
-            tracing::debug!("cannot close an IPMI session: {error:#}");
+        if let Err(error) = self.call(CLOSE_SESSION, &id).await {
+            tracing::debug!("cannot close an IPMI session: {}", with_causes(&error));
         }
     }
 
-    async fn call(&mut self, function: u8, command: u8, data: &[u8]) -> Result<Vec<u8>> {
-        let mut sequence = self.sequence;
-        // A message's own sequence number has six bits.
-        let number = (self.sequence % 63) as u8 + 1;
+    async fn call(&mut self, command: Command, data: &[u8]) -> Result<Vec<u8>> {
+        // Each try is a new packet, with the same message in it. A message's own sequence number has six bits.
+        let mut packet_sequence = self.sequence;
+        let message_sequence = (self.sequence % 63) as u8 + 1;
         let request = || {
-            sequence += 1;
-            self.seal(sequence, message(function, number, command, data))
+            packet_sequence += 1;
+            self.seal(packet_sequence, request_message(command, message_sequence, data))
         };
-        let accept = |packet: &[u8]| match &self.unseal(packet)?[..] {
-            [_, _, _, _, echo, answered, code, data @ .., _checksum] if (echo >> 2, *answered) == (number, command) => {
-                Some((*code, data.to_vec()))
-            }
-            _ => None,
+        let accept = |packet: &[u8]| {
+            let response = Response::parse(&self.unseal(packet)?)?;
+            let is_to_this_request = response.sequence == message_sequence && response.command_code == command.code;
+            is_to_this_request.then_some(response)
         };
-        let reply = exchange(&self.socket, request, accept).await;
-        self.sequence = sequence;
-        match reply? {
-            (0, data) => Ok(data),
-            (code, _) => bail!("the command ended with the code {code:#04x}"),
+        let response = exchange(&self.socket, request, accept).await;
+        self.sequence = packet_sequence;
+        let response = response?;
+        match response.completion_code {
+            COMPLETED => Ok(response.data),
+            completion_code => Err(Error::CommandFailed { completion_code }),
         }
     }
 
+    /// The packet that carries `message`, encrypted and signed.
     fn seal(&self, sequence: u32, mut message: Vec<u8>) -> Vec<u8> {
-        let padding = 15 - message.len() as u8 % 16;
-        let iv = rand::random::<[u8; 16]>();
-        message.extend((1..=padding).chain([padding]));
-        let encrypted = cbc::Encryptor::<Aes128>::new(&self.cipher.into(), &iv.into())
-            .encrypt_padded_vec_mut::<NoPadding>(&message);
+        // The padding counts up from 1. With its length after it, it fills the last block.
+        let padding = (AES_BLOCK_BYTES - 1 - message.len() % AES_BLOCK_BYTES) as u8;
+        message.extend(1..=padding);
+        message.push(padding);
+        let iv = rand::random::<[u8; AES_BLOCK_BYTES]>();
+        let encryptor = cbc::Encryptor::<Aes128>::new(&self.cipher_key.into(), &iv.into());
+        let encrypted = encryptor.encrypt_padded_vec_mut::<NoPadding>(&message);
         let mut packet = packet(SEALED, self.id, sequence, &[&iv[..], &encrypted].concat());
+
         // What is signed is a multiple of four bytes long, and the payload is one of sixteen.
         const PAD: [u8; 2] = [0xff; 2];
         packet.extend(PAD);
         packet.extend([PAD.len() as u8, IPMI_CLASS]);
-        let signature = hmac::sign(&self.integrity, &packet[RMCP_HEADER.len()..]);
-        [&packet, &signature.as_ref()[..self.signature_bytes]].concat()
+        let signature = hmac::sign(&self.integrity_key, &packet[RMCP_HEADER.len()..]);
+        packet.extend(&signature.as_ref()[..self.signature_bytes]);
+        packet
     }
 
+    /// The message in `packet`, if it is signed with this session's key.
     fn unseal(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        let (signed, signature) = packet.split_at_checked(packet.len().checked_sub(self.signature_bytes)?)?;
-        let (iv, encrypted) = payload(signed, SEALED)?.split_first_chunk::<16>()?;
-        let expected = hmac::sign(&self.integrity, &signed[RMCP_HEADER.len()..]);
+        let signed_bytes = packet.len().checked_sub(self.signature_bytes)?;
+        let (signed, signature) = packet.split_at(signed_bytes);
+        let (iv, encrypted) = payload(signed, SEALED)?.split_first_chunk::<AES_BLOCK_BYTES>()?;
+        let expected = hmac::sign(&self.integrity_key, &signed[RMCP_HEADER.len()..]);
         // Every byte is compared, so that the time taken tells nothing of the signature.
         let difference = expected.as_ref().iter().zip(signature).fold(0, |difference, (a, b)| difference | (a ^ b));
         if difference != 0 {
             return None;
         }
-        let mut message = cbc::Decryptor::<Aes128>::new(&self.cipher.into(), iv.into())
-            .decrypt_padded_vec_mut::<NoPadding>(encrypted)
-            .ok()?;
+        let decryptor = cbc::Decryptor::<Aes128>::new(&self.cipher_key.into(), iv.into());
+        let mut message = decryptor.decrypt_padded_vec_mut::<NoPadding>(encrypted).ok()?;
         let padding = usize::from(message.pop()?);
         message.truncate(message.len().checked_sub(padding)?);
         Some(message)

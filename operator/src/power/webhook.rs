@@ -1,22 +1,30 @@
 //! A webhook that stands in for a BMC: a GET reads the machine's power, and a POST changes it.
 
-use anyhow::{Result, bail};
 use ebb_core::power::{Action, Power, PowerReading};
 use serde_json::json;
 
-use crate::http::Endpoint;
+use crate::http::{Endpoint, HttpError};
 
-pub(super) async fn read(hook: &Endpoint) -> Result<PowerReading> {
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Error {
+    #[error(transparent)]
+    Http(#[from] HttpError),
+    #[error("the webhook's reply needs a power of On, Off or Changing")]
+    NoPower,
+}
+
+pub(super) async fn read(hook: &Endpoint) -> Result<PowerReading, Error> {
     let state = hook.get(hook.path()).await?;
     let power = match state["power"].as_str() {
         Some("On") => Power::On,
         Some("Off") => Power::Off,
         Some("Changing") => Power::Changing,
-        _ => bail!("the webhook's reply needs a power of On, Off or Changing"),
+        _ => return Err(Error::NoPower),
     };
     Ok(PowerReading { power, can_shut_down: true, watts: state["watts"].as_f64() })
 }
 
-pub(super) async fn send(hook: &Endpoint, machine: &str, action: Action) -> Result<()> {
-    hook.post(hook.path(), &json!({"version": 1, "node": machine, "action": action})).await
+pub(super) async fn send(hook: &Endpoint, machine: &str, action: Action) -> Result<(), Error> {
+    let request = json!({"version": 1, "node": machine, "action": action});
+    Ok(hook.post(hook.path(), &request).await?)
 }

@@ -4,14 +4,34 @@ use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
 use ebb_core::pool::PoolMap;
 use ebb_crds::Kind;
-use ebb_operator::platform::Secret;
+use ebb_operator::platform::{self, Secret};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
 
 pub const NAMESPACE: &str = "simulation";
+
+/// Why a call to the API server has failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the API server does not answer")]
+    Down,
+    #[error("the Secret {name} exists")]
+    SecretExists { name: String },
+    #[error("there is no Secret {name}")]
+    NoSecret { name: String },
+    #[error("the pool's map has changed")]
+    MapChanged,
+    #[error(transparent)]
+    UnreadableMap(ebb_core::format::FormatError),
+}
+
+impl From<Error> for platform::Error {
+    fn from(error: Error) -> Self {
+        Self::Backend(Box::new(error))
+    }
+}
 
 pub struct StoredSecret {
     pub fields: Secret,
@@ -85,8 +105,11 @@ impl Api {
         &self.maps
     }
 
-    pub fn require_map_version(&self, token: Option<String>) -> Result<()> {
-        ensure!(self.map().map(|(stored, _)| stored) == token, "the pool's map has changed");
+    pub fn require_map_version(&self, token: Option<String>) -> Result<(), Error> {
+        let stored_token = self.map().map(|(token, _)| token);
+        if stored_token != token {
+            return Err(Error::MapChanged);
+        }
         Ok(())
     }
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::pool::pod_action::PodLabels;
@@ -13,7 +12,7 @@ use ebb_core::pool::{self, Member, PoolMap};
 use ebb_crds::{DataJob, Invalid, Kind, StoragePool};
 use ebb_operator::names::FINALIZER;
 use ebb_operator::platform::{
-    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Secret, StoredMap, WhichWorkers,
+    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Result, Secret, StoredMap, WhichWorkers,
     WorkerGroup, WorkerTrouble, Workload,
 };
 use ebb_protocol::tls::{Identity, Keyring};
@@ -22,7 +21,7 @@ use kube::ResourceExt;
 use tokio::time::sleep;
 
 use super::admin::setting;
-use super::api::{Api, StoredSecret};
+use super::api::{Api, Error, StoredSecret};
 use super::machine::{Intent, Machine};
 use super::scheduler;
 use crate::life::Life;
@@ -37,16 +36,16 @@ pub struct Simulated {
 
 impl Simulated {
     /// A call to the API server. While that is down, the caller cannot tell whether the call has had its effect.
-    async fn call<T>(&self, request: impl FnOnce(&mut Api) -> Result<T>) -> Result<T> {
+    async fn call<T>(&self, request: impl FnOnce(&mut Api) -> Result<T, Error>) -> Result<T> {
         sleep(Duration::from_millis(rand::random_range(0..4))).await;
         let mut api = self.world.api.lock();
         if !api.is_down {
-            return request(&mut api);
+            return Ok(request(&mut api)?);
         }
         if rand::random() {
             let _unheard = request(&mut api);
         }
-        bail!("the API server does not answer")
+        Err(Error::Down.into())
     }
 
     /// Changes `resource`, unless another of its name has taken its place.
@@ -149,7 +148,9 @@ impl Platform for Simulated {
 
     async fn create_secret(&self, _: &str, name: &str, secret: &Secret) -> Result<()> {
         self.call(|api| {
-            ensure!(!api.secrets.contains_key(name), "the Secret {name} exists");
+            if api.secrets.contains_key(name) {
+                return Err(Error::SecretExists { name: name.into() });
+            }
             api.secrets.insert(name.into(), StoredSecret { fields: secret.clone(), is_managed: true });
             Ok(())
         })
@@ -158,7 +159,7 @@ impl Platform for Simulated {
 
     async fn amend_secret(&self, _: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
         self.call(|api| {
-            let secret = api.secrets.get_mut(name).with_context(|| format!("there is no Secret {name}"))?;
+            let secret = api.secrets.get_mut(name).ok_or_else(|| Error::NoSecret { name: name.into() })?;
             for &(field, value) in fields {
                 match value {
                     Some(value) => secret.fields.insert(field.into(), value.into()),
@@ -184,7 +185,7 @@ impl Platform for Simulated {
 
     async fn swap_map(&self, _: &StoragePool, token: Option<String>, map: &PoolMap) -> Result<()> {
         // The format of pool version 1 drops some fields.
-        let stored = PoolMap::from_json(map.to_json().as_bytes())?;
+        let stored = PoolMap::from_json(map.to_json().as_bytes()).map_err(Error::UnreadableMap)?;
         self.call(|api| {
             api.require_map_version(token).inspect_err(|_| note("refused map"))?;
             api.store_map(stored.into());
@@ -277,7 +278,7 @@ impl Platform for Simulated {
     async fn run_workers(&self, job: &DataJob, groups: &[WorkerGroup]) -> Result<Option<WorkerTrouble>> {
         self.call(|_| Ok(())).await?;
         if let Some(group) = groups.first() {
-            let id = job.uid().context("a stored job has a uid")?.parse()?;
+            let id = job.uid().expect("a stored job has a uid").parse().expect("the API server has made that uid");
             workers::start(&self.world, id, group.assignment.resumes);
         }
         Ok(None)
