@@ -33,11 +33,14 @@ impl Repair {
         session.resources.require_operator()?;
         let pool = session.pool().await?;
         session.resources.annotate(&pool, REPAIR_ANNOTATION, &Timestamp::now().to_string()).await?;
-        let deferred = |pool: &StoragePool| pool.status.as_ref()?.conditions.get("RepairDeferred").cloned();
-        let before = pool.status.as_ref().and_then(|status| status.repair.deadline.clone());
+        let old_deadline = pool.status.as_ref().and_then(|status| status.repair.deadline.clone());
+        // The operator has acted on the request once repair is no longer deferred, or has another deadline.
         let look = |pool: &StoragePool| {
-            let has_moved = !pool.is("RepairDeferred") || pool.status.as_ref()?.repair.deadline != before;
-            if has_moved { deferred(pool) } else { None }
+            let status = pool.status.as_ref()?;
+            if pool.is("RepairDeferred") && status.repair.deadline == old_deadline {
+                return None;
+            }
+            status.conditions.get("RepairDeferred").cloned()
         };
         let condition = session.watch(&pool.name_any(), look).await?;
         Ok(writeln!(stdout(), "{}", printable(&condition.message))?)
@@ -51,7 +54,7 @@ pub struct Fsck {
     deep: bool,
     #[command(flatten)]
     output: Output,
-    /// It prints no finding but the objects that are lost.
+    /// No finding is printed but the objects that are lost.
     #[arg(skip)]
     lost_only: bool,
 }
@@ -125,8 +128,9 @@ struct Finding {
 /// Prints each object that cannot be read, and fails if there is one.
 pub async fn name_lost_objects(session: &Session<impl Reach>) -> Result<()> {
     let fsck = Fsck { deep: false, output: Output::default(), lost_only: true };
-    let Report { objects, lost_objects, stray_buckets, .. } =
-        fsck.check(session, &mut WakeLease::new(session).await?).await?;
+    // A check that is not deep never takes the lease, so the lease needs no ending.
+    let mut wake = WakeLease::new(session).await?;
+    let Report { objects, lost_objects, stray_buckets, .. } = fsck.check(session, &mut wake).await?;
     for bucket in stray_buckets {
         writeln!(stdout(), "A recovery has made a bucket for objects that had lost theirs: s3://{bucket}")?;
     }
@@ -139,7 +143,7 @@ impl Fsck {
     pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
         let mut wake = WakeLease::new(session).await?;
         let report = self.check(session, &mut wake).await;
-        // Once the lease ends, the nodes that were checked go back to sleep.
+        // The pool is read before the lease ends, since the nodes that were checked then go back to sleep.
         let pool = session.pool().await;
         wake.end().await?;
         let mut report = report?;

@@ -49,6 +49,7 @@ pub(crate) enum DependencyError {
 /// A pool as its controller last saw it.
 pub(crate) struct PoolView {
     pub name: String,
+    /// The uid of the StoragePool, which tells it from an earlier pool of its name.
     pub uid: Option<String>,
     pub map: PoolMap,
     pub jobs: JobPolicy,
@@ -82,6 +83,7 @@ impl PoolView {
         serving.filter_map(|member| Some((member.id, self.nodes.get(&member.id)?)))
     }
 
+    /// One of the serving nodes, chosen at random.
     pub fn any_peer(&self) -> Result<&Peer, PoolError> {
         let (_, node) = self.serving().choose(&mut rand::rng()).ok_or(PoolError::NoServingNode)?;
         Ok(&node.peer)

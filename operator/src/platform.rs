@@ -1,4 +1,4 @@
-//! The seam between the controllers and what they run on. Nothing behind it makes a decision.
+//! The seam between the controllers and what they run on. The platforms leave every decision to `core`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use ebb_core::id::NodeId;
 pub use ebb_core::job::lifecycle::WorkerTrouble;
 use ebb_core::pool::PoolMap;
 use ebb_core::power::Phase;
-use ebb_crds::{DataJob, Invalid, Kind, MachineSpec, PowerDriver, StoragePool, is_resource_name};
+use ebb_crds::{DataJob, DeletionPolicy, Invalid, Kind, MachineSpec, PowerDriver, StoragePool, is_resource_name};
 use ebb_protocol::Assignment;
 use ebb_protocol::tls::Keyring;
 use ebb_protocol::transport::Client;
@@ -43,6 +43,20 @@ pub(crate) fn check_name<K: Kind>(name: &str) -> Result<()> {
 
 pub type Secret = BTreeMap<String, String>;
 
+/// A change to one field of a Secret.
+#[derive(Clone, Copy)]
+pub enum SecretChange<'a> {
+    Set { field: &'a str, value: &'a str },
+    Remove { field: &'a str },
+}
+
+/// Whether a resource has the operator's finalizer, which keeps a deleted resource until it has been cleaned up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Finalizer {
+    Present,
+    Absent,
+}
+
 /// Where resources are kept. This is all that the command line needs.
 #[async_trait]
 pub trait Resources: Send + Sync + 'static {
@@ -61,28 +75,32 @@ pub trait Resources: Send + Sync + 'static {
 pub struct Workload {
     /// Where other nodes reach the node, whenever it runs.
     pub address: String,
-    /// Where it can be polled now, if it runs and is not being stopped.
+    /// Where the node can be polled now, if it runs and is not being stopped.
     pub dial: Option<String>,
-    /// It has a pod or a process, in whatever state.
+    /// The node has a pod or a process, in whatever state.
     pub running: bool,
-    /// Its machine's failure domain.
+    /// The failure domain of the node's machine.
     pub domain: Option<String>,
-    /// The region and zone of its machine.
+    /// The region and zone of the node's machine.
     pub zone: Option<[String; 2]>,
-    /// Its volume no longer exists.
+    /// The node's volume no longer exists.
     pub gone: bool,
-    /// It runs, but not as its spec now says.
+    /// The node runs, but not as its spec now says.
     pub outdated: bool,
-    /// It runs another release than the operator, or would if it were started now.
+    /// The node runs another release than the operator, or would if it were started now.
     pub other_release: bool,
+    /// The node passes its readiness probe, where the platform has one.
     pub ready: bool,
+    /// The node has been asked to stop, and has not ended yet.
     pub stopping: bool,
-    /// Its process has ended unasked, and has not come back to work since.
+    /// The node's process has ended unasked, and has not come back to work since.
     pub crashed: bool,
     pub machine: Option<String>,
-    /// What keeps it from running.
+    /// What keeps the node from running.
     pub message: Option<String>,
+    /// The node's process, in the embedded pool.
     pub pid: Option<u32>,
+    /// The node's folder, in the embedded pool.
     pub dir: Option<PathBuf>,
 }
 
@@ -150,6 +168,7 @@ impl PowerClaim {
     }
 }
 
+/// What a platform knows of one machine.
 pub struct MachineState {
     pub cordoned: bool,
     /// The platform hears from the machine, and would run a node there.
@@ -163,14 +182,17 @@ pub struct MachineState {
 }
 
 impl MachineState {
-    /// A machine that is ready, from whether it is cordoned and the claim that is stored with it.
+    /// The state of a machine that is ready. `stored` is the JSON of its claim, by whichever pool.
     pub fn new(pool: &StoragePool, cordoned: bool, stored: Option<&[u8]>, token: Option<String>) -> Self {
-        let (claim, unreadable_claim) = match stored.map(|json| PowerClaim::read(json, pool)) {
-            Some(Ok(claim)) => (claim, None),
-            Some(Err(error)) => (None, Some(error.to_string())),
-            None => (None, None),
-        };
-        // Another pool's machine is as closed to this one as an administrator's.
+        let mut claim = None;
+        let mut unreadable_claim = None;
+        if let Some(json) = stored {
+            match PowerClaim::read(json, pool) {
+                Ok(own_claim) => claim = own_claim,
+                Err(error) => unreadable_claim = Some(error.to_string()),
+            }
+        }
+        // A machine that another pool has claimed counts as cordoned, as if an administrator had closed it.
         let cordoned = cordoned || (stored.is_some() && claim.is_none());
         Self { cordoned, ready: true, claim, unreadable_claim, token }
     }
@@ -178,6 +200,18 @@ impl MachineState {
     pub fn phase(&self) -> Option<Phase> {
         self.claim.as_ref().map(|claim| claim.phase)
     }
+}
+
+/// What the operator writes on a machine. Both parts are stored in one step.
+#[derive(Clone, Debug)]
+pub struct MachineMark {
+    pub claim: Option<PowerClaim>,
+    pub cordoned: bool,
+}
+
+impl MachineMark {
+    /// The mark of a machine that the pool has given back.
+    pub const RELEASED: Self = Self { claim: None, cordoned: false };
 }
 
 /// A job's workers beside one storage node.
@@ -222,14 +256,12 @@ pub trait Platform: Resources {
     }
 
     async fn set_status<K: Kind>(&self, resource: &K) -> Result<()>;
-    /// Adds or removes the finalizer that holds a deleted resource until it has been cleaned up.
-    async fn hold<K: Kind>(&self, resource: &K, held: bool) -> Result<()>;
+    async fn set_finalizer<K: Kind>(&self, resource: &K, finalizer: Finalizer) -> Result<()>;
     async fn event<K: Kind>(&self, resource: &K, reason: &str, message: &str, kind: EventKind);
 
     /// Fails if the secret exists.
     async fn create_secret(&self, namespace: &str, name: &str, secret: &Secret) -> Result<()>;
-    /// Sets these fields of a secret, and removes those without a value.
-    async fn amend_secret(&self, namespace: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()>;
+    async fn amend_secret(&self, namespace: &str, name: &str, changes: &[SecretChange<'_>]) -> Result<()>;
     /// Leaves alone a secret that the operator did not create.
     async fn delete_secret(&self, namespace: &str, name: &str) -> Result<()>;
 
@@ -246,15 +278,15 @@ pub trait Platform: Resources {
     /// Runs the nodes that should run, stops the others, and routes S3 to those that serve. Of the outdated nodes
     /// that run, it replaces only `restart`.
     async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap, restart: Option<NodeId>) -> Result<()>;
-    /// Stops all nodes and, if `erase`, deletes their volumes and the map.
-    async fn remove_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()>;
+    /// Stops all nodes. Under [`DeletionPolicy::Delete`] it also deletes their volumes and the map.
+    async fn remove_nodes(&self, pool: &StoragePool, policy: DeletionPolicy) -> Result<()>;
 
     /// The machines of the pool's nodes, and those that it has claimed.
     async fn machines(&self, pool: &StoragePool, map: Option<&PoolMap>) -> Result<BTreeMap<String, MachineState>>;
-    /// What on `machine`, other than `node`, would be cut off with it.
+    /// Describes any work on `machine`, other than `node`, that switching the machine off would interrupt.
     async fn tenant(&self, pool: &StoragePool, node: &str, machine: &str) -> Result<Option<String>>;
-    /// Durably sets a machine's claim and cordon together. Fails if it is no longer as it was `seen`.
-    async fn mark(&self, machine: &str, seen: &MachineState, claim: Option<&PowerClaim>, cordoned: bool) -> Result<()>;
+    /// Durably sets a machine's claim and cordon together. Fails if the machine is no longer as it was `seen`.
+    async fn mark(&self, machine: &str, seen: &MachineState, mark: &MachineMark) -> Result<()>;
 
     async fn run_workers(&self, job: &DataJob, groups: &[WorkerGroup]) -> Result<Option<WorkerTrouble>>;
     /// The jobs on `pool` whose workers run another release than the operator, or would if they were restarted.

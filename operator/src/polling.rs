@@ -39,7 +39,7 @@ impl Revision {
 struct Schedule {
     /// The revision for which the last reconciliation was started.
     reconciled: Option<Revision>,
-    /// When the next one is due if nothing changes.
+    /// When the next reconciliation is due if nothing changes.
     due: Option<Instant>,
 }
 
@@ -68,7 +68,9 @@ pub(crate) async fn run<C: Controller>(controller: &Arc<C>, namespace: &'static 
                 schedule.due = task.await.unwrap_or(Some(Instant::now()));
             }
             let revision = Some(Revision::of(&resource));
-            if schedule.reconciled != revision || schedule.due.is_some_and(|due| due <= Instant::now()) {
+            let has_changed = schedule.reconciled != revision;
+            let is_due = schedule.due.is_some_and(|due| due <= Instant::now());
+            if has_changed || is_due {
                 schedule.reconciled = revision;
                 let task = ebb_runtime::spawn(reconcile_until_idle(controller.clone(), namespace, name.clone()));
                 tasks.insert(name, AbortOnDropHandle::new(task));

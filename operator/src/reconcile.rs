@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use crate::context::Context;
 use crate::error::with_causes;
 use crate::names::FINALIZER;
-use crate::platform::{self, Platform, Resources};
+use crate::platform::{self, Finalizer, Platform, Resources};
 
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(1);
 
@@ -74,14 +74,17 @@ async fn try_step<C: Controller>(controller: &C, namespace: &str, name: &str) ->
     };
     let has_finalizer = resource.finalizers().iter().any(|finalizer| finalizer == FINALIZER);
     if resource.meta().deletion_timestamp.is_some() {
-        if has_finalizer && controller.finalize(&resource).await? == Cleanup::Unfinished {
-            return Ok(Requeue::AT_ONCE);
+        if has_finalizer {
+            let cleanup = controller.finalize(&resource).await?;
+            if cleanup == Cleanup::Unfinished {
+                return Ok(Requeue::AT_ONCE);
+            }
         }
-        platform.hold(&resource, false).await?;
+        platform.set_finalizer(&resource, Finalizer::Absent).await?;
         return Ok(Requeue::OnChange);
     }
     if !has_finalizer {
-        platform.hold(&resource, true).await?;
+        platform.set_finalizer(&resource, Finalizer::Present).await?;
     }
 
     let mut status = resource.status().cloned().unwrap_or_default();

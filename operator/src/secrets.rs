@@ -9,13 +9,13 @@ use ebb_protocol::tls::{Authority, Credentials, Identity};
 use ebb_runtime::now;
 
 use crate::names::{ACCESS_KEY_ID, ENDPOINT_URL, HADOOP_USER_NAME, REGION, SECRET_ACCESS_KEY};
-use crate::platform::{self, Platform, Secret};
+use crate::platform::{self, Platform, Secret, SecretChange};
 
 /// In a certificate's Secret: whom the certificate names.
 const SUBJECT: &str = "subject";
 /// In a certificate's Secret: when it expires, in milliseconds since 1970.
 const EXPIRES: &str = "expires";
-/// In the Secret of a key that has been rotated.
+/// In the Secret of a key that has been rotated: the `keys.generation` of that key.
 const GENERATION: &str = "EBB_KEY_GENERATION";
 /// Tells a WebHDFS token from a user name that somebody else has put in a Secret.
 const WEBHDFS_TOKEN_PREFIX: &str = "ebb.";
@@ -83,8 +83,8 @@ impl<'a, P: Platform> Secrets<'a, P> {
         Ok(self.platform.secret(&self.namespace, name).await?)
     }
 
-    async fn amend(&self, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
-        Ok(self.platform.amend_secret(&self.namespace, name, fields).await?)
+    async fn amend(&self, name: &str, changes: &[SecretChange<'_>]) -> Result<()> {
+        Ok(self.platform.amend_secret(&self.namespace, name, changes).await?)
     }
 
     /// A Secret that a user has to provide.
@@ -131,18 +131,21 @@ impl<'a, P: Platform> Secrets<'a, P> {
             KeyPair { id: field(&secret, name, ACCESS_KEY_ID)?, secret: field(&secret, name, SECRET_ACCESS_KEY)? };
 
         if secret.get(ENDPOINT_URL).is_some_and(|stored| differs_only_in_scheme(stored, endpoint)) {
-            self.amend(name, &[(ENDPOINT_URL, Some(endpoint))]).await?;
+            self.amend(name, &[SecretChange::Set { field: ENDPOINT_URL, value: endpoint }]).await?;
         }
-        let token = access.webhdfs.then(|| webhdfs_token(&key));
-        let stored_token =
-            secret.get(HADOOP_USER_NAME).filter(|stored| access.webhdfs || stored.starts_with(WEBHDFS_TOKEN_PREFIX));
-        if stored_token != token.as_ref() {
-            self.amend(name, &[(HADOOP_USER_NAME, token.as_deref())]).await?;
+        let stored_user = secret.get(HADOOP_USER_NAME);
+        if access.webhdfs {
+            let token = webhdfs_token(&key);
+            if stored_user != Some(&token) {
+                self.amend(name, &[SecretChange::Set { field: HADOOP_USER_NAME, value: &token }]).await?;
+            }
+        } else if stored_user.is_some_and(|user| user.starts_with(WEBHDFS_TOKEN_PREFIX)) {
+            self.amend(name, &[SecretChange::Remove { field: HADOOP_USER_NAME }]).await?;
         }
         Ok(key)
     }
 
-    /// The key that the Secret is to have in this `generation`. It has it already if a rotation was cut short.
+    /// The key that the Secret is to have in this `generation`. After a rotation that was cut short, that is `current`.
     pub async fn next_key(&self, name: &str, current: &KeyPair, generation: u32) -> Result<KeyPair> {
         let secret = self.read(name).await?.unwrap_or_default();
         let is_rotated = secret.get(GENERATION) == Some(&generation.to_string());
@@ -151,12 +154,12 @@ impl<'a, P: Platform> Secrets<'a, P> {
 
     pub async fn replace_key(&self, name: &str, key: &KeyPair, generation: u32) -> Result<()> {
         let generation = generation.to_string();
-        let fields = [
-            (ACCESS_KEY_ID, Some(&*key.id)),
-            (SECRET_ACCESS_KEY, Some(&*key.secret)),
-            (GENERATION, Some(&*generation)),
+        let changes = [
+            SecretChange::Set { field: ACCESS_KEY_ID, value: &key.id },
+            SecretChange::Set { field: SECRET_ACCESS_KEY, value: &key.secret },
+            SecretChange::Set { field: GENERATION, value: &generation },
         ];
-        self.amend(name, &fields).await
+        self.amend(name, &changes).await
     }
 
     /// Leaves a fresh certificate for `identity` from this very authority in a Secret, and says when it expires.
@@ -179,7 +182,7 @@ impl<'a, P: Platform> Secrets<'a, P> {
         let expires_millis = expires.0.to_string();
         let fields = credentials.files().into_iter().chain([(SUBJECT, &*subject), (EXPIRES, &*expires_millis)]);
         if stored.is_some() {
-            let changes: Vec<_> = fields.map(|(field, value)| (field, Some(value))).collect();
+            let changes: Vec<_> = fields.map(|(field, value)| SecretChange::Set { field, value }).collect();
             self.amend(name, &changes).await?;
         } else {
             self.platform.create_secret(&self.namespace, name, &secret_of(fields)).await?;

@@ -89,7 +89,7 @@ impl World {
     pub fn current_pool(&self) -> Option<Arc<StoragePool>> {
         let pool = self.pool().filter(|_| self.is_watched())?;
         let status = pool.status.as_ref()?;
-        let (_, map) = self.api.lock().map()?;
+        let map = self.api.lock().map()?;
         let is_current = status.observed_generation == pool.metadata.generation && status.epoch == map.epoch.0;
         is_current.then_some(pool)
     }

@@ -96,9 +96,10 @@ impl Where {
             holders.push(Holder { name, set, state, last_seen, bytes, would_wake: names(sleepers) });
         }
 
-        // A copyset that cannot be read has the margin `None`, which is the least.
+        // A copyset's margin is how many more holders it can lose. It is `None`, the least, if it cannot be read.
         let margin = |copyset: &Copyset| {
-            copyset.holders().filter(|&node| cost(node) != WakeCost::Gone).count().checked_sub(copyset.needed())
+            let left = copyset.holders().filter(|&node| cost(node) != WakeCost::Gone).count();
+            left.checked_sub(copyset.needed())
         };
         let tolerance = copysets.iter().map(margin).min().unwrap_or(Some(spec.redundancy.parity));
         let health = match tolerance {

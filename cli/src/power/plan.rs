@@ -44,10 +44,12 @@ struct Report {
 impl Plan {
     pub fn run(self) -> Result<()> {
         let manifests = crate::apply::read(&[self.filename])?;
-        let pools: Vec<_> = manifests
-            .iter()
-            .filter_map(|manifest| if let Manifest::Pool(pool) = manifest { Some(pool) } else { None })
-            .collect();
+        let mut pools = Vec::new();
+        for manifest in &manifests {
+            if let Manifest::Pool(pool) = manifest {
+                pools.push(pool);
+            }
+        }
         let [pool] = pools[..] else { bail!("the file must hold one StoragePool, and holds {}", pools.len()) };
         let spec = pool.model();
         let assumptions = Assumptions {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::error::Result;
 use super::folder::{self, Folder};
-use crate::platform::{MachineState, PowerClaim};
+use crate::platform::{MachineMark, MachineState};
 
 #[derive(Default, Serialize, Deserialize)]
 struct MachineRecord {
@@ -44,7 +44,7 @@ pub(super) fn states(
     Ok(states)
 }
 
-pub(super) fn mark(folder: &Folder, name: &str, claim: Option<&PowerClaim>, cordoned: bool) -> Result<()> {
-    let claim = claim.map(|claim| serde_json::json!(claim));
-    folder::write_json(&file(folder, name), &MachineRecord { cordoned, claim })
+pub(super) fn mark(folder: &Folder, name: &str, mark: &MachineMark) -> Result<()> {
+    let claim = mark.claim.as_ref().map(|claim| serde_json::json!(claim));
+    folder::write_json(&file(folder, name), &MachineRecord { cordoned: mark.cordoned, claim })
 }

@@ -1,6 +1,7 @@
 //! One pool's storage nodes as processes, and the port that stands in for its Service.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsStr;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::process::ExitStatus;
@@ -23,8 +24,10 @@ use super::process::{Ends, Process};
 use crate::names;
 use crate::platform::{PlatformState, Workload};
 
-/// Below the range from which Linux gives ports to outgoing connections, so a sleeper's stay free.
+/// These are below the range from which Linux gives ports to outgoing connections, so a sleeping node's stay free.
 const PORTS: std::ops::Range<u16> = 12_000..32_000;
+/// How many random ports are tried in the search for a free one.
+const PORT_TRIES: usize = 1000;
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 const MAX_CONNECTIONS: usize = 4096;
 const FORWARD_BYTES: usize = 128 << 10;
@@ -57,7 +60,7 @@ impl Ports {
     }
 
     fn assign(&mut self, name: &str) -> Result<()> {
-        let mut tries = (0..1000).map(|_| rand::random_range(PORTS));
+        let mut tries = (0..PORT_TRIES).map(|_| rand::random_range(PORTS));
         let port = tries.find(|port| !self.by_name.values().any(|taken| taken == port) && is_free(*port));
         self.by_name.insert(name.into(), port.ok_or(Error::NoFreePort)?);
         folder::write_json(&self.file, &self.by_name)
@@ -72,11 +75,13 @@ struct Crash {
 
 pub(super) struct Nodes {
     folder: Folder,
+    /// The pool's own folder, with a folder and a log for each node.
     home: PathBuf,
     ports: Ports,
     processes: HashMap<NodeId, Process>,
     /// Each node's last crash, until it is awake again.
     crashes: HashMap<NodeId, Crash>,
+    /// The S3 addresses to which connections to `endpoint` are passed.
     serving: Arc<Mutex<Vec<SocketAddr>>>,
     endpoint: SocketAddr,
     _service: AbortOnDropHandle<()>,
@@ -109,7 +114,8 @@ impl Nodes {
         self.home.join(format!("{}.log", member.name))
     }
 
-    pub fn observe(&mut self, map: &PoolMap) -> Result<PlatformState> {
+    /// Forgets the processes that have ended, and notes those that have crashed.
+    fn reap(&mut self) {
         self.processes.retain(|&node, process| {
             let Some(exit) = process.exit() else { return true };
             if !process.is_stopping() {
@@ -117,17 +123,26 @@ impl Nodes {
             }
             false
         });
+    }
+
+    pub fn observe(&mut self, map: &PoolMap) -> Result<PlatformState> {
+        self.reap();
         let mut nodes = BTreeMap::new();
         for member in &map.members {
             let address = self.ports.address(&format!("{}/peer", member.name))?.to_string();
             let dir = self.home.join(&member.name);
             let process = self.processes.get(&member.id);
             let gone = member.disk.is_some() && !dir.is_dir();
-            let crash = self.crashes.get(&member.id).filter(|_| !member.is_awake());
-            let message =
-                crash.map(|crash| format!("it ended with {}; see {}", crash.exit, self.log(member).display()));
+            let message = match self.crashes.get(&member.id) {
+                _ if gone => Some("its folder is gone".into()),
+                Some(crash) if !member.is_awake() => {
+                    Some(format!("it ended with {}; see {}", crash.exit, self.log(member).display()))
+                }
+                _ => None,
+            };
+            let can_be_polled = process.is_some_and(|process| !process.is_stopping());
             let workload = Workload {
-                dial: process.filter(|process| !process.is_stopping()).map(|_| address.clone()),
+                dial: can_be_polled.then(|| address.clone()),
                 address,
                 running: process.is_some(),
                 domain: Some(member.name.clone()),
@@ -139,7 +154,7 @@ impl Nodes {
                 stopping: process.is_some_and(Process::is_stopping),
                 crashed: self.crashes.contains_key(&member.id),
                 machine: Some(member.name.clone()),
-                message: if gone { Some("its folder is gone".into()) } else { message },
+                message,
                 pid: process.and_then(Process::pid),
                 dir: Some(dir),
             };
@@ -151,26 +166,7 @@ impl Nodes {
     pub fn run(&mut self, map: &PoolMap) -> Result<()> {
         let mut serving = Vec::new();
         for member in &map.members {
-            let dir = self.home.join(&member.name);
-            if member.disk.is_none() && !member.life.has_ended() {
-                folder::make_dir(&dir)?;
-            }
-            let has_just_crashed = self.crashes.get(&member.id).is_some_and(|crash| crash.at.elapsed() < RESTART_PAUSE);
-            match self.processes.get_mut(&member.id) {
-                Some(process) if !dir.is_dir() => process.kill(),
-                Some(process) if !member.should_run() || process.is_stopping() => process.stop(),
-                Some(_) if member.is_awake() => {
-                    self.crashes.remove(&member.id);
-                }
-                None if member.should_run()
-                    && dir.is_dir()
-                    && !has_just_crashed
-                    && !is_cordoned(&self.folder, &member.name)? =>
-                {
-                    self.start(member, dir)?
-                }
-                _ => {}
-            }
+            self.run_node(member)?;
             if member.is_serving() {
                 serving.push(self.ports.address(&format!("{}/s3", member.name))?);
             }
@@ -179,18 +175,42 @@ impl Nodes {
         Ok(())
     }
 
+    /// Starts, stops or kills the node's process, as its place in the map requires.
+    fn run_node(&mut self, member: &Member) -> Result<()> {
+        let dir = self.home.join(&member.name);
+        if member.disk.is_none() && !member.life.has_ended() {
+            folder::make_dir(&dir)?;
+        }
+        let Some(process) = self.processes.get_mut(&member.id) else {
+            let has_just_crashed = self.crashes.get(&member.id).is_some_and(|crash| crash.at.elapsed() < RESTART_PAUSE);
+            if member.should_run() && dir.is_dir() && !has_just_crashed && !is_cordoned(&self.folder, &member.name)? {
+                self.start(member, dir)?;
+            }
+            return Ok(());
+        };
+        if !dir.is_dir() {
+            process.kill();
+        } else if !member.should_run() || process.is_stopping() {
+            process.stop();
+        } else if member.is_awake() {
+            self.crashes.remove(&member.id);
+        }
+        Ok(())
+    }
+
     fn start(&mut self, member: &Member, dir: PathBuf) -> Result<()> {
-        let mut arguments = vec![format!("--node={}", member.id), "--guest".into()];
+        let mut flags = vec![format!("--node={}", member.id), "--guest".into()];
         for listener in ["peer", "s3", "http"] {
-            arguments.push(format!(
-                "--{listener}-listen={}",
-                self.ports.free_address(&format!("{}/{listener}", member.name))?
-            ));
+            let address = self.ports.free_address(&format!("{}/{listener}", member.name))?;
+            flags.push(format!("--{listener}-listen={address}"));
         }
         let tls = self.folder.path("secrets", &names::node_secret(&member.name));
-        let start = ["sidecar".as_ref(), "--dir".as_ref(), dir.as_os_str(), "--tls-dir".as_ref(), tls.as_os_str()];
-        let arguments: Vec<_> = start.into_iter().chain(arguments.iter().map(AsRef::as_ref)).collect();
-        self.processes.insert(member.id, Process::start(&arguments, &self.log(member), Ends::WithParent)?);
+        let mut arguments = vec![OsStr::new("sidecar")];
+        arguments.extend([OsStr::new("--dir"), dir.as_os_str()]);
+        arguments.extend([OsStr::new("--tls-dir"), tls.as_os_str()]);
+        arguments.extend(flags.iter().map(OsStr::new));
+        let process = Process::start(&arguments, &self.log(member), Ends::WithParent)?;
+        self.processes.insert(member.id, process);
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
-use ebb_crds::{DataJob, Kind, StoragePool};
+use ebb_crds::{DataJob, DeletionPolicy, Kind, StoragePool};
 use kube::ResourceExt;
 use tokio::sync::Mutex;
 
@@ -16,13 +16,15 @@ use super::nodes::Nodes;
 use super::workers::Workers;
 use crate::names::FINALIZER;
 use crate::platform::{
-    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Result, Secret, StoredMap, WhichWorkers,
-    WorkerGroup, WorkerTrouble,
+    EventKind, Finalizer, MachineMark, MachineState, Platform, PlatformState, Resources, Result, Secret, SecretChange,
+    StoredMap, WhichWorkers, WorkerGroup, WorkerTrouble,
 };
 
 pub(super) struct Embedded {
     folder: Folder,
+    /// The nodes of each pool, by the pool's name.
     pools: Mutex<HashMap<String, Nodes>>,
+    /// The workers of each job, by the job's name.
     jobs: Mutex<HashMap<String, Workers>>,
 }
 
@@ -101,8 +103,12 @@ impl Platform for Embedded {
         self.amend(resource, |stored| *stored.status_mut() = resource.status().cloned())
     }
 
-    async fn hold<K: Kind>(&self, resource: &K, held: bool) -> Result<()> {
-        self.amend(resource, |stored| stored.meta_mut().finalizers = held.then(|| vec![FINALIZER.into()]))
+    async fn set_finalizer<K: Kind>(&self, resource: &K, finalizer: Finalizer) -> Result<()> {
+        let finalizers = match finalizer {
+            Finalizer::Present => Some(vec![FINALIZER.into()]),
+            Finalizer::Absent => None,
+        };
+        self.amend(resource, |stored| stored.meta_mut().finalizers = finalizers)
     }
 
     async fn event<K: Kind>(&self, resource: &K, reason: &str, message: &str, kind: EventKind) {
@@ -114,6 +120,7 @@ impl Platform for Embedded {
     }
 
     async fn create_secret(&self, _: &str, name: &str, secret: &Secret) -> Result<()> {
+        // The fields are written to a hidden folder first, so that the Secret appears whole.
         let draft = self.folder.path("secrets", &format!(".{name}"));
         let path = self.folder.path("secrets", name);
         for (field, value) in secret {
@@ -124,12 +131,12 @@ impl Platform for Embedded {
         Ok(())
     }
 
-    async fn amend_secret(&self, _: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
-        for (field, value) in fields {
-            let path = self.folder.path("secrets", name).join(field);
-            match value {
-                Some(text) => folder::write(&path, text.as_bytes())?,
-                None => folder::remove_file(&path)?,
+    async fn amend_secret(&self, _: &str, name: &str, changes: &[SecretChange<'_>]) -> Result<()> {
+        let dir = self.folder.path("secrets", name);
+        for &change in changes {
+            match change {
+                SecretChange::Set { field, value } => folder::write(&dir.join(field), value.as_bytes())?,
+                SecretChange::Remove { field } => folder::remove_file(&dir.join(field))?,
             }
         }
         Ok(())
@@ -186,12 +193,12 @@ impl Platform for Embedded {
         Ok(())
     }
 
-    async fn remove_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()> {
+    async fn remove_nodes(&self, pool: &StoragePool, policy: DeletionPolicy) -> Result<()> {
         let nodes = self.pools.lock().await.remove(&pool.name_any());
         if let Some(nodes) = nodes {
             nodes.shut_down().await;
         }
-        if erase {
+        if policy == DeletionPolicy::Delete {
             folder::remove_dir(&self.folder.path("pools", &pool.name_any()))?;
         }
         Ok(())
@@ -205,8 +212,8 @@ impl Platform for Embedded {
         Ok(None)
     }
 
-    async fn mark(&self, machine: &str, _: &MachineState, claim: Option<&PowerClaim>, cordoned: bool) -> Result<()> {
-        Ok(machines::mark(&self.folder, machine, claim, cordoned)?)
+    async fn mark(&self, machine: &str, _: &MachineState, mark: &MachineMark) -> Result<()> {
+        Ok(machines::mark(&self.folder, machine, mark)?)
     }
 
     async fn run_workers(&self, job: &DataJob, groups: &[WorkerGroup]) -> Result<Option<WorkerTrouble>> {

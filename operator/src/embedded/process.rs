@@ -35,7 +35,7 @@ fn this_program() -> std::io::Result<PathBuf> {
 /// What makes a child process end.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Ends {
-    /// It gets a SIGTERM when its [`Process`] is stopped or dropped, or the parent dies.
+    /// The child gets a SIGTERM when its [`Process`] is stopped or dropped, or the parent dies.
     WithParent,
     ByItself,
 }
@@ -80,7 +80,8 @@ impl Process {
     /// Asks the process to stop, and kills it if it was first asked long ago.
     pub fn stop(&mut self) {
         self.stdin = None;
-        if self.stopping.get_or_insert_with(Instant::now).elapsed() > STOP_PATIENCE {
+        let first_asked = self.stopping.get_or_insert_with(Instant::now);
+        if first_asked.elapsed() > STOP_PATIENCE {
             self.kill();
         }
     }

@@ -16,17 +16,24 @@ use super::process::{Ends, Process};
 use crate::names;
 use crate::platform::{WorkerGroup, WorkerTrouble};
 
-/// Dropping it ends the feeder, at which the launcher kills the command and ends too.
+/// Dropping a worker ends the feeder, at which the launcher kills the command and ends too.
 struct Worker {
     _feeder: Process,
     launcher: Process,
     _shared: TempDir,
 }
 
+#[derive(PartialEq, Eq, Hash)]
+struct WorkerId {
+    /// The node that the worker runs beside.
+    node: NodeId,
+    /// The worker's number among those beside that node.
+    number: u32,
+}
+
 #[derive(Default)]
 pub(super) struct Workers {
-    /// By the node that each runs beside, and its number there.
-    running: HashMap<(NodeId, u32), Worker>,
+    running: HashMap<WorkerId, Worker>,
     crashes: u32,
 }
 
@@ -37,20 +44,18 @@ impl Workers {
         self.crashes += (before - self.running.len()) as u32;
         let log = folder.path("logs", &format!("{}.log", job.name_any()));
         if self.crashes > job.spec.backoff_limit.into() {
-            return Ok(Some(WorkerTrouble::Fatal(format!(
-                "{} workers have crashed; see {}",
-                self.crashes,
-                log.display()
-            ))));
+            let message = format!("{} workers have crashed; see {}", self.crashes, log.display());
+            return Ok(Some(WorkerTrouble::Fatal(message)));
         }
         let tls = folder.path("secrets", &names::job_secret(&job.name_any()));
         for group in groups {
             let assignment = serde_json::to_string(&group.assignment).expect("an assignment has a form in JSON");
-            for key in (0..group.count).map(|number| (group.node, number)) {
-                if self.running.contains_key(&key) {
+            for number in 0..group.count {
+                let id = WorkerId { node: group.node, number };
+                if self.running.contains_key(&id) {
                     continue;
                 }
-                self.running.insert(key, Worker::start(job, &assignment, &tls, &log)?);
+                self.running.insert(id, Worker::start(job, &assignment, &tls, &log)?);
             }
         }
         Ok(None)
@@ -59,7 +64,7 @@ impl Workers {
 
 impl Worker {
     fn start(job: &DataJob, assignment: &str, tls: &Path, log: &Path) -> Result<Self> {
-        // Not in the pool's folder: a socket's path must be short.
+        // The shared folder is not in the pool's, because a socket's path must be short.
         let private = PermissionsExt::from_mode(0o700);
         let shared = tempfile::Builder::new().prefix("ebb-worker-").permissions(private).tempdir();
         let shared = shared.map_err(cannot("create a folder in", &std::env::temp_dir()))?;

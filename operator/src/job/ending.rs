@@ -66,7 +66,10 @@ impl<P: Platform> JobController<P> {
 
         let until_release = WIND_DOWN.checked_sub(ended_for);
         let until_next_step = [until_deletion, until_release].into_iter().flatten().min();
-        Ok(until_next_step.map_or(Requeue::OnChange, Requeue::After))
+        Ok(match until_next_step {
+            Some(wait) => Requeue::After(wait),
+            None => Requeue::OnChange,
+        })
     }
 
     /// Stops the workers, and deletes their certificate.

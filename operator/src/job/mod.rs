@@ -196,7 +196,8 @@ fn is_past_deadline(job: &DataJob) -> bool {
 }
 
 fn id_of(job: &DataJob) -> Result<Uid> {
-    job.uid().unwrap_or_default().replace('-', "").parse().map_err(Error::BadUid)
+    let hex_digits = job.uid().unwrap_or_default().replace('-', "");
+    hex_digits.parse().map_err(Error::BadUid)
 }
 
 fn coordinator_of(pool: &PoolView, job: Uid) -> Result<&Peer> {

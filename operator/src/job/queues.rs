@@ -77,8 +77,12 @@ impl JobQueue {
 
     /// The jobs that wait, in their order, each with its name.
     pub fn waiting(&self, policy: &JobPolicy) -> Vec<(Applicant, &String)> {
-        let mut waiting: Vec<_> =
-            self.fresh_entries().filter_map(|(name, entry)| Some((entry.queued?, name))).collect();
+        let mut waiting = Vec::new();
+        for (name, entry) in self.fresh_entries() {
+            if let Some(applicant) = entry.queued {
+                waiting.push((applicant, name));
+            }
+        }
         policy.sort(&mut waiting, now());
         waiting
     }
@@ -93,7 +97,7 @@ impl JobQueue {
         self.fresh_entries().map(|(_, entry)| entry.backlog).max().unwrap_or_default()
     }
 
-    /// What running jobs need repaired, and then what the waiting ones do, in their order.
+    /// The segments that jobs need repaired: first those of running jobs, then those of waiting jobs in order.
     fn wanted(&self, policy: &JobPolicy) -> Vec<SegmentId> {
         let running = self.fresh_entries().map(|(_, entry)| entry).filter(|entry| entry.queued.is_none());
         let waiting = self.waiting(policy).into_iter().map(|(_, name)| &self.0[name]);

@@ -16,7 +16,7 @@ use super::queues::{Entry, JobQueue};
 use super::workers::{self, Placement};
 use crate::exchange::PoolView;
 
-/// Gives the job the slots that are its due. Returns its state if it has to wait.
+/// Admits the job if its turn has come, and gives it workers in the free slots. Returns its state if it has to wait.
 pub(super) fn take(
     queue: &mut JobQueue,
     job: &DataJob,
@@ -44,7 +44,8 @@ pub(super) fn take(
         if let Some(shown) = &mut status.queue {
             shown.position = place.position as u32;
         }
-        let verdict = pool.jobs.verdict(applicant, ahead as u32, Slots { pool, queue }.room(&desired), now());
+        let room = Slots { pool, queue }.room(&desired);
+        let verdict = pool.jobs.verdict(applicant, ahead as u32, room, now());
         match place.admission(verdict) {
             Admission::Deferred(state) => return Some(state),
             Admission::Granted { reason, message } => {

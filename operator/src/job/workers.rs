@@ -48,11 +48,21 @@ pub(super) fn grow(
     free_slots: impl Fn(NodeId) -> u32,
     placed: &mut Vec<Workers>,
 ) {
-    let mut counts: Placement =
-        placed.iter().filter_map(|workers| Some((awake_node(pool, workers)?.id, workers.count))).collect();
+    let mut counts = Placement::new();
+    for workers in placed.iter() {
+        if let Some(member) = awake_node(pool, workers) {
+            counts.insert(member.id, workers.count);
+        }
+    }
+    // A job with no workers gets all that it may have. Later it gets at most one more for each split that waits.
     let useful = if counts.is_empty() { u32::MAX } else { progress.health.queued as u32 };
-    let allowed = job.spec.workers.map_or(u32::MAX, |total| total.saturating_sub(counts.values().sum()));
+    let allowed = match job.spec.workers {
+        Some(total) => total.saturating_sub(counts.values().sum()),
+        None => u32::MAX,
+    };
     grow_workers(&mut counts, desired, free_slots, useful.min(allowed));
+
+    // The entries for nodes that are not awake stay as they are.
     placed.retain(|workers| awake_node(pool, workers).is_none());
     placed.extend(counts.into_iter().map(|(node, count)| Workers { node: pool.map.name(node), count }));
 }

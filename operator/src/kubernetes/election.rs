@@ -1,4 +1,5 @@
-//! One active replica, by a Lease. This only saves wasted work: every map is stored by compare-and-swap.
+//! The election of one active replica, by a Lease. Safety does not rest on it, since every map is stored by
+//! compare-and-swap.
 
 use std::pin::pin;
 use std::time::{Duration, Instant};
@@ -52,7 +53,7 @@ impl Election {
         Self { api: Api::default_namespaced(client), name: name.into(), identity }
     }
 
-    /// Returns when this replica holds the lease, with the moment at which it asked.
+    /// Returns when this replica holds the lease, with the moment at which it asked for it.
     pub async fn win(&self) -> Instant {
         let mut seen_version = None;
         let mut unchanged_since = Instant::now();

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ebb_core::pool::PoolMap;
 use ebb_crds::StoragePool;
-use k8s_openapi::api::core::v1::{Node, NodeSelectorTerm, PersistentVolume, Pod};
+use k8s_openapi::api::core::v1::{Node, NodeSelectorTerm, ObjectReference, PersistentVolume, Pod};
 use kube::api::{ListParams, Patch};
 use kube::{Api, ResourceExt};
 use serde_json::{Value, json};
@@ -16,19 +16,29 @@ use super::labels::NODE;
 use super::platform::Kubernetes;
 use super::pod_status::phase;
 use crate::names::ResourceName;
-use crate::platform::{MachineState, PowerClaim, Result};
+use crate::platform::{MachineMark, MachineState, Result};
 
-/// On a Node: its [`PowerClaim`], as JSON.
+/// On a Node: its [`PowerClaim`](crate::platform::PowerClaim), as JSON.
 const POWER_CLAIM: &str = "ebbstore.io/power";
 const NO_SCALE_DOWN: &str = "cluster-autoscaler.kubernetes.io/scale-down-disabled";
-/// The pool for whose volume the operator has set [`NO_SCALE_DOWN`].
+/// On a Node: the pool for whose volume the operator has set [`NO_SCALE_DOWN`].
 const KEPT_FOR: &str = "ebbstore.io/kept-for";
 
+/// The terms of the volume's node affinity, of which a machine must match one.
 fn terms(volume: &PersistentVolume) -> Option<&[NodeSelectorTerm]> {
     Some(&volume.spec.as_ref()?.node_affinity.as_ref()?.required.as_ref()?.node_selector_terms)
 }
 
-/// Whether `volume` may be attached to `machine`. What cannot be told counts as possible.
+/// The PVC that the volume is bound to, or last was.
+pub(super) fn claim_of(volume: &PersistentVolume) -> Option<&ObjectReference> {
+    volume.spec.as_ref()?.claim_ref.as_ref()
+}
+
+pub(super) fn is_bound(volume: &PersistentVolume) -> bool {
+    volume.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Bound"))
+}
+
+/// Whether `volume` may be attached to `machine`. Only `In` requirements are checked, and any other counts as met.
 pub(super) fn may_attach(volume: &PersistentVolume, machine: &Node) -> bool {
     let matches = |term: &NodeSelectorTerm| {
         let mut requirements =
@@ -54,7 +64,7 @@ fn is_ready(machine: &Node) -> bool {
     conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
 }
 
-/// Whether the pod would miss its machine. Daemons and static pods are part of every machine.
+/// Whether switching its machine off would interrupt the pod's work. Daemons and static pods are part of every machine.
 fn is_work(pod: &Pod) -> bool {
     let has_ended = matches!(phase(pod), Some("Succeeded" | "Failed"));
     let is_daemon = pod.owner_references().iter().any(|owner| owner.kind == "DaemonSet");
@@ -87,40 +97,35 @@ impl Kubernetes {
         states
     }
 
-    pub async fn mark_machine(
-        &self,
-        name: &str,
-        seen: &MachineState,
-        claim: Option<&PowerClaim>,
-        cordoned: bool,
-    ) -> Result<()> {
-        let claim = claim.map(|claim| serde_json::to_string(claim).expect("a claim has a form in JSON"));
+    pub async fn mark_machine(&self, name: &str, seen: &MachineState, mark: &MachineMark) -> Result<()> {
+        let claim = mark.claim.as_ref().map(|claim| serde_json::to_string(claim).expect("a claim has a form in JSON"));
         let metadata = json!({"resourceVersion": seen.token, "annotations": {POWER_CLAIM: claim}});
-        self.patch_machine(name, json!({"metadata": metadata, "spec": {"unschedulable": cordoned.then_some(true)}}))
-            .await
+        // In a merge patch, null removes the field.
+        let unschedulable = if mark.cordoned { json!(true) } else { Value::Null };
+        self.patch_machine(name, json!({"metadata": metadata, "spec": {"unschedulable": unschedulable}})).await
     }
 
+    /// Describes a pod or a local volume on the machine `name` that is not `node`'s.
     pub async fn find_tenant(&self, pool: &StoragePool, node: &str, name: &str) -> Result<Option<String>> {
         let namespace = pool.namespace();
-        let on_it = ListParams::default().fields(&format!("spec.nodeName={name}"));
-        let pods = Api::<Pod>::all(self.cluster.0.clone()).list(&on_it).await.map_err(ApiError::from)?;
+        let on_machine = ListParams::default().fields(&format!("spec.nodeName={name}"));
+        let pods = Api::<Pod>::all(self.cluster.0.clone()).list(&on_machine).await.map_err(ApiError::from)?;
         let is_ours =
             |pod: &Pod| pod.namespace() == namespace && pod.labels().get(NODE).is_some_and(|label| label == node);
         if let Some(pod) = pods.iter().find(|pod| is_work(pod) && !is_ours(pod)) {
             return Ok(Some(format!("it runs the pod {}/{}", pod.namespace().unwrap_or_default(), pod.name_any())));
         }
-        // Nobody would wake the machine for the pod that comes for such a volume.
+        // A local volume counts too: nobody would switch the machine on for a pod that needs it.
         let Some(machine) = get(&self.cache.machines, None, name) else { return Ok(None) };
         let is_here =
             |volume: &PersistentVolume| terms(volume).is_some() && is_local(volume) && may_attach(volume, &machine);
-        let bound = self.cache.volumes.state_filter(|volume| {
-            is_here(volume) && volume.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Bound"))
-        });
-        let mut claims = bound.iter().filter_map(|volume| volume.spec.as_ref()?.claim_ref.clone());
+        let bound = self.cache.volumes.state_filter(|volume| is_here(volume) && is_bound(volume));
+        let mut claims = bound.iter().filter_map(|volume| claim_of(volume));
         let other = claims.find(|claim| claim.namespace != namespace || claim.name.as_deref() != Some(node));
-        Ok(other.map(|claim| {
-            format!("it holds the volume of {}/{}", claim.namespace.unwrap_or_default(), claim.name.unwrap_or_default())
-        }))
+        let Some(other) = other.cloned() else { return Ok(None) };
+        let other_namespace = other.namespace.unwrap_or_default();
+        let other_name = other.name.unwrap_or_default();
+        Ok(Some(format!("it holds the volume of {other_namespace}/{other_name}")))
     }
 
     /// Closes exactly these machines to the autoscaler's scale-down, which would destroy their volumes.

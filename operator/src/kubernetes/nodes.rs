@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ebb_core::id::NodeId;
 use ebb_core::pool::pod_action::{self, PodAction, PodFacts, PodLabels};
 use ebb_core::pool::{Life, Member, PoolMap};
-use ebb_crds::StoragePool;
+use ebb_crds::{DeletionPolicy, StoragePool};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod};
 use kube::ResourceExt;
@@ -55,13 +55,16 @@ impl Kubernetes {
             None => self.volume_to_bind(pool, member),
         };
         let Some(volume) = volume else { return Some("its volume is gone") };
-        // A zone may have no machine for a while, and its volumes are none the worse.
+        // A volume that is not local outlives every machine of its zone.
         if !is_local(&volume) {
             return None;
         }
         let known = member.machine.as_ref().and_then(|name| get(&self.cache.machines, None, name));
         let machine = known.or_else(|| self.cache.machines.find(|machine| may_attach(&volume, machine)));
-        machine.is_none().then_some("the machine with its volume has left the cluster")
+        match machine {
+            Some(_) => None,
+            None => Some("the machine with its volume has left the cluster"),
+        }
     }
 
     fn is_outdated(&self, pool: &StoragePool, member: &Member, pod: &Pod) -> bool {
@@ -187,10 +190,10 @@ impl Kubernetes {
     }
 
     /// The StatefulSets, the Services and the disruption budget go with the pool, which owns them.
-    pub async fn delete_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()> {
+    pub async fn delete_nodes(&self, pool: &StoragePool, policy: DeletionPolicy) -> Result<()> {
         self.forget_applied(pool);
-        self.release_claims(pool, erase).await?;
-        if erase {
+        self.release_claims(pool, policy).await?;
+        if policy == DeletionPolicy::Delete {
             self.keep_machines(pool, &BTreeSet::new()).await?;
             let config_maps = self.cluster.api::<ConfigMap>(&namespace_of(pool));
             found(config_maps.delete(&map_name(pool), &Default::default()).await)?;

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
-use ebb_crds::{DataJob, Kind, StoragePool};
-use k8s_openapi::NamespaceResourceScope;
+use ebb_crds::{DataJob, DeletionPolicy, Kind, StoragePool};
 use k8s_openapi::api::core::v1::{self, ConfigMap};
+use k8s_openapi::{ByteString, NamespaceResourceScope};
 use kube::api::{DeleteParams, ObjectMeta, Patch, PatchParams, Preconditions};
 use kube::runtime::events::{Event, EventType, Recorder};
 use kube::{Api, Client, Resource, ResourceExt};
@@ -25,8 +25,8 @@ use super::pod_parts::string_map;
 use crate::error::with_causes;
 use crate::names::{FINALIZER, ResourceName, namespace_of};
 use crate::platform::{
-    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Result, Secret, StoredMap, WhichWorkers,
-    WorkerGroup, WorkerTrouble,
+    EventKind, Finalizer, MachineMark, MachineState, Platform, PlatformState, Resources, Result, Secret, SecretChange,
+    StoredMap, WhichWorkers, WorkerGroup, WorkerTrouble,
 };
 
 /// An object that has not changed is applied again this often, which undoes edits by hand.
@@ -100,7 +100,7 @@ impl Kubernetes {
         Ok(())
     }
 
-    /// Whether this process has applied the object, and its last try succeeded.
+    /// Whether this process has tried to apply the object, and succeeded the last time.
     pub fn has_applied<K: Watched>(&self, namespace: &str, name: &str) -> bool {
         self.applied.lock().contains_key(&applied_key::<K>(namespace, name))
     }
@@ -162,11 +162,11 @@ impl Platform for Kubernetes {
         Ok(())
     }
 
-    async fn hold<K: Kind>(&self, resource: &K, held: bool) -> Result<()> {
+    async fn set_finalizer<K: Kind>(&self, resource: &K, finalizer: Finalizer) -> Result<()> {
         let ResourceName { namespace, name } = ResourceName::of(resource);
         let mut finalizers = resource.finalizers().to_vec();
-        finalizers.retain(|finalizer| finalizer != FINALIZER);
-        if held {
+        finalizers.retain(|other| other != FINALIZER);
+        if finalizer == Finalizer::Present {
             finalizers.push(FINALIZER.into());
         }
         let patch = json!({"metadata": {"resourceVersion": resource.resource_version(), "finalizers": finalizers}});
@@ -202,9 +202,16 @@ impl Platform for Kubernetes {
         Ok(())
     }
 
-    async fn amend_secret(&self, namespace: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
-        let data = fields.iter().map(|(field, value)| (field, value.map(|text| k8s_openapi::ByteString(text.into()))));
-        let patch = Patch::Merge(json!({"data": BTreeMap::from_iter(data)}));
+    async fn amend_secret(&self, namespace: &str, name: &str, changes: &[SecretChange<'_>]) -> Result<()> {
+        let mut data = BTreeMap::new();
+        for &change in changes {
+            // In a merge patch, null removes a field.
+            match change {
+                SecretChange::Set { field, value } => data.insert(field, Some(ByteString(value.into()))),
+                SecretChange::Remove { field } => data.insert(field, None),
+            };
+        }
+        let patch = Patch::Merge(json!({"data": data}));
         self.cluster
             .api::<v1::Secret>(namespace)
             .patch(name, &Default::default(), &patch)
@@ -227,7 +234,8 @@ impl Platform for Kubernetes {
         let Some(stored) = found(self.cluster.api::<ConfigMap>(&namespace_of(pool)).get(&name).await)? else {
             return Ok(None);
         };
-        let json = stored.data.as_ref().and_then(|data| data.get(MAP_KEY)).map_or(&[][..], String::as_bytes);
+        let json = stored.data.as_ref().and_then(|data| data.get(MAP_KEY));
+        let json = json.map(String::as_bytes).unwrap_or_default();
         let map = PoolMap::from_json(json).map_err(|source| Error::UnreadableMap { config_map: name, source })?;
         Ok(Some(StoredMap { token: stored.resource_version().unwrap_or_default(), map }))
     }
@@ -273,8 +281,8 @@ impl Platform for Kubernetes {
         self.apply_nodes(pool, map, restart).await
     }
 
-    async fn remove_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()> {
-        self.delete_nodes(pool, erase).await
+    async fn remove_nodes(&self, pool: &StoragePool, policy: DeletionPolicy) -> Result<()> {
+        self.delete_nodes(pool, policy).await
     }
 
     async fn machines(&self, pool: &StoragePool, map: Option<&PoolMap>) -> Result<BTreeMap<String, MachineState>> {
@@ -285,8 +293,8 @@ impl Platform for Kubernetes {
         self.find_tenant(pool, node, machine).await
     }
 
-    async fn mark(&self, machine: &str, seen: &MachineState, claim: Option<&PowerClaim>, cordoned: bool) -> Result<()> {
-        self.mark_machine(machine, seen, claim, cordoned).await
+    async fn mark(&self, machine: &str, seen: &MachineState, mark: &MachineMark) -> Result<()> {
+        self.mark_machine(machine, seen, mark).await
     }
 
     async fn run_workers(&self, job: &DataJob, groups: &[WorkerGroup]) -> Result<Option<WorkerTrouble>> {

@@ -29,7 +29,10 @@ pub(super) fn obstacle(pod: &Pod) -> Option<String> {
 
 /// How the pod's container failed, if it has not been ready since.
 pub(super) fn crash(pod: &Pod) -> Option<&ContainerStateTerminated> {
-    let container = pod.status.as_ref()?.container_statuses.as_ref()?.first().filter(|container| !container.ready)?;
+    let container = pod.status.as_ref()?.container_statuses.as_ref()?.first()?;
+    if container.ready {
+        return None;
+    }
     let states = [&container.state, &container.last_state];
     let ending = states.into_iter().flatten().find_map(|state| state.terminated.as_ref())?;
     (ending.exit_code != 0).then_some(ending)

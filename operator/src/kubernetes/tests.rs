@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ebb_core::id::{NodeId, Uid};
 use ebb_core::pool::{PoolMap, RetireRequest};
-use ebb_crds::StoragePool;
+use ebb_crds::{DeletionPolicy, StoragePool};
 use kube::runtime::reflector::{self, Store};
 use kube::runtime::watcher::Event;
 use parking_lot::Mutex;
@@ -185,9 +185,9 @@ async fn deleting_a_pool_forgets_only_what_was_applied_for_that_pool() {
 
     let mut other = small_pool();
     other.metadata.name = Some("pond".into());
-    scene.platform.delete_nodes(&other, false).await.unwrap();
+    scene.platform.delete_nodes(&other, DeletionPolicy::Retain).await.unwrap();
     assert!(!scene.may_run_another_release());
 
-    scene.platform.delete_nodes(&scene.pool, false).await.unwrap();
+    scene.platform.delete_nodes(&scene.pool, DeletionPolicy::Retain).await.unwrap();
     assert!(scene.may_run_another_release());
 }

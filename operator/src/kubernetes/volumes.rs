@@ -18,12 +18,13 @@ use super::api::found;
 use super::cache::get;
 use super::error::ApiError;
 use super::labels::POOL;
+use super::machines::{claim_of, is_bound};
 use super::platform::Kubernetes;
 use super::pool_objects;
 use crate::names::{ResourceName, namespace_of};
 use crate::platform::Result;
 
-/// On a volume whose reclaim policy the operator has changed to `Retain`: the one that it had.
+/// On a volume whose reclaim policy the operator has changed to `Retain`: the policy that it had before.
 const FORMER_POLICY: &str = "ebbstore.io/former-reclaim-policy";
 /// On a volume that a pool of this namespace and name may adopt after its claim has gone.
 const RETAINED_FOR: &str = "ebbstore.io/retained-for";
@@ -82,10 +83,16 @@ impl Kubernetes {
             .cache
             .volumes
             .state_filter(|volume| volume.annotations().get(RETAINED_FOR) == Some(&owner) && is_live(volume));
-        let claim = |volume: &PersistentVolume| {
-            volume.spec.as_ref()?.claim_ref.clone().filter(|claim| claim.namespace == namespace)?.name
-        };
-        volumes.into_iter().filter_map(|volume| Some((claim(&volume)?, volume))).collect()
+        let mut by_claim = BTreeMap::new();
+        for volume in volumes {
+            if let Some(claim) = claim_of(&volume)
+                && claim.namespace == namespace
+                && let Some(name) = claim.name.clone()
+            {
+                by_claim.insert(name, volume);
+            }
+        }
+        by_claim
     }
 
     pub fn find_volumes(&self, pool: &StoragePool) -> BTreeSet<NodeId> {
@@ -110,10 +117,10 @@ impl Kubernetes {
     }
 
     async fn bind_again(&self, pool: &StoragePool, member: &Member, volume: &PersistentVolume) -> Result<()> {
-        let names_old_claim = volume.spec.as_ref().and_then(|spec| spec.claim_ref.as_ref()?.uid.as_ref()).is_some();
+        let names_old_claim = claim_of(volume).is_some_and(|claim| claim.uid.is_some());
         if names_old_claim {
             // Until Kubernetes has released it, the claim may exist and only be missing from the cache.
-            if volume.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Bound")) {
+            if is_bound(volume) {
                 return Ok(());
             }
             // Without the old claim's id, the volume is reserved for the next of that name.
@@ -164,7 +171,9 @@ impl Kubernetes {
         let asked = storage_bytes(claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref()));
         let given = storage_bytes(claim.status.as_ref().and_then(|status| status.capacity.as_ref()));
         let size = &pool.spec.storage.size;
-        if !member.life.has_ended() && asked.zip(given).is_some_and(|(asked, given)| asked.max(given) < size.get()) {
+        let Some(asked) = asked else { return Ok(()) };
+        let Some(given) = given else { return Ok(()) };
+        if !member.life.has_ended() && asked.max(given) < size.get() {
             let growth = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size}}}}));
             let api = self.cluster.api::<PersistentVolumeClaim>(&namespace_of(pool));
             api.patch(&member.name, &Default::default(), &growth).await.map_err(ApiError::from)?;
@@ -172,7 +181,7 @@ impl Kubernetes {
         Ok(())
     }
 
-    /// Under `Retain` a volume outlives its claim, and so a deleted namespace.
+    /// Under `Retain` a volume outlives its claim, and so it also outlives the deletion of the namespace.
     async fn set_reclaim_policy(
         &self,
         pool: &StoragePool,
@@ -200,16 +209,16 @@ impl Kubernetes {
         self.patch_volume(&volume, json!({"metadata": metadata, "spec": spec})).await
     }
 
-    pub async fn release_claims(&self, pool: &StoragePool, erase: bool) -> Result<()> {
+    /// Deletes a deleted pool's PVCs with their volumes, or retains both, as `policy` says.
+    pub async fn release_claims(&self, pool: &StoragePool, policy: DeletionPolicy) -> Result<()> {
         let api = self.cluster.api::<PersistentVolumeClaim>(&namespace_of(pool));
-        let policy = if erase { DeletionPolicy::Delete } else { DeletionPolicy::Retain };
         for claim in self.claims(pool) {
             self.set_reclaim_policy(pool, &claim, policy).await?;
-            if erase {
+            if policy == DeletionPolicy::Delete {
                 found(api.delete(&claim.name_any(), &Default::default()).await)?;
             }
         }
-        if !erase {
+        if policy == DeletionPolicy::Retain {
             return Ok(());
         }
         // The volumes of retired nodes, whose PVCs were deleted earlier, must not be taken for a pool.

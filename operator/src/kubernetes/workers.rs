@@ -18,17 +18,14 @@ use crate::error::with_causes;
 use crate::names::{ResourceName, namespace_of};
 use crate::platform::{Resources, Result, WhichWorkers, WorkerGroup, WorkerTrouble};
 
+/// The Job's condition `name`, if that is true.
 fn condition<'a>(job: &'a Job, name: &str) -> Option<&'a JobCondition> {
-    job.status
-        .as_ref()?
-        .conditions
-        .as_ref()?
-        .iter()
-        .find(|condition| condition.type_ == name && condition.status == "True")
+    let conditions = job.status.as_ref()?.conditions.as_ref()?;
+    conditions.iter().find(|condition| condition.type_ == name && condition.status == "True")
 }
 
 fn has_finished(job: &Job) -> bool {
-    condition(job, "Complete").or(condition(job, "Failed")).is_some()
+    condition(job, "Complete").is_some() || condition(job, "Failed").is_some()
 }
 
 impl Kubernetes {
@@ -82,7 +79,8 @@ impl Kubernetes {
         }
     }
 
-    /// A Job's template cannot change, so it may start pods of its own image until it has finished.
+    /// The DataJobs on `pool` that have workers of another image than the operator's. A Job's template cannot change,
+    /// so it may start pods of its own image until it has finished.
     pub async fn find_older_worker_groups(&self, pool: &StoragePool) -> Result<Vec<String>> {
         let ResourceName { namespace, name: pool_name } = ResourceName::of(pool);
         let older = self.cache.jobs.state_filter(|group| {
@@ -93,7 +91,8 @@ impl Kubernetes {
         for name in BTreeSet::from_iter(older.iter().filter_map(|group| group.labels().get(JOB))) {
             let job = self.cluster.get::<DataJob>(&namespace, name).await?;
             // Workers whose job has gone, or has not said which pool it uses, may be on any.
-            if job.and_then(|job| job.status?.pool).is_none_or(|used| used == pool_name) {
+            let pool_of_job = job.and_then(|job| job.status?.pool);
+            if pool_of_job.is_none_or(|used| used == pool_name) {
                 on_this_pool.push(name.clone());
             }
         }

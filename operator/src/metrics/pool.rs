@@ -44,10 +44,20 @@ impl PoolSnapshot {
     }
 }
 
-/// Pairs of a label's value and a number. The label's value is empty in a family that has no label of its own.
-type Samples = Vec<(String, f64)>;
+/// The value of one series.
+struct Sample {
+    /// The value of the family's own label. It is empty in a family that has none.
+    label: String,
+    value: f64,
+}
 
-/// A name that ends in `_total` is a counter's.
+type Samples = Vec<Sample>;
+
+fn sample(label: impl Into<String>, value: f64) -> Sample {
+    Sample { label: label.into(), value }
+}
+
+/// One metric, with a series for each pool and each value of its own `label`.
 struct Family {
     name: &'static str,
     help: &'static str,
@@ -55,12 +65,16 @@ struct Family {
     samples: fn(&PoolSnapshot) -> Samples,
 }
 
+/// The samples of a family with no label of its own. It has none if the value is not known.
 fn one(value: impl Into<Option<f64>>) -> Samples {
-    value.into().map(|value| (String::new(), value)).into_iter().collect()
+    match value.into() {
+        Some(value) => vec![sample("", value)],
+        None => Vec::new(),
+    }
 }
 
-fn each<const N: usize>(samples: [(&str, u64); N]) -> Samples {
-    samples.map(|(label, value)| (label.into(), value as f64)).into()
+fn each<const N: usize>(counts: [(&str, u64); N]) -> Samples {
+    counts.map(|(label, count)| sample(label, count as f64)).into()
 }
 
 const FAMILIES: &[Family] = &[
@@ -69,12 +83,8 @@ const FAMILIES: &[Family] = &[
         help: "1 while a condition of the pool holds.",
         label: Some("condition"),
         samples: |pool| {
-            pool.status
-                .conditions
-                .0
-                .iter()
-                .map(|condition| (condition.type_.clone(), f64::from(condition.status == "True")))
-                .collect()
+            let conditions = pool.status.conditions.0.iter();
+            conditions.map(|condition| sample(&condition.type_, f64::from(condition.status == "True"))).collect()
         },
     },
     Family {
@@ -82,9 +92,8 @@ const FAMILIES: &[Family] = &[
         help: "1 while some data cannot be read or rebuilt.",
         label: None,
         samples: |pool| {
-            one(f64::from(
-                pool.status.conditions.get("Protected").is_some_and(|protected| protected.reason == "BeyondTolerance"),
-            ))
+            let protected = pool.status.conditions.get("Protected");
+            one(f64::from(protected.is_some_and(|protected| protected.reason == "BeyondTolerance")))
         },
     },
     Family {
@@ -95,11 +104,8 @@ const FAMILIES: &[Family] = &[
             let is_in = |node: &NodeStatus, state| {
                 node.state == state && (state != NodeState::Lost || node.replaced_by.is_none())
             };
-            STATES
-                .map(|state| {
-                    (format!("{state:?}"), pool.status.nodes.iter().filter(|node| is_in(node, state)).count() as f64)
-                })
-                .into()
+            let count = |state| pool.status.nodes.iter().filter(|node| is_in(node, state)).count();
+            STATES.map(|state| sample(format!("{state:?}"), count(state) as f64)).into()
         },
     },
     Family {
@@ -112,7 +118,7 @@ const FAMILIES: &[Family] = &[
                 NodeState::Unreachable | NodeState::Lost => -1.0,
                 _ => 0.0,
             };
-            pool.status.nodes.iter().map(|node| (node.name.clone(), level(node))).collect()
+            pool.status.nodes.iter().map(|node| sample(&node.name, level(node))).collect()
         },
     },
     Family {
@@ -120,9 +126,8 @@ const FAMILIES: &[Family] = &[
         help: "The share of a node's size that its files take.",
         label: Some("node"),
         samples: |pool| {
-            pool.holders()
-                .map(|node| (node.name.clone(), node.used_bytes as f64 / pool.spec.storage.size.get() as f64))
-                .collect()
+            let node_bytes = pool.spec.storage.size.get() as f64;
+            pool.holders().map(|node| sample(&node.name, node.used_bytes as f64 / node_bytes)).collect()
         },
     },
     Family {
@@ -193,8 +198,8 @@ const FAMILIES: &[Family] = &[
         help: "When a parity node or a spare last answered.",
         label: Some("node"),
         samples: |pool| {
-            let sample = |node: &NodeStatus| Some((node.name.clone(), node.last_seen.as_ref()?.0.as_second() as f64));
-            pool.sleepers().filter_map(sample).collect()
+            let seen = |node: &NodeStatus| Some(sample(&node.name, node.last_seen.as_ref()?.0.as_second() as f64));
+            pool.sleepers().filter_map(seen).collect()
         },
     },
     Family {
@@ -235,7 +240,7 @@ const FAMILIES: &[Family] = &[
         name: "ebb_pool_energy_saved_joules",
         help: "What sleep has saved, less the boots.",
         label: Some("source"),
-        samples: |pool| vec![("modelled".into(), pool.status.energy.joules_saved as f64)],
+        samples: |pool| vec![sample("modelled", pool.status.energy.joules_saved as f64)],
     },
     Family {
         name: "ebb_pool_power_saved_watts",
@@ -269,6 +274,10 @@ const FAMILIES: &[Family] = &[
 ];
 
 impl Family {
+    fn is_counter(&self) -> bool {
+        self.name.ends_with("_total")
+    }
+
     fn labels(&self) -> Vec<&'static str> {
         ["namespace", "pool"].into_iter().chain(self.label).collect()
     }
@@ -279,16 +288,16 @@ impl Family {
         let counters = CounterVec::new(opts.clone(), &labels)?;
         let gauges = GaugeVec::new(opts, &labels)?;
         for (pool, snapshot) in pools {
-            for (label, value) in (self.samples)(snapshot) {
+            for Sample { label, value } in (self.samples)(snapshot) {
                 let values = &[&pool.namespace, &pool.name, &label][..labels.len()];
-                if self.name.ends_with("_total") {
+                if self.is_counter() {
                     counters.with_label_values(values).inc_by(value);
                 } else {
                     gauges.with_label_values(values).set(value);
                 }
             }
         }
-        Ok(if self.name.ends_with("_total") { counters.collect() } else { gauges.collect() })
+        Ok(if self.is_counter() { counters.collect() } else { gauges.collect() })
     }
 }
 
@@ -313,9 +322,8 @@ impl Pools {
     }
 
     pub fn set(&self, pool: &StoragePool, status: &StoragePoolStatus, jobs: JobCounts) {
-        self.seen
-            .lock()
-            .insert(ResourceName::of(pool), PoolSnapshot { spec: pool.spec.clone(), status: status.clone(), jobs });
+        let snapshot = PoolSnapshot { spec: pool.spec.clone(), status: status.clone(), jobs };
+        self.seen.lock().insert(ResourceName::of(pool), snapshot);
     }
 
     pub fn forget(&self, pool: &ResourceName) {

@@ -16,7 +16,7 @@ use crate::names::ResourceName;
 use crate::platform::{EventKind, Platform, PlatformState};
 use crate::power::Goal;
 
-/// How long every volume is waited for, before enough of them will do.
+/// How long adoption waits for all the volumes. After that it goes on once enough of them have answered.
 const PATIENCE: Duration = Duration::from_secs(60);
 /// How many silent nodes a condition names.
 const NAMED_NODES: usize = 5;
@@ -34,7 +34,7 @@ impl<P: Platform> Round<'_, P> {
         Ok(())
     }
 
-    /// Replaces `map` by one that every node takes, also the one that holds a forked map of the epoch `stray`.
+    /// Replaces `map` by one that every node takes, including the node that holds a forked map of the epoch `stray`.
     pub(super) async fn recall_stray(&mut self, token: String, mut map: PoolMap, stray: Epoch) -> Result<()> {
         map.leap(stray);
         self.tracker.map_writer.store(self.platform, self.pool, Some(token), &mut map).await?;
@@ -69,7 +69,8 @@ impl<P: Platform> Round<'_, P> {
         if pool_ids.len() > 1 {
             return Err(Error::VolumesOfSeveralPools(pool_ids.len()));
         }
-        let is_patient = self.tracker.adopting_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE;
+        let adopting_since = self.tracker.adopting_since.get_or_insert_with(Instant::now);
+        let is_patient = adopting_since.elapsed() < PATIENCE;
         let mut maps = Vec::new();
         for node in PoolMap::furthest_holders(&reports) {
             let peer = self.tracker.nodes.peer(node).ok_or(Error::NodeGone)?;

@@ -112,8 +112,8 @@ impl PoolKey {
         Ok(())
     }
 
-    /// Has the key stored again before the pool counts as ready.
-    pub fn doubt(&mut self) {
+    /// Forgets that the key was stored, so that it is stored again before the pool counts as ready.
+    pub fn mark_unstored(&mut self) {
         self.call = None;
         self.stored_at = None;
     }

@@ -33,7 +33,10 @@ pub(super) async fn give_back_machines(
     let mut machines = platform.machines(pool, map.as_ref()).await?;
     machines.retain(|_, machine| machine.claim.is_some());
 
-    let deleted_at = pool.metadata.deletion_timestamp.as_ref().map_or_else(now, |time| SystemTime::from(time.0).into());
+    let deleted_at = match &pool.metadata.deletion_timestamp {
+        Some(time) => SystemTime::from(time.0).into(),
+        None => now(),
+    };
     let patience = pool.switching().shutdown_timeout + GIVE_BACK_PATIENCE;
     if !machines.is_empty() && now().since(deleted_at) > patience {
         let names: Vec<String> = machines.into_keys().collect();
@@ -47,10 +50,10 @@ pub(super) async fn give_back_machines(
 
 /// Stops the nodes. If the pool's policy says so, it also deletes their Secrets, their volumes and the map.
 pub(super) async fn remove_nodes(platform: &impl Platform, pool: &StoragePool) -> Result<()> {
-    // A pool that was refused, or is still adopting, has only the name of the one that left these volumes.
+    // A pool that was refused, or is still adopting, must not delete the volumes of an earlier pool of its name.
     let has_run = pool.status.as_ref().is_some_and(|status| !status.nodes.is_empty());
-    let erase = pool.spec.deletion_policy == DeletionPolicy::Delete && has_run;
-    if erase {
+    let policy = if has_run { pool.spec.deletion_policy } else { DeletionPolicy::Retain };
+    if policy == DeletionPolicy::Delete {
         let ResourceName { namespace, name } = ResourceName::of(pool);
         if let Some(stored) = platform.load_map(pool).await? {
             for member in &stored.map.members {
@@ -60,5 +63,5 @@ pub(super) async fn remove_nodes(platform: &impl Platform, pool: &StoragePool) -
         platform.delete_secret(&namespace, &names::pool_secret(&name)).await?;
         platform.delete_secret(&namespace, &names::authority_secret(&name)).await?;
     }
-    Ok(platform.remove_nodes(pool, erase).await?)
+    Ok(platform.remove_nodes(pool, policy).await?)
 }

@@ -20,7 +20,7 @@ struct Account {
 }
 
 impl Account {
-    /// Goes on from what the status has.
+    /// Continues the account from the totals in the node's status.
     fn resume(node: &NodeStatus) -> Self {
         let energy = &node.energy;
         let meter = Meter {
@@ -40,7 +40,7 @@ impl Account {
 
 #[derive(Default)]
 pub(super) struct Accounts {
-    /// In the order of the map's nodes.
+    /// One account for each of the map's nodes, in their order.
     nodes: Vec<Account>,
     charged_at: Option<Instant>,
     written_at: Option<Instant>,
@@ -56,20 +56,22 @@ impl Accounts {
         power: &mut PowerController,
     ) {
         let model = pool.model().policy.model;
-        let has_driver = pool.spec.power.driver != PowerDriver::None;
-        let elapsed = self.charged_at.replace(Instant::now()).map_or(Duration::ZERO, |at| at.elapsed());
+        let driver = pool.spec.power.driver;
+        let last_charged = self.charged_at.replace(Instant::now());
+        let elapsed = last_charged.map_or(Duration::ZERO, |at| at.elapsed());
         let new_nodes = status.nodes.iter().skip(self.nodes.len());
         self.nodes.extend(new_nodes.map(Account::resume));
 
         let mut is_write_due = self.written_at.is_none_or(|at| at.elapsed() >= WRITE_INTERVAL);
         for ((member, node), account) in map.members.iter().zip(&mut status.nodes).zip(&mut self.nodes) {
             let mut bmc = power.bmc_of(member);
-            account.meter.run(&model, draw(member, bmc.as_deref(), has_driver), elapsed);
+            account.meter.run(&model, draw(member, bmc.as_deref(), driver), elapsed);
 
             let new_wakeups = member.wakeups.saturating_sub(account.wakeups);
             account.wakeups = member.wakeups;
             let boots = match &mut bmc {
-                _ if !has_driver => new_wakeups,
+                // Without a power driver, each wakeup counts as a boot.
+                _ if driver == PowerDriver::None => new_wakeups,
                 Some(bmc) => bmc.take_boots(),
                 None => 0,
             };
@@ -78,7 +80,7 @@ impl Accounts {
                 account.meter.boot(&model, is_measured);
             }
             is_write_due |= boots > 0;
-            describe_machine(node, member, bmc.as_deref(), has_driver);
+            describe_machine(node, member, bmc.as_deref(), driver);
         }
 
         if is_write_due {
@@ -92,7 +94,7 @@ impl Accounts {
 }
 
 /// What the node's machine draws now. Without a power driver, a sleeping node counts as off.
-fn draw(member: &Member, bmc: Option<&Bmc>, has_driver: bool) -> Draw {
+fn draw(member: &Member, bmc: Option<&Bmc>, driver: PowerDriver) -> Draw {
     if let Some(reading) = bmc.and_then(|bmc| bmc.reading) {
         return if reading.power == Power::Off { Draw::Off } else { Draw::On(reading.watts) };
     }
@@ -101,16 +103,16 @@ fn draw(member: &Member, bmc: Option<&Bmc>, has_driver: bool) -> Draw {
     }
     match member.presence {
         Presence::Lost => Draw::Unknown,
-        Presence::Asleep if !has_driver => Draw::Off,
+        Presence::Asleep if driver == PowerDriver::None => Draw::Off,
         Presence::Asleep if bmc.is_some() => Draw::Unknown,
         _ => Draw::On(None),
     }
 }
 
-fn describe_machine(node: &mut NodeStatus, member: &Member, bmc: Option<&Bmc>, has_driver: bool) {
+fn describe_machine(node: &mut NodeStatus, member: &Member, bmc: Option<&Bmc>, driver: PowerDriver) {
     let Some(bmc) = bmc else {
         node.power = None;
-        if has_driver && member.presence == Presence::Asleep && node.message.is_none() {
+        if driver != PowerDriver::None && member.presence == Presence::Asleep && node.message.is_none() {
             node.message = Some("its machine stays on: it is not in power.machines".into());
         }
         return;

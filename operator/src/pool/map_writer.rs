@@ -18,6 +18,10 @@ impl Position {
     fn of(map: &PoolMap) -> Option<Self> {
         Some(Self { branch: map.branch()?, epoch: map.epoch })
     }
+
+    fn successor(self) -> Self {
+        Self { epoch: Epoch(self.epoch.0 + 1), ..self }
+    }
 }
 
 #[derive(Default)]
@@ -36,8 +40,9 @@ impl MapWriter {
         token: Option<String>,
         next: &mut PoolMap,
     ) -> Result<()> {
-        let expected = self.stored.take().map(|last| Position { epoch: Epoch(last.epoch.0 + 1), ..last });
-        if expected.is_none() || expected != Position::of(next) {
+        let last = self.stored.take();
+        let follows_last = last.is_some_and(|last| Position::of(next) == Some(last.successor()));
+        if !follows_last {
             next.begin_branch(ebb_runtime::new_uid());
         }
         platform.swap_map(pool, token, next).await?;

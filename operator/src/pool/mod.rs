@@ -64,7 +64,7 @@ type Result<T> = std::result::Result<T, Error>;
 struct PoolState {
     /// `None` until the pool's CA has been read.
     tracker: AsyncMutex<Option<Tracker>>,
-    /// Apart from the tracker, since a deleted pool switches its machines on even if it has none.
+    /// This is kept apart from the tracker, since a deleted pool switches its machines on even if it has no tracker.
     power: AsyncMutex<PowerController>,
 }
 
@@ -108,7 +108,8 @@ impl<P: Platform> Controller for PoolController<P> {
         let name = ResourceName::of(pool);
         self.views.withdraw(&name);
         let state = self.state_of(&name);
-        if deletion::give_back_machines(platform, pool, &state.power).await? == Cleanup::Unfinished {
+        let machines_given_back = deletion::give_back_machines(platform, pool, &state.power).await?;
+        if machines_given_back == Cleanup::Unfinished {
             tokio::time::sleep(self.context.interval).await;
             return Ok(Cleanup::Unfinished);
         }

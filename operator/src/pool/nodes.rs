@@ -108,7 +108,7 @@ impl Nodes {
     ) -> Observations {
         for member in &map.members {
             let address = platform_state.nodes.get(&member.id).and_then(|workload| workload.dial.as_deref());
-            self.set_address(member.id, address.filter(|_| member.should_run()));
+            self.set_address(member.id, if member.should_run() { address } else { None });
             if let Some(contact) = self.contacts.get_mut(&member.id) {
                 contact.start_poll();
             }
@@ -156,8 +156,11 @@ impl Nodes {
             if report.epoch < map.epoch {
                 control::publish_map(peer, map_json.clone()).await?;
             }
-            let nodes_digest = peer.call(&order).await?;
-            if nodes_digest == Some(endpoint_digest) { Ok(()) } else { peer.call(endpoint).await }
+            let digest_on_node = peer.call(&order).await?;
+            if digest_on_node != Some(endpoint_digest) {
+                peer.call(endpoint).await?;
+            }
+            Ok::<(), Error>(())
         };
 
         let mut calls = Vec::new();

@@ -149,7 +149,8 @@ impl<P: Platform> Round<'_, P> {
             self.event(event.reason, &event.message, kind).await;
         }
         let ready = &decision.health.ready;
-        if decision.is_cut_off && self.status.conditions.get("Ready").is_none_or(|last| last.reason != ready.reason) {
+        let has_new_reason = self.status.conditions.get("Ready").is_none_or(|last| last.reason != ready.reason);
+        if decision.is_cut_off && has_new_reason {
             self.event(ready.reason, &ready.message, EventKind::Warning).await;
         }
         if decision.map.version > previous.version {
@@ -171,12 +172,19 @@ impl<P: Platform> Round<'_, P> {
     fn record_status(&mut self, decision: &Decision, seen: &Snapshot) {
         status::describe(self.status, self.pool, decision, &seen.platform, &seen.nodes);
         if decision.map.recovery.is_some() {
-            self.tracker.pool_key.doubt();
+            self.tracker.pool_key.mark_unstored();
         }
         if decision.health.ready.holds && !self.tracker.pool_key.is_stored() && !self.pool.is("Ready") {
             self.status.conditions.set("Ready", false, "Forming", "waiting for the nodes to take the pool's key");
         }
     }
+}
+
+/// The move of a shard's primary from one node to another.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct PrimaryMove {
+    from: NodeId,
+    to: NodeId,
 }
 
 /// Logs what a failover consists of: the nodes whose state has changed, and the shards with a new primary.
@@ -188,13 +196,14 @@ fn log_changes(pool: &StoragePool, old: &PoolMap, new: &PoolMap) {
             tracing::info!(%pool, %epoch, node = after.name, "{:?} -> {:?}", before.presence, after.presence);
         }
     }
-    let mut shards_by_move = BTreeMap::<(NodeId, NodeId), Vec<usize>>::new();
+    let mut shards_by_move = BTreeMap::<PrimaryMove, Vec<usize>>::new();
     for (shard, (before, after)) in old.shards.iter().zip(&new.shards).enumerate() {
         if before.primary() != after.primary() {
-            shards_by_move.entry((before.primary(), after.primary())).or_default().push(shard);
+            let primary_move = PrimaryMove { from: before.primary(), to: after.primary() };
+            shards_by_move.entry(primary_move).or_default().push(shard);
         }
     }
-    for ((from, to), shards) in shards_by_move {
+    for (PrimaryMove { from, to }, shards) in shards_by_move {
         tracing::info!(%pool, %epoch, from = new.name(from), to = new.name(to), ?shards, "shards have a new primary");
     }
 }

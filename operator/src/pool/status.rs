@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use ebb_core::id::NodeId;
 use ebb_core::pool::{
-    Decision, Fault, Health, LastSeen, Life, MaintenanceStatus, Member, NodeObservation, PoolMap, Presence, Role,
+    Decision, Fault, Health, LastSeen, Life, MaintenanceStatus, Member, NodeObservation, PoolMap, Presence, Report,
+    Role, Verdict,
 };
 use ebb_core::time::Timestamp;
 use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, PoolVersion, RepairStatus, StoragePool, StoragePoolStatus};
@@ -19,19 +20,23 @@ pub(super) fn time(at: Timestamp) -> Option<Time> {
     k8s_openapi::jiff::Timestamp::from_second((at.0 / 1000) as i64).ok().map(Time)
 }
 
-/// `None` if neither this round nor the map knows, and the last status knows best.
-fn last_seen(member: &Member, answers: bool, now: Timestamp) -> Option<Timestamp> {
+/// When the node last answered. `None` if neither this round nor the map knows, so that the last status stands.
+fn last_seen(member: &Member, report: Option<&Report>, now: Timestamp) -> Option<Timestamp> {
     let recorded = member.last_seen.and_then(LastSeen::exactly);
     match member.presence {
         Presence::Asleep => recorded,
-        _ if answers => recorded.filter(|&recorded| recorded <= now).max(Some(now.whole_minute())),
+        // The time is rounded down to the minute, so that the status changes less often.
+        _ if report.is_some() => match recorded {
+            Some(recorded) if recorded <= now => Some(recorded.max(now.whole_minute())),
+            _ => Some(now.whole_minute()),
+        },
         Presence::Awake => None,
         Presence::Waking | Presence::Unreachable | Presence::Lost => recorded,
     }
 }
 
 fn maintenance(maintenance: &MaintenanceStatus) -> RepairStatus {
-    // A load that changes every round would have the status written every round.
+    // The load is rounded to 10% while no repair is due. Otherwise the status would be written in every round.
     let step = if maintenance.backlog.due.is_some() { 1.0 } else { 10.0 };
     let [g1, g2, g3, g4] = maintenance.backlog.counts;
     RepairStatus {
@@ -72,18 +77,86 @@ fn node_set(role: Role) -> NodeSet {
     }
 }
 
-fn node_state(member: &Member, is_running: bool) -> NodeState {
+fn node_state(member: &Member, workload: &Workload) -> NodeState {
     match member.presence {
         Presence::Awake if member.life.has_left() => NodeState::Leaving,
         Presence::Awake => NodeState::Awake,
         Presence::Waking if member.disk.is_none() => NodeState::Pending,
         Presence::Waking => NodeState::Waking,
-        Presence::Asleep if is_running => NodeState::Stopping,
+        Presence::Asleep if workload.running => NodeState::Stopping,
         Presence::Asleep => NodeState::Asleep,
         Presence::Unreachable => NodeState::Unreachable,
         Presence::Lost if member.life == Life::Retired => NodeState::Retired,
         Presence::Lost => NodeState::Lost,
     }
+}
+
+/// The message for a node's status: the first of its problems, from the most basic to the least.
+fn node_message(
+    decision: &Decision,
+    member: &Member,
+    workload: &Workload,
+    observation: Option<&NodeObservation>,
+    now: Timestamp,
+) -> Option<String> {
+    if let Some(obstacle) = &workload.message {
+        return Some(obstacle.clone());
+    }
+    if let Some(ailment) = decision.diagnosis.ailment(member.id) {
+        return Some(ailment);
+    }
+    let observation = observation?;
+    if let Some(trouble) = trouble(&decision.map, member, observation) {
+        return Some(trouble);
+    }
+    let report = observation.report.as_ref()?;
+    match report.symptoms().stopped_sweep {
+        Some(stopped_sweep) => Some(stopped_sweep.to_string()),
+        None => report.clock_skew(now),
+    }
+}
+
+/// A node's status. What only the node can say stays as it is in `old` while the node does not answer.
+fn node_status(
+    decision: &Decision,
+    member: &Member,
+    workload: &Workload,
+    observation: Option<&NodeObservation>,
+    old: Option<&NodeStatus>,
+    now: Timestamp,
+) -> NodeStatus {
+    let report = observation.and_then(|observation| observation.report.as_ref());
+    // Only the embedded pool's nodes have a folder, and their machines are only their own names.
+    let machine = match workload.dir {
+        Some(_) => None,
+        None => workload.machine.clone().or(member.machine.clone()),
+    };
+    let mut node = NodeStatus {
+        name: member.name.clone(),
+        set: node_set(member.role),
+        state: node_state(member, workload),
+        release: old.and_then(|old| old.release.clone()),
+        last_seen: old.and_then(|old| old.last_seen.clone()),
+        wakeups: member.wakeups,
+        used_bytes: old.map_or(0, |old| old.used_bytes),
+        machine,
+        power: None,
+        energy: old.map(|old| old.energy.clone()).unwrap_or_default(),
+        replaced_by: member.replaced_by.map(|spare| decision.map.name(spare)),
+        message: node_message(decision, member, workload, observation, now),
+        stopped_sweep: old.and_then(|old| old.stopped_sweep.clone()),
+        pid: workload.pid,
+        dir: workload.dir.clone(),
+    };
+    if let Some(report) = report {
+        node.release = Some(report.software().release);
+        node.used_bytes = report.used_bytes.next_multiple_of(USED_BYTES_STEP);
+        node.stopped_sweep = report.symptoms().stopped_sweep.map(Into::into);
+    }
+    if let Some(seen) = last_seen(member, report, now).and_then(time) {
+        node.last_seen = Some(seen);
+    }
+    node
 }
 
 /// Writes a round's outcome into `status`. What this round has not seen stays as the last one left it.
@@ -94,49 +167,23 @@ pub fn describe(
     platform_state: &PlatformState,
     observations: &BTreeMap<NodeId, NodeObservation>,
 ) {
-    let Decision { map, repair, diagnosis, .. } = decision;
+    let Decision { map, repair, .. } = decision;
     let now = ebb_runtime::now();
-    let node = |member: &Member| {
-        let Workload { running, machine, message, pid, dir, .. } =
-            platform_state.nodes.get(&member.id).cloned().unwrap_or_default();
+    let no_workload = Workload::default();
+    let mut nodes = Vec::new();
+    for member in &map.members {
+        let workload = platform_state.nodes.get(&member.id).unwrap_or(&no_workload);
         let old = status.nodes.get(member.id.0 as usize);
-        let report = observations.get(&member.id).and_then(|observation| observation.report.as_ref());
-        let used_bytes = match (report, old) {
-            (Some(report), _) => report.used_bytes.next_multiple_of(USED_BYTES_STEP),
-            (None, Some(old)) => old.used_bytes,
-            (None, None) => 0,
-        };
-        NodeStatus {
-            name: member.name.clone(),
-            set: node_set(member.role),
-            state: node_state(member, running),
-            release: report.map(|report| report.software().release).or_else(|| old?.release.clone()),
-            last_seen: last_seen(member, report.is_some(), now).and_then(time).or_else(|| old?.last_seen.clone()),
-            wakeups: member.wakeups,
-            used_bytes,
-            machine: machine.or(member.machine.clone()).filter(|_| dir.is_none()),
-            power: None,
-            energy: old.map(|old| old.energy.clone()).unwrap_or_default(),
-            replaced_by: member.replaced_by.map(|spare| map.name(spare)),
-            message: message
-                .or_else(|| diagnosis.ailment(member.id))
-                .or_else(|| trouble(map, member, observations.get(&member.id)?))
-                .or_else(|| Some(report?.symptoms().stopped_sweep?.to_string()))
-                .or_else(|| report?.clock_skew(now)),
-            stopped_sweep: match report {
-                Some(report) => report.symptoms().stopped_sweep.map(Into::into),
-                None => old.and_then(|old| old.stopped_sweep.clone()),
-            },
-            pid,
-            dir,
-        }
-    };
-    status.nodes = map.members.iter().map(node).collect();
+        nodes.push(node_status(decision, member, workload, observations.get(&member.id), old, now));
+    }
+    status.nodes = nodes;
     status.endpoint.clone_from(&platform_state.endpoint);
     status.epoch = map.epoch.0;
     status.version = Some(PoolVersion { active: map.version.0 });
     status.repair = maintenance(repair);
-    status.checkpointed_at = decision.checkpointed.and_then(time).or(status.checkpointed_at.take());
+    if let Some(checkpointed) = decision.checkpointed.and_then(time) {
+        status.checkpointed_at = Some(checkpointed);
+    }
     status.recovery = super::recovery::describe(map, &decision.prospect);
     let unretired = map.members.iter().filter(|member| member.life != Life::Retired).count();
     status.awake = format!("{}/{unretired}", map.awake().count());
@@ -146,28 +193,36 @@ pub fn describe(
 fn set_conditions(status: &mut StoragePoolStatus, pool: &StoragePool, decision: &Decision) {
     let Health { ready, protected, encoded, balanced, disruption, upgraded } = &decision.health;
     let repair = &decision.repair;
-    let obstacle = status.nodes.iter().find_map(|node| Some(format!("; {}: {}", node.name, node.message.as_ref()?)));
-    let obstacle = obstacle.filter(|_| !ready.holds).unwrap_or_default();
-    let is_trial = protected.holds && pool.spec.nodes.domain_label().is_none();
-    let caveat = if is_trial { ", but not of a machine that several share: nodes.failureDomain is None" } else { "" };
-    for (name, verdict, suffix) in [
-        ("Ready", ready, &*obstacle),
-        ("Protected", protected, caveat),
-        ("Encoded", encoded, ""),
-        ("Balanced", balanced, ""),
-        ("RepairDeferred", &repair.deferred, ""),
-        ("PrometheusAvailable", &repair.monitored, ""),
-        ("DisruptionAllowed", disruption, ""),
-        ("Upgraded", upgraded, ""),
-    ] {
-        status.conditions.set(name, verdict.holds, verdict.reason, format!("{}{suffix}", verdict.message));
+
+    let mut obstacle = String::new();
+    if !ready.holds
+        && let Some(node) = status.nodes.iter().find(|node| node.message.is_some())
+    {
+        obstacle = format!("; {}: {}", node.name, node.message.as_deref().unwrap_or_default());
     }
+    let may_share_machines = pool.spec.nodes.domain_label().is_none();
+    let mut caveat = "";
+    if protected.holds && may_share_machines {
+        caveat = ", but not of a machine that several share: nodes.failureDomain is None";
+    }
+
+    let mut set = |name: &str, verdict: &Verdict, suffix: &str| {
+        status.conditions.set(name, verdict.holds, verdict.reason, format!("{}{suffix}", verdict.message));
+    };
+    set("Ready", ready, &obstacle);
+    set("Protected", protected, caveat);
+    set("Encoded", encoded, "");
+    set("Balanced", balanced, "");
+    set("RepairDeferred", &repair.deferred, "");
+    set("PrometheusAvailable", &repair.monitored, "");
+    set("DisruptionAllowed", disruption, "");
+    set("Upgraded", upgraded, "");
 }
 
 #[cfg(test)]
 mod tests {
     use ebb_core::id::Uid;
-    use ebb_core::pool::{Memory, Report, decide};
+    use ebb_core::pool::{Memory, decide};
     use serde_json::json;
 
     use super::*;

@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::driver;
 use crate::error::with_causes;
 use crate::names::{ResourceName, namespace_of};
-use crate::platform::{self, EventKind, MachineState, Platform, PowerClaim, Secret, Switch};
+use crate::platform::{self, EventKind, MachineMark, MachineState, Platform, PowerClaim, Secret, Switch};
 
 /// How often a machine is read while it is being switched.
 const BUSY_INTERVAL: Duration = Duration::from_secs(1);
@@ -42,9 +42,9 @@ pub(super) struct Target<'a> {
     pub node: String,
     /// The machine should be on.
     pub wanted: bool,
-    /// Its node is awake.
+    /// The machine's node is awake.
     pub awake: bool,
-    /// Its node's process is still there.
+    /// The node's pod or process has not ended.
     pub occupied: bool,
 }
 
@@ -72,6 +72,7 @@ pub(crate) struct Bmc {
     pub reading: Option<PowerReading>,
     /// What the node's status is to say of its machine.
     pub note: Option<String>,
+    /// The boots that the energy accounts have not taken yet.
     unmetered_boots: u64,
     exchange: Option<AbortOnDropHandle<Exchange>>,
     /// When the next exchange is due. `None` means at once.
@@ -81,7 +82,7 @@ pub(crate) struct Bmc {
     /// The last action that this process has sent.
     last_sent: Option<Action>,
     refusal: Option<Refusal>,
-    /// Kept because a namespace's Secrets may be deleted before its pool is.
+    /// The BMC's credentials. They are kept because a namespace's Secrets may be deleted before its pool is.
     secret: Secret,
 }
 
@@ -113,7 +114,7 @@ impl Bmc {
         }
         // A machine that was only cordoned is given back even if its BMC does not answer.
         if target.wanted && matches!(target.state.phase(), Some(Phase::Cordoned(_))) {
-            return Ok(platform.mark(target.machine, target.state, None, false).await?);
+            return Ok(platform.mark(target.machine, target.state, &MachineMark::RELEASED).await?);
         }
 
         let mut action = None;
@@ -175,7 +176,7 @@ impl Bmc {
         let has_new_phase = phase != target.state.phase();
         if has_new_phase || cordoned != target.state.cordoned {
             let claim = phase.map(|phase| PowerClaim::new(target.pool, &target.node, phase, target.switch.clone()));
-            platform.mark(target.machine, target.state, claim.as_ref(), cordoned).await?;
+            platform.mark(target.machine, target.state, &MachineMark { claim, cordoned }).await?;
         }
         if has_new_phase && let Some(action) = action {
             self.announce(platform, target, action).await;
@@ -202,7 +203,8 @@ impl Bmc {
         if has_just_sent && !has_new_phase {
             return Ok(None);
         }
-        Ok(action.or(self.refusal.as_ref().map(|refusal| refusal.action)))
+        let refused_action = self.refusal.as_ref().map(|refusal| refusal.action);
+        Ok(action.or(refused_action))
     }
 
     /// The facts from which `core` decides the next step.
@@ -218,7 +220,8 @@ impl Bmc {
             tenant = platform.tenant(target.pool, &target.node, target.machine).await?;
         }
 
-        // A shutdown is stored before it is sent. One that may never have been sent is made anew.
+        // A shutdown is stored before it is sent. If it may never have been sent, the machine goes back a phase, so
+        // that the next step sends it.
         let mut phase = target.state.phase();
         let may_be_unsent =
             matches!(phase, Some(Phase::ShuttingDown(_))) && self.last_sent.is_none_or(|action| action == Action::On);
@@ -248,7 +251,7 @@ impl Bmc {
     }
 }
 
-/// A refusal counts only while the machine is not as asked: "already on" is none.
+/// Whether the machine still needs `action`. If not, a refusal of it is no fault, as when a BMC says "already on".
 fn is_still_needed(action: Action, machine: &Machine, phase: Option<Phase>) -> bool {
     match action {
         Action::On => machine.wanted && machine.reading.power == Power::Off,

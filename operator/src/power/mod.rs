@@ -1,4 +1,5 @@
-//! Switching a pool's machines. `core` decides each step; this stores it, and talks to the BMCs in the background.
+//! Switching a pool's machines. `core` decides each step. This module stores the step, and talks to the BMCs in the
+//! background.
 
 mod bmc;
 mod driver;
@@ -78,7 +79,7 @@ fn target<'a>(pool: &'a StoragePool, goal: Goal, machine: &'a str, state: &'a Ma
             target.awake = member.is_awake();
             target.occupied = workloads.nodes.get(&member.id).is_some_and(|workload| workload.running);
         }
-        // It keeps its claim while it boots, or a node that sleeps on it would seem to have failed.
+        // The machine keeps its claim while it boots. Otherwise a node that sleeps on it would seem to have failed.
         _ => target.awake = state.ready,
     }
     Some(target)

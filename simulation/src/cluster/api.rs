@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ebb_core::pool::PoolMap;
 use ebb_crds::Kind;
-use ebb_operator::platform::{self, Secret};
+use ebb_operator::platform::{self, Secret, StoredMap};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
 
@@ -35,7 +35,7 @@ impl From<Error> for platform::Error {
 
 pub struct StoredSecret {
     pub fields: Secret,
-    /// The operator made it, and may delete it.
+    /// The operator made the Secret, and may delete it.
     pub is_managed: bool,
 }
 
@@ -46,7 +46,7 @@ pub struct Api {
     pub secrets: BTreeMap<String, StoredSecret>,
     /// Every map that has been stored, the oldest first. A map's number here is its version.
     maps: Vec<Arc<PoolMap>>,
-    /// The last of them has not been deleted.
+    /// The last of `maps` has not been deleted.
     has_map: bool,
     /// Every call by an operator fails. A write may take effect all the same.
     pub is_down: bool,
@@ -95,10 +95,18 @@ impl Api {
         self.update::<K>(name, |resource| resource.meta_mut().deletion_timestamp = Some(Time(Default::default())))
     }
 
-    /// The stored map, with the token that names its version.
-    pub fn map(&self) -> Option<(String, Arc<PoolMap>)> {
-        let map = self.maps.last().filter(|_| self.has_map)?;
-        Some((self.maps.len().to_string(), map.clone()))
+    pub fn map(&self) -> Option<Arc<PoolMap>> {
+        if self.has_map { self.maps.last().cloned() } else { None }
+    }
+
+    /// The token that names the version of the stored map.
+    fn map_token(&self) -> Option<String> {
+        self.has_map.then(|| self.maps.len().to_string())
+    }
+
+    /// The map as an operator loads it.
+    pub fn stored_map(&self) -> Option<StoredMap> {
+        Some(StoredMap { token: self.map_token()?, map: PoolMap::clone(&*self.map()?) })
     }
 
     pub fn past_maps(&self) -> &[Arc<PoolMap>] {
@@ -106,8 +114,7 @@ impl Api {
     }
 
     pub fn require_map_version(&self, token: Option<String>) -> Result<(), Error> {
-        let stored_token = self.map().map(|(token, _)| token);
-        if stored_token != token {
+        if self.map_token() != token {
             return Err(Error::MapChanged);
         }
         Ok(())

@@ -9,11 +9,11 @@ use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::pool::pod_action::PodLabels;
 use ebb_core::pool::{self, Member, PoolMap};
-use ebb_crds::{DataJob, Invalid, Kind, StoragePool};
+use ebb_crds::{DataJob, DeletionPolicy, Invalid, Kind, StoragePool};
 use ebb_operator::names::FINALIZER;
 use ebb_operator::platform::{
-    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Result, Secret, StoredMap, WhichWorkers,
-    WorkerGroup, WorkerTrouble, Workload,
+    EventKind, Finalizer, MachineMark, MachineState, Platform, PlatformState, Resources, Result, Secret, SecretChange,
+    StoredMap, WhichWorkers, WorkerGroup, WorkerTrouble, Workload,
 };
 use ebb_protocol::tls::{Identity, Keyring};
 use ebb_protocol::transport::Client;
@@ -46,6 +46,11 @@ impl Simulated {
             let _unheard = request(&mut api);
         }
         Err(Error::Down.into())
+    }
+
+    /// A call that stores nothing, and only fails while the API server is down.
+    async fn reach_api(&self) -> Result<()> {
+        self.call(|_| Ok(())).await
     }
 
     /// Changes `resource`, unless another of its name has taken its place.
@@ -135,8 +140,12 @@ impl Platform for Simulated {
         stored
     }
 
-    async fn hold<K: Kind>(&self, resource: &K, held: bool) -> Result<()> {
-        self.amend(resource, |stored| stored.meta_mut().finalizers = held.then(|| vec![FINALIZER.into()])).await
+    async fn set_finalizer<K: Kind>(&self, resource: &K, finalizer: Finalizer) -> Result<()> {
+        let finalizers = match finalizer {
+            Finalizer::Present => Some(vec![FINALIZER.into()]),
+            Finalizer::Absent => None,
+        };
+        self.amend(resource, |stored| stored.meta_mut().finalizers = finalizers).await
     }
 
     async fn event<K: Kind>(&self, _: &K, reason: &str, message: &str, _: EventKind) {
@@ -157,13 +166,13 @@ impl Platform for Simulated {
         .await
     }
 
-    async fn amend_secret(&self, _: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
+    async fn amend_secret(&self, _: &str, name: &str, changes: &[SecretChange<'_>]) -> Result<()> {
         self.call(|api| {
             let secret = api.secrets.get_mut(name).ok_or_else(|| Error::NoSecret { name: name.into() })?;
-            for &(field, value) in fields {
-                match value {
-                    Some(value) => secret.fields.insert(field.into(), value.into()),
-                    None => secret.fields.remove(field),
+            for &change in changes {
+                match change {
+                    SecretChange::Set { field, value } => secret.fields.insert(field.into(), value.into()),
+                    SecretChange::Remove { field } => secret.fields.remove(field),
                 };
             }
             Ok(())
@@ -180,7 +189,7 @@ impl Platform for Simulated {
     }
 
     async fn load_map(&self, _: &StoragePool) -> Result<Option<StoredMap>> {
-        self.call(|api| Ok(api.map().map(|(token, map)| StoredMap { token, map: PoolMap::clone(&map) }))).await
+        self.call(|api| Ok(api.stored_map())).await
     }
 
     async fn swap_map(&self, _: &StoragePool, token: Option<String>, map: &PoolMap) -> Result<()> {
@@ -218,7 +227,7 @@ impl Platform for Simulated {
     }
 
     async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap, restart: Option<NodeId>) -> Result<()> {
-        self.call(|_| Ok(())).await?;
+        self.reach_api().await?;
         let mut machines = self.world.machines.lock();
         for member in &map.members {
             let is_new = member.disk.is_none() && !member.life.has_ended() && !map.is_provisional();
@@ -242,14 +251,14 @@ impl Platform for Simulated {
         Ok(())
     }
 
-    async fn remove_nodes(&self, _: &StoragePool, erase: bool) -> Result<()> {
-        self.call(|_| Ok(())).await?;
+    async fn remove_nodes(&self, _: &StoragePool, policy: DeletionPolicy) -> Result<()> {
+        self.reach_api().await?;
         let mut machines = self.world.machines.lock();
         for machine in machines.values_mut() {
             machine.intent = Intent::default();
             machine.delete_pod();
         }
-        if erase {
+        if policy == DeletionPolicy::Delete {
             machines.clear();
             self.world.api.lock().delete_map();
         }
@@ -271,12 +280,12 @@ impl Platform for Simulated {
         unreachable!("no simulated pool has a power driver")
     }
 
-    async fn mark(&self, _: &str, _: &MachineState, _: Option<&PowerClaim>, _: bool) -> Result<()> {
+    async fn mark(&self, _: &str, _: &MachineState, _: &MachineMark) -> Result<()> {
         unreachable!("no simulated pool has a power driver")
     }
 
     async fn run_workers(&self, job: &DataJob, groups: &[WorkerGroup]) -> Result<Option<WorkerTrouble>> {
-        self.call(|_| Ok(())).await?;
+        self.reach_api().await?;
         if let Some(group) = groups.first() {
             let id = job.uid().expect("a stored job has a uid").parse().expect("the API server has made that uid");
             workers::start(&self.world, id, group.assignment.resumes);
@@ -289,7 +298,7 @@ impl Platform for Simulated {
     }
 
     async fn stop_workers(&self, _: &DataJob, _: WhichWorkers) -> Result<()> {
-        self.call(|_| Ok(())).await?;
+        self.reach_api().await?;
         workers::stop(&self.world);
         Ok(())
     }
