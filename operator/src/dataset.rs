@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use ebb_core::format::Version;
-use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Invalid, Kind};
+use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Kind};
 use ebb_protocol::calls::datasets::{
     DetachDataset, EnsureDataset, GetKeyRevision, GetUsage, Purge, PurgeDataset, Usage,
 };
@@ -14,31 +14,17 @@ use kube::ResourceExt;
 
 use crate::context::Context;
 use crate::error::with_causes;
-use crate::exchange::{PoolError, PoolViews};
+use crate::exchange::{DependencyError, PoolViews};
 use crate::names::{self, ResourceName};
-use crate::platform::{self, EventKind, Platform};
+use crate::platform::{EventKind, Platform};
 use crate::reconcile::{Cleanup, Controller, Requeue};
-use crate::secrets::{self, Secrets};
+use crate::secrets::Secrets;
 
 /// The counts in a status are at most this many of the operator's intervals old.
 const INTERVALS_BETWEEN_COUNTS: u32 = 8;
 const SHORTEST_RETRY: Duration = Duration::from_millis(200);
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Error {
-    #[error(transparent)]
-    InvalidSpec(#[from] Invalid),
-    #[error(transparent)]
-    Pool(#[from] PoolError),
-    #[error(transparent)]
-    Node(#[from] ebb_protocol::Error),
-    #[error(transparent)]
-    Secret(#[from] secrets::Error),
-    #[error(transparent)]
-    Platform(#[from] platform::Error),
-}
-
-type Result<T> = std::result::Result<T, Error>;
+type Result<T> = std::result::Result<T, DependencyError>;
 
 pub(crate) struct DatasetController<P> {
     context: Arc<Context<P>>,
@@ -49,13 +35,17 @@ pub(crate) struct DatasetController<P> {
 impl<P: Platform> Controller for DatasetController<P> {
     type Resource = Dataset;
     type Platform = P;
-    type Error = Error;
+    type Error = DependencyError;
 
     fn context(&self) -> &Context<P> {
         &self.context
     }
 
     async fn reconcile(&self, dataset: &Dataset, status: &mut DatasetStatus) -> Result<Requeue> {
+        if let Err(invalid) = dataset.check(None) {
+            status.conditions.set("Ready", false, "InvalidSpec", invalid.to_string());
+            return Ok(Requeue::OnChange);
+        }
         let usage = match self.attach(dataset, status).await {
             Ok(usage) => usage,
             Err(error) => {
@@ -108,7 +98,6 @@ impl<P: Platform> DatasetController<P> {
 
     /// Gives the pool the dataset's bucket, settings and keys. It rotates the keys if the spec asks for that.
     async fn attach(&self, dataset: &Dataset, status: &mut DatasetStatus) -> Result<Usage> {
-        dataset.check(None)?;
         let platform = &self.context.platform;
         let ResourceName { namespace, name } = ResourceName::of(dataset);
         let pool = self.pools.require(platform, &namespace, &dataset.spec.pool).await?;

@@ -18,7 +18,7 @@ use rand::seq::IteratorRandom;
 
 use crate::names::ResourceName;
 use crate::platform::{self, Resources};
-use crate::secrets::{Issuer, S3Access};
+use crate::secrets::{self, Issuer, S3Access};
 
 /// Why a pool cannot be reached.
 #[derive(Debug, thiserror::Error)]
@@ -33,9 +33,23 @@ pub(crate) enum PoolError {
     Platform(#[from] platform::Error),
 }
 
+/// A failure of something that both datasets and jobs depend on.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DependencyError {
+    #[error(transparent)]
+    Pool(#[from] PoolError),
+    #[error(transparent)]
+    Node(#[from] ebb_protocol::Error),
+    #[error(transparent)]
+    Secret(#[from] secrets::Error),
+    #[error(transparent)]
+    Platform(#[from] platform::Error),
+}
+
 /// A pool as its controller last saw it.
 pub(crate) struct PoolView {
     pub name: String,
+    /// The uid of the StoragePool, which tells it from an earlier pool of its name.
     pub uid: Option<String>,
     pub map: PoolMap,
     pub jobs: JobPolicy,
@@ -69,6 +83,7 @@ impl PoolView {
         serving.filter_map(|member| Some((member.id, self.nodes.get(&member.id)?)))
     }
 
+    /// One of the serving nodes, chosen at random.
     pub fn any_peer(&self) -> Result<&Peer, PoolError> {
         let (_, node) = self.serving().choose(&mut rand::rng()).ok_or(PoolError::NoServingNode)?;
         Ok(&node.peer)

@@ -28,11 +28,11 @@ use self::queues::JobQueue;
 pub(crate) use self::queues::JobQueues;
 use crate::context::Context;
 use crate::error::with_causes;
-use crate::exchange::{PoolError, PoolView, PoolViews};
+use crate::exchange::{DependencyError, PoolView, PoolViews};
 use crate::names::{self, ResourceName, namespace_of};
-use crate::platform::{self, EventKind, Platform, WhichWorkers};
+use crate::platform::{EventKind, Platform, WhichWorkers};
 use crate::reconcile::{Cleanup, Controller, Requeue};
-use crate::secrets::{self, Secrets};
+use crate::secrets::Secrets;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -41,13 +41,17 @@ pub(crate) enum Error {
     #[error("{node} does not answer")]
     CoordinatorSilent { node: String },
     #[error(transparent)]
-    Pool(#[from] PoolError),
-    #[error(transparent)]
-    Node(#[from] ebb_protocol::Error),
-    #[error(transparent)]
-    Secret(#[from] secrets::Error),
-    #[error(transparent)]
-    Platform(#[from] platform::Error),
+    Dependency(DependencyError),
+}
+
+/// This lets `?` take each kind of [`DependencyError`].
+impl<E> From<E> for Error
+where
+    DependencyError: From<E>,
+{
+    fn from(error: E) -> Self {
+        Self::Dependency(error.into())
+    }
 }
 
 type Result<T> = std::result::Result<T, Error>;
@@ -192,7 +196,8 @@ fn is_past_deadline(job: &DataJob) -> bool {
 }
 
 fn id_of(job: &DataJob) -> Result<Uid> {
-    job.uid().unwrap_or_default().replace('-', "").parse().map_err(Error::BadUid)
+    let hex_digits = job.uid().unwrap_or_default().replace('-', "");
+    hex_digits.parse().map_err(Error::BadUid)
 }
 
 fn coordinator_of(pool: &PoolView, job: Uid) -> Result<&Peer> {

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::Result;
 use ebb_core::id::NodeId;
+use ebb_core::pool::pod_action::{self, PodAction, PodFacts, PodLabels};
 use ebb_core::pool::{Life, Member, PoolMap};
-use ebb_crds::StoragePool;
+use ebb_crds::{DeletionPolicy, StoragePool};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod};
 use kube::ResourceExt;
@@ -19,12 +19,11 @@ use super::cache::get;
 use super::labels::{EVICTABLE, SERVING, TOPOLOGY};
 use super::machines::{is_local, may_attach};
 use super::platform::{Kubernetes, map_name};
-use super::pod_action::{self, PodAction, PodFacts, PodLabels};
 use super::pod_status::{crash, is_ready, obstacle, phase, why_not_running};
 use super::pool_objects::{self, PEER_PORT};
 use super::storage_pod::{self, PLACEMENT, REVISION};
 use crate::names::{ResourceName, namespace_of};
-use crate::platform::{PlatformState, Workload};
+use crate::platform::{PlatformState, Result, Workload};
 
 /// Where the operator calls a node. It dials the pod itself: a name that is looked up too early stays unknown in
 /// DNS caches.
@@ -56,13 +55,16 @@ impl Kubernetes {
             None => self.volume_to_bind(pool, member),
         };
         let Some(volume) = volume else { return Some("its volume is gone") };
-        // A zone may have no machine for a while, and its volumes are none the worse.
+        // A volume that is not local outlives every machine of its zone.
         if !is_local(&volume) {
             return None;
         }
         let known = member.machine.as_ref().and_then(|name| get(&self.cache.machines, None, name));
         let machine = known.or_else(|| self.cache.machines.find(|machine| may_attach(&volume, machine)));
-        machine.is_none().then_some("the machine with its volume has left the cluster")
+        match machine {
+            Some(_) => None,
+            None => Some("the machine with its volume has left the cluster"),
+        }
     }
 
     fn is_outdated(&self, pool: &StoragePool, member: &Member, pod: &Pod) -> bool {
@@ -188,10 +190,10 @@ impl Kubernetes {
     }
 
     /// The StatefulSets, the Services and the disruption budget go with the pool, which owns them.
-    pub async fn delete_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()> {
-        self.forget_applied();
-        self.release_claims(pool, erase).await?;
-        if erase {
+    pub async fn delete_nodes(&self, pool: &StoragePool, policy: DeletionPolicy) -> Result<()> {
+        self.forget_applied(pool);
+        self.release_claims(pool, policy).await?;
+        if policy == DeletionPolicy::Delete {
             self.keep_machines(pool, &BTreeSet::new()).await?;
             let config_maps = self.cluster.api::<ConfigMap>(&namespace_of(pool));
             found(config_maps.delete(&map_name(pool), &Default::default()).await)?;

@@ -3,13 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
-use ebb_crds::{DataJob, Kind, StoragePool};
-use k8s_openapi::NamespaceResourceScope;
+use ebb_crds::{DataJob, DeletionPolicy, Kind, StoragePool};
 use k8s_openapi::api::core::v1::{self, ConfigMap};
+use k8s_openapi::{ByteString, NamespaceResourceScope};
 use kube::api::{DeleteParams, ObjectMeta, Patch, PatchParams, Preconditions};
 use kube::runtime::events::{Event, EventType, Recorder};
 use kube::{Api, Client, Resource, ResourceExt};
@@ -18,14 +17,16 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::Config;
-use super::api::{Cluster, found, plain};
-use super::cache::{Cache, Watched, scoped};
+use super::api::{Cluster, found};
+use super::cache::{Cache, WatchError, Watched, scoped};
+use super::error::{ApiError, Error};
 use super::labels::{MANAGED_BY, MANAGER, POOL};
 use super::pod_parts::string_map;
+use crate::error::with_causes;
 use crate::names::{FINALIZER, ResourceName, namespace_of};
 use crate::platform::{
-    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Secret, StoredMap, WhichWorkers,
-    WorkerGroup, WorkerTrouble,
+    EventKind, Finalizer, MachineMark, MachineState, Platform, PlatformState, Resources, Result, Secret, SecretChange,
+    StoredMap, WhichWorkers, WorkerGroup, WorkerTrouble,
 };
 
 /// An object that has not changed is applied again this often, which undoes edits by hand.
@@ -45,6 +46,8 @@ pub(super) struct Kubernetes {
 }
 
 struct Applied {
+    /// The pool that the object belongs to.
+    owner: ResourceName,
     at: Instant,
     object: Value,
 }
@@ -58,7 +61,7 @@ fn applied_key<K: Watched>(namespace: &str, name: &str) -> String {
 }
 
 impl Kubernetes {
-    pub async fn start(client: Client, config: Config) -> Result<Self> {
+    pub async fn start(client: Client, config: Config) -> Result<Self, WatchError> {
         let cache = Cache::start(&client, config.watch_namespace.as_deref()).await?;
         Ok(Self::new(client, config, cache))
     }
@@ -73,7 +76,7 @@ impl Kubernetes {
     }
 
     /// Server-side apply of an object that belongs to `owner`, unless the same was applied a moment ago.
-    pub async fn ensure<K>(&self, owner: &impl Kind, mut object: K) -> Result<()>
+    pub async fn ensure<K>(&self, owner: &StoragePool, mut object: K) -> Result<()>
     where
         K: Watched + Serialize + Resource<Scope = NamespaceResourceScope>,
     {
@@ -81,7 +84,7 @@ impl Kubernetes {
         let name = object.name_any();
         object.labels_mut().insert(MANAGED_BY.into(), MANAGER.into());
         object.meta_mut().owner_references = Some(owner.owner_ref(&()).into_iter().collect());
-        let object = serde_json::to_value(object)?;
+        let object = json!(object);
 
         let key = applied_key::<K>(&namespace, &name);
         let is_current = |last: &Applied| last.object == object && last.at.elapsed() < REAPPLY_INTERVAL;
@@ -89,23 +92,23 @@ impl Kubernetes {
             return Ok(());
         }
         self.applied.lock().remove(&key);
-        let applied = self
-            .cluster
-            .api::<K>(&namespace)
-            .patch(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&object))
-            .await;
-        applied.map_err(plain).with_context(|| format!("cannot apply the {} {name}", K::kind(&())))?;
-        self.applied.lock().insert(key, Applied { at: Instant::now(), object });
+        let api = self.cluster.api::<K>(&namespace);
+        if let Err(error) = api.patch(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&object)).await {
+            return Err(Error::Apply { kind: K::kind(&()).into(), name, source: error.into() }.into());
+        }
+        self.applied.lock().insert(key, Applied { owner: ResourceName::of(owner), at: Instant::now(), object });
         Ok(())
     }
 
-    /// Whether this process has applied the object, and its last try succeeded.
+    /// Whether this process has tried to apply the object, and succeeded the last time.
     pub fn has_applied<K: Watched>(&self, namespace: &str, name: &str) -> bool {
         self.applied.lock().contains_key(&applied_key::<K>(namespace, name))
     }
 
-    pub fn forget_applied(&self) {
-        self.applied.lock().clear();
+    /// Forgets what has been applied for `pool`, whose objects go with it.
+    pub fn forget_applied(&self, pool: &StoragePool) {
+        let pool = ResourceName::of(pool);
+        self.applied.lock().retain(|_, applied| applied.owner != pool);
     }
 }
 
@@ -159,15 +162,16 @@ impl Platform for Kubernetes {
         Ok(())
     }
 
-    async fn hold<K: Kind>(&self, resource: &K, held: bool) -> Result<()> {
+    async fn set_finalizer<K: Kind>(&self, resource: &K, finalizer: Finalizer) -> Result<()> {
         let ResourceName { namespace, name } = ResourceName::of(resource);
         let mut finalizers = resource.finalizers().to_vec();
-        finalizers.retain(|finalizer| finalizer != FINALIZER);
-        if held {
+        finalizers.retain(|other| other != FINALIZER);
+        if finalizer == Finalizer::Present {
             finalizers.push(FINALIZER.into());
         }
         let patch = json!({"metadata": {"resourceVersion": resource.resource_version(), "finalizers": finalizers}});
-        found(self.cluster.api::<K>(&namespace).patch(&name, &Default::default(), &Patch::Merge(patch)).await).map(drop)
+        found(self.cluster.api::<K>(&namespace).patch(&name, &Default::default(), &Patch::Merge(patch)).await)?;
+        Ok(())
     }
 
     async fn event<K: Kind>(&self, resource: &K, reason: &str, message: &str, kind: EventKind) {
@@ -182,7 +186,8 @@ impl Platform for Kubernetes {
         };
         let event = Event { type_, reason: reason.into(), note: Some(note.into()), action, secondary: None };
         if let Err(error) = self.recorder.publish(&event, &resource.object_ref(&())).await {
-            tracing::warn!(kind = %K::kind(&()), namespace, name, "cannot record an event: {:#}", plain(error));
+            let cause = with_causes(&ApiError::from(error));
+            tracing::warn!(kind = %K::kind(&()), namespace, name, "cannot record an event: {cause}");
         }
     }
 
@@ -193,14 +198,25 @@ impl Platform for Kubernetes {
             ..Default::default()
         };
         let secret = v1::Secret { metadata, string_data: Some(secret.clone()), ..Default::default() };
-        self.cluster.api::<v1::Secret>(namespace).create(&Default::default(), &secret).await.map_err(plain)?;
+        self.cluster.api::<v1::Secret>(namespace).create(&Default::default(), &secret).await.map_err(ApiError::from)?;
         Ok(())
     }
 
-    async fn amend_secret(&self, namespace: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
-        let data = fields.iter().map(|(field, value)| (field, value.map(|text| k8s_openapi::ByteString(text.into()))));
-        let patch = Patch::Merge(json!({"data": BTreeMap::from_iter(data)}));
-        self.cluster.api::<v1::Secret>(namespace).patch(name, &Default::default(), &patch).await.map_err(plain)?;
+    async fn amend_secret(&self, namespace: &str, name: &str, changes: &[SecretChange<'_>]) -> Result<()> {
+        let mut data = BTreeMap::new();
+        for &change in changes {
+            // In a merge patch, null removes a field.
+            match change {
+                SecretChange::Set { field, value } => data.insert(field, Some(ByteString(value.into()))),
+                SecretChange::Remove { field } => data.insert(field, None),
+            };
+        }
+        let patch = Patch::Merge(json!({"data": data}));
+        self.cluster
+            .api::<v1::Secret>(namespace)
+            .patch(name, &Default::default(), &patch)
+            .await
+            .map_err(ApiError::from)?;
         Ok(())
     }
 
@@ -218,8 +234,9 @@ impl Platform for Kubernetes {
         let Some(stored) = found(self.cluster.api::<ConfigMap>(&namespace_of(pool)).get(&name).await)? else {
             return Ok(None);
         };
-        let json = stored.data.as_ref().and_then(|data| data.get(MAP_KEY)).map_or(&[][..], String::as_bytes);
-        let map = PoolMap::from_json(json).with_context(|| format!("cannot read the ConfigMap {name}"))?;
+        let json = stored.data.as_ref().and_then(|data| data.get(MAP_KEY));
+        let json = json.map(String::as_bytes).unwrap_or_default();
+        let map = PoolMap::from_json(json).map_err(|source| Error::UnreadableMap { config_map: name, source })?;
         Ok(Some(StoredMap { token: stored.resource_version().unwrap_or_default(), map }))
     }
 
@@ -240,14 +257,16 @@ impl Platform for Kubernetes {
         } else {
             api.create(&params, &stored).await
         };
-        written.map(drop).map_err(plain).context("cannot store the pool's map")
+        written.map_err(|error| Error::StoreMap(error.into()))?;
+        Ok(())
     }
 
     async fn discard_map(&self, pool: &StoragePool, token: String) -> Result<()> {
         let this_one =
             DeleteParams::default().preconditions(Preconditions { uid: None, resource_version: Some(token) });
         let deleted = self.cluster.api::<ConfigMap>(&namespace_of(pool)).delete(&map_name(pool), &this_one).await;
-        deleted.map(drop).map_err(plain).context("cannot discard the pool's map")
+        deleted.map_err(|error| Error::DiscardMap(error.into()))?;
+        Ok(())
     }
 
     async fn volumes(&self, pool: &StoragePool) -> Result<BTreeSet<NodeId>> {
@@ -262,8 +281,8 @@ impl Platform for Kubernetes {
         self.apply_nodes(pool, map, restart).await
     }
 
-    async fn remove_nodes(&self, pool: &StoragePool, erase: bool) -> Result<()> {
-        self.delete_nodes(pool, erase).await
+    async fn remove_nodes(&self, pool: &StoragePool, policy: DeletionPolicy) -> Result<()> {
+        self.delete_nodes(pool, policy).await
     }
 
     async fn machines(&self, pool: &StoragePool, map: Option<&PoolMap>) -> Result<BTreeMap<String, MachineState>> {
@@ -274,8 +293,8 @@ impl Platform for Kubernetes {
         self.find_tenant(pool, node, machine).await
     }
 
-    async fn mark(&self, machine: &str, seen: &MachineState, claim: Option<&PowerClaim>, cordoned: bool) -> Result<()> {
-        self.mark_machine(machine, seen, claim, cordoned).await
+    async fn mark(&self, machine: &str, seen: &MachineState, mark: &MachineMark) -> Result<()> {
+        self.mark_machine(machine, seen, mark).await
     }
 
     async fn run_workers(&self, job: &DataJob, groups: &[WorkerGroup]) -> Result<Option<WorkerTrouble>> {

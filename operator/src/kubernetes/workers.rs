@@ -2,32 +2,30 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
 use ebb_crds::{DataJob, StoragePool};
 use k8s_openapi::api::batch::v1::{Job, JobCondition};
 use kube::ResourceExt;
 use kube::api::{DeleteParams, ListParams, Patch};
 
-use super::api::{found, plain};
+use super::api::found;
 use super::cache::get;
+use super::error::ApiError;
 use super::labels::{JOB, JOB_UID};
 use super::platform::Kubernetes;
 use super::pod_status::{obstacle, phase};
 use super::worker_pod;
+use crate::error::with_causes;
 use crate::names::{ResourceName, namespace_of};
-use crate::platform::{Resources, WhichWorkers, WorkerGroup, WorkerTrouble};
+use crate::platform::{Resources, Result, WhichWorkers, WorkerGroup, WorkerTrouble};
 
+/// The Job's condition `name`, if that is true.
 fn condition<'a>(job: &'a Job, name: &str) -> Option<&'a JobCondition> {
-    job.status
-        .as_ref()?
-        .conditions
-        .as_ref()?
-        .iter()
-        .find(|condition| condition.type_ == name && condition.status == "True")
+    let conditions = job.status.as_ref()?.conditions.as_ref()?;
+    conditions.iter().find(|condition| condition.type_ == name && condition.status == "True")
 }
 
 fn has_finished(job: &Job) -> bool {
-    condition(job, "Complete").or(condition(job, "Failed")).is_some()
+    condition(job, "Complete").is_some() || condition(job, "Failed").is_some()
 }
 
 impl Kubernetes {
@@ -68,17 +66,21 @@ impl Kubernetes {
     async fn create_group(&self, job: &DataJob, group: &WorkerGroup) -> Result<Option<WorkerTrouble>> {
         let new = match worker_pod::job(&self.config, job, group) {
             Ok(new) => new,
-            Err(error) => return Ok(Some(WorkerTrouble::Fatal(format!("the workers' pods are not valid: {error:#}")))),
+            Err(error) => {
+                let message = format!("the workers' pods are not valid: {}", with_causes(&error));
+                return Ok(Some(WorkerTrouble::Fatal(message)));
+            }
         };
         match self.cluster.api::<Job>(&namespace_of(job)).create(&Default::default(), &new).await {
             Ok(_) => Ok(None),
             Err(kube::Error::Api(status)) if status.is_already_exists() => Ok(None),
             Err(kube::Error::Api(status)) if status.is_invalid() => Ok(Some(WorkerTrouble::Fatal(status.message))),
-            Err(error) => Err(plain(error)),
+            Err(error) => Err(ApiError::from(error).into()),
         }
     }
 
-    /// A Job's template cannot change, so it may start pods of its own image until it has finished.
+    /// The DataJobs on `pool` that have workers of another image than the operator's. A Job's template cannot change,
+    /// so it may start pods of its own image until it has finished.
     pub async fn find_older_worker_groups(&self, pool: &StoragePool) -> Result<Vec<String>> {
         let ResourceName { namespace, name: pool_name } = ResourceName::of(pool);
         let older = self.cache.jobs.state_filter(|group| {
@@ -89,7 +91,8 @@ impl Kubernetes {
         for name in BTreeSet::from_iter(older.iter().filter_map(|group| group.labels().get(JOB))) {
             let job = self.cluster.get::<DataJob>(&namespace, name).await?;
             // Workers whose job has gone, or has not said which pool it uses, may be on any.
-            if job.and_then(|job| job.status?.pool).is_none_or(|used| used == pool_name) {
+            let pool_of_job = job.and_then(|job| job.status?.pool);
+            if pool_of_job.is_none_or(|used| used == pool_name) {
                 on_this_pool.push(name.clone());
             }
         }
@@ -99,7 +102,7 @@ impl Kubernetes {
     pub async fn delete_worker_groups(&self, job: &DataJob, which: WhichWorkers) -> Result<()> {
         let api = self.cluster.api::<Job>(&namespace_of(job));
         let ours = ListParams::default().labels(&format!("{JOB_UID}={}", job.uid().unwrap_or_default()));
-        for group in api.list(&ours).await.map_err(plain)? {
+        for group in api.list(&ours).await.map_err(ApiError::from)? {
             if which == WhichWorkers::All || !has_finished(&group) {
                 found(api.delete(&group.name_any(), &DeleteParams::background()).await)?;
             }

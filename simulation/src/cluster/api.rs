@@ -4,18 +4,38 @@ use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
 use ebb_core::pool::PoolMap;
 use ebb_crds::Kind;
-use ebb_operator::platform::Secret;
+use ebb_operator::platform::{self, Secret, StoredMap};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
 
 pub const NAMESPACE: &str = "simulation";
 
+/// Why a call to the API server has failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the API server does not answer")]
+    Down,
+    #[error("the Secret {name} exists")]
+    SecretExists { name: String },
+    #[error("there is no Secret {name}")]
+    NoSecret { name: String },
+    #[error("the pool's map has changed")]
+    MapChanged,
+    #[error(transparent)]
+    UnreadableMap(ebb_core::format::FormatError),
+}
+
+impl From<Error> for platform::Error {
+    fn from(error: Error) -> Self {
+        Self::Backend(Box::new(error))
+    }
+}
+
 pub struct StoredSecret {
     pub fields: Secret,
-    /// The operator made it, and may delete it.
+    /// The operator made the Secret, and may delete it.
     pub is_managed: bool,
 }
 
@@ -26,7 +46,7 @@ pub struct Api {
     pub secrets: BTreeMap<String, StoredSecret>,
     /// Every map that has been stored, the oldest first. A map's number here is its version.
     maps: Vec<Arc<PoolMap>>,
-    /// The last of them has not been deleted.
+    /// The last of `maps` has not been deleted.
     has_map: bool,
     /// Every call by an operator fails. A write may take effect all the same.
     pub is_down: bool,
@@ -75,18 +95,28 @@ impl Api {
         self.update::<K>(name, |resource| resource.meta_mut().deletion_timestamp = Some(Time(Default::default())))
     }
 
-    /// The stored map, with the token that names its version.
-    pub fn map(&self) -> Option<(String, Arc<PoolMap>)> {
-        let map = self.maps.last().filter(|_| self.has_map)?;
-        Some((self.maps.len().to_string(), map.clone()))
+    pub fn map(&self) -> Option<Arc<PoolMap>> {
+        if self.has_map { self.maps.last().cloned() } else { None }
+    }
+
+    /// The token that names the version of the stored map.
+    fn map_token(&self) -> Option<String> {
+        self.has_map.then(|| self.maps.len().to_string())
+    }
+
+    /// The map as an operator loads it.
+    pub fn stored_map(&self) -> Option<StoredMap> {
+        Some(StoredMap { token: self.map_token()?, map: PoolMap::clone(&*self.map()?) })
     }
 
     pub fn past_maps(&self) -> &[Arc<PoolMap>] {
         &self.maps
     }
 
-    pub fn require_map_version(&self, token: Option<String>) -> Result<()> {
-        ensure!(self.map().map(|(stored, _)| stored) == token, "the pool's map has changed");
+    pub fn require_map_version(&self, token: Option<String>) -> Result<(), Error> {
+        if self.map_token() != token {
+            return Err(Error::MapChanged);
+        }
         Ok(())
     }
 

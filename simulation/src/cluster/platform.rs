@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
-use ebb_core::pool::{self, Member, Outage, PoolMap, Role};
-use ebb_crds::{DataJob, Invalid, Kind, StoragePool};
+use ebb_core::pool::pod_action::PodLabels;
+use ebb_core::pool::{self, Member, PoolMap};
+use ebb_crds::{DataJob, DeletionPolicy, Invalid, Kind, StoragePool};
 use ebb_operator::names::FINALIZER;
 use ebb_operator::platform::{
-    EventKind, MachineState, Platform, PlatformState, PowerClaim, Resources, Secret, StoredMap, WhichWorkers,
-    WorkerGroup, WorkerTrouble, Workload,
+    EventKind, Finalizer, MachineMark, MachineState, Platform, PlatformState, Resources, Result, Secret, SecretChange,
+    StoredMap, WhichWorkers, WorkerGroup, WorkerTrouble, Workload,
 };
 use ebb_protocol::tls::{Identity, Keyring};
 use ebb_protocol::transport::Client;
@@ -21,7 +21,7 @@ use kube::ResourceExt;
 use tokio::time::sleep;
 
 use super::admin::setting;
-use super::api::{Api, StoredSecret};
+use super::api::{Api, Error, StoredSecret};
 use super::machine::{Intent, Machine};
 use super::scheduler;
 use crate::life::Life;
@@ -36,16 +36,21 @@ pub struct Simulated {
 
 impl Simulated {
     /// A call to the API server. While that is down, the caller cannot tell whether the call has had its effect.
-    async fn call<T>(&self, request: impl FnOnce(&mut Api) -> Result<T>) -> Result<T> {
+    async fn call<T>(&self, request: impl FnOnce(&mut Api) -> Result<T, Error>) -> Result<T> {
         sleep(Duration::from_millis(rand::random_range(0..4))).await;
         let mut api = self.world.api.lock();
         if !api.is_down {
-            return request(&mut api);
+            return Ok(request(&mut api)?);
         }
         if rand::random() {
             let _unheard = request(&mut api);
         }
-        bail!("the API server does not answer")
+        Err(Error::Down.into())
+    }
+
+    /// A call that stores nothing, and only fails while the API server is down.
+    async fn reach_api(&self) -> Result<()> {
+        self.call(|_| Ok(())).await
     }
 
     /// Changes `resource`, unless another of its name has taken its place.
@@ -78,12 +83,8 @@ impl Simulated {
 }
 
 fn intent(member: &Member) -> Intent {
-    let is_idle_spare = member.role == Role::Waiting && !member.life.has_left();
-    Intent {
-        should_run: member.should_run(),
-        is_serving: member.is_serving(),
-        is_evictable: member.outage == Outage::Granted || member.has_failed() || is_idle_spare,
-    }
+    let labels = PodLabels::of(member);
+    Intent { should_run: member.should_run(), is_serving: labels.serving, is_evictable: labels.evictable }
 }
 
 #[async_trait]
@@ -139,8 +140,12 @@ impl Platform for Simulated {
         stored
     }
 
-    async fn hold<K: Kind>(&self, resource: &K, held: bool) -> Result<()> {
-        self.amend(resource, |stored| stored.meta_mut().finalizers = held.then(|| vec![FINALIZER.into()])).await
+    async fn set_finalizer<K: Kind>(&self, resource: &K, finalizer: Finalizer) -> Result<()> {
+        let finalizers = match finalizer {
+            Finalizer::Present => Some(vec![FINALIZER.into()]),
+            Finalizer::Absent => None,
+        };
+        self.amend(resource, |stored| stored.meta_mut().finalizers = finalizers).await
     }
 
     async fn event<K: Kind>(&self, _: &K, reason: &str, message: &str, _: EventKind) {
@@ -152,20 +157,22 @@ impl Platform for Simulated {
 
     async fn create_secret(&self, _: &str, name: &str, secret: &Secret) -> Result<()> {
         self.call(|api| {
-            ensure!(!api.secrets.contains_key(name), "the Secret {name} exists");
+            if api.secrets.contains_key(name) {
+                return Err(Error::SecretExists { name: name.into() });
+            }
             api.secrets.insert(name.into(), StoredSecret { fields: secret.clone(), is_managed: true });
             Ok(())
         })
         .await
     }
 
-    async fn amend_secret(&self, _: &str, name: &str, fields: &[(&str, Option<&str>)]) -> Result<()> {
+    async fn amend_secret(&self, _: &str, name: &str, changes: &[SecretChange<'_>]) -> Result<()> {
         self.call(|api| {
-            let secret = api.secrets.get_mut(name).with_context(|| format!("there is no Secret {name}"))?;
-            for &(field, value) in fields {
-                match value {
-                    Some(value) => secret.fields.insert(field.into(), value.into()),
-                    None => secret.fields.remove(field),
+            let secret = api.secrets.get_mut(name).ok_or_else(|| Error::NoSecret { name: name.into() })?;
+            for &change in changes {
+                match change {
+                    SecretChange::Set { field, value } => secret.fields.insert(field.into(), value.into()),
+                    SecretChange::Remove { field } => secret.fields.remove(field),
                 };
             }
             Ok(())
@@ -182,12 +189,12 @@ impl Platform for Simulated {
     }
 
     async fn load_map(&self, _: &StoragePool) -> Result<Option<StoredMap>> {
-        self.call(|api| Ok(api.map().map(|(token, map)| StoredMap { token, map: PoolMap::clone(&map) }))).await
+        self.call(|api| Ok(api.stored_map())).await
     }
 
     async fn swap_map(&self, _: &StoragePool, token: Option<String>, map: &PoolMap) -> Result<()> {
         // The format of pool version 1 drops some fields.
-        let stored = PoolMap::from_json(map.to_json().as_bytes())?;
+        let stored = PoolMap::from_json(map.to_json().as_bytes()).map_err(Error::UnreadableMap)?;
         self.call(|api| {
             api.require_map_version(token).inspect_err(|_| note("refused map"))?;
             api.store_map(stored.into());
@@ -220,7 +227,7 @@ impl Platform for Simulated {
     }
 
     async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap, restart: Option<NodeId>) -> Result<()> {
-        self.call(|_| Ok(())).await?;
+        self.reach_api().await?;
         let mut machines = self.world.machines.lock();
         for member in &map.members {
             let is_new = member.disk.is_none() && !member.life.has_ended() && !map.is_provisional();
@@ -244,14 +251,14 @@ impl Platform for Simulated {
         Ok(())
     }
 
-    async fn remove_nodes(&self, _: &StoragePool, erase: bool) -> Result<()> {
-        self.call(|_| Ok(())).await?;
+    async fn remove_nodes(&self, _: &StoragePool, policy: DeletionPolicy) -> Result<()> {
+        self.reach_api().await?;
         let mut machines = self.world.machines.lock();
         for machine in machines.values_mut() {
             machine.intent = Intent::default();
             machine.delete_pod();
         }
-        if erase {
+        if policy == DeletionPolicy::Delete {
             machines.clear();
             self.world.api.lock().delete_map();
         }
@@ -273,14 +280,14 @@ impl Platform for Simulated {
         unreachable!("no simulated pool has a power driver")
     }
 
-    async fn mark(&self, _: &str, _: &MachineState, _: Option<&PowerClaim>, _: bool) -> Result<()> {
+    async fn mark(&self, _: &str, _: &MachineState, _: &MachineMark) -> Result<()> {
         unreachable!("no simulated pool has a power driver")
     }
 
     async fn run_workers(&self, job: &DataJob, groups: &[WorkerGroup]) -> Result<Option<WorkerTrouble>> {
-        self.call(|_| Ok(())).await?;
+        self.reach_api().await?;
         if let Some(group) = groups.first() {
-            let id = job.uid().context("a stored job has a uid")?.parse()?;
+            let id = job.uid().expect("a stored job has a uid").parse().expect("the API server has made that uid");
             workers::start(&self.world, id, group.assignment.resumes);
         }
         Ok(None)
@@ -291,7 +298,7 @@ impl Platform for Simulated {
     }
 
     async fn stop_workers(&self, _: &DataJob, _: WhichWorkers) -> Result<()> {
-        self.call(|_| Ok(())).await?;
+        self.reach_api().await?;
         workers::stop(&self.world);
         Ok(())
     }
