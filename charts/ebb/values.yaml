@@ -20,8 +20,10 @@ upgrade:
   # Keeps every pool's version where it is, so that `helm rollback` works. A pool's spec.upgrade.hold does so for one.
   hold: false
 
-# As in EBB_LOG, such as "ebb=debug".
+# What the operator logs, as in EBB_LOG, such as "ebb=debug".
 logFilter: ""
+# The same for the storage pods of all pools. A change restarts them, one at a time.
+nodeLogFilter: ""
 resources:
   requests: {cpu: 50m, memory: 64Mi}
 nodeSelector: {}

@@ -86,6 +86,10 @@ pub fn helm(verb: &[&str], release: Release) -> Command {
     let mut helm = client("helm");
     helm.args(verb).args(["ebb", "-n", SYSTEM, "--set", "replicas=2"]).arg(release.chart());
     helm.args(["--set", &format!("image.repository={name},image.tag={tag}")]);
+    if release == Release::Current {
+        // The default, and a line for each S3 request.
+        helm.args(["--set-string", r"nodeLogFilter=error\,ebb=info\,s3s=off\,ebb_sidecar::s3=debug"]);
+    }
     if foreign_image().is_none() {
         // No test destroys this machine.
         helm.args(["--set-string", r"nodeSelector.kubernetes\.io/hostname=n0"]);

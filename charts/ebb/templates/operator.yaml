@@ -59,6 +59,9 @@ spec:
             {{- with .Values.watchNamespace }}
             - {{ printf "--watch-namespace=%s" . | quote }}
             {{- end }}
+            {{- with .Values.nodeLogFilter }}
+            - {{ printf "--node-log-filter=%s" . | quote }}
+            {{- end }}
             {{- if (.Values.upgrade).hold }}
             - --hold-pool-versions
             {{- end }}

@@ -22,6 +22,18 @@ fn apply_examples(site: &Kubernetes, pool: &str) {
     .ok();
 }
 
+fn finds_a_request_in_the_logs(site: &Kubernetes) {
+    let output =
+        site.aws("logs").args(["--debug", "s3api", "head-object", "--bucket=logs", "--key=absent"]).finish(b"");
+    let trace = String::from_utf8_lossy(&output.stderr);
+    let (_, rest) = trace.split_once("'x-amz-request-id': '").expect("the reply has an id");
+    let marked = format!("request{{id={}}}", &rest[..16]);
+    until_true("a storage pod has logged the request", || {
+        let logs = site.kubectl(&["logs", "-l", "ebbstore.io/pool=lake", "--tail=-1", "--prefix"]).finish(b"").stdout;
+        String::from_utf8_lossy(&logs).lines().any(|line| line.contains(&marked) && line.contains("/logs/absent"))
+    });
+}
+
 fn serves_webhdfs_and_then_only_tls(site: &Kubernetes) {
     let secret = |holds: fn(&HashMap<String, String>) -> bool| {
         until("its Secret follows", || Some(site.secret("results-s3")).filter(holds).ok_or("it has not"))
@@ -133,6 +145,7 @@ fn the_trial_pool_runs_on_one_machine_and_is_driven_from_outside() {
     let ready = format!("ebb_pool_condition{{condition=\"Ready\",namespace=\"{}\",pool=\"lake\"}} 1", site.namespace);
     assert!(metrics.contains(&ready) && metrics.contains("ebb_operator_leader 1"), "{metrics}");
 
+    finds_a_request_in_the_logs(&site);
     serves_webhdfs_and_then_only_tls(&site);
     site.kubectl(&["delete", "storagepool/lake"]).ok();
     until("its volumes have gone", || {

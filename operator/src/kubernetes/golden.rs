@@ -127,3 +127,15 @@ fn the_objects_are_as_recorded() {
         assert!(built == recorded, "line {} of golden.jsonl would now be:\n{built}", index + 1);
     }
 }
+
+#[test]
+fn a_new_log_filter_restarts_the_storage_pods() {
+    let pool = pool_with(json!({"fundamental": 2}));
+    let map = PoolMap::create(Uid::default(), &pool.model());
+    let revision = |filter: Option<&str>| {
+        let config = Config { node_log_filter: filter.map(String::from), ..config() };
+        storage_pod::revision(&config, &pool, &map.members[0])
+    };
+    assert_ne!(revision(None), revision(Some("ebb=debug")));
+    assert_ne!(revision(Some("ebb=debug")), revision(Some("ebb=info")));
+}

@@ -59,6 +59,9 @@ pub struct Config {
     /// A Secret for pulling that image, in the namespace of each pool
     #[arg(long)]
     pub image_pull_secret: Vec<String>,
+    /// The value of EBB_LOG in storage pods, such as ebb=debug. A change restarts them
+    #[arg(long)]
+    pub node_log_filter: Option<String>,
     /// Act on this namespace alone
     #[arg(long)]
     pub watch_namespace: Option<String>,

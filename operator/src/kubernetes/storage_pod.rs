@@ -10,9 +10,9 @@ use ebb_core::pool::{Member, PoolMap, Set};
 use ebb_crds::{RESTART_ANNOTATION, Scheduling, Sets, StoragePool};
 use k8s_openapi::api::apps::v1::{StatefulSet, StatefulSetSpec, StatefulSetUpdateStrategy};
 use k8s_openapi::api::core::v1::{
-    Affinity, Container, ContainerPort, HTTPGetAction, Lifecycle, LifecycleHandler, NodeAffinity, NodeSelectorTerm,
-    PersistentVolumeClaimVolumeSource, PodAffinityTerm, PodAntiAffinity, PodSpec, PodTemplateSpec, Probe,
-    ResourceRequirements, SleepAction, TopologySpreadConstraint, Volume,
+    Affinity, Container, ContainerPort, EnvVar, HTTPGetAction, Lifecycle, LifecycleHandler, NodeAffinity,
+    NodeSelectorTerm, PersistentVolumeClaimVolumeSource, PodAffinityTerm, PodAntiAffinity, PodSpec, PodTemplateSpec,
+    Probe, ResourceRequirements, SleepAction, TopologySpreadConstraint, Volume,
 };
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
@@ -44,7 +44,12 @@ pub(super) fn address(pool: &StoragePool, member: &Member) -> String {
 
 /// A hash of what a running pod must be restarted for.
 pub(super) fn revision(config: &Config, pool: &StoragePool, member: &Member) -> String {
-    hash(&json!([config.image, scheduling(pool, member).resources, pool.annotations().get(RESTART_ANNOTATION)]))
+    let resources = scheduling(pool, member).resources;
+    let mut causes = vec![json!(config.image), json!(resources), json!(pool.annotations().get(RESTART_ANNOTATION))];
+    if let Some(filter) = &config.node_log_filter {
+        causes.push(json!(filter));
+    }
+    hash(&Value::Array(causes))
 }
 
 /// The [`PLACEMENT`] of the pods that `set` makes.
@@ -129,7 +134,13 @@ fn container(config: &Config, member: &Member, resources: Option<ResourceRequire
     // The Service needs a moment to stop sending the pod connections.
     let pause = LifecycleHandler { sleep: Some(SleepAction { seconds: 2 }), ..Default::default() };
     let node = format!("--node={}", member.id);
+    let log_filter = config.node_log_filter.as_ref().map(|filter| EnvVar {
+        name: "EBB_LOG".into(),
+        value: Some(filter.clone()),
+        ..Default::default()
+    });
     Container {
+        env: log_filter.map(|variable| vec![variable]),
         ports: Some(vec![port("peer", PEER_PORT), port("s3", S3_PORT), port("metrics", METRICS_PORT)]),
         volume_mounts: Some(vec![mount("data", "/data"), mount("tls", "/tls")]),
         readiness_probe: Some(readiness),

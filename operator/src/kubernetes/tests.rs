@@ -69,6 +69,7 @@ pub(super) fn config() -> Config {
         image_pull_policy: "Never".into(),
         image_pull_secret: Vec::new(),
         watch_namespace: None,
+        node_log_filter: None,
         hold_pool_versions: false,
         lease: "ebb-operator".into(),
         http_listen: "127.0.0.1:0".parse().unwrap(),

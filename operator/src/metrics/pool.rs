@@ -138,7 +138,7 @@ const FAMILIES: &[Family] = &[
     },
     Family {
         name: "ebb_pool_used_bytes",
-        help: "What data, staged copies and parity take of that.",
+        help: "The bytes that data, staged copies and parity take.",
         label: None,
         samples: |pool| one(pool.holders().map(|node| node.used_bytes as f64).sum::<f64>()),
     },
