@@ -61,7 +61,7 @@ pub enum Verdict {
 pub fn judge(map: &PoolMap, location: &Location, found: impl Fn(SegmentId) -> bool) -> Verdict {
     let is_there = |node| map.member(node).is_some_and(|member| !member.has_failed());
     let files = location.files();
-    let is_sound = Vec::from_iter(files.iter().map(|&(_, node, is_damaged)| !is_damaged && is_there(node)));
+    let is_sound = Vec::from_iter(files.iter().map(|file| !file.is_damaged && is_there(file.holder)));
     let sound_files = is_sound.iter().filter(|&&is_sound| is_sound).count();
 
     // The index of the segment's own file.
@@ -69,10 +69,9 @@ pub fn judge(map: &PoolMap, location: &Location, found: impl Fn(SegmentId) -> bo
     if is_sound.get(own) != Some(&true) {
         return if sound_files < location.needed() { Verdict::Lost } else { Verdict::Damaged };
     }
-    let (own_segment, ..) = files[own];
-    if found(own_segment) {
+    if found(files[own].segment) {
         Verdict::Damaged
-    } else if sound_files < files.len() || files.iter().any(|&(segment, ..)| found(segment)) {
+    } else if sound_files < files.len() || files.iter().any(|file| found(file.segment)) {
         Verdict::Degraded
     } else {
         Verdict::Sound

@@ -46,7 +46,7 @@ pub(crate) fn form(map: &PoolMap, epoch: Epoch) -> Option<Vec<Replicas>> {
 
 /// What the operator knows of one node's copy of a shard.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Evidence {
+pub(crate) struct ReplicaEvidence {
     /// The node is a learner that has received a whole copy under the present list of replicas.
     pub has_caught_up: bool,
     /// The node is known to have stopped, by more than its silence.
@@ -54,7 +54,7 @@ pub(crate) struct Evidence {
     pub flaw: Option<Flaw>,
 }
 
-impl Evidence {
+impl ReplicaEvidence {
     /// Whether the node is certain to answer no reads of the shard.
     fn serves_nothing(self) -> bool {
         self.has_ended || matches!(self.flaw, Some(Flaw::Missing | Flaw::Stale))
@@ -62,7 +62,7 @@ impl Evidence {
 }
 
 /// The awake nodes that hold every acknowledged write, and may serve them. It is empty if the shard must wait.
-fn successors(map: &PoolMap, old: &Replicas, evidence: &impl Fn(NodeId) -> Evidence) -> Vec<NodeId> {
+fn successors(map: &PoolMap, old: &Replicas, evidence: &impl Fn(NodeId) -> ReplicaEvidence) -> Vec<NodeId> {
     let caught_up = old.learners.iter().copied().filter(|&node| evidence(node).has_caught_up);
     let whole: Vec<_> = old.in_sync.iter().copied().chain(caught_up).filter(|&node| map.is_awake(node)).collect();
     let whole_with = |flaw| Vec::from_iter(whole.iter().copied().filter(|&node| evidence(node).flaw == flaw));
@@ -89,7 +89,12 @@ fn successors(map: &PoolMap, old: &Replicas, evidence: &impl Fn(NodeId) -> Evide
 ///
 /// A former replica grants no leases unless it is a learner, so replicas that are merely cut off would go on serving
 /// reads beside it, however long they have been silent.
-fn heirs(map: &PoolMap, old: &Replicas, damaged: &[NodeId], evidence: &impl Fn(NodeId) -> Evidence) -> Vec<NodeId> {
+fn heirs(
+    map: &PoolMap,
+    old: &Replicas,
+    damaged: &[NodeId],
+    evidence: &impl Fn(NodeId) -> ReplicaEvidence,
+) -> Vec<NodeId> {
     let none_serves = old.in_sync.iter().all(|&node| evidence(node).serves_nothing());
     let may_inherit = |node: NodeId| {
         let replaces_damaged_primary = old.learners.contains(&node) && damaged.contains(&old.primary());
@@ -103,7 +108,7 @@ fn absent(
     map: &PoolMap,
     old: &Replicas,
     new: &Replicas,
-    evidence: &impl Fn(NodeId) -> Evidence,
+    evidence: &impl Fn(NodeId) -> ReplicaEvidence,
     vacating: Option<NodeId>,
 ) -> Vec<NodeId> {
     if map.version < Version::V2 {
@@ -121,7 +126,12 @@ fn absent(
 }
 
 /// The nodes whose copies have been found bad, and that are `learners` or may yet become some.
-fn unsound(map: &PoolMap, old: &Replicas, learners: &[NodeId], evidence: &impl Fn(NodeId) -> Evidence) -> Vec<NodeId> {
+fn unsound(
+    map: &PoolMap,
+    old: &Replicas,
+    learners: &[NodeId],
+    evidence: &impl Fn(NodeId) -> ReplicaEvidence,
+) -> Vec<NodeId> {
     let found_bad = old.active().chain(old.former.iter().copied()).filter(|&node| evidence(node).flaw.is_some());
     let all_bad: BTreeSet<_> = old.unsound.iter().copied().chain(found_bad).collect();
     // A node that has failed may come back with its bad copy.
@@ -130,7 +140,7 @@ fn unsound(map: &PoolMap, old: &Replicas, learners: &[NodeId], evidence: &impl F
 }
 
 /// The nodes that are not in sync under the `new` replicas, and still hold every acknowledged write.
-fn former(old: &Replicas, new: &Replicas, evidence: &impl Fn(NodeId) -> Evidence) -> Vec<NodeId> {
+fn former(old: &Replicas, new: &Replicas, evidence: &impl Fn(NodeId) -> ReplicaEvidence) -> Vec<NodeId> {
     let dropped = old.former.iter().chain(&old.in_sync).copied().filter(|node| !new.in_sync.contains(node));
     // A damaged copy is given up only for a better one.
     let flaw_of_primary = evidence(new.primary()).flaw;
@@ -146,7 +156,7 @@ pub(crate) fn reassign(
     map: &PoolMap,
     shard: ShardId,
     old: &Replicas,
-    evidence: impl Fn(NodeId) -> Evidence,
+    evidence: impl Fn(NodeId) -> ReplicaEvidence,
     vacating: Option<NodeId>,
     epoch: Epoch,
 ) -> Replicas {
@@ -191,7 +201,7 @@ mod tests {
 
     fn step_with_flaws(map: &mut PoolMap, caught_up: impl Fn(NodeId) -> bool, flaws: &[(NodeId, Flaw)]) -> Replicas {
         map.epoch.0 += 1;
-        let evidence = |node| Evidence {
+        let evidence = |node| ReplicaEvidence {
             has_caught_up: caught_up(node),
             has_ended: map.member(node).is_some_and(|member| member.life.has_ended()),
             flaw: flaws.iter().find(|(replica, _)| *replica == node).map(|&(_, flaw)| flaw),
@@ -297,7 +307,7 @@ mod tests {
     fn a_replica_that_hands_a_shard_over_is_absent_and_its_stand_in_never_is() {
         let mut map = running(4, 2, 4, 0);
         let leaving = map.shards[0].primary();
-        let has_caught_up = |_| Evidence { has_caught_up: true, ..Evidence::default() };
+        let has_caught_up = |_| ReplicaEvidence { has_caught_up: true, ..ReplicaEvidence::default() };
         for (vacating, absent) in [(Some(leaving), vec![leaving]), (None, Vec::new())] {
             for _ in 0..2 {
                 map.epoch.0 += 1;

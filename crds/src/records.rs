@@ -1,6 +1,6 @@
 //! How objects are cut into records.
 
-use ebb_core::records::{Format, Shape};
+use ebb_core::records::{Format, RecordKind};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -54,13 +54,13 @@ impl Records {
     pub fn model(&self) -> Format {
         let separator = self.separator.as_ref().and_then(|text| text.bytes().next()).unwrap_or(b',');
         let format = Format::of(match self.format {
-            RecordFormat::Lines => Shape::Lines,
-            RecordFormat::Csv => Shape::Csv { separator, header: self.header.unwrap_or(true) },
-            RecordFormat::FixedSize => Shape::FixedSize(self.size.unwrap_or(1)),
-            RecordFormat::TfRecord => Shape::TfRecord,
-            RecordFormat::Tar => Shape::Tar,
-            RecordFormat::Offsets => Shape::Offsets,
-            RecordFormat::Object => Shape::Object,
+            RecordFormat::Lines => RecordKind::Lines,
+            RecordFormat::Csv => RecordKind::Csv { separator, header: self.header.unwrap_or(true) },
+            RecordFormat::FixedSize => RecordKind::FixedSize(self.size.unwrap_or(1)),
+            RecordFormat::TfRecord => RecordKind::TfRecord,
+            RecordFormat::Tar => RecordKind::Tar,
+            RecordFormat::Offsets => RecordKind::Offsets,
+            RecordFormat::Object => RecordKind::Object,
         });
         Format { decompress: format.decompress && self.compression == Compression::Auto, ..format }
     }

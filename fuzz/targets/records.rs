@@ -3,16 +3,16 @@
 
 use std::io::{self, Cursor};
 
-use ebb_core::records::{Format, Placer, ScanState, Shape, Stretch, csv_header, decode};
+use ebb_core::records::{Format, Placer, RecordKind, ScanState, SliceBounds, csv_header, decode};
 
-const SHAPES: [Shape; 7] = [
-    Shape::Lines,
-    Shape::Csv { separator: b',', header: true },
-    Shape::Csv { separator: b';', header: false },
-    Shape::FixedSize(3),
-    Shape::TfRecord,
-    Shape::Tar,
-    Shape::Object,
+const KINDS: [RecordKind; 7] = [
+    RecordKind::Lines,
+    RecordKind::Csv { separator: b',', header: true },
+    RecordKind::Csv { separator: b';', header: false },
+    RecordKind::FixedSize(3),
+    RecordKind::TfRecord,
+    RecordKind::Tar,
+    RecordKind::Object,
 ];
 /// Past this, decompression ends with an error.
 const OUTPUT_BYTES: usize = 1 << 16;
@@ -21,15 +21,15 @@ fn read(format: Format, object: &[u8], edges: &[usize]) -> io::Result<Vec<u8>> {
     let header = csv_header(format, object)?;
     let mut output = Cursor::new(vec![0; OUTPUT_BYTES].into_boxed_slice());
     for pair in edges.windows(2).filter(|pair| pair[0] < pair[1]) {
-        let stretch = Stretch { range: pair[0] as u64..pair[1] as u64, starts: &[] };
-        decode(format, header.as_deref(), stretch, &object[pair[0]..pair[1]], &mut output)?;
+        let bounds = SliceBounds { range: pair[0] as u64..pair[1] as u64, starts: &[] };
+        decode(format, header.as_deref(), bounds, &object[pair[0]..pair[1]], &mut output)?;
     }
     Ok(output.get_ref()[..output.position() as usize].into())
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let [shape, block, piece, object @ ..] = bytes else { return };
-    let format = Format::of(SHAPES[usize::from(*shape) % SHAPES.len()]);
+    let [kind, block, piece, object @ ..] = bytes else { return };
+    let format = Format::of(KINDS[usize::from(*kind) % KINDS.len()]);
     let mut placer = Placer::new(ScanState::start(format, u64::from(*block) + 1), Vec::new());
     object.chunks(usize::from(*piece) + 1).for_each(|piece| placer.push_all(piece));
     let inner = placer.finish().0.offsets.into_iter().map(|edge| edge as usize);

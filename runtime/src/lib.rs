@@ -7,7 +7,7 @@ pub mod serve;
 
 use ebb_core::id::Uid;
 
-pub use self::process::{Process, adopt, cores, cpu_time, now, spawn, spawn_blocking, within};
+pub use self::process::{Process, cores, cpu_time, in_this_process, now, spawn, spawn_blocking, within};
 
 pub fn new_uid() -> Uid {
     Uid(rand::random())

@@ -43,7 +43,7 @@ pub fn within<T>(process: Arc<dyn Process>, mut work: BoxFuture<'static, T>) -> 
 }
 
 /// For a task that is started by other means than [`spawn`].
-pub fn adopt<T>(work: impl Future<Output = T> + Send + 'static) -> impl Future<Output = T> + Send {
+pub fn in_this_process<T>(work: impl Future<Output = T> + Send + 'static) -> impl Future<Output = T> + Send {
     match current() {
         None => Either::Left(work.boxed()),
         Some(process) => Either::Right(within(process, work.boxed())),
@@ -51,7 +51,7 @@ pub fn adopt<T>(work: impl Future<Output = T> + Send + 'static) -> impl Future<O
 }
 
 pub fn spawn<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
-    tokio::spawn(adopt(work))
+    tokio::spawn(in_this_process(work))
 }
 
 pub fn spawn_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {

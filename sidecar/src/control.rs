@@ -17,7 +17,7 @@ use crate::host::Disk;
 use crate::links::Links;
 use crate::maintenance::Maintenance;
 use crate::meta::{Primaries, Scrub, Store};
-use crate::meter::Meter;
+use crate::meter::UsageMeter;
 use crate::pool_map::MapStore;
 use crate::repair::Repairer;
 use crate::s3::ListenerState;
@@ -27,7 +27,7 @@ use crate::{Error, Result};
 pub(crate) struct Control {
     pub id: NodeId,
     pub disk: Arc<dyn Disk>,
-    pub meter: Arc<Meter>,
+    pub meter: Arc<UsageMeter>,
     pub directives: CurrentDirectives,
     pub files: Arc<Files>,
     pub links: Arc<Links>,

@@ -47,4 +47,5 @@ mod task_counts;
 use ebb_protocol::{Error, Result};
 
 pub use self::meta::{ShardCopy, dump_shards};
+pub use self::meter::Tenancy;
 pub use self::node::{Config, Storage, run};

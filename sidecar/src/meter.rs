@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ebb_core::pool::Usage;
+use ebb_core::pool::ResourceUsage;
 use ebb_protocol::calls::segments::Purpose;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -47,27 +47,35 @@ impl CpuTicks {
 
 #[derive(Default)]
 struct LastSample {
-    usage: Usage,
+    usage: ResourceUsage,
     machine: CpuTicks,
     process: Duration,
     maintenance_bytes: u64,
 }
 
-pub(crate) struct Meter {
+/// Whether a node has its machine to itself, which decides what counts as its load.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tenancy {
+    /// All work on the machine counts.
+    Owner,
+    /// Only the node's process counts.
+    Guest,
+}
+
+pub(crate) struct UsageMeter {
     started: Instant,
-    /// The machine is not the node's, so only the process counts.
-    guest: bool,
+    tenancy: Tenancy,
     /// The CPUs that the process may use.
     pub cores: u32,
     lanes: Mutex<[Lane; 2]>,
     last: Mutex<LastSample>,
 }
 
-impl Meter {
-    pub fn new(guest: bool) -> Self {
+impl UsageMeter {
+    pub fn new(tenancy: Tenancy) -> Self {
         let last = LastSample { machine: CpuTicks::read().unwrap_or_default(), ..LastSample::default() };
         let cores = ebb_runtime::cores();
-        Self { started: Instant::now(), guest, cores, lanes: Mutex::default(), last: Mutex::new(last) }
+        Self { started: Instant::now(), tenancy, cores, lanes: Mutex::default(), last: Mutex::new(last) }
     }
 
     /// Counts the disk as busy while `work` reads or writes `bytes`.
@@ -85,7 +93,7 @@ impl Meter {
     }
 
     /// The process's time is charged to maintenance in proportion to the bytes that each has moved.
-    pub fn usage(&self) -> Usage {
+    pub fn usage(&self) -> ResourceUsage {
         let mut last = self.last.lock();
         let uptime = self.started.elapsed();
         let mut lanes = *self.lanes.lock();
@@ -94,7 +102,8 @@ impl Meter {
         }
         let [users, maintenance] = lanes;
         let process = ebb_runtime::cpu_time();
-        let machine = if self.guest { last.machine } else { CpuTicks::read().unwrap_or_default() };
+        let is_guest = self.tenancy == Tenancy::Guest;
+        let machine = if is_guest { last.machine } else { CpuTicks::read().unwrap_or_default() };
 
         // These are the times since the last sample, as an average over the machine's CPUs.
         let process_time = process.saturating_sub(last.process) / machine.count.max(1);
@@ -102,12 +111,12 @@ impl Meter {
         let idle_ticks = machine.idle_ticks.saturating_sub(last.machine.idle_ticks);
         let busy_share = ticks.saturating_sub(idle_ticks) as f64 / ticks.max(1) as f64;
         let machine_time = (uptime - last.usage.uptime).mul_f64(busy_share);
-        let cpu_time = if self.guest || ticks == 0 { process_time } else { machine_time };
+        let cpu_time = if is_guest || ticks == 0 { process_time } else { machine_time };
 
         let maintenance_bytes = maintenance.bytes - last.maintenance_bytes;
         let all_bytes = maintenance_bytes + users.bytes - last.usage.users_bytes;
         let maintenance_share = maintenance_bytes as f64 / all_bytes.max(1) as f64;
-        let usage = Usage {
+        let usage = ResourceUsage {
             uptime,
             cpu: last.usage.cpu + cpu_time,
             users_disk: users.busy,

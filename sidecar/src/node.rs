@@ -25,7 +25,7 @@ use crate::job::{Jobs, Streams};
 use crate::links::Links;
 use crate::maintenance::Maintenance;
 use crate::meta::{self, Meta, Primaries, Scrub, Store};
-use crate::meter::Meter;
+use crate::meter::{Tenancy, UsageMeter};
 use crate::objects::{self, Objects};
 use crate::peers::Peers;
 use crate::pins::Pins;
@@ -74,7 +74,7 @@ pub struct Storage {
 
 impl Storage {
     /// Makes the node's parts, and then starts their tasks.
-    pub fn start(id: NodeId, disk: Arc<dyn Disk>, client: Client, guest: bool) -> Result<Self> {
+    pub fn start(id: NodeId, disk: Arc<dyn Disk>, client: Client, tenancy: Tenancy) -> Result<Self> {
         // The files come first: on a full disk, the drafts that they discard make room for the store to open.
         let files = Arc::new(Files::open(disk.clone())?);
         let store = Arc::new(Store::open(disk.clone(), id)?);
@@ -101,7 +101,7 @@ impl Storage {
             primaries.clone(),
             task_counts.clone(),
         ));
-        let meter = Arc::new(Meter::new(guest));
+        let meter = Arc::new(UsageMeter::new(tenancy));
         let file_server = Arc::new(FileServer::new(id, store.maps.clone(), files.clone(), meter.clone(), &registry));
         let repairer = Arc::new(Repairer::new(
             files.clone(),
@@ -208,7 +208,8 @@ async fn serve(config: Config) -> Result<()> {
     let id = NodeId(config.node);
     let client = Client(keyring.clone());
     let storage = Folder::occupy(&config.dir).map_err(Error::from);
-    let storage = storage.and_then(|disk| Storage::start(id, Arc::new(Watched::new(disk)), client, config.guest));
+    let tenancy = if config.guest { Tenancy::Guest } else { Tenancy::Owner };
+    let storage = storage.and_then(|disk| Storage::start(id, Arc::new(Watched::new(disk)), client, tenancy));
     let Storage { files, store, blocks, registry, router, s3 } =
         storage.map_err(|error| Error::Io(format!("cannot use {}: {error}", config.dir.display())))?;
 

@@ -3,7 +3,7 @@
 use ebb_core::catalogue;
 use ebb_core::id::GroupId;
 use ebb_core::repair::Urgency;
-use ebb_protocol::calls::maintenance::{Grant, RateToken};
+use ebb_protocol::calls::maintenance::{AskForBytes, RateToken};
 
 use crate::Result;
 use crate::peers::Peers;
@@ -12,7 +12,7 @@ use crate::peers::Peers;
 pub(crate) async fn spend(rate_token: Option<RateToken>, peers: &Peers, bytes: u64) -> Result<()> {
     let Some(rate_token) = rate_token else { return Ok(()) };
     loop {
-        let is_granted = peers.call(rate_token.group_coordinator, &Grant { rate_token, bytes }).await?;
+        let is_granted = peers.call(rate_token.group_coordinator, &AskForBytes { rate_token, bytes }).await?;
         if is_granted {
             return Ok(());
         }
@@ -24,6 +24,6 @@ pub(crate) async fn pay_for_metadata(peers: &Peers, bytes: u64) {
     let group = GroupId::default();
     if let Some(group_coordinator) = catalogue::group_coordinator(&peers.map(), group) {
         let rate_token = RateToken { group_coordinator, group, due: Urgency::Now };
-        let _ = peers.call(group_coordinator, &Grant { rate_token, bytes }).await;
+        let _ = peers.call(group_coordinator, &AskForBytes { rate_token, bytes }).await;
     }
 }

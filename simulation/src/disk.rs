@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use ebb_core::id::SegmentId;
 use ebb_core::page::PAGE_BYTES;
-use ebb_sidecar::host::{Condition, Disk, File, Mode, Space};
+use ebb_sidecar::host::{Disk, DiskCondition, File, OpenMode, Space};
 use parking_lot::{Mutex, MutexGuard};
 use rand::seq::IteratorRandom;
 
@@ -225,8 +225,8 @@ impl Mount {
 }
 
 impl Disk for Mount {
-    fn open(&self, path: &str, mode: Mode) -> io::Result<Box<dyn File>> {
-        if mode == Mode::Create {
+    fn open(&self, path: &str, mode: OpenMode) -> io::Result<Box<dyn File>> {
+        if mode == OpenMode::Create {
             let mut volume = self.change()?;
             if volume.names.contains_key(path) {
                 return Err(ErrorKind::AlreadyExists.into());
@@ -235,14 +235,14 @@ impl Disk for Mount {
         }
         let inode = self.volume()?.names.get(path).ok_or(ErrorKind::NotFound)?.clone();
         let file = Open { mount: self.clone(), inode, is_database: path.ends_with(DATABASE) };
-        if mode == Mode::Direct {
+        if mode == OpenMode::Direct {
             file.evict();
         }
         Ok(Box::new(file))
     }
 
     fn size(&self, path: &str) -> io::Result<u64> {
-        self.open(path, Mode::Read)?.size()
+        self.open(path, OpenMode::Read)?.size()
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -273,8 +273,8 @@ impl Disk for Mount {
         Ok(Space { free_bytes, total_bytes: u64::MAX })
     }
 
-    fn condition(&self) -> Condition {
-        Condition { longest_wait: self.1.disk_wait(), refusal: None }
+    fn condition(&self) -> DiskCondition {
+        DiskCondition { longest_wait: self.1.disk_wait(), refusal: None }
     }
 }
 

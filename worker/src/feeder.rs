@@ -18,7 +18,7 @@ use tokio::net::UnixListener;
 
 use super::link;
 use super::nodes::Nodes;
-use super::run::{Attempt, Ending};
+use super::run::{Attempt, RunEnding};
 
 const IDLE_PAUSE: Duration = Duration::from_millis(250);
 const FAILURE_PAUSE: Duration = Duration::from_secs(2);
@@ -77,9 +77,9 @@ async fn work(nodes: &Nodes, assignment: &Assignment, beside: NodeId, launcher: 
     loop {
         nodes.prefer_local_node();
         match Attempt::new(nodes, assignment, &briefing, beside).run(launcher).await? {
-            Ending::Committed | Ending::Lost => {}
-            Ending::Idle => tokio::time::sleep(IDLE_PAUSE).await,
-            Ending::Failed => tokio::time::sleep(FAILURE_PAUSE).await,
+            RunEnding::Committed | RunEnding::Lost => {}
+            RunEnding::Idle => tokio::time::sleep(IDLE_PAUSE).await,
+            RunEnding::Failed => tokio::time::sleep(FAILURE_PAUSE).await,
         }
     }
 }

@@ -15,7 +15,7 @@ use std::{fs, thread};
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 
-use super::link::{self, Exit, Order};
+use super::link::{self, Exit, LauncherOrder};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(120);
 const STDERR_TAIL_BYTES: usize = 1024;
@@ -46,9 +46,9 @@ pub fn launch(config: &LaunchConfig) -> io::Result<()> {
         let order = link::receive_order(&socket);
         kill(&running);
         match order? {
-            Order::End => return Ok(()),
-            Order::Kill => {}
-            Order::Run { stdin, stdout, key } => match start(&config.command, stdin, stdout, &key) {
+            LauncherOrder::End => return Ok(()),
+            LauncherOrder::Kill => {}
+            LauncherOrder::Run { stdin, stdout, key } => match start(&config.command, stdin, stdout, &key) {
                 Ok(child) => {
                     *running.lock() = Some(Pid::from_child(&child));
                     let socket = socket.try_clone()?;

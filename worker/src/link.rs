@@ -16,7 +16,7 @@ pub(super) fn socket_path(dir: &Path) -> PathBuf {
     dir.join("feeder.sock")
 }
 
-pub(super) enum Order {
+pub(super) enum LauncherOrder {
     /// Start the command. `key` is that of its one object, and is empty if the run may have several.
     Run { stdin: OwnedFd, stdout: OwnedFd, key: String },
     /// Kill the command if it still runs.
@@ -52,7 +52,7 @@ fn receive_key(mut socket: &UnixStream) -> io::Result<String> {
     io::read_to_string(socket.take(u16::from_be_bytes(len).into()))
 }
 
-pub(super) fn receive_order(socket: &UnixStream) -> io::Result<Order> {
+pub(super) fn receive_order(socket: &UnixStream) -> io::Result<LauncherOrder> {
     let mut byte = [0];
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
     let mut control = RecvAncillaryBuffer::new(&mut space);
@@ -64,9 +64,9 @@ pub(super) fn receive_order(socket: &UnixStream) -> io::Result<Order> {
         }
     }
     match (byte, <[OwnedFd; 2]>::try_from(pipes)) {
-        ([RUN], Ok([stdin, stdout])) => Ok(Order::Run { stdin, stdout, key: receive_key(socket)? }),
-        ([KILL], _) => Ok(Order::Kill),
-        ([END], _) => Ok(Order::End),
+        ([RUN], Ok([stdin, stdout])) => Ok(LauncherOrder::Run { stdin, stdout, key: receive_key(socket)? }),
+        ([KILL], _) => Ok(LauncherOrder::Kill),
+        ([END], _) => Ok(LauncherOrder::End),
         _ => Err(io::Error::other("the feeder has gone")),
     }
 }

@@ -5,8 +5,8 @@ use std::io::{self, BufRead, BufWriter, ErrorKind, PipeWriter, Read, Write};
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use ebb_core::records::{Shape, Stretch, decode};
-use ebb_protocol::calls::worker::{Briefing, Opening, Piece, Rejection};
+use ebb_core::records::{RecordKind, SliceBounds, decode};
+use ebb_protocol::calls::worker::{Briefing, Opening, Rejection, ReplyPiece};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
@@ -31,7 +31,7 @@ pub(super) type SharedPosition = Arc<Mutex<InputPosition>>;
 struct Slices {
     chunks: mpsc::Receiver<Chunk>,
     /// The pieces of the latest chunk that have not been begun, and their bytes.
-    pieces: VecDeque<Piece>,
+    pieces: VecDeque<ReplyPiece>,
     body: Bytes,
     /// The unread bytes of the present piece.
     current: Bytes,
@@ -48,7 +48,7 @@ impl Slices {
     }
 
     /// Makes the next piece the current one, and returns it; `None` at the end of the run's input.
-    fn next_piece(&mut self) -> Option<Piece> {
+    fn next_piece(&mut self) -> Option<ReplyPiece> {
         while self.pieces.is_empty() {
             let chunk = self.chunks.blocking_recv()?;
             self.pieces = chunk.pieces.into();
@@ -141,9 +141,9 @@ pub(super) fn write_records(
     let mut output = BufWriter::with_capacity(WRITE_BYTES, pipe);
     output.write_all(header.as_deref().unwrap_or_default())?;
     while let Some(Opening { split, slice, range, starts, .. }) = slices.open()? {
-        let is_held_back = range.start == 0 && format.shape != Shape::Object;
+        let is_held_back = range.start == 0 && format.kind != RecordKind::Object;
         let mut held_output = HoldBack { output: &mut output, held: is_held_back.then(Vec::new) };
-        match decode(format, header.as_deref(), Stretch { range, starts: &starts }, &mut slices, &mut held_output) {
+        match decode(format, header.as_deref(), SliceBounds { range, starts: &starts }, &mut slices, &mut held_output) {
             Ok(()) => held_output.flush()?,
             Err(error) if error.kind() == ErrorKind::BrokenPipe => return Err(error),
             Err(error) => {

@@ -8,7 +8,7 @@ use ebb_core::id::NodeId;
 use ebb_core::job::MAX_RUN_SPLITS;
 use ebb_core::job::ledger::Output;
 use ebb_core::pool::Sizes;
-use ebb_core::records::Shape;
+use ebb_core::records::RecordKind;
 use ebb_protocol::calls::worker::{Ask, Briefing, WriteOutput};
 use ebb_protocol::{Assignment, Error, Result};
 use md5::{Digest, Md5};
@@ -25,7 +25,7 @@ use super::split_reader::{Chunk, SplitReader};
 
 const PIPE_BYTES: usize = 512 << 10;
 
-pub(super) enum Ending {
+pub(super) enum RunEnding {
     Committed,
     /// There was no split to take.
     Idle,
@@ -56,16 +56,16 @@ impl<'a> Attempt<'a> {
     }
 
     /// Runs the command and commits its output, or else gives the run up.
-    pub async fn run(self, launcher: &UnixStream) -> Result<Ending> {
+    pub async fn run(self, launcher: &UnixStream) -> Result<RunEnding> {
         let mut exit = None;
         let worked = tokio::select! {
             worked = self.work(launcher, &mut exit) => worked,
             halt = self.coordinator.keep_alive() => Err(halt),
         };
         let halt = match worked {
-            Ok(None) => return Ok(Ending::Idle),
+            Ok(None) => return Ok(RunEnding::Idle),
             Ok(Some(commit)) => match self.coordinator.ask(commit).await {
-                Ok(_) => return Ok(Ending::Committed),
+                Ok(_) => return Ok(RunEnding::Committed),
                 Err(halt) => halt,
             },
             Err(halt) => halt,
@@ -74,14 +74,14 @@ impl<'a> Attempt<'a> {
     }
 
     /// Kills the command if it has been started, and tells the coordinator that the run is given up.
-    async fn abandon(&self, halt: Halt, mut launcher: &UnixStream, exit: Option<PendingExit>) -> Result<Ending> {
+    async fn abandon(&self, halt: Halt, mut launcher: &UnixStream, exit: Option<PendingExit>) -> Result<RunEnding> {
         if let Some(exit) = exit {
             let _ = launcher.write_all(&[link::KILL]);
             exit.await;
         }
         let (cause, ending) = match halt {
-            Halt::Lost => (None, Ok(Ending::Lost)),
-            Halt::Failed(cause) => (Some(cause), Ok(Ending::Failed)),
+            Halt::Lost => (None, Ok(RunEnding::Lost)),
+            Halt::Failed(cause) => (Some(cause), Ok(RunEnding::Failed)),
             Halt::Error(error) => (None, Err(error)),
         };
         match self.coordinator.ask(Ask::Abandon(cause)).await {
@@ -91,7 +91,7 @@ impl<'a> Attempt<'a> {
     }
 
     fn is_per_object(&self) -> bool {
-        self.briefing.format.shape == Shape::Object
+        self.briefing.format.kind == RecordKind::Object
     }
 
     /// Gives the commit to ask for, if the run had a split. The command starts only when there are bytes for it.

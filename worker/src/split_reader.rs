@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use ebb_core::id::SegmentId;
 use ebb_protocol::Assignment;
-use ebb_protocol::calls::worker::{Answer, Ask, Cursor, Piece, ReadSplit, Reading};
+use ebb_protocol::calls::worker::{Answer, Ask, ReadSplit, Reading, ReplyPiece, SplitCursor};
 
 use super::coordinator::{CoordinatorClient, Halt};
 
@@ -16,7 +16,7 @@ const DAMAGE_PATIENCE: Duration = Duration::from_secs(60);
 /// The bytes that one read has brought.
 pub(super) struct Chunk {
     /// How `body` divides among objects.
-    pub pieces: Vec<Piece>,
+    pub pieces: Vec<ReplyPiece>,
     pub body: Bytes,
 }
 
@@ -66,7 +66,7 @@ impl<'a> SplitReader<'a> {
     /// Tells the coordinator that `call` cannot read `segment`. Returns the call to try next, unless the coordinator
     /// has taken the split back.
     async fn report_damage(&self, mut call: ReadSplit, segment: SegmentId) -> Result<Option<ReadSplit>, Halt> {
-        let begun = call.cursor != Cursor::default();
+        let begun = call.cursor != SplitCursor::default();
         let answer = self.coordinator.ask(Ask::Damaged { split: call.grant.split, segment, begun }).await?;
         if answer == Answer::Wait || call.grant.decode {
             tokio::time::sleep(REPAIR_PAUSE).await;
@@ -92,7 +92,7 @@ impl<'a> SplitReader<'a> {
             return Ok(None);
         }
         match self.coordinator.ask(Ask::Claim(self.assignment.crewed.clone())).await? {
-            Answer::Split(grant) => Ok(Some(ReadSplit { grant, cursor: Cursor::default(), beside })),
+            Answer::Split(grant) => Ok(Some(ReadSplit { grant, cursor: SplitCursor::default(), beside })),
             _ => Ok(None),
         }
     }

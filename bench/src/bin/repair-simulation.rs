@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use ebb_core::id::NodeId;
 use ebb_core::meta::Route;
-use ebb_core::repair::{HISTORY, LoadBalancer, LoadGate, Loads, Need, Queue, Urgency, Utilization, headroom, predict};
+use ebb_core::repair::{
+    HISTORY, LoadBalancer, LoadGate, Loads, Queue, RepairNeed, Urgency, Utilization, headroom, predict,
+};
 use ebb_core::time::Timestamp;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, index};
@@ -78,7 +80,7 @@ impl Cluster {
     }
 
     /// The lost blocks that may be copied now, in their order.
-    fn queue(&self, policy: Policy, quiet: bool, now: u64) -> Vec<(Need, usize)> {
+    fn queue(&self, policy: Policy, quiet: bool, now: u64) -> Vec<(RepairNeed, usize)> {
         let mut queue = Queue::new(BLOCKS, Timestamp(now * 1000));
         let time = Timestamp(now * 1000);
         for &block in &self.short {
@@ -86,7 +88,7 @@ impl Cluster {
                 self.holders[block].iter().filter_map(|&node| self.failed_at[node]).min().unwrap_or(now) + GRACE;
             let reads = if policy == Policy::Hdfs { 0.0 } else { ((block + 1) as f64).powf(-0.8) };
             let margin = self.holders[block].iter().filter(|&&node| self.failed_at[node].is_none()).count() - 1;
-            let need = Need {
+            let need = RepairNeed {
                 margin,
                 reads,
                 deadline: Urgency::By(Timestamp(since * 1000) + MAX_DEFERRAL),
@@ -101,7 +103,7 @@ impl Cluster {
     }
 
     /// Copies `blocks`, and gives the load that this adds to each node.
-    fn copy(&mut self, policy: Policy, blocks: &[(Need, usize)], now: u64) -> Vec<f32> {
+    fn copy(&mut self, policy: Policy, blocks: &[(RepairNeed, usize)], now: u64) -> Vec<f32> {
         let awake = Vec::from_iter((0..NODES).filter(|&node| self.failed_at[node].is_none()));
         let next =
             |node| predict(&Vec::from_iter((0..HISTORY as u64).rev().map(|age| load(node, now - 60 * (age + 1)))));

@@ -8,8 +8,8 @@ use ebb_core::catalogue::{CatalogueScan, Piece, Seal, Staged, Stripe, StripeCode
 use ebb_core::id::{GroupId, NodeId, SegmentId, Uid};
 use ebb_core::placement::staging;
 use ebb_core::pool::{
-    Decision, Directives, GroupReport, Member, Memory, NodeObservation, PoolMap, PoolSpec, Report, Role, Software,
-    Usage, decide,
+    Decision, Directives, GroupReport, Member, Memory, NodeObservation, PoolMap, PoolSpec, Report, ResourceUsage, Role,
+    Software, decide,
 };
 use ebb_core::repair::ReadCounts;
 use ebb_core::time::Timestamp;
@@ -147,7 +147,7 @@ impl Pool {
             disk: Uid(u128::from(id.0).to_be_bytes()),
             used_bytes: 100 << 40,
             free_bytes: 100 << 40,
-            usage: Usage { uptime: self.now.since(START), ..Usage::default() },
+            usage: ResourceUsage { uptime: self.now.since(START), ..ResourceUsage::default() },
             caught_up: joined.map(|(shard, replicas)| (shard, replicas.since)).collect(),
             // Every node has read from every group.
             read_bytes: self.map.groups().into_iter().map(|group| (group, 1 << 40)).collect(),

@@ -1,10 +1,10 @@
-//! Simulates the choice of a primary and its senders among 5,000 nodes, with the production functions.
+//! Simulates the choice of a split's home and its senders among 5,000 nodes, with the production functions.
 //! docs/performance.md describes the model.
 
 use std::collections::BTreeSet;
 
 use ebb_core::id::NodeId;
-use ebb_core::job::cover::{primary, sources};
+use ebb_core::job::cover::{best_home, sources};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -32,17 +32,17 @@ impl Network {
     }
 
     /// Each sender is paid for once.
-    fn cost(&self, primary: NodeId, senders: impl IntoIterator<Item = NodeId>) -> u32 {
-        BTreeSet::from_iter(senders).into_iter().map(|sender| self.distance(primary, sender)).sum()
+    fn cost(&self, home: NodeId, senders: impl IntoIterator<Item = NodeId>) -> u32 {
+        BTreeSet::from_iter(senders).into_iter().map(|sender| self.distance(home, sender)).sum()
     }
 
     /// Exhaustive: some holder of the first block that is `left` must send it.
-    fn least(&self, primary: NodeId, blocks: &[&[NodeId]], left: usize, known: &mut [u32]) -> u32 {
+    fn least(&self, home: NodeId, blocks: &[&[NodeId]], left: usize, known: &mut [u32]) -> u32 {
         if left != 0 && known[left] == u32::MAX {
             for &sender in blocks[left.trailing_zeros() as usize] {
                 let sent =
                     blocks.iter().rev().fold(0, |mask, holders| mask << 1 | usize::from(holders.contains(&sender)));
-                let cost = self.distance(primary, sender) + self.least(primary, blocks, left & !sent, known);
+                let cost = self.distance(home, sender) + self.least(home, blocks, left & !sent, known);
                 known[left] = known[left].min(cost);
             }
         }
@@ -76,7 +76,7 @@ fn main() {
             best += f64::from(holders.iter().map(least).min().unwrap());
 
             let pieces = Vec::from_iter(blocks.iter().map(|&holders| (1, holders)));
-            let node = primary(&pieces, |_| true, |a, b| network.distance(a, b)).unwrap();
+            let node = best_home(&pieces, |_| true, |a, b| network.distance(a, b)).unwrap();
             ours +=
                 f64::from(network.cost(node, sources(&blocks, |it| network.distance(node, it)).into_iter().flatten()));
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ebb_core::format::{Record, Version};
-use ebb_core::records::{Format, MAX_STARTS, Placer, ScanState, Shape};
+use ebb_core::records::{Format, MAX_STARTS, Placer, RecordKind, ScanState};
 
 /// A longer scan state is not sent, and the pool guesses instead.
 const MAX_SCAN_STATE_BYTES: usize = 16 << 10;
@@ -31,15 +31,15 @@ pub(super) fn read_offsets(path: &Path) -> Result<Arc<[u64]>> {
 }
 
 /// Follows an object through its parts, and makes the headers that say where the records of each begin.
-pub(super) struct Marker {
+pub(super) struct RecordMarker {
     scan_state: ScanState,
     offsets: Option<Arc<[u64]>>,
     position: u64,
 }
 
-impl Marker {
+impl RecordMarker {
     pub fn new(format: Format, block: u64, offsets: Option<Arc<[u64]>>) -> Self {
-        let format = if offsets.is_some() { Format::of(Shape::Offsets) } else { format };
+        let format = if offsets.is_some() { Format::of(RecordKind::Offsets) } else { format };
         Self { scan_state: ScanState::start(format, block), offsets, position: 0 }
     }
 

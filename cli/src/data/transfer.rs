@@ -14,7 +14,7 @@ use indicatif::ProgressBar;
 use tokio_util::io::ReaderStream;
 
 use super::bucket::{Bucket, Entry, PIECE_BYTES};
-use super::records::Marker;
+use super::records::RecordMarker;
 
 const READ_BYTES: usize = 1 << 20;
 
@@ -75,14 +75,19 @@ pub(super) async fn transfer(
             download(&mut bytes, &path).await.with_context(|| format!("cannot write {}", path.display()))
         }
         Sink::Object(bucket, key) => {
-            let marker = Marker::new(bucket.format, bucket.block_bytes(), offsets);
+            let marker = RecordMarker::new(bucket.format, bucket.block_bytes(), offsets);
             upload(bucket, &key, parts(bytes, part_bytes(source.size()) as usize), marker).await
         }
     }
 }
 
 /// Writes an object in one request if it has one part, and otherwise as a multipart upload.
-async fn upload(bucket: &Bucket, key: &str, mut parts: BoxStream<'_, Result<Bytes>>, mut marker: Marker) -> Result<()> {
+async fn upload(
+    bucket: &Bucket,
+    key: &str,
+    mut parts: BoxStream<'_, Result<Bytes>>,
+    mut marker: RecordMarker,
+) -> Result<()> {
     let first = parts.try_next().await?.unwrap_or_default();
     let Some(second) = parts.try_next().await? else {
         let is_last = true;

@@ -18,11 +18,11 @@ mod tests;
 
 pub(crate) use fill::Fill;
 pub use held::HeldFile;
-pub use reconcile::{Draft, FoundFile, Inventory};
-pub use record::{Location, Piece, Seal, Segment, Staged, Stripe, StripeCode, Versioned};
+pub use reconcile::{CatalogueDraft, FoundFile, Inventory};
+pub use record::{DamagedCopy, ListedFile, Location, Piece, Seal, Segment, Staged, Stripe, StripeCode, Versioned};
 pub use restage::Restaging;
 pub use scan::CatalogueScan;
-pub use seal::{Ending, MAX_APPEND_BYTES, Measure, choose_seal, shortest_seal};
+pub use seal::{MAX_APPEND_BYTES, Measure, SealChoice, choose_seal, shortest_seal};
 pub use sweep::{Evidence, Fate, QUARANTINE_TIME, StoppedSweep, SweepStop, SweepTally, has_served_quarantine};
 pub use task::{DataSegment, Engagement, ScheduledTask, Task};
 

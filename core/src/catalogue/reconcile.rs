@@ -9,8 +9,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
-use super::{Piece, Segment, Staged, Stripe, prefix, route, segment_key};
-use crate::checkpoint::Entry;
+use super::{DamagedCopy, Piece, Segment, Staged, Stripe, prefix, route, segment_key};
+use crate::checkpoint::CheckpointRow;
 use crate::format::{FormatError, Record};
 use crate::id::{GroupId, NodeId, SegmentId};
 use crate::meta::{Key, Span, Table, Totals};
@@ -51,12 +51,12 @@ impl Inventory {
 }
 
 /// The rows of one group's catalogue, while it is being restored.
-pub struct Draft {
+pub struct CatalogueDraft {
     pub group: GroupId,
     rows: BTreeMap<Key, Bytes>,
 }
 
-impl Draft {
+impl CatalogueDraft {
     pub fn new(group: GroupId) -> Self {
         Self { group, rows: BTreeMap::new() }
     }
@@ -66,7 +66,7 @@ impl Draft {
         TABLES.into_iter().any(|table| key.is_in(table) && key.0.starts_with(&prefix(table, self.group).0))
     }
 
-    pub fn apply(&mut self, entry: Entry) {
+    pub fn apply(&mut self, entry: CheckpointRow) {
         if entry.is_deletion() {
             self.rows.remove(&entry.key);
         } else {
@@ -75,7 +75,12 @@ impl Draft {
     }
 
     /// The catalogue's rows, as they are to be stored.
-    pub fn reconcile(mut self, map: &PoolMap, inventory: Inventory, now: Timestamp) -> Result<Vec<Entry>, FormatError> {
+    pub fn reconcile(
+        mut self,
+        map: &PoolMap,
+        inventory: Inventory,
+        now: Timestamp,
+    ) -> Result<Vec<CheckpointRow>, FormatError> {
         let file_count = inventory.files.values().map(Vec::len).sum::<usize>();
         let mut files = Unclaimed { map, inventory, now };
         self.reconcile_staged(&mut files)?;
@@ -84,7 +89,7 @@ impl Draft {
         self.drop_dangling_relocations()?;
         self.advance_revision(file_count)?;
         let route = Some(route(self.group));
-        Ok(self.rows.into_iter().map(|(key, value)| Entry { key, value, route }).collect())
+        Ok(self.rows.into_iter().map(|(key, value)| CheckpointRow { key, value, route }).collect())
     }
 
     fn table(&self, table: Table) -> Vec<(Key, Bytes)> {
@@ -187,7 +192,8 @@ impl Unclaimed<'_> {
             let lacks_file = !has_file && self.inventory.answered.contains(&node);
             old.damaged_at(node).or(lacks_file.then_some(self.now))
         };
-        let damaged = copies.iter().filter_map(|&node| Some((node, damaged_at(node)?))).collect();
+        let damaged =
+            copies.iter().filter_map(|&node| Some(DamagedCopy { node, found_at: damaged_at(node)? })).collect();
         Some(Staged { copies, incoming: Vec::new(), damaged, ..old }.with_missing_copies(self.map, self.now))
     }
 

@@ -52,12 +52,20 @@ pub struct Staged {
     /// Nodes that are being given a copy.
     #[n(4)]
     pub incoming: Vec<NodeId>,
-    /// The copies that have been found missing or damaged, and when.
     #[n(5)]
-    pub damaged: Vec<(NodeId, Timestamp)>,
+    pub damaged: Vec<DamagedCopy>,
     /// When it was opened, or every copy was last read in full.
     #[n(6)]
     pub verified: Timestamp,
+}
+
+/// A copy of a staged segment that has been found missing or damaged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct DamagedCopy {
+    #[n(0)]
+    pub node: NodeId,
+    #[n(1)]
+    pub found_at: Timestamp,
 }
 
 impl Staged {
@@ -71,7 +79,7 @@ impl Staged {
         let present = self.copies.len();
         let candidates = placement_candidates_near(map, Some(self.id.group), &self.id.uid.0);
         self.copies = spread_over(map, self.copies, candidates, map.redundancy.copies());
-        self.damaged.extend(self.copies[present..].iter().map(|&node| (node, now)));
+        self.damaged.extend(self.copies[present..].iter().map(|&node| DamagedCopy { node, found_at: now }));
         self
     }
 
@@ -86,7 +94,7 @@ impl Staged {
     }
 
     pub fn damaged_at(&self, node: NodeId) -> Option<Timestamp> {
-        self.damaged.iter().find(|(damaged, _)| *damaged == node).map(|(_, at)| *at)
+        self.damaged.iter().find(|copy| copy.node == node).map(|copy| copy.found_at)
     }
 }
 
@@ -202,6 +210,15 @@ pub enum Location {
     Striped(#[n(0)] Stripe, #[n(1)] usize),
 }
 
+/// A file that the catalogue lists: a copy of a staged segment, or a piece of a stripe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListedFile {
+    pub segment: SegmentId,
+    pub holder: NodeId,
+    /// Whether the catalogue marks the file as damaged.
+    pub is_damaged: bool,
+}
+
 impl Location {
     /// The nodes that hold the segment itself, its home first.
     pub fn holders(&self) -> &[NodeId] {
@@ -219,12 +236,26 @@ impl Location {
         }
     }
 
-    /// The files that hold or protect the segment, each with its holder and whether it is known to be damaged.
-    pub fn files(&self) -> Vec<(SegmentId, NodeId, bool)> {
+    /// The files that hold or protect the segment.
+    pub fn files(&self) -> Vec<ListedFile> {
         match self {
-            Self::Staged(it) => it.copies.iter().map(|&node| (it.id, node, it.damaged_at(node).is_some())).collect(),
+            Self::Staged(staged) => {
+                let file = |&holder: &NodeId| ListedFile {
+                    segment: staged.id,
+                    holder,
+                    is_damaged: staged.damaged_at(holder).is_some(),
+                };
+                staged.copies.iter().map(file).collect()
+            }
             Self::Striped(stripe, _) => {
-                stripe.pieces.iter().filter_map(|it| Some((it.segment, it.holder?, it.damaged.is_some()))).collect()
+                let file = |piece: &Piece| {
+                    Some(ListedFile {
+                        segment: piece.segment,
+                        holder: piece.holder?,
+                        is_damaged: piece.damaged.is_some(),
+                    })
+                };
+                stripe.pieces.iter().filter_map(file).collect()
             }
         }
     }
@@ -237,7 +268,7 @@ impl Location {
     /// Whether so many of its holders have been given up that waiting for the others, which are awake, cannot help.
     pub fn is_past_hope(&self, map: &PoolMap) -> bool {
         let is_given_up = |node: &NodeId| map.member(*node).is_some_and(Member::is_given_up);
-        let others = Vec::from_iter(self.files().into_iter().map(|(_, node, _)| node).filter(|it| !is_given_up(it)));
+        let others = Vec::from_iter(self.files().into_iter().map(|file| file.holder).filter(|it| !is_given_up(it)));
         self.holders().iter().all(is_given_up)
             && others.len() < self.needed()
             && others.iter().all(|&node| map.is_awake(node))

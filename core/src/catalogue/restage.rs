@@ -1,6 +1,6 @@
 //! What a staged segment's row says after its copies have been verified, mended or moved.
 
-use super::{Seal, Staged};
+use super::{DamagedCopy, Seal, Staged};
 use crate::id::NodeId;
 use crate::pool::PoolMap;
 use crate::time::Timestamp;
@@ -28,10 +28,10 @@ impl Restaging {
         if takes_effect {
             new.seal = Some(self.seal);
             new.copies.clone_from(&self.copies);
-            new.damaged.retain(|(node, _)| self.copies.contains(node) && !self.verified.contains(node));
+            new.damaged.retain(|copy| self.copies.contains(&copy.node) && !self.verified.contains(&copy.node));
         }
         for &node in self.refused.iter().filter(|&&node| old.damaged_at(node).is_none()) {
-            new.damaged.push((node, now));
+            new.damaged.push(DamagedCopy { node, found_at: now });
         }
         if self.verified.len() == self.copies.len() {
             new.verified = now;

@@ -21,7 +21,7 @@ pub struct Measure {
 
 /// Where a segment's sound bytes end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum SealChoice {
     /// No acknowledged byte lies past it.
     Certain(Seal),
     /// Acknowledged bytes may follow what is sound, so only the rows can tell what must be kept.
@@ -36,13 +36,13 @@ pub enum Ending {
 ///
 /// A file that was cut short has no bad end either. So while a copy is away, which may have more and may come back, the
 /// word of one witness is not enough.
-pub fn choose_seal(answers: &[Option<Measure>], copies: usize) -> Ending {
+pub fn choose_seal(answers: &[Option<Measure>], copies: usize) -> SealChoice {
     let measures = || answers.iter().flatten();
     let seal = measures().map(|measure| measure.sound).max_by_key(|seal| seal.len).unwrap_or_default();
     let is_last_append = measures().all(|measure| measure.capacity <= seal.len + MAX_APPEND_BYTES);
     let witnesses = measures().filter(|measure| measure.sound.len == measure.capacity).count();
     let is_witnessed = witnesses >= if answers.len() < copies { 2 } else { 1 };
-    if is_last_append && is_witnessed { Ending::Certain(seal) } else { Ending::Doubtful }
+    if is_last_append && is_witnessed { SealChoice::Certain(seal) } else { SealChoice::Doubtful }
 }
 
 /// Of the seals that keep the first `wanted` bytes, the one that most copies can bear out.
@@ -68,26 +68,26 @@ mod tests {
         let torn = measure(90, 100);
         let rotten = measure(10, 100);
         let whole = measure(100, 100);
-        assert_eq!(choose_seal(&[torn, whole], 2), Ending::Certain(seal(100)));
-        assert_eq!(choose_seal(&[rotten, torn, measure(80, 80)], 3), Ending::Certain(seal(90)));
+        assert_eq!(choose_seal(&[torn, whole], 2), SealChoice::Certain(seal(100)));
+        assert_eq!(choose_seal(&[rotten, torn, measure(80, 80)], 3), SealChoice::Certain(seal(90)));
     }
 
     #[test]
     fn damage_in_every_copy_is_not_taken_for_the_end() {
-        assert_eq!(choose_seal(&[measure(10, 100 << 20), measure(0, 0)], 2), Ending::Doubtful);
+        assert_eq!(choose_seal(&[measure(10, 100 << 20), measure(0, 0)], 2), SealChoice::Doubtful);
     }
 
     #[test]
     fn a_bad_end_in_every_copy_may_be_rot() {
-        assert_eq!(choose_seal(&[measure(90, 100), measure(10, 100)], 2), Ending::Doubtful);
-        assert_eq!(choose_seal(&[None, None], 2), Ending::Doubtful);
+        assert_eq!(choose_seal(&[measure(90, 100), measure(10, 100)], 2), SealChoice::Doubtful);
+        assert_eq!(choose_seal(&[None, None], 2), SealChoice::Doubtful);
     }
 
     #[test]
     fn one_copy_that_may_have_been_cut_short_does_not_speak_for_those_that_are_away() {
-        assert_eq!(choose_seal(&[measure(50, 50)], 3), Ending::Doubtful);
-        assert_eq!(choose_seal(&[measure(0, 0), None], 3), Ending::Doubtful);
-        assert_eq!(choose_seal(&[measure(50, 50), measure(100, 100)], 3), Ending::Certain(seal(100)));
+        assert_eq!(choose_seal(&[measure(50, 50)], 3), SealChoice::Doubtful);
+        assert_eq!(choose_seal(&[measure(0, 0), None], 3), SealChoice::Doubtful);
+        assert_eq!(choose_seal(&[measure(50, 50), measure(100, 100)], 3), SealChoice::Certain(seal(100)));
     }
 
     #[test]

@@ -56,14 +56,14 @@ pub enum Engagement {
     /// A task is at work on it.
     Working,
     /// Its last task has just failed.
-    Resting,
+    BackingOff,
     /// It may have a task, but the disk of a damaged piece or copy has refused the rebuilt file.
-    Stubborn,
+    DiskRefused,
 }
 
 impl Engagement {
     /// Whether a stripe or segment with this engagement may be given a new task.
     pub(super) fn allows_task(engagement: Option<Self>) -> bool {
-        matches!(engagement, None | Some(Self::Stubborn))
+        matches!(engagement, None | Some(Self::DiskRefused))
     }
 }

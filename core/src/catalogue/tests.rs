@@ -197,7 +197,7 @@ fn repairs_go_by_tolerance_and_reads_and_a_second_failure_promotes_them() {
 fn copies_are_classed_like_stripes_and_one_that_is_to_be_encoded_does_not_wait() {
     let mut map = running(1, 2, 3, 0);
     let mut row = staged(0, &[0, 1, 2], Some(9));
-    row.record.damaged.push((NodeId(1), Timestamp(7)));
+    row.record.damaged.push(DamagedCopy { node: NodeId(1), found_at: Timestamp(7) });
     let mut copies = stripe(true);
     copies.record.data = 1;
     copies.record.pieces = [0, 3, 4].map(|id| copies.record.pieces[id].clone()).into();
@@ -272,7 +272,7 @@ fn a_node_is_counted_on_for_a_file_only_once_it_holds_it() {
 fn a_damaged_copy_moves_once_its_disk_has_refused_a_new_one() {
     let mut map = running(4, 2, 4, 0);
     let mut row = staged(0, &[0, 1, 2], Some(1));
-    row.record.damaged.push((NodeId(1), Timestamp(5)));
+    row.record.damaged.push(DamagedCopy { node: NodeId(1), found_at: Timestamp(5) });
     let copies = |map: &PoolMap, engagement: Option<Engagement>| {
         let directives = Directives::default();
         let read_counts = ReadCounts::default();
@@ -285,9 +285,9 @@ fn a_damaged_copy_moves_once_its_disk_has_refused_a_new_one() {
         }
     };
     assert_eq!(copies(&map, None), nodes(&[0, 1, 2]));
-    assert_eq!(copies(&map, Some(Engagement::Stubborn)), nodes(&[0, 2, 3]));
+    assert_eq!(copies(&map, Some(Engagement::DiskRefused)), nodes(&[0, 2, 3]));
     set(&mut map, &[3], Presence::Unreachable);
-    assert_eq!(copies(&map, Some(Engagement::Stubborn)), nodes(&[0, 1, 2]));
+    assert_eq!(copies(&map, Some(Engagement::DiskRefused)), nodes(&[0, 1, 2]));
 }
 
 #[test]
@@ -297,7 +297,7 @@ fn a_copy_that_cannot_be_mended_holds_up_a_move_only_if_that_would_give_up_a_sou
     let seal = Seal { len: 9, crc: 9 };
     let now = Timestamp(1000);
     let restaging = Restaging { seal, copies: nodes(&[0, 1, 3]), verified: nodes(&[0, 3]), refused: nodes(&[1]) };
-    let marked = Staged { damaged: vec![(NodeId(1), now)], ..old.clone() };
+    let marked = Staged { damaged: vec![DamagedCopy { node: NodeId(1), found_at: now }], ..old.clone() };
     assert_eq!(restaging.apply(&old, &map, now), marked);
 
     set(&mut map, &[2], Presence::Lost);

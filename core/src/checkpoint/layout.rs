@@ -25,7 +25,7 @@ pub struct FragmentCode {
 
 /// A part of the stream that is coded on its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Slice {
+pub struct CodedSlice {
     /// How many bytes of the stream the slice holds.
     pub stream_bytes: u64,
     /// Where its share lies in each fragment, counted from the end of the header's page.
@@ -40,7 +40,7 @@ impl FragmentCode {
         Self { data: redundancy.data, parity: redundancy.copies() }
     }
 
-    pub fn pieces(self) -> usize {
+    pub fn fragments(self) -> usize {
         self.data + self.parity
     }
 
@@ -50,13 +50,13 @@ impl FragmentCode {
     }
 
     /// The slice with this `number`, which has `stream_bytes` of the stream.
-    pub fn slice(self, number: u64, stream_bytes: u64) -> Slice {
+    pub fn slice(self, number: u64, stream_bytes: u64) -> CodedSlice {
         let share_bytes = padded(stream_bytes.div_ceil(self.data as u64));
-        Slice { stream_bytes, offset: number * MAX_SHARE_BYTES, share_bytes }
+        CodedSlice { stream_bytes, offset: number * MAX_SHARE_BYTES, share_bytes }
     }
 
     /// All slices of a stream of this length.
-    pub fn slices(self, stream_bytes: u64) -> impl Iterator<Item = Slice> {
+    pub fn slices(self, stream_bytes: u64) -> impl Iterator<Item = CodedSlice> {
         let full_bytes = self.full_slice_bytes();
         (0..stream_bytes.div_ceil(full_bytes)).map(move |number| {
             let remaining_bytes = stream_bytes - number * full_bytes;
@@ -67,13 +67,13 @@ impl FragmentCode {
 
 /// Where the fragments of one checkpoint lie.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Layout {
-    pub shape: FragmentCode,
+pub struct FragmentLayout {
+    pub code: FragmentCode,
     /// The holder of each fragment.
     pub holders: Vec<NodeId>,
 }
 
-impl Layout {
+impl FragmentLayout {
     /// Spreads a checkpoint over awake nodes in distinct failure domains, apart from `avoid`. It takes data
     /// nodes first, and of those the ones outside the group of the shard's replicas. With too few nodes for the widest
     /// code it gives up data fragments before parity. `None` if it would tolerate fewer losses than the pool does.
@@ -87,19 +87,19 @@ impl Layout {
             // `false` sorts first.
             (!member.role.is_fundamental(), is_in_replicas_group)
         });
-        let holders = spread_over(map, Vec::new(), candidates, widest.pieces());
+        let holders = spread_over(map, Vec::new(), candidates, widest.fragments());
         if holders.len() < map.redundancy.copies() {
             return None;
         }
         let parity = widest.parity.min(holders.len() - 1);
         let data = holders.len() - parity;
-        Some(Self { shape: FragmentCode { data, parity }, holders })
+        Some(Self { code: FragmentCode { data, parity }, holders })
     }
 
     /// Whether a checkpoint with this layout still tolerates as many losses as one with the layout `new` would.
     pub fn is_as_safe_as(&self, new: &Self, map: &PoolMap) -> bool {
         let is_present =
             |&node: &NodeId| !map.is_vacated(node) && map.member(node).is_some_and(|member| !member.has_failed());
-        self.shape.parity >= new.shape.parity && self.holders.iter().all(is_present)
+        self.code.parity >= new.code.parity && self.holders.iter().all(is_present)
     }
 }

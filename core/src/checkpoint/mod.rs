@@ -1,9 +1,8 @@
 //! Checkpoints: copies of a shard's rows that outlive all of its replicas' databases.
 //!
 //! A checkpoint is a stream of compressed rows, erasure-coded into one *fragment* for each of several nodes. A fragment
-//! (in identifiers, a piece) is a file in the format of a segment, and its first page says what it is a fragment of. So
-//! checkpoints are found by listing a directory, and no catalogue names them. They are never repaired: a shard gets a
-//! new one.
+//! is a file in the format of a segment, and its first page says what it is a fragment of. So checkpoints are found by
+//! listing a directory, and no catalogue names them. They are never repaired: a shard gets a new one.
 //!
 //! Only `ebb recover` reads them. It then finds each segment by its file, so a checkpoint stays good while data is
 //! sealed, rebuilt and moved. But files do not tell which of them form a stripe, or where compaction has put their
@@ -19,8 +18,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use minicbor::{Decode, Encode};
 
-pub use layout::{FragmentCode, Layout, Slice};
-pub use rows::{Entry, read_frame, write_frame};
+pub use layout::{CodedSlice, FragmentCode, FragmentLayout};
+pub use rows::{CheckpointRow, read_frame, write_frame};
 
 use crate::format::Record;
 use crate::id::{Epoch, GroupId, NodeId, SegmentId, ShardId, Uid};
@@ -65,7 +64,7 @@ pub struct Manifest {
     #[n(3)]
     pub kind: Kind,
     #[n(4)]
-    pub shape: FragmentCode,
+    pub code: FragmentCode,
     /// The length of the stream of rows, before it is coded.
     #[n(5)]
     pub stream_bytes: u64,
@@ -87,7 +86,7 @@ pub fn file_of(shard: ShardId, checkpoint: Uid) -> SegmentId {
 
 /// The contents of a fragment's first page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-pub struct PieceHeader {
+pub struct FragmentHeader {
     #[n(0)]
     pub manifest: Manifest,
     /// The fragment's number in the code: the data first, and then the parity.
@@ -95,7 +94,7 @@ pub struct PieceHeader {
     pub index: usize,
 }
 
-impl Record for PieceHeader {
+impl Record for FragmentHeader {
     const NAME: &'static str = "header of a checkpoint's piece";
 }
 
@@ -108,14 +107,14 @@ pub struct Readable {
 }
 
 /// The checkpoints that can be read from these fragments, each of which comes with its holder. The oldest is first.
-pub fn readable(fragments: impl IntoIterator<Item = (NodeId, PieceHeader)>) -> Vec<Readable> {
+pub fn readable(fragments: impl IntoIterator<Item = (NodeId, FragmentHeader)>) -> Vec<Readable> {
     let mut by_id = BTreeMap::new();
-    for (holder, PieceHeader { manifest, index }) in fragments {
+    for (holder, FragmentHeader { manifest, index }) in fragments {
         let found = by_id.entry(manifest.id).or_insert(Readable { manifest, holders: BTreeMap::new() });
         found.holders.insert(index, holder);
     }
     let mut found = Vec::from_iter(by_id.into_values());
-    found.retain(|checkpoint| checkpoint.holders.len() >= checkpoint.manifest.shape.data);
+    found.retain(|checkpoint| checkpoint.holders.len() >= checkpoint.manifest.code.data);
     found.sort_by_key(|checkpoint| checkpoint.manifest.stamp);
     found
 }

@@ -13,7 +13,7 @@ const COMPRESSION_LEVEL: i32 = 1;
 
 /// One row. It has no version: a restored row gets a new one, so that no condition from before the loss holds for it.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-pub struct Entry {
+pub struct CheckpointRow {
     #[n(0)]
     pub key: Key,
     /// In an amendment, an empty value says that the row was deleted. No record is empty.
@@ -23,7 +23,7 @@ pub struct Entry {
     pub route: Option<Route>,
 }
 
-impl Entry {
+impl CheckpointRow {
     /// What a checkpoint keeps of a row; `None` if it leaves the row out.
     ///
     /// A checkpoint has no work in progress, which cannot be taken up from an earlier moment: transactions,
@@ -62,7 +62,7 @@ impl Entry {
 }
 
 /// Appends `entries` to `stream`, as one frame.
-pub fn write_frame(entries: &[Entry], stream: &mut Vec<u8>) {
+pub fn write_frame(entries: &[CheckpointRow], stream: &mut Vec<u8>) {
     let frame = zstd::bulk::compress(&tagged::to_vec(entries), COMPRESSION_LEVEL).expect("any bytes can be compressed");
     let len = u32::try_from(frame.len()).expect("a frame holds one page of rows");
     stream.extend(len.to_be_bytes());
@@ -70,7 +70,7 @@ pub fn write_frame(entries: &[Entry], stream: &mut Vec<u8>) {
 }
 
 /// Takes the first frame off `stream`. `None` if not all of it is there yet.
-pub fn read_frame(stream: &mut Vec<u8>) -> Result<Option<Vec<Entry>>, FormatError> {
+pub fn read_frame(stream: &mut Vec<u8>) -> Result<Option<Vec<CheckpointRow>>, FormatError> {
     let Some((len_field, rest)) = stream.split_first_chunk() else { return Ok(None) };
     let len = u32::from_be_bytes(*len_field) as usize;
     let Some(frame) = rest.get(..len) else { return Ok(None) };

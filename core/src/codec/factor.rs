@@ -29,7 +29,7 @@ impl Factor {
 }
 
 /// One input, and its coefficient in each output.
-pub(super) struct Term<'a> {
+pub(super) struct InputTerm<'a> {
     pub bytes: &'a [u8],
     pub factors: &'a [Factor],
 }

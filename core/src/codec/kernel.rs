@@ -4,7 +4,7 @@ use std::fmt;
 
 use reed_solomon_erasure::galois_8::mul_slice_xor;
 
-use super::factor::Term;
+use super::factor::InputTerm;
 
 /// The most outputs that one pass over the inputs makes. More would not fit in registers.
 pub(super) const OUTPUTS_PER_PASS: usize = 8;
@@ -32,7 +32,7 @@ impl Kernel {
     }
 
     /// Sets each output to the sum of the terms' products. All slices have one length.
-    pub(super) fn combine(self, terms: &[Term], outputs: &mut [&mut [u8]]) {
+    pub(super) fn combine(self, terms: &[InputTerm], outputs: &mut [&mut [u8]]) {
         let done = self.vectorised(terms, outputs).unwrap_or(0);
         for (index, output) in outputs.iter_mut().enumerate() {
             let rest = &mut output[done..];
@@ -44,7 +44,7 @@ impl Kernel {
     }
 
     /// Does as many leading bytes as fill whole vectors, and says how many; `None` without the instructions.
-    fn vectorised(self, terms: &[Term], outputs: &mut [&mut [u8]]) -> Option<usize> {
+    fn vectorised(self, terms: &[InputTerm], outputs: &mut [&mut [u8]]) -> Option<usize> {
         match (self, terms, outputs) {
             #[cfg(target_arch = "x86_64")]
             (Self::GfniAvx512, terms, outputs) => super::x86::gfni_avx512(terms, outputs),

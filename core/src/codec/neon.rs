@@ -3,12 +3,12 @@
 
 use std::arch::aarch64::*;
 
-use super::factor::{Factor, Term};
+use super::factor::{Factor, InputTerm};
 use super::vector::{self, Vector};
 
-pub(super) fn neon(terms: &[Term], outputs: &mut [&mut [u8]]) -> Option<usize> {
+pub(super) fn neon(terms: &[InputTerm], outputs: &mut [&mut [u8]]) -> Option<usize> {
     #[target_feature(enable = "neon")]
-    unsafe fn enabled(terms: &[Term], outputs: &mut [&mut [u8]]) -> usize {
+    unsafe fn enabled(terms: &[InputTerm], outputs: &mut [&mut [u8]]) -> usize {
         vector::combine::<Neon>(terms, outputs)
     }
     if !std::arch::is_aarch64_feature_detected!("neon") {

@@ -1,6 +1,6 @@
 //! Applying coefficients to members of unequal length.
 
-use super::factor::{Factor, Term};
+use super::factor::{Factor, InputTerm};
 use super::kernel::{Kernel, OUTPUTS_PER_PASS};
 
 /// How to make some members of a stripe from others. It applies to any range of bytes, the same in each member.
@@ -42,7 +42,7 @@ impl Recipe {
             let end = inputs.iter().map(|input| input.len()).filter(|end| *end > start).fold(length, usize::min);
             for (pass, outputs) in outputs.chunks_mut(OUTPUTS_PER_PASS).enumerate() {
                 let terms = inputs.iter().zip(&self.factors).filter_map(|(input, factors)| {
-                    Some(Term { bytes: input.get(start..end)?, factors: &factors[pass * OUTPUTS_PER_PASS..] })
+                    Some(InputTerm { bytes: input.get(start..end)?, factors: &factors[pass * OUTPUTS_PER_PASS..] })
                 });
                 let mut spans: Vec<_> = outputs.iter_mut().map(|output| &mut output[start..end]).collect();
                 self.kernel.combine(&terms.collect::<Vec<_>>(), &mut spans);

@@ -4,7 +4,7 @@
 //! which stay in bounds because every slice's length is checked before the loop.
 #![allow(unsafe_code)]
 
-use super::factor::{Factor, Term};
+use super::factor::{Factor, InputTerm};
 
 /// A register of field elements.
 ///
@@ -28,7 +28,7 @@ pub(super) trait Vector: Copy {
 ///
 /// The processor has `V`'s instructions.
 #[inline(always)]
-pub(super) unsafe fn combine<V: Vector>(terms: &[Term], outputs: &mut [&mut [u8]]) -> usize {
+pub(super) unsafe fn combine<V: Vector>(terms: &[InputTerm], outputs: &mut [&mut [u8]]) -> usize {
     // SAFETY: the caller's promise is passed on.
     unsafe {
         match outputs.len() {
@@ -47,7 +47,7 @@ pub(super) unsafe fn combine<V: Vector>(terms: &[Term], outputs: &mut [&mut [u8]
 
 /// A step is `W` vectors wide, so that each coefficient is fetched less often.
 #[inline(always)]
-unsafe fn pass<V: Vector, const N: usize, const W: usize>(terms: &[Term], outputs: &mut [&mut [u8]]) -> usize {
+unsafe fn pass<V: Vector, const N: usize, const W: usize>(terms: &[InputTerm], outputs: &mut [&mut [u8]]) -> usize {
     let step = W * V::BYTES;
     let length = outputs[0].len() / step * step;
     assert!(terms.iter().all(|term| term.bytes.len() >= length && term.factors.len() >= N));

@@ -6,14 +6,14 @@
 
 use std::arch::x86_64::*;
 
-use super::factor::{Factor, Term};
+use super::factor::{Factor, InputTerm};
 use super::vector::{self, Vector};
 
 macro_rules! kernel {
     ($name:ident, $vector:ty, $($feature:tt),+) => {
-        pub(super) fn $name(terms: &[Term], outputs: &mut [&mut [u8]]) -> Option<usize> {
+        pub(super) fn $name(terms: &[InputTerm], outputs: &mut [&mut [u8]]) -> Option<usize> {
             $(#[target_feature(enable = $feature)])+
-            unsafe fn enabled(terms: &[Term], outputs: &mut [&mut [u8]]) -> usize {
+            unsafe fn enabled(terms: &[InputTerm], outputs: &mut [&mut [u8]]) -> usize {
                 vector::combine::<$vector>(terms, outputs)
             }
             if !($(is_x86_feature_detected!($feature))&&+) {

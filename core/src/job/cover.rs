@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 
 use crate::id::NodeId;
 
-/// Only the nodes that keep the most are weighed as the primary.
+/// Only the nodes that keep the most are weighed as the home.
 const MAX_CANDIDATES: usize = 64;
 
 /// A node's blocks, one to a bit, and the cost of using it.
 #[derive(Clone, Copy, Debug)]
-pub struct Offer {
+pub struct SenderOffer {
     pub blocks: u64,
     pub cost: u32,
 }
@@ -19,18 +19,18 @@ pub struct Offer {
 ///
 /// The greedy rule takes the offer with the least cost for each new block. It is run once from each offer
 /// as the first pick, offers that later ones have made needless are dropped, and the cheapest result wins.
-pub fn cover(offers: &[Offer]) -> Vec<usize> {
+pub fn cover(offers: &[SenderOffer]) -> Vec<usize> {
     let cost = |chosen: &Vec<usize>| (chosen.iter().map(|&index| offers[index].cost).sum::<u32>(), chosen.len());
     (0..offers.len()).map(|first| greedy_cover(offers, first)).min_by_key(cost).unwrap_or_default()
 }
 
 /// The blocks that the offers with these indices have together.
-fn union(offers: &[Offer], indices: impl Iterator<Item = usize>) -> u64 {
+fn union(offers: &[SenderOffer], indices: impl Iterator<Item = usize>) -> u64 {
     indices.fold(0, |blocks, index| blocks | offers[index].blocks)
 }
 
 /// The greedy rule's cover if `first` is its first pick, the cheapest offer first.
-fn greedy_cover(offers: &[Offer], first: usize) -> Vec<usize> {
+fn greedy_cover(offers: &[SenderOffer], first: usize) -> Vec<usize> {
     let all = union(offers, 0..offers.len());
     let mut chosen = vec![first];
     let mut missing = all & !offers[first].blocks;
@@ -59,18 +59,18 @@ pub fn sources(holders: &[&[NodeId]], distance: impl Fn(NodeId) -> u32) -> Vec<O
     holders.chunks(u64::BITS as usize).flat_map(|batch| sources_of_batch(batch, &distance)).collect()
 }
 
-/// [`sources`] for as many blocks as an [`Offer`] has bits.
+/// [`sources`] for as many blocks as a [`SenderOffer`] has bits.
 fn sources_of_batch(holders: &[&[NodeId]], distance: impl Fn(NodeId) -> u32) -> Vec<Option<NodeId>> {
     // Each node's offer has the same index as the node.
     let mut nodes = Vec::new();
-    let mut offers = Vec::<Offer>::new();
+    let mut offers = Vec::<SenderOffer>::new();
     for (block, &block_holders) in holders.iter().enumerate() {
         for &node in block_holders {
             match nodes.iter().position(|&known| known == node) {
                 Some(index) => offers[index].blocks |= 1 << block,
                 None => {
                     nodes.push(node);
-                    offers.push(Offer { blocks: 1 << block, cost: distance(node) });
+                    offers.push(SenderOffer { blocks: 1 << block, cost: distance(node) });
                 }
             }
         }
@@ -88,7 +88,7 @@ fn sources_of_batch(holders: &[&[NodeId]], distance: impl Fn(NodeId) -> u32) -> 
 
 /// The node from which `pieces` cost least to read. Each has its size and its holders, the one that keeps
 /// it for good first. Only nodes that `take_work` are chosen, unless there is none.
-pub fn primary(
+pub fn best_home(
     pieces: &[(u64, &[NodeId])],
     takes_work: impl Fn(NodeId) -> bool,
     distance: impl Fn(NodeId, NodeId) -> u32,
@@ -134,7 +134,8 @@ mod tests {
 
     #[test]
     fn it_escapes_the_trap_of_the_greedy_rule() {
-        let offers = [(0b001, 2), (0b010, 3), (0b100, 6), (0b111, 7)].map(|(blocks, cost)| Offer { blocks, cost });
+        let offers =
+            [(0b001, 2), (0b010, 3), (0b100, 6), (0b111, 7)].map(|(blocks, cost)| SenderOffer { blocks, cost });
         assert_eq!(cover(&offers), [3]);
         assert_eq!(cover(&[]), [0; 0]);
     }
@@ -162,8 +163,8 @@ mod tests {
         let near = nodes([1]);
         let nearer = nodes([2]);
         let pieces = [(5, &far[..]), (4, &near), (3, &nearer)];
-        assert_eq!(primary(&pieces, |_| true, zones), Some(NodeId(1)));
-        assert_eq!(primary(&pieces, |node| node.0 != 1, zones), Some(NodeId(2)));
-        assert_eq!(primary(&[(1, &nodes([7, 3, 5]))], |_| true, zones), Some(NodeId(7)));
+        assert_eq!(best_home(&pieces, |_| true, zones), Some(NodeId(1)));
+        assert_eq!(best_home(&pieces, |node| node.0 != 1, zones), Some(NodeId(2)));
+        assert_eq!(best_home(&[(1, &nodes([7, 3, 5]))], |_| true, zones), Some(NodeId(7)));
     }
 }

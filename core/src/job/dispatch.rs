@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
-use super::ledger::{Pending, Share};
+use super::ledger::{Pending, PendingRow, Share};
 use super::stream::LONGEST_TURN_BYTES;
 use crate::extent::Extent;
 use crate::id::{NodeId, SegmentId, Uid};
@@ -40,13 +40,13 @@ struct Address {
 
 /// A split's place in a queue. The fields are compared in this order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Position {
+struct QueuePosition {
     /// Where the split starts on its disk.
     start: Option<Address>,
     split: u32,
 }
 
-impl Position {
+impl QueuePosition {
     const FIRST: Self = Self { start: None, split: 0 };
 
     /// The positions of the splits that start within `extent`.
@@ -57,11 +57,11 @@ impl Position {
 }
 
 /// A split that has not been committed.
-struct Entry {
+struct PendingSplit {
     /// The version of the split's [`Pending`] row.
     version: Uid,
     share: Share,
-    position: Position,
+    position: QueuePosition,
     copies: Vec<NodeId>,
     /// A run has found it damaged and given it back. The next one decodes it, if it must.
     returned: bool,
@@ -69,10 +69,10 @@ struct Entry {
 
 /// The splits that wait at one node, and how its workers are getting on.
 #[derive(Default)]
-struct Queue {
-    splits: BTreeSet<Position>,
+struct NodeQueue {
+    splits: BTreeSet<QueuePosition>,
     /// The last split that the node's own workers took. They go on from there, and around.
-    cursor: Option<Position>,
+    cursor: Option<QueuePosition>,
     /// When one of the node's runs was last heard from.
     heard_at: Option<Timestamp>,
     /// When one of the node's runs last asked for a split.
@@ -81,10 +81,10 @@ struct Queue {
     pace: Option<f64>,
 }
 
-impl Queue {
+impl NodeQueue {
     /// The splits in the order in which the node's own workers would take them.
-    fn order(&self) -> impl DoubleEndedIterator<Item = &Position> {
-        let cursor = self.cursor.unwrap_or(Position::FIRST);
+    fn order(&self) -> impl DoubleEndedIterator<Item = &QueuePosition> {
+        let cursor = self.cursor.unwrap_or(QueuePosition::FIRST);
         self.splits.range(cursor..).chain(self.splits.range(..cursor))
     }
 
@@ -92,11 +92,12 @@ impl Queue {
     ///
     /// A job that finds another's bytes in the node's buffer, which holds `warm`, joins that job's pass over the disk.
     /// It comes back for what it has skipped.
-    fn advance(&mut self, warm: &[Extent]) -> Option<Position> {
+    fn advance(&mut self, warm: &[Extent]) -> Option<QueuePosition> {
         let mut next = *self.order().next()?;
-        let is_warm = warm.iter().any(|extent| Position::within(extent).contains(&next));
+        let is_warm = warm.iter().any(|extent| QueuePosition::within(extent).contains(&next));
         if !is_warm
-            && let Some(&first_warm) = warm.iter().find_map(|extent| self.splits.range(Position::within(extent)).next())
+            && let Some(&first_warm) =
+                warm.iter().find_map(|extent| self.splits.range(QueuePosition::within(extent)).next())
         {
             next = first_warm;
         }
@@ -124,7 +125,7 @@ struct Merit {
 
 /// The split that a thief could take from one queue.
 struct Theft {
-    position: Position,
+    position: QueuePosition,
     merit: Merit,
 }
 
@@ -167,7 +168,7 @@ pub struct Taker<'a> {
     /// What that node has in its buffer, the newest first.
     pub warm: &'a [Extent],
     /// The nodes that have been given workers.
-    pub crewed: &'a [NodeId],
+    pub nodes_with_workers: &'a [NodeId],
     pub distance: &'a dyn Fn(NodeId) -> u32,
 }
 
@@ -187,12 +188,12 @@ pub struct Grant {
 /// A job coordinator's record of the splits that are left, and of the runs that hold them.
 #[derive(Default)]
 pub struct Dispatch {
-    pending: BTreeMap<u32, Entry>,
+    pending: BTreeMap<u32, PendingSplit>,
     /// The sound splits that no run holds, by their home.
-    queues: BTreeMap<NodeId, Queue>,
+    queues: BTreeMap<NodeId, NodeQueue>,
     damaged: BTreeSet<u32>,
     /// The damaged splits that no run holds.
-    held_back: BTreeSet<Position>,
+    held_back: BTreeSet<QueuePosition>,
     claims: BTreeMap<Uid, Claim>,
     granted: Option<Grants>,
 }
@@ -201,8 +202,8 @@ impl Dispatch {
     /// Adds the split with this `index`, whose [`Pending`] row has `version`.
     pub fn add(&mut self, index: u32, version: Uid, Pending { share, start, copies, .. }: Pending) {
         let start = start.map(|extent| Address { segment: extent.segment, offset: extent.offset });
-        let position = Position { start, split: index };
-        self.pending.insert(index, Entry { version, share, position, copies, returned: false });
+        let position = QueuePosition { start, split: index };
+        self.pending.insert(index, PendingSplit { version, share, position, copies, returned: false });
         self.put_back(index);
     }
 
@@ -293,11 +294,12 @@ impl Dispatch {
     }
 
     /// The best split for `thief` in any queue. `age` is the time since the job's first claim.
-    fn steal(&self, thief: &Taker, rules: Rules, age: Duration, now: Timestamp) -> Option<Position> {
+    fn steal(&self, thief: &Taker, rules: Rules, age: Duration, now: Timestamp) -> Option<QueuePosition> {
         let head_start = if rules.stealing { HEAD_START } else { HEAD_START_WITHOUT_STEALING };
         let mut best: Option<Theft> = None;
         for (&home, queue) in &self.queues {
-            let awaits_its_workers = queue.heard_at.is_none() && thief.crewed.contains(&home) && age < head_start;
+            let awaits_its_workers =
+                queue.heard_at.is_none() && thief.nodes_with_workers.contains(&home) && age < head_start;
             if awaits_its_workers {
                 continue;
             }
@@ -312,7 +314,7 @@ impl Dispatch {
     /// What `thief` would take from the queue of `home`; `None` if that is empty, or is better left to its own workers.
     fn theft_from(&self, home: NodeId, thief: &Taker, rules: Rules, now: Timestamp) -> Option<Theft> {
         let queue = &self.queues[&home];
-        let has_copy = |position: &&Position| self.pending[&position.split].copies.contains(&thief.node);
+        let has_copy = |position: &&QueuePosition| self.pending[&position.split].copies.contains(&thief.node);
         let local = queue.order().rev().take(LOOK_SPLITS).find(has_copy);
         let is_local = local.is_some();
         let position = *local.or(queue.order().next_back())?;
@@ -342,7 +344,7 @@ impl Dispatch {
     }
 
     /// The offset in its segment up to which `entry`, and the splits that follow it in its queue, go on with no gap.
-    fn reach(&self, entry: &Entry) -> Option<(SegmentId, u64)> {
+    fn reach(&self, entry: &PendingSplit) -> Option<(SegmentId, u64)> {
         let start = entry.position.start?;
         let queue = self.queues.get(&entry.share.home)?;
         let mut end = start.offset + entry.share.bytes;
@@ -404,11 +406,11 @@ impl Dispatch {
         elapsed.saturating_mul(self.queued() as u32) / granted.count.max(1)
     }
 
-    /// The index, the version of the row and the share of each of `splits` that is pending, for a commit.
-    pub fn rows(&self, splits: &[u32]) -> Vec<(u32, Uid, Share)> {
+    /// The rows of those of `splits` that are pending, for a commit.
+    pub fn rows(&self, splits: &[u32]) -> Vec<PendingRow> {
         let row = |&index: &u32| {
             let entry = self.pending.get(&index)?;
-            Some((index, entry.version, entry.share))
+            Some(PendingRow { index, version: entry.version, share: entry.share })
         };
         splits.iter().filter_map(row).collect()
     }
@@ -440,7 +442,7 @@ impl Dispatch {
     }
 
     /// The set that a split is in while no run holds it, and its position there.
-    fn waiting_room(&mut self, index: u32) -> Option<(&mut BTreeSet<Position>, Position)> {
+    fn waiting_room(&mut self, index: u32) -> Option<(&mut BTreeSet<QueuePosition>, QueuePosition)> {
         let entry = self.pending.get(&index)?;
         let queue = self.queues.entry(entry.share.home).or_default();
         let room = if self.damaged.contains(&index) { &mut self.held_back } else { &mut queue.splits };

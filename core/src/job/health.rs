@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-pub use super::input_health::{InputHealth, Round};
-use crate::catalogue::Location;
+pub use super::input_health::{CheckRound, InputHealth};
+use crate::catalogue::{ListedFile, Location};
 use crate::id::SegmentId;
 use crate::pool::{PoolMap, Presence};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Condition {
+pub enum SegmentCondition {
     /// An awake node has the segment's own bytes, so nothing has to be decoded.
     Sound,
     /// The segment is in the repair queue, and has this size.
@@ -23,17 +23,17 @@ pub enum Condition {
 pub struct Finding {
     /// The segment that holds the bytes now, which is another if they have been compacted.
     pub stored: SegmentId,
-    pub condition: Condition,
+    pub condition: SegmentCondition,
 }
 
 /// Whether a read that has failed would fail as well if every node that is not lost were awake.
 pub fn is_beyond_help(map: &PoolMap, location: &Location) -> bool {
     let mut left = location.files();
-    left.retain(|&(_, node, _)| map.presence(node) != Presence::Lost);
-    left.len() < location.needed() || left.iter().all(|&(_, node, _)| map.is_awake(node))
+    left.retain(|file| map.presence(file.holder) != Presence::Lost);
+    left.len() < location.needed() || left.iter().all(|file| map.is_awake(file.holder))
 }
 
-pub fn condition(map: &PoolMap, location: &Location) -> Condition {
+pub fn condition(map: &PoolMap, location: &Location) -> SegmentCondition {
     let files = location.files();
     // The index of the segment's own file.
     let own = match location {
@@ -45,23 +45,29 @@ pub fn condition(map: &PoolMap, location: &Location) -> Condition {
     let is_replicated = map.redundancy.data == 1;
 
     let mut files_left = 0;
-    for (index, &(_, node, is_damaged)) in files.iter().enumerate() {
+    for (index, &ListedFile { holder: node, is_damaged, .. }) in files.iter().enumerate() {
         if is_damaged {
             continue;
         }
         let is_serving_copy = is_replicated && map.member(node).is_some_and(|member| member.is_serving());
         if map.is_awake(node) && (index == own || is_staged || is_serving_copy) {
-            return Condition::Sound;
+            return SegmentCondition::Sound;
         }
         if map.presence(node) != Presence::Lost {
             files_left += 1;
         }
     }
     if files_left < location.needed() {
-        return Condition::Hopeless;
+        return SegmentCondition::Hopeless;
     }
-    let may_return = files.get(own).is_some_and(|&(_, node, is_damaged)| !is_damaged && !map.is_written_off(node));
-    if may_return { Condition::Away } else { Condition::Damaged(location.seal().map_or(0, |seal| seal.len)) }
+    let may_return = files
+        .get(own)
+        .is_some_and(|&ListedFile { holder: node, is_damaged, .. }| !is_damaged && !map.is_written_off(node));
+    if may_return {
+        SegmentCondition::Away
+    } else {
+        SegmentCondition::Damaged(location.seal().map_or(0, |seal| seal.len))
+    }
 }
 
 /// What is left of a job when only damaged splits are.
@@ -118,11 +124,11 @@ mod tests {
     fn only_a_segments_own_file_matters_until_too_few_are_left() {
         let mut map = running(4, 2, 4, 0);
         let found = [&[1, 2, 3][..], &[0, 1], &[0, 1, 5]].map(|damaged| condition(&map, &striped(damaged)));
-        assert_eq!(found, [Condition::Sound, Condition::Damaged(7), Condition::Hopeless]);
+        assert_eq!(found, [SegmentCondition::Sound, SegmentCondition::Damaged(7), SegmentCondition::Hopeless]);
         map.members[0].presence = Presence::Unreachable;
-        assert_eq!(condition(&map, &striped(&[1, 2])), Condition::Away);
+        assert_eq!(condition(&map, &striped(&[1, 2])), SegmentCondition::Away);
         let staged = Location::Staged(Staged::open(SEGMENT, vec![NodeId(0), NodeId(1)], Timestamp(0)));
-        assert_eq!(condition(&map, &staged), Condition::Sound);
+        assert_eq!(condition(&map, &staged), SegmentCondition::Sound);
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
-use super::health::{Condition, Finding, Remainder};
+use super::health::{Finding, Remainder, SegmentCondition};
 use super::{Dispatch, JobConfig};
 use crate::extent::Extent;
 use crate::id::{Epoch, SegmentId};
@@ -33,8 +33,8 @@ impl Unsound {
     /// How much is to be rebuilt; `None` if the segment is not in the repair queue.
     fn repair_bytes(&self) -> Option<u64> {
         match self.finding.condition {
-            Condition::Damaged(bytes) => Some(bytes),
-            Condition::Sound | Condition::Away | Condition::Hopeless => None,
+            SegmentCondition::Damaged(bytes) => Some(bytes),
+            SegmentCondition::Sound | SegmentCondition::Away | SegmentCondition::Hopeless => None,
         }
     }
 
@@ -51,7 +51,7 @@ struct FullRound {
 }
 
 /// The segments to look at next, by some bytes of each.
-pub struct Round {
+pub struct CheckRound {
     pub extents: Vec<Extent>,
     pub is_full: bool,
     epoch: Epoch,
@@ -82,7 +82,7 @@ impl InputHealth {
 
     /// The segments to look at next: all at first and when the pool has changed, and otherwise those that are unsound
     /// or suspect.
-    pub fn round(&mut self, dispatch: &Dispatch, config: &JobConfig, epoch: Epoch, now: Timestamp) -> Round {
+    pub fn round(&mut self, dispatch: &Dispatch, config: &JobConfig, epoch: Epoch, now: Timestamp) -> CheckRound {
         let is_due = self.last_full_round.is_none_or(|last| last.epoch != epoch && now >= last.next_allowed);
         let is_full = config.checks() && is_due;
         let is_needed = |segment: &InputSegment| segment.splits.iter().any(|&split| dispatch.is_pending(split));
@@ -94,13 +94,13 @@ impl InputHealth {
             let watched = BTreeSet::from_iter(self.unsound.keys().chain(self.suspects.keys()));
             watched.into_iter().map(|segment| self.segments[segment].sample).collect()
         };
-        Round { extents, is_full, epoch, began: now }
+        CheckRound { extents, is_full, epoch, began: now }
     }
 
     /// `findings` are in the order of the round's extents.
-    pub fn record(&mut self, round: &Round, findings: Vec<Finding>, now: Timestamp) {
+    pub fn record(&mut self, round: &CheckRound, findings: Vec<Finding>, now: Timestamp) {
         for (Extent { segment, .. }, finding) in round.extents.iter().zip(findings) {
-            if finding.condition == Condition::Sound || !self.segments.contains_key(segment) {
+            if finding.condition == SegmentCondition::Sound || !self.segments.contains_key(segment) {
                 self.unsound.remove(segment);
             } else {
                 let unsound = self.unsound.entry(*segment).or_insert(Unsound { finding, since: now });
@@ -129,7 +129,7 @@ impl InputHealth {
     }
 
     /// The splits that read an unsound segment whose condition `counts`.
-    fn unsound_splits(&self, counts: impl Fn(Condition) -> bool) -> BTreeSet<u32> {
+    fn unsound_splits(&self, counts: impl Fn(SegmentCondition) -> bool) -> BTreeSet<u32> {
         let matching = self.unsound.iter().filter(|(_, unsound)| counts(unsound.finding.condition));
         matching.flat_map(|(segment, _)| &self.segments[segment].splits).copied().collect()
     }
@@ -142,7 +142,7 @@ impl InputHealth {
 
     /// How many blocks wait for a repair.
     pub fn damaged(&self, dispatch: &Dispatch) -> u64 {
-        let splits = self.unsound_splits(|condition| matches!(condition, Condition::Damaged(_)));
+        let splits = self.unsound_splits(|condition| matches!(condition, SegmentCondition::Damaged(_)));
         dispatch.weigh(&splits).blocks
     }
 
@@ -155,7 +155,8 @@ impl InputHealth {
     /// Up to `limit` splits that may be beyond repair, each with its hopeless segments.
     pub fn doubtful(&self, dispatch: &Dispatch, limit: usize) -> Vec<(u32, Vec<SegmentId>)> {
         let mut splits = BTreeMap::<u32, Vec<_>>::new();
-        let hopeless = self.unsound.iter().filter(|(_, unsound)| unsound.finding.condition == Condition::Hopeless);
+        let hopeless =
+            self.unsound.iter().filter(|(_, unsound)| unsound.finding.condition == SegmentCondition::Hopeless);
         for (segment, _) in hopeless {
             for &split in &self.segments[segment].splits {
                 if dispatch.is_pending(split) && !self.settled.contains(&split) {

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 
-use minicbor::{Decode, Encode};
+use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
 use crate::extent::Extent;
 use crate::format::{Record, tagged};
@@ -18,7 +18,7 @@ use crate::records::{Format, Scanner};
 
 /// A bucket, as it was when the job was admitted, and a prefix in it.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-pub struct Place {
+pub struct BucketPrefix {
     #[n(0)]
     pub bucket: Uid,
     #[n(1)]
@@ -29,22 +29,69 @@ pub struct Place {
 
 /// How far planning has come in an object that takes more than one step.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-pub struct Within {
+pub struct ObjectProgress {
     #[n(0)]
     pub object: Object,
     /// Slices have been made up to this record boundary.
     #[n(1)]
-    pub edge: u64,
-    /// An offset and the scanner's state there. The ledger has copies of the object's part rows before that offset.
+    pub sliced_to: u64,
     #[n(2)]
-    pub shelved: (u64, Scanner),
+    pub copied: CopiedParts,
+}
+
+/// The first parts of an object, whose rows have been copied into the ledger.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct CopiedParts {
+    /// The offset in the object at which those parts end.
+    #[n(0)]
+    pub end: u64,
+    /// The scanner's state at that offset.
+    #[n(1)]
+    pub scanner: Scanner,
+}
+
+/// Where a step of planning has stopped.
+///
+/// It is stored as a pair. A derived encoding would leave out a `within` that is `None`, and so change the bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PlanCursor {
+    /// The key of the last object that the step worked on.
+    pub key: String,
+    /// How far the step came in that object, if it did not finish it.
+    pub within: Option<Box<ObjectProgress>>,
+}
+
+impl<C> Encode<C> for PlanCursor {
+    fn encode<W: encode::Write>(
+        &self,
+        encoder: &mut Encoder<W>,
+        context: &mut C,
+    ) -> Result<(), encode::Error<W::Error>> {
+        (&self.key, &self.within).encode(encoder, context)
+    }
+}
+
+impl<'b, C> Decode<'b, C> for PlanCursor {
+    fn decode(decoder: &mut Decoder<'b>, context: &mut C) -> Result<Self, decode::Error> {
+        let (key, within) = decoder.decode_with(context)?;
+        Ok(Self { key, within })
+    }
+}
+
+/// A split's [`Pending`] row, as the commit of a run must find it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PendingRow {
+    /// The split's index in the job.
+    pub index: u32,
+    pub version: Uid,
+    pub share: Share,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-pub enum Phase {
-    /// Splits have been made up to the object with this key. With a [`Within`], that object is only partly done.
+pub enum LedgerPhase {
+    /// Splits have been made up to this cursor, which is `None` before the first step.
     #[n(0)]
-    Planning(#[cbor(n(0), decode_with = "tagged::strictly")] Option<(String, Option<Box<Within>>)>),
+    Planning(#[cbor(n(0), decode_with = "tagged::strictly")] Option<PlanCursor>),
     #[n(1)]
     Running,
     /// Every split is committed. The outputs of the runs up to this one have been published.
@@ -54,22 +101,22 @@ pub enum Phase {
     Complete,
     /// The operator has ended the job in this phase, to which it returns if it is resumed.
     #[n(4)]
-    Stopped(#[n(0)] Box<Phase>),
+    Stopped(#[n(0)] Box<LedgerPhase>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Job {
     #[n(0)]
-    pub input: Place,
+    pub input: BucketPrefix,
     #[n(1)]
-    pub output: Place,
+    pub output: BucketPrefix,
     #[n(2)]
     pub format: Format,
     /// The header line of the job's first CSV object.
     #[cbor(n(3), with = "minicbor::bytes")]
     pub header: Option<Vec<u8>>,
     #[n(4)]
-    pub phase: Phase,
+    pub phase: LedgerPhase,
     /// How often the job has been resumed.
     #[n(5)]
     pub resumes: u32,
@@ -263,20 +310,13 @@ impl Ledger {
         Txn::default().check(self.job(), Some(version))
     }
 
-    /// Adds to `txn` the commit of a run beside `node`, which has read `local_bytes` from that node. Each of the
-    /// `splits` that it consumed comes as [`Dispatch::rows`](super::Dispatch::rows) gives it.
-    pub fn commit(
-        self,
-        mut txn: Txn,
-        node: NodeId,
-        splits: &[(u32, Uid, Share)],
-        output: &Output,
-        local_bytes: u64,
-    ) -> Txn {
-        let Some(first) = splits.iter().map(|(index, ..)| *index).min() else { return txn };
+    /// Adds to `txn` the commit of a run beside `node`, which has read `local_bytes` from that node and has
+    /// consumed `splits`.
+    pub fn commit(self, mut txn: Txn, node: NodeId, splits: &[PendingRow], output: &Output, local_bytes: u64) -> Txn {
+        let Some(first) = splits.iter().map(|row| row.index).min() else { return txn };
         let mut done = Totals::default();
         let mut stolen = Totals::default();
-        for &(index, version, share) in splits {
+        for &PendingRow { index, version, share } in splits {
             txn = txn.check(self.pending(index), Some(version)).delete(self.pending(index));
             let size = Totals { count: share.blocks.into(), bytes: share.bytes as i64 };
             done += size;
@@ -302,7 +342,8 @@ mod tests {
 
     fn commit(splits: impl IntoIterator<Item = u32>) -> Txn {
         let pending = Share { home: NodeId(0), blocks: 1, bytes: 10 };
-        let splits: Vec<_> = splits.into_iter().map(|index| (index, Uid::default(), pending)).collect();
+        let splits: Vec<_> =
+            splits.into_iter().map(|index| PendingRow { index, version: Uid::default(), share: pending }).collect();
         LEDGER.commit(
             Txn::default(),
             NodeId(0),

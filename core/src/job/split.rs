@@ -158,6 +158,25 @@ impl Slicer {
     }
 }
 
+/// One extent of a slice, by both of its addresses. They differ after a compaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode)]
+pub struct LocatedExtent {
+    /// The extent as the object's row names it.
+    #[n(0)]
+    pub named: Extent,
+    /// Where its bytes are stored now.
+    #[n(1)]
+    pub stored: Extent,
+}
+
+/// Whether slices may share a split.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Packing {
+    /// Small slices with one home are gathered into one split.
+    Gather,
+    SplitPerSlice,
+}
+
 /// A split that takes more slices.
 struct OpenSplit {
     split: Split,
@@ -173,16 +192,16 @@ impl OpenSplit {
         Self { split: Split::default(), pending, row_bytes: 0 }
     }
 
-    fn add(&mut self, slice: Slice, copies: &[NodeId], extents: &[(Extent, Extent)], block_bytes: u64) {
+    fn add(&mut self, slice: Slice, copies: &[NodeId], extents: &[LocatedExtent], block_bytes: u64) {
         let pending = &mut self.pending;
         let rounded_blocks = (slice.bytes() + block_bytes / 2) / block_bytes;
         pending.share.blocks += rounded_blocks.max(1) as u32;
         pending.share.bytes += slice.bytes();
         if pending.start.is_none() {
-            pending.start = extents.first().map(|(_, stored)| *stored);
+            pending.start = extents.first().map(|extent| extent.stored);
         }
         pending.copies.retain(|node| copies.contains(node));
-        pending.segments.extend(extents.iter().map(|(named, _)| *named));
+        pending.segments.extend(extents.iter().map(|extent| extent.named));
         pending.segments.dedup_by_key(|extent| extent.segment);
         self.split.slices.push(slice);
     }
@@ -200,15 +219,16 @@ pub struct Packer {
 }
 
 impl Packer {
-    /// With `alone`, every slice is a split.
-    pub fn new(block_bytes: u64, alone: bool) -> Self {
-        let max_slices = if alone { 1 } else { MAX_SLICES };
+    pub fn new(block_bytes: u64, packing: Packing) -> Self {
+        let max_slices = match packing {
+            Packing::Gather => MAX_SLICES,
+            Packing::SplitPerSlice => 1,
+        };
         Self { block_bytes, max_slices, filling: BTreeMap::new(), full: Vec::new(), row_bytes: 0 }
     }
 
-    /// Adds `slice`, all of which the nodes in `copies` hold. Each of its `extents` is given as the object's row names
-    /// it, and then as it is stored now, which differs after a compaction.
-    pub fn add(&mut self, slice: Slice, home: NodeId, copies: &[NodeId], extents: &[(Extent, Extent)]) {
+    /// Adds `slice`, all of which the nodes in `copies` hold.
+    pub fn add(&mut self, slice: Slice, home: NodeId, copies: &[NodeId], extents: &[LocatedExtent]) {
         let mut open = self.filling.remove(&home).unwrap_or_else(|| OpenSplit::new(home, copies));
         let row_bytes = tagged::to_vec(&(&slice, extents)).len();
         open.add(slice, copies, extents, self.block_bytes);

@@ -27,27 +27,27 @@ pub const REPLY_BYTES: u64 = 128 * PAYLOAD_BYTES as u64;
 
 /// One read that covers neighbouring extents.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Sweep {
+pub struct MergedRead {
     pub extent: Extent,
     /// The index of each extent that the read covers, and where it lies in the read. They are in the order of the read.
     pub parts: Vec<(usize, Range<usize>)>,
 }
 
 /// The fewest reads that cover `extents`, and beyond them only the padding between two appends.
-pub fn sweeps(extents: &[Extent]) -> Vec<Sweep> {
+pub fn merge_reads(extents: &[Extent]) -> Vec<MergedRead> {
     let mut sorted = Vec::from_iter(extents.iter().enumerate());
-    let mut sweeps = Vec::<Sweep>::new();
+    let mut reads = Vec::<MergedRead>::new();
     sorted.sort_by_key(|(_, extent)| (extent.segment, extent.offset));
     for (index, &extent) in sorted {
         let is_next =
-            |last: &mut Sweep| last.extent.segment == extent.segment && extent.offset <= padded(last.extent.end());
-        let mut sweep = sweeps.pop_if(is_next).unwrap_or(Sweep { extent, parts: Vec::new() });
-        let start = extent.offset - sweep.extent.offset;
-        sweep.extent.len = sweep.extent.len.max(start + extent.len);
-        sweep.parts.push((index, start as usize..(start + extent.len) as usize));
-        sweeps.push(sweep);
+            |last: &mut MergedRead| last.extent.segment == extent.segment && extent.offset <= padded(last.extent.end());
+        let mut merged = reads.pop_if(is_next).unwrap_or(MergedRead { extent, parts: Vec::new() });
+        let start = extent.offset - merged.extent.offset;
+        merged.extent.len = merged.extent.len.max(start + extent.len);
+        merged.parts.push((index, start as usize..(start + extent.len) as usize));
+        reads.push(merged);
     }
-    sweeps
+    reads
 }
 
 /// Bytes of a file that a job waits for, and the offset up to which it will want those after them.
@@ -229,9 +229,9 @@ mod tests {
     fn neighbours_are_read_together_in_any_order() {
         let extent =
             |offset, len| Extent { segment: SegmentId { group: Default::default(), uid: Uid([1; 16]) }, offset, len };
-        let found = sweeps(&[extent(4092, 10), extent(9000, 5), extent(0, 100), extent(50, 10)]);
-        let near = Sweep { extent: extent(0, 4102), parts: vec![(2, 0..100), (3, 50..60), (0, 4092..4102)] };
-        assert_eq!(found, [near, Sweep { extent: extent(9000, 5), parts: vec![(1, 0..5)] }]);
+        let found = merge_reads(&[extent(4092, 10), extent(9000, 5), extent(0, 100), extent(50, 10)]);
+        let near = MergedRead { extent: extent(0, 4102), parts: vec![(2, 0..100), (3, 50..60), (0, 4092..4102)] };
+        assert_eq!(found, [near, MergedRead { extent: extent(9000, 5), parts: vec![(1, 0..5)] }]);
     }
 
     const MIB: u64 = 1 << 20;

@@ -4,7 +4,7 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::health::{Condition, Finding, InputHealth};
+use super::health::{Finding, InputHealth, SegmentCondition};
 use super::ledger::{Ledger, Output, Pending, Share};
 use super::*;
 use crate::extent::Extent;
@@ -13,7 +13,7 @@ use crate::id::{Epoch, GroupId, NodeId, SegmentId, Uid};
 use crate::meta::{Key, Outcome, Row, Txn, TxnId, Write, order};
 use crate::object::Layout;
 use crate::records::tests::{CSV, record_index};
-use crate::records::{Stretch, decode};
+use crate::records::{SliceBounds, decode};
 use crate::time::Timestamp;
 
 const RULES: Rules = Rules { stealing: true, decode: false };
@@ -43,7 +43,7 @@ fn dispatch(homes: &[u32]) -> (Dispatch, InputHealth) {
 
 /// By the one run beside `node`.
 fn claim(dispatch: &mut Dispatch, node: u32, warm: &[Extent], rules: Rules, millis: u64) -> Option<u32> {
-    let taker = Taker { run: uid(node), node: NodeId(node), warm, crewed: &[NodeId(0)], distance: &|_| 2 };
+    let taker = Taker { run: uid(node), node: NodeId(node), warm, nodes_with_workers: &[NodeId(0)], distance: &|_| 2 };
     dispatch.claim(&taker, rules, Timestamp(millis)).map(|grant| grant.split)
 }
 
@@ -81,7 +81,7 @@ fn damaged_splits_go_last_and_return_to_their_queue_when_they_are_healed() {
             let is_damaged = damaged.iter().any(|&segment| extent.segment.uid == uid(segment));
             Finding {
                 stored: extent.segment,
-                condition: if is_damaged { Condition::Damaged(20) } else { Condition::Sound },
+                condition: if is_damaged { SegmentCondition::Damaged(20) } else { SegmentCondition::Sound },
             }
         };
         input_health.record(&round, round.extents.iter().map(finding).collect(), now);
@@ -132,7 +132,7 @@ impl Rows {
 }
 
 fn plan(objects: &[Vec<u8>], block: u64, part: usize, random: &mut StdRng) -> Vec<(Split, Pending)> {
-    let mut packer = Packer::new(block, false);
+    let mut packer = Packer::new(block, Packing::Gather);
     for (number, object) in (0..).zip(objects) {
         let size = object.len() as u64;
         let mut slicer = Slicer::new(object.len() as u64, 0);
@@ -152,7 +152,12 @@ fn plan(objects: &[Vec<u8>], block: u64, part: usize, random: &mut StdRng) -> Ve
                     starts,
                     rejected: false,
                 };
-                packer.add(slice, NodeId(random.random_range(0..3)), &[], &[(extents[0], extents[0])]);
+                packer.add(
+                    slice,
+                    NodeId(random.random_range(0..3)),
+                    &[],
+                    &[LocatedExtent { named: extents[0], stored: extents[0] }],
+                );
                 // Planning may stop at any edge, and go on from there.
                 slicer = Slicer::new(size, slicer.position());
                 let first = slicer.position() / part as u64 * part as u64;
@@ -213,7 +218,7 @@ fn any_block_size_steal_order_and_crash_point_gives_each_record_once() {
                     .set_damaged(BTreeSet::from_iter((0..3).map(|_| random.random_range(0..splits.len() as u32)))),
                 _ if !dispatch.renew(*run, node, held, now) => (*run, *held) = (uid(step), Vec::new()),
                 3..15 => {
-                    let taker = Taker { run: *run, node, warm: &[], crewed: &[], distance: &|_| 1 };
+                    let taker = Taker { run: *run, node, warm: &[], nodes_with_workers: &[], distance: &|_| 1 };
                     let rules = Rules { stealing: random.random(), decode: random.random() };
                     held.extend(dispatch.claim(&taker, rules, now).map(|grant| grant.split));
                 }
@@ -241,8 +246,14 @@ fn any_block_size_steal_order_and_crash_point_gives_each_record_once() {
             {
                 let bytes =
                     &objects[slice.key.parse::<usize>().unwrap()][slice.range.start as usize..slice.range.end as usize];
-                decode(CSV, Some(b"n,t\n"), Stretch { range: slice.range.clone(), starts: &[] }, bytes, &mut output)
-                    .unwrap();
+                decode(
+                    CSV,
+                    Some(b"n,t\n"),
+                    SliceBounds { range: slice.range.clone(), starts: &[] },
+                    bytes,
+                    &mut output,
+                )
+                .unwrap();
             }
             found.extend(String::from_utf8(output).unwrap().split('#').skip(1).map(|record| format!("#{record}")));
         }

@@ -30,8 +30,8 @@ pub struct ScanInputs {
     pub revision: Result<Option<Row>, String>,
     pub epoch: Epoch,
     pub directives: ScanDirectives,
-    /// The number of stripes and segments that rest after a failed task.
-    pub resting_subjects: usize,
+    /// The number of stripes and segments that are backing off after a failed task.
+    pub subjects_backing_off: usize,
     pub ended_tasks: u64,
     /// The number of stripes and segments that a task or a compaction is at work on.
     pub engaged_subjects: usize,

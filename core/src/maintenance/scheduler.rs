@@ -16,7 +16,7 @@ use crate::time::Timestamp;
 
 const TASKS_PER_LANE: usize = 3;
 /// How long a stripe or segment is left alone after its task failed, unless the map changes.
-const REST: Duration = Duration::from_secs(10);
+const BACKOFF: Duration = Duration::from_secs(10);
 
 /// Each lane has room for its own tasks, so that one kind of work does not queue behind another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +54,7 @@ pub enum TaskEnd {
 
 /// The later failure is the greater.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Failure {
+struct TaskFailure {
     uptime: Duration,
     cause: String,
 }
@@ -67,7 +67,7 @@ pub struct Scheduler {
     running: Vec<Lane>,
     ended_tasks: u64,
     /// The subjects whose task has just failed.
-    resting: HashMap<Uid, Failure>,
+    backing_off: HashMap<Uid, TaskFailure>,
     /// The subjects whose last task failed because of a disk. Their next task looks for another holder.
     refused_by_disk: HashSet<Uid>,
 }
@@ -80,11 +80,11 @@ impl Scheduler {
     /// The queue was planned for the old map, and what failed under that map may succeed now.
     pub fn note_new_map(&mut self) {
         self.queue.clear();
-        self.resting.clear();
+        self.backing_off.clear();
     }
 
-    pub fn end_rests(&mut self, uptime: Duration) {
-        self.resting.retain(|_, failure| uptime.saturating_sub(failure.uptime) < REST);
+    pub fn end_backoffs(&mut self, uptime: Duration) {
+        self.backing_off.retain(|_, failure| uptime.saturating_sub(failure.uptime) < BACKOFF);
     }
 
     /// Offers `start` each queued task that may run and has room in its lane. `start` says whether it has started the
@@ -124,17 +124,17 @@ impl Scheduler {
         }
         if let TaskEnd::Failed { cause, .. } = end {
             for &subject in subjects {
-                self.resting.insert(subject, Failure { uptime, cause: cause.clone() });
+                self.backing_off.insert(subject, TaskFailure { uptime, cause: cause.clone() });
             }
         }
     }
 
     /// What its earlier tasks mean for a subject that no task is at work on.
     pub fn engagement(&self, subject: Uid) -> Option<Engagement> {
-        if self.resting.contains_key(&subject) {
-            Some(Engagement::Resting)
+        if self.backing_off.contains_key(&subject) {
+            Some(Engagement::BackingOff)
         } else if self.refused_by_disk.contains(&subject) {
-            Some(Engagement::Stubborn)
+            Some(Engagement::DiskRefused)
         } else {
             None
         }
@@ -149,13 +149,13 @@ impl Scheduler {
         self.queue.is_empty() && self.running.is_empty()
     }
 
-    /// The cause of the latest failure whose subjects still rest.
+    /// The cause of the latest failure whose subjects are still backing off.
     pub fn latest_failure(&self) -> Option<String> {
-        self.resting.values().max().map(|failure| failure.cause.clone())
+        self.backing_off.values().max().map(|failure| failure.cause.clone())
     }
 
-    pub fn resting_subjects(&self) -> usize {
-        self.resting.len()
+    pub fn subjects_backing_off(&self) -> usize {
+        self.backing_off.len()
     }
 
     pub fn ended_tasks(&self) -> u64 {

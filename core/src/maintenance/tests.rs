@@ -87,11 +87,11 @@ fn a_task_that_is_declined_takes_no_room() {
 #[test]
 fn a_subject_rests_after_a_failure_and_a_disks_fault_is_remembered_until_its_next_task() {
     let mut scheduler = after_one_task(TaskEnd::Failed { is_disk_fault: true, cause: "full".into() });
-    scheduler.end_rests(seconds(9));
-    assert_eq!(scheduler.engagement(SUBJECT), Some(Engagement::Resting));
+    scheduler.end_backoffs(seconds(9));
+    assert_eq!(scheduler.engagement(SUBJECT), Some(Engagement::BackingOff));
     assert_eq!(scheduler.latest_failure().as_deref(), Some("full"));
-    scheduler.end_rests(seconds(10));
-    assert_eq!(scheduler.engagement(SUBJECT), Some(Engagement::Stubborn));
+    scheduler.end_backoffs(seconds(10));
+    assert_eq!(scheduler.engagement(SUBJECT), Some(Engagement::DiskRefused));
     scheduler.finish(&[SUBJECT], URGENT, TaskEnd::Done, seconds(11));
     assert_eq!(scheduler.engagement(SUBJECT), None);
 }

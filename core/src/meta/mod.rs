@@ -11,7 +11,7 @@ mod row_kind;
 mod settle;
 mod txn;
 
-pub use catch_up::Progress;
+pub use catch_up::CopyProgress;
 pub use compare::{Comparison, Fingerprint, compare, digest};
 pub use journal::{JournalEntry, JournalPage, MAX_JOURNAL_BYTES};
 pub use key::{Key, Route, Span, Table};

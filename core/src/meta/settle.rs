@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{JournalEntry, Progress};
+use super::{CopyProgress, JournalEntry};
 use crate::id::{Epoch, NodeId, Uid};
 use crate::pool::Replicas;
 
@@ -51,7 +51,7 @@ pub struct ReplicaState {
     pub last_batch: Option<JournalEntry>,
     /// The part of a whole copy that it was sent in earlier terms.
     #[n(3)]
-    pub progress: Option<Progress>,
+    pub progress: Option<CopyProgress>,
 }
 
 impl ReplicaState {

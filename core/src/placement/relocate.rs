@@ -16,7 +16,7 @@ pub struct Target {
 }
 
 /// What a new holder of one piece must be like.
-pub(crate) struct Place<'a> {
+pub(crate) struct HolderRequirements<'a> {
     /// The piece's index in the stripe.
     pub index: usize,
     pub role: Role,
@@ -32,7 +32,7 @@ pub(crate) fn relocate_singly(
     catalogue: GroupId,
     holders: &[Option<NodeId>],
     data: usize,
-    mut choose: impl FnMut(Place) -> Option<NodeId>,
+    mut choose: impl FnMut(HolderRequirements) -> Option<NodeId>,
 ) -> Vec<Target> {
     let nodes = holders.iter().flatten().copied();
     let group = map.group_holding(catalogue, nodes.clone());
@@ -42,7 +42,7 @@ pub(crate) fn relocate_singly(
     // Parity goes first, because it has fewer nodes to choose from.
     for index in (data..holders.len()).chain(0..data) {
         let role = role_at(group, data, index);
-        if let Some(node) = choose(Place { index, role, taken: &taken }) {
+        if let Some(node) = choose(HolderRequirements { index, role, taken: &taken }) {
             taken.push(node);
             targets.push(Target { index, node });
         }

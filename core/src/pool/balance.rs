@@ -33,7 +33,7 @@ struct RoleTotal {
 }
 
 /// How some stripes of one copyset could move.
-struct Transfer {
+struct StripeTransfer {
     stripes: u64,
     /// Each holder that changes, and its successor.
     moves: BTreeMap<NodeId, NodeId>,
@@ -60,7 +60,7 @@ impl<'a> StoredBytes<'a> {
     }
 
     /// Moves stripes of `copyset` whole to the group of `new`, if they lie in another group that has too much.
-    fn move_between_groups(&self, copyset: &Copyset, new: &Member) -> Option<Transfer> {
+    fn move_between_groups(&self, copyset: &Copyset, new: &Member) -> Option<StripeTransfer> {
         let roles = Vec::from_iter(copyset.holders().filter_map(|node| Some(self.map.member(node)?.role)));
         let group = new.role.group()?;
         if roles.iter().any(|role| role.group() == Some(group)) {
@@ -85,11 +85,11 @@ impl<'a> StoredBytes<'a> {
                 return None;
             }
         }
-        Some(Transfer { stripes, moves: copyset.holders().zip(chosen.into_iter().rev()).collect() })
+        Some(StripeTransfer { stripes, moves: copyset.holders().zip(chosen.into_iter().rev()).collect() })
     }
 
     /// Gives `new` the segments of the fullest holder of `copyset` that has the same role.
-    fn move_within_group(&self, copyset: &Copyset, new: &Member) -> Option<Transfer> {
+    fn move_within_group(&self, copyset: &Copyset, new: &Member) -> Option<StripeTransfer> {
         let has_same_role = |&node: &NodeId| self.map.member(node).is_some_and(|member| member.role == new.role);
         let fullest = copyset.holders().filter(has_same_role).max_by_key(|node| self.by_node[node])?;
         if copyset.holders().any(|node| node == new.id) {
@@ -105,7 +105,7 @@ impl<'a> StoredBytes<'a> {
         if !is_apart(self.map, new, &others) {
             return None;
         }
-        Some(Transfer { stripes, moves: [(fullest, new.id)].into() })
+        Some(StripeTransfer { stripes, moves: [(fullest, new.id)].into() })
     }
 }
 

@@ -10,7 +10,7 @@ use super::clocks::Monotonic;
 use super::map::PoolMap;
 use super::report::GroupReport;
 use super::round::Round;
-use super::verdict::Verdict;
+use super::verdict::ConditionVerdict;
 use crate::checkpoint::FragmentCode;
 use crate::format::Version;
 use crate::id::{Epoch, GroupId};
@@ -146,21 +146,21 @@ impl CheckpointSchedule {
     /// Whether the parity that is awake should stay so, since there are too few data nodes for all fragments.
     pub fn uses_parity_nodes(&self, map: &PoolMap) -> bool {
         let fundamental = map.awake().filter(|member| member.role.is_fundamental()).count();
-        let is_narrow = fundamental < FragmentCode::widest(map.redundancy).pieces();
+        let is_narrow = fundamental < FragmentCode::widest(map.redundancy).fragments();
         is_narrow && self.running.is_some() && self.is_pending() && self.trouble.is_none()
     }
 
     /// Encoding is not over until the rows that name the data have been checkpointed.
-    pub fn qualify(&self, encoded: &mut Verdict) {
+    pub fn qualify(&self, encoded: &mut ConditionVerdict) {
         if !encoded.holds {
             return;
         }
         if let Some(trouble) = &self.trouble {
             let message = format!("all data is in stripes, but the checkpoint of the metadata has failed: {trouble}");
-            *encoded = Verdict { holds: false, reason: "CheckpointFailed", message };
+            *encoded = ConditionVerdict { holds: false, reason: "CheckpointFailed", message };
         } else if self.is_pending() {
             let message = "all data is in stripes, and the metadata is yet to be checkpointed".into();
-            *encoded = Verdict { holds: false, reason: "Checkpointing", message };
+            *encoded = ConditionVerdict { holds: false, reason: "Checkpointing", message };
         }
     }
 }

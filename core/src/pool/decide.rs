@@ -33,7 +33,7 @@ use super::recovery::{self, Prospect};
 use super::report::NodeObservation;
 use super::round::Round;
 use super::spec::PoolSpec;
-use super::verdict::{Health, Verdict};
+use super::verdict::{ConditionVerdict, Health};
 use super::{balance, encoding, health, membership, outage, power, resize, restart, shards, upgrade};
 use crate::id::{Epoch, NodeId};
 use crate::time::Timestamp;
@@ -138,7 +138,7 @@ fn place_metadata(
         memory.prospect = Prospect::NothingLost;
         events.push(begun);
     }
-    memory.directives.report_pieces = memory.prospect.needs_all_holders().then_some(true);
+    memory.directives.report_fragments = memory.prospect.needs_all_holders().then_some(true);
     events
 }
 
@@ -152,7 +152,7 @@ fn schedule_background_work(round: &Round, map: &mut PoolMap, memory: &mut Memor
 }
 
 /// Step 5: which nodes run. The verdict says whether a node that wants to go for a drain or a restart may.
-fn switch_nodes(round: &Round, map: &mut PoolMap, memory: &mut Memory, events: &mut Vec<Event>) -> Verdict {
+fn switch_nodes(round: &Round, map: &mut PoolMap, memory: &mut Memory, events: &mut Vec<Event>) -> ConditionVerdict {
     memory.load.follow(round, map);
     memory.sleepers.schedule(round, map);
     let leaving = outage::candidate(round, map, &mut memory.turns);

@@ -9,7 +9,7 @@ use super::replicas::Replicas;
 use super::report::Report;
 use super::sickness::{self, Answers, Sickness};
 use super::symptoms::{BadCopy, ClosedShard, Flaw};
-use super::verdict::{Lack, names};
+use super::verdict::{Shortfall, names};
 use crate::id::{NodeId, ShardId};
 
 #[derive(Clone, Debug, Default)]
@@ -125,26 +125,26 @@ impl Diagnosis {
     }
 
     /// Why requests fail under the next map, though every shard's primary is awake there.
-    pub(super) fn ready(&self, next: &PoolMap) -> Result<(), Lack> {
+    pub(super) fn ready(&self, next: &PoolMap) -> Result<(), Shortfall> {
         let is_in_the_way =
             |node: NodeId| next.member(node).is_some_and(|member| member.is_awake() && member.holds_role());
         if let Some((&node, sickness)) = self.sick.iter().find(|&(&node, _)| is_in_the_way(node)) {
             let message = format!("{} is sick, and no other node can do its work: {}", next.name(node), sickness.cause);
-            return Err(Lack::new("NodeSick", message));
+            return Err(Shortfall::new("NodeSick", message));
         }
         let is_useless = |copy: &&BadCopy| copy.flaw != Flaw::Damaged && Self::stays_in_sync(next, copy);
         if let Some(copy) = self.bad_copies.values().find(is_useless) {
             let message = format!("metadata shard {} has no sound copy on any node that answers", copy.shard);
-            return Err(Lack::new("MetadataUnavailable", message));
+            return Err(Shortfall::new("MetadataUnavailable", message));
         }
         match &self.closed_shard {
-            Some(closed) => Err(Lack::new("MetadataUnavailable", closed.cause.clone())),
+            Some(closed) => Err(Shortfall::new("MetadataUnavailable", closed.cause.clone())),
             None => Ok(()),
         }
     }
 
     /// Why the metadata could not tolerate its losses under the next map.
-    pub(super) fn protected(&self, next: &PoolMap) -> Result<(), Lack> {
+    pub(super) fn protected(&self, next: &PoolMap) -> Result<(), Shortfall> {
         let is_damaged = |node: NodeId| {
             let has_bad_copy =
                 self.bad_copies.values().any(|copy| copy.replica == node && Self::stays_in_sync(next, copy));
@@ -153,14 +153,16 @@ impl Diagnosis {
         };
         let may_be_damaged = self.has_bad_copies() || !self.rotten.is_empty();
         if may_be_damaged && let Some(names) = names(next, |member| is_damaged(member.id)) {
-            return Err(Lack::new(
+            return Err(Shortfall::new(
                 "MetadataDamaged",
                 format!("the metadata on {names} is damaged, and not yet replaced"),
             ));
         }
         // A sleeper that has just woken counts as it did while it slept.
         match names(next, |member| member.role.is_fundamental() && member.is_awake() && self.is_checking(member.id)) {
-            Some(names) => Err(Lack::new("Checking", format!("waiting for {names} to check the disk after a start"))),
+            Some(names) => {
+                Err(Shortfall::new("Checking", format!("waiting for {names} to check the disk after a start")))
+            }
             None => Ok(()),
         }
     }

@@ -44,7 +44,7 @@ pub struct Directives {
     pub checkpoint_pass: Option<Timestamp>,
     /// If it is true, each node reports its fragments of checkpoints.
     #[n(11)]
-    pub report_pieces: Option<bool>,
+    pub report_fragments: Option<bool>,
 }
 
 impl Directives {

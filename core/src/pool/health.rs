@@ -8,7 +8,7 @@ use super::replicas::Replicas;
 use super::report::Copyset;
 use super::role::Role;
 use super::round::Round;
-use super::verdict::{Health, Lack, Verdict, names};
+use super::verdict::{ConditionVerdict, Health, Shortfall, names};
 use super::{encoding, recovery, sleepers};
 use crate::id::GroupId;
 
@@ -17,9 +17,9 @@ pub(super) fn assess(
     round: &Round,
     map: &PoolMap,
     memory: &Memory,
-    disruption: Verdict,
-    upgraded: Verdict,
-    deferred: &Verdict,
+    disruption: ConditionVerdict,
+    upgraded: ConditionVerdict,
+    deferred: &ConditionVerdict,
 ) -> Health {
     let tolerance = map.redundancy.parity;
     let as_of = sleepers::as_of(map, round.now);
@@ -38,33 +38,35 @@ pub(super) fn assess(
 }
 
 /// The verdict of a `check`, with the `reason` and the `message` to show if it has passed.
-fn verdict(check: Result<(), Lack>, reason: &'static str, message: &str) -> Verdict {
+fn verdict(check: Result<(), Shortfall>, reason: &'static str, message: &str) -> ConditionVerdict {
     match check {
-        Ok(()) => Verdict::met(reason, message),
-        Err(lack) => Verdict::unmet(lack.reason, lack.message),
+        Ok(()) => ConditionVerdict::met(reason, message),
+        Err(lack) => ConditionVerdict::unmet(lack.reason, lack.message),
     }
 }
 
-fn formed(round: &Round, map: &PoolMap) -> Result<(), Lack> {
+fn formed(round: &Round, map: &PoolMap) -> Result<(), Shortfall> {
     if !map.shards.is_empty() {
         return Ok(());
     }
     if let Some(names) = names(map, |member| round.has_wrong_disk(map, member)) {
-        return Err(Lack::new(
+        return Err(Shortfall::new(
             "ForeignDisk",
             format!("the volume of {names} holds the data of another pool, whose map is missing"),
         ));
     }
     Err(match names(map, |member| member.role.is_fundamental() && !member.is_awake()) {
-        Some(names) => Lack::new("Forming", format!("waiting for {names} to start")),
-        None => Lack::new("TooFewDomains", format!("the nodes must span {} failure domains", map.redundancy.copies())),
+        Some(names) => Shortfall::new("Forming", format!("waiting for {names} to start")),
+        None => {
+            Shortfall::new("TooFewDomains", format!("the nodes must span {} failure domains", map.redundancy.copies()))
+        }
     })
 }
 
-fn ready(round: &Round, map: &PoolMap) -> Result<(), Lack> {
+fn ready(round: &Round, map: &PoolMap) -> Result<(), Shortfall> {
     formed(round, map)?;
     if let Some(names) = names(map, |member| member.is_awake() && round.is_incompatible(map, member)) {
-        return Err(Lack::new(
+        return Err(Shortfall::new(
             "IncompatibleNode",
             format!("{names} and the operator run releases that cannot work together"),
         ));
@@ -76,7 +78,7 @@ fn ready(round: &Round, map: &PoolMap) -> Result<(), Lack> {
             !map.is_awake(replicas.primary()) && replicas.former.iter().any(|&node| map.is_awake(node))
         };
         let advice = if map.shards.iter().any(has_heir) { "; retire a node that will not return" } else { "" };
-        return Err(Lack::new(
+        return Err(Shortfall::new(
             "MetadataUnavailable",
             format!("some metadata has no reachable owner: waiting for {names}{advice}"),
         ));
@@ -86,7 +88,7 @@ fn ready(round: &Round, map: &PoolMap) -> Result<(), Lack> {
         0 => Ok(()),
         short => {
             let copies = map.redundancy.copies();
-            Err(Lack::new(
+            Err(Shortfall::new(
                 "MetadataCatchingUp",
                 format!("writes to {short} metadata shards wait until they have {copies} copies"),
             ))
@@ -95,15 +97,15 @@ fn ready(round: &Round, map: &PoolMap) -> Result<(), Lack> {
 }
 
 /// The copysets of all groups, once every group's catalogue has been scanned.
-fn scanned<'a>(map: &PoolMap, memory: &'a Memory) -> Result<impl Iterator<Item = &'a Copyset> + use<'a>, Lack> {
+fn scanned<'a>(map: &PoolMap, memory: &'a Memory) -> Result<impl Iterator<Item = &'a Copyset> + use<'a>, Shortfall> {
     match map.groups().iter().find(|group| !memory.groups.contains_key(group)) {
         Some(&group) => Err(awaits_scan(group)),
         None => Ok(memory.copysets()),
     }
 }
 
-fn awaits_scan(group: GroupId) -> Lack {
-    Lack::new("Surveying", format!("waiting for the catalogue of recovery group {group}"))
+fn awaits_scan(group: GroupId) -> Shortfall {
+    Shortfall::new("Surveying", format!("waiting for the catalogue of recovery group {group}"))
 }
 
 fn trouble(memory: &Memory) -> String {
@@ -111,11 +113,11 @@ fn trouble(memory: &Memory) -> String {
     trouble.map_or_else(String::new, |trouble| format!("; last error: {trouble}"))
 }
 
-fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) -> Result<(), Lack> {
+fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &ConditionVerdict) -> Result<(), Shortfall> {
     formed(round, map)?;
     within_tolerance(map, memory)?;
     if let Some(names) = names(map, |member| map.spare_is_coming(member.id)) {
-        return Err(Lack::new("WakingSpare", format!("{names} lost: waiting for a spare to wake")));
+        return Err(Shortfall::new("WakingSpare", format!("{names} lost: waiting for a spare to wake")));
     }
     none_unreachable(round, map)?;
     rebuilt(map, memory, deferred)?;
@@ -128,7 +130,7 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) 
 }
 
 /// Every stripe and every staged segment can still be read.
-fn within_tolerance(map: &PoolMap, memory: &Memory) -> Result<(), Lack> {
+fn within_tolerance(map: &PoolMap, memory: &Memory) -> Result<(), Shortfall> {
     let unreadable: u64 =
         memory.copysets().filter(|copyset| copyset.is_beyond_tolerance(map)).map(|copyset| copyset.count).sum();
     if unreadable == 0 {
@@ -138,37 +140,40 @@ fn within_tolerance(map: &PoolMap, memory: &Memory) -> Result<(), Lack> {
         Some(names) => format!("need one of {names} to return"),
         None => "have too many damaged files".into(),
     };
-    Err(Lack::new("BeyondTolerance", format!("{unreadable} stripes or segments {lack}: `ebb fsck` names the objects")))
+    Err(Shortfall::new(
+        "BeyondTolerance",
+        format!("{unreadable} stripes or segments {lack}: `ebb fsck` names the objects"),
+    ))
 }
 
 /// No node that holds data is unreachable. If some are, the most specific cause is given.
-fn none_unreachable(round: &Round, map: &PoolMap) -> Result<(), Lack> {
+fn none_unreachable(round: &Round, map: &PoolMap) -> Result<(), Shortfall> {
     let is_away = |member: &Member| member.presence == Presence::Unreachable && member.may_hold_data();
     if let Some(names) = names(map, |member| is_away(member) && member.outage != Outage::None) {
-        return Err(Lack::new(
+        return Err(Shortfall::new(
             "PlannedOutage",
             format!("{names} away for a drain or a restart: nothing is rebuilt while it is cordoned"),
         ));
     }
     if let Some(names) = names(map, |member| is_away(member) && round.observes(member.id, |seen| seen.booting)) {
-        return Err(Lack::new(
+        return Err(Shortfall::new(
             "SlowBoot",
             format!("{names} still booting: nothing is rebuilt before power.bootTimeout"),
         ));
     }
     if let Some(names) = names(map, |member| is_away(member) && round.is_incompatible(map, member)) {
-        return Err(Lack::new(
+        return Err(Shortfall::new(
             "IncompatibleNode",
             format!("{names} cannot take part: nothing is rebuilt while it runs"),
         ));
     }
     if let Some(names) = names(map, |member| is_away(member) && round.diagnosis.sick.contains_key(&member.id)) {
         let grace = round.spec.policy.grace_period.as_secs();
-        return Err(Lack::new("NodeSick", format!("{names} sick: rebuilding starts if that lasts for {grace}s")));
+        return Err(Shortfall::new("NodeSick", format!("{names} sick: rebuilding starts if that lasts for {grace}s")));
     }
     if let Some(names) = names(map, is_away) {
         let grace = round.spec.policy.grace_period.as_secs();
-        return Err(Lack::new(
+        return Err(Shortfall::new(
             "NodeUnreachable",
             format!("{names} unreachable: rebuilding starts after {grace}s of silence"),
         ));
@@ -177,7 +182,7 @@ fn none_unreachable(round: &Round, map: &PoolMap) -> Result<(), Lack> {
 }
 
 /// Nothing is left to rebuild, and enough data nodes remain.
-fn rebuilt(map: &PoolMap, memory: &Memory, deferred: &Verdict) -> Result<(), Lack> {
+fn rebuilt(map: &PoolMap, memory: &Memory, deferred: &ConditionVerdict) -> Result<(), Shortfall> {
     let is_degraded = |copyset: &&Copyset| {
         copyset.data.iter().chain(&copyset.parity).any(|holder| holder.is_none_or(|node| map.is_written_off(node)))
     };
@@ -194,7 +199,7 @@ fn rebuilt(map: &PoolMap, memory: &Memory, deferred: &Verdict) -> Result<(), Lac
         } else {
             "no spare is left"
         };
-        return Err(Lack::new(
+        return Err(Shortfall::new(
             "NoSpare",
             format!(
                 "{names} lost, {lack}, and the other nodes cannot keep the tolerance: add a machine, or raise nodes.waiting"
@@ -202,10 +207,10 @@ fn rebuilt(map: &PoolMap, memory: &Memory, deferred: &Verdict) -> Result<(), Lac
         ));
     }
     if degraded > 0 && deferred.holds {
-        return Err(Lack::new("RepairDeferred", deferred.message.clone()));
+        return Err(Shortfall::new("RepairDeferred", deferred.message.clone()));
     }
     if degraded > 0 {
-        return Err(Lack::new(
+        return Err(Shortfall::new(
             "Rebuilding",
             format!("{degraded} stripes or segments are left to rebuild{}", trouble(memory)),
         ));
@@ -213,42 +218,42 @@ fn rebuilt(map: &PoolMap, memory: &Memory, deferred: &Verdict) -> Result<(), Lac
     Ok(())
 }
 
-fn balanced(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Verdict) -> Result<(), Lack> {
+fn balanced(round: &Round, map: &PoolMap, memory: &Memory, deferred: &ConditionVerdict) -> Result<(), Shortfall> {
     formed(round, map)?;
     if let Some(names) = names(map, |member| member.holds_role() && member.disk.is_none()) {
-        return Err(Lack::new("Growing", format!("{names} must start, on a free machine with a volume")));
+        return Err(Shortfall::new("Growing", format!("{names} must start, on a free machine with a volume")));
     }
     if let Some(names) = names(map, |member| member.life.is_retiring()) {
         let message = format!("{names} cannot be retired until a spare is awake in a free failure domain");
-        return Err(Lack::new("WaitingForSpare", message));
+        return Err(Shortfall::new("WaitingForSpare", message));
     }
     if let Some(names) = names(map, |member| member.life == Life::Leaving) {
         let obstacle = if deferred.holds { format!("; {}", deferred.message) } else { trouble(memory) };
-        return Err(Lack::new("Emptying", format!("{names} must hand over data{obstacle}")));
+        return Err(Shortfall::new("Emptying", format!("{names} must hand over data{obstacle}")));
     }
     if let Some(names) = names(map, |member| member.life.is_filling()) {
         let is_moving = !memory.directives.shifts.is_empty();
         let obstacle = if is_moving { trouble(memory) } else { ", once the pool is protected and quiet".into() };
-        return Err(Lack::new("Rebalancing", format!("{names} must take a share of the stripes{obstacle}")));
+        return Err(Shortfall::new("Rebalancing", format!("{names} must take a share of the stripes{obstacle}")));
     }
     match map.shards.iter().filter(|replicas| !replicas.learners.is_empty()).count() {
         0 => Ok(()),
-        count => Err(Lack::new("MovingMetadata", format!("{count} metadata shards are being copied"))),
+        count => Err(Shortfall::new("MovingMetadata", format!("{count} metadata shards are being copied"))),
     }
 }
 
-fn encoded(round: &Round, map: &PoolMap, memory: &Memory) -> Result<(), Lack> {
+fn encoded(round: &Round, map: &PoolMap, memory: &Memory) -> Result<(), Shortfall> {
     formed(round, map)?;
     let staged: u64 = scanned(map, memory)?.filter(|copyset| copyset.staged).map(|copyset| copyset.count).sum();
     if staged == 0 {
         return Ok(());
     }
     if memory.groups.keys().any(|&group| encoding::is_full(memory, group)) {
-        return Err(Lack::new("ParityFull", format!("{staged} segments stay staged until parity has room")));
+        return Err(Shortfall::new("ParityFull", format!("{staged} segments stay staged until parity has room")));
     }
     if memory.directives.encode.is_empty() {
         let after = round.spec.policy.encode_after.as_secs();
-        return Err(Lack::new(
+        return Err(Shortfall::new(
             "Staged",
             format!("{staged} segments are staged, and are encoded when the oldest is {after}s old"),
         ));
@@ -259,7 +264,7 @@ fn encoded(round: &Round, map: &PoolMap, memory: &Memory) -> Result<(), Lack> {
             && member.replaced_by.is_none()
     };
     Err(match names(map, is_absent) {
-        Some(names) => Lack::new("WaitingForParity", format!("{staged} staged segments wait for {names}")),
-        None => Lack::new("Encoding", format!("{staged} staged segments are left to encode{}", trouble(memory))),
+        Some(names) => Shortfall::new("WaitingForParity", format!("{staged} staged segments wait for {names}")),
+        None => Shortfall::new("Encoding", format!("{staged} staged segments are left to encode{}", trouble(memory))),
     })
 }

@@ -12,7 +12,7 @@ use super::member::Member;
 use super::memory::Memory;
 use super::report::NodeObservation;
 use super::round::Round;
-use super::verdict::Verdict;
+use super::verdict::ConditionVerdict;
 use crate::id::NodeId;
 
 /// How long an operator that hears none of its pools leads before it lets another try.
@@ -62,13 +62,13 @@ impl Isolation {
     }
 
     /// For each condition that the operator can no longer vouch for.
-    pub fn verdict(&self, map: &PoolMap) -> Verdict {
+    pub fn verdict(&self, map: &PoolMap) -> ConditionVerdict {
         let message = format!(
             "the operator cannot reach {} of the {} awake nodes, which seem to be running: it changes nothing, and they may still serve",
             self.unheard.len(),
             map.awake().count(),
         );
-        Verdict { holds: false, reason: "OperatorCutOff", message }
+        ConditionVerdict { holds: false, reason: "OperatorCutOff", message }
     }
 }
 

@@ -86,7 +86,7 @@ impl PoolMap {
         let id = NodeId(self.members.len() as u32);
         let mut member = Member::new(id, spec.node_name(id), role);
         if let Some(group) = role.group() {
-            member.slice = self.anti_affinity_set_for(&member);
+            member.anti_affinity_set = self.anti_affinity_set_for(&member);
             self.groups = self.groups.max(group.0 + 1);
         }
         self.members.push(member);
@@ -99,7 +99,7 @@ impl PoolMap {
             let keeps_its_place = !other.life.has_left() || other.replaced_by.is_some();
             if other.origin == new.origin
                 && keeps_its_place
-                && let Some(set) = other.slice
+                && let Some(set) = other.anti_affinity_set
             {
                 taken[set] += 1;
             }

@@ -10,21 +10,21 @@ use super::memory::Memory;
 use super::report::{Copyset, GroupReport};
 use super::round::Round;
 use super::spec::PoolSpec;
-use super::verdict::Verdict;
+use super::verdict::ConditionVerdict;
 use crate::id::GroupId;
 use crate::repair::{Backlog, Urgency, headroom};
 use crate::time::Timestamp;
 
 /// How much maintenance a group has, which decides its share of the pool's rate.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Workload {
+enum GroupWorkload {
     Urgent,
     Ordinary,
     /// The group has none yet.
     Idle,
 }
 
-impl Workload {
+impl GroupWorkload {
     fn weight(self) -> u64 {
         match self {
             Self::Urgent => 4000,
@@ -37,7 +37,7 @@ impl Workload {
 /// One group's maintenance, before the rate has been shared out.
 struct GroupPlan {
     maintenance: GroupMaintenance,
-    workload: Workload,
+    workload: GroupWorkload,
 }
 
 /// Parity wakes for a compaction that saves this share of a group's data.
@@ -48,8 +48,8 @@ const LOW_SPACE_DIVISOR: u64 = 4;
 /// Where repair stands, for the pool's status.
 #[derive(Clone, Debug, PartialEq)]
 pub struct MaintenanceStatus {
-    pub deferred: Verdict,
-    pub monitored: Verdict,
+    pub deferred: ConditionVerdict,
+    pub monitored: ConditionVerdict,
     /// Users' load, in percent.
     pub load: Option<f32>,
     pub backlog: Backlog,
@@ -135,16 +135,16 @@ pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) -> Mai
             || memory.directives.shifts.contains_key(&group);
         memory.is_working |= has_work;
         let workload = if summary.backlog.urgent() > 0 {
-            Workload::Urgent
+            GroupWorkload::Urgent
         } else if has_work {
-            Workload::Ordinary
+            GroupWorkload::Ordinary
         } else {
-            Workload::Idle
+            GroupWorkload::Idle
         };
         plans.insert(group, GroupPlan { maintenance, workload });
     }
     share_rate(round, &memory.groups, load.mean, &mut plans);
-    let working = plans.values().filter(|plan| plan.workload != Workload::Idle);
+    let working = plans.values().filter(|plan| plan.workload != GroupWorkload::Idle);
     let rate = working.map(|plan| plan.maintenance.rate).sum();
 
     memory.directives.maintenance = plans.into_iter().map(|(group, plan)| (group, plan.maintenance)).collect();
@@ -221,7 +221,7 @@ fn pass_on_settings(spec: &PoolSpec, directives: &mut Directives) {
 }
 
 /// Whether repairs are being put off, and why or why not. `deferred` is the part of `all` that waits.
-fn deferral(round: &Round, all: &Backlog, deferred: &Backlog, load: Option<f32>, is_quiet: bool) -> Verdict {
+fn deferral(round: &Round, all: &Backlog, deferred: &Backlog, load: Option<f32>, is_quiet: bool) -> ConditionVerdict {
     let threshold = round.spec.policy.repair.threshold;
     let count = all.urgent() + all.deferrable();
     let load = load.map_or("the load is not known yet".into(), |load| format!("the load is {load:.0}%"));
@@ -229,21 +229,24 @@ fn deferral(round: &Round, all: &Backlog, deferred: &Backlog, load: Option<f32>,
     if let Some(due) = deferred.due.and_then(Urgency::deadline) {
         let [.., hot, cold] = deferred.counts;
         let message = format!("{} repairs wait ({hot} in G3, {cold} in G4): {load}; forced at {due}", hot + cold);
-        return Verdict::met("PoolBusy", message);
+        return ConditionVerdict::met("PoolBusy", message);
     }
     match all.due {
-        None => Verdict::unmet("NothingToRepair", "no repair is waiting"),
+        None => ConditionVerdict::unmet("NothingToRepair", "no repair is waiting"),
         Some(_) if all.urgent() > 0 => {
             let message = format!("{} of {count} repairs cannot bear a further loss, and do not wait", all.urgent());
-            Verdict::unmet("Urgent", message)
+            ConditionVerdict::unmet("Urgent", message)
         }
         Some(Urgency::Now) if !round.spec.overrides.wanted.is_empty() => {
-            Verdict::unmet("JobsWait", format!("of {count} repairs, those that jobs need run without waiting"))
+            ConditionVerdict::unmet("JobsWait", format!("of {count} repairs, those that jobs need run without waiting"))
         }
-        Some(Urgency::Now) => Verdict::unmet("Requested", format!("{count} repairs run without waiting, as asked")),
-        Some(_) if is_quiet => Verdict::unmet("PoolQuiet", format!("{count} repairs run: {load}")),
-        Some(_) => {
-            Verdict::unmet("DeadlinePassed", format!("{count} repairs run after waiting for maxDeferral: {load}"))
+        Some(Urgency::Now) => {
+            ConditionVerdict::unmet("Requested", format!("{count} repairs run without waiting, as asked"))
         }
+        Some(_) if is_quiet => ConditionVerdict::unmet("PoolQuiet", format!("{count} repairs run: {load}")),
+        Some(_) => ConditionVerdict::unmet(
+            "DeadlinePassed",
+            format!("{count} repairs run after waiting for maxDeferral: {load}"),
+        ),
     }
 }

@@ -84,8 +84,8 @@ pub struct Member {
     /// The node's anti-affinity set, whose nodes lie in distinct failure domains. A set is
     /// `data` data nodes and a parity node for each partition, so a pool
     /// needs no more domains than a stripe.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub slice: Option<usize>,
+    #[serde(default, skip_serializing_if = "is_default", rename = "slice")]
+    pub anti_affinity_set: Option<usize>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub life: Life,
     /// Set for as long as an administrator asks for its retirement.
@@ -122,7 +122,7 @@ impl Member {
             zone: None,
             helping: false,
             origin: Some(Set::of(role)),
-            slice: None,
+            anti_affinity_set: None,
             life: Life::Active,
             retire_request: None,
             outage: Outage::None,

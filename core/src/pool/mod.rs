@@ -78,9 +78,9 @@ pub use memory::Memory;
 pub use recovery::{Offer, Prospect};
 pub use replicas::Replicas;
 pub use report::{
-    CheckpointReport, Copyset, Fault, GroupReport, NodeObservation, Report, Software, Usage, Whereabouts,
+    CheckpointReport, Copyset, Fault, GroupReport, NodeObservation, Report, ResourceUsage, Software, Whereabouts,
 };
 pub use role::{Role, Set};
 pub use spec::{Monitoring, Overrides, Policy, PoolSpec, Redundancy, RepairPolicy, Sizes};
 pub use symptoms::{BadCopy, ClosedShard, Complaint, Flaw, LinkHistory, Symptoms};
-pub use verdict::{Health, Verdict};
+pub use verdict::{ConditionVerdict, Health};

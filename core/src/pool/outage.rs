@@ -8,7 +8,7 @@ use super::event::Event;
 use super::map::PoolMap;
 use super::member::{Member, Outage, Presence};
 use super::round::Round;
-use super::verdict::Verdict;
+use super::verdict::ConditionVerdict;
 use crate::id::NodeId;
 use crate::time::Timestamp;
 
@@ -87,14 +87,14 @@ pub(super) fn grant(
     candidate: Option<NodeId>,
     cover: &Cover,
     events: &mut Vec<Event>,
-) -> Verdict {
+) -> ConditionVerdict {
     turns.covered = None;
     let Some(node) = candidate else {
-        return Verdict::unmet("NotRequested", "a node's pod may be evicted once its machine is cordoned");
+        return ConditionVerdict::unmet("NotRequested", "a node's pod may be evicted once its machine is cordoned");
     };
     let name = map.name(node);
     if !map.is_awake(node) {
-        return Verdict::unmet("OutageInProgress", format!("no other node may go until {name} is back"));
+        return ConditionVerdict::unmet("OutageInProgress", format!("no other node may go until {name} is back"));
     }
     let refusal = refusal(round, map, turns, is_protected, node, cover);
     let member = &mut map.members[node.0 as usize];
@@ -106,7 +106,7 @@ pub(super) fn grant(
         member.outage = Outage::Granted;
         events.push(Event::new(member, "OutageAllowed", "may be evicted or restarted: its data is covered"));
     }
-    Verdict::met("Covered", format!("{name} may be evicted or restarted"))
+    ConditionVerdict::met("Covered", format!("{name} may be evicted or restarted"))
 }
 
 /// Why `node` may not go yet. A node that cannot be covered loses its turn, and one that is covered begins to hand
@@ -118,28 +118,34 @@ fn refusal(
     is_protected: bool,
     node: NodeId,
     cover: &Cover,
-) -> Option<Verdict> {
+) -> Option<ConditionVerdict> {
     let name = map.name(node);
     let is_missed = |member: &Member| member.presence == Presence::Unreachable && member.role.group().is_some();
     if !is_protected || map.members.iter().any(is_missed) {
         let message = format!("{name} may not go while the pool is short of its tolerance");
-        return Some(Verdict::unmet("NotProtected", message));
+        return Some(ConditionVerdict::unmet("NotProtected", message));
     }
     if !cover.suffices {
         turns.last = Some(node);
         let message = format!("{name} may not go: the nodes that would stand in are cordoned or failed");
-        return Some(Verdict::unmet("NoCover", message));
+        return Some(ConditionVerdict::unmet("NoCover", message));
     }
     let asleep: Vec<_> = cover.nodes.iter().filter(|&&node| !map.is_awake(node)).map(|&node| map.name(node)).collect();
     if !asleep.is_empty() {
-        return Some(Verdict::unmet("WakingParity", format!("{name} may go once {} has woken", asleep.join(", "))));
+        return Some(ConditionVerdict::unmet(
+            "WakingParity",
+            format!("{name} may go once {} has woken", asleep.join(", ")),
+        ));
     }
     let is_granted = map.members[node.0 as usize].outage == Outage::Granted;
     let has_handed_over = map.shards.iter().all(|replicas| replicas.learners.is_empty() && !replicas.kept_by(node));
     let is_between_turns = turns.revoked_at.is_some_and(|at| round.now.since(at) < PAUSE);
     if !is_granted && (!has_handed_over || is_between_turns) {
         turns.covered = Some(node);
-        return Some(Verdict::unmet("Settling", format!("{name} may go once it has handed over its metadata")));
+        return Some(ConditionVerdict::unmet(
+            "Settling",
+            format!("{name} may go once it has handed over its metadata"),
+        ));
     }
     None
 }

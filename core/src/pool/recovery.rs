@@ -18,7 +18,7 @@ use super::replicas::Replicas;
 use super::report::{CheckpointReport, GroupReport};
 use super::round::Round;
 use super::symptoms::Flaw;
-use super::verdict::{Health, Verdict};
+use super::verdict::{ConditionVerdict, Health};
 use crate::checkpoint::{self, Manifest};
 use crate::format::Version;
 use crate::id::{Epoch, GroupId, NodeId, ShardId};
@@ -131,11 +131,11 @@ pub(super) fn assess(round: &Round, map: &PoolMap, diskless: &mut BTreeSet<NodeI
 }
 
 fn search(round: &Round, map: &PoolMap, lost: BTreeSet<ShardId>) -> Prospect {
-    let mut pieces = Vec::new();
+    let mut fragments = Vec::new();
     let mut unheard = BTreeSet::new();
     for member in map.possible_holders() {
-        match checkpoint_report(round, map, member.id).and_then(|report| report.pieces.as_ref()) {
-            Some(held) if member.is_awake() => pieces.extend(held.iter().map(|&piece| (member.id, piece))),
+        match checkpoint_report(round, map, member.id).and_then(|report| report.fragments.as_ref()) {
+            Some(held) if member.is_awake() => fragments.extend(held.iter().map(|&fragment| (member.id, fragment))),
             _ => {
                 unheard.insert(member.id);
             }
@@ -144,7 +144,7 @@ fn search(round: &Round, map: &PoolMap, lost: BTreeSet<ShardId>) -> Prospect {
     if !unheard.is_empty() {
         return Prospect::Searching(unheard);
     }
-    let checkpoints = checkpoint::newest(&checkpoint::readable(pieces), &lost);
+    let checkpoints = checkpoint::newest(&checkpoint::readable(fragments), &lost);
     let is_silent = |member: &&Member| member.has_failed() && !matches!(member.life, Life::Discarded | Life::Retired);
     let holders = map.possible_holders().map(|member| member.id).collect();
     Prospect::Offered(Offer {
@@ -249,6 +249,6 @@ pub(super) fn qualify(round: &Round, map: &PoolMap, prospect: &Prospect, health:
     if let Some(trouble) = trouble(round, map) {
         message.push_str(&format!("; last error: {trouble}"));
     }
-    health.ready = Verdict { holds: false, reason: "Recovering", message };
+    health.ready = ConditionVerdict { holds: false, reason: "Recovering", message };
     health.protected = health.ready.clone();
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::map::PoolMap;
 use super::symptoms::Symptoms;
-use crate::checkpoint::PieceHeader;
+use crate::checkpoint::FragmentHeader;
 use crate::format::{Version, tagged};
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
 use crate::reclaim::Waste;
@@ -113,7 +113,7 @@ pub struct Report {
     #[n(9)]
     pub read_bytes: Vec<(GroupId, u64)>,
     #[n(10)]
-    pub usage: Usage,
+    pub usage: ResourceUsage,
     /// Release 0.1.0 does not say. See [`Report::software`].
     #[n(11)]
     pub software: Option<Software>,
@@ -172,7 +172,7 @@ impl Software {
 
 /// What a node has measured since it started. A time is that for which the whole resource was busy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-pub struct Usage {
+pub struct ResourceUsage {
     #[n(0)]
     pub uptime: Duration,
     /// The CPU of the node's machine, with anyone's work.
@@ -302,7 +302,7 @@ pub struct CheckpointReport {
     pub pass_work: Duration,
     /// The node's fragments of whole checkpoints, if the directives ask for them.
     #[n(2)]
-    pub pieces: Option<Vec<PieceHeader>>,
+    pub fragments: Option<Vec<FragmentHeader>>,
     /// The shards that the node has restored, each with the `since` under which it did.
     #[n(3)]
     pub restored: Vec<(ShardId, Epoch)>,

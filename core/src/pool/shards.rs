@@ -55,10 +55,10 @@ fn reassigned(round: &Round, map: &PoolMap, vacating: Option<NodeId>, next: Epoc
 }
 
 /// What this round knows of the copy of `shard` on `node`.
-fn evidence(round: &Round, map: &PoolMap, shard: ShardId, replicas: &Replicas, node: NodeId) -> ring::Evidence {
-    let Some(member) = map.member(node) else { return ring::Evidence::default() };
+fn evidence(round: &Round, map: &PoolMap, shard: ShardId, replicas: &Replicas, node: NodeId) -> ring::ReplicaEvidence {
+    let Some(member) = map.member(node) else { return ring::ReplicaEvidence::default() };
     let report = round.report(map, member);
-    ring::Evidence {
+    ring::ReplicaEvidence {
         has_caught_up: report.is_some_and(|report| report.caught_up.contains(&(shard, replicas.since))),
         has_ended: round.has_ended(map, member),
         flaw: round.diagnosis.flaw(shard, node),

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::map::PoolMap;
-use super::report::Usage;
+use super::report::ResourceUsage;
 use super::round::Round;
 use super::spec::Monitoring;
-use super::verdict::{Verdict, names};
+use super::verdict::{ConditionVerdict, names};
 use crate::id::NodeId;
 use crate::repair::{HISTORY, Loads, Utilization, predict};
 use crate::time::Timestamp;
@@ -20,12 +20,12 @@ const SAMPLES_PER_WINDOW: u32 = 20;
 /// One node's recent counters, and the loads that have been worked out for it.
 #[derive(Clone, Debug, Default)]
 struct Track {
-    usage: VecDeque<Usage>,
+    usage: VecDeque<ResourceUsage>,
     history: VecDeque<Utilization>,
     sampled: Timestamp,
 }
 
-/// Percentages, over a span of one node's [`Usage`].
+/// Percentages, over a span of one node's [`ResourceUsage`].
 struct Rates {
     cpu: f32,
     users_io: f32,
@@ -33,8 +33,8 @@ struct Rates {
 }
 
 impl Track {
-    fn record(&mut self, usage: Usage, window: Duration) {
-        let age = |old: &Usage| usage.uptime.saturating_sub(old.uptime);
+    fn record(&mut self, usage: ResourceUsage, window: Duration) {
+        let age = |old: &ResourceUsage| usage.uptime.saturating_sub(old.uptime);
         if self.usage.back().is_some_and(|last| last.uptime > usage.uptime) {
             self.usage.clear();
         }
@@ -75,7 +75,7 @@ impl Track {
         if span < SHORTEST_WINDOW {
             return None;
         }
-        let share = |of: fn(&Usage) -> Duration| 100.0 * of(new).saturating_sub(of(old)).div_duration_f32(span);
+        let share = |of: fn(&ResourceUsage) -> Duration| 100.0 * of(new).saturating_sub(of(old)).div_duration_f32(span);
         let link = 100.0 * new.users_bytes.saturating_sub(old.users_bytes) as f64 / span.as_secs_f64() / bandwidth;
         Some(Rates {
             cpu: share(|usage| usage.cpu),
@@ -97,7 +97,7 @@ pub(super) struct LoadSample {
     pub mean: Option<f32>,
     pub predicted: Loads,
     /// Whether it comes from Prometheus.
-    pub source: Verdict,
+    pub source: ConditionVerdict,
 }
 
 /// What maintenance adds to the load of one machine.
@@ -161,18 +161,20 @@ impl Signal {
     }
 }
 
-fn source(map: &PoolMap, monitoring: &Monitoring, unmonitored: &[NodeId]) -> Verdict {
-    let own_readings =
-        |reason, cause: &str| Verdict::unmet(reason, format!("{cause}: load comes from the sidecars' own readings"));
+fn source(map: &PoolMap, monitoring: &Monitoring, unmonitored: &[NodeId]) -> ConditionVerdict {
+    let own_readings = |reason, cause: &str| {
+        ConditionVerdict::unmet(reason, format!("{cause}: load comes from the sidecars' own readings"))
+    };
     match monitoring {
         Monitoring::Unset => own_readings("NotConfigured", "repair.prometheus is not set"),
-        Monitoring::Pending => Verdict::unmet("Pending", "waiting for its first answer"),
+        Monitoring::Pending => ConditionVerdict::unmet("Pending", "waiting for its first answer"),
         Monitoring::Broken(reason, cause) => own_readings(*reason, cause),
         Monitoring::Read(..) => match names(map, |member| unmonitored.contains(&member.id)) {
-            None => Verdict::met("Answering", "load comes from Prometheus"),
-            Some(names) => {
-                Verdict::met("PartlyAnswering", format!("it has no series for {names}, whose own readings are used"))
-            }
+            None => ConditionVerdict::met("Answering", "load comes from Prometheus"),
+            Some(names) => ConditionVerdict::met(
+                "PartlyAnswering",
+                format!("it has no series for {names}, whose own readings are used"),
+            ),
         },
     }
 }

@@ -3,40 +3,40 @@
 use super::map::PoolMap;
 use super::member::Member;
 use super::round::Round;
-use super::verdict::{Lack, Verdict, names};
+use super::verdict::{ConditionVerdict, Shortfall, names};
 use crate::format::Version;
 
 /// Raises the version of `map` if that is safe and allowed, and otherwise says what it waits for.
-pub(super) fn raise(round: &Round, map: &mut PoolMap) -> Verdict {
+pub(super) fn raise(round: &Round, map: &mut PoolMap) -> ConditionVerdict {
     if map.version < Version::NEWEST {
         if let Some(obstacle) = obstacle(round, map) {
             let message =
                 format!("the pool stays at version {}, without the features of {}", map.version, Version::NEWEST);
-            return Verdict::unmet(obstacle.reason, format!("{message}: {}", obstacle.message));
+            return ConditionVerdict::unmet(obstacle.reason, format!("{message}: {}", obstacle.message));
         }
         map.version = Version::NEWEST;
     }
-    Verdict { holds: true, reason: "Current", message: format!("the pool is at version {}", map.version) }
+    ConditionVerdict { holds: true, reason: "Current", message: format!("the pool is at version {}", map.version) }
 }
 
 /// What keeps the pool at its version, if anything does.
-fn obstacle(round: &Round, map: &PoolMap) -> Option<Lack> {
+fn obstacle(round: &Round, map: &PoolMap) -> Option<Shortfall> {
     if let Some(names) = names(map, |member| may_be_older(round, map, member)) {
         let advice = "a node that will not return must be retired";
-        return Some(Lack::new("OlderNodes", format!("{names} may still run an older release ({advice})")));
+        return Some(Shortfall::new("OlderNodes", format!("{names} may still run an older release ({advice})")));
     }
     // Sleepers are trusted to start the operator's image, so some node must have shown what that image is.
     if map.members.iter().all(|member| round.report(map, member).is_none()) {
-        return Some(Lack::new("OlderNodes", "no node has said which release it runs"));
+        return Some(Shortfall::new("OlderNodes", "no node has said which release it runs"));
     }
     if let Some(job) = round.spec.overrides.jobs_with_older_workers.first() {
-        return Some(Lack::new(
+        return Some(Shortfall::new(
             "OlderWorkers",
             format!("the job {job} has workers of an older release, and has yet to end"),
         ));
     }
     if round.spec.overrides.hold_version {
-        return Some(Lack::new("Held", "upgrade.hold keeps it there, so that the release can be rolled back"));
+        return Some(Shortfall::new("Held", "upgrade.hold keeps it there, so that the release can be rolled back"));
     }
     None
 }

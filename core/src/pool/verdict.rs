@@ -8,14 +8,14 @@ const NAMED: usize = 5;
 
 /// Whether one condition holds, and why.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Verdict {
+pub struct ConditionVerdict {
     pub holds: bool,
     /// One of a fixed few words, in CamelCase.
     pub reason: &'static str,
     pub message: String,
 }
 
-impl Verdict {
+impl ConditionVerdict {
     pub(super) fn met(reason: &'static str, message: impl Into<String>) -> Self {
         Self { holds: true, reason, message: message.into() }
     }
@@ -28,27 +28,27 @@ impl Verdict {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Health {
     /// Reads and writes are served.
-    pub ready: Verdict,
+    pub ready: ConditionVerdict,
     /// All data and metadata would outlive the loss of any `tolerance` further nodes.
-    pub protected: Verdict,
+    pub protected: ConditionVerdict,
     /// Nothing is staged.
-    pub encoded: Verdict,
+    pub encoded: ConditionVerdict,
     /// No node is being added, filled, emptied or retired.
-    pub balanced: Verdict,
+    pub balanced: ConditionVerdict,
     /// A node that wants to go may.
-    pub disruption: Verdict,
+    pub disruption: ConditionVerdict,
     /// The pool is at the newest version that the operator has.
-    pub upgraded: Verdict,
+    pub upgraded: ConditionVerdict,
 }
 
 /// Why a condition does not hold.
-pub(super) struct Lack {
+pub(super) struct Shortfall {
     /// One of a fixed few words, in CamelCase.
     pub reason: &'static str,
     pub message: String,
 }
 
-impl Lack {
+impl Shortfall {
     pub fn new(reason: &'static str, message: impl Into<String>) -> Self {
         Self { reason, message: message.into() }
     }

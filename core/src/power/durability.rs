@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::Recovery;
+use super::RecoveryCost;
 use crate::id::Uid;
 use crate::pool::{PoolMap, PoolSpec};
 
@@ -49,7 +49,7 @@ struct Group {
 }
 
 /// The durability of a pool with this `spec`. `recovery` comes from the pool's [`Estimate`](super::Estimate).
-pub fn durability(spec: &PoolSpec, recovery: &Recovery, assumptions: Assumptions) -> Durability {
+pub fn durability(spec: &PoolSpec, recovery: &RecoveryCost, assumptions: Assumptions) -> Durability {
     let groups = groups_of(spec);
     let repair = &spec.policy.repair;
     let tolerance = spec.redundancy.parity;
@@ -183,7 +183,7 @@ mod tests {
     }
 
     fn of(spec: &PoolSpec) -> Durability {
-        let recovery = Recovery { nodes_woken: 1, bytes: 3_600_000_000, seconds: 60.0, joules: 0.0 };
+        let recovery = RecoveryCost { nodes_woken: 1, bytes: 3_600_000_000, seconds: 60.0, joules: 0.0 };
         durability(spec, &recovery, ASSUMPTIONS)
     }
 

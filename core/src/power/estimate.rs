@@ -26,13 +26,13 @@ pub struct Estimate {
     pub capacity_bytes: u64,
     pub watts: f64,
     pub watts_saved: f64,
-    pub recovery: Recovery,
+    pub recovery: RecoveryCost,
 }
 
 /// The cost of losing one full data node, from the moment that it counts as lost.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Recovery {
+pub struct RecoveryCost {
     /// How many parity nodes wake. The spare wakes too.
     pub nodes_woken: usize,
     pub bytes: u64,
@@ -101,7 +101,7 @@ fn capacity_bytes(spec: &PoolSpec, map: &PoolMap) -> u64 {
 }
 
 /// The recovery from the loss of the first node. Its group is the largest, and so the worst case.
-fn worst_recovery(spec: &PoolSpec, map: &PoolMap) -> Recovery {
+fn worst_recovery(spec: &PoolSpec, map: &PoolMap) -> RecoveryCost {
     let model = &spec.policy.model;
     let wake_cost = |node: NodeId| {
         if node == NodeId(0) {
@@ -115,7 +115,8 @@ fn worst_recovery(spec: &PoolSpec, map: &PoolMap) -> Recovery {
     let bytes = spec.sizes.room();
     let plan = plan(&full_group(map, GroupId(0), bytes), wake_cost, model);
 
-    let mut recovery = Recovery { nodes_woken: plan.nodes.len(), bytes, seconds: plan.seconds, joules: plan.joules };
+    let mut recovery =
+        RecoveryCost { nodes_woken: plan.nodes.len(), bytes, seconds: plan.seconds, joules: plan.joules };
     // The plan counts the joules of a spare's boot, but not its time. In a pool that is always on, no spare boots.
     if spec.policy.always_on {
         recovery.joules -= model.boot_joules;

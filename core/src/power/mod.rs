@@ -10,7 +10,7 @@ mod switch;
 use std::time::Duration;
 
 pub use durability::{Assumptions, Durability, Exposure, durability};
-pub use estimate::{Estimate, Recovery, estimate};
+pub use estimate::{Estimate, RecoveryCost, estimate};
 pub use meter::{Draw, Meter};
 pub use planner::{Plan, WakeCost, plan};
 pub use switch::{Action, Machine, Phase, Power, PowerReading, Step, Switching};

@@ -39,7 +39,7 @@ pub struct Plan {
 }
 
 /// One copyset that has lost something. Nodes are indices: the candidates first, then the free ones.
-struct Demand {
+struct CopysetDemand {
     /// The holders that are up whatever the plan.
     free: Vec<usize>,
     /// The holders that the plan may choose.
@@ -60,7 +60,7 @@ struct Source {
 
 /// A node that the plan may wake, or keep awake.
 #[derive(Clone, Copy)]
-struct Candidate {
+struct WakeCandidate {
     id: NodeId,
     cost: WakeCost,
 }
@@ -75,10 +75,10 @@ struct Gain {
 /// A choice of nodes is a `[bool]` with an entry for each of the `candidates`.
 pub(super) struct Problem<'a> {
     model: &'a Model,
-    candidates: Vec<Candidate>,
+    candidates: Vec<WakeCandidate>,
     /// The number of the candidates and the free nodes together.
     nodes: usize,
-    demands: Vec<Demand>,
+    demands: Vec<CopysetDemand>,
     /// Whether all the candidates together would meet every demand.
     covers: bool,
     /// The bytes that each gone node's successor receives.
@@ -120,7 +120,7 @@ impl<'a> Problem<'a> {
         let mut free = Vec::new();
         for id in holders {
             match wake_cost(id) {
-                cost @ (WakeCost::Awake | WakeCost::Asleep) => candidates.push(Candidate { id, cost }),
+                cost @ (WakeCost::Awake | WakeCost::Asleep) => candidates.push(WakeCandidate { id, cost }),
                 WakeCost::Free => free.push(id),
                 WakeCost::Gone => {}
             }
@@ -179,7 +179,7 @@ impl<'a> Problem<'a> {
         }
         let needed_candidates = missing.min(candidates.len());
         let bytes = lost_bytes * copyset.needed() as f64;
-        self.demands.push(Demand { free, candidates, needed_candidates, bytes });
+        self.demands.push(CopysetDemand { free, candidates, needed_candidates, bytes });
     }
 
     #[cfg(test)]
@@ -205,7 +205,7 @@ impl<'a> Problem<'a> {
         Some(busiest / self.model.bandwidth)
     }
 
-    fn chosen_candidates(&self, chosen: &[bool]) -> impl Iterator<Item = &Candidate> {
+    fn chosen_candidates(&self, chosen: &[bool]) -> impl Iterator<Item = &WakeCandidate> {
         self.candidates.iter().zip(chosen).filter(|(_, is_chosen)| **is_chosen).map(|(candidate, _)| candidate)
     }
 

@@ -40,7 +40,7 @@ impl Salvage {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::catalogue::Seal;
+    use crate::catalogue::{DamagedCopy, Seal};
     use crate::id::{GroupId, NodeId, SegmentId, Uid};
     use crate::pool::Presence;
     use crate::pool::fixture::running;
@@ -63,7 +63,13 @@ mod tests {
         let [survivor] = &survivors[..] else { panic!("{survivors:?}") };
         assert_eq!(survivor.seal, Some(stripe.pieces[3].seal));
         assert_eq!(survivor.copies[0], NodeId(3));
-        assert_eq!(survivor.damaged, [(survivor.copies[1], now), (survivor.copies[2], now)]);
+        assert_eq!(
+            survivor.damaged,
+            [
+                DamagedCopy { node: survivor.copies[1], found_at: now },
+                DamagedCopy { node: survivor.copies[2], found_at: now }
+            ]
+        );
         assert_eq!(remains.data, 3);
         assert_eq!(remains.pieces, [&stripe.pieces[..3], stripe.parity()].concat());
     }

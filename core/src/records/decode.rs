@@ -10,7 +10,7 @@ use super::tar::{TAR_BLOCK, Tar};
 use super::text::{Text, check_endings};
 use super::tfrecord::{TFRECORD_HEAD, TFRECORD_TAIL, masked, tfrecord_length};
 use super::utf16::Utf16;
-use super::{Format, Shape};
+use super::{Format, RecordKind};
 
 /// The longest header that a CSV may have.
 pub const MAX_HEADER_BYTES: usize = 64 << 10;
@@ -21,14 +21,14 @@ const BUFFER_BYTES: usize = 128 << 10;
 type Input<'a> = Box<dyn BufRead + 'a>;
 
 /// A range of an object that begins and ends at a record boundary.
-pub struct Stretch<'a> {
+pub struct SliceBounds<'a> {
     pub range: Range<u64>,
     /// The declared record starts within the range, as offsets in the object.
     pub starts: &'a [u64],
 }
 
 /// An input whose compression and text encoding have been undone.
-struct Opened<'a> {
+struct OpenedInput<'a> {
     input: Input<'a>,
     /// The offset of the next byte, for errors to name.
     position: u64,
@@ -44,30 +44,30 @@ pub(super) fn fault(cause: impl Into<String>) -> io::Error {
 pub fn decode(
     format: Format,
     header: Option<&[u8]>,
-    Stretch { range, starts }: Stretch,
+    SliceBounds { range, starts }: SliceBounds,
     input: impl BufRead,
     output: &mut dyn Write,
 ) -> io::Result<()> {
     let is_first_slice = range.start == 0;
-    let Opened { mut input, position } = if is_first_slice {
+    let OpenedInput { mut input, position } = if is_first_slice {
         open(format, Box::new(input))?
     } else {
-        Opened { input: Box::new(input), position: range.start }
+        OpenedInput { input: Box::new(input), position: range.start }
     };
-    match format.shape {
-        Shape::Lines => Text::lines(input, position).copy_to(output),
-        Shape::Csv { separator, header: has_header } => {
+    match format.kind {
+        RecordKind::Lines => Text::lines(input, position).copy_to(output),
+        RecordKind::Csv { separator, header: has_header } => {
             let mut text = Text::csv(input, separator, position);
             if is_first_slice && has_header {
                 skip_header(&mut text, header)?;
             }
             text.copy_to(output)
         }
-        Shape::FixedSize(size) => copy_fixed_size(&mut input, size.into(), position, output),
-        Shape::TfRecord => copy_tfrecords(&mut input, position, output),
-        Shape::Tar => copy_tar(&mut input, position, output),
-        Shape::Offsets => copy_declared(&mut input, range, starts, output),
-        Shape::Object => copy(&mut input, u64::MAX, |bytes| output.write_all(bytes)).map(drop),
+        RecordKind::FixedSize(size) => copy_fixed_size(&mut input, size.into(), position, output),
+        RecordKind::TfRecord => copy_tfrecords(&mut input, position, output),
+        RecordKind::Tar => copy_tar(&mut input, position, output),
+        RecordKind::Offsets => copy_declared(&mut input, range, starts, output),
+        RecordKind::Object => copy(&mut input, u64::MAX, |bytes| output.write_all(bytes)).map(drop),
     }
 }
 
@@ -81,13 +81,13 @@ fn skip_header(text: &mut Text<Input>, expected: Option<&[u8]>) -> io::Result<()
 
 /// The header of the CSV that begins with `input`; `None` if it is empty.
 pub fn csv_header(format: Format, input: impl BufRead) -> io::Result<Option<Vec<u8>>> {
-    let Shape::Csv { separator, header: true } = format.shape else { return Ok(None) };
-    let Opened { input, position } = open(format, Box::new(input))?;
+    let RecordKind::Csv { separator, header: true } = format.kind else { return Ok(None) };
+    let OpenedInput { input, position } = open(format, Box::new(input))?;
     Text::csv(input, separator, position).header()
 }
 
 /// Undoes the compression and the text encoding of the object that begins with `input`.
-fn open(format: Format, mut input: Input) -> io::Result<Opened> {
+fn open(format: Format, mut input: Input) -> io::Result<OpenedInput> {
     let head = peek(&mut input)?;
     let decompressed_format = Format { decompress: false, ..format };
     match sniff(format, &head) {
@@ -101,17 +101,17 @@ fn open(format: Format, mut input: Input) -> io::Result<Opened> {
         }
         Coding::Utf16(byte_order) => open_text(buffered(Utf16::new(input, byte_order))),
         Coding::Unsupported(cause) => Err(fault(cause)),
-        Coding::Plain if format.shape.is_text() => open_text(input),
-        Coding::Plain => Ok(Opened { input, position: 0 }),
+        Coding::Plain if format.kind.is_text() => open_text(input),
+        Coding::Plain => Ok(OpenedInput { input, position: 0 }),
     }
 }
 
 /// Skips the byte-order mark of UTF-8 text, and checks how its lines end.
-fn open_text(mut input: Input) -> io::Result<Opened> {
+fn open_text(mut input: Input) -> io::Result<OpenedInput> {
     let head = peek(&mut input)?;
     let mark_bytes = if head.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() as u64 } else { 0 };
     copy(&mut input, mark_bytes, |_| Ok(()))?;
-    Ok(Opened { input: Box::new(check_endings(input)?), position: mark_bytes })
+    Ok(OpenedInput { input: Box::new(check_endings(input)?), position: mark_bytes })
 }
 
 /// The first bytes of `input`, which will give them again.

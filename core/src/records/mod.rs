@@ -6,7 +6,7 @@
 //!
 //! # Adding a format
 //!
-//! 1. Add a variant to [`Shape`], with the next free number. That takes a new pool version.
+//! 1. Add a variant to [`RecordKind`], with the next free number. That takes a new pool version.
 //! 2. In `scanner.rs`, give [`Scanner`] a state for the format, or use [`Scanner::Whole`] if its objects cannot be cut.
 //!    The compiler then asks for an arm in `guess`, `after_sniffing`, `skippable` and `scan`. If the state counts the
 //!    bytes that it skips, add it to `skip` too.
@@ -31,20 +31,20 @@ mod utf16;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-pub use decode::{MAX_HEADER_BYTES, OTHER_HEADER, Stretch, csv_header, decode};
-pub use placer::{MAX_STARTS, Placer, RUN_BLOCKS, RecordIndex, ScanState};
+pub use decode::{MAX_HEADER_BYTES, OTHER_HEADER, SliceBounds, csv_header, decode};
+pub use placer::{MAX_STARTS, PLACEMENT_UNIT_BLOCKS, Placer, Pushed, RecordIndex, ScanState};
 pub use scanner::Scanner;
 
 use crate::format::{FormatError, require_json_format};
 
 /// What a record is in an object's bytes. The API calls this a `RecordFormat`.
 ///
-/// A shape is stored by its number in rows, and by its name in a dataset's settings, so neither may change. An older
-/// node can read no new shape, so adding one takes a new [`Version`](crate::format::Version), before which no dataset
-/// may use it. `ebb cp` sends a [`ScanState`] only in the oldest version, so with a new shape it sends none, and nodes
+/// A kind is stored by its number in rows, and by its name in a dataset's settings, so neither may change. An older
+/// node can read no new kind, so adding one takes a new [`Version`](crate::format::Version), before which no dataset
+/// may use it. `ebb cp` sends a [`ScanState`] only in the oldest version, so with a new kind it sends none, and nodes
 /// guess the state at the start of each part.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Encode, Decode)]
-pub enum Shape {
+pub enum RecordKind {
     #[default]
     #[n(0)]
     Lines,
@@ -68,7 +68,7 @@ pub enum Shape {
     Object,
 }
 
-impl Shape {
+impl RecordKind {
     fn is_text(self) -> bool {
         matches!(self, Self::Lines | Self::Csv { .. })
     }
@@ -82,7 +82,8 @@ impl Shape {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Encode, Decode)]
 pub struct Format {
     #[n(0)]
-    pub shape: Shape,
+    #[serde(rename = "shape")]
+    pub kind: RecordKind,
     /// Whether an object that begins like gzip or zstd is decompressed.
     #[n(1)]
     pub decompress: bool,
@@ -90,19 +91,19 @@ pub struct Format {
 
 impl Default for Format {
     fn default() -> Self {
-        Self::of(Shape::Lines)
+        Self::of(RecordKind::Lines)
     }
 }
 
 impl Format {
-    /// The usual format for `shape`. It decompresses, except with declared offsets, which count stored bytes.
-    pub const fn of(shape: Shape) -> Self {
-        Self { shape, decompress: !matches!(shape, Shape::Offsets) }
+    /// The usual format for `kind`. It decompresses, except with declared offsets, which count stored bytes.
+    pub const fn of(kind: RecordKind) -> Self {
+        Self { kind, decompress: !matches!(kind, RecordKind::Offsets) }
     }
 
     /// What a command's input ends with, after its last record.
     pub fn trailer(self) -> &'static [u8] {
-        if self.shape == Shape::Tar { &[0; 2 * tar::TAR_BLOCK] } else { &[] }
+        if self.kind == RecordKind::Tar { &[0; 2 * tar::TAR_BLOCK] } else { &[] }
     }
 }
 

@@ -1,20 +1,19 @@
 //! Following an object as it is written: where a job may cut it, and where its blocks change their write leader.
 //!
-//! Blocks go to one node in placement units, here called runs. A run ends at a record boundary, so no record lies on
-//! two nodes.
+//! Blocks go to one node in placement units. A unit ends at a record boundary, so no record lies on two nodes.
 
 use std::collections::VecDeque;
 
 use minicbor::{Decode, Encode};
 
-use super::scanner::Step;
-use super::{Format, Scanner, Shape};
+use super::scanner::ScanStep;
+use super::{Format, RecordKind, Scanner};
 use crate::format::Record;
 
-/// The usual length of a run.
-pub const RUN_BLOCKS: u64 = 16;
-/// A run that meets no record boundary ends after this many blocks, so that one object cannot fill a node.
-const LONGEST_RUN_BLOCKS: u64 = 256;
+/// The usual length of a placement unit.
+pub const PLACEMENT_UNIT_BLOCKS: u64 = 16;
+/// A unit that meets no record boundary ends after this many blocks, so that one object cannot fill a node.
+const LONGEST_UNIT_BLOCKS: u64 = 256;
 /// The most record starts that one request may declare.
 pub const MAX_STARTS: usize = 8192;
 
@@ -50,12 +49,12 @@ pub struct ScanState {
     /// The offset in the object of the next byte.
     #[n(3)]
     position: u64,
-    /// The number of the present run.
+    /// The number of the present placement unit.
     #[n(4)]
-    run: u64,
-    /// The offset in the object at which the present run began.
+    unit: u64,
+    /// The offset in the object at which the present unit began.
     #[n(5)]
-    run_start: u64,
+    unit_start: u64,
     /// The first record boundary from this offset on goes into the record index.
     #[n(6)]
     next_cut: u64,
@@ -83,9 +82,9 @@ impl ScanState {
 
     /// The state at `position`, where the state of the scanner is known.
     pub fn known(format: Format, block: u64, position: u64, scanner: Scanner) -> Self {
-        let run = (position + block / 2) / (RUN_BLOCKS * block);
+        let unit = (position + block / 2) / (PLACEMENT_UNIT_BLOCKS * block);
         let next_cut = position.next_multiple_of(block).max(block);
-        Self { format, block, scanner, position, run, run_start: position, next_cut }
+        Self { format, block, scanner, position, unit, unit_start: position, next_cut }
     }
 
     pub fn format(&self) -> Format {
@@ -97,33 +96,46 @@ impl ScanState {
     pub fn fits(&self, format: Format, block: u64) -> bool {
         // Sums of numbers below this cannot overflow.
         const LIMIT: u64 = 1 << 60;
-        let is_sane = [self.position, self.run, self.run_start, self.next_cut].iter().all(|&number| number < LIMIT);
+        let is_sane = [self.position, self.unit, self.unit_start, self.next_cut].iter().all(|&number| number < LIMIT);
         is_sane && self.format == format && self.block == block
     }
 
-    /// The offset from which the first record boundary ends the present run.
+    /// The offset from which the first record boundary ends the present unit.
     ///
-    /// Runs end half a block early. So where parts are whole blocks, the part that ends a run finds the
+    /// Units end half a block early. So where parts are whole blocks, the part that ends a unit finds the
     /// boundary, and the next part is right to guess that it has.
-    fn next_run(&self) -> u64 {
-        let run_bytes = RUN_BLOCKS * self.block;
+    fn next_unit(&self) -> u64 {
+        let unit_bytes = PLACEMENT_UNIT_BLOCKS * self.block;
         let early_bytes = self.block / 2;
-        let next_number = (self.run_start + early_bytes) / run_bytes + 1;
-        next_number * run_bytes - early_bytes
+        let next_number = (self.unit_start + early_bytes) / unit_bytes + 1;
+        next_number * unit_bytes - early_bytes
     }
 
-    /// The offset at which the present run ends even with no record boundary.
-    fn forced_run_end(&self) -> u64 {
-        if self.scanner == Scanner::Lost { self.next_run() } else { self.run_start + LONGEST_RUN_BLOCKS * self.block }
+    /// The offset at which the present unit ends even with no record boundary.
+    fn forced_unit_end(&self) -> u64 {
+        if self.scanner == Scanner::Lost {
+            self.next_unit()
+        } else {
+            self.unit_start + LONGEST_UNIT_BLOCKS * self.block
+        }
     }
 
-    /// The offset from which the next record boundary is wanted, for the record index or to end the run.
+    /// The offset from which the next record boundary is wanted, for the record index or to end the unit.
     fn earliest_cut(&self) -> u64 {
-        self.next_cut.min(self.next_run())
+        self.next_cut.min(self.next_unit())
     }
 }
 
-/// Follows the bytes of one request, builds their [`RecordIndex`], and says where runs end.
+/// What one call of [`Placer::push`] has done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pushed {
+    /// How many of the bytes the placer has taken.
+    pub taken: usize,
+    /// Set if the placement unit has ended: how many of the last bytes belong to the next one already.
+    pub bytes_past_unit: Option<u64>,
+}
+
+/// Follows the bytes of one request, builds their [`RecordIndex`], and says where units end.
 pub struct Placer {
     state: ScanState,
     /// The offset in the object of the request's first byte.
@@ -134,9 +146,9 @@ pub struct Placer {
 }
 
 impl Placer {
-    /// `starts` are the declared record starts, in order. They count only in the shape [`Shape::Offsets`].
+    /// `starts` are the declared record starts, in order. They count only in the kind [`RecordKind::Offsets`].
     pub fn new(state: ScanState, starts: Vec<u64>) -> Self {
-        let starts = if state.format.shape == Shape::Offsets { starts } else { Vec::new() };
+        let starts = if state.format.kind == RecordKind::Offsets { starts } else { Vec::new() };
         let declared = VecDeque::from(starts.clone());
         let record_index = RecordIndex {
             format: state.format,
@@ -149,25 +161,24 @@ impl Placer {
         Self { base: state.position, state, record_index, declared }
     }
 
-    /// The number of the run that the next byte belongs to.
-    pub fn run(&self) -> u64 {
-        self.state.run
+    /// The number of the placement unit that the next byte belongs to.
+    pub fn placement_unit(&self) -> u64 {
+        self.state.unit
     }
 
-    /// Takes `bytes` up to the end of the run, and says how many those were. If the run has ended, the
-    /// second number says how many of the last bytes belong to the next one already.
-    pub fn push(&mut self, bytes: &[u8]) -> (usize, Option<u64>) {
+    /// Takes `bytes` up to the end of the placement unit.
+    pub fn push(&mut self, bytes: &[u8]) -> Pushed {
         let mut taken = 0;
         while taken < bytes.len() {
-            let next_run = self.state.next_run();
-            let forced_run_end = self.state.forced_run_end();
-            if self.state.position >= forced_run_end {
-                self.end_run();
-                return (taken, Some(0));
+            let next_unit = self.state.next_unit();
+            let forced_unit_end = self.state.forced_unit_end();
+            if self.state.position >= forced_unit_end {
+                self.end_unit();
+                return Pushed { taken, bytes_past_unit: Some(0) };
             }
 
             let rest = &bytes[taken..];
-            let len = rest.len().min((forced_run_end - self.state.position) as usize);
+            let len = rest.len().min((forced_unit_end - self.state.position) as usize);
             let step = self.scan(&rest[..len]);
             taken += step.taken;
             self.state.position += step.taken as u64;
@@ -177,24 +188,24 @@ impl Placer {
             let Some(boundary) = self.position_in_request().checked_sub(bytes_ago) else { continue };
             self.record_index.offsets.push(boundary);
             self.state.next_cut = (self.state.position + 1).next_multiple_of(self.state.block);
-            if self.state.position >= next_run {
-                self.end_run();
-                return (taken, Some(bytes_ago));
+            if self.state.position >= next_unit {
+                self.end_unit();
+                return Pushed { taken, bytes_past_unit: Some(bytes_ago) };
             }
         }
-        (taken, None)
+        Pushed { taken, bytes_past_unit: None }
     }
 
-    /// Takes all of `bytes`, for a caller that does not care where runs end.
+    /// Takes all of `bytes`, for a caller that does not care where units end.
     pub fn push_all(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            let (taken, _) = self.push(bytes);
+            let taken = self.push(bytes).taken;
             bytes = &bytes[taken..];
         }
     }
 
     /// Skips up to `limit` bytes that the scanner need not see, and says how many. This too is for a caller that does
-    /// not care where runs end.
+    /// not care where units end.
     pub fn skip(&mut self, limit: u64) -> u64 {
         let len = self.state.scanner.skippable(self.bytes_before_cut()).min(limit);
         self.state.scanner.skip(len);
@@ -218,8 +229,8 @@ impl Placer {
     }
 
     /// Takes some of `bytes`, and stops at the first boundary that is wanted.
-    fn scan(&mut self, bytes: &[u8]) -> Step {
-        if self.state.format.shape == Shape::Offsets {
+    fn scan(&mut self, bytes: &[u8]) -> ScanStep {
+        if self.state.format.kind == RecordKind::Offsets {
             return self.scan_declared(bytes.len());
         }
         let unwanted = self.bytes_before_cut();
@@ -227,21 +238,21 @@ impl Placer {
     }
 
     /// Looks for the first wanted boundary in the next `len` bytes among the declared starts.
-    fn scan_declared(&mut self, len: usize) -> Step {
+    fn scan_declared(&mut self, len: usize) -> ScanStep {
         // Like the declared starts, these offsets count from the request's first byte.
         let position = self.position_in_request();
         let earliest_cut = self.state.earliest_cut().saturating_sub(self.base).max(position);
         let search_end = earliest_cut.max(position + len as u64);
         while let Some(start) = self.declared.pop_front_if(|start| *start < search_end) {
             if start >= earliest_cut {
-                return Step::up_to_boundary((start - position) as usize);
+                return ScanStep::up_to_boundary((start - position) as usize);
             }
         }
-        Step::without_boundary(len)
+        ScanStep::without_boundary(len)
     }
 
-    fn end_run(&mut self) {
-        self.state.run += 1;
-        self.state.run_start = self.state.position;
+    fn end_unit(&mut self) {
+        self.state.unit += 1;
+        self.state.unit_start = self.state.position;
     }
 }

@@ -7,7 +7,7 @@ use super::csv::Quoting;
 use super::sniff::{BYTE_ORDER_MARK, Coding, HEAD_BYTES, sniff};
 use super::tar::{TAR_BLOCK, Tar};
 use super::tfrecord::{TFRECORD_HEAD, TFRECORD_TAIL, tfrecord_length};
-use super::{Format, Shape};
+use super::{Format, RecordKind};
 
 /// The state of a search for record boundaries: all that the bytes so far mean for those to come.
 ///
@@ -73,7 +73,7 @@ pub enum Scanner {
 
 /// What one head has shown, in a format that is [`Scanner::Framed`].
 #[derive(Default)]
-pub(super) struct Frame {
+pub(super) struct FrameHead {
     /// How many bytes lie between this head and the next.
     pub body_bytes: u64,
     /// How many bytes before the end of the head a record began, if one did.
@@ -81,14 +81,14 @@ pub(super) struct Frame {
 }
 
 /// What one call of [`Scanner::scan`] has done.
-pub(super) struct Step {
+pub(super) struct ScanStep {
     /// How many bytes it took.
     pub taken: usize,
     /// How many bytes before their end a record began, if one did.
     pub boundary: Option<u64>,
 }
 
-impl Step {
+impl ScanStep {
     pub fn without_boundary(taken: usize) -> Self {
         Self { taken, boundary: None }
     }
@@ -110,8 +110,8 @@ impl Step {
 impl Scanner {
     /// The state at the start of an object.
     pub fn new(format: Format) -> Self {
-        match format.shape {
-            Shape::Offsets | Shape::Object => Self::Whole,
+        match format.kind {
+            RecordKind::Offsets | RecordKind::Object => Self::Whole,
             _ => Self::Start { format, head: Vec::new() },
         }
     }
@@ -121,12 +121,12 @@ impl Scanner {
         if position == 0 {
             return Self::new(format);
         }
-        match format.shape {
-            Shape::Lines => Self::Lines,
-            Shape::Csv { separator, .. } => Self::Csv { separator, quoting: Quoting::Bare },
-            Shape::FixedSize(size) => Self::FixedSize { size, passed: offset_in_record(position, size) },
-            Shape::TfRecord | Shape::Tar => Self::Lost,
-            Shape::Offsets | Shape::Object => Self::Whole,
+        match format.kind {
+            RecordKind::Lines => Self::Lines,
+            RecordKind::Csv { separator, .. } => Self::Csv { separator, quoting: Quoting::Bare },
+            RecordKind::FixedSize(size) => Self::FixedSize { size, passed: offset_in_record(position, size) },
+            RecordKind::TfRecord | RecordKind::Tar => Self::Lost,
+            RecordKind::Offsets | RecordKind::Object => Self::Whole,
         }
     }
 
@@ -155,11 +155,11 @@ impl Scanner {
     }
 
     /// Takes some of `bytes`, and stops at the first boundary that shows after `unwanted` of them.
-    pub(super) fn scan(&mut self, bytes: &[u8], unwanted: u64) -> Step {
+    pub(super) fn scan(&mut self, bytes: &[u8], unwanted: u64) -> ScanStep {
         let skippable = self.skippable(unwanted).min(bytes.len() as u64);
         if skippable > 0 {
             self.skip(skippable);
-            return Step::without_boundary(skippable as usize);
+            return ScanStep::without_boundary(skippable as usize);
         }
         match self {
             Self::Start { format, head } => {
@@ -167,15 +167,15 @@ impl Scanner {
                 if head.len() >= HEAD_BYTES {
                     *self = Self::after_sniffing(*format, head);
                 }
-                Step::without_boundary(taken)
+                ScanStep::without_boundary(taken)
             }
             Self::Lines => {
                 let line_end = memchr(b'\n', bytes).map(|line_feed| line_feed + 1);
-                Step::up_to(line_end, bytes.len())
+                ScanStep::up_to(line_end, bytes.len())
             }
             Self::Csv { separator, quoting } => {
                 let record_end = quoting.scan(*separator, bytes, unwanted as usize);
-                Step::up_to(record_end, bytes.len())
+                ScanStep::up_to(record_end, bytes.len())
             }
             Self::BeforeCsvHeader { separator, quoting } => {
                 let blank_bytes = bytes.iter().take_while(|byte| b"\r\n".contains(byte)).count();
@@ -184,12 +184,15 @@ impl Scanner {
                     return self.scan(bytes, unwanted);
                 }
                 quoting.scan(*separator, &bytes[..blank_bytes], usize::MAX);
-                Step::without_boundary(blank_bytes)
+                ScanStep::without_boundary(blank_bytes)
             }
             Self::FixedSize { size, passed } => {
                 let left = size.saturating_sub(*passed).max(1) as usize;
-                let step =
-                    if left <= bytes.len() { Step::up_to_boundary(left) } else { Step::without_boundary(bytes.len()) };
+                let step = if left <= bytes.len() {
+                    ScanStep::up_to_boundary(left)
+                } else {
+                    ScanStep::without_boundary(bytes.len())
+                };
                 self.skip(step.taken as u64);
                 step
             }
@@ -197,18 +200,18 @@ impl Scanner {
                 let head_bytes = if tar.is_some() { TAR_BLOCK } else { TFRECORD_HEAD };
                 let taken = gather(head, head_bytes, bytes);
                 if head.len() < head_bytes {
-                    return Step::without_boundary(taken);
+                    return ScanStep::without_boundary(taken);
                 }
                 let Some(frame) = read_head(tar.as_mut(), head) else {
                     *self = Self::Lost;
-                    return Step::without_boundary(taken);
+                    return ScanStep::without_boundary(taken);
                 };
                 head.clear();
                 *body_bytes = frame.body_bytes;
                 let is_wanted = taken as u64 > unwanted;
-                Step { taken, boundary: if is_wanted { frame.boundary } else { None } }
+                ScanStep { taken, boundary: if is_wanted { frame.boundary } else { None } }
             }
-            Self::Whole | Self::Lost => Step::without_boundary(bytes.len()),
+            Self::Whole | Self::Lost => ScanStep::without_boundary(bytes.len()),
         }
     }
 
@@ -218,19 +221,19 @@ impl Scanner {
             return Self::Whole;
         }
         let framed = |tar| Self::Framed { tar, body_bytes: 0, head: Vec::new() };
-        let mut scanner = match format.shape {
-            Shape::Lines => Self::Lines,
-            Shape::Csv { separator, header: true } => Self::BeforeCsvHeader { separator, quoting: Quoting::Ready },
-            Shape::Csv { separator, header: false } => Self::Csv { separator, quoting: Quoting::Ready },
-            Shape::FixedSize(size) => Self::FixedSize { size, passed: 0 },
-            Shape::TfRecord => framed(None),
-            Shape::Tar => framed(Some(Tar::default())),
-            Shape::Offsets | Shape::Object => Self::Whole,
+        let mut scanner = match format.kind {
+            RecordKind::Lines => Self::Lines,
+            RecordKind::Csv { separator, header: true } => Self::BeforeCsvHeader { separator, quoting: Quoting::Ready },
+            RecordKind::Csv { separator, header: false } => Self::Csv { separator, quoting: Quoting::Ready },
+            RecordKind::FixedSize(size) => Self::FixedSize { size, passed: 0 },
+            RecordKind::TfRecord => framed(None),
+            RecordKind::Tar => framed(Some(Tar::default())),
+            RecordKind::Offsets | RecordKind::Object => Self::Whole,
         };
 
         // The new scanner has yet to see the head. No boundary is wanted within it.
         let mut rest = head;
-        if format.shape.is_text() {
+        if format.kind.is_text() {
             rest = head.strip_prefix(BYTE_ORDER_MARK).unwrap_or(head);
         }
         while !rest.is_empty() {
@@ -254,11 +257,11 @@ fn gather(head: &mut Vec<u8>, wanted: usize, bytes: &[u8]) -> usize {
 }
 
 /// Reads a block of `tar`, or without that the head of a TFRecord. `None` if it is malformed.
-fn read_head(tar: Option<&mut Tar>, head: &[u8]) -> Option<Frame> {
+fn read_head(tar: Option<&mut Tar>, head: &[u8]) -> Option<FrameHead> {
     if let Some(tar) = tar {
         let block = head.try_into().ok()?;
         return tar.take(block).ok();
     }
     let body_bytes = tfrecord_length(head)?.checked_add(TFRECORD_TAIL as u64)?;
-    Some(Frame { body_bytes, boundary: Some(TFRECORD_HEAD as u64) })
+    Some(FrameHead { body_bytes, boundary: Some(TFRECORD_HEAD as u64) })
 }

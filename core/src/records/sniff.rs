@@ -2,7 +2,7 @@
 
 use super::tfrecord::tfrecord_length;
 use super::utf16::ByteOrder;
-use super::{Format, Shape};
+use super::{Format, RecordKind};
 
 /// How many of an object's first bytes are looked at.
 pub(super) const HEAD_BYTES: usize = 12;
@@ -24,13 +24,13 @@ pub(super) enum Coding {
 pub(super) fn sniff(format: Format, head: &[u8]) -> Coding {
     // A binary format's first bytes may look like a signature by chance. TFRecord has a checksum that settles it. For
     // the others only gzip and zstd are believed, and `decompress` turns that off.
-    if format.shape == Shape::TfRecord && tfrecord_length(head).is_some() {
+    if format.kind == RecordKind::TfRecord && tfrecord_length(head).is_some() {
         return Coding::Plain;
     }
     if !format.decompress {
         return text_coding(format, head);
     }
-    let is_opaque = matches!(format.shape, Shape::FixedSize(_) | Shape::Object);
+    let is_opaque = matches!(format.kind, RecordKind::FixedSize(_) | RecordKind::Object);
     match head {
         [0x1f, 0x8b, 8, ..] => Coding::Gzip,
         // A zstd stream begins with a frame of data, or with a skippable frame.
@@ -47,7 +47,7 @@ pub(super) fn sniff(format: Format, head: &[u8]) -> Coding {
 }
 
 fn text_coding(format: Format, head: &[u8]) -> Coding {
-    if !format.shape.is_text() {
+    if !format.kind.is_text() {
         return Coding::Plain;
     }
     match head {

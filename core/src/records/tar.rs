@@ -8,7 +8,7 @@ use std::ops::Range;
 use minicbor::{Decode, Encode};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::scanner::Frame;
+use super::scanner::FrameHead;
 
 pub(super) const TAR_BLOCK: usize = 512;
 /// The most that one PAX header or GNU long name may have.
@@ -74,21 +74,21 @@ impl Tar {
     }
 
     /// Takes the next block that is not a member's data.
-    pub(super) fn take(&mut self, block: &[u8; TAR_BLOCK]) -> Result<Frame, &'static str> {
+    pub(super) fn take(&mut self, block: &[u8; TAR_BLOCK]) -> Result<FrameHead, &'static str> {
         if self.is_padding(block) {
-            return Ok(Frame::default());
+            return Ok(FrameHead::default());
         }
         self.blocks = self.blocks.saturating_add(1);
         if let Some(extension) = self.extension.take() {
             self.continue_extension(extension, block)?;
-            return Ok(Frame::default());
+            return Ok(FrameHead::default());
         }
 
         let stated_size = checked_size(block).ok_or("this is not a tar header")?;
         match block[TYPE_FLAG] {
             type_flag @ (PAX_HEADER | PAX_GLOBAL_HEADER | GNU_LONG_NAME | GNU_LONG_LINK) => {
                 self.begin_extension(type_flag, stated_size)?;
-                Ok(Frame::default())
+                Ok(FrameHead::default())
             }
             GNU_SPARSE => Err("sparse tar members are not supported"),
             // Links, devices, directories and pipes have no data.
@@ -98,13 +98,13 @@ impl Tar {
     }
 
     /// Takes the `header` of a member with `size` bytes of data. A member of another sample begins a record.
-    fn begin_member(&mut self, header: &[u8; TAR_BLOCK], size: u64) -> Result<Frame, &'static str> {
+    fn begin_member(&mut self, header: &[u8; TAR_BLOCK], size: u64) -> Result<FrameHead, &'static str> {
         let sample = self.next_sample.unwrap_or_else(|| sample_of(&path_of(header)));
         let header_bytes = u64::from(self.blocks) * TAR_BLOCK as u64;
         let boundary = if sample == self.sample { None } else { Some(header_bytes) };
         *self = Self { sample, ..Self::default() };
         let body_bytes = size.checked_next_multiple_of(TAR_BLOCK as u64).ok_or("a tar member is too long")?;
-        Ok(Frame { body_bytes, boundary })
+        Ok(FrameHead { body_bytes, boundary })
     }
 
     fn begin_extension(&mut self, type_flag: u8, len: u64) -> Result<(), &'static str> {

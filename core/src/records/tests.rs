@@ -5,8 +5,8 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 
-pub(crate) const CSV: Format = Format::of(Shape::Csv { separator: b',', header: true });
-const LINES: Format = Format::of(Shape::Lines);
+pub(crate) const CSV: Format = Format::of(RecordKind::Csv { separator: b',', header: true });
+const LINES: Format = Format::of(RecordKind::Lines);
 
 /// The cuts of an object that arrives in parts of `part` bytes, and those in pieces of `piece`.
 pub(crate) fn record_index(format: Format, object: &[u8], block: u64, part: usize, piece: usize) -> Vec<RecordIndex> {
@@ -38,8 +38,8 @@ fn slices(format: Format, object: &[u8], block: u64, part: usize) -> io::Result<
     let slice = |pair: &[u64]| {
         let mut output = Vec::new();
         let bytes = &object[pair[0] as usize..pair[1] as usize];
-        let stretch = Stretch { range: pair[0]..pair[1], starts: &[] };
-        decode(format, header.as_deref(), stretch, io::BufReader::with_capacity(5, bytes), &mut output).map(|()| output)
+        let bounds = SliceBounds { range: pair[0]..pair[1], starts: &[] };
+        decode(format, header.as_deref(), bounds, io::BufReader::with_capacity(5, bytes), &mut output).map(|()| output)
     };
     edges(format, object, block, part).windows(2).map(slice).collect()
 }
@@ -85,7 +85,7 @@ fn quoted_line_feeds_stay_in_their_record_and_an_open_quote_is_an_error() {
     assert_records(CSV, object, &["1,\"a\nb\"\n", "2,\"x\"\"\n3,y\"\n", "4,z\n"]);
     assert_eq!(edges(CSV, object, 1, 99), [0, 13, 25, 29]);
     assert_fault(CSV, b"id,t\n1,aaaaaaaa\n2,\"b\n3,c\n", "a quote in the record at byte 16 never closes");
-    let tabs = Format::of(Shape::Csv { separator: b'\t', header: false });
+    let tabs = Format::of(RecordKind::Csv { separator: b'\t', header: false });
     assert_records(tabs, b"5\" disk,\"\t\"a\r\nb\"\r\nlast\t\"\"", &["5\" disk,\"\t\"a\r\nb\"\n", "last\t\"\"\n"]);
 }
 
@@ -97,7 +97,8 @@ fn only_the_first_row_is_the_header() {
     for object in ["a,b\n", "a,b", "", "\u{feff}"] {
         assert_records(CSV, object.as_bytes(), &[""; 0]);
     }
-    let other = decode(CSV, Some(b"a,c\n"), Stretch { range: 0..8, starts: &[] }, &b"a,b\n1,2\n"[..], &mut Vec::new());
+    let other =
+        decode(CSV, Some(b"a,c\n"), SliceBounds { range: 0..8, starts: &[] }, &b"a,b\n1,2\n"[..], &mut Vec::new());
     assert_eq!(other.unwrap_err().to_string(), OTHER_HEADER);
 }
 
@@ -132,20 +133,20 @@ fn text_in_any_coding_gives_the_same_records_or_names_the_cause() {
     assert_fault(CSV, &gzip("\n".repeat(300_000).as_bytes()), "its header has over 64 KiB");
     assert_fault(LINES, b"a\rb\rc\r", "carriage returns alone");
     assert_fault(LINES, b"\xfd7zXZ\0\0\x04", "xz");
-    let raw = Format { decompress: false, ..Format::of(Shape::Object) };
+    let raw = Format { decompress: false, ..Format::of(RecordKind::Object) };
     assert_records(raw, &whole, &[&whole]);
 }
 
 #[test]
 fn fixed_records_and_tfrecords_are_cut_between_and_checked() {
-    let fixed = Format::of(Shape::FixedSize(5));
+    let fixed = Format::of(RecordKind::FixedSize(5));
     assert_records(fixed, b"aaaaabb\nbbcccccddddd", &["aaaaa", "bb\nbb", "ccccc", "ddddd"]);
     assert_fault(fixed, b"aaaaabbbbbcccccdd", "the record at byte 15 is cut short");
 
     let framed = |bytes: &[u8]| [bytes, &tfrecord::masked(crc_fast::crc32_iscsi(bytes))].concat();
     let records =
         [0, 0x088b1f, 3, 50].map(|len| [framed(&u64::to_le_bytes(len)), framed(&vec![7; len as usize])].concat());
-    let format = Format::of(Shape::TfRecord);
+    let format = Format::of(RecordKind::TfRecord);
     // As TensorFlow writes an empty record.
     assert_eq!(hex::encode(&records[0]), "000000000000000029039807d8ea82a2");
     let small = [&records[2], &records[0], &records[3], &records[2]];
@@ -172,7 +173,7 @@ fn the_members_of_a_sample_stay_together() {
         builder.get_ref().clone()
     };
     let samples = ["a/1", "a/2", &format!("{long}1"), &format!("{long}2")].map(sample);
-    let format = Format::of(Shape::Tar);
+    let format = Format::of(RecordKind::Tar);
     let object = [&samples.concat()[..], format.trailer()].concat();
     assert_records(format, &object, &samples);
     assert_eq!(slices(format, &object, 1, 1 << 20).unwrap().iter().filter(|slice| !slice.is_empty()).count(), 4);
@@ -183,26 +184,26 @@ fn the_members_of_a_sample_stay_together() {
 
 #[test]
 fn declared_records_come_with_their_lengths() {
-    let format = Format::of(Shape::Offsets);
+    let format = Format::of(RecordKind::Offsets);
     let mut output = Vec::new();
     let mut placer = Placer::new(ScanState::start(format, 4), vec![0, 1, 5, 6, 9]);
     placer.push_all(b"abbbbcdddee");
     assert_eq!(placer.finish().0.offsets, [5, 9]);
-    decode(format, None, Stretch { range: 5..9, starts: &[6] }, &b"cddd"[..], &mut output).unwrap();
+    decode(format, None, SliceBounds { range: 5..9, starts: &[6] }, &b"cddd"[..], &mut output).unwrap();
     assert_eq!(output, b"\x01\0\0\0\0\0\0\0c\x03\0\0\0\0\0\0\0ddd");
 }
 
 #[test]
-fn runs_end_only_between_records_and_are_about_equal() {
+fn placement_units_end_only_between_records_and_are_about_equal() {
     let mut random = StdRng::seed_from_u64(1);
     let object = String::from_iter((0..300).map(|_| "x".repeat(random.random_range(200..1600)) + "\n"));
     let mut placer = Placer::new(ScanState::start(LINES, 100), Vec::new());
     let mut at = 0;
     let mut ends = Vec::new();
     while at < object.len() {
-        let (len, end) = placer.push(&object.as_bytes()[at..object.len().min(at + 333)]);
-        at += len;
-        ends.extend(end.map(|ago| at - ago as usize));
+        let pushed = placer.push(&object.as_bytes()[at..object.len().min(at + 333)]);
+        at += pushed.taken;
+        ends.extend(pushed.bytes_past_unit.map(|ago| at - ago as usize));
     }
     assert!(ends.iter().all(|&end| object[..end].ends_with('\n')));
     assert!(ends.len().abs_diff(object.len() / 1600) <= 1, "{}", ends.len());
@@ -214,8 +215,13 @@ fn no_bytes_make_a_cutter_panic_or_pass_over_any() {
     let words: [&[u8]; 9] = [b"\"", b",", b"\n", b"\r", b"ab", b"\0", b"\xff\xfe", b"\x1f\x8b\x08", b"\xef\xbb\xbf"];
     for _ in 0..2000 {
         let object = Vec::from_iter((0..random.random_range(1..40)).map(|_| words[random.random_range(0..9)])).concat();
-        for format in [LINES, CSV, Format::of(Shape::TfRecord), Format::of(Shape::Tar), Format::of(Shape::FixedSize(3))]
-        {
+        for format in [
+            LINES,
+            CSV,
+            Format::of(RecordKind::TfRecord),
+            Format::of(RecordKind::Tar),
+            Format::of(RecordKind::FixedSize(3)),
+        ] {
             let cut = slices(format, &object, random.random_range(1..9), random.random_range(1..30));
             if let Ok(whole) = slices(format, &object, 1 << 20, 1 << 20) {
                 assert_eq!(cut.unwrap().concat(), whole.concat(), "{format:?} {object:?}");

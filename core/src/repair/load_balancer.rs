@@ -36,14 +36,14 @@ impl<'a> LoadBalancer<'a> {
 
 /// Who rebuilds one chunk of a segment, and from whom.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Share {
+pub struct ChunkAssignment {
     /// It is one of the sources, which saves a transfer.
     pub decoder: NodeId,
     pub sources: Vec<NodeId>,
 }
 
 /// A share for each of `chunks`, with `needed` of the `survivors` as its sources. There are none without survivors.
-pub fn share_decoding(loads: &Loads, survivors: &[NodeId], needed: usize, chunks: usize) -> Vec<Share> {
+pub fn share_decoding(loads: &Loads, survivors: &[NodeId], needed: usize, chunks: usize) -> Vec<ChunkAssignment> {
     let even = chunks as f32 / survivors.len().max(1) as f32;
     let mut senders = LoadBalancer::new(loads, even * needed as f32);
     let mut decoders = LoadBalancer::new(loads, even);
@@ -57,7 +57,7 @@ pub fn share_decoding(loads: &Loads, survivors: &[NodeId], needed: usize, chunks
             }
         }
         let Some(decoder) = decoders.pick(sources.iter().copied()) else { break };
-        shares.push(Share { decoder, sources });
+        shares.push(ChunkAssignment { decoder, sources });
     }
     shares
 }

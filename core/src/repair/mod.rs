@@ -10,10 +10,10 @@ mod urgency;
 
 use minicbor::{Decode, Encode};
 
-pub use load_balancer::{LoadBalancer, Loads, Share, share_decoding};
+pub use load_balancer::{ChunkAssignment, LoadBalancer, Loads, share_decoding};
 pub use load_gate::{LoadGate, headroom};
 pub use predict::{HISTORY, predict};
-pub use queue::{Backlog, Need, Priority, Queue};
+pub use queue::{Backlog, Priority, Queue, RepairNeed};
 pub use rate_limiter::RateLimiter;
 pub use read_counts::ReadCounts;
 pub use urgency::Urgency;

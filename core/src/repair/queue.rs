@@ -24,7 +24,7 @@ impl Priority {
 
 /// A stripe or a staged segment that lacks some of its redundancy.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Need {
+pub struct RepairNeed {
     /// How many further losses it can tolerate.
     pub margin: usize,
     pub reads: f64,
@@ -35,7 +35,7 @@ pub struct Need {
     pub bytes: u64,
 }
 
-impl Need {
+impl RepairNeed {
     pub fn priority(&self, mean_reads: f64) -> Priority {
         let is_cold = self.reads <= mean_reads;
         match self.margin {
@@ -60,7 +60,7 @@ pub struct Backlog {
     pub counts: [u64; 4],
     #[n(1)]
     pub bytes: u64,
-    /// The earliest [`Need::due`].
+    /// The earliest [`RepairNeed::due`].
     #[cbor(n(2), decode_with = "tagged::strictly")]
     pub due: Option<Urgency>,
 }
@@ -90,8 +90,8 @@ pub struct Queue<T> {
     now: Timestamp,
     backlog: Backlog,
     /// The needs whose data has been read. They cannot be classed until the mean number of reads is known.
-    read: Vec<Need>,
-    items: Vec<(Need, T)>,
+    read: Vec<RepairNeed>,
+    items: Vec<(RepairNeed, T)>,
 }
 
 impl<T> Queue<T> {
@@ -100,7 +100,7 @@ impl<T> Queue<T> {
     }
 
     /// Counts `need`. `item` is the repair that would meet it, if there is one that can be done.
-    pub fn add(&mut self, need: Need, item: Option<T>) {
+    pub fn add(&mut self, need: RepairNeed, item: Option<T>) {
         self.backlog = self.backlog.join(Backlog { counts: [0; 4], bytes: need.bytes, due: Some(need.due()) });
         if need.reads > 0.0 {
             self.read.push(need);
@@ -111,7 +111,8 @@ impl<T> Queue<T> {
             self.items.push((need, item));
         }
         if self.items.len() >= self.limit.saturating_mul(2) {
-            let rank = |need: &Need| (need.margin > 0, need.wanted.unwrap_or(usize::MAX), !need.due().is_due(self.now));
+            let rank =
+                |need: &RepairNeed| (need.margin > 0, need.wanted.unwrap_or(usize::MAX), !need.due().is_due(self.now));
             self.items.sort_by(|(a, _), (b, _)| rank(a).cmp(&rank(b)).then(b.reads.total_cmp(&a.reads)));
             self.items.truncate(self.limit);
         }
@@ -119,12 +120,13 @@ impl<T> Queue<T> {
 
     /// G1 to G4, and within each the least protected and then the most read first. What jobs wait for passes
     /// all but that which is less protected than itself. `tie` orders the rest.
-    pub fn finish(mut self, mean_reads: f64, tie: impl Fn(&T) -> u64) -> (Backlog, Vec<(Need, T)>) {
+    pub fn finish(mut self, mean_reads: f64, tie: impl Fn(&T) -> u64) -> (Backlog, Vec<(RepairNeed, T)>) {
         for need in &self.read {
             self.backlog.counts[need.priority(mean_reads) as usize] += 1;
         }
-        let rank =
-            |need: &Need| (need.margin > 0, need.wanted.unwrap_or(usize::MAX), need.priority(mean_reads), need.margin);
+        let rank = |need: &RepairNeed| {
+            (need.margin > 0, need.wanted.unwrap_or(usize::MAX), need.priority(mean_reads), need.margin)
+        };
         self.items.sort_by(|(a, first), (b, second)| {
             rank(a).cmp(&rank(b)).then(b.reads.total_cmp(&a.reads)).then_with(|| tie(first).cmp(&tie(second)))
         });
@@ -142,7 +144,7 @@ mod tests {
     fn what_jobs_wait_for_is_due_and_follows_only_what_cannot_bear_a_loss() {
         let mut queue = Queue::new(4, Timestamp(0));
         for (margin, reads, wanted) in [(1, 9.0, None), (2, 0.0, Some(1)), (1, 0.0, Some(0)), (0, 0.0, None)] {
-            queue.add(Need { margin, reads, deadline: LATER, wanted, bytes: 1 }, Some(()));
+            queue.add(RepairNeed { margin, reads, deadline: LATER, wanted, bytes: 1 }, Some(()));
         }
         let order = Vec::from_iter(queue.finish(1.0, |()| 0).1.iter().map(|(need, ())| (need.wanted, need.due())));
         assert_eq!(order, [(None, Urgency::Now), (Some(0), Urgency::Now), (Some(1), Urgency::Now), (None, LATER)]);
@@ -153,7 +155,7 @@ mod tests {
         let mut queue = Queue::new(4, Timestamp(0));
         let cold = [(1, 0.0); 50];
         for (margin, reads) in cold.into_iter().chain([(2, 8.0), (0, 1.0), (1, 7.0), (0, 6.0)]).chain(cold) {
-            queue.add(Need { margin, reads, deadline: LATER, wanted: None, bytes: 1 }, Some((margin, reads)));
+            queue.add(RepairNeed { margin, reads, deadline: LATER, wanted: None, bytes: 1 }, Some((margin, reads)));
         }
         let (backlog, items) = queue.finish(5.0, |_| 0);
         assert_eq!(backlog, Backlog { counts: [1, 1, 2, 100], bytes: 104, due: Some(Urgency::Now) });

@@ -74,7 +74,7 @@ pub(super) fn stateful_set(config: &Config, pool: &StoragePool, map: &PoolMap, m
 
 fn pod_template(config: &Config, pool: &StoragePool, map: &PoolMap, member: &Member) -> PodTemplateSpec {
     let pod = pod_spec(config, pool, map, member);
-    let slice = member.slice.map_or("none".into(), |slice| slice.to_string());
+    let slice = member.anti_affinity_set.map_or("none".into(), |slice| slice.to_string());
     let labels = string_map([
         (POOL, &pool.name_any()),
         (NODE, &member.name),
@@ -199,7 +199,7 @@ fn apart_from_pods(pool: &StoragePool, member: &Member, domain_label: &str) -> P
         ..Default::default()
     };
     let mut terms = vec![apart(HOSTNAME, string_map([(POOL, &pool)]))];
-    if let Some(slice) = member.slice
+    if let Some(slice) = member.anti_affinity_set
         && domain_label != HOSTNAME
     {
         terms.push(apart(domain_label, string_map([(POOL, &pool), (SLICE, &slice.to_string())])));
@@ -215,8 +215,10 @@ fn apart_from_placed_nodes(map: &PoolMap, member: &Member, domain_label: &str) -
     if member.disk.is_some() || machines.is_empty() {
         return None;
     }
-    let needs_another_domain =
-        |other: &&Member| domain_label == HOSTNAME || (member.slice.is_some() && other.slice == member.slice);
+    let needs_another_domain = |other: &&Member| {
+        domain_label == HOSTNAME
+            || (member.anti_affinity_set.is_some() && other.anti_affinity_set == member.anti_affinity_set)
+    };
     let domains: BTreeSet<String> = placed.filter(needs_another_domain).map(|other| other.domain.clone()).collect();
 
     let mut by_label = Vec::new();

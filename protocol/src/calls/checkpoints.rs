@@ -1,28 +1,28 @@
 //! How nodes store checkpoints for each other, and what a recovery asks of them. All of this is from pool version 2.
 
-use ebb_core::checkpoint::{PieceHeader, Stamp};
+use ebb_core::checkpoint::{FragmentHeader, Stamp};
 use ebb_core::format::tagged;
 use ebb_core::id::{GroupId, SegmentId, ShardId, Uid};
 use minicbor::{Decode, Encode};
 
 use super::calls;
 
-/// Adds the body, which is whole pages, to the node's piece of a checkpoint.
+/// Adds the body, which is whole pages, to the node's fragment of a checkpoint.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct WritePiece {
+pub struct WriteFragment {
     #[n(0)]
     pub file: SegmentId,
     /// Counted from the end of the header's page.
     #[n(1)]
     pub offset: u64,
-    /// It comes with the last bytes. The node then syncs the piece, and counts it from there on.
+    /// It comes with the last bytes. The node then syncs the fragment, and counts it from there on.
     #[cbor(n(2), decode_with = "tagged::strictly")]
-    pub header: Option<PieceHeader>,
+    pub header: Option<FragmentHeader>,
 }
 
-/// The reply's body is these bytes of the node's piece, verified.
+/// The reply's body is these bytes of the node's fragment, verified.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct ReadPiece {
+pub struct ReadFragment {
     #[n(0)]
     pub file: SegmentId,
     #[n(1)]
@@ -31,25 +31,25 @@ pub struct ReadPiece {
     pub len: u64,
 }
 
-/// Asks for the node's pieces of a shard's checkpoints and amendments.
+/// Asks for the node's fragments of a shard's checkpoints and amendments.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct ListPieces {
+pub struct ListFragments {
     #[n(0)]
     pub shard: ShardId,
 }
 
-/// Says that the shard has a complete checkpoint with this stamp. The node deletes its earlier pieces.
+/// Says that the shard has a complete checkpoint with this stamp. The node deletes its earlier fragments.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct PrunePieces {
+pub struct PruneFragments {
     #[n(0)]
     pub shard: ShardId,
     #[n(1)]
     pub newest: Stamp,
 }
 
-/// Has the node delete its piece of a checkpoint that could not be completed.
+/// Has the node delete its fragment of a checkpoint that could not be completed.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct AbandonPiece {
+pub struct AbandonFragment {
     #[n(0)]
     pub file: SegmentId,
 }
@@ -73,10 +73,10 @@ pub struct ListedSegment {
 }
 
 calls! {
-    "checkpoint.write": WritePiece -> (), within 60;
-    "checkpoint.read": ReadPiece -> (), within 30;
-    "checkpoint.list": ListPieces -> Vec<PieceHeader>, within 30;
-    "checkpoint.prune": PrunePieces -> (), within 30, brief |_| true;
-    "checkpoint.abandon": AbandonPiece -> (), within 30, brief |_| true;
+    "checkpoint.write": WriteFragment -> (), within 60;
+    "checkpoint.read": ReadFragment -> (), within 30;
+    "checkpoint.list": ListFragments -> Vec<FragmentHeader>, within 30;
+    "checkpoint.prune": PruneFragments -> (), within 30, brief |_| true;
+    "checkpoint.abandon": AbandonFragment -> (), within 30, brief |_| true;
     "segment.list": ListSegments -> Vec<ListedSegment>, within 300;
 }

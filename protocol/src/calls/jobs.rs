@@ -77,7 +77,7 @@ pub struct Progress {
     #[n(5)]
     pub local_bytes: u64,
     #[n(6)]
-    pub health: Health,
+    pub health: JobHealth,
     /// What it has passed over. It publishes nothing while these are more than its terms allow.
     #[n(7)]
     pub bad_objects: Vec<BadObject>,
@@ -89,7 +89,7 @@ pub struct Progress {
 
 /// The state of what a running job has left to do.
 #[derive(Clone, Debug, Default, Encode, Decode)]
-pub struct Health {
+pub struct JobHealth {
     /// The blocks that need a segment which is being repaired.
     #[n(0)]
     pub damaged: u64,

@@ -22,7 +22,7 @@ pub struct RateToken {
 
 /// The reply says whether these bytes are granted, or must be asked for again.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct Grant {
+pub struct AskForBytes {
     #[n(0)]
     pub rate_token: RateToken,
     #[n(1)]
@@ -79,7 +79,7 @@ pub struct NamesNode {
 }
 
 calls! {
-    "steward.grant": Grant -> bool, within 30;
+    "steward.grant": AskForBytes -> bool, within 30;
     "steward.names": NamesNode -> bool, within 3;
     "heat.get": GetReads -> Vec<(SegmentId, f64)>, within 3;
     "mark.rows": MarkRows -> MarkedRows, within 60;

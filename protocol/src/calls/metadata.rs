@@ -3,7 +3,7 @@
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, NodeId, ShardId};
 use ebb_core::meta::{
-    Change, Fingerprint, JournalPage, Key, Outcome, Page, Position, Progress, ReplicaState, Route, Row, Span, Term,
+    Change, CopyProgress, Fingerprint, JournalPage, Key, Outcome, Page, Position, ReplicaState, Route, Row, Span, Term,
     Txn, TxnId,
 };
 use ebb_core::pool::PoolMap;
@@ -114,11 +114,11 @@ pub struct Replicate {
     #[n(2)]
     pub number: u64,
     #[n(3)]
-    pub step: Step,
+    pub step: ReplicationStep,
 }
 
 #[derive(Clone, Debug, Encode, Decode)]
-pub enum Step {
+pub enum ReplicationStep {
     #[n(0)]
     Apply(#[n(0)] Batch),
     /// Part of a learner's copy.
@@ -132,10 +132,10 @@ pub enum Step {
     Confirm,
     /// A learner is to be sent a whole copy, and to note its progress. This and the steps below need pool version 2.
     #[n(4)]
-    BeginCopy(#[n(0)] Progress),
+    BeginCopy(#[n(0)] CopyProgress),
     /// A learner is to be sent the rest of the whole copy of which it has reported this much.
     #[n(5)]
-    ResumeCopy(#[n(0)] Progress),
+    ResumeCopy(#[n(0)] CopyProgress),
     /// A learner is to be sent only the rows in which its own copy may differ.
     #[n(6)]
     BeginPatch,

@@ -35,7 +35,7 @@ pub struct Append {
 
 /// Closes the copy to appends for good, and measures it if there is one.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct Fence {
+pub struct FenceCopy {
     #[n(0)]
     pub segment: SegmentId,
 }
@@ -132,7 +132,7 @@ calls! {
     "block.write": WriteBlock -> Extent, within 60, brief |_| true;
     "segment.create": Create -> (), within 30;
     "segment.append": Append -> (), within 30, brief |_| true;
-    "segment.fence": Fence -> Option<Measure>, within 300;
+    "segment.fence": FenceCopy -> Option<Measure>, within 300;
     "segment.read": Read -> (), within 20, brief |read| read.extent.len <= 64 << 10;
     "segment.decode": Reconstruct -> (), within 60;
     "segment.restore": Restore -> Seal, within 86400;

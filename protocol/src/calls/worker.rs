@@ -113,7 +113,7 @@ pub struct Coordinate {
 
 /// How far a split has been read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
-pub struct Cursor {
+pub struct SplitCursor {
     #[n(0)]
     pub slice: u32,
     #[n(1)]
@@ -126,7 +126,7 @@ pub struct ReadSplit {
     #[n(0)]
     pub grant: Grant,
     #[n(1)]
-    pub cursor: Cursor,
+    pub cursor: SplitCursor,
     #[n(2)]
     pub beside: NodeId,
 }
@@ -136,10 +136,10 @@ pub enum Reading {
     #[n(0)]
     Bytes {
         #[n(0)]
-        pieces: Vec<Piece>,
+        pieces: Vec<ReplyPiece>,
         /// `None` at the end of the split.
         #[n(1)]
-        next: Option<Cursor>,
+        next: Option<SplitCursor>,
         #[n(2)]
         local_bytes: u64,
     },
@@ -150,7 +150,7 @@ pub enum Reading {
 
 /// The next `len` bytes of a reply. They go on with the slice before, unless they open another.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct Piece {
+pub struct ReplyPiece {
     #[n(0)]
     pub opens: Option<Opening>,
     #[n(1)]

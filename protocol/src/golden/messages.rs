@@ -8,14 +8,14 @@ use bytes::Bytes;
 use ebb_core::catalogue::Seal;
 use ebb_core::format::{Version, tagged};
 use ebb_core::id::{GroupId, NodeId, SegmentId, ShardId, Uid};
-use ebb_core::meta::{JournalEntry, JournalPage, Key, Position, Progress, ReplicaState, Route, Term, Txn, TxnId};
+use ebb_core::meta::{CopyProgress, JournalEntry, JournalPage, Key, Position, ReplicaState, Route, Term, Txn, TxnId};
 use ebb_core::object::Fence;
 use ebb_core::pool::{Report, Software};
 use ebb_core::time::Timestamp;
 
 use super::{pairs, samples};
 use crate::Error;
-use crate::calls::metadata::Step;
+use crate::calls::metadata::ReplicationStep;
 use crate::calls::{Call, control, datasets, jobs, maintenance, metadata, segments, worker};
 use crate::transport::dialect::{self, Frame, Replies};
 use crate::transport::{Message, Request};
@@ -86,14 +86,14 @@ fn every_request_and_reply_is_read_and_written_as_its_release_did() {
         check::<segments::WriteBlock>(),
         check::<segments::Create>(),
         check::<segments::Append>(),
-        check::<segments::Fence>(),
+        check::<segments::FenceCopy>(),
         check::<segments::Read>(),
         check::<segments::Reconstruct>(),
         check::<segments::Restore>(),
         check::<segments::Pack>(),
         check::<segments::Inspect>(),
         check::<segments::Release>(),
-        check::<maintenance::Grant>(),
+        check::<maintenance::AskForBytes>(),
         check::<maintenance::GetReads>(),
         check::<maintenance::MarkRows>(),
         check::<maintenance::MarkPins>(),
@@ -170,12 +170,12 @@ fn release_1_is_sent_a_report_without_what_was_added() {
 fn what_a_returning_replica_is_sent_keeps_its_bytes_and_is_not_sent_to_release_1() {
     let position = Position { count: 5, batch: Uid([1; 16]) };
     let at = "82055001010101010101010101010101010101";
-    let progress = Progress { sender: NodeId(2), position, next: Key(vec![7]) };
+    let progress = CopyProgress { sender: NodeId(2), position, next: Key(vec![7]) };
     let steps = [
-        (Step::BeginCopy(progress.clone()), format!("8204818302{at}4107")),
-        (Step::ResumeCopy(progress.clone()), format!("8205818302{at}4107")),
-        (Step::BeginPatch, "820680".into()),
-        (Step::Patch(vec![(Key(vec![7]), None)]), "82078181824107f6".into()),
+        (ReplicationStep::BeginCopy(progress.clone()), format!("8204818302{at}4107")),
+        (ReplicationStep::ResumeCopy(progress.clone()), format!("8205818302{at}4107")),
+        (ReplicationStep::BeginPatch, "820680".into()),
+        (ReplicationStep::Patch(vec![(Key(vec![7]), None)]), "82078181824107f6".into()),
     ];
     for (step, bytes) in steps {
         assert_eq!(hex::encode(tagged::to_vec(&step)), bytes);

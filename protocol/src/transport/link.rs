@@ -65,7 +65,7 @@ impl Link for Connections {
     }
 
     fn stream(self: Arc<Self>, request: Request) -> BoxStream<'static, io::Result<Reply>> {
-        let download = Download { connections: self, request, stage: Stage::Unsent };
+        let download = Download { connections: self, request, stage: LinkStage::Unsent };
         let next = |mut download: Download| async move { Ok(download.next().await?.map(|item| (item, download))) };
         stream::try_unfold(download, next).boxed()
     }
@@ -147,10 +147,10 @@ async fn ask(mut connection: Connection, request: &Request, replies: Replies) ->
 struct Download {
     connections: Arc<Connections>,
     request: Request,
-    stage: Stage,
+    stage: LinkStage,
 }
 
-enum Stage {
+enum LinkStage {
     Unsent,
     Open(Box<Connection>),
     Ended,
@@ -158,20 +158,20 @@ enum Stage {
 
 impl Download {
     async fn next(&mut self) -> io::Result<Option<Reply>> {
-        let (connection, frame) = match std::mem::replace(&mut self.stage, Stage::Ended) {
-            Stage::Unsent => match self.connections.begin(&self.request, Replies::Stream).await? {
+        let (connection, frame) = match std::mem::replace(&mut self.stage, LinkStage::Ended) {
+            LinkStage::Unsent => match self.connections.begin(&self.request, Replies::Stream).await? {
                 Ok(begun) => begun,
                 Err(error) => return Ok(Some(Err(error))),
             },
-            Stage::Open(mut connection) => {
+            LinkStage::Open(mut connection) => {
                 let (_, frame) = Frame::receive(&mut connection.stream).await?;
                 (*connection, frame)
             }
-            Stage::Ended => return Ok(None),
+            LinkStage::Ended => return Ok(None),
         };
         let item = dialect::read_item(&self.request.method, frame).transpose();
         match &item {
-            Some(Ok(_)) if connection.version != Version::V1 => self.stage = Stage::Open(Box::new(connection)),
+            Some(Ok(_)) if connection.version != Version::V1 => self.stage = LinkStage::Open(Box::new(connection)),
             Some(Ok(_)) | None => self.connections.keep(connection),
             // If the frame could not be read, more may follow it.
             Some(Err(_)) => drop(connection),

@@ -38,21 +38,21 @@ struct CachedLocation {
 }
 
 /// A stale entry costs a retry and no more: a segment's bytes are the same wherever it is found.
-pub(super) struct Cache {
+pub(super) struct LocationCache {
     locations: LruCache<SegmentId, CachedLocation>,
     relocations: LruCache<SegmentId, Arc<Relocation>>,
     /// The number of ranges in all of `relocations`.
     ranges: usize,
 }
 
-impl Default for Cache {
+impl Default for LocationCache {
     fn default() -> Self {
         let locations = LruCache::new(CACHED_LOCATIONS.try_into().expect("it is not zero"));
         Self { locations, relocations: LruCache::unbounded(), ranges: 0 }
     }
 }
 
-impl Cache {
+impl LocationCache {
     fn add_relocation(&mut self, segment: SegmentId, relocation: Relocation) {
         self.ranges += relocation.kept.count();
         if let Some(replaced) = self.relocations.put(segment, Arc::new(relocation)) {

@@ -39,7 +39,7 @@ pub(crate) fn start(router: &mut Router, blocks: &Arc<Blocks>, store: &Arc<Store
 pub(crate) struct Blocks {
     peers: Arc<Peers>,
     meta: Meta,
-    cache: Mutex<locate::Cache>,
+    cache: Mutex<locate::LocationCache>,
     pub reads: ReadCounter,
     read_bytes: Mutex<BTreeMap<GroupId, u64>>,
     /// The codes that stripes have named so far.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use ebb_core::catalogue::{Location, Stripe};
+use ebb_core::catalogue::{ListedFile, Location, Stripe};
 use ebb_core::extent::Extent;
 use ebb_core::id::{GroupId, NodeId, SegmentId};
 use ebb_core::pool::{Member, Presence};
@@ -78,7 +78,9 @@ impl Blocks {
         let map = self.peers.map();
         let files = location.files();
         let mut copies = self.copies(location);
-        copies.retain(|&SegmentCopy { node, segment }| map.is_awake(node) && files.contains(&(segment, node, false)));
+        copies.retain(|&SegmentCopy { node, segment }| {
+            map.is_awake(node) && files.contains(&ListedFile { segment, holder: node, is_damaged: false })
+        });
         copies
     }
 

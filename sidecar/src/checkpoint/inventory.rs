@@ -11,7 +11,7 @@ use ebb_runtime::spawn_blocking;
 
 use crate::Result;
 use crate::files::Files;
-use crate::host::Mode;
+use crate::host::OpenMode;
 use crate::peers::Peers;
 
 const FILES_PER_REPLY: usize = 100_000;
@@ -29,7 +29,7 @@ pub(super) async fn list_segments(files: Arc<Files>, call: ListSegments) -> Resu
 
 /// A file that cannot be opened is listed as empty, so that it is still kept.
 fn describe(files: &Files, segment: SegmentId) -> ListedSegment {
-    let size = files.file(segment, Mode::Read).and_then(|file| file.size()).unwrap_or(0);
+    let size = files.file(segment, OpenMode::Read).and_then(|file| file.size()).unwrap_or(0);
     ListedSegment { uid: segment.uid, capacity: page::capacity(size) }
 }
 

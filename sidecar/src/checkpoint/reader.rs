@@ -1,19 +1,19 @@
-//! Reading a checkpoint's rows back from any sufficient set of its pieces.
+//! Reading a checkpoint's rows back from any sufficient set of its fragments.
 
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use ebb_core::checkpoint::{Entry, Readable, Slice, read_frame};
+use ebb_core::checkpoint::{CheckpointRow, CodedSlice, Readable, read_frame};
 use ebb_core::codec::Code;
-use ebb_protocol::calls::checkpoints::ReadPiece;
+use ebb_protocol::calls::checkpoints::ReadFragment;
 use ebb_runtime::spawn_blocking;
 
 use crate::peers::Peers;
 use crate::{Error, Result};
 
-/// One piece's part of a slice.
-struct PieceShare {
-    /// The piece's index in the code.
+/// One fragment's part of a slice.
+struct FragmentShare {
+    /// The fragment's index in the code.
     index: usize,
     bytes: Bytes,
 }
@@ -21,7 +21,7 @@ struct PieceShare {
 pub(super) struct Reader<'a> {
     peers: &'a Peers,
     checkpoint: &'a Readable,
-    unread: VecDeque<Slice>,
+    unread: VecDeque<CodedSlice>,
     /// The part of the stream that has been decoded and not yet parsed.
     stream: Vec<u8>,
 }
@@ -29,11 +29,11 @@ pub(super) struct Reader<'a> {
 impl<'a> Reader<'a> {
     pub fn new(peers: &'a Peers, checkpoint: &'a Readable) -> Self {
         let manifest = &checkpoint.manifest;
-        Self { peers, checkpoint, unread: manifest.shape.slices(manifest.stream_bytes).collect(), stream: Vec::new() }
+        Self { peers, checkpoint, unread: manifest.code.slices(manifest.stream_bytes).collect(), stream: Vec::new() }
     }
 
     /// The next rows, or `None` after the last.
-    pub async fn next(&mut self) -> Result<Option<Vec<Entry>>> {
+    pub async fn next(&mut self) -> Result<Option<Vec<CheckpointRow>>> {
         loop {
             if let Some(entries) = read_frame(&mut self.stream)? {
                 return Ok(Some(entries));
@@ -49,15 +49,15 @@ impl<'a> Reader<'a> {
         }
     }
 
-    async fn decode(&self, slice: Slice) -> Result<Vec<u8>> {
-        let shape = self.checkpoint.manifest.shape;
+    async fn decode(&self, slice: CodedSlice) -> Result<Vec<u8>> {
+        let code = self.checkpoint.manifest.code;
         let shares = self.read_shares(slice).await?;
         let indices = Vec::from_iter(shares.iter().map(|share| share.index));
-        let data = Vec::from_iter(0..shape.data);
-        let recipe = Code::new(shape.data, shape.parity).and_then(|code| code.recipe(&indices, &data));
+        let data = Vec::from_iter(0..code.data);
+        let recipe = Code::new(code.data, code.parity).and_then(|codec| codec.recipe(&indices, &data));
         let recipe = recipe.map_err(|error| self.damaged(error))?;
         let decode = move || {
-            let mut stream = vec![0; shape.data * slice.share_bytes as usize];
+            let mut stream = vec![0; code.data * slice.share_bytes as usize];
             let inputs = Vec::from_iter(shares.iter().map(|share| &share.bytes[..]));
             recipe.apply(&inputs, &mut Vec::from_iter(stream.chunks_mut(slice.share_bytes as usize)));
             stream.truncate(slice.stream_bytes as usize);
@@ -67,17 +67,17 @@ impl<'a> Reader<'a> {
     }
 
     /// Asks one holder after another until it has enough shares to decode `slice`.
-    async fn read_shares(&self, slice: Slice) -> Result<Vec<PieceShare>> {
+    async fn read_shares(&self, slice: CodedSlice) -> Result<Vec<FragmentShare>> {
         let manifest = &self.checkpoint.manifest;
-        let call = ReadPiece { file: manifest.file(), offset: slice.offset, len: slice.share_bytes };
+        let call = ReadFragment { file: manifest.file(), offset: slice.offset, len: slice.share_bytes };
         let mut shares = Vec::new();
         let mut failures = Vec::new();
         for (&index, &holder) in &self.checkpoint.holders {
             match self.peers.exchange(holder, &call, Bytes::new()).await {
-                Ok(((), bytes)) => shares.push(PieceShare { index, bytes }),
+                Ok(((), bytes)) => shares.push(FragmentShare { index, bytes }),
                 Err(error) => failures.push(error),
             }
-            if shares.len() == manifest.shape.data {
+            if shares.len() == manifest.code.data {
                 return Ok(shares);
             }
         }

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_core::catalogue::{self, Draft};
-use ebb_core::checkpoint::{self, Entry, Readable};
+use ebb_core::catalogue::{self, CatalogueDraft};
+use ebb_core::checkpoint::{self, CheckpointRow, Readable};
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
 use ebb_core::object::rows;
 use ebb_core::pool::{CheckpointReport, PoolMap};
-use ebb_protocol::calls::checkpoints::ListPieces;
+use ebb_protocol::calls::checkpoints::ListFragments;
 use ebb_protocol::calls::metadata::primary_of;
 use ebb_runtime::now;
 use parking_lot::Mutex;
@@ -24,7 +24,7 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const ROWS_PER_STEP: usize = 4096;
 
 #[derive(Default)]
-struct Progress {
+struct RestoreProgress {
     /// For each shard that has been restored, the `since` epoch of the list of replicas for which that was done.
     restored: BTreeMap<ShardId, Epoch>,
     /// The `since` epoch of the recovery in which objects with no bucket have been given one.
@@ -34,9 +34,9 @@ struct Progress {
 }
 
 #[derive(Default)]
-pub(super) struct Restorer(Mutex<Progress>);
+pub(super) struct Restorer(Mutex<RestoreProgress>);
 
-enum Step {
+enum RestoreStep {
     Restore { shard: ShardId, since: Epoch, checkpoint: Option<Uid> },
     ShelterStrays { since: Epoch },
 }
@@ -52,7 +52,7 @@ impl Restorer {
     }
 
     /// The steps that `map` asks of `node`, and that it has yet to do.
-    fn steps(&self, node: NodeId, map: &PoolMap) -> Vec<Step> {
+    fn steps(&self, node: NodeId, map: &PoolMap) -> Vec<RestoreStep> {
         let Some(recovery) = &map.recovery else { return Vec::new() };
         let progress = self.0.lock();
         let mut steps = Vec::new();
@@ -60,12 +60,12 @@ impl Restorer {
             if let Some(&checkpoint) = recovery.pending.get(&shard)
                 && progress.restored.get(&shard) != Some(&replicas.since)
             {
-                steps.push(Step::Restore { shard, since: replicas.since, checkpoint });
+                steps.push(RestoreStep::Restore { shard, since: replicas.since, checkpoint });
             }
         }
         let leads_directory = primary_of(map, rows::directory()).is_ok_and(|(_, replica)| replica == node);
         if recovery.pending.is_empty() && leads_directory && progress.has_sheltered_strays != Some(recovery.since) {
-            steps.push(Step::ShelterStrays { since: recovery.since });
+            steps.push(RestoreStep::ShelterStrays { since: recovery.since });
         }
         steps
     }
@@ -92,15 +92,15 @@ pub(super) async fn run(checkpoints: Arc<Checkpoints>) {
     }
 }
 
-async fn perform(checkpoints: &Checkpoints, step: Step) -> Result<()> {
+async fn perform(checkpoints: &Checkpoints, step: RestoreStep) -> Result<()> {
     let progress = &checkpoints.restorer.0;
     match step {
-        Step::Restore { shard, since, checkpoint } => {
+        RestoreStep::Restore { shard, since, checkpoint } => {
             restore(checkpoints, shard, since, checkpoint).await?;
             tracing::warn!(%shard, has_checkpoint = checkpoint.is_some(), "a lost metadata shard has been restored");
             progress.lock().restored.insert(shard, since);
         }
-        Step::ShelterStrays { since } => {
+        RestoreStep::ShelterStrays { since } => {
             strays::shelter(&checkpoints.meta).await?;
             progress.lock().has_sheltered_strays = Some(since);
         }
@@ -119,7 +119,7 @@ async fn restore(checkpoints: &Checkpoints, shard: ShardId, since: Epoch, checkp
     let found = find_checkpoints(checkpoints, shard, &holders).await?;
     let base = checkpoint.map(|id| approved(&found, shard, id)).transpose()?;
     let is_in_shard = |group: &_| map.shard_of(catalogue::route(*group)) == Some(shard);
-    let mut drafts = Vec::from_iter(map.groups().into_iter().filter(is_in_shard).map(Draft::new));
+    let mut drafts = Vec::from_iter(map.groups().into_iter().filter(is_in_shard).map(CatalogueDraft::new));
 
     let import = Import::begin(&checkpoints.store, shard, since).await?;
     let amendments = checkpoint::amendments(&found, base.map(|base| &base.manifest));
@@ -145,16 +145,16 @@ async fn restore(checkpoints: &Checkpoints, shard: ShardId, since: Epoch, checkp
 async fn reconcile(
     checkpoints: &Checkpoints,
     map: Arc<PoolMap>,
-    draft: Draft,
+    draft: CatalogueDraft,
     holders: &BTreeSet<NodeId>,
-) -> Result<Vec<Entry>> {
+) -> Result<Vec<CheckpointRow>> {
     let inventory = inventory::take(&checkpoints.peers, draft.group, holders).await?;
     let now = now();
     Ok(ebb_runtime::spawn_blocking(move || draft.reconcile(&map, inventory, now)).await??)
 }
 
 /// Gives each of `entries` to the catalogue that it belongs to, and returns the others.
-fn divert(entries: Vec<Entry>, drafts: &mut [Draft]) -> Vec<Entry> {
+fn divert(entries: Vec<CheckpointRow>, drafts: &mut [CatalogueDraft]) -> Vec<CheckpointRow> {
     let mut others = Vec::new();
     for entry in entries {
         match drafts.iter_mut().find(|draft| draft.covers(&entry.key)) {
@@ -165,20 +165,20 @@ fn divert(entries: Vec<Entry>, drafts: &mut [Draft]) -> Vec<Entry> {
     others
 }
 
-/// Finds the checkpoints of `shard` of which `holders` have enough pieces. It fails unless every holder answers.
+/// Finds the checkpoints of `shard` of which `holders` have enough fragments. It fails unless every holder answers.
 async fn find_checkpoints(
     checkpoints: &Checkpoints,
     shard: ShardId,
     holders: &BTreeSet<NodeId>,
 ) -> Result<Vec<Readable>> {
-    let mut pieces = Vec::new();
+    let mut fragments = Vec::new();
     for &holder in holders {
-        let held = checkpoints.peers.call(holder, &ListPieces { shard }).await.map_err(|error| {
+        let held = checkpoints.peers.call(holder, &ListFragments { shard }).await.map_err(|error| {
             Error::Unavailable(format!("{error}: if it will not return, `ebb recover` says what can be had without it"))
         })?;
-        pieces.extend(held.into_iter().map(|piece| (holder, piece)));
+        fragments.extend(held.into_iter().map(|fragment| (holder, fragment)));
     }
-    Ok(checkpoint::readable(pieces))
+    Ok(checkpoint::readable(fragments))
 }
 
 /// No other checkpoint may stand in for the one that was approved, since it would omit or revive more.
@@ -189,8 +189,9 @@ fn approved(found: &[Readable], shard: ShardId, id: Uid) -> Result<&Readable> {
     })
 }
 
-/// An amendment counts whole or not at all. A piece that fails is not listed again, so the next attempt does without.
-async fn read_amendment(checkpoints: &Checkpoints, amendment: &Readable) -> Result<Vec<Entry>> {
+/// An amendment counts whole or not at all. A fragment that fails is not listed again, so the next attempt does
+/// without.
+async fn read_amendment(checkpoints: &Checkpoints, amendment: &Readable) -> Result<Vec<CheckpointRow>> {
     let mut reader = Reader::new(&checkpoints.peers, amendment);
     let mut changes = Vec::new();
     while let Some(entries) = reader.next().await? {

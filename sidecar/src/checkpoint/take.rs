@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_core::checkpoint::{Entry, Kind, Layout, Stamp};
+use ebb_core::checkpoint::{CheckpointRow, FragmentLayout, Kind, Stamp};
 use ebb_core::format::{Record, Version};
 use ebb_core::id::{NodeId, ShardId};
 use ebb_core::meta::{Page, Position, Route, Span, Table, Totals};
 use ebb_core::pool::{CheckpointReport, PoolMap};
 use ebb_core::time::Timestamp;
-use ebb_protocol::calls::checkpoints::PrunePieces;
+use ebb_protocol::calls::checkpoints::PruneFragments;
 use ebb_protocol::calls::metadata::primary_of;
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -18,7 +18,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::Checkpoints;
-use super::writer::Writer;
+use super::writer::FragmentWriter;
 use crate::meta::Export;
 use crate::{Error, Result};
 
@@ -31,7 +31,7 @@ const ROWS_PER_FRAME: usize = 4096;
 struct Taken {
     stamp: Stamp,
     position: Position,
-    layout: Layout,
+    layout: FragmentLayout,
     taken_at: Instant,
     /// How long it took to write, if that was in the last pass.
     work: Duration,
@@ -40,7 +40,7 @@ struct Taken {
 impl Taken {
     /// Whether this checkpoint still has every row of `export`, and a new one would be no safer.
     fn is_current(&self, export: &Export, shard: ShardId, map: &PoolMap) -> bool {
-        let is_as_safe = Layout::choose(map, shard, &[]).is_none_or(|new| self.layout.is_as_safe_as(&new, map));
+        let is_as_safe = FragmentLayout::choose(map, shard, &[]).is_none_or(|new| self.layout.is_as_safe_as(&new, map));
         let is_unchanged = self.position == export.position && self.stamp.since == export.stamp.since;
         is_unchanged && self.taken_at.elapsed() < LIFETIME && is_as_safe
     }
@@ -54,7 +54,7 @@ struct Visit {
 }
 
 #[derive(Default)]
-pub(super) struct Taker {
+pub(super) struct CheckpointTaker {
     pass: watch::Sender<Option<Timestamp>>,
     visits: Mutex<BTreeMap<ShardId, Visit>>,
 }
@@ -63,7 +63,7 @@ fn led_by(node: NodeId, map: &PoolMap) -> impl Iterator<Item = ShardId> {
     map.shards().filter(move |(_, replicas)| replicas.primary() == node).map(|(shard, _)| shard)
 }
 
-impl Taker {
+impl CheckpointTaker {
     /// Notes the pass that the operator has ordered. A pass is named by a time, and visits each shard once.
     pub fn order(&self, pass: Option<Timestamp>) {
         self.pass.send_if_modified(|current| std::mem::replace(current, pass) != pass);
@@ -147,7 +147,7 @@ async fn bring_up_to_date(checkpoints: &Checkpoints, shard: ShardId, last: Optio
 }
 
 /// Stores what this node, as a group coordinator, has just changed in the catalogue at `route`.
-pub(crate) async fn amend(checkpoints: &Checkpoints, route: Route, changes: &[Entry]) -> Result<()> {
+pub(crate) async fn amend(checkpoints: &Checkpoints, route: Route, changes: &[CheckpointRow]) -> Result<()> {
     if checkpoints.peers.map().version < Version::V2 {
         return Ok(());
     }
@@ -160,11 +160,11 @@ pub(crate) async fn amend(checkpoints: &Checkpoints, route: Route, changes: &[En
 #[derive(Clone, Copy)]
 enum Contents<'a> {
     Whole(&'a Export),
-    Amendment { stamp: Stamp, changes: &'a [Entry] },
+    Amendment { stamp: Stamp, changes: &'a [CheckpointRow] },
 }
 
 struct Stored {
-    layout: Layout,
+    layout: FragmentLayout,
     /// How long the attempt that succeeded took.
     work: Duration,
 }
@@ -173,8 +173,8 @@ struct Stored {
 async fn store(checkpoints: &Checkpoints, shard: ShardId, contents: Contents<'_>) -> Result<Stored> {
     let mut avoid = Vec::new();
     let mut failure = Error::Unavailable("too few nodes are awake to hold a checkpoint".into());
-    while let Some(layout) = Layout::choose(&checkpoints.peers.map(), shard, &avoid) {
-        let mut writer = Writer::new(&checkpoints.peers, shard, layout)?;
+    while let Some(layout) = FragmentLayout::choose(&checkpoints.peers.map(), shard, &avoid) {
+        let mut writer = FragmentWriter::new(&checkpoints.peers, shard, layout)?;
         let started = Instant::now();
         match write(&mut writer, contents).await {
             Ok(()) => return Ok(Stored { layout: writer.layout, work: started.elapsed() }),
@@ -189,7 +189,7 @@ async fn store(checkpoints: &Checkpoints, shard: ShardId, contents: Contents<'_>
     Err(failure)
 }
 
-async fn write(writer: &mut Writer<'_>, contents: Contents<'_>) -> Result<()> {
+async fn write(writer: &mut FragmentWriter<'_>, contents: Contents<'_>) -> Result<()> {
     match contents {
         Contents::Whole(export) => {
             let objects = write_rows(writer, export).await?;
@@ -203,7 +203,7 @@ async fn write(writer: &mut Writer<'_>, contents: Contents<'_>) -> Result<()> {
 }
 
 /// Writes every row of `export`, and gives the count and the bytes of the objects that the rows describe.
-async fn write_rows(writer: &mut Writer<'_>, export: &Export) -> Result<Totals> {
+async fn write_rows(writer: &mut FragmentWriter<'_>, export: &Export) -> Result<Totals> {
     let mut objects = Totals::default();
     let mut unread = Some(Span::all());
     while let Some(span) = unread {
@@ -217,22 +217,22 @@ async fn write_rows(writer: &mut Writer<'_>, export: &Export) -> Result<Totals> 
             if key.is_in(Table::Usage) {
                 objects += Totals::from_bytes(&row.value)?;
             }
-            entries.extend(Entry::kept(key, row)?);
+            entries.extend(CheckpointRow::kept(key, row)?);
         }
         writer.add(entries).await?;
     }
     Ok(objects)
 }
 
-/// Has the pieces of checkpoints older than `taken` deleted. A node that misses this call prunes at a later one.
+/// Has the fragments of checkpoints older than `taken` deleted. A node that misses this call prunes at a later one.
 async fn prune(checkpoints: &Checkpoints, shard: ShardId, taken: &Taken, last: Option<&Taken>) {
     let map = checkpoints.peers.map();
     let holders = match last {
         Some(last) if last.stamp == taken.stamp => return,
         Some(last) if last.layout == taken.layout && last.stamp.since == taken.stamp.since => &taken.layout.holders,
-        // The older pieces may lie anywhere.
+        // The older fragments may lie anywhere.
         _ => &Vec::from_iter(map.awake().map(|member| member.id)),
     };
-    let call = PrunePieces { shard, newest: taken.stamp };
+    let call = PruneFragments { shard, newest: taken.stamp };
     join_all(holders.iter().map(|&holder| checkpoints.peers.call(holder, &call))).await;
 }

@@ -10,7 +10,7 @@ mod suspects;
 mod verify;
 
 pub(crate) use self::server::FileServer;
-pub(crate) use self::store::{CHUNK_BYTES, Draft, Files, Locked};
+pub(crate) use self::store::{CHUNK_BYTES, Draft, Files, Locked, Verify};
 pub(crate) use self::suspects::Suspects;
 pub(crate) use self::verify::Verifier;
 use crate::Error;

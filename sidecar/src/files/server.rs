@@ -6,17 +6,17 @@ use bytes::Bytes;
 use ebb_core::catalogue::{MAX_APPEND_BYTES, Measure};
 use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
-use ebb_protocol::calls::segments::{Append, Create, Fence, Purpose, Read};
+use ebb_protocol::calls::segments::{Append, Create, FenceCopy, Purpose, Read};
 use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::spawn_blocking;
 use prometheus::Registry;
 
 use super::seek_stats::SeekStats;
-use super::store::Files;
+use super::store::{Files, Verify};
 use super::suspects::Suspects;
-use crate::host::Mode;
-use crate::meter::Meter;
+use crate::host::OpenMode;
+use crate::meter::UsageMeter;
 use crate::pool_map::{CurrentMap, require_enrolled, require_staying};
 use crate::{Error, Result};
 
@@ -30,13 +30,13 @@ pub(crate) struct FileServer {
     id: NodeId,
     maps: CurrentMap,
     pub files: Arc<Files>,
-    pub meter: Arc<Meter>,
+    pub meter: Arc<UsageMeter>,
     pub suspects: Arc<Suspects>,
     seek_stats: SeekStats,
 }
 
 impl FileServer {
-    pub fn new(id: NodeId, maps: CurrentMap, files: Arc<Files>, meter: Arc<Meter>, registry: &Registry) -> Self {
+    pub fn new(id: NodeId, maps: CurrentMap, files: Arc<Files>, meter: Arc<UsageMeter>, registry: &Registry) -> Self {
         Self { id, maps, files, meter, suspects: Arc::default(), seek_stats: SeekStats::new(registry) }
     }
 
@@ -61,7 +61,8 @@ impl FileServer {
         require_enrolled(&map, self.id)?;
         // An extra copy is seldom read, so it should not push other data out of the page cache.
         let is_extra = write_leader != Identity::Node(self.id);
-        let mode = if is_extra && bytes.len() >= UNCACHED_APPEND_BYTES { Mode::WriteDirect } else { Mode::Write };
+        let mode =
+            if is_extra && bytes.len() >= UNCACHED_APPEND_BYTES { OpenMode::WriteDirect } else { OpenMode::Write };
         let mut file = self.files.lock(call.segment).await;
         let append = move || {
             self.meter.disk(Purpose::Users, bytes.len() as u64, || file.append(call.offset, &bytes, map.sizes, mode))
@@ -70,10 +71,10 @@ impl FileServer {
         Ok(((), Bytes::new()))
     }
 
-    async fn fence(self: Arc<Self>, Fence { segment }: Fence) -> Result<Option<Measure>> {
+    async fn fence(self: Arc<Self>, FenceCopy { segment }: FenceCopy) -> Result<Option<Measure>> {
         require_enrolled(&self.maps.borrow(), self.id)?;
         let mut file = self.files.lock(segment).await;
-        spawn_blocking(move || file.fence(u64::MAX)).await?
+        spawn_blocking(move || file.fence(Verify::AllPages)).await?
     }
 
     async fn read(self: Arc<Self>, Read { extent, purpose }: Read) -> Result<Bytes> {

@@ -25,7 +25,7 @@ use tokio::time::Instant;
 pub(crate) use self::draft::Draft;
 use super::quarantine::Quarantine;
 use super::verify::has_sound_header;
-use crate::host::{Disk, File, Mode};
+use crate::host::{Disk, File, OpenMode};
 use crate::{Error, Result};
 
 /// How much of a segment is handled at a time: whole pages, about 1 MiB.
@@ -33,6 +33,13 @@ pub const CHUNK_BYTES: u64 = 256 * PAYLOAD_BYTES as u64;
 
 const SEGMENTS: &str = "segments";
 const SCRATCH: &str = "scratch";
+
+/// How much of a file is read when it is measured.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Verify {
+    AllPages,
+    HeaderOnly,
+}
 
 struct OpenCopy {
     len: u64,
@@ -151,14 +158,14 @@ impl Files {
         self.disk.size(&path(segment)).is_ok_and(|size| size <= PAGE_BYTES as u64)
     }
 
-    pub fn file(&self, segment: SegmentId, mode: Mode) -> io::Result<Box<dyn File>> {
+    pub fn file(&self, segment: SegmentId, mode: OpenMode) -> io::Result<Box<dyn File>> {
         self.disk.open(&path(segment), mode)
     }
 
     pub fn read(&self, extent: Extent) -> Result<Bytes> {
         let Extent { segment, offset, .. } = extent;
         let damaged = |cause: &dyn std::fmt::Display| Error::Damaged(format!("segment {segment}: {cause}"));
-        let file = self.file(segment, Mode::Read).map_err(|error| damaged(&error))?;
+        let file = self.file(segment, OpenMode::Read).map_err(|error| damaged(&error))?;
         let mut pages = file.read(page::file_range(offset..extent.end())).map_err(|error| damaged(&error))?;
         if let Err(error) = page::unpack(segment, offset..extent.end(), &mut pages) {
             // The pages of a later format would fail in the same way.
@@ -204,7 +211,7 @@ impl Locked {
 
     pub fn create(&mut self, room: u64, sizes: Sizes) -> Result<()> {
         self.files.require_room(page::file_range(0..room).end, sizes, |capacity| sizes.reserve(capacity))?;
-        let file = self.files.disk.open(&self.path, Mode::Create)?;
+        let file = self.files.disk.open(&self.path, OpenMode::Create)?;
         self.files.used.fetch_add(PAGE_BYTES as u64, Ordering::Relaxed);
         file.write(0, &page::header(self.segment))?;
         file.sync()?;
@@ -214,7 +221,7 @@ impl Locked {
     }
 
     /// Any failure closes the copy: after a failed sync, nobody knows what the disk holds.
-    pub fn append(&mut self, offset: u64, bytes: &[u8], sizes: Sizes, mode: Mode) -> Result<()> {
+    pub fn append(&mut self, offset: u64, bytes: &[u8], sizes: Sizes, mode: OpenMode) -> Result<()> {
         let copy = self.files.open.lock().remove(&self.segment);
         if copy.is_none_or(|copy| copy.len != offset) {
             return Err(Error::NotFound(format!("segment {} is closed", self.segment)));
@@ -235,29 +242,33 @@ impl Locked {
         Ok(())
     }
 
-    /// Closes the copy, syncs it and verifies up to `limit` bytes of it. `None` if there is no file.
+    /// Closes the copy, syncs it and verifies it. `None` if there is no file.
     ///
     /// Only a copy that the catalogue lists is fenced, so one that is in quarantine is put back first.
-    pub fn fence(&mut self, limit: u64) -> Result<Option<Measure>> {
+    pub fn fence(&mut self, verify: Verify) -> Result<Option<Measure>> {
         self.files.open.lock().remove(&self.segment);
         self.put_back();
-        self.measure(limit)
+        self.measure(verify)
     }
 
     /// As [`Self::fence`], but it leaves the copy open.
-    pub fn measure(&self, limit: u64) -> Result<Option<Measure>> {
-        let file = match self.files.disk.open(&self.path, Mode::Read) {
+    pub fn measure(&self, verify: Verify) -> Result<Option<Measure>> {
+        let file = match self.files.disk.open(&self.path, OpenMode::Read) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             file => file?,
         };
         // A process that was killed may have left its last append in the page cache only.
         file.sync().inspect_err(|_| file.evict())?;
         let capacity = page::capacity(file.size()?);
+        let limit = match verify {
+            Verify::AllPages => capacity,
+            Verify::HeaderOnly => 0,
+        };
         let mut len = 0;
         let mut crc = Digest::new(CrcAlgorithm::Crc32Iscsi);
         let mut sound = has_sound_header(&*file, self.segment)?;
-        while sound && len < capacity.min(limit) {
-            let range = len..(len + CHUNK_BYTES).min(capacity).min(limit);
+        while sound && len < limit {
+            let range = len..(len + CHUNK_BYTES).min(limit);
             let mut pages = file.read(page::file_range(range.clone())).unwrap_or_default();
             sound = page::unpack(self.segment, range, &mut pages).is_ok();
             crc.update(&pages);

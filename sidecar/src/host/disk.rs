@@ -14,7 +14,7 @@ use rustix::fs::{Advice, OFlags, ResolveFlags, fadvise, openat2};
 use super::cache;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
+pub enum OpenMode {
     Read,
     /// Whole pages from the disk itself, where the file system can: the page cache may hide what that holds.
     Direct,
@@ -34,7 +34,7 @@ pub struct Space {
 
 /// What is wrong with a disk.
 #[derive(Clone, Debug, Default)]
-pub struct Condition {
+pub struct DiskCondition {
     /// How long the oldest unfinished operation has been running.
     pub longest_wait: Duration,
     /// Why it refuses changes, other than for lack of room.
@@ -43,7 +43,7 @@ pub struct Condition {
 
 /// Paths are relative to the volume, whose own is empty.
 pub trait Disk: Send + Sync {
-    fn open(&self, path: &str, mode: Mode) -> io::Result<Box<dyn File>>;
+    fn open(&self, path: &str, mode: OpenMode) -> io::Result<Box<dyn File>>;
     fn size(&self, path: &str) -> io::Result<u64>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, path: &str) -> io::Result<()>;
@@ -59,15 +59,15 @@ pub trait Disk: Send + Sync {
         None
     }
     /// Nor does this wait.
-    fn condition(&self) -> Condition {
-        Condition::default()
+    fn condition(&self) -> DiskCondition {
+        DiskCondition::default()
     }
 }
 
 /// Gives a small file in the volume's own directory new contents. A power cut leaves the old ones or the new.
 pub(crate) fn replace_file(disk: &dyn Disk, name: &str, contents: &[u8]) -> io::Result<()> {
     let draft = format!("scratch/{name}");
-    let file = disk.open(&draft, Mode::Create)?;
+    let file = disk.open(&draft, OpenMode::Create)?;
     let replaced = file.write(0, contents).and_then(|()| file.sync()).and_then(|()| disk.rename(&draft, name));
     if replaced.is_err() {
         let _ = disk.remove(&draft);
@@ -104,14 +104,14 @@ impl Folder {
 }
 
 impl Disk for Folder {
-    fn open(&self, path: &str, mode: Mode) -> io::Result<Box<dyn File>> {
+    fn open(&self, path: &str, mode: OpenMode) -> io::Result<Box<dyn File>> {
         let path = self.path.join(path);
         let mut options = fs::File::options();
         options
             .read(true)
-            .write(matches!(mode, Mode::Write | Mode::WriteDirect | Mode::Create))
-            .create_new(mode == Mode::Create);
-        if matches!(mode, Mode::Direct | Mode::WriteDirect)
+            .write(matches!(mode, OpenMode::Write | OpenMode::WriteDirect | OpenMode::Create))
+            .create_new(mode == OpenMode::Create);
+        if matches!(mode, OpenMode::Direct | OpenMode::WriteDirect)
             && let Ok(file) = options.clone().custom_flags(OFlags::DIRECT.bits() as i32).open(&path)
             && let direct = (Real { file, alignment: PAGE_BYTES })
             && direct.read(0..PAGE_BYTES as u64).is_ok()

@@ -4,6 +4,6 @@ mod cache;
 mod disk;
 mod watched;
 
-pub use self::disk::{Condition, Disk, File, Mode, Space};
+pub use self::disk::{Disk, DiskCondition, File, OpenMode, Space};
 pub(crate) use self::disk::{Folder, replace_file};
 pub(crate) use self::watched::Watched;

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::{Condition, Disk, File, Mode, Space};
+use super::{Disk, DiskCondition, File, OpenMode, Space};
 
 #[derive(Default)]
 struct Operations {
@@ -73,9 +73,9 @@ impl<D> Watched<D> {
 }
 
 impl<D: Disk> Disk for Watched<D> {
-    fn open(&self, path: &str, mode: Mode) -> io::Result<Box<dyn File>> {
+    fn open(&self, path: &str, mode: OpenMode) -> io::Result<Box<dyn File>> {
         let open = || self.disk.open(path, mode);
-        let file = if mode == Mode::Create { self.watch.change(path, open) } else { self.watch.time(open) }?;
+        let file = if mode == OpenMode::Create { self.watch.change(path, open) } else { self.watch.time(open) }?;
         Ok(Box::new(WatchedFile { file, path: path.into(), watch: self.watch.clone() }))
     }
 
@@ -108,9 +108,9 @@ impl<D: Disk> Disk for Watched<D> {
         self.disk.read_cached(path, range, until)
     }
 
-    fn condition(&self) -> Condition {
+    fn condition(&self) -> DiskCondition {
         let oldest = self.watch.operations.lock().unfinished.values().next().copied();
-        Condition {
+        DiskCondition {
             longest_wait: oldest.map(|started| started.elapsed()).unwrap_or_default(),
             refusal: self.watch.refusals.lock().values().next().cloned(),
         }

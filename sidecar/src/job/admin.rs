@@ -4,15 +4,14 @@ use std::collections::BTreeMap;
 
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
-use ebb_core::job::ledger::{BadObject, Counter, Failure, Job, Ledger, Phase, Place};
+use ebb_core::job::ledger::{BadObject, BucketPrefix, Counter, Failure, Job, Ledger, LedgerPhase};
 use ebb_core::job::{JobConfig, MAX_BAD_OBJECTS};
 use ebb_core::meta::{Span, Totals, Txn, TxnResult};
-use ebb_protocol::calls::jobs::{Advance, Forget, Health, Path, Progress, Stage, Stop};
+use ebb_protocol::calls::jobs::{Advance, Forget, JobHealth, Path, Progress, Stage, Stop};
 use ebb_protocol::transport::{Access, Router};
 use futures::{StreamExt, TryStreamExt};
 
 use super::coordinator::CoordinatedJob;
-use super::plan::PlanCursor;
 use super::{Jobs, changed_meanwhile, ended};
 use crate::pins::Pin;
 use crate::{Error, Result};
@@ -43,13 +42,10 @@ impl Jobs {
             None => self.admit(ledger, &call).await?,
         };
         match job.phase.clone() {
-            Phase::Planning(reached) => {
-                let cursor = reached.map(|(key, unfinished)| PlanCursor { key, unfinished });
-                self.plan(ledger, version, job, cursor).await?;
-            }
-            Phase::Running => self.publish_if_done(ledger, version, job, call.config).await?,
-            Phase::Publishing(after) => self.publish(ledger, version, job, after).await?,
-            Phase::Complete | Phase::Stopped(_) => {}
+            LedgerPhase::Planning(cursor) => self.plan(ledger, version, job, cursor).await?,
+            LedgerPhase::Running => self.publish_if_done(ledger, version, job, call.config).await?,
+            LedgerPhase::Publishing(after) => self.publish(ledger, version, job, after).await?,
+            LedgerPhase::Complete | LedgerPhase::Stopped(_) => {}
         }
         let progress = self.progress(ledger, &coordinated_job).await?;
         if progress.stage == Stage::Complete {
@@ -68,7 +64,7 @@ impl Jobs {
             output,
             format: call.format,
             header: None,
-            phase: Phase::Planning(None),
+            phase: LedgerPhase::Planning(None),
             resumes: call.config.resumes,
             splits: 0,
             blocks: 0,
@@ -80,12 +76,12 @@ impl Jobs {
     }
 
     /// Ties `path` to the bucket that has its name now.
-    async fn resolve(&self, path: &Path) -> Result<Place> {
+    async fn resolve(&self, path: &Path) -> Result<BucketPrefix> {
         let bucket = self.objects.bucket(&path.bucket).await?;
-        Ok(Place { bucket: bucket.id, name: bucket.name, prefix: path.prefix.clone() })
+        Ok(BucketPrefix { bucket: bucket.id, name: bucket.name, prefix: path.prefix.clone() })
     }
 
-    async fn require_empty(&self, Place { bucket, name, prefix }: &Place) -> Result<()> {
+    async fn require_empty(&self, BucketPrefix { bucket, name, prefix }: &BucketPrefix) -> Result<()> {
         let listed = self.objects.list(*bucket, prefix, None, 1).await?;
         let Some(entry) = listed.items.last() else { return Ok(()) };
         Err(Error::Invalid(format!("the output prefix must be empty, and holds s3://{name}/{}", entry.key)))
@@ -93,18 +89,18 @@ impl Jobs {
 
     /// Takes a job up where it was stopped, with its failures forgiven.
     async fn resume(&self, ledger: Ledger, version: Uid, mut job: Job, config: JobConfig) -> Result<(Uid, Job)> {
-        if let Phase::Stopped(phase) = job.phase {
+        if let LedgerPhase::Stopped(phase) = job.phase {
             job.phase = *phase;
         }
         match job.phase {
             // The job's own parts may be in the output, or may have been deleted since, so publishing starts again.
             // Only `_SUCCESS` must be absent: it would mean that another job has completed there.
-            Phase::Publishing(_) => {
-                job.phase = Phase::Publishing(None);
-                let success = Place { prefix: format!("{}_SUCCESS", job.output.prefix), ..job.output.clone() };
+            LedgerPhase::Publishing(_) => {
+                job.phase = LedgerPhase::Publishing(None);
+                let success = BucketPrefix { prefix: format!("{}_SUCCESS", job.output.prefix), ..job.output.clone() };
                 self.require_empty(&success).await?;
             }
-            Phase::Complete => {}
+            LedgerPhase::Complete => {}
             _ => self.require_empty(&job.output).await?,
         }
         job.resumes = config.resumes;
@@ -123,7 +119,7 @@ impl Jobs {
         if self.bad_objects(ledger).await?.len() > config.max_bad_objects.into() {
             return Ok(());
         }
-        job.phase = Phase::Publishing(None);
+        job.phase = LedgerPhase::Publishing(None);
         let version = self.store(ledger, ledger.during(version), &job).await?;
         self.publish(ledger, version, job, None).await
     }
@@ -139,17 +135,17 @@ impl Jobs {
         let (version, job) = self.load(ledger).await?.ok_or_else(ended)?;
         let bad_objects = self.bad_objects(ledger).await?;
         let health = match job.phase {
-            Phase::Running => self.check(ledger, version, coordinated_job, &bad_objects).await?,
-            _ => Health::default(),
+            LedgerPhase::Running => self.check(ledger, version, coordinated_job, &bad_objects).await?,
+            _ => JobHealth::default(),
         };
         let failure = self.meta.record::<Failure>(ledger.route(), ledger.failure()).await?;
         Ok(Progress {
             stage: match job.phase {
-                Phase::Planning(_) => Stage::Planning,
-                Phase::Running => Stage::Running,
-                Phase::Publishing(_) => Stage::Publishing,
-                Phase::Complete => Stage::Complete,
-                Phase::Stopped(_) => Stage::Stopped,
+                LedgerPhase::Planning(_) => Stage::Planning,
+                LedgerPhase::Running => Stage::Running,
+                LedgerPhase::Publishing(_) => Stage::Publishing,
+                LedgerPhase::Complete => Stage::Complete,
+                LedgerPhase::Stopped(_) => Stage::Stopped,
             },
             health,
             bad_objects,
@@ -172,9 +168,9 @@ impl Jobs {
         let coordinated_job = self.coordinated_job(ledger)?;
         let _turn = coordinated_job.steps.lock().await;
         if let Some((version, job)) = self.load(ledger).await?
-            && !matches!(job.phase, Phase::Complete | Phase::Stopped(_))
+            && !matches!(job.phase, LedgerPhase::Complete | LedgerPhase::Stopped(_))
         {
-            let phase = Phase::Stopped(job.phase.clone().into());
+            let phase = LedgerPhase::Stopped(job.phase.clone().into());
             self.store(ledger, ledger.during(version), &Job { phase, ..job }).await?;
         }
         self.coordinated.forget(ledger);

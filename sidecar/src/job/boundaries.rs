@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use ebb_core::extent::{Extent, slice};
-use ebb_core::job::health::{Condition, condition, is_beyond_help};
+use ebb_core::job::health::{SegmentCondition, condition, is_beyond_help};
 use ebb_core::job::ledger::Job;
 use ebb_core::object::Object;
 use ebb_core::object::rows::PartLocation;
@@ -70,7 +70,7 @@ impl Jobs {
     /// reject it with. Any other fault, and the header of an object too small to be cut, is left for a worker to find.
     pub(super) async fn check_header(&self, job: &mut Job, key: &str, object: &Object) -> Result<Option<&'static str>> {
         let may_be_cut = object.record_index.is_some() || object.size > self.objects.block_bytes();
-        if !job.format.shape.has_header() || (job.header.is_some() && !may_be_cut) {
+        if !job.format.kind.has_header() || (job.header.is_some() && !may_be_cut) {
             return Ok(None);
         }
         let part_location = PartLocation::of(job.input.bucket, key);
@@ -97,7 +97,7 @@ impl Jobs {
     async fn read_unless_hopeless(&self, extent: Extent) -> Result<Option<Bytes>> {
         let map = self.peers.map();
         let (stored, location) = self.blocks.locate(extent).await?;
-        let is_hopeless = condition(&map, &location) == Condition::Hopeless && is_beyond_help(&map, &location);
+        let is_hopeless = condition(&map, &location) == SegmentCondition::Hopeless && is_beyond_help(&map, &location);
         if !is_hopeless {
             return Ok(Some(self.blocks.read(extent).await?));
         }

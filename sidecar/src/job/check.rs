@@ -6,10 +6,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use ebb_core::catalogue::Location;
 use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, SegmentId, Uid};
-use ebb_core::job::health::{Condition, Finding, condition, is_beyond_help};
+use ebb_core::job::health::{Finding, SegmentCondition, condition, is_beyond_help};
 use ebb_core::job::ledger::{BadObject, Ledger};
 use ebb_core::job::{MAX_BAD_OBJECTS, Split};
-use ebb_protocol::calls::jobs::Health;
+use ebb_protocol::calls::jobs::JobHealth;
 use ebb_protocol::calls::segments::Inspect;
 use ebb_protocol::calls::worker::Rejection;
 use ebb_runtime::now;
@@ -55,7 +55,7 @@ impl Jobs {
         version: Uid,
         coordinated_job: &CoordinatedJob,
         bad: &[BadObject],
-    ) -> Result<Health> {
+    ) -> Result<JobHealth> {
         let started = Instant::now();
         let map = self.peers.map();
         let config = *coordinated_job.config.lock();
@@ -76,7 +76,7 @@ impl Jobs {
             input_health.mark_damaged_splits(dispatch, &config);
             let queued = dispatch.queued() as u64;
             let backlog = dispatch.backlog(now());
-            let health = Health {
+            let health = JobHealth {
                 damaged: input_health.damaged(dispatch),
                 wanted: input_health.wanted(),
                 lost: Vec::new(),
@@ -119,7 +119,7 @@ impl Jobs {
             let Some((_, location)) = found else { continue };
             let has_bad_file =
                 || self.blocks.sound_copies(location).iter().any(|copy| bad_files.contains(&copy.segment));
-            if condition(&map, location) != Condition::Sound || has_bad_file() {
+            if condition(&map, location) != SegmentCondition::Sound || has_bad_file() {
                 damaged_indices.push(index);
                 stripe_pieces.extend(pieces_of_stripe(location));
             }
@@ -134,7 +134,7 @@ impl Jobs {
         }
         let finding = |(extent, found): (&Extent, Option<Located>)| match found {
             Some((stored, location)) => Finding { stored: stored.segment, condition: condition(&map, &location) },
-            None => Finding { stored: extent.segment, condition: Condition::Hopeless },
+            None => Finding { stored: extent.segment, condition: SegmentCondition::Hopeless },
         };
         Ok(extents.iter().zip(located).map(finding).collect())
     }

@@ -123,7 +123,8 @@ impl Jobs {
             }
             Ask::Claim(nodes_with_workers) => {
                 let distance = |other| map.distance(node, other);
-                let taker = Taker { run: run.id, node, warm, crewed: &nodes_with_workers, distance: &distance };
+                let taker =
+                    Taker { run: run.id, node, warm, nodes_with_workers: &nodes_with_workers, distance: &distance };
                 let decode = input_health.decodes(dispatch, &config, map.redundancy.data, now());
                 match dispatch.claim(&taker, Rules { stealing: config.stealing, decode }, now()) {
                     Some(grant) => Ok(Answer::Split(grant)),

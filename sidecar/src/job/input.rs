@@ -11,7 +11,7 @@ use ebb_core::id::{NodeId, SegmentId};
 use ebb_core::job::Grant;
 use ebb_core::job::cover::sources;
 use ebb_core::job::ledger::Ledger;
-use ebb_core::job::stream::{Demand, REPLY_BYTES, Sweep, sweeps};
+use ebb_core::job::stream::{Demand, MergedRead, REPLY_BYTES, merge_reads};
 use ebb_protocol::calls::segments::Purpose;
 use ebb_protocol::calls::worker::{Brief, Briefing, ReadSplit, Reading};
 use ebb_protocol::transport::{Access, Router};
@@ -75,13 +75,13 @@ impl Jobs {
 
         let copies = self.choose_copies(locations);
         let mut reads = Vec::new();
-        for sweep in sweeps(&stored) {
-            let until = wanted_until(&sweep, &named, &read_plan, &grant);
-            let streamed = copies.get(&sweep.extent.segment).map(|copy| {
-                let extent = Extent { segment: copy.segment, ..sweep.extent };
+        for merged in merge_reads(&stored) {
+            let until = wanted_until(&merged, &named, &read_plan, &grant);
+            let streamed = copies.get(&merged.extent.segment).map(|copy| {
+                let extent = Extent { segment: copy.segment, ..merged.extent };
                 StreamedRead { holder: copy.node, demand: Demand { job: ledger.0, extent, until } }
             });
-            reads.push(self.fetch(&named, sweep, streamed, &grant));
+            reads.push(self.fetch(&named, merged, streamed, &grant));
         }
         let mut fetched = match stream::iter(reads).buffered(READS_AT_ONCE).try_concat().await {
             Ok(fetched) => fetched,
@@ -128,11 +128,11 @@ impl Jobs {
         chosen
     }
 
-    /// Fetches the parts of `sweep` in one `streamed` read. If there is none, or it fails, they are read one by one.
+    /// Fetches the parts of `merged` in one `streamed` read. If there is none, or it fails, they are read one by one.
     async fn fetch(
         &self,
         named: &[Extent],
-        sweep: Sweep,
+        merged: MergedRead,
         streamed: Option<StreamedRead>,
         grant: &Grant,
     ) -> Result<Vec<Fetched>, FailedRead> {
@@ -140,13 +140,13 @@ impl Jobs {
         if let Some(StreamedRead { holder, demand }) = streamed
             && let Ok(bytes) = self.streams.read(holder, demand).await
         {
-            self.blocks.count_read(sweep.extent);
-            for (index, within) in sweep.parts {
+            self.blocks.count_read(merged.extent);
+            for (index, within) in merged.parts {
                 fetched.push(Fetched { index, sender: Some(holder), bytes: bytes.slice(within) });
             }
             return Ok(fetched);
         }
-        for (index, _) in sweep.parts {
+        for (index, _) in merged.parts {
             let extent = named[index];
             let read = self.fetch_alone(index, extent, grant).await;
             fetched.push(read.map_err(|error| FailedRead { segment: extent.segment, error })?);
@@ -171,13 +171,13 @@ impl Jobs {
     }
 }
 
-/// The offset up to which the job wants the stored segment of `sweep`. The stream manager may read ahead that far.
-fn wanted_until(sweep: &Sweep, named: &[Extent], read_plan: &ReadPlan, grant: &Grant) -> u64 {
-    let (first_index, _) = sweep.parts[0];
+/// The offset up to which the job wants the stored segment of `merged`. The stream manager may read ahead that far.
+fn wanted_until(merged: &MergedRead, named: &[Extent], read_plan: &ReadPlan, grant: &Grant) -> u64 {
+    let (first_index, _) = merged.parts[0];
     let first = named[first_index];
-    let planned = sweep.extent.offset + read_plan.ends[&first.segment] - first.offset;
+    let planned = merged.extent.offset + read_plan.ends[&first.segment] - first.offset;
     match grant.until {
-        Some((segment, granted)) if segment == sweep.extent.segment => planned.max(granted),
+        Some((segment, granted)) if segment == merged.extent.segment => planned.max(granted),
         _ => planned,
     }
 }

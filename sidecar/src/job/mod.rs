@@ -15,7 +15,7 @@ mod stream;
 use std::sync::Arc;
 
 use ebb_core::id::Uid;
-use ebb_core::job::ledger::{Job, Ledger, Phase};
+use ebb_core::job::ledger::{Job, Ledger, LedgerPhase};
 use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::Router;
 use ebb_runtime::serve::register;
@@ -82,7 +82,7 @@ impl Jobs {
 
     /// Every call of a worker passes here, so a job's credential opens nothing once the job has ended.
     async fn running(&self, ledger: Ledger) -> Result<(Uid, Job)> {
-        self.load(ledger).await?.filter(|(_, job)| job.phase == Phase::Running).ok_or_else(ended)
+        self.load(ledger).await?.filter(|(_, job)| job.phase == LedgerPhase::Running).ok_or_else(ended)
     }
 }
 

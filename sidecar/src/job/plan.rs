@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
-use ebb_core::job::ledger::{BadObject, Job, Ledger, Phase, Within};
-use ebb_core::job::{MAX_SPLITS, Packer};
+use ebb_core::job::ledger::{BadObject, CopiedParts, Job, Ledger, LedgerPhase, ObjectProgress, PlanCursor};
+use ebb_core::job::{MAX_SPLITS, Packer, Packing};
 use ebb_core::meta::{Key, Totals, Txn};
-use ebb_core::records::{Scanner, Shape};
+use ebb_core::records::{RecordKind, Scanner};
 use tokio::time::Instant;
 
 use super::Jobs;
@@ -23,22 +23,14 @@ const OBJECTS_PER_STEP: usize = 4000;
 /// A step that has to read its input takes on no more after this long.
 const STEP_TIME: Duration = Duration::from_secs(3);
 
-/// Where a step of planning has stopped.
-pub(super) struct PlanCursor {
-    /// The key of the last object that the step worked on.
-    pub key: String,
-    /// How far the step came in that object, if it did not finish it.
-    pub unfinished: Option<Box<Within>>,
-}
-
 /// An object that is still to be sliced, in whole or in part.
 struct Unsliced {
     key: String,
-    progress: Within,
+    progress: ObjectProgress,
 }
 
 /// One transaction of planning.
-pub(super) struct Step {
+pub(super) struct PlanStep {
     pub ledger: Ledger,
     pub job: Job,
     pub packer: Packer,
@@ -48,7 +40,7 @@ pub(super) struct Step {
     txn: Txn,
 }
 
-impl Step {
+impl PlanStep {
     pub fn is_full(&self) -> bool {
         self.packer.is_full() || self.started.elapsed() > STEP_TIME
     }
@@ -77,30 +69,30 @@ impl Jobs {
         }
 
         let reached = self.fill_step(&mut step, &mut queue).await?;
-        let is_within_object = reached.as_ref().is_some_and(|cursor| cursor.unfinished.is_some());
+        let is_within_object = reached.as_ref().is_some_and(|cursor| cursor.within.is_some());
         step.job.phase = if listed.more || !queue.is_empty() || is_within_object {
-            Phase::Planning(reached.map(|cursor| (cursor.key, cursor.unfinished)))
+            LedgerPhase::Planning(reached)
         } else {
-            Phase::Running
+            LedgerPhase::Running
         };
         self.commit_step(step).await
     }
 
-    fn begin_step(&self, ledger: Ledger, version: Uid, job: Job) -> Step {
-        let is_split_per_object = job.format.shape == Shape::Object;
-        let packer = Packer::new(self.objects.block_bytes(), is_split_per_object);
+    fn begin_step(&self, ledger: Ledger, version: Uid, job: Job) -> PlanStep {
+        let packing = if job.format.kind == RecordKind::Object { Packing::SplitPerSlice } else { Packing::Gather };
+        let packer = Packer::new(self.objects.block_bytes(), packing);
         let txn = ledger.during(version);
-        Step { ledger, job, packer, txn, pin: Pin::new(&self.pins), started: Instant::now() }
+        PlanStep { ledger, job, packer, txn, pin: Pin::new(&self.pins), started: Instant::now() }
     }
 
     /// Slices objects from `queue` until the step is full, and says where it stopped. It always takes the first
     /// object, so that planning makes progress.
-    async fn fill_step(&self, step: &mut Step, queue: &mut VecDeque<Unsliced>) -> Result<Option<PlanCursor>> {
+    async fn fill_step(&self, step: &mut PlanStep, queue: &mut VecDeque<Unsliced>) -> Result<Option<PlanCursor>> {
         let mut reached = None;
         while let Some(Unsliced { key, progress }) = queue.pop_front() {
             let unfinished = self.slice_object(step, &key, progress).await?;
             let must_stop = unfinished.is_some() || step.is_full();
-            reached = Some(PlanCursor { key, unfinished: unfinished.map(Box::new) });
+            reached = Some(PlanCursor { key, within: unfinished.map(Box::new) });
             if must_stop {
                 break;
             }
@@ -109,8 +101,8 @@ impl Jobs {
     }
 
     /// Numbers the step's splits, adds them to the job's totals, and commits them together with the job's row.
-    async fn commit_step(&self, step: Step) -> Result<()> {
-        let Step { ledger, mut job, packer, mut txn, pin, .. } = step;
+    async fn commit_step(&self, step: PlanStep) -> Result<()> {
+        let PlanStep { ledger, mut job, packer, mut txn, pin, .. } = step;
         for (split, pending) in packer.finish() {
             let index = job.splits;
             txn = txn.put(ledger.split(index), &split).put(ledger.pending(index), &pending);
@@ -131,11 +123,12 @@ impl Jobs {
 fn queue_of(job: &Job, cursor: Option<PlanCursor>, listed: Vec<Entry>) -> VecDeque<Unsliced> {
     let mut queue = VecDeque::new();
     // An unfinished object is continued as it was when it was listed, for as long as its parts exist.
-    if let Some(PlanCursor { key, unfinished: Some(progress) }) = cursor {
+    if let Some(PlanCursor { key, within: Some(progress) }) = cursor {
         queue.push_back(Unsliced { key, progress: *progress });
     }
     for Entry { key, object } in listed {
-        let progress = Within { object, edge: 0, shelved: (0, Scanner::new(job.format)) };
+        let copied = CopiedParts { end: 0, scanner: Scanner::new(job.format) };
+        let progress = ObjectProgress { object, sliced_to: 0, copied };
         queue.push_back(Unsliced { key, progress });
     }
     queue

@@ -2,7 +2,7 @@
 
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
-use ebb_core::job::ledger::{Job, Ledger, Output, OutputBlock, Phase};
+use ebb_core::job::ledger::{Job, Ledger, LedgerPhase, Output, OutputBlock};
 use ebb_core::meta::Span;
 use ebb_core::object::{Content, ETag, Refusal};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -36,10 +36,10 @@ impl Jobs {
         parts.buffer_unordered(PARTS_AT_ONCE).try_collect::<()>().await?;
 
         job.phase = match page.rows.last() {
-            Some((key, _)) if page.more => Phase::Publishing(Some(Ledger::index(key))),
+            Some((key, _)) if page.more => LedgerPhase::Publishing(Some(Ledger::index(key))),
             _ => {
                 self.create(ledger, &job, "_SUCCESS", empty_content()).await?;
-                Phase::Complete
+                LedgerPhase::Complete
             }
         };
         self.store(ledger, ledger.during(version), &job).await?;

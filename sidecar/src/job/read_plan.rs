@@ -8,7 +8,7 @@ use ebb_core::id::{SegmentId, Uid};
 use ebb_core::job::ledger::Ledger;
 use ebb_core::job::stream::LONGEST_TURN_BYTES;
 use ebb_core::job::{Slice, Split};
-use ebb_protocol::calls::worker::{Cursor, Opening, Piece};
+use ebb_protocol::calls::worker::{Opening, ReplyPiece, SplitCursor};
 use futures::TryStreamExt;
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -24,8 +24,8 @@ const CACHED_PLANS: usize = 128;
 
 /// Consecutive bytes of one slice.
 struct Stretch {
-    start: Cursor,
-    piece: Piece,
+    start: SplitCursor,
+    piece: ReplyPiece,
     /// The extents from the stretch's first byte on. They may go on past its end.
     extents: Vec<Extent>,
 }
@@ -35,7 +35,7 @@ pub(super) struct ReadPlan {
     made_at: Instant,
     stretches: VecDeque<Stretch>,
     /// Where the split goes on after the last stretch.
-    after: Option<Cursor>,
+    after: Option<SplitCursor>,
     /// How far the split is known to go on in each segment.
     pub ends: HashMap<SegmentId, u64>,
 }
@@ -43,7 +43,7 @@ pub(super) struct ReadPlan {
 /// The bytes of one reply.
 pub(super) struct NextBytes {
     /// How the bytes divide among slices.
-    pub pieces: Vec<Piece>,
+    pub pieces: Vec<ReplyPiece>,
     pub extents: Vec<Extent>,
 }
 
@@ -53,7 +53,7 @@ impl ReadPlan {
     }
 
     /// Where the next read of the split begins, or `None` at the split's end.
-    pub fn cursor(&self) -> Option<Cursor> {
+    pub fn cursor(&self) -> Option<SplitCursor> {
         self.stretches.front().map(|stretch| stretch.start).or(self.after)
     }
 
@@ -73,13 +73,13 @@ impl ReadPlan {
             let len = piece.len.min(room);
             if len < piece.len {
                 self.stretches.push_front(Stretch {
-                    start: Cursor { taken: start.taken + len, ..start },
-                    piece: Piece { opens: None, len: piece.len - len },
+                    start: SplitCursor { taken: start.taken + len, ..start },
+                    piece: ReplyPiece { opens: None, len: piece.len - len },
                     extents: slice(&extents, len..piece.len),
                 });
             }
             taken.extents.extend(slice(&extents, 0..len));
-            taken.pieces.push(Piece { len, ..piece });
+            taken.pieces.push(ReplyPiece { len, ..piece });
             room -= len;
         }
         taken
@@ -91,7 +91,7 @@ impl ReadPlan {
 struct PlanKey {
     job: Uid,
     split: u32,
-    cursor: Cursor,
+    cursor: SplitCursor,
 }
 
 /// The plans of the splits that are being sent.
@@ -120,14 +120,14 @@ impl ReadPlans {
 
 impl Jobs {
     /// Gives a plan that begins at `cursor`: the one that the last read has left, or else a new one.
-    pub(super) async fn read_plan(&self, ledger: Ledger, split: u32, cursor: Cursor) -> Result<ReadPlan> {
+    pub(super) async fn read_plan(&self, ledger: Ledger, split: u32, cursor: SplitCursor) -> Result<ReadPlan> {
         match self.read_plans.take_fresh(&PlanKey { job: ledger.0, split, cursor }) {
             Some(read_plan) => Ok(read_plan),
             None => self.new_read_plan(ledger, split, cursor).await,
         }
     }
 
-    async fn new_read_plan(&self, ledger: Ledger, split: u32, cursor: Cursor) -> Result<ReadPlan> {
+    async fn new_read_plan(&self, ledger: Ledger, split: u32, cursor: SplitCursor) -> Result<ReadPlan> {
         let mut read_plan = ReadPlan::new();
         self.running(ledger).await?;
         let row = self.meta.record::<Split>(ledger.route(), ledger.split(split)).await?;
@@ -140,7 +140,7 @@ impl Jobs {
             }
             let size = slice.bytes();
             let taken = if index == cursor.slice { cursor.taken.min(size) } else { 0 };
-            let start = Cursor { slice: index, taken };
+            let start = SplitCursor { slice: index, taken };
             if room == 0 {
                 read_plan.after = Some(start);
                 break;
@@ -148,7 +148,7 @@ impl Jobs {
             let len = room.min(size - taken);
             read_plan.push(self.stretch(ledger, split, slice, start, len).await?);
             if taken + len < size {
-                read_plan.after = Some(Cursor { taken: taken + len, ..start });
+                read_plan.after = Some(SplitCursor { taken: taken + len, ..start });
                 break;
             }
             room -= len;
@@ -158,13 +158,13 @@ impl Jobs {
 
     /// Describes `len` bytes of `slice` from `start` on. It finds the extents as far as a stream manager may read
     /// ahead.
-    async fn stretch(&self, ledger: Ledger, split: u32, slice: Slice, start: Cursor, len: u64) -> Result<Stretch> {
+    async fn stretch(&self, ledger: Ledger, split: u32, slice: Slice, start: SplitCursor, len: u64) -> Result<Stretch> {
         let Slice { key, layout, range, starts, .. } = slice;
         let offset = range.start + start.taken;
         let ahead = offset..range.end.min(offset + LONGEST_TURN_BYTES);
         let extents = self.objects.extents(&ledger.part_location(), &layout, ahead).try_collect().await?;
         let opening = Opening { split, slice: start.slice, key, range, starts };
         let opens = if start.taken == 0 { Some(opening) } else { None };
-        Ok(Stretch { start, piece: Piece { opens, len }, extents })
+        Ok(Stretch { start, piece: ReplyPiece { opens, len }, extents })
     }
 }

@@ -4,17 +4,17 @@ use std::ops::Range;
 
 use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
-use ebb_core::job::cover::primary;
-use ebb_core::job::ledger::Within;
-use ebb_core::job::{Cut, MAX_SLICE_BLOCKS, Slice, Slicer};
+use ebb_core::job::cover::best_home;
+use ebb_core::job::ledger::{CopiedParts, ObjectProgress};
+use ebb_core::job::{Cut, LocatedExtent, MAX_SLICE_BLOCKS, Slice, Slicer};
 use ebb_core::meta::Txn;
 use ebb_core::object::rows::PartLocation;
 use ebb_core::object::{Layout, Object, Part, Parts};
 use ebb_core::pool::{Member, PoolMap};
-use ebb_core::records::{Scanner, Shape};
+use ebb_core::records::{RecordKind, Scanner};
 
 use super::Jobs;
-use super::plan::Step;
+use super::plan::PlanStep;
 use crate::{Error, Result};
 
 /// An object of the job's input.
@@ -35,7 +35,12 @@ struct Placed {
 
 impl Jobs {
     /// Packs the object's slices while the step has room. It returns the progress if it stops before the object's end.
-    pub(super) async fn slice_object(&self, step: &mut Step, key: &str, progress: Within) -> Result<Option<Within>> {
+    pub(super) async fn slice_object(
+        &self,
+        step: &mut PlanStep,
+        key: &str,
+        progress: ObjectProgress,
+    ) -> Result<Option<ObjectProgress>> {
         let object = progress.object.clone();
         let input = Input { key, object: &object };
         step.pin.add_layout(&object.layout);
@@ -43,8 +48,7 @@ impl Jobs {
             self.pack_empty(step, input).await?;
             return Ok(None);
         }
-        let (copied_bytes, _) = progress.shelved;
-        let is_at_start = copied_bytes == 0;
+        let is_at_start = progress.copied.end == 0;
         if is_at_start && let Some(cause) = self.check_header(&mut step.job, key, &object).await? {
             step.reject(key, cause);
             return Ok(None);
@@ -59,9 +63,9 @@ impl Jobs {
     }
 
     /// An empty object is a record only where each object is one, and not if it marks a folder or a job's success.
-    async fn pack_empty(&self, step: &mut Step, input: Input<'_>) -> Result<()> {
+    async fn pack_empty(&self, step: &mut PlanStep, input: Input<'_>) -> Result<()> {
         let is_marker = input.key.ends_with('/') || input.key.rsplit('/').next() == Some("_SUCCESS");
-        if step.job.format.shape == Shape::Object && !is_marker {
+        if step.job.format.kind == RecordKind::Object && !is_marker {
             let nothing = Cut { range: 0..0, extents: Vec::new(), starts: Vec::new() };
             self.pack(step, input, nothing).await?;
         }
@@ -72,16 +76,16 @@ impl Jobs {
     /// finished even if the step is full.
     async fn slice_inline(
         &self,
-        step: &mut Step,
+        step: &mut PlanStep,
         input: Input<'_>,
         extents: &[Extent],
-        progress: &Within,
+        progress: &ObjectProgress,
     ) -> Result<()> {
         let size = input.object.size;
         let stored_index = input.object.record_index.clone();
-        let (_, scanner) = &progress.shelved;
+        let scanner = &progress.copied.scanner;
         let record_index = self.record_index(step.job.format, 0..size, size, extents, stored_index, scanner).await?;
-        let mut slicer = Slicer::new(size, progress.edge);
+        let mut slicer = Slicer::new(size, progress.sliced_to);
         slicer.feed(0..size, extents, record_index.as_deref());
         while let Some(cut) = slicer.cut() {
             self.pack(step, input, cut).await?;
@@ -92,20 +96,19 @@ impl Jobs {
     /// Slices an object that has a row for each part. It returns the progress if the step fills up first.
     async fn slice_parts(
         &self,
-        step: &mut Step,
+        step: &mut PlanStep,
         input: Input<'_>,
         parts: &Parts,
-        mut progress: Within,
-    ) -> Result<Option<Within>> {
+        mut progress: ObjectProgress,
+    ) -> Result<Option<ObjectProgress>> {
         let size = input.object.size;
-        let start = progress.edge;
+        let start = progress.sliced_to;
         let mut slicer = Slicer::new(size, start);
         for (number, range) in parts.ranges() {
             if range.end <= start || range.is_empty() {
                 continue;
             }
-            let (copied_bytes, _) = progress.shelved;
-            let is_new = range.start >= copied_bytes;
+            let is_new = range.start >= progress.copied.end;
             let part = if is_new {
                 self.copy_part(step, input, parts, number, range.clone(), &mut progress).await?
             } else {
@@ -118,14 +121,14 @@ impl Jobs {
 
             slicer.feed(range.clone(), &part.content.extents, part.content.record_index.as_deref());
             while let Some(cut) = slicer.cut() {
-                progress.edge = cut.range.end;
+                progress.sliced_to = cut.range.end;
                 self.pack(step, input, cut).await?;
-                if step.is_full() && progress.edge < size {
+                if step.is_full() && progress.sliced_to < size {
                     return Ok(Some(progress));
                 }
             }
             if slicer.waiting() > MAX_SLICE_BLOCKS {
-                step.reject(input.key, &too_long(progress.edge));
+                step.reject(input.key, &too_long(progress.sliced_to));
                 return Ok(None);
             }
             if is_new && step.is_full() && range.end < size {
@@ -136,7 +139,7 @@ impl Jobs {
     }
 
     /// Reads the row of a part that an earlier step has copied into the ledger.
-    async fn copied_part(&self, step: &Step, parts: &Parts, number: u16) -> Result<Option<Part>> {
+    async fn copied_part(&self, step: &PlanStep, parts: &Parts, number: u16) -> Result<Option<Part>> {
         let location = step.ledger.part_location();
         let row = self.meta.record::<Part>(location.route, location.part(parts.upload, number)).await?;
         Ok(row.map(|(_, part)| part))
@@ -146,12 +149,12 @@ impl Jobs {
     /// job keeps its input whatever becomes of the object. It returns `None` if the part has gone.
     async fn copy_part(
         &self,
-        step: &mut Step,
+        step: &mut PlanStep,
         input: Input<'_>,
         parts: &Parts,
         number: u16,
         range: Range<u64>,
-        progress: &mut Within,
+        progress: &mut ObjectProgress,
     ) -> Result<Option<Part>> {
         let format = step.job.format;
         let source = PartLocation::of(step.job.input.bucket, input.key);
@@ -162,12 +165,12 @@ impl Jobs {
         step.pin.add(part.content.extents.iter().copied());
 
         let stored_index = part.content.record_index.take();
-        let (_, scanner) = &progress.shelved;
+        let scanner = &progress.copied.scanner;
         let extents = &part.content.extents;
         let found_index =
             self.record_index(format, range.clone(), input.object.size, extents, stored_index.clone(), scanner).await?;
         let scanner_at_end = found_index.as_ref().map_or(Scanner::Lost, |index| index.end.clone());
-        progress.shelved = (range.end, scanner_at_end);
+        progress.copied = CopiedParts { end: range.end, scanner: scanner_at_end };
 
         // A corrected index is written back, so that the next job need not find the boundaries again. An index of
         // another format, such as the offsets that an uploader has declared, is never replaced.
@@ -185,7 +188,7 @@ impl Jobs {
     }
 
     /// Adds `cut` to a split of the node that is best placed to read it.
-    async fn pack(&self, step: &mut Step, input: Input<'_>, cut: Cut) -> Result<()> {
+    async fn pack(&self, step: &mut PlanStep, input: Input<'_>, cut: Cut) -> Result<()> {
         if cut.extents.len() > MAX_SLICE_BLOCKS {
             step.reject(input.key, &too_long(cut.range.start));
             return Ok(());
@@ -196,7 +199,8 @@ impl Jobs {
             placed.push(self.place_extent(step, named).await?);
         }
         let preferred_node = preferred_node(&map, &placed).unwrap_or(self.peers.id);
-        let extents = Vec::from_iter(placed.iter().map(|extent| (extent.named, extent.stored)));
+        let extents =
+            Vec::from_iter(placed.iter().map(|extent| LocatedExtent { named: extent.named, stored: extent.stored }));
         let slice = Slice {
             key: input.key.into(),
             layout: input.object.layout.clone(),
@@ -208,7 +212,7 @@ impl Jobs {
         Ok(())
     }
 
-    async fn place_extent(&self, step: &Step, named: Extent) -> Result<Placed> {
+    async fn place_extent(&self, step: &PlanStep, named: Extent) -> Result<Placed> {
         match self.blocks.locate_since(named, step.started).await {
             Ok((stored, location)) => Ok(Placed { named, stored, holders: location.holders().to_vec() }),
             // Planning goes on past a lost extent, which the check of the input reports later.
@@ -221,7 +225,7 @@ impl Jobs {
 fn preferred_node(map: &PoolMap, extents: &[Placed]) -> Option<NodeId> {
     let bytes_and_holders = Vec::from_iter(extents.iter().map(|extent| (extent.named.len, &extent.holders[..])));
     let serves = |node| map.member(node).is_some_and(Member::is_serving);
-    primary(&bytes_and_holders, serves, |from, to| map.distance(from, to))
+    best_home(&bytes_and_holders, serves, |from, to| map.distance(from, to))
 }
 
 /// The nodes that hold every one of `extents`.

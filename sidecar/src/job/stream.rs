@@ -24,7 +24,7 @@ use crate::Result;
 use crate::blocks::Blocks;
 use crate::directives::CurrentDirectives;
 use crate::files::FileServer;
-use crate::host::{File, Mode};
+use crate::host::{File, OpenMode};
 use crate::peers::Peers;
 
 /// The buffer is freed when nobody has used it for this long.
@@ -184,7 +184,7 @@ impl Streams {
         let files = self.file_server.files.clone();
         let segment = turn.rest.segment;
         let open = move || {
-            let file = files.file(segment, Mode::Read)?;
+            let file = files.file(segment, OpenMode::Read)?;
             file.size().map(|size| (page::capacity(size), Arc::<dyn File>::from(file)))
         };
         let (size, file) = spawn_blocking(open).await??;

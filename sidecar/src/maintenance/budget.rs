@@ -8,7 +8,7 @@ use ebb_core::catalogue;
 use ebb_core::id::GroupId;
 use ebb_core::maintenance::{Clearance, clearance};
 use ebb_core::repair::RateLimiter;
-use ebb_protocol::calls::maintenance::Grant;
+use ebb_protocol::calls::maintenance::AskForBytes;
 use ebb_runtime::now;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
@@ -38,7 +38,7 @@ impl Budgets {
     }
 
     /// Says whether the bytes have been granted, and fails if the work is to pause.
-    pub async fn grant(self: Arc<Self>, Grant { rate_token, bytes }: Grant) -> Result<bool> {
+    pub async fn grant(self: Arc<Self>, AskForBytes { rate_token, bytes }: AskForBytes) -> Result<bool> {
         let group = rate_token.group;
         let rate_limiter = self.rate_limiters.lock().entry(group).or_default().clone();
         let wait = async {

@@ -18,7 +18,7 @@ use futures::TryStreamExt;
 use futures::future::join_all;
 use tokio::time::Instant;
 
-use super::coordinator::{FailedRewrite, GroupCoordinator};
+use super::coordinator::{FailedRewrite, GroupCoordinator, NodeFile};
 use super::garbage_scan::Pass;
 use crate::{Error, Result};
 
@@ -86,7 +86,7 @@ fn sources(merge: &Merge) -> Vec<Versioned<Location>> {
 }
 
 /// What is to become of some stripes or staged segments.
-enum Action {
+enum CompactionAction {
     Discard,
     /// They are discarded, and these segments of theirs are staged again.
     Salvage(Vec<Staged>),
@@ -94,29 +94,29 @@ enum Action {
 }
 
 /// An action, with the rows of the stripes or staged segments that it removes.
-struct Step {
+struct CompactionStep {
     rows: Vec<Versioned<Location>>,
-    action: Action,
+    action: CompactionAction,
 }
 
-impl Step {
+impl CompactionStep {
     fn subjects(&self) -> Vec<Uid> {
         self.rows.iter().map(|row| subject(&row.record)).collect()
     }
 }
 
 impl Pass {
-    fn into_steps(self) -> Vec<Step> {
+    fn into_steps(self) -> Vec<CompactionStep> {
         let mut steps = Vec::new();
         for row in self.dead {
-            steps.push(Step { rows: vec![row], action: Action::Discard });
+            steps.push(CompactionStep { rows: vec![row], action: CompactionAction::Discard });
         }
         for Versioned { version, record: Salvage { survivors, remains } } in self.salvages {
             let row = Versioned { version, record: Location::Striped(remains, 0) };
-            steps.push(Step { rows: vec![row], action: Action::Salvage(survivors) });
+            steps.push(CompactionStep { rows: vec![row], action: CompactionAction::Salvage(survivors) });
         }
         for merge in self.merges {
-            steps.push(Step { rows: sources(&merge), action: Action::Rewrite(merge) });
+            steps.push(CompactionStep { rows: sources(&merge), action: CompactionAction::Rewrite(merge) });
         }
         steps
     }
@@ -138,11 +138,11 @@ impl GroupCoordinator {
         let mut first_error = None;
         for step in steps {
             let Some(_engaged) = self.engage(step.subjects()) else { continue };
-            let Step { rows, action } = step;
+            let CompactionStep { rows, action } = step;
             let result = match &action {
-                Action::Discard => self.discard(&closed, &rows, &[]).await,
-                Action::Salvage(survivors) => self.discard(&closed, &rows, survivors).await,
-                Action::Rewrite(merge) => self.rewrite(&closed, &rows, merge, rate_token).await,
+                CompactionAction::Discard => self.discard(&closed, &rows, &[]).await,
+                CompactionAction::Salvage(survivors) => self.discard(&closed, &rows, survivors).await,
+                CompactionAction::Rewrite(merge) => self.rewrite(&closed, &rows, merge, rate_token).await,
             };
             self.count("compact", &result);
             match &result {
@@ -150,7 +150,7 @@ impl GroupCoordinator {
                 Ok(true) if maintenance.crowded => self.failed_rewrites.lock().clear(),
                 Ok(true) | Err(Error::Unavailable(_) | Error::Moved(_)) => {}
                 _ => {
-                    if let Action::Rewrite(merge) = action {
+                    if let CompactionAction::Rewrite(merge) = action {
                         self.note_failed_rewrite(merge);
                     }
                 }
@@ -314,13 +314,21 @@ impl GroupCoordinator {
         for Versioned { version, record: location } in rows {
             let key = match location {
                 Location::Staged(staged) => {
-                    files.extend(staged.copies.iter().chain(&staged.incoming).map(|&node| (node, staged.id)));
+                    files.extend(
+                        staged.copies.iter().chain(&staged.incoming).map(|&node| NodeFile { node, segment: staged.id }),
+                    );
                     freed += staged.seal.unwrap_or_default().len * staged.copies.len() as u64;
                     segment_key(staged.id)
                 }
                 Location::Striped(stripe, _) => {
                     for piece in &stripe.pieces {
-                        files.extend(piece.holder.into_iter().chain(piece.incoming).map(|node| (node, piece.segment)));
+                        files.extend(
+                            piece
+                                .holder
+                                .into_iter()
+                                .chain(piece.incoming)
+                                .map(|node| NodeFile { node, segment: piece.segment }),
+                        );
                         txn = txn.delete(segment_key(piece.segment));
                         freed += piece.seal.len;
                     }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use ebb_core::catalogue::{self, Versioned, prefix};
-use ebb_core::checkpoint::Entry;
+use ebb_core::checkpoint::CheckpointRow;
 use ebb_core::format::Record;
 use ebb_core::id::{GroupId, NodeId, SegmentId, Uid};
 use ebb_core::meta::{Key, Span, Table, Txn, TxnResult};
@@ -27,9 +27,15 @@ use crate::meta::Meta;
 use crate::peers::Peers;
 use crate::{Error, Result};
 
+/// One node's file of a segment.
+pub(super) struct NodeFile {
+    pub node: NodeId,
+    pub segment: SegmentId,
+}
+
 /// What a group's last catalogue scan and last garbage scan found.
 #[derive(Default)]
-pub(super) struct Summary {
+pub(super) struct ScanResults {
     pub report: Mutex<Option<GroupReport>>,
     pub waste: Mutex<Waste>,
 }
@@ -42,7 +48,7 @@ pub(super) struct GroupCoordinator {
     pub checkpoints: Arc<Checkpoints>,
     pub directives: CurrentDirectives,
     pub metrics: Metrics,
-    pub summary: Arc<Summary>,
+    pub summary: Arc<ScanResults>,
     /// The stripes and segments that a task is at work on. The set only keeps tasks out of each other's way.
     pub engaged: Arc<Mutex<HashSet<Uid>>>,
     /// The stripes whose rewrite has failed or has not paid.
@@ -103,10 +109,10 @@ impl GroupCoordinator {
     /// Commits a transaction after which files are deleted, and adds it to the catalogue's checkpoint, which may know
     /// only those files. If that fails they go all the same: a pool that is too full for it needs their room most.
     pub async fn commit_and_amend(&self, txn: Txn) -> Result<()> {
-        let changes = Vec::from_iter(txn.writes.iter().filter_map(Entry::of));
+        let changes = Vec::from_iter(txn.writes.iter().filter_map(CheckpointRow::of));
         self.commit(txn).await?;
         // That a stripe has merely gone can be told from the files.
-        if !changes.iter().all(Entry::is_deletion)
+        if !changes.iter().all(CheckpointRow::is_deletion)
             && let Err(error) = checkpoint::amend(&self.checkpoints, catalogue::route(self.id), &changes).await
         {
             tracing::warn!(group = %self.id, %error, "a new stripe is in no checkpoint until the next is taken");
@@ -115,8 +121,8 @@ impl GroupCoordinator {
     }
 
     /// Tells nodes of files that they may no longer need. One that does not hear finds them in its sweep.
-    pub async fn release(&self, files: Vec<(NodeId, SegmentId)>) {
-        let release = |(node, segment)| async move { self.peers.call(node, &Release { segment }).await };
+    pub async fn release(&self, files: Vec<NodeFile>) {
+        let release = |NodeFile { node, segment }| async move { self.peers.call(node, &Release { segment }).await };
         join_all(files.into_iter().map(release)).await;
     }
 

@@ -33,7 +33,7 @@ use prometheus::Registry;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::budget::Budgets;
-use self::coordinator::{GroupCoordinator, Summary};
+use self::coordinator::{GroupCoordinator, ScanResults};
 pub(crate) use self::mark::pinned_uploads;
 use self::metrics::Metrics;
 use crate::blocks::Blocks;
@@ -55,7 +55,7 @@ pub(crate) struct Maintenance {
     checkpoints: Arc<Checkpoints>,
     directives: CurrentDirectives,
     metrics: Metrics,
-    summaries: Mutex<BTreeMap<GroupId, Arc<Summary>>>,
+    summaries: Mutex<BTreeMap<GroupId, Arc<ScanResults>>>,
 }
 
 impl Maintenance {
@@ -83,7 +83,7 @@ impl Maintenance {
 
     /// A report for each group whose catalogue has been scanned.
     pub fn reports(&self) -> Vec<GroupReport> {
-        let report = |summary: &Arc<Summary>| {
+        let report = |summary: &Arc<ScanResults>| {
             Some(GroupReport { waste: *summary.waste.lock(), ..summary.report.lock().clone()? })
         };
         self.summaries.lock().values().filter_map(report).collect()

@@ -15,7 +15,7 @@ use ebb_core::maintenance::{
 use ebb_core::meta::Table;
 use ebb_core::pool::{Directives, GroupReport, PoolMap};
 use ebb_core::repair::{ReadCounts, Urgency};
-use ebb_runtime::{adopt, now};
+use ebb_runtime::{in_this_process, now};
 use futures::TryStreamExt;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
@@ -73,7 +73,7 @@ impl GroupCoordinator {
             let directives = self.directives.get();
             let is_new_map = map.epoch != epoch;
             epoch = map.epoch;
-            runner.scheduler.end_rests(runner.started.elapsed());
+            runner.scheduler.end_backoffs(runner.started.elapsed());
             if is_new_map {
                 runner.scheduler.note_new_map();
             }
@@ -99,7 +99,7 @@ impl GroupCoordinator {
             revision: revision.map_err(|error| format!("{error:?}")),
             epoch: map.epoch,
             directives: ScanDirectives::of(directives, self.id),
-            resting_subjects: runner.scheduler.resting_subjects(),
+            subjects_backing_off: runner.scheduler.subjects_backing_off(),
             ended_tasks: runner.scheduler.ended_tasks(),
             engaged_subjects: self.engaged.lock().len(),
             has_stale_read_counts: runner.has_stale_read_counts(),
@@ -164,7 +164,7 @@ impl GroupCoordinator {
         runner.scheduler.launch(maintenance, now(), |ScheduledTask { task, due }| {
             let Some(engaged) = self.engage(task.subjects()) else { return false };
             let coordinator = self.clone();
-            runner.running.spawn(adopt(async move {
+            runner.running.spawn(in_this_process(async move {
                 let result = coordinator.perform(task, due).await;
                 let subjects = engaged.subjects.clone();
                 drop(engaged);

@@ -16,7 +16,7 @@ use ebb_protocol::calls::segments::{Inspect, Sign};
 use ebb_runtime::{new_uid, now};
 use futures::future::join_all;
 
-use super::coordinator::GroupCoordinator;
+use super::coordinator::{GroupCoordinator, NodeFile};
 use crate::blocks::ReadOptions;
 use crate::files::CHUNK_BYTES;
 use crate::rate_limit::spend;
@@ -101,7 +101,7 @@ impl GroupCoordinator {
             stripe.pieces[index] = Piece { damaged: Some(now()), ..Piece::held(segment, seal, holder) };
             txn = txn.delete(segment_key(old.segment)).put(segment_key(segment), &Segment::Striped(stripe.id));
             targets.push(Target { index, node: holder });
-            old_files.push((holder, old.segment));
+            old_files.push(NodeFile { node: holder, segment: old.segment });
         }
         if targets.is_empty() {
             return Ok(());

@@ -1,18 +1,18 @@
 //! Sealing a staged segment, and moving its copies.
 
 use ebb_core::catalogue::{
-    Ending, Location, Measure, Restaging, Seal, Segment, Staged, Versioned, choose_seal, revise, segment_key,
-    shortest_seal,
+    DamagedCopy, Location, Measure, Restaging, Seal, SealChoice, Segment, Staged, Versioned, choose_seal, revise,
+    segment_key, shortest_seal,
 };
 use ebb_core::id::NodeId;
 use ebb_core::pool::Presence;
 use ebb_core::reclaim::{Marks, closing_key};
 use ebb_protocol::calls::maintenance::RateToken;
-use ebb_protocol::calls::segments::{Fence, Restore};
+use ebb_protocol::calls::segments::{FenceCopy, Restore};
 use ebb_runtime::now;
 use futures::future::join_all;
 
-use super::coordinator::GroupCoordinator;
+use super::coordinator::{GroupCoordinator, NodeFile};
 use crate::files::is_disk_fault;
 use crate::{Error, Result};
 
@@ -43,15 +43,18 @@ impl GroupCoordinator {
             None => {
                 let measured = self.measure(&old).await?;
                 match choose_seal(&measured.answers, old.copies.len()) {
-                    Ending::Certain(seal) => seal,
-                    Ending::Doubtful => return self.seal_in_doubt(Versioned { version, record: old }, measured).await,
+                    SealChoice::Certain(seal) => seal,
+                    SealChoice::Doubtful => {
+                        return self.seal_in_doubt(Versioned { version, record: old }, measured).await;
+                    }
                 }
             }
         };
 
         if seal.len == 0 {
             self.commit(change(version).delete(key.clone())).await?;
-            self.release(old.copies.iter().chain(&old.incoming).map(|&node| (node, old.id)).collect()).await;
+            let nodes = old.copies.iter().chain(&old.incoming);
+            self.release(nodes.map(|&node| NodeFile { node, segment: old.id }).collect()).await;
             return Ok(());
         }
         let incoming: Vec<_> = copies.iter().copied().filter(|node| !old.copies.contains(node)).collect();
@@ -83,14 +86,14 @@ impl GroupCoordinator {
         let new = restaging.apply(&old, &map, now());
         self.commit(change(version).put(key.clone(), &Segment::Staged(new.clone()))).await?;
         let left = old.copies.iter().chain(&old.incoming).filter(|node| !new.copies.contains(node));
-        self.release(left.map(|&node| (node, old.id)).collect()).await;
+        self.release(left.map(|&node| NodeFile { node, segment: old.id }).collect()).await;
         outcome
     }
 
     /// Closing one copy is enough to stop acknowledgements, since each needs all copies.
     async fn measure(&self, staged: &Staged) -> Result<Measured> {
         let map = self.peers.map();
-        let fence = Fence { segment: staged.id };
+        let fence = FenceCopy { segment: staged.id };
         let asked = Vec::from_iter(staged.copies.iter().copied().filter(|&node| map.presence(node) != Presence::Lost));
         if asked.is_empty() {
             return Err(Error::Unavailable(format!("every copy of segment {} is on a lost node", staged.id)));
@@ -141,13 +144,15 @@ impl GroupCoordinator {
         let txn = txn.check(closing_key(self.id), Some(closed)).delete(closing_key(self.id));
         if seal.len == 0 {
             self.commit(txn.delete(key)).await?;
-            self.release(old.copies.iter().chain(&old.incoming).map(|&node| (node, id)).collect()).await;
+            let nodes = old.copies.iter().chain(&old.incoming);
+            self.release(nodes.map(|&node| NodeFile { node, segment: id }).collect()).await;
             return Ok(());
         }
         let reaches_seal = |(node, answer): (NodeId, Option<Measure>)| (answer?.sound.len >= seal.len).then_some(node);
         let sound = Vec::from_iter(nodes.into_iter().zip(answers).filter_map(reaches_seal));
         let lacking = old.copies.iter().filter(|node| !sound.contains(node));
-        let damaged = lacking.map(|&node| (node, old.damaged_at(node).unwrap_or_else(now))).collect();
+        let damaged =
+            lacking.map(|&node| DamagedCopy { node, found_at: old.damaged_at(node).unwrap_or_else(now) }).collect();
         self.commit(txn.put(key, &Segment::Staged(Staged { seal: Some(seal), damaged, ..old }))).await.map(drop)
     }
 }

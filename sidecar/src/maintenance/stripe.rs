@@ -10,7 +10,7 @@ use ebb_protocol::calls::segments::Restore;
 use ebb_runtime::{new_uid, now};
 use futures::future::join_all;
 
-use super::coordinator::{Engaged, GroupCoordinator};
+use super::coordinator::{Engaged, GroupCoordinator, NodeFile};
 use crate::{Error, Result};
 
 impl GroupCoordinator {
@@ -50,7 +50,7 @@ impl GroupCoordinator {
         for DataSegment { staged, keeper } in data {
             let staged = &staged.record;
             let others = staged.copies.iter().chain(&staged.incoming).filter(|node| *node != keeper);
-            extra.extend(others.map(|&node| (node, staged.id)));
+            extra.extend(others.map(|&node| NodeFile { node, segment: staged.id }));
         }
         self.release(extra).await;
         Ok(())
@@ -89,7 +89,8 @@ impl GroupCoordinator {
         let txn = revise(self.id).check(key.clone(), Some(*version)).delete(key);
         let txn = planned().fold(txn, |txn, piece| txn.delete(segment_key(piece.segment)));
         self.meta.commits(catalogue::route(self.id), txn).await?;
-        self.release(planned().filter_map(|piece| Some((piece.incoming?, piece.segment))).collect()).await;
+        let files = planned().filter_map(|piece| Some(NodeFile { node: piece.incoming?, segment: piece.segment }));
+        self.release(files.collect()).await;
         Ok(())
     }
 
@@ -144,7 +145,7 @@ impl GroupCoordinator {
         for (old, new) in old.pieces.iter().zip(&new.pieces) {
             for node in old.holder.into_iter().chain(old.incoming) {
                 if new.holder != Some(node) && new.incoming != Some(node) {
-                    left.push((node, old.segment));
+                    left.push(NodeFile { node, segment: old.segment });
                 }
             }
         }

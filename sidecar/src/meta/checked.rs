@@ -207,7 +207,7 @@ impl StorageBackend for Backend {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::host::{Disk, Folder, Mode};
+    use crate::host::{Disk, Folder, OpenMode};
 
     const PAGE: usize = PAGE_BYTES as usize;
 
@@ -215,9 +215,9 @@ mod tests {
     fn a_page_that_changes_after_it_was_written_or_first_read_is_refused() {
         let dir = tempfile::tempdir().unwrap();
         let disk = Folder::occupy(dir.path()).unwrap();
-        let behind = disk.open("file", Mode::Create).unwrap();
+        let behind = disk.open("file", OpenMode::Create).unwrap();
         behind.write(0, &[1; 3 * PAGE]).unwrap();
-        let checked = CheckedFile::new(disk.open("file", Mode::Write).unwrap(), Vec::new());
+        let checked = CheckedFile::new(disk.open("file", OpenMode::Write).unwrap(), Vec::new());
         let read = |page: u64| checked.read(page * PAGE_BYTES, &mut [0; PAGE]).map_err(|error| error.to_string());
         read(1).unwrap();
         checked.write(2 * PAGE_BYTES, &[2; PAGE]).unwrap();

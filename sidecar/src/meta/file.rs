@@ -10,7 +10,7 @@ use redb::Database;
 use super::checked::{Backend, CheckedFile};
 use super::error::StoreResult;
 use super::sums;
-use crate::host::{Disk, File, Mode};
+use crate::host::{Disk, File, OpenMode};
 use crate::{Error, Result};
 
 pub(super) const NAME: &str = "meta.redb";
@@ -30,7 +30,7 @@ pub(super) struct Opened {
 
 /// `None` if there is no database. The error is `Damaged` only if the disk has worked, and the file is not sound.
 pub(super) fn open(disk: &dyn Disk) -> Result<Option<Opened>> {
-    let file = match disk.open(NAME, Mode::Write) {
+    let file = match disk.open(NAME, OpenMode::Write) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         file => file?,
     };
@@ -39,7 +39,7 @@ pub(super) fn open(disk: &dyn Disk) -> Result<Option<Opened>> {
     {
         return Ok(Some(opened));
     }
-    verify(disk.open(NAME, Mode::Write)?).map(Some)
+    verify(disk.open(NAME, OpenMode::Write)?).map(Some)
 }
 
 /// Has redb verify every page, as the disk itself holds it. After a failed sync, the page cache may hold another.
@@ -77,7 +77,7 @@ pub(super) fn create(disk: &dyn Disk) -> Result<Opened> {
 /// An empty database that the next start discards, unless it has been installed.
 pub(super) fn create_draft(disk: &dyn Disk) -> Result<Opened> {
     disk.list("scratch")?;
-    load(disk.open(DRAFT, Mode::Create)?, Some(Vec::new()))
+    load(disk.open(DRAFT, OpenMode::Create)?, Some(Vec::new()))
 }
 
 pub(super) fn install_draft(disk: &dyn Disk) -> io::Result<()> {
@@ -96,7 +96,7 @@ fn commit_nothing(database: &Database) -> StoreResult<()> {
 /// Ends all changes to the file, and keeps its checksums for the next start.
 pub(super) fn seal(disk: &dyn Disk, file: &CheckedFile) -> io::Result<()> {
     let sums = file.seal();
-    sums::save(disk, &*disk.open(NAME, Mode::Read)?, &sums)
+    sums::save(disk, &*disk.open(NAME, OpenMode::Read)?, &sums)
 }
 
 /// Moves a damaged database out of the way, and says where to.
@@ -172,7 +172,7 @@ mod tests {
         on_disk[PAGE_BYTES as usize..].fill(0);
         fs::write(dir.path().join("on-disk"), on_disk).unwrap();
 
-        let open = |name| folder.open(name, Mode::Write).unwrap();
+        let open = |name| folder.open(name, OpenMode::Write).unwrap();
         let file = Unwritten { cache: open(NAME), disk: open("on-disk"), is_evicted: AtomicBool::new(false) };
         assert!(matches!(verify(Box::new(file)), Err(Error::Damaged(_))));
         assert!(verify(open(NAME)).is_ok());

@@ -9,7 +9,7 @@ use ebb_core::format::Version;
 use ebb_core::id::{NodeId, Uid};
 use serde::{Deserialize, Serialize};
 
-use crate::host::{self, Disk, Mode};
+use crate::host::{self, Disk, OpenMode};
 
 const NAME: &str = "label.json";
 const MAX_BYTES: u64 = 4096;
@@ -26,7 +26,7 @@ pub(super) struct Label {
 impl Label {
     /// `None` if there is none, or if it is damaged.
     pub fn read(disk: &dyn Disk) -> io::Result<Option<Self>> {
-        match disk.open(NAME, Mode::Read) {
+        match disk.open(NAME, OpenMode::Read) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             file => Ok(serde_json::from_slice(&file?.read(0..MAX_BYTES)?).ok()),
         }

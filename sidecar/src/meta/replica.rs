@@ -5,7 +5,7 @@ pub(super) mod import;
 use ebb_core::format::{Record, Version, tagged};
 use ebb_core::id::{Epoch, ShardId};
 use ebb_core::meta::{Change, JournalEntry, Key, Page, Position, ReplicaState, Row, Span, Term};
-use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, Settle, Step};
+use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, ReplicationStep, Settle};
 use minicbor::{Decode, Encode};
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
@@ -13,7 +13,7 @@ use super::discard::discard;
 use super::error::{StoreError, StoreResult};
 use super::journal::Journal;
 use super::row::{self, pack};
-use super::staging::{self, Staged, Staging};
+use super::staging::{self, StagedTransfer, Staging};
 use super::store::{DamagedShards, ReadView, Writing};
 use crate::Error;
 
@@ -38,7 +38,7 @@ struct State {
     #[n(5)]
     parent: Option<Position>,
     #[cbor(n(6), decode_with = "tagged::strictly")]
-    staged: Option<Staged>,
+    staged: Option<StagedTransfer>,
 }
 
 impl Record for State {
@@ -248,7 +248,7 @@ pub(super) fn settle(Settle { shard, term }: Settle, writing: &Writing) -> Store
         replica_state.last_batch = Some(state.last_entry());
     }
     match &state.staged {
-        Some(Staged::Copy(progress)) if !whole => replica_state.progress = Some(progress.clone()),
+        Some(StagedTransfer::Copy(progress)) if !whole => replica_state.progress = Some(progress.clone()),
         _ => Staging { writing, shard, staged: &mut state.staged }.discard()?,
     }
     writing.txn.open_table(Rows::of(shard).table())?;
@@ -268,18 +268,21 @@ pub(super) fn last_batch(call: LastBatch, view: &ReadView) -> StoreResult<Batch>
 }
 
 /// The lowest pool version at which a node may store what `step` brings.
-fn needs(step: &Step) -> Version {
+fn needs(step: &ReplicationStep) -> Version {
     let for_step = match step {
-        Step::Apply(batch) | Step::Finish(batch) if batch.parent.is_none() => Version::V1,
-        Step::Rows(_) | Step::Confirm => Version::V1,
+        ReplicationStep::Apply(batch) | ReplicationStep::Finish(batch) if batch.parent.is_none() => Version::V1,
+        ReplicationStep::Rows(_) | ReplicationStep::Confirm => Version::V1,
         _ => Version::V2,
     };
     let for_changes = |changes: &[Change]| changes.iter().flat_map(|(_, row)| row).map(Row::needs).max();
     let for_rows = match step {
-        Step::Apply(batch) | Step::Finish(batch) => for_changes(&batch.changes),
-        Step::Patch(changes) => for_changes(changes),
-        Step::Rows(rows) => rows.iter().map(|(_, row)| row.needs()).max(),
-        Step::Confirm | Step::BeginCopy(_) | Step::ResumeCopy(_) | Step::BeginPatch => None,
+        ReplicationStep::Apply(batch) | ReplicationStep::Finish(batch) => for_changes(&batch.changes),
+        ReplicationStep::Patch(changes) => for_changes(changes),
+        ReplicationStep::Rows(rows) => rows.iter().map(|(_, row)| row.needs()).max(),
+        ReplicationStep::Confirm
+        | ReplicationStep::BeginCopy(_)
+        | ReplicationStep::ResumeCopy(_)
+        | ReplicationStep::BeginPatch => None,
     };
     for_rows.map_or(for_step, |version| version.max(for_step))
 }
@@ -295,7 +298,7 @@ pub(super) fn replicate(Replicate { shard, term, number, step }: Replicate, writ
         return Err(moved(shard).into());
     }
     match step {
-        Step::Apply(batch) if whole => apply(writing, shard, &mut state, batch)?,
+        ReplicationStep::Apply(batch) if whole => apply(writing, shard, &mut state, batch)?,
         _ if whole => return Err(moved(shard).into()),
         step => join(writing, shard, &mut state, step)?,
     }
@@ -316,12 +319,12 @@ fn apply(Writing { txn, map, .. }: &Writing, shard: ShardId, state: &mut State, 
 }
 
 /// Takes a step towards a whole copy.
-fn join(writing: &Writing, shard: ShardId, state: &mut State, step: Step) -> StoreResult<()> {
-    let is_patch = state.staged == Some(Staged::Patch);
+fn join(writing: &Writing, shard: ShardId, state: &mut State, step: ReplicationStep) -> StoreResult<()> {
+    let is_patch = state.staged == Some(StagedTransfer::Patch);
     let fits = match &step {
-        Step::ResumeCopy(progress) => state.staged == Some(Staged::Copy(progress.clone())),
-        Step::Patch(_) => is_patch,
-        Step::Rows(_) => !is_patch,
+        ReplicationStep::ResumeCopy(progress) => state.staged == Some(StagedTransfer::Copy(progress.clone())),
+        ReplicationStep::Patch(_) => is_patch,
+        ReplicationStep::Rows(_) => !is_patch,
         _ => true,
     };
     if !fits {
@@ -329,22 +332,22 @@ fn join(writing: &Writing, shard: ShardId, state: &mut State, step: Step) -> Sto
     }
     let mut staging = Staging { writing, shard, staged: &mut state.staged };
     // What an earlier term has staged is kept only if this term begins by asking for that.
-    if state.number == 0 && !matches!(step, Step::ResumeCopy(_)) {
+    if state.number == 0 && !matches!(step, ReplicationStep::ResumeCopy(_)) {
         staging.discard()?;
     }
     match step {
-        Step::BeginCopy(progress) => staging.begin(Staged::Copy(progress))?,
-        Step::BeginPatch => staging.begin(Staged::Patch)?,
-        Step::ResumeCopy(_) => {}
-        Step::Apply(batch) => staging.add_batch(&batch)?,
-        Step::Rows(rows) => staging.add_rows(&rows)?,
-        Step::Patch(changes) => staging.add_to_patch(&changes)?,
-        Step::Finish(batch) => {
+        ReplicationStep::BeginCopy(progress) => staging.begin(StagedTransfer::Copy(progress))?,
+        ReplicationStep::BeginPatch => staging.begin(StagedTransfer::Patch)?,
+        ReplicationStep::ResumeCopy(_) => {}
+        ReplicationStep::Apply(batch) => staging.add_batch(&batch)?,
+        ReplicationStep::Rows(rows) => staging.add_rows(&rows)?,
+        ReplicationStep::Patch(changes) => staging.add_to_patch(&changes)?,
+        ReplicationStep::Finish(batch) => {
             staging.finish()?;
             state.end_with(batch);
             state.caught_up = state.term.since;
         }
-        Step::Confirm => state.caught_up = state.term.since,
+        ReplicationStep::Confirm => state.caught_up = state.term.since,
     }
     Ok(())
 }

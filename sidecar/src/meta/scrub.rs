@@ -23,7 +23,7 @@ use super::server::Primaries;
 use super::store::Store;
 use crate::Result;
 use crate::directives::CurrentDirectives;
-use crate::host::{File, Mode};
+use crate::host::{File, OpenMode};
 use crate::peers::Peers;
 
 /// The metadata is small beside the data, so it is scrubbed this often even if `repair.scrubInterval` is longer.
@@ -150,7 +150,7 @@ async fn paced<T>(step: impl Future<Output = T>) -> T {
 async fn are_pages_sound(store: &Store) -> Result<bool> {
     let scrubbed = store.checked_file();
     let volume = store.volume.clone();
-    let uncached: Arc<dyn File> = spawn_blocking(move || volume.open(file::NAME, Mode::Direct)).await??.into();
+    let uncached: Arc<dyn File> = spawn_blocking(move || volume.open(file::NAME, OpenMode::Direct)).await??.into();
     for start in (0..scrubbed.checked_bytes()).step_by(BYTES_PER_STEP as usize) {
         let checked = scrubbed.clone();
         let uncached = uncached.clone();

@@ -4,7 +4,7 @@
 //! whatever it had, since the map may still count on that copy.
 
 use ebb_core::id::ShardId;
-use ebb_core::meta::{Change, Key, Progress, Row};
+use ebb_core::meta::{Change, CopyProgress, Key, Row};
 use ebb_protocol::calls::metadata::Batch;
 use minicbor::{Decode, Encode};
 use redb::{ReadableTable, TableDefinition};
@@ -17,9 +17,9 @@ use super::store::Writing;
 
 /// What a learner is being sent, from pool version 2. Before that it is always a whole copy, which cannot resume.
 #[derive(Clone, Debug, PartialEq, Encode, Decode)]
-pub(super) enum Staged {
+pub(super) enum StagedTransfer {
     #[n(0)]
-    Copy(#[n(0)] Progress),
+    Copy(#[n(0)] CopyProgress),
     #[n(1)]
     Patch,
 }
@@ -41,7 +41,7 @@ impl Changes {
 pub(super) struct Staging<'a> {
     pub writing: &'a Writing,
     pub shard: ShardId,
-    pub staged: &'a mut Option<Staged>,
+    pub staged: &'a mut Option<StagedTransfer>,
 }
 
 impl Staging<'_> {
@@ -50,7 +50,7 @@ impl Staging<'_> {
         discard_tables(self.writing, self.shard)
     }
 
-    pub fn begin(&mut self, staged: Staged) -> StoreResult<()> {
+    pub fn begin(&mut self, staged: StagedTransfer) -> StoreResult<()> {
         self.discard()?;
         *self.staged = Some(staged);
         Ok(())
@@ -58,8 +58,8 @@ impl Staging<'_> {
 
     pub fn add_batch(&mut self, batch: &Batch) -> StoreResult<()> {
         match self.staged {
-            Some(Staged::Patch) => return self.add_to_patch(&batch.changes),
-            Some(Staged::Copy(progress)) => progress.position = batch.position,
+            Some(StagedTransfer::Patch) => return self.add_to_patch(&batch.changes),
+            Some(StagedTransfer::Copy(progress)) => progress.position = batch.position,
             None => {}
         }
         Rows::incoming(self.shard).change(&self.writing.txn, batch.changes.iter().map(|(key, row)| (key, row.as_ref())))
@@ -67,7 +67,7 @@ impl Staging<'_> {
 
     /// Adds the next rows of a whole copy.
     pub fn add_rows(&mut self, rows: &[(Key, Row)]) -> StoreResult<()> {
-        if let (Some(Staged::Copy(progress)), Some((last, _))) = (&mut *self.staged, rows.last()) {
+        if let (Some(StagedTransfer::Copy(progress)), Some((last, _))) = (&mut *self.staged, rows.last()) {
             progress.next = last.clone().next();
         }
         Rows::incoming(self.shard).change(&self.writing.txn, rows.iter().map(|(key, row)| (key, Some(row))))
@@ -85,8 +85,8 @@ impl Staging<'_> {
     /// Makes what has been staged the learner's copy, or a part of it.
     pub fn finish(&mut self) -> StoreResult<()> {
         match self.staged {
-            Some(Staged::Patch) => self.merge_patch()?,
-            Some(Staged::Copy(_)) | None => self.replace_copy()?,
+            Some(StagedTransfer::Patch) => self.merge_patch()?,
+            Some(StagedTransfer::Copy(_)) | None => self.replace_copy()?,
         }
         self.discard()
     }

@@ -22,7 +22,7 @@ pub(super) const FORMAT: &str = "format";
 pub(super) const MAP: &str = "map";
 
 /// What a database says of its disk.
-pub(super) struct Identity {
+pub(super) struct DiskIdentity {
     pub disk: Uid,
     /// How often a process has opened this database.
     pub boot: u64,
@@ -69,7 +69,7 @@ fn another_nodes(node: NodeId) -> Error {
     Error::Invalid(format!("the disk belongs to another node than number {node}"))
 }
 
-impl Identity {
+impl DiskIdentity {
     /// Counts this start. A new database takes the disk's id from its label, or else makes one. It changes nothing on
     /// a disk that it refuses.
     pub fn load(database: &Database, node: NodeId, label: Option<Label>) -> StoreResult<Self> {

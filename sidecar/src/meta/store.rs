@@ -23,7 +23,7 @@ use super::file::{self, Opened};
 use super::label::Label;
 use super::replica;
 use super::shrink::ChangeLog;
-use super::startup::{self, FORMAT, Identity, MAP, NODE};
+use super::startup::{self, DiskIdentity, FORMAT, MAP, NODE};
 use crate::failure::Failure;
 use crate::host::{Disk, Space};
 use crate::pool_map::{CurrentMap, MapStore};
@@ -77,7 +77,7 @@ impl Store {
     pub fn open(volume: Arc<dyn Disk>, node: NodeId) -> Result<Self> {
         let label = Label::read(&*volume)?;
         let Opened { database, file } = startup::open_or_replace(&*volume, node, label)?;
-        let Identity { disk, boot, map } = Identity::load(&database, node, label)?;
+        let DiskIdentity { disk, boot, map } = DiskIdentity::load(&database, node, label)?;
         volume.sync_folder("")?;
 
         let replaces = label.filter(|label| label.disk == disk && map.is_blank());

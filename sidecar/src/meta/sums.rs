@@ -6,7 +6,7 @@
 use std::io;
 
 use super::checked::PAGE_BYTES;
-use crate::host::{self, Disk, File, Mode};
+use crate::host::{self, Disk, File, OpenMode};
 
 const NAME: &str = "meta.sums";
 const FORMAT: u32 = 1;
@@ -24,7 +24,7 @@ pub(super) fn save(disk: &dyn Disk, database: &dyn File, sums: &[u32]) -> io::Re
 
 /// Removes the file, and gives its checksums if they are sound and belong to `database` as it is.
 pub(super) fn take(disk: &dyn Disk, database: &dyn File) -> Option<Vec<u32>> {
-    let bytes = disk.open(NAME, Mode::Read).and_then(|file| file.read(0..file.size()?)).ok()?;
+    let bytes = disk.open(NAME, OpenMode::Read).and_then(|file| file.read(0..file.size()?)).ok()?;
     disk.remove(NAME).ok()?;
     let (contents, sum) = bytes.split_last_chunk()?;
     if crc_fast::crc32_iscsi(contents) != u32::from_le_bytes(*sum) {

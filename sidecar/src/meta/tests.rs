@@ -5,9 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
-use ebb_core::meta::{Key, MAX_JOURNAL_BYTES, Position, Progress, ReplicaState, Route, Row, Span, Term};
+use ebb_core::meta::{CopyProgress, Key, MAX_JOURNAL_BYTES, Position, ReplicaState, Route, Row, Span, Term};
 use ebb_core::pool::{BadCopy, Flaw, Member, PoolMap, Replicas, Role};
-use ebb_protocol::calls::metadata::{Batch, LastBatch, ReadJournal, Replicate, Settle, Step};
+use ebb_protocol::calls::metadata::{Batch, LastBatch, ReadJournal, Replicate, ReplicationStep, Settle};
 use tempfile::TempDir;
 
 use super::replica::{self, Snapshot};
@@ -56,7 +56,7 @@ impl Replica {
         let replica = Self { store: open(&dir).unwrap(), dir };
         replica.install_map(1, &[0, 1], &[]).await;
         replica.settle(term(1, 0)).await.unwrap();
-        replica.send(term(1, 0), 1, Step::Apply(batch(1, 1))).await.unwrap();
+        replica.send(term(1, 0), 1, ReplicationStep::Apply(batch(1, 1))).await.unwrap();
         replica
     }
 
@@ -82,7 +82,7 @@ impl Replica {
         self.store.write(move |writing| replica::settle(Settle { shard: SHARD, term }, writing)).await
     }
 
-    async fn send(&self, term: Term, number: u64, step: Step) -> Result<()> {
+    async fn send(&self, term: Term, number: u64, step: ReplicationStep) -> Result<()> {
         self.store
             .write(move |writing| replica::replicate(Replicate { shard: SHARD, term, number, step }, writing))
             .await
@@ -98,10 +98,10 @@ impl Replica {
 async fn a_replaced_primary_an_old_term_and_a_repeat_commit_nothing_even_after_a_restart() {
     let replica = Replica::new().await;
     let is_fenced = |result| matches!(result, Err(Error::Moved(_)));
-    assert!(is_fenced(replica.send(term(1, 0), 1, Step::Apply(batch(2, 2))).await));
+    assert!(is_fenced(replica.send(term(1, 0), 1, ReplicationStep::Apply(batch(2, 2))).await));
     replica.settle(term(1, 1)).await.unwrap();
     let replica = replica.restart().await;
-    assert!(is_fenced(replica.send(term(1, 0), 1, Step::Apply(batch(2, 2))).await));
+    assert!(is_fenced(replica.send(term(1, 0), 1, ReplicationStep::Apply(batch(2, 2))).await));
     assert!(is_fenced(replica.settle(term(1, 1)).await.map(drop)));
     assert!(matches!(replica.settle(term(1, 0)).await, Err(Error::Denied(_))));
     let call = LastBatch { settled: Settle { shard: SHARD, term: term(1, 1) } };
@@ -110,7 +110,7 @@ async fn a_replaced_primary_an_old_term_and_a_repeat_commit_nothing_even_after_a
     replica.install_map(2, &[1, 2], &[]).await;
     replica.install_map(1, &[0, 1], &[]).await;
     let replica = replica.restart().await;
-    assert!(is_fenced(replica.send(term(1, 1), 1, Step::Apply(batch(2, 2))).await));
+    assert!(is_fenced(replica.send(term(1, 1), 1, ReplicationStep::Apply(batch(2, 2))).await));
     assert_eq!((replica.keys(), replica.store.boot), (Ok(vec![1]), 3));
 }
 
@@ -119,13 +119,13 @@ async fn a_learner_keeps_its_old_copy_until_the_new_one_is_whole() {
     let replica = Replica::new().await;
     replica.install_map(2, &[0], &[1]).await;
     assert!(!replica.settle(term(2, 0)).await.unwrap().whole);
-    replica.send(term(2, 0), 1, Step::Rows(vec![(Key(vec![9]), row())])).await.unwrap();
+    replica.send(term(2, 0), 1, ReplicationStep::Rows(vec![(Key(vec![9]), row())])).await.unwrap();
 
     replica.settle(term(2, 1)).await.unwrap();
-    replica.send(term(2, 1), 1, Step::Rows(vec![(Key(vec![5]), row())])).await.unwrap();
-    replica.send(term(2, 1), 2, Step::Apply(batch(8, 3))).await.unwrap();
+    replica.send(term(2, 1), 1, ReplicationStep::Rows(vec![(Key(vec![5]), row())])).await.unwrap();
+    replica.send(term(2, 1), 2, ReplicationStep::Apply(batch(8, 3))).await.unwrap();
     assert_eq!(replica.keys(), Ok(vec![1]));
-    replica.send(term(2, 1), 3, Step::Finish(batch(8, 3))).await.unwrap();
+    replica.send(term(2, 1), 3, ReplicationStep::Finish(batch(8, 3))).await.unwrap();
     assert_eq!(replica.keys(), Ok(vec![3, 5]));
     assert_eq!(replica.settle(term(2, 2)).await, Ok(ReplicaState::new(batch(8, 3).position, true)));
 
@@ -146,7 +146,8 @@ async fn a_disk_stores_nothing_of_version_2_before_it_is_marked_so_and_never_goe
     let replica = Replica::new().await;
     let routed = Row { route: Some(Route(5)), ..row() };
     let tagged = Row { value: Bytes::from_static(&[2, 0x80]), ..row() };
-    let step = |row: &Row| Step::Apply(Batch { changes: vec![(Key(vec![2]), Some(row.clone()))], ..batch(2, 2) });
+    let step =
+        |row: &Row| ReplicationStep::Apply(Batch { changes: vec![(Key(vec![2]), Some(row.clone()))], ..batch(2, 2) });
     for row in [&routed, &tagged] {
         assert!(matches!(replica.send(term(1, 0), 2, step(row)).await, Err(Error::Moved(_))));
     }
@@ -212,7 +213,7 @@ impl Replica {
         self.take(map).await.unwrap();
     }
 
-    async fn send_all(&self, term: Term, steps: impl IntoIterator<Item = Step>) {
+    async fn send_all(&self, term: Term, steps: impl IntoIterator<Item = ReplicationStep>) {
         for (number, step) in (1..).zip(steps) {
             self.send(term, number, step).await.unwrap();
         }
@@ -228,20 +229,22 @@ impl Replica {
 #[tokio::test]
 async fn an_absent_replica_keeps_its_copy_and_a_patch_changes_it_all_at_once_or_not_at_all() {
     let replica = Replica::new().await;
-    replica.send(term(1, 0), 2, Step::Apply(batch(2, 2))).await.unwrap();
+    replica.send(term(1, 0), 2, ReplicationStep::Apply(batch(2, 2))).await.unwrap();
     replica.adopt_with_absent(2, &[0, 2], &[], ME.0).await;
     replica.adopt_with_absent(3, &[0, 2], &[1], ME.0).await;
     let standing = replica.settle(term(3, 0)).await.unwrap();
     assert_eq!(standing.last_batch.unwrap().keys, [Key(vec![2])]);
-    replica.send_all(term(3, 0), [Step::BeginPatch, Step::Patch(vec![(Key(vec![1]), None)])]).await;
+    replica
+        .send_all(term(3, 0), [ReplicationStep::BeginPatch, ReplicationStep::Patch(vec![(Key(vec![1]), None)])])
+        .await;
 
     let replica = replica.restart().await;
     assert_eq!(replica.settle(term(3, 1)).await.unwrap().position, batch(2, 2).position);
     let newest = after(&batch(7, 7), 8);
-    let patch = Step::Patch(vec![(Key(vec![2]), None), (Key(vec![7]), Some(row()))]);
-    replica.send_all(term(3, 1), [Step::BeginPatch, patch, Step::Apply(newest.clone())]).await;
+    let patch = ReplicationStep::Patch(vec![(Key(vec![2]), None), (Key(vec![7]), Some(row()))]);
+    replica.send_all(term(3, 1), [ReplicationStep::BeginPatch, patch, ReplicationStep::Apply(newest.clone())]).await;
     assert_eq!(replica.keys(), Ok(vec![1, 2]));
-    replica.send(term(3, 1), 4, Step::Finish(newest.clone())).await.unwrap();
+    replica.send(term(3, 1), 4, ReplicationStep::Finish(newest.clone())).await.unwrap();
     assert_eq!(replica.keys(), Ok(vec![1, 7, 8]));
     assert_eq!(replica.settle(term(3, 2)).await, Ok(ReplicaState::new(newest.position, true)));
 }
@@ -252,17 +255,22 @@ async fn a_whole_copy_goes_on_after_a_restart_only_if_the_new_term_asks_for_that
         let replica = Replica::new().await;
         replica.adopt_with_absent(2, &[0], &[1], 2).await;
         replica.settle(term(2, 0)).await.unwrap();
-        let start = Progress { sender: NodeId(0), position: batch(7, 7).position, next: Key::default() };
+        let start = CopyProgress { sender: NodeId(0), position: batch(7, 7).position, next: Key::default() };
         let newest = after(&batch(7, 7), 9);
-        let rows = |key| Step::Rows(vec![(Key(vec![key]), row())]);
-        replica.send_all(term(2, 0), [Step::BeginCopy(start.clone()), rows(3), Step::Apply(newest.clone())]).await;
+        let rows = |key| ReplicationStep::Rows(vec![(Key(vec![key]), row())]);
+        replica
+            .send_all(
+                term(2, 0),
+                [ReplicationStep::BeginCopy(start.clone()), rows(3), ReplicationStep::Apply(newest.clone())],
+            )
+            .await;
 
         let replica = replica.restart().await;
-        let progress = Progress { position: newest.position, next: Key(vec![3]).next(), ..start.clone() };
+        let progress = CopyProgress { position: newest.position, next: Key(vec![3]).next(), ..start.clone() };
         assert_eq!(replica.settle(term(2, 1)).await.unwrap().progress, Some(progress.clone()));
-        assert!(matches!(replica.send(term(2, 1), 1, Step::ResumeCopy(start)).await, Err(Error::Moved(_))));
-        let resumption = resumes.then_some(Step::ResumeCopy(progress));
-        replica.send_all(term(2, 1), resumption.into_iter().chain([rows(5), Step::Finish(newest)])).await;
+        assert!(matches!(replica.send(term(2, 1), 1, ReplicationStep::ResumeCopy(start)).await, Err(Error::Moved(_))));
+        let resumption = resumes.then_some(ReplicationStep::ResumeCopy(progress));
+        replica.send_all(term(2, 1), resumption.into_iter().chain([rows(5), ReplicationStep::Finish(newest)])).await;
         assert_eq!(replica.keys(), Ok(expected));
     }
 }
@@ -272,8 +280,8 @@ async fn a_copy_takes_no_batch_that_followed_another_with_the_same_count() {
     let replica = Replica::new().await;
     replica.take(PoolMap { version: Version::V2, ..map(replica.store.disk, 2, &[0, 1], &[]) }).await.unwrap();
     replica.settle(term(2, 0)).await.unwrap();
-    assert!(replica.send(term(2, 0), 1, Step::Apply(after(&batch(1, 9), 2))).await.is_err());
-    replica.send(term(2, 0), 1, Step::Apply(after(&batch(1, 1), 2))).await.unwrap();
+    assert!(replica.send(term(2, 0), 1, ReplicationStep::Apply(after(&batch(1, 9), 2))).await.is_err());
+    replica.send(term(2, 0), 1, ReplicationStep::Apply(after(&batch(1, 1), 2))).await.unwrap();
 }
 
 #[tokio::test]
@@ -286,14 +294,14 @@ async fn a_journal_is_kept_only_while_a_replica_is_absent() {
     let fifth = after(&fourth, 5);
     replica.adopt_with_absent(2, &[0, 1], &[], 2).await;
     replica.settle(term(2, 0)).await.unwrap();
-    replica.send_all(term(2, 0), [second, third.clone(), fourth.clone()].map(Step::Apply)).await;
+    replica.send_all(term(2, 0), [second, third.clone(), fourth.clone()].map(ReplicationStep::Apply)).await;
     let replica = replica.restart().await;
     assert_eq!(replica.keys_changed(&first, &fourth), Some(vec![2, 3, 4]));
     assert_eq!(replica.keys_changed(&batch(1, 9), &fourth), None);
 
     replica.take(PoolMap { version: Version::V2, ..map(replica.store.disk, 3, &[0, 1, 2], &[]) }).await.unwrap();
     replica.settle(term(3, 0)).await.unwrap();
-    replica.send_all(term(3, 0), [Step::Apply(fifth.clone())]).await;
+    replica.send_all(term(3, 0), [ReplicationStep::Apply(fifth.clone())]).await;
     assert_eq!(replica.keys_changed(&first, &fifth), None);
     assert_eq!(replica.keys_changed(&third, &fifth), None);
 }
@@ -308,7 +316,7 @@ async fn a_journal_forgets_its_oldest_batches_beyond_its_bound() {
         let removal = (Key(vec![key; MAX_JOURNAL_BYTES as usize * 2 / 5]), None);
         batches.push(Batch { changes: vec![removal], ..after(batches.last().unwrap(), key) });
     }
-    replica.send_all(term(2, 0), batches[1..].iter().cloned().map(Step::Apply)).await;
+    replica.send_all(term(2, 0), batches[1..].iter().cloned().map(ReplicationStep::Apply)).await;
     assert_eq!(replica.keys_changed(&batches[0], &batches[4]), None);
     assert_eq!(replica.keys_changed(&batches[1], &batches[4]), Some(vec![3, 4, 5]));
 }
@@ -318,8 +326,12 @@ async fn a_disk_at_version_1_takes_no_step_of_a_patch_or_of_a_copy_that_can_resu
     let replica = Replica::new().await;
     replica.install_map(2, &[0], &[1]).await;
     assert_eq!(replica.settle(term(2, 0)).await, Ok(ReplicaState::new(batch(1, 1).position, false)));
-    let start = Progress { sender: NodeId(0), position: Position::default(), next: Key::default() };
-    for step in [Step::BeginPatch, Step::BeginCopy(start), Step::Finish(after(&batch(1, 1), 2))] {
+    let start = CopyProgress { sender: NodeId(0), position: Position::default(), next: Key::default() };
+    for step in [
+        ReplicationStep::BeginPatch,
+        ReplicationStep::BeginCopy(start),
+        ReplicationStep::Finish(after(&batch(1, 1), 2)),
+    ] {
         assert!(matches!(replica.send(term(2, 0), 1, step).await, Err(Error::Moved(_))));
     }
     assert_eq!(replica.keys(), Ok(vec![1]));
@@ -329,7 +341,10 @@ async fn a_disk_at_version_1_takes_no_step_of_a_patch_or_of_a_copy_that_can_resu
 async fn a_large_copy_goes_out_of_use_at_once_and_is_deleted_afterwards_even_across_a_restart() {
     let replica = Replica::new().await;
     let rows = (0..3 * discard::ROWS_PER_STEP).map(|number| (Key(number.to_be_bytes().into()), Some(row())));
-    replica.send(term(1, 0), 2, Step::Apply(Batch { changes: rows.collect(), ..batch(2, 2) })).await.unwrap();
+    replica
+        .send(term(1, 0), 2, ReplicationStep::Apply(Batch { changes: rows.collect(), ..batch(2, 2) }))
+        .await
+        .unwrap();
     replica.adopt_with_absent(2, &[0], &[], 2).await;
     assert!(replica.keys().is_err());
 

@@ -37,12 +37,12 @@ impl Objects {
     /// Makes one step of the check, from the request's cursor on.
     pub async fn check(&self, request: &Request) -> Result<Reply> {
         match &request.cursor {
-            Cursor::Files(group, after) => self.check_files(*group, after.as_ref(), request.deep).await,
+            Cursor::Files(group, after) => self.check_files(*group, after.as_ref(), request).await,
             Cursor::Objects(bucket, after) => self.check_objects(bucket, after.as_deref(), request).await,
         }
     }
 
-    async fn check_files(&self, group: GroupId, after: Option<&Key>, deep: bool) -> Result<Reply> {
+    async fn check_files(&self, group: GroupId, after: Option<&Key>, request: &Request) -> Result<Reply> {
         let started = Instant::now();
         let mut reply = Reply::default();
         let table = if after.is_some_and(|key| key.is_in(Table::Stripe)) { Table::Stripe } else { Table::Segment };
@@ -53,10 +53,10 @@ impl Objects {
         };
         let page = self.meta.scan(catalogue::route(group), span, ROWS_PER_STEP).await?;
         // A deep check reads whole files, so it looks at the time after each row.
-        let rows_per_batch = if deep { 1 } else { ROWS_PER_STEP };
+        let rows_per_batch = if request.deep { 1 } else { ROWS_PER_STEP };
         let mut batches = page.rows.chunks(rows_per_batch).peekable();
         while let Some(rows) = batches.next() {
-            self.inspect(rows, deep, &mut reply).await?;
+            self.inspect(rows, request, &mut reply).await?;
             let is_last = batches.peek().is_none();
             let is_step_over = if is_last { page.more } else { started.elapsed() > STEP_TIME };
             if is_step_over {
@@ -74,17 +74,17 @@ impl Objects {
         Ok(Reply { next: Some(next), ..reply })
     }
 
-    async fn inspect(&self, rows: &[(Key, Row)], deep: bool, reply: &mut Reply) -> Result<()> {
+    async fn inspect(&self, rows: &[(Key, Row)], request: &Request, reply: &mut Reply) -> Result<()> {
         let map = self.peers.map();
         let mut asked = BTreeMap::<NodeId, Vec<_>>::new();
         for (key, row) in rows {
             for (segment, location) in listed(key, row)? {
-                for (_, node, is_marked) in location.files().into_iter().filter(|file| file.0 == segment) {
+                for file in location.files().into_iter().filter(|file| file.segment == segment) {
                     reply.files += 1;
-                    if is_marked {
-                        reply.damaged_files.push((map.name(node), segment));
-                    } else if map.is_awake(node) {
-                        asked.entry(node).or_default().push((segment, location.seal()));
+                    if file.is_damaged {
+                        reply.damaged_files.push((map.name(file.holder), segment));
+                    } else if map.is_awake(file.holder) {
+                        asked.entry(file.holder).or_default().push((segment, location.seal()));
                     } else {
                         reply.unchecked += 1;
                     }
@@ -92,7 +92,10 @@ impl Objects {
             }
         }
         let ask = |(node, segments)| async move {
-            self.peers.call(node, &Inspect { segments, deep, rate_token: None }).await.map(|damaged| (node, damaged))
+            self.peers
+                .call(node, &Inspect { segments, deep: request.deep, rate_token: None })
+                .await
+                .map(|damaged| (node, damaged))
         };
         for (node, damaged) in try_join_all(asked.into_iter().map(ask)).await? {
             reply.damaged_files.extend(damaged.into_iter().map(|segment| (map.name(node), segment)));

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ebb_core::extent::Extent;
 use ebb_core::object::{Algorithm, Content, MAX_EXTENTS, Refusal};
-use ebb_core::records::Placer;
+use ebb_core::records::{Placer, Pushed};
 use ebb_protocol::transport::request_id;
 use ebb_runtime::{spawn, spawn_blocking};
 use tokio::task::JoinHandle;
@@ -62,7 +62,7 @@ impl Objects {
             buffers: self.buffers.clone(),
             pin: Arc::new(Pin::for_writing(&self.pins)),
             seed: seed.into(),
-            placement_unit: placer.run(),
+            placement_unit: placer.placement_unit(),
             placer,
             block_bytes: self.block_bytes() as usize,
             expected: None,
@@ -97,8 +97,8 @@ impl Writer {
                 self.flush().await?;
                 continue;
             };
-            let (len, bytes_past_unit) = self.placer.push(&bytes[..bytes.len().min(room)]);
-            let piece = bytes.split_to(len);
+            let Pushed { taken, bytes_past_unit } = self.placer.push(&bytes[..bytes.len().min(room)]);
+            let piece = bytes.split_to(taken);
             self.block.extend_from_slice(&piece);
             self.size += piece.len() as u64;
             if let Some(bytes_past_unit) = bytes_past_unit {
@@ -124,7 +124,7 @@ impl Writer {
         let next_block = self.block.split_off(self.block.len().saturating_sub(bytes_past_unit));
         self.flush().await?;
         self.block = next_block;
-        self.placement_unit = self.placer.run();
+        self.placement_unit = self.placer.placement_unit();
         Ok(())
     }
 

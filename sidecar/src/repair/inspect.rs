@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ebb_core::catalogue::{self, Location, Seal, Segment, segment_key, stripe_key};
+use ebb_core::catalogue::{self, DamagedCopy, ListedFile, Location, Seal, Segment, segment_key, stripe_key};
 use ebb_core::codec::Signer;
 use ebb_core::extent::Extent;
 use ebb_core::id::{SegmentId, Uid};
@@ -12,8 +12,8 @@ use ebb_protocol::calls::segments::{Inspect, Purpose, Sign};
 use ebb_runtime::{now, spawn_blocking};
 
 use super::Repairer;
-use crate::files::{Locked, Suspects, Verifier, is_disk_fault};
-use crate::host::Mode;
+use crate::files::{Locked, Suspects, Verifier, Verify, is_disk_fault};
+use crate::host::OpenMode;
 use crate::rate_limit::spend;
 use crate::{Error, Result};
 
@@ -76,7 +76,7 @@ async fn read_in_full(
     rate_token: Option<RateToken>,
 ) -> Result<Option<Verifier>> {
     let files = repairer.files.clone();
-    let open = move || Verifier::open(files.file(segment, Mode::Direct), segment, seal);
+    let open = move || Verifier::open(files.file(segment, OpenMode::Direct), segment, seal);
     let Some(mut verifier) = spawn_blocking(open).await?? else { return Ok(None) };
     verifier.signer = signer;
     loop {
@@ -133,7 +133,7 @@ async fn is_sound(
     }
     // A tail that a crash has torn counts too. Its repair is to seal the segment.
     let file = repairer.files.lock(segment).await;
-    match spawn_blocking(move || file.measure(u64::MAX)).await? {
+    match spawn_blocking(move || file.measure(Verify::AllPages)).await? {
         Ok(measure) => Ok(measure.is_some_and(|measure| measure.sound.len == measure.capacity)),
         Err(error) if is_disk_fault(&error) => Ok(false),
         Err(error) => Err(error),
@@ -156,7 +156,7 @@ async fn held(repairer: &Repairer, segment: SegmentId) -> Result<Option<(Uid, Lo
 }
 
 fn is_marked(repairer: &Repairer, location: &Location, segment: SegmentId) -> bool {
-    location.files().contains(&(segment, repairer.id, true))
+    location.files().contains(&ListedFile { segment, holder: repairer.id, is_damaged: true })
 }
 
 /// Marks this node's file as damaged, and says whether the catalogue counts on it at all. A wrong mark costs
@@ -170,7 +170,7 @@ pub(super) async fn mark_damaged(repairer: &Repairer, segment: SegmentId) -> Res
         let change = |key: &Key| catalogue::revise(segment.group).check(key.clone(), Some(version));
         let txn = match location {
             Location::Staged(mut staged) => {
-                staged.damaged.push((repairer.id, now()));
+                staged.damaged.push(DamagedCopy { node: repairer.id, found_at: now() });
                 change(&segment_key(segment)).put(segment_key(segment), &Segment::Staged(staged))
             }
             Location::Striped(mut stripe, index) => {

@@ -32,7 +32,7 @@ use crate::blocks::{Blocks, ReadOptions};
 use crate::directives::CurrentDirectives;
 use crate::files::{Files, Suspects};
 use crate::meta::Meta;
-use crate::meter::Meter;
+use crate::meter::UsageMeter;
 use crate::peers::Peers;
 use crate::pool_map::{require_enrolled, require_staying};
 
@@ -40,7 +40,7 @@ use crate::pool_map::{require_enrolled, require_staying};
 pub(crate) struct Repairer {
     id: NodeId,
     files: Arc<Files>,
-    meter: Arc<Meter>,
+    meter: Arc<UsageMeter>,
     peers: Arc<Peers>,
     meta: Meta,
     blocks: Arc<Blocks>,
@@ -53,7 +53,7 @@ pub(crate) struct Repairer {
 impl Repairer {
     pub fn new(
         files: Arc<Files>,
-        meter: Arc<Meter>,
+        meter: Arc<UsageMeter>,
         peers: Arc<Peers>,
         meta: Meta,
         blocks: Arc<Blocks>,

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ebb_core::catalogue::{Location, Seal};
+use ebb_core::catalogue::{ListedFile, Location, Seal};
 use ebb_core::extent::Extent;
 use ebb_core::pool::Sizes;
-use ebb_core::repair::{Share, share_decoding};
+use ebb_core::repair::{ChunkAssignment, share_decoding};
 use ebb_protocol::calls::maintenance::RateToken;
 use ebb_protocol::calls::segments::{Pack, Purpose, Reconstruct, Restore};
 use ebb_runtime::spawn_blocking;
@@ -17,7 +17,7 @@ use rand::seq::SliceRandom;
 use super::Repairer;
 use super::inspect::verify;
 use crate::blocks::ReadOptions;
-use crate::files::{CHUNK_BYTES, Draft, is_disk_fault};
+use crate::files::{CHUNK_BYTES, Draft, Verify, is_disk_fault};
 use crate::rate_limit::spend;
 use crate::{Error, Result};
 
@@ -25,11 +25,11 @@ const CHUNKS_IN_FLIGHT: usize = 8;
 
 /// The stripe's survivors decode a lost piece in turn, each with a part of its own at hand. So the node
 /// that is rebuilt receives each byte once, and not `data` times.
-fn shares(repairer: &Repairer, location: &Location, chunks: usize) -> Vec<Share> {
+fn shares(repairer: &Repairer, location: &Location, chunks: usize) -> Vec<ChunkAssignment> {
     let Location::Striped(stripe, index) = location else { return Vec::new() };
     let map = repairer.peers.map();
     let mut survivors = Vec::new();
-    for (_, holder, is_damaged) in location.files() {
+    for ListedFile { holder, is_damaged, .. } in location.files() {
         if !is_damaged && holder != repairer.id && map.is_awake(holder) {
             survivors.push(holder);
         }
@@ -42,8 +42,13 @@ fn shares(repairer: &Repairer, location: &Location, chunks: usize) -> Vec<Share>
 }
 
 /// Has `chunk` decoded by the survivor whose `share` it is, or else reads or decodes it here.
-async fn fetch(repairer: &Repairer, location: &Location, chunk: Extent, share: Option<Share>) -> Result<Bytes> {
-    if let Some(Share { decoder, sources }) = share {
+async fn fetch(
+    repairer: &Repairer,
+    location: &Location,
+    chunk: Extent,
+    share: Option<ChunkAssignment>,
+) -> Result<Bytes> {
+    if let Some(ChunkAssignment { decoder, sources }) = share {
         let call = Reconstruct { location: location.clone(), extent: chunk, sources };
         match repairer.peers.exchange(decoder, &call, Bytes::new()).await {
             Ok(((), bytes)) => return Ok(bytes),
@@ -101,7 +106,7 @@ pub(super) async fn restore(repairer: &Arc<Repairer>, Restore { location, rate_t
     let is_new = matches!(&location, Location::Striped(stripe, _) if !stripe.committed);
     let mut file = repairer.files.lock(segment).await;
     let fence = move || {
-        let fenced = file.fence(0);
+        let fenced = file.fence(Verify::HeaderOnly);
         (fenced, file)
     };
     let (fenced, file) = spawn_blocking(fence).await?;

@@ -147,7 +147,7 @@ impl Sweeper {
     }
 
     /// Finds what a sweep of `segments` would remove, and changes nothing.
-    async fn plan(&self, group: GroupId, mut segments: BTreeSet<SegmentId>) -> Result<Plan> {
+    async fn plan(&self, group: GroupId, mut segments: BTreeSet<SegmentId>) -> Result<SweepPlan> {
         let repairer = &*self.repairer;
         let files = segments.len() as u64;
         if segments.len() >= BULK_FILES {
@@ -172,7 +172,7 @@ impl Sweeper {
         let counter = repairer.meta.record::<Totals>(catalogue::route(group), prefix(Table::Revision, group)).await?;
         let revision = counter.map_or(0, |(_, totals)| totals.count as u64);
         let tally = SweepTally { files, unexplained_files: unexplained.len() as u64, revision };
-        Ok(Plan { unwanted, unexplained, tally })
+        Ok(SweepPlan { unwanted, unexplained, tally })
     }
 
     fn fates(&self, segments: Vec<SegmentId>) -> stream::BoxStream<'_, Result<(SegmentId, Fate)>> {
@@ -201,7 +201,7 @@ impl Sweeper {
     }
 }
 
-struct Plan {
+struct SweepPlan {
     /// The files that are to be deleted or quarantined.
     unwanted: Vec<SegmentId>,
     /// The unwanted files that are to be quarantined.

@@ -26,12 +26,12 @@ impl Placement {
     fn of(location: &Location) -> Self {
         let mut holders = Vec::new();
         let mut damaged = Vec::new();
-        for (_, node, is_damaged) in location.files() {
-            if is_damaged {
-                damaged.push(node);
+        for file in location.files() {
+            if file.is_damaged {
+                damaged.push(file.holder);
                 holders.push(None);
             } else {
-                holders.push(Some(node));
+                holders.push(Some(file.holder));
             }
         }
         let staged = matches!(location, Location::Staged(_));

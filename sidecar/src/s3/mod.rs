@@ -179,7 +179,6 @@ impl Endpoint {
         // The query is never logged, since it may hold a signature or a token.
         tracing::debug!(method = %request.method(), path = request.uri().path(), "a request has come");
         let tally = self.metrics.begin(&request);
-        let is_tls = security == ChannelSecurity::Tls;
         let screened = if security == ChannelSecurity::LacksRequiredTls {
             Err(s3_error!(AccessDenied, "this endpoint takes https only"))
         } else {
@@ -187,7 +186,7 @@ impl Endpoint {
         };
         let response = match screened {
             Ok(()) if webhdfs::is_for(&request) => {
-                webhdfs::answer(&self.objects, &self.listener, &self.authenticator, request, is_tls).await
+                webhdfs::answer(&self.objects, &self.listener, &self.authenticator, request, security).await
             }
             Ok(()) => {
                 let (request, account) = self.body_limiter.watch(request);

@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ebb_core::format::Record;
 use ebb_core::object::Bucket;
-use ebb_core::records::{Format, MAX_STARTS, Placer, ScanState, Settings, Shape};
+use ebb_core::records::{Format, MAX_STARTS, Placer, RecordKind, ScanState, Settings};
 use http::HeaderMap;
 use s3s::{S3Result, s3_error};
 
@@ -11,7 +11,7 @@ use s3s::{S3Result, s3_error};
 pub(super) fn placer(headers: &HeaderMap, bucket: &Bucket, block: u64, number: u16, length: u64) -> S3Result<Placer> {
     let starts = headers.get(ScanState::STARTS_HEADER).map(|text| starts(text.as_bytes(), length)).transpose()?;
     let declared = Settings::read(bucket.settings.as_deref()).map_err(crate::objects::Error::from)?;
-    let format = if starts.is_some() { Format::of(Shape::Offsets) } else { declared };
+    let format = if starts.is_some() { Format::of(RecordKind::Offsets) } else { declared };
     let scan_state = match sent_scan_state(headers) {
         Some(sent) if number > 1 && sent.fits(format, block) => sent,
         // The guess takes the earlier parts to be as long as this one.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ebb_core::id::NodeId;
 use ebb_protocol::tls::Identity;
-use ebb_sidecar::Storage;
+use ebb_sidecar::{Storage, Tenancy};
 use tokio::time::{Instant, sleep};
 
 use super::machine::{Machine, Pod};
@@ -64,7 +64,8 @@ fn start(world: &Arc<World>, node: NodeId, machine: &mut Machine) {
 
 /// A node may end only for a cause that the run has given it.
 async fn run_node(world: Arc<World>, node: NodeId, disk: Mount, life: Arc<Life>) {
-    let error = match Storage::start(node, Arc::new(disk), client(&world, Identity::Node(node), &life), true) {
+    let error = match Storage::start(node, Arc::new(disk), client(&world, Identity::Node(node), &life), Tenancy::Guest)
+    {
         Ok(storage) => {
             let storage = Arc::new(storage);
             world.on(node, |machine| machine.storage = Some(storage.clone()));

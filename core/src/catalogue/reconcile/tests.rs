@@ -11,16 +11,16 @@ fn segment(number: u8) -> SegmentId {
     SegmentId { group: GROUP, uid: Uid([number; 16]) }
 }
 
-fn put(draft: &mut Draft, key: Key, record: &impl Record) {
+fn put(draft: &mut CatalogueDraft, key: Key, record: &impl Record) {
     assert!(draft.covers(&key));
-    draft.apply(Entry { key, value: record.to_bytes(), route: None });
+    draft.apply(CheckpointRow { key, value: record.to_bytes(), route: None });
 }
 
 /// A catalogue with one 4+2 stripe, whose piece `n` is segment `n` on node `n`.
-fn with_stripe() -> Draft {
+fn with_stripe() -> CatalogueDraft {
     let pieces = Vec::from_iter((0..6).map(|n| Piece::held(segment(n), SEAL, NodeId(n.into()))));
     let stripe = Stripe { id: Uid([9; 16]), committed: true, verified: NOW, data: 4, pieces, code: None };
-    let mut draft = Draft::new(GROUP);
+    let mut draft = CatalogueDraft::new(GROUP);
     put(&mut draft, stripe_key(GROUP, stripe.id), &stripe);
     (0..6).for_each(|n| put(&mut draft, segment_key(segment(n)), &Segment::Striped(stripe.id)));
     draft
@@ -30,7 +30,7 @@ struct Restored(BTreeMap<Key, Bytes>);
 
 impl Restored {
     /// Each of `files` is a segment, its node and its capacity. All nodes but those in `silent` have answered.
-    fn from(draft: Draft, files: &[(u8, u32, u64)], silent: &[u32]) -> Self {
+    fn from(draft: CatalogueDraft, files: &[(u8, u32, u64)], silent: &[u32]) -> Self {
         let answered = (0..7).filter(|node| !silent.contains(node)).map(NodeId).collect();
         let mut inventory = Inventory { answered, files: BTreeMap::new() };
         for &(number, node, capacity) in files {
@@ -80,23 +80,23 @@ fn a_stripe_that_was_discarded_goes_with_its_forwards_unless_a_holder_is_silent(
 
 #[test]
 fn a_file_without_a_row_becomes_an_open_segment_that_counts_as_degraded() {
-    let restored = Restored::from(Draft::new(GROUP), &[(1, 2, 4092), (1, 3, 8184)], &[]);
+    let restored = Restored::from(CatalogueDraft::new(GROUP), &[(1, 2, 4092), (1, 3, 8184)], &[]);
     let staged = restored.staged(1).unwrap();
     assert_eq!(staged.seal, None);
     assert_eq!(staged.copies[..2], [NodeId(3), NodeId(2)]);
-    assert_eq!(staged.damaged, [(staged.copies[2], NOW)]);
+    assert_eq!(staged.damaged, [DamagedCopy { node: staged.copies[2], found_at: NOW }]);
 }
 
 #[test]
 fn a_staged_segment_keeps_its_silent_copies_and_goes_when_no_node_can_have_it() {
     let staged = || {
-        let mut draft = Draft::new(GROUP);
+        let mut draft = CatalogueDraft::new(GROUP);
         let staged = Staged { seal: Some(SEAL), ..Staged::open(segment(1), [0, 1, 2].map(NodeId).into(), NOW) };
         put(&mut draft, segment_key(segment(1)), &Segment::Staged(staged));
         draft
     };
     let kept = Restored::from(staged(), &[(1, 0, SEAL.len), (1, 2, 4092)], &[1]).staged(1).unwrap();
     assert_eq!(kept.copies, [0, 2, 1].map(NodeId));
-    assert_eq!(kept.damaged, [(NodeId(2), NOW)]);
+    assert_eq!(kept.damaged, [DamagedCopy { node: NodeId(2), found_at: NOW }]);
     assert_eq!(Restored::from(staged(), &[], &[]).staged(1), None);
 }

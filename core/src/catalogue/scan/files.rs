@@ -36,12 +36,12 @@ enum Protection {
     Stripe { data: usize },
 }
 
-pub(super) struct Files {
+pub(super) struct FileSet {
     pub all: Vec<File>,
     protection: Protection,
 }
 
-impl Files {
+impl FileSet {
     pub fn of_staged(staged: &Staged) -> Self {
         let copies = staged.copies.iter().map(|&holder| File { holder, damaged_at: staged.damaged_at(holder) });
         Self { all: copies.collect(), protection: Protection::Copies }

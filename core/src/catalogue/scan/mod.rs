@@ -7,7 +7,7 @@ mod staged;
 mod stripe;
 mod summary;
 
-use self::files::Files;
+use self::files::FileSet;
 use self::summary::Summary;
 use super::encoder::Encoder;
 use super::{Engagement, Fill, ScheduledTask, Staged, Task, Versioned};
@@ -148,7 +148,7 @@ impl<'a> CatalogueScan<'a> {
     }
 
     /// If the present scrub includes these files and they can be read: when it stops waiting for a quiet pool.
-    fn scrub_urgency(&self, verified: Timestamp, files: &Files) -> Option<Urgency> {
+    fn scrub_urgency(&self, verified: Timestamp, files: &FileSet) -> Option<Urgency> {
         let verify_up_to = self.directives.maintenance(self.group).scrub?;
         if !self.is_before(verified, verify_up_to) || !files.can_be_scrubbed(self.map) {
             return None;

@@ -1,28 +1,28 @@
 //! What is to be done about one staged segment: repair it, seal it, move its copies, scrub it or encode it.
 
-use super::files::Files;
+use super::files::FileSet;
 use super::{CatalogueScan, push_if_room};
 use crate::catalogue::{Engagement, ScheduledTask, Staged, Task, Versioned};
 use crate::id::NodeId;
 use crate::placement::{holder, placement_candidates_near, spread_over};
 use crate::pool::{Presence, Role};
-use crate::repair::{Need, Urgency};
+use crate::repair::{RepairNeed, Urgency};
 use crate::time::Timestamp;
 
 /// What the catalogue scan has found out about one staged segment.
 struct Findings {
     row: Versioned<Staged>,
-    files: Files,
+    files: FileSet,
     /// Where the copies belong; `None` if they cannot be put there now.
     destinations: Option<Vec<NodeId>>,
-    /// Whether the segment is sealed, and no task is working or resting on it.
+    /// Whether the segment is sealed, and no task is at work on it or backing off from it.
     can_be_encoded: bool,
 }
 
 impl CatalogueScan<'_> {
     pub fn staged(&mut self, row: Versioned<Staged>) {
         let staged = &row.record;
-        let files = Files::of_staged(staged);
+        let files = FileSet::of_staged(staged);
         self.summary.count(self.map, &files, staged.sealed_bytes());
         self.summary.note_incoming(staged.incoming.iter().copied());
         self.summary.note_reads(1, self.read_counts.of(staged.id));
@@ -49,7 +49,7 @@ impl CatalogueScan<'_> {
             // Parity is awake for the encoding pass, and must not be kept waiting.
             deadline = deadline.min(Urgency::By(staged.opened.min(self.now)));
         }
-        let need = Need {
+        let need = RepairNeed {
             margin: files.margin(self.map),
             reads: self.read_counts.of(staged.id),
             deadline,
@@ -57,7 +57,7 @@ impl CatalogueScan<'_> {
             bytes: staged.sealed_bytes(),
         };
 
-        let can_mend_in_place = staged.damaged.iter().any(|&(node, _)| self.map.is_awake(node));
+        let can_mend_in_place = staged.damaged.iter().any(|copy| self.map.is_awake(copy.node));
         match destinations {
             Some(copies) if can_mend_in_place || copies != staged.copies => {
                 self.repairs.add(need, Some(Task::Restage { staged: row, copies }));
@@ -105,7 +105,7 @@ impl CatalogueScan<'_> {
         if !Engagement::allows_task(engagement) || !self.can_be_restaged(staged) {
             return None;
         }
-        if engagement == Some(Engagement::Stubborn) {
+        if engagement == Some(Engagement::DiskRefused) {
             return Some(self.replace_damaged(staged, copies));
         }
         Some(copies)
@@ -166,7 +166,7 @@ impl CatalogueScan<'_> {
     fn replace_damaged(&self, staged: &Staged, mut copies: Vec<NodeId>) -> Vec<NodeId> {
         let mut candidates = placement_candidates_near(self.map, Some(self.host), &staged.id.uid.0);
         candidates.retain(|member| !staged.copies.contains(&member.id));
-        for &(damaged, _) in &staged.damaged {
+        for damaged in staged.damaged.iter().map(|copy| copy.node) {
             let others = Vec::from_iter(copies.iter().copied().filter(|&node| node != damaged));
             let replaced = spread_over(self.map, others, candidates.iter().copied(), copies.len());
             if replaced.len() == copies.len() {

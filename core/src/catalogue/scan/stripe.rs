@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::files::Files;
+use super::files::FileSet;
 use super::{CatalogueScan, push_if_room};
 use crate::catalogue::{Engagement, Piece, ScheduledTask, Stripe, Task, Versioned};
 use crate::id::NodeId;
 use crate::placement::{Availability, StripeHolders, Target, holder, rearrange, relocate_singly};
 use crate::pool::{Member, PoolMap, Presence};
-use crate::repair::Need;
+use crate::repair::RepairNeed;
 use crate::time::Timestamp;
 
 impl CatalogueScan<'_> {
@@ -23,7 +23,7 @@ impl CatalogueScan<'_> {
             return;
         }
 
-        let files = Files::of_stripe(stripe);
+        let files = FileSet::of_stripe(stripe);
         let data = &stripe.pieces[..stripe.data];
         self.fill.add_stripe(stripe);
         self.summary.count(self.map, &files, data.iter().map(|piece| piece.seal.len).sum());
@@ -40,7 +40,7 @@ impl CatalogueScan<'_> {
     }
 
     /// For a stripe whose pieces are all sound, and on nodes that keep them.
-    fn maintain_stripe(&mut self, row: Versioned<Stripe>, files: &Files, engagement: Option<Engagement>) {
+    fn maintain_stripe(&mut self, row: Versioned<Stripe>, files: &FileSet, engagement: Option<Engagement>) {
         let stripe = &row.record;
         self.note_verified(stripe.verified);
         if Engagement::allows_task(engagement) {
@@ -57,13 +57,13 @@ impl CatalogueScan<'_> {
     }
 
     /// How pressing the repair is of a stripe that has lacked a piece `since` then.
-    fn need_of(&self, stripe: &Stripe, files: &Files, since: Timestamp) -> Need {
+    fn need_of(&self, stripe: &Stripe, files: &FileSet, since: Timestamp) -> RepairNeed {
         let data = &stripe.pieces[..stripe.data];
         let reads = |piece: &Piece| self.read_counts.of(piece.segment);
         let is_bad = |piece: &&Piece| needs_repair(self.map, piece);
         let reads_of_bad_data = data.iter().filter(is_bad).map(reads).reduce(f64::max);
         let reads_of_any_data = data.iter().map(reads).fold(0.0, f64::max);
-        Need {
+        RepairNeed {
             margin: files.margin(self.map),
             reads: reads_of_bad_data.unwrap_or(reads_of_any_data),
             deadline: self.repair_deadline(since),
@@ -73,7 +73,12 @@ impl CatalogueScan<'_> {
     }
 
     /// The task that repairs a stripe, if one can run now.
-    fn repair_stripe(&mut self, row: Versioned<Stripe>, files: &Files, engagement: Option<Engagement>) -> Option<Task> {
+    fn repair_stripe(
+        &mut self,
+        row: Versioned<Stripe>,
+        files: &FileSet,
+        engagement: Option<Engagement>,
+    ) -> Option<Task> {
         // A stripe whose repair is running or failing is left out of the scrub, which it would hold up.
         if !Engagement::allows_task(engagement) {
             return None;
@@ -97,7 +102,7 @@ impl CatalogueScan<'_> {
 
         // What can be rebuilt with no other piece moving goes first, unless that keeps failing.
         if is_blocked
-            && (!can_rebuild || engagement == Some(Engagement::Stubborn))
+            && (!can_rebuild || engagement == Some(Engagement::DiskRefused))
             && let Some(targets) = self.rearranged_targets(row)
         {
             return Some(Task::Move { stripe: row.clone(), targets });
@@ -141,7 +146,7 @@ impl CatalogueScan<'_> {
         let holders = Vec::from_iter(stripe.pieces.iter().map(|piece| piece.holder));
         let mut targets = relocate_singly(map, self.group, &holders, stripe.data, |place| {
             let piece = &stripe.pieces[place.index];
-            let is_refused = piece.damaged.is_some() && engagement == Some(Engagement::Stubborn);
+            let is_refused = piece.damaged.is_some() && engagement == Some(Engagement::DiskRefused);
             if !is_vacated(map, piece) && !is_refused {
                 return None;
             }
@@ -163,7 +168,7 @@ impl CatalogueScan<'_> {
         targets
     }
 
-    fn scrub_if_due(&mut self, row: &Versioned<Stripe>, files: &Files) {
+    fn scrub_if_due(&mut self, row: &Versioned<Stripe>, files: &FileSet) {
         if let Some(due) = self.scrub_urgency(row.record.verified, files) {
             push_if_room(&mut self.scrubs, ScheduledTask { task: Task::Scrub(row.clone()), due: Some(due) });
         }

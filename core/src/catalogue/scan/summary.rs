@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use super::files::Files;
+use super::files::FileSet;
 use crate::id::{GroupId, NodeId};
 use crate::pool::{Copyset, GroupReport, PoolMap, Presence};
 use crate::time::Timestamp;
 
 /// What the rows of one [`Copyset`] have in common.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Layout {
+struct CopysetKey {
     staged: bool,
     data: Vec<Option<NodeId>>,
     parity: Vec<Option<NodeId>>,
@@ -17,14 +17,14 @@ struct Layout {
 }
 
 #[derive(Default)]
-struct Totals {
+struct CopysetTotals {
     count: u64,
     bytes: u64,
 }
 
 pub(super) struct Summary {
     report: GroupReport,
-    copysets: BTreeMap<Layout, Totals>,
+    copysets: BTreeMap<CopysetKey, CopysetTotals>,
     data_segments: u64,
     reads: f64,
 }
@@ -36,7 +36,7 @@ impl Summary {
     }
 
     /// Counts one staged segment or stripe, which holds `bytes` of data.
-    pub fn count(&mut self, map: &PoolMap, files: &Files, bytes: u64) {
+    pub fn count(&mut self, map: &PoolMap, files: &FileSet, bytes: u64) {
         let mut data = Vec::new();
         let mut damaged = Vec::new();
         for file in &files.all {
@@ -50,7 +50,7 @@ impl Summary {
         let parity = data.split_off(files.data_count());
         data.sort();
 
-        let layout = Layout { staged: files.is_staged(), data, parity, damaged };
+        let layout = CopysetKey { staged: files.is_staged(), data, parity, damaged };
         let totals = self.copysets.entry(layout).or_default();
         totals.count += 1;
         totals.bytes += bytes;

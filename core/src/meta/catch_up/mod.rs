@@ -23,8 +23,8 @@
 //!
 //! # Why a whole copy may resume
 //!
-//! A whole copy is staged in the order of its keys, and takes every batch meanwhile. Its [`Progress`] is stored in the
-//! same commits. So below the next key it holds the state that its position names, and from there on a part of that
+//! A whole copy is staged in the order of its keys, and takes every batch meanwhile. Its [`CopyProgress`] is stored in
+//! the same commits. So below the next key it holds the state that its position names, and from there on a part of that
 //! state. A new term goes on from there if that position is the shard's, or becomes so with the shard's last batch.
 
 #[cfg(test)]
@@ -40,7 +40,7 @@ use crate::pool::Replicas;
 
 /// How far a learner has got with a whole copy.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-pub struct Progress {
+pub struct CopyProgress {
     /// The primary from whose copy the rows came.
     #[n(0)]
     pub sender: NodeId,
@@ -58,7 +58,7 @@ pub enum CatchUp {
     Patch(Patch),
     /// It goes on with the whole copy that an earlier term began.
     ResumeCopy {
-        progress: Progress,
+        progress: CopyProgress,
         lacks_last_batch: bool,
     },
     BeginCopy,

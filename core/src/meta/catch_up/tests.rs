@@ -145,7 +145,7 @@ fn a_whole_copy_resumes_only_from_the_same_sender_and_at_most_one_batch_behind()
     let mut shard = Replica::default();
     shard.apply_random_batches(3, &mut StdRng::seed_from_u64(0));
     let lacks_last_batch = |sender, position| {
-        let progress = Some(Progress { sender, position, next: Key(vec![7]) });
+        let progress = Some(CopyProgress { sender, position, next: Key(vec![7]) });
         match shard.choose_for(ReplicaState { progress, ..Replica::default().standing() }, &replicas()) {
             CatchUp::ResumeCopy { lacks_last_batch, .. } => Some(lacks_last_batch),
             CatchUp::BeginCopy | CatchUp::Patch(_) => None,

@@ -38,7 +38,7 @@ struct Rounds {
     read: u64,
     used_percent: u64,
     /// What every node measures of itself, and the share of its CPU that users and maintenance take.
-    usage: Usage,
+    usage: ResourceUsage,
     cpu: (f32, f32),
     summary: GroupReport,
     /// The epoch of the last catalogue scan, if the group coordinators have stopped scanning.
@@ -67,7 +67,7 @@ impl Rounds {
             used_percent: 0,
             summary: GroupReport::default(),
             last_scan: None,
-            usage: Usage::default(),
+            usage: ResourceUsage::default(),
             cpu: (0.0, 0.0),
             alter: |_, _| {},
         };

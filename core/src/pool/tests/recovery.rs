@@ -12,7 +12,7 @@ fn checkpoints(observation: &mut NodeObservation, report: CheckpointReport) {
 
 /// Every database is new, and no node holds a checkpoint.
 fn with_no_databases(_: u32, observation: &mut NodeObservation) {
-    checkpoints(observation, CheckpointReport { pieces: Some(Vec::new()), ..CheckpointReport::default() });
+    checkpoints(observation, CheckpointReport { fragments: Some(Vec::new()), ..CheckpointReport::default() });
     if let Some(report) = &mut observation.report {
         report.pool = Some(Uid([1; 16]));
         report.epoch = Epoch::default();
@@ -95,7 +95,7 @@ fn lost_shards_wait_for_the_approval_of_the_very_offer_which_counts_once() {
 fn replicas_that_are_only_silent_are_not_given_up_until_they_are_retired() {
     let mut pool = Rounds::encoded(0);
     pool.alter = |_, observation| {
-        checkpoints(observation, CheckpointReport { pieces: Some(Vec::new()), ..CheckpointReport::default() })
+        checkpoints(observation, CheckpointReport { fragments: Some(Vec::new()), ..CheckpointReport::default() })
     };
     let has_no_survivor = |(_, replicas): &(_, &Replicas)| !replicas.kept_by(NodeId(3));
     let doomed = BTreeSet::from_iter(pool.map.shards().filter(has_no_survivor).map(|(shard, _)| shard));
@@ -112,7 +112,7 @@ fn replicas_that_are_only_silent_are_not_given_up_until_they_are_retired() {
 fn an_offer_stands_between_the_answers_of_replicas_that_run_without_their_disks() {
     let mut pool = Rounds::encoded(0);
     pool.alter = |_, observation| {
-        checkpoints(observation, CheckpointReport { pieces: Some(Vec::new()), ..CheckpointReport::default() })
+        checkpoints(observation, CheckpointReport { fragments: Some(Vec::new()), ..CheckpointReport::default() })
     };
     pool.blank.extend([0, 1, 2]);
     let heard = offer(pool.run(1000));

@@ -10,7 +10,7 @@ use ebb_core::pool::Sizes;
 
 use super::{Files, Locked, SCRATCH};
 use crate::files::verify::Verifier;
-use crate::host::{File, Mode};
+use crate::host::{File, OpenMode};
 use crate::{Error, Result};
 
 impl Locked {
@@ -20,7 +20,7 @@ impl Locked {
         self.files.promised.fetch_add(promise.bytes, Ordering::Relaxed);
         self.files.require_room(0, sizes, reserve)?;
         let path = format!("{SCRATCH}/{}", self.segment);
-        let file = self.files.disk.open(&path, Mode::Create)?;
+        let file = self.files.disk.open(&path, OpenMode::Create)?;
         let crc = Digest::new(CrcAlgorithm::Crc32Iscsi);
         let draft = Draft { target: self, file, path, _promise: promise, len: 0, crc };
         draft.file.write(0, &page::header(draft.target.segment))?;
@@ -75,7 +75,7 @@ impl Draft {
         let seal = self.seal();
         let Self { target, file, path, .. } = &self;
         file.sync()?;
-        let verifier = Verifier::open(target.files.disk.open(path, Mode::Direct), target.segment, seal)?;
+        let verifier = Verifier::open(target.files.disk.open(path, OpenMode::Direct), target.segment, seal)?;
         if !verifier.is_some_and(Verifier::finish) {
             return Err(Error::Io(format!(
                 "the disk does not give back what was written of segment {}",

@@ -19,7 +19,7 @@ async fn with_one_page(dir: &Path) -> (Arc<Files>, Locked) {
     let files = open(dir);
     let mut file = files.lock(SEGMENT).await;
     file.create(5, SIZE).unwrap();
-    file.append(0, b"first", SIZE, Mode::Write).unwrap();
+    file.append(0, b"first", SIZE, OpenMode::Write).unwrap();
     (files, file)
 }
 
@@ -27,13 +27,13 @@ async fn with_one_page(dir: &Path) -> (Arc<Files>, Locked) {
 async fn a_fence_a_restart_or_a_wrong_offset_ends_appends() {
     let dirs = [(); 3].map(|()| tempfile::tempdir().unwrap());
     let (_, mut fenced) = with_one_page(dirs[0].path()).await;
-    assert_eq!(fenced.fence(u64::MAX).unwrap().unwrap().sound.len, PAGE);
+    assert_eq!(fenced.fence(Verify::AllPages).unwrap().unwrap().sound.len, PAGE);
     with_one_page(dirs[1].path()).await;
     let restarted = open(dirs[1].path()).lock(SEGMENT).await;
     let (_, mut repeated) = with_one_page(dirs[2].path()).await;
-    assert!(repeated.append(0, b"again", SIZE, Mode::Write).is_err());
+    assert!(repeated.append(0, b"again", SIZE, OpenMode::Write).is_err());
     for mut file in [fenced, restarted, repeated] {
-        assert!(file.append(PAGE, b"late", SIZE, Mode::Write).is_err());
+        assert!(file.append(PAGE, b"late", SIZE, OpenMode::Write).is_err());
         assert_eq!(file.files.read(Extent { segment: SEGMENT, offset: 0, len: 5 }).unwrap(), "first");
     }
 }
@@ -43,10 +43,10 @@ async fn a_torn_tail_is_measured_off_and_never_read() {
     let dir = tempfile::tempdir().unwrap();
     let (files, mut file) = with_one_page(dir.path()).await;
     let before = file.files.read(Extent { segment: SEGMENT, offset: 0, len: PAGE }).unwrap();
-    file.append(PAGE, b"second", SIZE, Mode::Write).unwrap();
-    files.file(SEGMENT, Mode::Write).unwrap().write(2 * PAGE_BYTES as u64, b"x").unwrap();
+    file.append(PAGE, b"second", SIZE, OpenMode::Write).unwrap();
+    files.file(SEGMENT, OpenMode::Write).unwrap().write(2 * PAGE_BYTES as u64, b"x").unwrap();
     let sound = Seal { len: PAGE, crc: crc_fast::crc32_iscsi(&before) };
-    assert_eq!(file.fence(u64::MAX), Ok(Some(Measure { sound, capacity: 2 * PAGE })));
+    assert_eq!(file.fence(Verify::AllPages), Ok(Some(Measure { sound, capacity: 2 * PAGE })));
     assert!(matches!(files.read(Extent { segment: SEGMENT, offset: PAGE, len: 6 }), Err(Error::Damaged(_))));
 }
 
@@ -59,10 +59,10 @@ async fn a_file_of_a_later_format_is_incompatible_and_not_damaged() {
     let sum = crc_fast::crc32_iscsi(&later[..PAYLOAD_BYTES]);
     later[PAYLOAD_BYTES..].copy_from_slice(&sum.to_le_bytes());
     later.extend([7; PAGE_BYTES]);
-    files.file(SEGMENT, Mode::Write).unwrap().write(0, &later).unwrap();
+    files.file(SEGMENT, OpenMode::Write).unwrap().write(0, &later).unwrap();
     assert!(matches!(files.read(Extent { segment: SEGMENT, offset: 0, len: 5 }), Err(Error::Incompatible(_))));
-    assert!(matches!(file.fence(u64::MAX), Err(Error::Incompatible(_))));
-    let verifier = Verifier::open(files.file(SEGMENT, Mode::Read), SEGMENT, Seal::default());
+    assert!(matches!(file.fence(Verify::AllPages), Err(Error::Incompatible(_))));
+    let verifier = Verifier::open(files.file(SEGMENT, OpenMode::Read), SEGMENT, Seal::default());
     assert!(matches!(verifier, Err(Error::Incompatible(_))));
 }
 
@@ -77,7 +77,7 @@ async fn a_quarantined_file_outlives_a_restart_and_a_fence_brings_it_back() {
     let files = open(dir.path());
     assert_eq!(files.quarantined_bytes(), 2 * PAGE_BYTES as u64);
     assert_eq!(files.free_bytes(SIZE.node_bytes), Ok(SIZE.node_bytes));
-    assert_eq!(files.lock(SEGMENT).await.fence(u64::MAX).unwrap().unwrap().sound.len, PAGE);
+    assert_eq!(files.lock(SEGMENT).await.fence(Verify::AllPages).unwrap().unwrap().sound.len, PAGE);
     assert_eq!(files.used_bytes(), 2 * PAGE_BYTES as u64);
     assert_eq!(files.quarantined_bytes(), 0);
 }
@@ -86,7 +86,7 @@ async fn a_quarantined_file_outlives_a_restart_and_a_fence_brings_it_back() {
 async fn a_draft_takes_the_room_of_a_quarantined_file_but_one_that_cannot_fit_leaves_it() {
     let dir = tempfile::tempdir().unwrap();
     let (files, mut file) = with_one_page(dir.path()).await;
-    file.append(PAGE, &vec![0; 600 << 10], SIZE, Mode::Write).unwrap();
+    file.append(PAGE, &vec![0; 600 << 10], SIZE, OpenMode::Write).unwrap();
     file.quarantine(Timestamp(1)).unwrap();
     let other = SegmentId { uid: Uid([2; 16]), ..SEGMENT };
     let draft = async |len| files.lock(other).await.draft(len, SIZE, Sizes::last_reserve).map(drop);
@@ -102,7 +102,7 @@ async fn a_draft_takes_the_room_of_a_quarantined_file_but_one_that_cannot_fit_le
 async fn appends_leave_a_reserve_and_a_deletion_returns_the_space() {
     let dir = tempfile::tempdir().unwrap();
     let (files, mut file) = with_one_page(dir.path()).await;
-    assert!(matches!(file.append(PAGE, &vec![0; 990 << 10], SIZE, Mode::Write), Err(Error::Full(_))));
+    assert!(matches!(file.append(PAGE, &vec![0; 990 << 10], SIZE, OpenMode::Write), Err(Error::Full(_))));
     assert_eq!(files.used_bytes(), 2 * PAGE_BYTES as u64);
     file.delete().unwrap();
     assert_eq!((files.free_bytes(1 << 20), files.list().unwrap().count()), (Ok(1 << 20), 0));

@@ -13,7 +13,7 @@ use ebb_core::meta::{
     Diverged, Lack, Ordered, Outcome, Position, Room, Term, Txn, TxnId, order, settle, stale_receipts,
 };
 use ebb_core::pool::{BadCopy, ClosedShard, Flaw, Replicas};
-use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, Settle, Step};
+use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, ReplicationStep, Settle};
 use ebb_runtime::{new_uid, now};
 use futures::FutureExt;
 use futures::future::try_join_all;
@@ -275,8 +275,8 @@ impl Primary {
                 Lack::LastBatch if !replica_state.position.leads_to(followers.last.parent) => {
                     return Err(self.found_stale(node));
                 }
-                Lack::LastBatch => completions.push((node, Step::Apply(followers.last.clone()))),
-                Lack::Confirmation => confirmations.push((node, Step::Confirm)),
+                Lack::LastBatch => completions.push((node, ReplicationStep::Apply(followers.last.clone()))),
+                Lack::Confirmation => confirmations.push((node, ReplicationStep::Confirm)),
                 Lack::Transfer => behind.push((node, replica_state)),
             }
         }
@@ -289,7 +289,7 @@ impl Primary {
     }
 
     /// Returns once each node has synced its step. No node may have two.
-    async fn send(&self, followers: &mut Followers, steps: Vec<(NodeId, Step)>) -> Result<()> {
+    async fn send(&self, followers: &mut Followers, steps: Vec<(NodeId, ReplicationStep)>) -> Result<()> {
         let mut calls = Vec::new();
         for (node, step) in steps {
             let number = followers.requests.entry(node).or_default();
@@ -334,7 +334,8 @@ impl Primary {
             let position = Position { count: followers.last.position.count + 1, batch: new_uid() };
             let parent = if version >= Version::V2 { Some(followers.last.position) } else { None };
             let batch = Batch { position, changes, parent };
-            let steps = self.replicas.active().map(|replica| (replica, Step::Apply(batch.clone()))).collect();
+            let steps =
+                self.replicas.active().map(|replica| (replica, ReplicationStep::Apply(batch.clone()))).collect();
             *self.view.lock() = View::Frozen(before);
             self.send(followers, steps).await?;
             *self.view.lock() = View::Live;

@@ -6,8 +6,8 @@
 use ebb_core::format::Version;
 use ebb_core::id::NodeId;
 use ebb_core::meta::catch_up::{CatchUp, Patch, PatchNeed, Unlinked};
-use ebb_core::meta::{JournalPage, Key, Position, Progress, ReplicaState, Row, Span};
-use ebb_protocol::calls::metadata::{Batch, ReadJournal, Step};
+use ebb_core::meta::{CopyProgress, JournalPage, Key, Position, ReplicaState, Row, Span};
+use ebb_protocol::calls::metadata::{Batch, ReadJournal, ReplicationStep};
 use ebb_runtime::serve::register;
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 
@@ -56,10 +56,10 @@ fn size(key: &Key, row: Option<&Row>) -> usize {
 }
 
 /// The bytes of the keys and rows in a page.
-fn page_bytes(step: &Step) -> usize {
+fn page_bytes(step: &ReplicationStep) -> usize {
     match step {
-        Step::Rows(rows) => rows.iter().map(|(key, row)| size(key, Some(row))).sum(),
-        Step::Patch(changes) => changes.iter().map(|(key, row)| size(key, row.as_ref())).sum(),
+        ReplicationStep::Rows(rows) => rows.iter().map(|(key, row)| size(key, Some(row))).sum(),
+        ReplicationStep::Patch(changes) => changes.iter().map(|(key, row)| size(key, row.as_ref())).sum(),
         _ => 0,
     }
 }
@@ -80,15 +80,15 @@ impl Primary {
         let mut steps = Vec::new();
         let transfer = match CatchUp::choose(learner, replica_state, &self.replicas, last.position, last.parent) {
             CatchUp::Patch(patch) => {
-                steps.push(Step::BeginPatch);
+                steps.push(ReplicationStep::BeginPatch);
                 Transfer::Patch(patch)
             }
             CatchUp::ResumeCopy { progress, lacks_last_batch } => {
                 tracing::debug!(shard = %self.shard, %learner, "a whole copy resumes");
                 let unsent = Span::all().from(progress.next.clone());
-                steps.push(Step::ResumeCopy(progress));
+                steps.push(ReplicationStep::ResumeCopy(progress));
                 if lacks_last_batch {
-                    steps.push(Step::Apply(last.clone()));
+                    steps.push(ReplicationStep::Apply(last.clone()));
                 }
                 Transfer::Copy { unsent }
             }
@@ -104,8 +104,12 @@ impl Primary {
         Ok(())
     }
 
-    fn begin_copy(&self, last: &Batch) -> Step {
-        Step::BeginCopy(Progress { sender: self.peers.id, position: last.position, next: Key::default() })
+    fn begin_copy(&self, last: &Batch) -> ReplicationStep {
+        ReplicationStep::BeginCopy(CopyProgress {
+            sender: self.peers.id,
+            position: last.position,
+            next: Key::default(),
+        })
     }
 
     /// Sends each learner that is behind its next step, and says how many bytes of rows that was.
@@ -116,7 +120,7 @@ impl Primary {
             steps.push((learner, step));
         }
         for (learner, step) in &steps {
-            if matches!(step, Step::Finish(_)) {
+            if matches!(step, ReplicationStep::Finish(_)) {
                 followers.transfers.remove(learner);
             }
         }
@@ -125,7 +129,7 @@ impl Primary {
         Ok(bytes as u64)
     }
 
-    async fn next_step(&self, transfer: &mut Transfer, last: &Batch) -> Result<Step> {
+    async fn next_step(&self, transfer: &mut Transfer, last: &Batch) -> Result<ReplicationStep> {
         loop {
             match transfer {
                 Transfer::Copy { unsent } => {
@@ -136,7 +140,7 @@ impl Primary {
                     };
                     if !page.rows.is_empty() {
                         self.sent_rows.in_copies.inc_by(page.rows.len() as u64);
-                        return Ok(Step::Rows(page.rows));
+                        return Ok(ReplicationStep::Rows(page.rows));
                     }
                 }
                 Transfer::Patch(patch) => match patch.need() {
@@ -153,7 +157,7 @@ impl Primary {
                         *transfer = Transfer::Finish;
                     }
                 },
-                Transfer::Finish => return Ok(Step::Finish(last.clone())),
+                Transfer::Finish => return Ok(ReplicationStep::Finish(last.clone())),
             }
         }
     }
@@ -169,7 +173,7 @@ impl Primary {
         Ok(None)
     }
 
-    fn next_page_of(&self, patch: &mut Patch) -> Result<Step> {
+    fn next_page_of(&self, patch: &mut Patch) -> Result<ReplicationStep> {
         let rows = self.local()?;
         let mut changes = Vec::new();
         let mut bytes = 0;
@@ -180,6 +184,6 @@ impl Primary {
             changes.push((key, row));
         }
         self.sent_rows.in_patches.inc_by(changes.len() as u64);
-        Ok(Step::Patch(changes))
+        Ok(ReplicationStep::Patch(changes))
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ebb_core::checkpoint::Entry;
+use ebb_core::checkpoint::CheckpointRow;
 use ebb_core::format::Record;
 use ebb_core::id::{Epoch, ShardId, Uid};
 use ebb_core::meta::{Position, Row};
@@ -41,7 +41,7 @@ impl<'a> Import<'a> {
         Ok(import)
     }
 
-    pub async fn add(&self, entries: Vec<Entry>) -> Result<()> {
+    pub async fn add(&self, entries: Vec<CheckpointRow>) -> Result<()> {
         let shard = self.shard;
         let row = |value: Bytes, route| Row { version: self.version, value, route };
         let rows = Vec::from_iter(entries.into_iter().map(|entry| (entry.key, row(entry.value, entry.route))));
@@ -54,7 +54,7 @@ impl<'a> Import<'a> {
     pub async fn finish(self) -> Result<()> {
         // A compaction may have raised the barrier since the checkpoint. A new barrier stops every writer that knew an
         // older one.
-        self.add(vec![Entry { key: barrier(), value: Fence.to_bytes(), route: None }]).await?;
+        self.add(vec![CheckpointRow { key: barrier(), value: Fence.to_bytes(), route: None }]).await?;
         let shard = self.shard;
         // No other copy has this position, so none is taken to hold any of these rows.
         let position = Position { count: 1, batch: new_uid() };

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use ebb_core::id::ShardId;
 use ebb_core::meta::Key;
-use ebb_protocol::calls::metadata::{Replicate, Step};
+use ebb_protocol::calls::metadata::{Replicate, ReplicationStep};
 use parking_lot::Mutex;
 
 pub(super) type ChangedRows = BTreeSet<(ShardId, Key)>;
@@ -19,7 +19,9 @@ impl ChangeLog {
         let mut log = self.0.lock();
         let Some(rows) = &mut *log else { return };
         match &call.step {
-            Step::Apply(batch) => rows.extend(batch.changes.iter().map(|(key, _)| (call.shard, key.clone()))),
+            ReplicationStep::Apply(batch) => {
+                rows.extend(batch.changes.iter().map(|(key, _)| (call.shard, key.clone())))
+            }
             // The node is being given a shard, which may replace a whole table.
             _ => *log = None,
         }

@@ -51,7 +51,7 @@ pub(super) async fn rewrite(store: &Arc<Store>) -> Result<Duration> {
 
 async fn copy_and_switch(store: &Arc<Store>) -> Result<Duration> {
     let shared = store.clone();
-    let draft = Arc::new(spawn_blocking(move || Draft::begin(shared)).await??);
+    let draft = Arc::new(spawn_blocking(move || DraftDatabase::begin(shared)).await??);
     for &shard in &draft.shards {
         let mut rest = Some(Key(Vec::new()));
         while let Some(start) = rest {
@@ -71,7 +71,7 @@ async fn copy_and_switch(store: &Arc<Store>) -> Result<Duration> {
     Err(given_up("rows change faster than they can be copied"))
 }
 
-async fn switch(store: &Store, draft: Draft) -> Result<Duration> {
+async fn switch(store: &Store, draft: DraftDatabase) -> Result<Duration> {
     let failure_of_new_file = draft.new.file.failure.clone();
     let started = Instant::now();
     let old_database = spawn_blocking(move || draft.take_over()).await??;
@@ -91,13 +91,13 @@ fn given_up(cause: &str) -> Error {
 }
 
 /// The new database, before it takes the place of the store's.
-struct Draft {
+struct DraftDatabase {
     store: Arc<Store>,
     new: Opened,
     shards: BTreeSet<ShardId>,
 }
 
-impl Draft {
+impl DraftDatabase {
     fn begin(store: Arc<Store>) -> StoreResult<Self> {
         let old = committed(&store.database.read())?;
         let shards = shards_of(&store, &old)?;

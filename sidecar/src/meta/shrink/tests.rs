@@ -6,7 +6,7 @@ use bytes::Bytes;
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
 use ebb_core::meta::{Key, Position, Row, Term};
 use ebb_core::pool::{Member, PoolMap, Replicas, Role};
-use ebb_protocol::calls::metadata::{Batch, Replicate, Settle, Step};
+use ebb_protocol::calls::metadata::{Batch, Replicate, ReplicationStep, Settle};
 use tempfile::TempDir;
 
 use super::*;
@@ -72,7 +72,11 @@ impl Replica {
         outcomes.extend(deleted.iter().map(|&number| (number, None)));
         let changes = outcomes.iter().map(|(&number, batch)| (key(number), batch.map(row))).collect();
         self.expected.extend(outcomes);
-        let step = Step::Apply(Batch { position: Position { count, batch: Uid::default() }, changes, parent: None });
+        let step = ReplicationStep::Apply(Batch {
+            position: Position { count, batch: Uid::default() },
+            changes,
+            parent: None,
+        });
         self.store.replicate(Replicate { shard: SHARD, term: TERM, number: count, step }).await.unwrap();
     }
 

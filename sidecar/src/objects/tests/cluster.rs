@@ -19,9 +19,9 @@ use futures::{FutureExt, StreamExt};
 use tempfile::TempDir;
 use tokio::time::Instant;
 
-use crate::Storage;
 use crate::host::Folder;
 use crate::objects::Objects;
+use crate::{Storage, Tenancy};
 
 const NODES: u32 = 3;
 /// The time at which every clock starts.
@@ -126,7 +126,7 @@ pub async fn start(version: Version) -> Vec<Arc<Host>> {
     for (id, host) in (0..NODES).map(NodeId).zip(&hosts) {
         let disk = Arc::new(Folder::occupy(host.folder.path()).unwrap());
         let client = Client(Arc::new(Wires { caller: id, hosts: hosts.clone() }));
-        let start = async move { Storage::start(id, disk, client, true).unwrap() };
+        let start = async move { Storage::start(id, disk, client, Tenancy::Guest).unwrap() };
         let storage = within(host.clock.clone(), start.boxed()).await;
         let member = Member::new(id, id.to_string(), Role::Fundamental { group: GroupId(0) });
         members.push(Member { disk: Some(storage.store.disk), presence: Presence::Awake, ..member });

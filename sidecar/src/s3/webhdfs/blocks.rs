@@ -6,17 +6,17 @@ use ebb_core::id::NodeId;
 use ebb_core::object::Object;
 use ebb_core::object::rows::PartLocation;
 use ebb_core::pool::{Member, PoolMap};
-use ebb_core::records::RUN_BLOCKS;
+use ebb_core::records::PLACEMENT_UNIT_BLOCKS;
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::{Call, Fault, Path, Result};
+use super::{Call, Fault, HdfsPath, Result};
 
 const MAX_LOCATIONS: usize = 100_000;
 
 pub(super) fn block_size(map: &PoolMap) -> u64 {
-    RUN_BLOCKS * map.sizes.block_bytes
+    PLACEMENT_UNIT_BLOCKS * map.sizes.block_bytes
 }
 
 /// Clients ask for the defaults to learn that there is no trash and no encryption.
@@ -102,7 +102,7 @@ fn as_datanode(member: &Member) -> Value {
 
 impl Call {
     /// The blocks of `file` within the range that is asked for.
-    async fn hadoop_blocks(&self, path: &Path, file: &Object) -> Result<Vec<HadoopBlock>> {
+    async fn hadoop_blocks(&self, path: &HdfsPath, file: &Object) -> Result<Vec<HadoopBlock>> {
         let range = self.range(file.size)?;
         let part_location = PartLocation::of(path.bucket.id, &path.key);
         let mut extents = self.objects.extents(&part_location, &file.layout, range.clone());
@@ -131,7 +131,7 @@ impl Call {
         Ok(blocks)
     }
 
-    pub(super) async fn block_locations(&self, path: &Path) -> Result<Value> {
+    pub(super) async fn block_locations(&self, path: &HdfsPath) -> Result<Value> {
         let file = self.file(path).await?;
         let blocks = self.hadoop_blocks(path, &file).await?;
         let map = self.objects.peers.map();
@@ -140,7 +140,7 @@ impl Call {
     }
 
     /// Gives the blocks in the form that clients before Hadoop 3.4 ask for.
-    pub(super) async fn located_blocks(&self, path: &Path) -> Result<Value> {
+    pub(super) async fn located_blocks(&self, path: &HdfsPath) -> Result<Value> {
         let file = self.file(path).await?;
         let blocks = self.hadoop_blocks(path, &file).await?;
         let map = self.objects.peers.map();

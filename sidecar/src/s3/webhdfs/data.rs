@@ -13,7 +13,7 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::status::Found;
-use super::{Call, Fault, Path, Result, json_reply, reply};
+use super::{Call, Fault, HdfsPath, Result, json_reply, reply};
 use crate::objects::Writer;
 use crate::s3::BODY_TIMEOUT;
 
@@ -50,7 +50,7 @@ impl RequestStage {
 }
 
 impl Call {
-    pub(super) async fn open(&self, path: &Path, stage: RequestStage) -> Result<Response<Body>> {
+    pub(super) async fn open(&self, path: &HdfsPath, stage: RequestStage) -> Result<Response<Body>> {
         let file = self.file(path).await?;
         let range = self.range(file.size)?;
         if range.start > file.size {
@@ -66,13 +66,13 @@ impl Call {
         Ok(response)
     }
 
-    pub(super) fn writer(&self, path: &Path) -> Result<Writer> {
+    pub(super) fn writer(&self, path: &HdfsPath) -> Result<Writer> {
         let start = ScanState::start(Settings::read(path.bucket.settings.as_deref())?, self.objects.block_bytes());
         Ok(self.objects.writer(rand::random(), Placer::new(start, Vec::new())))
     }
 
     /// The file appears, whole, when its body has ended.
-    pub(super) async fn create(&self, path: &Path, stage: RequestStage, body: Body) -> Result<Response<Body>> {
+    pub(super) async fn create(&self, path: &HdfsPath, stage: RequestStage, body: Body) -> Result<Response<Body>> {
         let condition = self.check_creation(path).await?;
         if let RequestStage::Redirect(response) = stage {
             return Ok(*response);
@@ -85,7 +85,7 @@ impl Call {
     }
 
     /// Checks that a file may be created at `path`, and gives the condition on which to commit it.
-    async fn check_creation(&self, path: &Path) -> Result<Condition> {
+    async fn check_creation(&self, path: &HdfsPath) -> Result<Condition> {
         let flags = self.text("createflag").unwrap_or_default().to_lowercase();
         if flags.contains("append") {
             return Err(Fault::unsupported("a file cannot be appended to"));

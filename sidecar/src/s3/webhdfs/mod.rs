@@ -18,10 +18,10 @@ use serde_json::{Value, json};
 
 use self::data::RequestStage;
 use self::fault::Fault;
-use self::path::Path;
+use self::path::HdfsPath;
 use crate::objects::Objects;
-use crate::s3::ListenerState;
 use crate::s3::auth::Authenticator;
+use crate::s3::{ChannelSecurity, ListenerState};
 
 const ROOT: &str = "/webhdfs/v1";
 
@@ -39,10 +39,10 @@ pub(crate) async fn answer(
     listener: &ListenerState,
     authenticator: &Authenticator,
     request: Request<Body>,
-    is_tls: bool,
+    security: ChannelSecurity,
 ) -> Response<Body> {
     let is_java = request.headers().get(header::USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Java/"));
-    let scheme = if is_tls { "https" } else { "http" };
+    let scheme = if security == ChannelSecurity::Tls { "https" } else { "http" };
     let mut response =
         serve(objects, listener, authenticator, request, scheme).await.unwrap_or_else(Fault::into_response);
     // The shaded client of Hadoop 3.5.0, which Spark has, lacks the class that parses this header. No client needs it.
@@ -83,7 +83,7 @@ impl Call {
     }
 
     /// Parses a path, checks that the token allows `need` there, and looks its bucket up.
-    async fn path(&self, text: &str, need: Need) -> Result<Path> {
+    async fn path(&self, text: &str, need: Need) -> Result<HdfsPath> {
         let names = Vec::from_iter(text.split('/').filter(|name| !name.is_empty()));
         let [bucket, key @ ..] = &names[..] else { return Err(Fault::denied("the root holds only datasets")) };
         if !text.starts_with('/') || names.iter().any(|name| [".", ".."].contains(name)) {
@@ -92,7 +92,7 @@ impl Call {
         if !self.scope.allows(need, bucket) {
             return Err(Fault::denied(format!("this token does not allow that in /{bucket}")));
         }
-        Ok(Path { bucket: self.objects.bucket(bucket).await?, key: key.join("/") })
+        Ok(HdfsPath { bucket: self.objects.bucket(bucket).await?, key: key.join("/") })
     }
 }
 

@@ -4,13 +4,13 @@ use ebb_core::object::Bucket;
 
 /// A place within a bucket.
 #[derive(Clone)]
-pub(super) struct Path {
+pub(super) struct HdfsPath {
     pub bucket: Bucket,
     /// The key has no slash at either end. It is empty for the bucket itself.
     pub key: String,
 }
 
-impl Path {
+impl HdfsPath {
     /// The prefix of the keys that lie within this path, if it is a folder.
     pub fn folder(&self) -> String {
         if self.key.is_empty() { String::new() } else { format!("{}/", self.key) }
@@ -42,7 +42,7 @@ impl Path {
     }
 }
 
-impl std::fmt::Display for Path {
+impl std::fmt::Display for HdfsPath {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "/{}/{}", self.bucket.name, self.key)
     }

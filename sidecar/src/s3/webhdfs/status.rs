@@ -8,7 +8,7 @@ use http::{Response, StatusCode};
 use s3s::Body;
 use serde_json::{Value, json};
 
-use super::{Call, Fault, Path, Result, json_reply, reply};
+use super::{Call, Fault, HdfsPath, Result, json_reply, reply};
 use crate::objects::{self, Entry, Objects};
 
 pub(super) const PAGE: usize = 1000;
@@ -47,7 +47,7 @@ struct FolderPage {
 
 impl FolderPage {
     /// Reads the entries of the folder at `path` that come `after` a key or a common prefix.
-    async fn read(objects: &Objects, path: &Path, after: Option<&str>) -> objects::Result<Self> {
+    async fn read(objects: &Objects, path: &HdfsPath, after: Option<&str>) -> objects::Result<Self> {
         let prefix = &path.folder();
         let query = Query { prefix, delimiter: "/", after, limit: PAGE };
         let listed = objects.page(path.bucket.id, Index::Objects, query).await?;
@@ -82,14 +82,14 @@ impl FolderPage {
 /// Writes all of a folder's entries as the elements of a JSON array, a page at a time.
 struct ListingWriter {
     objects: Objects,
-    path: Path,
+    path: HdfsPath,
     after: Option<String>,
     is_finished: bool,
     has_written_entry: bool,
 }
 
 impl ListingWriter {
-    fn new(objects: Objects, path: Path) -> Self {
+    fn new(objects: Objects, path: HdfsPath) -> Self {
         Self { objects, path, after: None, is_finished: false, has_written_entry: false }
     }
 
@@ -127,7 +127,7 @@ fn new_folders(key: &str, previous: &str) -> usize {
 }
 
 impl Call {
-    pub(super) async fn find(&self, path: &Path) -> Result<Found> {
+    pub(super) async fn find(&self, path: &HdfsPath) -> Result<Found> {
         if path.is_bucket() {
             return Ok(Found::Folder);
         }
@@ -139,7 +139,7 @@ impl Call {
     }
 
     /// Gives the file at a path that must exist, or `None` if it is a folder.
-    async fn existing(&self, path: &Path) -> Result<Option<Object>> {
+    async fn existing(&self, path: &HdfsPath) -> Result<Option<Object>> {
         match self.find(path).await? {
             Found::File(entry) => Ok(Some(entry.object)),
             Found::Folder => Ok(None),
@@ -147,7 +147,7 @@ impl Call {
         }
     }
 
-    pub(super) async fn file(&self, path: &Path) -> Result<Object> {
+    pub(super) async fn file(&self, path: &HdfsPath) -> Result<Object> {
         self.existing(path).await?.ok_or_else(|| Fault::missing(format!("Path is not a file: {path}")))
     }
 
@@ -163,7 +163,7 @@ impl Call {
         })
     }
 
-    pub(super) async fn status(&self, path: &Path) -> Result<Value> {
+    pub(super) async fn status(&self, path: &HdfsPath) -> Result<Value> {
         let file = self.existing(path).await?;
         Ok(json!({"FileStatus": describe(&self.objects, "", file.as_ref())}))
     }
@@ -174,7 +174,7 @@ impl Call {
     }
 
     /// Lists all entries in one reply, which is made a page at a time.
-    pub(super) async fn list(&self, path: Path) -> Result<Response<Body>> {
+    pub(super) async fn list(&self, path: HdfsPath) -> Result<Response<Body>> {
         if let Some(file) = self.existing(&path).await? {
             return Ok(json_reply(self.page_of_file(&file).into_listing()));
         }
@@ -186,7 +186,7 @@ impl Call {
     }
 
     /// Lists one page of entries.
-    pub(super) async fn batch(&self, path: &Path) -> Result<Value> {
+    pub(super) async fn batch(&self, path: &HdfsPath) -> Result<Value> {
         if let Some(file) = self.existing(path).await? {
             return Ok(self.page_of_file(&file).into_batch());
         }
@@ -197,7 +197,7 @@ impl Call {
 
     /// The key or common prefix after which a batch begins. The client sends back the bare name of the last entry, but
     /// a folder sorts as if a slash followed its name.
-    async fn start_after(&self, folder: &Path) -> Result<Option<String>> {
+    async fn start_after(&self, folder: &HdfsPath) -> Result<Option<String>> {
         let Some(name) = self.text("startafter").filter(|name| !name.is_empty()) else { return Ok(None) };
         let last = folder.child(name);
         match self.find(&last).await? {
@@ -206,7 +206,7 @@ impl Call {
         }
     }
 
-    pub(super) async fn summary(&self, path: &Path) -> Result<Value> {
+    pub(super) async fn summary(&self, path: &HdfsPath) -> Result<Value> {
         let ContentSummary { files, folders, bytes } = match self.existing(path).await? {
             Some(file) => ContentSummary { files: 1, folders: 0, bytes: file.size },
             None => self.summarise_folder(path).await?,
@@ -223,7 +223,7 @@ impl Call {
         }}))
     }
 
-    async fn summarise_folder(&self, path: &Path) -> Result<ContentSummary> {
+    async fn summarise_folder(&self, path: &HdfsPath) -> Result<ContentSummary> {
         let mut summary = ContentSummary { files: 0, folders: 1, bytes: 0 };
         let mut last_key = path.folder();
         loop {

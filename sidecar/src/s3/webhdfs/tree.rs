@@ -4,14 +4,14 @@ use ebb_core::object::{Condition, Refusal};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::status::{Found, PAGE};
-use super::{Call, Fault, Path, Result};
+use super::{Call, Fault, HdfsPath, Result};
 use crate::objects::{Entry, Error};
 
 const KEYS_AT_ONCE: usize = 32;
 
 impl Call {
     /// Neither `path` nor any folder above it may be a file.
-    pub(super) async fn require_no_file(&self, path: &Path) -> Result<()> {
+    pub(super) async fn require_no_file(&self, path: &HdfsPath) -> Result<()> {
         let mut path = path.clone();
         while !path.is_bucket() {
             if self.objects.stat(&path.bucket, &path.key).await?.is_some() {
@@ -23,7 +23,7 @@ impl Call {
     }
 
     /// Gives a folder a marker, so that it outlives what is in it.
-    async fn keep_folder(&self, path: &Path) -> Result<()> {
+    async fn keep_folder(&self, path: &HdfsPath) -> Result<()> {
         if path.is_bucket() || self.objects.stat(&path.bucket, &path.folder()).await?.is_some() {
             return Ok(());
         }
@@ -34,7 +34,7 @@ impl Call {
         }
     }
 
-    pub(super) async fn make_folder(&self, path: &Path) -> Result<()> {
+    pub(super) async fn make_folder(&self, path: &HdfsPath) -> Result<()> {
         if let Found::File(_) = self.find(path).await? {
             return Err(Fault::exists(format!("{path} is a file")));
         }
@@ -43,7 +43,11 @@ impl Call {
     }
 
     /// Applies `act` to every object within the folder at `path`, several at a time.
-    async fn each_within<F: Future<Output = Result<()>>>(&self, path: &Path, act: impl Fn(Entry) -> F) -> Result<()> {
+    async fn each_within<F: Future<Output = Result<()>>>(
+        &self,
+        path: &HdfsPath,
+        act: impl Fn(Entry) -> F,
+    ) -> Result<()> {
         let mut after = None;
         loop {
             let page = self.objects.list(path.bucket.id, &path.folder(), after.as_deref(), PAGE).await?;
@@ -57,14 +61,14 @@ impl Call {
     }
 
     /// Whether the folder at `path` holds nothing but its own marker.
-    async fn is_empty_folder(&self, path: &Path) -> Result<bool> {
+    async fn is_empty_folder(&self, path: &HdfsPath) -> Result<bool> {
         let marker = path.folder();
         let within = self.objects.list(path.bucket.id, &marker, Some(&marker), 1).await?;
         Ok(within.items.is_empty())
     }
 
     /// As in HDFS, the answer is false if there is nothing to delete. A bucket is never deleted.
-    pub(super) async fn delete(&self, path: &Path) -> Result<bool> {
+    pub(super) async fn delete(&self, path: &HdfsPath) -> Result<bool> {
         let found = self.find(path).await?;
         if matches!(found, Found::Nothing) || path.is_bucket() {
             return Ok(false);
@@ -87,7 +91,7 @@ impl Call {
     /// Moves the `listed` object, which is at or within `from`, to the same place at or within `to`.
     ///
     /// The new name is made first, and never over another object. The old name goes only if it still holds the same.
-    async fn move_object(&self, listed: Entry, from: &Path, to: &Path) -> Result<()> {
+    async fn move_object(&self, listed: Entry, from: &HdfsPath, to: &HdfsPath) -> Result<()> {
         let key = format!("{}{}", to.key, &listed.key[from.key.len()..]);
         // A listing may be old by now.
         let Some(entry) = self.objects.stat(&from.bucket, &listed.key).await? else { return Ok(()) };
@@ -103,7 +107,7 @@ impl Call {
     }
 
     /// Whether nothing is at `path`, and its parent is a folder.
-    async fn is_vacant(&self, path: &Path) -> Result<bool> {
+    async fn is_vacant(&self, path: &HdfsPath) -> Result<bool> {
         let found = self.find(path).await?;
         let parent = self.find(&path.parent()).await?;
         Ok(matches!(found, Found::Nothing) && matches!(parent, Found::Folder))
@@ -111,7 +115,7 @@ impl Call {
 
     /// As in HDFS, the answer is false if there is no source, or if the destination exists or has no parent. A
     /// destination that is a folder gets the source as its child.
-    pub(super) async fn rename(&self, from: &Path, mut to: Path) -> Result<bool> {
+    pub(super) async fn rename(&self, from: &HdfsPath, mut to: HdfsPath) -> Result<bool> {
         if self.text("renameoptions").is_some() {
             return Err(Fault::unsupported("RENAME takes no options"));
         }

@@ -1,7 +1,8 @@
-//! The directory with this node's pieces of checkpoints. All of this blocks, except [`Pieces::sound`].
+//! The directory with this node's fragments of checkpoints. All of this blocks, except [`Fragments::sound`].
 //!
-//! A piece is a segment file. The segment's first page holds the piece's header, and its share of the stream follows.
-//! It is written as a draft, which is synced and moved into the directory when its header arrives with the last bytes.
+//! A fragment is a segment file. The segment's first page holds the fragment's header, and its share of the stream
+//! follows. It is written as a draft, which is synced and moved into the directory when its header arrives with the
+//! last bytes.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -10,33 +11,33 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ebb_core::catalogue::MAX_APPEND_BYTES;
-use ebb_core::checkpoint::{Manifest, PieceHeader, Stamp};
+use ebb_core::checkpoint::{FragmentHeader, Manifest, Stamp};
 use ebb_core::format::Record;
 use ebb_core::id::{SegmentId, ShardId};
 use ebb_core::page::{self, PAYLOAD_BYTES};
 use ebb_core::pool::Sizes;
-use ebb_protocol::calls::checkpoints::{ReadPiece, WritePiece};
+use ebb_protocol::calls::checkpoints::{ReadFragment, WriteFragment};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::host::{Disk, File, Mode, Space};
+use crate::host::{Disk, File, OpenMode, Space};
 use crate::{Error, Result};
 
 const FOLDER: &str = "checkpoints";
 const HEADER_BYTES: u64 = PAYLOAD_BYTES as u64;
 /// A draft that has had no bytes for this long has been given up by its writer.
 const DRAFT_LIFETIME: Duration = Duration::from_secs(2 * 60);
-/// For this long after a read of a piece has failed, a recovery is offered without it.
+/// For this long after a read of a fragment has failed, a recovery is offered without it.
 const DISTRUST_PERIOD: Duration = Duration::from_secs(10 * 60);
 
 #[derive(Clone, Copy)]
-struct Piece {
-    header: PieceHeader,
+struct Fragment {
+    header: FragmentHeader,
     last_failed_read: Option<Instant>,
 }
 
-impl Piece {
-    fn new(header: PieceHeader) -> Self {
+impl Fragment {
+    fn new(header: FragmentHeader) -> Self {
         Self { header, last_failed_read: None }
     }
 
@@ -45,10 +46,10 @@ impl Piece {
     }
 }
 
-pub(super) struct Pieces {
+pub(super) struct Fragments {
     disk: Arc<dyn Disk>,
-    finished: Mutex<BTreeMap<SegmentId, Piece>>,
-    /// When each unfinished piece was last written to. It is locked for the whole of each change to the directory.
+    finished: Mutex<BTreeMap<SegmentId, Fragment>>,
+    /// When each unfinished fragment was last written to. It is locked for the whole of each change to the directory.
     drafts: Mutex<BTreeMap<SegmentId, Instant>>,
 }
 
@@ -61,38 +62,38 @@ fn draft_path(file: SegmentId) -> String {
     format!("scratch/checkpoint-{file}")
 }
 
-impl Pieces {
-    /// Finds the pieces on the disk. It never fails, since nothing in the directory may keep a node from starting.
+impl Fragments {
+    /// Finds the fragments on the disk. It never fails, since nothing in the directory may keep a node from starting.
     pub fn open(disk: Arc<dyn Disk>) -> Self {
         let names = disk.list(FOLDER).unwrap_or_else(|error| {
             tracing::warn!(%error, "cannot read the folder of checkpoints");
             Vec::new()
         });
-        let pieces = Self { disk, finished: Mutex::default(), drafts: Mutex::default() };
+        let fragments = Self { disk, finished: Mutex::default(), drafts: Mutex::default() };
         for file in names.iter().filter_map(|name| name.parse().ok()) {
-            match pieces.read_header(file) {
+            match fragments.read_header(file) {
                 Ok(header) => {
-                    pieces.finished.lock().insert(file, Piece::new(header));
+                    fragments.finished.lock().insert(file, Fragment::new(header));
                 }
                 Err(Error::Damaged(cause)) => {
                     tracing::warn!(cause, "a piece of a checkpoint has no usable header, and is deleted");
-                    pieces.remove(&path(file));
+                    fragments.remove(&path(file));
                 }
                 Err(error) => tracing::warn!(%file, %error, "cannot read a piece of a checkpoint"),
             }
         }
-        pieces
+        fragments
     }
 
-    /// The pieces that have not lately failed a read, of the checkpoints that are `wanted`.
-    pub fn sound(&self, wanted: impl Fn(&Manifest) -> bool) -> Vec<PieceHeader> {
+    /// The fragments that have not lately failed a read, of the checkpoints that are `wanted`.
+    pub fn sound(&self, wanted: impl Fn(&Manifest) -> bool) -> Vec<FragmentHeader> {
         let finished = self.finished.lock();
-        let sound = finished.values().filter(|piece| piece.is_trusted());
-        sound.map(|piece| piece.header).filter(|header| wanted(&header.manifest)).collect()
+        let sound = finished.values().filter(|fragment| fragment.is_trusted());
+        sound.map(|fragment| fragment.header).filter(|header| wanted(&header.manifest)).collect()
     }
 
-    /// Adds `bytes` to a draft, and finishes the piece if the call has a header. After a failure the draft is gone.
-    pub fn write(&self, call: WritePiece, bytes: &[u8], sizes: Sizes) -> Result<()> {
+    /// Adds `bytes` to a draft, and finishes the fragment if the call has a header. After a failure the draft is gone.
+    pub fn write(&self, call: WriteFragment, bytes: &[u8], sizes: Sizes) -> Result<()> {
         let file = call.file;
         let mut drafts = self.drafts.lock();
         if self.finished.lock().contains_key(&file) {
@@ -105,7 +106,7 @@ impl Pieces {
             return Err(Error::NotFound("the earlier part of a checkpoint's piece has gone".into()));
         }
 
-        let mode = if is_begun { Mode::Write } else { Mode::Create };
+        let mode = if is_begun { OpenMode::Write } else { OpenMode::Create };
         if let Err(error) = self.write_draft(&call, mode, bytes, sizes) {
             self.remove(&draft_path(file));
             return Err(error);
@@ -116,7 +117,7 @@ impl Pieces {
         Ok(())
     }
 
-    fn write_draft(&self, call: &WritePiece, mode: Mode, bytes: &[u8], sizes: Sizes) -> Result<()> {
+    fn write_draft(&self, call: &WriteFragment, mode: OpenMode, bytes: &[u8], sizes: Sizes) -> Result<()> {
         self.require_room(bytes.len() as u64, sizes)?;
         let draft = self.disk.open(&draft_path(call.file), mode)?;
         write_pages(&*draft, call.file, HEADER_BYTES + call.offset, bytes)?;
@@ -127,7 +128,7 @@ impl Pieces {
     }
 
     /// Writes the header, syncs the draft, and moves it into the directory.
-    fn finish(&self, draft: &dyn File, file: SegmentId, header: PieceHeader) -> Result<()> {
+    fn finish(&self, draft: &dyn File, file: SegmentId, header: FragmentHeader) -> Result<()> {
         draft.write(0, &page::header(file))?;
         write_pages(draft, file, 0, &header.to_bytes())?;
         draft.sync()?;
@@ -137,7 +138,7 @@ impl Pieces {
             self.disk.sync_folder("")?;
         }
         self.disk.rename(&draft_path(file), &path(file))?;
-        self.finished.lock().insert(file, Piece::new(header));
+        self.finished.lock().insert(file, Fragment::new(header));
         Ok(self.disk.sync_folder(FOLDER)?)
     }
 
@@ -151,24 +152,24 @@ impl Pieces {
         Ok(())
     }
 
-    pub fn read(&self, ReadPiece { file, offset, len }: ReadPiece) -> Result<Bytes> {
+    pub fn read(&self, ReadFragment { file, offset, len }: ReadFragment) -> Result<Bytes> {
         if len > MAX_APPEND_BYTES {
             return Err(Error::Invalid(format!("one read may have {MAX_APPEND_BYTES} bytes")));
         }
         let read = self.read_pages(file, HEADER_BYTES + offset, len);
         if read.is_err() {
-            self.finished.lock().entry(file).and_modify(|piece| piece.last_failed_read = Some(Instant::now()));
+            self.finished.lock().entry(file).and_modify(|fragment| fragment.last_failed_read = Some(Instant::now()));
         }
         read.map(Bytes::from)
     }
 
-    fn read_header(&self, file: SegmentId) -> Result<PieceHeader> {
-        Ok(PieceHeader::from_bytes(&self.read_pages(file, 0, HEADER_BYTES)?)?)
+    fn read_header(&self, file: SegmentId) -> Result<FragmentHeader> {
+        Ok(FragmentHeader::from_bytes(&self.read_pages(file, 0, HEADER_BYTES)?)?)
     }
 
     fn read_pages(&self, file: SegmentId, offset: u64, len: u64) -> Result<Vec<u8>> {
         let range = offset..offset + len;
-        let mut pages = self.disk.open(&path(file), Mode::Read)?.read(page::file_range(range.clone()))?;
+        let mut pages = self.disk.open(&path(file), OpenMode::Read)?.read(page::file_range(range.clone()))?;
         page::unpack(file, range, &mut pages).map_err(|error| Error::Damaged(format!("checkpoint {file}: {error}")))?;
         Ok(pages)
     }
@@ -183,12 +184,12 @@ impl Pieces {
         }
     }
 
-    /// Deletes the pieces of `shard` that are older than its `newest` checkpoint.
+    /// Deletes the fragments of `shard` that are older than its `newest` checkpoint.
     pub fn prune(&self, shard: ShardId, newest: Stamp) {
         let mut drafts = self.drafts.lock();
         self.remove_old_drafts(&mut drafts);
-        let is_superseded = |_: &SegmentId, piece: &mut Piece| {
-            let manifest = piece.header.manifest;
+        let is_superseded = |_: &SegmentId, fragment: &mut Fragment| {
+            let manifest = fragment.header.manifest;
             manifest.shard == shard && manifest.stamp < newest
         };
         let superseded = Vec::from_iter(self.finished.lock().extract_if(.., is_superseded));
@@ -231,31 +232,31 @@ mod tests {
     const SIZES: Sizes = Sizes { node_bytes: 1 << 20, block_bytes: 1 << 10, segment_bytes: 1 << 10 };
     const PAGE: [u8; PAYLOAD_BYTES] = [7; PAYLOAD_BYTES];
 
-    fn open(dir: &Path) -> Pieces {
+    fn open(dir: &Path) -> Fragments {
         let disk = Folder::occupy(dir).unwrap();
         disk.list("scratch").unwrap();
-        Pieces::open(Arc::new(disk))
+        Fragments::open(Arc::new(disk))
     }
 
-    fn header(batches: u8) -> PieceHeader {
+    fn header(batches: u8) -> FragmentHeader {
         let manifest = Manifest {
             id: Uid([batches; 16]),
             shard: ShardId(3),
             stamp: Stamp { since: Epoch(4), batches: batches.into(), time: Timestamp(5) },
             kind: Kind::Whole,
-            shape: FragmentCode { data: 1, parity: 2 },
+            code: FragmentCode { data: 1, parity: 2 },
             stream_bytes: 6,
             objects: Default::default(),
         };
-        PieceHeader { manifest, index: 1 }
+        FragmentHeader { manifest, index: 1 }
     }
 
-    fn first_page(header: PieceHeader) -> WritePiece {
-        WritePiece { file: header.manifest.file(), offset: 0, header: None }
+    fn first_page(header: FragmentHeader) -> WriteFragment {
+        WriteFragment { file: header.manifest.file(), offset: 0, header: None }
     }
 
-    fn last_page(header: PieceHeader) -> WritePiece {
-        WritePiece { offset: PAGE.len() as u64, header: Some(header), ..first_page(header) }
+    fn last_page(header: FragmentHeader) -> WriteFragment {
+        WriteFragment { offset: PAGE.len() as u64, header: Some(header), ..first_page(header) }
     }
 
     #[test]
@@ -265,38 +266,38 @@ mod tests {
     }
 
     #[test]
-    fn a_piece_counts_only_when_it_is_whole_and_is_found_again_with_no_database() {
+    fn a_fragment_counts_only_when_it_is_whole_and_is_found_again_with_no_database() {
         let dir = tempfile::tempdir().unwrap();
-        let pieces = open(dir.path());
-        assert!(pieces.write(last_page(header(1)), &PAGE, SIZES).is_err());
-        pieces.write(first_page(header(2)), &PAGE, SIZES).unwrap();
+        let fragments = open(dir.path());
+        assert!(fragments.write(last_page(header(1)), &PAGE, SIZES).is_err());
+        fragments.write(first_page(header(2)), &PAGE, SIZES).unwrap();
         for call in [first_page, first_page, last_page, last_page, first_page] {
-            pieces.write(call(header(3)), &PAGE, SIZES).unwrap();
+            fragments.write(call(header(3)), &PAGE, SIZES).unwrap();
         }
-        drop(pieces);
+        drop(fragments);
 
-        let pieces = open(dir.path());
-        assert_eq!(pieces.sound(|_| true), [header(3)]);
-        let all = ReadPiece { file: header(3).manifest.file(), offset: 0, len: 2 * PAGE.len() as u64 };
-        assert_eq!(pieces.read(all).unwrap(), PAGE.repeat(2));
+        let fragments = open(dir.path());
+        assert_eq!(fragments.sound(|_| true), [header(3)]);
+        let all = ReadFragment { file: header(3).manifest.file(), offset: 0, len: 2 * PAGE.len() as u64 };
+        assert_eq!(fragments.read(all).unwrap(), PAGE.repeat(2));
     }
 
     #[test]
-    fn a_damaged_piece_is_no_longer_offered_and_only_older_ones_are_pruned() {
+    fn a_damaged_fragment_is_no_longer_offered_and_only_older_ones_are_pruned() {
         let dir = tempfile::tempdir().unwrap();
-        let pieces = open(dir.path());
+        let fragments = open(dir.path());
         for batches in 1..=3 {
-            pieces.write(first_page(header(batches)), &PAGE, SIZES).unwrap();
-            pieces.write(last_page(header(batches)), &PAGE, SIZES).unwrap();
+            fragments.write(first_page(header(batches)), &PAGE, SIZES).unwrap();
+            fragments.write(last_page(header(batches)), &PAGE, SIZES).unwrap();
         }
         let file = header(3).manifest.file();
-        pieces.disk.open(&path(file), Mode::Write).unwrap().write(9000, b"rot").unwrap();
-        assert!(matches!(pieces.read(ReadPiece { file, offset: 0, len: 1 }), Err(Error::Damaged(_))));
+        fragments.disk.open(&path(file), OpenMode::Write).unwrap().write(9000, b"rot").unwrap();
+        assert!(matches!(fragments.read(ReadFragment { file, offset: 0, len: 1 }), Err(Error::Damaged(_))));
 
-        pieces.prune(ShardId(3), header(2).manifest.stamp);
-        assert_eq!(pieces.sound(|_| true), [header(2)]);
-        assert_eq!(pieces.disk.list(FOLDER).unwrap().len(), 2);
-        pieces.abandon(file);
-        assert_eq!(pieces.disk.list(FOLDER).unwrap().len(), 1);
+        fragments.prune(ShardId(3), header(2).manifest.stamp);
+        assert_eq!(fragments.sound(|_| true), [header(2)]);
+        assert_eq!(fragments.disk.list(FOLDER).unwrap().len(), 2);
+        fragments.abandon(file);
+        assert_eq!(fragments.disk.list(FOLDER).unwrap().len(), 1);
     }
 }
