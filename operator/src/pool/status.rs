@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use ebb_core::id::NodeId;
 use ebb_core::pool::{
-    Decision, Fault, Health, LastSeen, Life, MaintenanceStatus, Member, NodeObservation, PoolMap, Presence, Report,
-    Role, Verdict,
+    ConditionVerdict, Decision, Fault, Health, LastSeen, Life, MaintenanceStatus, Member, NodeObservation, PoolMap,
+    Presence, Report, Role,
 };
 use ebb_core::time::Timestamp;
 use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, PoolVersion, RepairStatus, StoragePool, StoragePoolStatus};
@@ -206,7 +206,7 @@ fn set_conditions(status: &mut StoragePoolStatus, pool: &StoragePool, decision: 
         caveat = ", but not of a machine that several share: nodes.failureDomain is None";
     }
 
-    let mut set = |name: &str, verdict: &Verdict, suffix: &str| {
+    let mut set = |name: &str, verdict: &ConditionVerdict, suffix: &str| {
         status.conditions.set(name, verdict.holds, verdict.reason, format!("{}{suffix}", verdict.message));
     };
     set("Ready", ready, &obstacle);
