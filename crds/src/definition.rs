@@ -133,7 +133,7 @@ fn pool_rules() -> Rules {
         ("quantity(self.spec.power.model.bandwidth).isGreaterThan(quantity('0'))".into(), "spec.power.model.bandwidth: must be more than 0"),
         ("self.spec.power.driver == 'None' || has(self.spec.power.machines) && size(self.spec.power.machines) > 0".into(), crate::MACHINES_RULE),
         (
-            "self.spec.power.driver in ['None', 'Ipmi'] || !has(self.spec.power.machines) || self.spec.power.machines.all(it, it.address.startsWith('https://') || it.address.startsWith('http://'))".into(),
+            "!(self.spec.power.driver in ['Redfish', 'Webhook']) || !has(self.spec.power.machines) || self.spec.power.machines.all(it, it.address.startsWith('https://') || it.address.startsWith('http://'))".into(),
             crate::ADDRESS_RULE,
         ),
         (at_least_a_second("self.spec.repair.failoverAfter"),

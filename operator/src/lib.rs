@@ -5,8 +5,12 @@
 //! - `kubernetes` and `embedded` implement the platform, and start the controllers on it.
 //! - `controllers` connects the three controllers, and `polling` drives them where there are no watches.
 //! - `pool`, `dataset` and `job` are the controllers. Each owns its state, and none imports another.
-//! - `exchange` is what they tell each other, and `reconcile` has the steps that they have in common.
-//! - `platform` is all that they know of what they run on.
+//! - `power` switches machines for the pool controller, and `reconcile` has the steps that all three have in common.
+//! - `context` is what each controller is handed, among it the `metrics`.
+//! - `exchange` is what the controllers tell each other.
+//! - `secrets` issues keys and certificates, and `http` talks to BMCs and Prometheus.
+//! - `platform` is all that the controllers know of what they run on.
+//! - `names` and `error` depend on nothing above.
 //!
 //! This crate is part of the `ebb` program. It is not offered as a library, and may change in any release.
 

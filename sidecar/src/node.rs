@@ -162,7 +162,7 @@ impl Storage {
         maintenance.routes(&mut router, &pins);
         let router = Arc::new(router);
         peers.connect(router.clone());
-        spawn(store.failure.clone().guard("starts stewards", maintenance.run()));
+        spawn(store.failure.clone().guard("starts group coordinators", maintenance.run()));
         spawn(store.failure.clone().guard("watches links", links.watch(peers)));
 
         let s3 = Arc::new(Endpoint::new(objects, listener, &registry));

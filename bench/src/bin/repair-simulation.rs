@@ -92,7 +92,7 @@ impl Cluster {
                 margin,
                 reads,
                 deadline: Urgency::By(Timestamp(since * 1000) + MAX_DEFERRAL),
-                wanted: None,
+                job_rank: None,
                 bytes: 0,
             };
             if since <= now && (quiet || need.due().is_due(time)) {

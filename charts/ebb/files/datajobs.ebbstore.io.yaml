@@ -81,7 +81,7 @@ spec:
                 nullable: true
                 type: string
               input:
-                description: The objects to read, as they are when the job is admitted.
+                description: The objects to read, as they are when the job is submitted, or when the jobs in `after` have completed.
                 properties:
                   dataset:
                     description: A Dataset in the same namespace.

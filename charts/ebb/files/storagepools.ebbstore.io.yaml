@@ -539,7 +539,7 @@ spec:
                     nullable: true
                     properties:
                       copies:
-                        description: Copies of all data. One stays awake, and one fewer than this many nodes may be lost.
+                        description: Copies of all data. One copy stays awake. The pool tolerates the loss of `copies` - 1 nodes.
                         format: int64
                         maximum: 16.0
                         minimum: 2.0
@@ -590,7 +590,7 @@ spec:
                     pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
                     type: string
                   prometheus:
-                    description: Where the load is read from. Without it, the sidecars' own readings are used.
+                    description: Where the load is read from. Without it, the nodes' own readings are used.
                     nullable: true
                     properties:
                       insecureSkipVerify:
@@ -791,7 +791,8 @@ spec:
                 description: |-
                   `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged), `RepairDeferred`,
                   `Balanced` (no node is being added or retired), `PrometheusAvailable`, `DisruptionAllowed` (what a drain or a
-                  restart is waiting for) and `Upgraded` (the pool is at its operator's newest version).
+                  restart is waiting for), `Upgraded` (the pool is at its operator's newest version) and `CertificateReady` (the
+                  Secret for S3's TLS can be used).
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -1242,7 +1243,7 @@ spec:
         - message: 'spec.power.machines: list the machines that the driver may switch'
           rule: self.spec.power.driver == 'None' || has(self.spec.power.machines) && size(self.spec.power.machines) > 0
         - message: 'spec.power.machines: with Redfish or Webhook, an address starts with https:// or http://'
-          rule: self.spec.power.driver in ['None', 'Ipmi'] || !has(self.spec.power.machines) || self.spec.power.machines.all(it, it.address.startsWith('https://') || it.address.startsWith('http://'))
+          rule: '!(self.spec.power.driver in [''Redfish'', ''Webhook'']) || !has(self.spec.power.machines) || self.spec.power.machines.all(it, it.address.startsWith(''https://'') || it.address.startsWith(''http://''))'
         - message: 'spec.repair.failoverAfter: use at least 1s'
           rule: duration(self.spec.repair.failoverAfter.replace('d', 'h')) >= duration('1s')
         - message: 'spec.repair.gracePeriod: use at least 1s'

@@ -14,6 +14,7 @@ pub enum Task {
     /// Rebuild some of the stripe's pieces. Each counts as soon as it is made.
     Rebuild { stripe: Versioned<Stripe>, targets: Vec<Target> },
     /// Move some of the stripe's pieces, all of them or none. A sound piece is copied, and any other rebuilt.
+    /// With no targets, it only takes the nodes of an interrupted task off the row.
     Move { stripe: Versioned<Stripe>, targets: Vec<Target> },
     /// Make a stripe of the `data` segments, with one piece of parity on each of the `parity` nodes.
     Encode { data: Vec<DataSegment>, parity: Vec<NodeId> },
@@ -46,7 +47,8 @@ pub struct DataSegment {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ScheduledTask {
     pub task: Task,
-    /// With `None` the task is outside the repair budget, as encoding is.
+    /// When the task stops waiting for a quiet pool. With `None` it never waits, and is outside the repair budget, as
+    /// encoding is.
     pub due: Option<Urgency>,
 }
 

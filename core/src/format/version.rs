@@ -18,7 +18,8 @@ impl Version {
 
     /// The lowest version at which this release can work.
     pub const OLDEST: Self = Self::V1;
-    /// The highest version at which this release can work.
+    /// The highest version at which this release can work. Connections have the same versions, so a new one also
+    /// needs a name in the handshake of `ebb-protocol`.
     pub const NEWEST: Self = Self::V2;
 
     pub fn is_supported(self) -> bool {

@@ -21,8 +21,9 @@ const BACKOFF: Duration = Duration::from_secs(10);
 /// Each lane has room for its own tasks, so that one kind of work does not queue behind another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Lane {
+    /// Work that never waits: its data has no margin left, or a job or an administrator has asked for it.
     Urgent,
-    /// Work that can wait. None starts while an urgent task runs.
+    /// Work that has a deadline, even one that has passed. None starts while an urgent task runs.
     Deferrable,
     /// Work outside the budget, such as encoding.
     Unbudgeted,

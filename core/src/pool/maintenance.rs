@@ -134,7 +134,7 @@ pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) -> Mai
             || moves_metadata
             || memory.directives.shifts.contains_key(&group);
         memory.is_working |= has_work;
-        let workload = if summary.backlog.urgent() > 0 {
+        let workload = if summary.backlog.without_margin() > 0 {
             GroupWorkload::Urgent
         } else if has_work {
             GroupWorkload::Ordinary
@@ -223,7 +223,7 @@ fn pass_on_settings(spec: &PoolSpec, directives: &mut Directives) {
 /// Whether repairs are being put off, and why or why not. `deferred` is the part of `all` that waits.
 fn deferral(round: &Round, all: &Backlog, deferred: &Backlog, load: Option<f32>, is_quiet: bool) -> ConditionVerdict {
     let threshold = round.spec.policy.repair.threshold;
-    let count = all.urgent() + all.deferrable();
+    let count = all.without_margin() + all.with_margin();
     let load = load.map_or("the load is not known yet".into(), |load| format!("the load is {load:.0}%"));
     let load = format!("{load}, and the threshold {threshold}%");
     if let Some(due) = deferred.due.and_then(Urgency::deadline) {
@@ -233,8 +233,9 @@ fn deferral(round: &Round, all: &Backlog, deferred: &Backlog, load: Option<f32>,
     }
     match all.due {
         None => ConditionVerdict::unmet("NothingToRepair", "no repair is waiting"),
-        Some(_) if all.urgent() > 0 => {
-            let message = format!("{} of {count} repairs cannot bear a further loss, and do not wait", all.urgent());
+        Some(_) if all.without_margin() > 0 => {
+            let message =
+                format!("{} of {count} repairs cannot bear a further loss, and do not wait", all.without_margin());
             ConditionVerdict::unmet("Urgent", message)
         }
         Some(Urgency::Now) if !round.spec.overrides.wanted.is_empty() => {

@@ -15,8 +15,11 @@ pub enum Set {
 /// A node's place in the pool: its kind, its recovery group, and for a parity node its parity partition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Role {
+    /// A data node, which stays awake.
     Fundamental { group: GroupId },
+    /// A parity node, which may sleep.
     Extended { group: GroupId, partition: usize },
+    /// A spare, or a node that has given up its role.
     Waiting,
 }
 

@@ -23,7 +23,8 @@ pub enum Power {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct PowerReading {
     pub power: Power,
-    pub can_shut_down: bool,
+    /// If not, as with a switched outlet, the machine is switched off only where `power.forceOff` allows it.
+    pub offers_graceful_shutdown: bool,
     pub watts: Option<f64>,
 }
 
@@ -144,7 +145,7 @@ impl Switching {
             };
             return stays_on(step, tenant);
         }
-        let off_action = if machine.reading.can_shut_down {
+        let off_action = if machine.reading.offers_graceful_shutdown {
             Action::Shutdown
         } else if self.force_off {
             Action::ForceOff
@@ -191,7 +192,7 @@ mod tests {
     impl Bench {
         /// A machine that is on, and whose node has gone to sleep.
         fn new() -> Self {
-            let reading = PowerReading { power: Power::On, can_shut_down: true, watts: None };
+            let reading = PowerReading { power: Power::On, offers_graceful_shutdown: true, watts: None };
             Self {
                 switching: Switching {
                     force_off: false,
@@ -285,7 +286,7 @@ mod tests {
         assert_eq!(bench.run(10), [Action::ForceOff]);
 
         let mut bench = Bench::new();
-        bench.machine.reading.can_shut_down = false;
+        bench.machine.reading.offers_graceful_shutdown = false;
         assert_eq!((bench.run(1000), bench.machine.cordoned, bench.says("forceOff")), (vec![], false, true));
         bench.switching.force_off = true;
         assert_eq!(bench.run(10), [Action::ForceOff]);

@@ -6,12 +6,12 @@
 //!
 //! # Adding a format
 //!
-//! 1. Add a variant to [`RecordKind`], with the next free number. That takes a new pool version.
+//! 1. Add a variant to [`RecordKind`], with the next free number. That takes a new
+//!    [pool version](crate::format::Version::NEWEST).
 //! 2. In `scanner.rs`, give [`Scanner`] a state for the format, or use [`Scanner::Whole`] if its objects cannot be cut.
-//!    The compiler then asks for an arm in `guess`, `after_sniffing`, `skippable` and `scan`. If the state counts the
-//!    bytes that it skips, add it to `skip` too.
+//!    The compiler then asks for an arm in `guess`, `after_sniffing`, `skippable`, `skip` and `scan`.
 //! 3. In `decode.rs`, write a function that checks and copies the format's records, and call it from [`decode()`].
-//! 4. If the format's first bytes can look like those of a compressed file, say so in `sniff.rs`.
+//! 4. In `sniff.rs`, say whether the format's first bytes can look like those of a compressed file.
 //!
 //! Both the scanner and the decoder get the bytes a little at a time. `FixedSize` is the smallest example to follow.
 //! `CONTRIBUTING.md` has the steps outside this module.
@@ -40,8 +40,9 @@ use crate::format::{FormatError, require_json_format};
 /// What a record is in an object's bytes. The API calls this a `RecordFormat`.
 ///
 /// A kind is stored by its number in rows, and by its name in a dataset's settings, so neither may change. An older
-/// node can read no new kind, so adding one takes a new [`Version`](crate::format::Version), before which no dataset
-/// may use it. `ebb cp` sends a [`ScanState`] only in the oldest version, so with a new kind it sends none, and nodes
+/// node can read no new kind, so adding one takes a new [`Version`](crate::format::Version). Below that
+/// version the operator must refuse the kind, in a Dataset (`dataset.rs`) and in a job (`job/prerequisites.rs`). No kind
+/// needs such a check yet. `ebb cp` sends a [`ScanState`] only in the oldest version, so with a new kind it sends none, and nodes
 /// guess the state at the start of each part.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Encode, Decode)]
 pub enum RecordKind {
@@ -110,22 +111,23 @@ impl Format {
 /// What a bucket keeps of its dataset, as JSON.
 #[derive(Serialize, Deserialize)]
 pub struct Settings {
-    format: u32,
+    #[serde(rename = "format")]
+    version: u32,
     records: Format,
 }
 
 impl Settings {
-    const FORMAT: u32 = 1;
+    const VERSION: u32 = 1;
 
     pub fn write(records: Format) -> String {
-        serde_json::to_string(&Self { format: Self::FORMAT, records }).expect("settings are plain data")
+        serde_json::to_string(&Self { version: Self::VERSION, records }).expect("settings are plain data")
     }
 
     /// A bucket that has no dataset has no settings, and holds lines.
     pub fn read(json: Option<&str>) -> Result<Format, FormatError> {
         const NAME: &str = "dataset's settings";
         let Some(json) = json else { return Ok(Format::default()) };
-        require_json_format(NAME, json.as_bytes(), Self::FORMAT)?;
+        require_json_format(NAME, json.as_bytes(), Self::VERSION)?;
         let settings: Self = serde_json::from_str(json)
             .map_err(|error| FormatError::Unknown { name: NAME, cause: error.to_string() })?;
         Ok(settings.records)

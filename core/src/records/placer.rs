@@ -233,8 +233,8 @@ impl Placer {
         if self.state.format.kind == RecordKind::Offsets {
             return self.scan_declared(bytes.len());
         }
-        let unwanted = self.bytes_before_cut();
-        self.state.scanner.scan(bytes, unwanted)
+        let min_bytes = self.bytes_before_cut();
+        self.state.scanner.scan(bytes, min_bytes)
     }
 
     /// Looks for the first wanted boundary in the next `len` bytes among the declared starts.

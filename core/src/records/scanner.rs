@@ -44,7 +44,7 @@ pub enum Scanner {
     /// Tar or TFRecord, in which a head of fixed size says how long the body after it is. Any other such format needs
     /// a variant of its own.
     #[n(4)]
-    Framed {
+    TarOrTfRecord {
         /// The state of a tar archive. It is `None` for TFRecord.
         #[n(0)]
         tar: Option<Tar>,
@@ -71,7 +71,7 @@ pub enum Scanner {
     },
 }
 
-/// What one head has shown, in a format that is [`Scanner::Framed`].
+/// What one head has shown, in a format that is [`Scanner::TarOrTfRecord`].
 #[derive(Default)]
 pub(super) struct FrameHead {
     /// How many bytes lie between this head and the next.
@@ -135,12 +135,12 @@ impl Scanner {
         matches!(self, Self::Whole | Self::Lost)
     }
 
-    /// How many bytes need not be seen, if no boundary is wanted within the next `unwanted`.
-    pub(super) fn skippable(&self, unwanted: u64) -> u64 {
+    /// How many bytes need not be seen, if no boundary is wanted within the next `min_bytes`.
+    pub(super) fn skippable(&self, min_bytes: u64) -> u64 {
         match self {
             Self::Start { .. } | Self::Csv { .. } | Self::BeforeCsvHeader { .. } => 0,
-            Self::Lines | Self::FixedSize { .. } => unwanted,
-            Self::Framed { body_bytes, .. } => *body_bytes,
+            Self::Lines | Self::FixedSize { .. } => min_bytes,
+            Self::TarOrTfRecord { body_bytes, .. } => *body_bytes,
             Self::Whole | Self::Lost => u64::MAX,
         }
     }
@@ -149,14 +149,19 @@ impl Scanner {
     pub(super) fn skip(&mut self, len: u64) {
         match self {
             Self::FixedSize { size, passed } => *passed = offset_in_record(u64::from(*passed) + len, *size),
-            Self::Framed { body_bytes, .. } => *body_bytes -= len,
-            _ => {}
+            Self::TarOrTfRecord { body_bytes, .. } => *body_bytes -= len,
+            Self::Start { .. }
+            | Self::Lines
+            | Self::Csv { .. }
+            | Self::BeforeCsvHeader { .. }
+            | Self::Whole
+            | Self::Lost => {}
         }
     }
 
-    /// Takes some of `bytes`, and stops at the first boundary that shows after `unwanted` of them.
-    pub(super) fn scan(&mut self, bytes: &[u8], unwanted: u64) -> ScanStep {
-        let skippable = self.skippable(unwanted).min(bytes.len() as u64);
+    /// Takes some of `bytes`, and stops at the first boundary that shows after `min_bytes` of them.
+    pub(super) fn scan(&mut self, bytes: &[u8], min_bytes: u64) -> ScanStep {
+        let skippable = self.skippable(min_bytes).min(bytes.len() as u64);
         if skippable > 0 {
             self.skip(skippable);
             return ScanStep::without_boundary(skippable as usize);
@@ -174,14 +179,14 @@ impl Scanner {
                 ScanStep::up_to(line_end, bytes.len())
             }
             Self::Csv { separator, quoting } => {
-                let record_end = quoting.scan(*separator, bytes, unwanted as usize);
+                let record_end = quoting.scan(*separator, bytes, min_bytes as usize);
                 ScanStep::up_to(record_end, bytes.len())
             }
             Self::BeforeCsvHeader { separator, quoting } => {
                 let blank_bytes = bytes.iter().take_while(|byte| b"\r\n".contains(byte)).count();
                 if blank_bytes == 0 {
                     *self = Self::Csv { separator: *separator, quoting: *quoting };
-                    return self.scan(bytes, unwanted);
+                    return self.scan(bytes, min_bytes);
                 }
                 quoting.scan(*separator, &bytes[..blank_bytes], usize::MAX);
                 ScanStep::without_boundary(blank_bytes)
@@ -196,7 +201,7 @@ impl Scanner {
                 self.skip(step.taken as u64);
                 step
             }
-            Self::Framed { tar, body_bytes, head } => {
+            Self::TarOrTfRecord { tar, body_bytes, head } => {
                 let head_bytes = if tar.is_some() { TAR_BLOCK } else { TFRECORD_HEAD };
                 let taken = gather(head, head_bytes, bytes);
                 if head.len() < head_bytes {
@@ -208,7 +213,7 @@ impl Scanner {
                 };
                 head.clear();
                 *body_bytes = frame.body_bytes;
-                let is_wanted = taken as u64 > unwanted;
+                let is_wanted = taken as u64 > min_bytes;
                 ScanStep { taken, boundary: if is_wanted { frame.boundary } else { None } }
             }
             Self::Whole | Self::Lost => ScanStep::without_boundary(bytes.len()),
@@ -220,7 +225,7 @@ impl Scanner {
         if sniff(format, head) != Coding::Plain {
             return Self::Whole;
         }
-        let framed = |tar| Self::Framed { tar, body_bytes: 0, head: Vec::new() };
+        let framed = |tar| Self::TarOrTfRecord { tar, body_bytes: 0, head: Vec::new() };
         let mut scanner = match format.kind {
             RecordKind::Lines => Self::Lines,
             RecordKind::Csv { separator, header: true } => Self::BeforeCsvHeader { separator, quoting: Quoting::Ready },

@@ -23,19 +23,18 @@ pub(super) enum Coding {
 /// `head` has [`HEAD_BYTES`], unless the object is shorter.
 pub(super) fn sniff(format: Format, head: &[u8]) -> Coding {
     // A binary format's first bytes may look like a signature by chance. TFRecord has a checksum that settles it. For
-    // the others only gzip and zstd are believed, and `decompress` turns that off.
+    // the others, `decompress` is the way to have no signature believed.
     if format.kind == RecordKind::TfRecord && tfrecord_length(head).is_some() {
         return Coding::Plain;
     }
     if !format.decompress {
         return text_coding(format, head);
     }
-    let is_opaque = matches!(format.kind, RecordKind::FixedSize(_) | RecordKind::Object);
     match head {
         [0x1f, 0x8b, 8, ..] => Coding::Gzip,
         // A zstd stream begins with a frame of data, or with a skippable frame.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Coding::Zstd,
-        _ if is_opaque => Coding::Plain,
+        _ if may_hold_any_bytes(format.kind) => Coding::Plain,
         [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Coding::Unsupported("it is compressed with xz: use gzip or zstd"),
         [b'B', b'Z', b'h', _, b'1', b'A', b'Y', b'&', b'S', b'Y', ..] => {
             Coding::Unsupported("it is compressed with bzip2: use gzip or zstd")
@@ -43,6 +42,16 @@ pub(super) fn sniff(format: Format, head: &[u8]) -> Coding {
         [4, 0x22, 0x4d, 0x18, ..] => Coding::Unsupported("it is compressed with lz4: use gzip or zstd"),
         [b'P', b'K', 3, 4, ..] => Coding::Unsupported("it is a zip archive: unpack it, or use the format Object"),
         _ => text_coding(format, head),
+    }
+}
+
+/// Whether an object of this kind may begin in any way, so that one is not refused for looking like an archive.
+fn may_hold_any_bytes(kind: RecordKind) -> bool {
+    match kind {
+        RecordKind::FixedSize(_) | RecordKind::Object => true,
+        RecordKind::Lines | RecordKind::Csv { .. } | RecordKind::TfRecord | RecordKind::Tar | RecordKind::Offsets => {
+            false
+        }
     }
 }
 

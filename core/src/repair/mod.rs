@@ -1,4 +1,6 @@
-//! Repair that yields to users' work: what goes first, when, how fast, and on which nodes.
+//! Repair that yields to users' work: what goes first, how long it may wait, how fast it runs, and on which nodes.
+//!
+//! [`crate::maintenance`] decides whether a task starts now.
 
 mod load_balancer;
 mod load_gate;

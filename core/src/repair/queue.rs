@@ -6,6 +6,7 @@ use super::Urgency;
 use crate::format::tagged;
 use crate::time::Timestamp;
 
+/// The four classes of repair, by the names that they have in a pool's status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Priority {
     /// The data can tolerate no further loss, and is read more often than the mean.
@@ -30,8 +31,8 @@ pub struct RepairNeed {
     pub reads: f64,
     /// When it stops waiting for a quiet pool, if it has a margin.
     pub deadline: Urgency,
-    /// Its place among those that jobs wait for.
-    pub wanted: Option<usize>,
+    /// Its place among the repairs that jobs wait for, if it is one of them.
+    pub job_rank: Option<usize>,
     pub bytes: u64,
 }
 
@@ -48,7 +49,7 @@ impl RepairNeed {
 
     /// From when on it is repaired however busy the pool is.
     pub fn due(&self) -> Urgency {
-        if self.margin == 0 || self.wanted.is_some() { Urgency::Now } else { self.deadline }
+        if self.margin == 0 || self.job_rank.is_some() { Urgency::Now } else { self.deadline }
     }
 }
 
@@ -66,11 +67,12 @@ pub struct Backlog {
 }
 
 impl Backlog {
-    pub fn urgent(&self) -> u64 {
+    /// How many repairs are of data that can tolerate no further loss.
+    pub fn without_margin(&self) -> u64 {
         self.counts[0] + self.counts[1]
     }
 
-    pub fn deferrable(&self) -> u64 {
+    pub fn with_margin(&self) -> u64 {
         self.counts[2] + self.counts[3]
     }
 
@@ -111,21 +113,23 @@ impl<T> Queue<T> {
             self.items.push((need, item));
         }
         if self.items.len() >= self.limit.saturating_mul(2) {
-            let rank =
-                |need: &RepairNeed| (need.margin > 0, need.wanted.unwrap_or(usize::MAX), !need.due().is_due(self.now));
-            self.items.sort_by(|(a, _), (b, _)| rank(a).cmp(&rank(b)).then(b.reads.total_cmp(&a.reads)));
+            // This only chooses what to keep for `finish` to order. A later scan finds what is dropped here.
+            let keep_rank = |need: &RepairNeed| {
+                (need.margin > 0, need.job_rank.unwrap_or(usize::MAX), !need.due().is_due(self.now))
+            };
+            self.items.sort_by(|(a, _), (b, _)| keep_rank(a).cmp(&keep_rank(b)).then(b.reads.total_cmp(&a.reads)));
             self.items.truncate(self.limit);
         }
     }
 
-    /// G1 to G4, and within each the least protected and then the most read first. What jobs wait for passes
-    /// all but that which is less protected than itself. `tie` orders the rest.
+    /// The backlog, and the repairs in their order. Those with no margin come first. Among them, and among the rest,
+    /// the order is: what jobs wait for, then by priority, by least margin, by most reads, and by `tie`.
     pub fn finish(mut self, mean_reads: f64, tie: impl Fn(&T) -> u64) -> (Backlog, Vec<(RepairNeed, T)>) {
         for need in &self.read {
             self.backlog.counts[need.priority(mean_reads) as usize] += 1;
         }
         let rank = |need: &RepairNeed| {
-            (need.margin > 0, need.wanted.unwrap_or(usize::MAX), need.priority(mean_reads), need.margin)
+            (need.margin > 0, need.job_rank.unwrap_or(usize::MAX), need.priority(mean_reads), need.margin)
         };
         self.items.sort_by(|(a, first), (b, second)| {
             rank(a).cmp(&rank(b)).then(b.reads.total_cmp(&a.reads)).then_with(|| tie(first).cmp(&tie(second)))
@@ -143,10 +147,10 @@ mod tests {
     #[test]
     fn what_jobs_wait_for_is_due_and_follows_only_what_cannot_bear_a_loss() {
         let mut queue = Queue::new(4, Timestamp(0));
-        for (margin, reads, wanted) in [(1, 9.0, None), (2, 0.0, Some(1)), (1, 0.0, Some(0)), (0, 0.0, None)] {
-            queue.add(RepairNeed { margin, reads, deadline: LATER, wanted, bytes: 1 }, Some(()));
+        for (margin, reads, job_rank) in [(1, 9.0, None), (2, 0.0, Some(1)), (1, 0.0, Some(0)), (0, 0.0, None)] {
+            queue.add(RepairNeed { margin, reads, deadline: LATER, job_rank, bytes: 1 }, Some(()));
         }
-        let order = Vec::from_iter(queue.finish(1.0, |()| 0).1.iter().map(|(need, ())| (need.wanted, need.due())));
+        let order = Vec::from_iter(queue.finish(1.0, |()| 0).1.iter().map(|(need, ())| (need.job_rank, need.due())));
         assert_eq!(order, [(None, Urgency::Now), (Some(0), Urgency::Now), (Some(1), Urgency::Now), (None, LATER)]);
     }
 
@@ -155,7 +159,7 @@ mod tests {
         let mut queue = Queue::new(4, Timestamp(0));
         let cold = [(1, 0.0); 50];
         for (margin, reads) in cold.into_iter().chain([(2, 8.0), (0, 1.0), (1, 7.0), (0, 6.0)]).chain(cold) {
-            queue.add(RepairNeed { margin, reads, deadline: LATER, wanted: None, bytes: 1 }, Some((margin, reads)));
+            queue.add(RepairNeed { margin, reads, deadline: LATER, job_rank: None, bytes: 1 }, Some((margin, reads)));
         }
         let (backlog, items) = queue.finish(5.0, |_| 0);
         assert_eq!(backlog, Backlog { counts: [1, 1, 2, 100], bytes: 104, due: Some(Urgency::Now) });

@@ -78,6 +78,16 @@ pub enum PowerDriver {
     Webhook,
 }
 
+impl PowerDriver {
+    /// Whether a machine's address is a URL. The API server's copy of this rule is in `definition.rs`.
+    fn takes_url(&self) -> bool {
+        match self {
+            Self::Redfish | Self::Webhook => true,
+            Self::None | Self::Ipmi => false,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct MachineSpec {
@@ -156,7 +166,7 @@ impl Power {
         require(model.bandwidth.get() > 0, "spec.power.model.bandwidth: must be more than 0")?;
         require(*driver == PowerDriver::None || !machines.is_empty(), MACHINES_RULE)?;
         let is_url = |it: &MachineSpec| it.address.starts_with("https://") || it.address.starts_with("http://");
-        require(matches!(driver, PowerDriver::None | PowerDriver::Ipmi) || machines.iter().all(is_url), ADDRESS_RULE)?;
+        require(!driver.takes_url() || machines.iter().all(is_url), ADDRESS_RULE)?;
         let is_secret = |secret: &SecretRef| crate::is_resource_name(&secret.name);
         require(
             machines.iter().all(|it| it.secret_ref.iter().all(is_secret)),

@@ -226,7 +226,7 @@ impl Bmc {
         let may_be_unsent =
             matches!(phase, Some(Phase::ShuttingDown(_))) && self.last_sent.is_none_or(|action| action == Action::On);
         let is_shutdown_due = is_to_go_off && !target.occupied && target.state.cordoned && tenant.is_none();
-        let can_send = reading.can_shut_down || target.pool.spec.power.force_off;
+        let can_send = reading.offers_graceful_shutdown || target.pool.spec.power.force_off;
         if may_be_unsent && is_shutdown_due && can_send {
             phase = Some(Phase::Cordoned(Default::default()));
         }

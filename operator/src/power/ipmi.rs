@@ -55,7 +55,7 @@ pub(super) async fn read(address: &str, secret: &Secret) -> Result<PowerReading>
     let status = call(address, secret, GET_STATUS, &[]).await?;
     let power_state = status.first().ok_or(Error::EmptyStatus)?;
     let is_on = power_state & POWER_IS_ON != 0;
-    Ok(PowerReading { power: if is_on { Power::On } else { Power::Off }, can_shut_down: true, watts: None })
+    Ok(PowerReading { power: if is_on { Power::On } else { Power::Off }, offers_graceful_shutdown: true, watts: None })
 }
 
 pub(super) async fn send(address: &str, secret: &Secret, action: Action) -> Result<()> {

@@ -1,5 +1,8 @@
 //! Switching a pool's machines. `core` decides each step. This module stores the step, and talks to the BMCs in the
 //! background.
+//!
+//! A driver is a module with `read` and `send`, which `driver` calls for one variant of `ebb_crds::PowerDriver`.
+//! `webhook` is the smallest.
 
 mod bmc;
 mod driver;

@@ -86,9 +86,9 @@ pub(super) async fn read(bmc: &Endpoint) -> Result<PowerReading> {
         Some(_) => Power::Changing,
         None => return Err(Error::Missing { resource: "system", property: "PowerState" }),
     };
-    let can_shut_down = reset_type(bmc, &system, Action::Shutdown).await?.is_some();
+    let offers_graceful_shutdown = reset_type(bmc, &system, Action::Shutdown).await?.is_some();
     let watts = if power == Power::Off { None } else { watts(bmc, &system).await };
-    Ok(PowerReading { power, can_shut_down, watts })
+    Ok(PowerReading { power, offers_graceful_shutdown, watts })
 }
 
 pub(super) async fn send(bmc: &Endpoint, action: Action) -> Result<()> {

@@ -21,7 +21,7 @@ pub(super) async fn read(hook: &Endpoint) -> Result<PowerReading, Error> {
         Some("Changing") => Power::Changing,
         _ => return Err(Error::NoPower),
     };
-    Ok(PowerReading { power, can_shut_down: true, watts: state["watts"].as_f64() })
+    Ok(PowerReading { power, offers_graceful_shutdown: true, watts: state["watts"].as_f64() })
 }
 
 pub(super) async fn send(hook: &Endpoint, machine: &str, action: Action) -> Result<(), Error> {

@@ -136,7 +136,7 @@ fn what_version_2_added_to_messages_keeps_its_bytes() {
     let envelope = "8200836b6d6574612e636f6d6d6974820180820400";
     let call = "84038205500101010101010101010101010101010182808182008341074202800902";
     assert_eq!(hex::encode(head), format!("{envelope}{call}"));
-    assert_eq!(hex::encode(sent(dialect::write_end_of_stream())), "820380");
+    assert_eq!(hex::encode(sent(dialect::write_end_of_stream(Version::V2))), "820380");
 
     let software = Some(Software { release: "x".into(), newest: Version::V2 });
     let report = Report { software, version: Some(Version::V1), ..Report::default() };

@@ -63,7 +63,7 @@ pub(crate) fn write_request(version: Version, request: &Request, replies: Replie
         return Ok(Frame::new(version, head.into(), message.body.clone()));
     }
     let envelope = Envelope::Request { method, replies, time_left: *time_left, client_request: *client_request };
-    Ok(seal(&envelope, message.clone()))
+    Ok(seal(version, &envelope, message.clone()))
 }
 
 /// `known` gives a method's name as a constant, if it has one, which saves copying it.
@@ -86,7 +86,7 @@ pub(crate) fn read_request(frame: Frame, known: impl Fn(&str) -> Option<&'static
 pub(crate) fn write_reply(version: Version, method: &str, reply: Reply) -> Frame {
     let message = match reply {
         Ok(message) if version == Version::V1 => message,
-        Ok(message) => return seal(&Envelope::Reply, message),
+        Ok(message) => return seal(version, &Envelope::Reply, message),
         Err(error) => return write_failure(version, error),
     };
     match v1_call(method).and_then(|call| Ok(call.write_reply(&message.head, vec![V1_OK])?)) {
@@ -97,14 +97,14 @@ pub(crate) fn write_reply(version: Version, method: &str, reply: Reply) -> Frame
 
 pub(crate) fn write_failure(version: Version, error: Error) -> Frame {
     if version != Version::V1 {
-        return seal(&Envelope::Failure(error), Message::default());
+        return seal(version, &Envelope::Failure(error), Message::default());
     }
     let head = postcard::to_extend(&error_to_v1(error), vec![V1_ERR]).expect("a text can be written to memory");
     Frame::new(version, head.into(), Bytes::new())
 }
 
-pub(crate) fn write_end_of_stream() -> Frame {
-    seal(&Envelope::EndOfStream, Message::default())
+pub(crate) fn write_end_of_stream(version: Version) -> Frame {
+    seal(version, &Envelope::EndOfStream, Message::default())
 }
 
 pub(crate) fn read_reply(method: &str, frame: Frame) -> Reply {
@@ -131,10 +131,10 @@ pub(crate) fn read_item(method: &str, frame: Frame) -> Result<Option<Message>> {
     }
 }
 
-fn seal(envelope: &Envelope, Message { head, body }: Message) -> Frame {
+fn seal(version: Version, envelope: &Envelope, Message { head, body }: Message) -> Frame {
     // The commonest envelope is always the same, and is spared an allocation.
     let lead = if let Envelope::Reply = envelope { REPLY_ENVELOPE.into() } else { tagged::to_vec(envelope).into() };
-    Frame { version: Version::V2, lead, head, body }
+    Frame { version, lead, head, body }
 }
 
 fn unseal(frame: &Frame) -> Result<(Envelope<'_>, Message)> {

@@ -17,6 +17,7 @@ use crate::tls::{Identity, Keyring};
 
 /// The newest first.
 const PROTOCOLS: [(&[u8], Version); 1] = [(b"ebb/2", Version::V2)];
+const _: () = assert!(PROTOCOLS[0].1.0 == Version::NEWEST.0, "the newest version has no name in the handshake");
 
 /// Without a buffer, rustls reads a socket 4 KiB at a time.
 const READ_BYTES: usize = 64 << 10;

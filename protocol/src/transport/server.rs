@@ -108,7 +108,7 @@ impl Server {
                 spawn(async move {
                     let write = |reply| (number, dialect::write_reply(version, &method, reply));
                     let end = match send_items(items, write, &outbox).await {
-                        Ok(()) => dialect::write_end_of_stream(),
+                        Ok(()) => dialect::write_end_of_stream(version),
                         Err(error) => dialect::write_failure(version, error),
                     };
                     drop(outbox.send(((number, end), slot)));

@@ -48,7 +48,7 @@ pub(super) struct GroupCoordinator {
     pub checkpoints: Arc<Checkpoints>,
     pub directives: CurrentDirectives,
     pub metrics: Metrics,
-    pub summary: Arc<ScanResults>,
+    pub scan_results: Arc<ScanResults>,
     /// The stripes and segments that a task is at work on. The set only keeps tasks out of each other's way.
     pub engaged: Arc<Mutex<HashSet<Uid>>>,
     /// The stripes whose rewrite has failed or has not paid.

@@ -117,7 +117,7 @@ impl GroupCoordinator {
             let maintenance = self.directives.get().maintenance(self.id);
             let need = SpaceNeed {
                 has_unreadable_data: self.has_unreadable_data(&map),
-                saving_bytes: self.summary.waste.lock().saving,
+                saving_bytes: self.scan_results.waste.lock().saving,
             };
             if pacing.is_due(maintenance, need, map.groups().len(), ended.elapsed()) {
                 self.run_passes(&mut pacing).await;
@@ -135,7 +135,7 @@ impl GroupCoordinator {
                 Err(error) => {
                     tracing::warn!(group = %self.id, %error, "a compaction has stopped; will try again");
                     // Otherwise parity would stay awake for the compaction.
-                    *self.summary.waste.lock() = Waste::default();
+                    *self.scan_results.waste.lock() = Waste::default();
                     return pacing.note_failure();
                 }
             }
@@ -144,7 +144,7 @@ impl GroupCoordinator {
 
     /// The pool is not protected again until such data has been deleted, and found to be dead.
     fn has_unreadable_data(&self, map: &PoolMap) -> bool {
-        let report = self.summary.report.lock();
+        let report = self.scan_results.report.lock();
         report.iter().flat_map(|report| &report.copysets).any(|copyset| copyset.is_beyond_tolerance(map))
     }
 
@@ -218,7 +218,7 @@ impl GroupCoordinator {
         }
 
         let (waste, merges) = planner.finish();
-        *self.summary.waste.lock() = waste;
+        *self.scan_results.waste.lock() = waste;
         let can_run = |merge: &Merge| maintenance.compact && merge.parity.iter().all(|&node| map.is_awake(node));
         for merge in merges.into_iter().filter(can_run).take(MERGES_PER_PASS) {
             if quota.take(merge.segments()) {

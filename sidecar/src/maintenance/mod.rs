@@ -55,7 +55,7 @@ pub(crate) struct Maintenance {
     checkpoints: Arc<Checkpoints>,
     directives: CurrentDirectives,
     metrics: Metrics,
-    summaries: Mutex<BTreeMap<GroupId, Arc<ScanResults>>>,
+    scan_results: Mutex<BTreeMap<GroupId, Arc<ScanResults>>>,
 }
 
 impl Maintenance {
@@ -69,7 +69,7 @@ impl Maintenance {
         registry: &Registry,
     ) -> Self {
         let metrics = Metrics::new(task_counts, registry);
-        Self { peers, meta, blocks, checkpoints, directives, metrics, summaries: Mutex::default() }
+        Self { peers, meta, blocks, checkpoints, directives, metrics, scan_results: Mutex::default() }
     }
 
     pub fn routes(self: &Arc<Self>, router: &mut Router, pins: &Arc<Pins>) {
@@ -83,16 +83,16 @@ impl Maintenance {
 
     /// A report for each group whose catalogue has been scanned.
     pub fn reports(&self) -> Vec<GroupReport> {
-        let report = |summary: &Arc<ScanResults>| {
-            Some(GroupReport { waste: *summary.waste.lock(), ..summary.report.lock().clone()? })
+        let report = |results: &Arc<ScanResults>| {
+            Some(GroupReport { waste: *results.waste.lock(), ..results.report.lock().clone()? })
         };
-        self.summaries.lock().values().filter_map(report).collect()
+        self.scan_results.lock().values().filter_map(report).collect()
     }
 
     /// Whether the catalogue of `group` may list `node` for a file, going by the last catalogue scan.
     fn may_name(&self, group: GroupId, node: NodeId) -> bool {
-        let Some(summary) = self.summaries.lock().get(&group).cloned() else { return true };
-        let Some(report) = &*summary.report.lock() else { return true };
+        let Some(results) = self.scan_results.lock().get(&group).cloned() else { return true };
+        let Some(report) = &*results.report.lock() else { return true };
         report.awaited.contains(&node)
             || report.copysets.iter().any(|copyset| copyset.named().any(|named| named == node))
     }
@@ -105,7 +105,7 @@ impl Maintenance {
             let map = maps.borrow_and_update().clone();
             let is_ours = |group: &GroupId| catalogue::group_coordinator(&map, *group) == Some(self.peers.id);
             running.retain(|group, _| is_ours(group));
-            self.summaries.lock().retain(|group, _| is_ours(group));
+            self.scan_results.lock().retain(|group, _| is_ours(group));
             for group in map.groups().into_iter().filter(is_ours) {
                 running.entry(group).or_insert_with(|| self.start_coordinator(group));
             }
@@ -126,7 +126,7 @@ impl Maintenance {
             checkpoints: self.checkpoints.clone(),
             directives: self.directives.clone(),
             metrics: self.metrics.clone(),
-            summary: self.summaries.lock().entry(group).or_default().clone(),
+            scan_results: self.scan_results.lock().entry(group).or_default().clone(),
             engaged: Arc::default(),
             failed_rewrites: Mutex::default(),
             doubtful_seal_turn: Default::default(),
@@ -143,6 +143,7 @@ where
     F: Future<Output = ()> + Send + 'static,
 {
     while let Err(error) = AbortOnDropHandle::new(spawn(work(coordinator.clone()))).await {
+        // The metric's label for a group coordinator is `steward`.
         coordinator.count::<()>("steward", &Err(error.into()));
         tokio::time::sleep(RESTART_DELAY).await;
     }

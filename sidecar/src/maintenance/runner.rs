@@ -127,7 +127,7 @@ impl GroupCoordinator {
         tracing::debug!(group = %self.id, epoch = %map.epoch, tasks = tasks.len(), "the catalogue has been scanned");
         report.trouble = runner.scheduler.latest_failure();
         report.busy |= !runner.running.is_empty();
-        *self.summary.report.lock() = Some(report);
+        *self.scan_results.report.lock() = Some(report);
         runner.scheduler.replace_queue(tasks);
         Ok(())
     }

@@ -111,7 +111,7 @@ impl Objects {
     }
 
     /// Commits `txn` unless `bucket` has been deleted. A refusal names one of `txn`'s own checks.
-    pub(super) async fn commit_unfenced(
+    pub(super) async fn commit_unless_fenced(
         &self,
         bucket: &Bucket,
         route: Route,

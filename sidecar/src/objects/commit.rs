@@ -3,7 +3,7 @@
 //! A write's transaction gains up to three checks on its way, and each layer answers the refusal of its own:
 //!
 //! 1. here, that the key still holds what the write's condition was tested against;
-//! 2. in [`Objects::commit_unfenced`], that the bucket is not being deleted;
+//! 2. in [`Objects::commit_unless_fenced`], that the bucket is not being deleted;
 //! 3. in [`Pin::commit`], that no compaction has begun which may have missed the write's extents.
 
 use std::time::Duration;
@@ -126,7 +126,7 @@ impl Objects {
         let route = rows::route(bucket.id, key);
         if self.can_overwrite(condition) {
             let txn = Overwrite::plan(bucket.id, key, Some(object), now(), rest);
-            let outcome = self.commit_unfenced(bucket, route, txn, pin).await?;
+            let outcome = self.commit_unless_fenced(bucket, route, txn, pin).await?;
             return Ok(outcome.is_committed());
         }
         // Most keys are new, and a refusal brings the row of one that is not.
@@ -136,7 +136,10 @@ impl Objects {
         loop {
             let key_state = KeyState::new(bucket.id, key, row.as_ref())?;
             condition.test(key_state.object())?;
-            match self.commit_unfenced(bucket, route, key_state.set(Some(object), now(), rest.clone()), pin).await? {
+            match self
+                .commit_unless_fenced(bucket, route, key_state.set(Some(object), now(), rest.clone()), pin)
+                .await?
+            {
                 TxnResult::Committed(_) => return Ok(true),
                 TxnResult::Refused { key: refused, .. } if rest.has_check_of(&refused) => return Ok(false),
                 TxnResult::Refused { found, .. } => {

@@ -94,7 +94,7 @@ pub(crate) struct Objects {
     pins: Arc<Pins>,
     buffers: Arc<Buffers>,
     directives: CurrentDirectives,
-    /// Every request reads its bucket's row, and all of those lie in one shard.
+    /// Most requests read their bucket's row, and all of those lie in one shard.
     bucket_rows: Arc<Lookups<BucketRow>>,
 }
 

@@ -92,7 +92,7 @@ impl Objects {
         let txn = Txn::default().put(rows::upload(bucket.id, key, upload.id), &upload);
         // With no check of its own, it cannot be refused.
         let _: TxnResult =
-            self.commit_unfenced(bucket, rows::route(bucket.id, key), txn, &Pin::new(&self.pins)).await?;
+            self.commit_unless_fenced(bucket, rows::route(bucket.id, key), txn, &Pin::new(&self.pins)).await?;
         Ok(upload.id)
     }
 

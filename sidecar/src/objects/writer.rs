@@ -128,19 +128,19 @@ impl Writer {
         Ok(())
     }
 
-    /// Reserves memory for `len` more bytes, and says how many the block can take on its way to being `full`. It gives
-    /// `None` if the block must end.
-    async fn make_room(&mut self, len: usize, full: usize) -> Result<Option<usize>> {
+    /// Reserves memory for `len` more bytes, and says how many the block can take before it has `full_bytes`. It gives
+    /// `None` if no memory is to be had, so that the block must end early.
+    async fn make_room(&mut self, len: usize, full_bytes: usize) -> Result<Option<usize>> {
         let filled = self.block.len();
         if self.reservation.is_none() && filled + len > FREE_BYTES {
-            self.reservation = Some(self.buffers.reserve(full).await?);
+            self.reservation = Some(self.buffers.reserve(full_bytes).await?);
         }
-        let Some(held) = &mut self.reservation else { return Ok(Some(full - filled)) };
-        if held.bytes() <= filled && !held.grow(full) {
+        let Some(held) = &mut self.reservation else { return Ok(Some(full_bytes - filled)) };
+        if held.bytes() <= filled && !held.grow(full_bytes) {
             return Ok(None);
         }
         self.block.reserve_exact(held.bytes().saturating_sub(filled));
-        let room = held.bytes().min(full).saturating_sub(filled);
+        let room = held.bytes().min(full_bytes).saturating_sub(filled);
         if room > 0 { Ok(Some(room)) } else { Ok(None) }
     }
 

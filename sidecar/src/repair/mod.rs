@@ -3,6 +3,8 @@
 //! The node finds its missing files ([`audit`]) and its damaged ones ([`inspect`]), and marks them in the catalogue. At
 //! a group coordinator's call it makes files from those of other nodes ([`restore`]). It removes the files that no
 //! catalogue lists ([`collect`], [`sweep`]).
+//!
+//! Which repair runs when is not decided here: see [`ebb_core::repair`] and [`ebb_core::maintenance`].
 
 mod audit;
 mod collect;

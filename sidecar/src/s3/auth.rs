@@ -45,7 +45,7 @@ const DEFAULT_ONLY: [(&str, &[&str]); 3] = [
 
 /// The names that a query may have, in lower case. Any other is refused, because `s3s` takes a request for a
 /// subresource that it does not know to be one for the object itself.
-const KNOWN_QUERIES: [&str; 24] = [
+const KNOWN_QUERIES: &[&str] = &[
     "bucket-region",
     "continuation-token",
     "delete",

@@ -105,7 +105,9 @@ impl Api {
         let stored = headers::to_store(&request.headers)?;
         let condition = headers::condition(input.if_match.as_ref(), input.if_none_match.as_ref())?;
         let bucket = self.objects.bucket(&input.bucket).await?;
-        let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), 1, length)?;
+        // The body of a PUT counts as the object's first part.
+        let part_number = 1;
+        let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), part_number, length)?;
         let writer = self.objects.writer(rand::random(), placer);
         let written = receive(&request, body, length, None, writer).await?;
         let object = self.objects.put(&bucket, &input.key, written, stored, &condition).await?;

@@ -53,7 +53,7 @@ impl CatalogueScan<'_> {
             margin: files.margin(self.map),
             reads: self.read_counts.of(staged.id),
             deadline,
-            wanted: None,
+            job_rank: None,
             bytes: staged.sealed_bytes(),
         };
 

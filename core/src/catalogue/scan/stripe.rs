@@ -67,7 +67,7 @@ impl CatalogueScan<'_> {
             margin: files.margin(self.map),
             reads: reads_of_bad_data.unwrap_or(reads_of_any_data),
             deadline: self.repair_deadline(since),
-            wanted: data.iter().filter_map(|piece| self.directives.wanted.get(&piece.segment).copied()).min(),
+            job_rank: data.iter().filter_map(|piece| self.directives.wanted.get(&piece.segment).copied()).min(),
             bytes: stripe.pieces.iter().filter(is_bad).map(|piece| piece.seal.len).sum(),
         }
     }
@@ -97,8 +97,8 @@ impl CatalogueScan<'_> {
         let has_target = |index: usize| targets.iter().any(|target| target.index == index);
         let is_blocked =
             (0..stripe.pieces.len()).any(|index| is_vacated(self.map, &stripe.pieces[index]) && !has_target(index));
-        let is_whole = stripe.pieces.iter().all(|piece| can_be_copied(self.map, piece));
-        let can_rebuild = !is_whole && !targets.is_empty();
+        let all_can_be_copied = stripe.pieces.iter().all(|piece| can_be_copied(self.map, piece));
+        let can_rebuild = !all_can_be_copied && !targets.is_empty();
 
         // What can be rebuilt with no other piece moving goes first, unless that keeps failing.
         if is_blocked
@@ -110,7 +110,7 @@ impl CatalogueScan<'_> {
         if can_rebuild {
             return Some(Task::Rebuild { stripe: row.clone(), targets });
         }
-        if is_whole && !is_blocked {
+        if all_can_be_copied && !is_blocked {
             return Some(Task::Move { stripe: row.clone(), targets });
         }
         None
