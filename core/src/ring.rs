@@ -4,7 +4,7 @@
 //! every acknowledged write. Those are the in-sync replicas, learners that have caught up under the
 //! present list, and former replicas.
 //!
-//! In each round the operator calls [`reassign`] for every shard. That draws the in-sync replicas by this rule, and
+//! In each round the operator calls `reassign` for every shard. That draws the in-sync replicas by this rule, and
 //! makes learners of the nodes that the shard should be on and is not.
 
 use std::collections::BTreeSet;

@@ -1,7 +1,7 @@
 //! Release 0.1.0's formats, frozen. Every later release reads them, and writes them for a pool at version 1.
 //!
 //! That release, which errors call "release 1", wrote postcard: a bare sequence of fields, with neither names nor
-//! numbers. Ebb keeps no second set of types for that. A [`Schema`] lists the fields that a type had, and the bytes
+//! numbers. Ebb keeps no second set of types for that. A `Schema` lists the fields that a type had, and the bytes
 //! are translated by it to and from the tagged encoding. A field's position in the list is its `#[n(…)]` number, and
 //! so is a variant's. For example, the schema of [`Totals`](crate::meta::Totals) is:
 //!
