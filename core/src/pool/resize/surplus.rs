@@ -45,10 +45,8 @@ fn choose_data_node(spec: &PoolSpec, map: &PoolMap, counts: &RoleCounts) -> Opti
     let mut ranked = Vec::new();
     for member in map.members.iter().filter(|member| member.holds_role()) {
         let Role::Fundamental { group } = member.role else { continue };
-        // A group that becomes too small for a stripe joins another, and needs no room of its own.
-        let will_be_merged = counts.data_nodes[&group] <= map.redundancy.data;
         let rank = DataNodeRank {
-            leaves_room_for_a_stripe: will_be_merged || leaves_room_for_a_stripe(map, group, member),
+            leaves_room_for_a_stripe: leaves_room_for_a_stripe(map, group, member),
             leaves_enough_domains: leaves_enough_data_domains(map, member),
             is_asked_to_retire: spec.overrides.retire.contains(&member.name),
             is_idle: is_idle(member),

@@ -123,12 +123,20 @@ fn shrinking_keeps_enough_domains_for_data_and_parity_together() {
 }
 
 #[test]
-fn shrinking_takes_the_dead_nodes_of_every_group_first() {
+fn shrinking_makes_no_group_of_the_remains_of_two_that_share_racks() {
     let mut pool = Rounds::new(spec(4, 2, 8, 0));
-    pool.dead.extend([1, 5]);
+    pool.alter = |node, observation| {
+        let rack = if node < 8 { node % 4 } else { 4 + node % 2 };
+        observation.domain = Some(format!("rack-{rack}"));
+    };
+    pool.run(5);
+    pool.dead.extend([1, 6]);
     pool.run(400);
     resize(&mut pool, 4);
-    assert!(!pool.map.members[1].holds_role() && !pool.map.members[5].holds_role());
+    let staying = pool.map.members.iter().filter(|member| member.holds_role() && member.role.is_fundamental());
+    let mut racks = Vec::from_iter(staying.map(|member| member.domain.as_str()));
+    racks.sort();
+    assert_eq!(racks, ["rack-0", "rack-1", "rack-2", "rack-3"]);
 }
 
 #[test]
