@@ -12,7 +12,7 @@ mod scheduler;
 mod tests;
 
 pub use compaction::{CompactionPacing, SpaceNeed, may_compact};
-pub use rescan::{POLICY_POLL_INTERVAL, ScanDirectives, ScanInputs, has_policy, pause_after_scan};
+pub use rescan::{LastScan, POLICY_POLL_INTERVAL, ScanDirectives, ScanInputs, has_policy, pause_after_scan};
 pub use scheduler::{Scheduler, TaskEnd};
 
 use crate::pool::GroupMaintenance;

@@ -38,6 +38,19 @@ pub struct ScanInputs {
     pub has_stale_read_counts: bool,
 }
 
+/// The last catalogue scan that succeeded.
+pub struct LastScan {
+    pub inputs: ScanInputs,
+    pub at: Timestamp,
+}
+
+impl LastScan {
+    /// Whether another scan would find the same. One by a clock that was far ahead has believed that clock's times.
+    pub fn still_holds(&self, inputs: &ScanInputs, now: Timestamp) -> bool {
+        self.inputs == *inputs && !self.at.is_far_ahead_of(now)
+    }
+}
+
 /// The directives whose change calls for a new scan of one group's catalogue.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ScanDirectives {

@@ -135,3 +135,21 @@ fn garbage_scans_come_sooner_when_space_is_short_and_later_after_failures() {
     assert!(!pacing.is_due(crowded, need, 1, seconds(7)));
     assert!(pacing.is_due(crowded, need, 1, seconds(8)));
 }
+
+#[test]
+fn a_catalogue_is_scanned_again_when_it_changes_or_a_clock_that_was_far_ahead_is_set() {
+    let inputs = ScanInputs {
+        revision: Ok(None),
+        epoch: Default::default(),
+        directives: ScanDirectives::of(&Directives::default(), GroupId(0)),
+        subjects_backing_off: 0,
+        ended_tasks: 0,
+        engaged_subjects: 0,
+        has_stale_read_counts: false,
+    };
+    let next_year = NOW + seconds(365 * 24 * 60 * 60);
+    let scan_at = |at| LastScan { inputs: inputs.clone(), at };
+    assert!(scan_at(NOW).still_holds(&inputs, next_year));
+    assert!(!scan_at(NOW).still_holds(&ScanInputs { ended_tasks: 1, ..inputs.clone() }, NOW));
+    assert!(!scan_at(next_year).still_holds(&inputs, NOW));
+}

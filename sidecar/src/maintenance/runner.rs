@@ -9,7 +9,7 @@ use std::time::Duration;
 use ebb_core::catalogue::{self, CatalogueScan, Engagement, ScheduledTask, Segment, Task, Versioned, prefix};
 use ebb_core::id::Uid;
 use ebb_core::maintenance::{
-    Clearance, POLICY_POLL_INTERVAL, ScanDirectives, ScanInputs, Scheduler, TaskEnd, clearance, has_policy,
+    Clearance, LastScan, POLICY_POLL_INTERVAL, ScanDirectives, ScanInputs, Scheduler, TaskEnd, clearance, has_policy,
     pause_after_scan,
 };
 use ebb_core::meta::Table;
@@ -38,8 +38,7 @@ struct Runner {
     started: Instant,
     scheduler: Scheduler,
     running: JoinSet<EndedTask>,
-    /// The inputs of the last scan that succeeded.
-    scanned: Option<ScanInputs>,
+    last_scan: Option<LastScan>,
     /// How often users have read each segment, which orders the repairs.
     read_counts: ReadCounts,
     /// `None` while there is nothing to repair.
@@ -52,7 +51,7 @@ impl Runner {
             started: Instant::now(),
             scheduler: Scheduler::default(),
             running: JoinSet::new(),
-            scanned: None,
+            last_scan: None,
             read_counts: ReadCounts::default(),
             read_counts_fetched: None,
         }
@@ -105,9 +104,10 @@ impl GroupCoordinator {
             has_stale_read_counts: runner.has_stale_read_counts(),
         };
         let started = Instant::now();
-        if runner.scanned.as_ref() != Some(&inputs) {
+        let at = now();
+        if !runner.last_scan.as_ref().is_some_and(|last| last.still_holds(&inputs, at)) {
             match self.scan(map, directives, runner).await {
-                Ok(()) => runner.scanned = Some(inputs),
+                Ok(()) => runner.last_scan = Some(LastScan { inputs, at }),
                 Err(error) => tracing::warn!(group = %self.id, %error, "cannot read the catalogue"),
             }
         }
