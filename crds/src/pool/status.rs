@@ -20,6 +20,9 @@ pub struct StoragePoolStatus {
     /// restart is waiting for), `Upgraded` (the pool is at its operator's newest version) and `CertificateReady` (the
     /// Secret for S3's TLS can be used).
     pub conditions: Conditions,
+    /// The UID of the StoragePool that has created or adopted the volumes. No other erases them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub adopted_by: Option<String>,
     /// The URL of the S3 endpoint.
     pub endpoint: String,
     /// The version of the pool's map of members and metadata owners.

@@ -6,7 +6,7 @@ use ebb_crds::{DeletionPolicy, StoragePool};
 use ebb_runtime::now;
 use tokio::sync::Mutex;
 
-use super::Result;
+use super::{Result, adoption};
 use crate::error::with_causes;
 use crate::names::{self, ResourceName};
 use crate::platform::{EventKind, Platform};
@@ -51,8 +51,7 @@ pub(super) async fn give_back_machines(
 /// Stops the nodes. If the pool's policy says so, it also deletes their Secrets, their volumes and the map.
 pub(super) async fn remove_nodes(platform: &impl Platform, pool: &StoragePool) -> Result<()> {
     // A pool that was refused, or is still adopting, must not delete the volumes of an earlier pool of its name.
-    let has_run = pool.status.as_ref().is_some_and(|status| !status.nodes.is_empty());
-    let policy = if has_run { pool.spec.deletion_policy } else { DeletionPolicy::Retain };
+    let policy = if adoption::has_adopted_volumes(pool) { pool.spec.deletion_policy } else { DeletionPolicy::Retain };
     if policy == DeletionPolicy::Delete {
         let ResourceName { namespace, name } = ResourceName::of(pool);
         if let Some(stored) = platform.load_map(pool).await? {

@@ -87,6 +87,9 @@ impl<P: Platform> Controller for PoolController<P> {
 
     async fn reconcile(&self, pool: &StoragePool, status: &mut StoragePoolStatus) -> Result<Requeue> {
         let name = ResourceName::of(pool);
+        if adoption::has_status_of_another(pool) {
+            *status = StoragePoolStatus::default();
+        }
         let state = self.state_of(&name);
         let mut tracker = state.tracker.lock().await;
         if let Err(error) = self.run_round(pool, &mut tracker, &state.power, status).await {

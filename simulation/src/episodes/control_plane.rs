@@ -87,6 +87,10 @@ async fn replace_pool(world: &World) {
     stranger.spec.redundancy.erasure.as_mut().unwrap().data = 3;
     stranger.spec.nodes.fundamental = 3;
     stranger.spec.deletion_policy = DeletionPolicy::Delete;
+    if rand::random() {
+        // A backup tool may restore a resource with its status, which then describes other volumes.
+        stranger.status.clone_from(&old.status);
+    }
     world.api.lock().create(stranger);
     let is_refused = || world.status().conditions.get("Ready").is_some_and(|it| it.message.contains("spec.redundancy"));
     wait_for(world, "the other pool is refused", is_refused).await;
