@@ -4,6 +4,7 @@ use std::panic::AssertUnwindSafe;
 
 use futures::FutureExt;
 use tokio::sync::watch;
+use tokio::task::JoinHandle;
 
 use crate::Error;
 
@@ -25,11 +26,16 @@ impl Failure {
         first.clone().expect("it was waited for")
     }
 
-    /// Runs a task without which the node would answer the operator and do no work. A panic in it ends the node.
-    pub async fn guard(self, name: &'static str, task: impl Future<Output = ()>) {
-        if AssertUnwindSafe(task).catch_unwind().await.is_err() {
-            self.raise(Error::Io(format!("the task that {name} has panicked")));
-        }
+    /// Starts a task that serves more than one request. A panic in it ends the node, which would otherwise go on
+    /// answering the operator without doing that work. `job` completes "the task that".
+    pub fn spawn(&self, job: &'static str, task: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
+        let failure = self.clone();
+        let task = AssertUnwindSafe(task.boxed());
+        ebb_runtime::spawn(async move {
+            if task.catch_unwind().await.is_err() {
+                failure.raise(Error::Io(format!("the task that {job} has panicked")));
+            }
+        })
     }
 }
 
@@ -38,10 +44,10 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_panic_in_a_guarded_task_is_the_nodes_failure_and_a_later_error_does_not_hide_it() {
+    async fn a_panic_in_a_task_is_the_nodes_failure_and_a_later_error_does_not_hide_it() {
         let failure = Failure::default();
-        failure.clone().guard("ends well", async {}).await;
-        failure.clone().guard("leads a shard", async { panic!("on purpose") }).await;
+        failure.spawn("ends well", async {}).await.unwrap();
+        failure.spawn("leads a shard", async { panic!("on purpose") }).await.unwrap();
         failure.raise(Error::Io("later".into()));
         assert_eq!(failure.wait().await, Error::Io("the task that leads a shard has panicked".into()));
     }

@@ -43,6 +43,8 @@ mod rate_limit;
 mod repair;
 mod s3;
 mod task_counts;
+#[cfg(test)]
+mod tests;
 
 use ebb_protocol::{Error, Result};
 

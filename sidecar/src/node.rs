@@ -9,7 +9,6 @@ use ebb_core::id::NodeId;
 use ebb_protocol::tls::{Identity, Keyring};
 use ebb_protocol::transport::{self, Client, Reply, Request, Router};
 use ebb_runtime::serve::{listen, probes, register, termination};
-use ebb_runtime::spawn;
 use futures::future::LocalBoxFuture;
 use futures::stream::BoxStream;
 use prometheus::{IntGauge, Registry};
@@ -64,9 +63,9 @@ pub struct Config {
 
 /// A running node without its listeners.
 pub struct Storage {
-    files: Arc<Files>,
+    pub(crate) files: Arc<Files>,
     pub(crate) store: Arc<Store>,
-    blocks: Arc<Blocks>,
+    pub(crate) blocks: Arc<Blocks>,
     registry: Registry,
     router: Arc<Router>,
     s3: Arc<Endpoint>,
@@ -144,10 +143,18 @@ impl Storage {
         control::routes(&mut router, &control);
         meta::start(&mut router, &store, &peers, primaries, scrub);
         file_server.routes(&mut router);
-        repairer.start(&mut router, file_server.suspects.clone(), &registry);
+        repairer.start(&mut router, file_server.suspects.clone(), &store.failure, &registry);
         blocks::start(&mut router, &blocks, &store);
-        objects::start(&mut router, objects.with_own_lookups());
-        let streams = Streams::start(&mut router, file_server, peers.clone(), blocks.clone(), directives, &registry);
+        objects::start(&mut router, objects.with_own_lookups(), &store.failure);
+        let streams = Streams::start(
+            &mut router,
+            file_server,
+            peers.clone(),
+            blocks.clone(),
+            directives,
+            &store.failure,
+            &registry,
+        );
         let jobs = Jobs::new(
             peers.clone(),
             meta,
@@ -162,8 +169,8 @@ impl Storage {
         maintenance.routes(&mut router, &pins);
         let router = Arc::new(router);
         peers.connect(router.clone());
-        spawn(store.failure.clone().guard("starts group coordinators", maintenance.run()));
-        spawn(store.failure.clone().guard("watches links", links.watch(peers)));
+        store.failure.spawn("starts group coordinators", maintenance.run());
+        store.failure.spawn("watches links", links.watch(peers));
 
         let s3 = Arc::new(Endpoint::new(objects, listener, &registry));
         Ok(Self { files, store, blocks, registry, router, s3 })
@@ -214,10 +221,12 @@ async fn serve(config: Config) -> Result<()> {
         storage.map_err(|error| Error::Io(format!("cannot use {}: {error}", config.dir.display())))?;
 
     let stop = CancellationToken::new();
-    let s3 = spawn(s3.serve(listen(config.s3_listen).await?, stop.clone()));
-    spawn(probes(listen(config.http_listen).await?, registry.clone(), gauges(&registry, store.clone(), files)));
+    let s3 = store.failure.spawn("accepts S3 connections", s3.serve(listen(config.s3_listen).await?, stop.clone()));
+    let gauges = gauges(&registry, store.clone(), files);
+    store.failure.spawn("serves metrics", probes(listen(config.http_listen).await?, registry, gauges));
     let maps = store.maps.subscribe();
-    spawn(transport::serve(router, listen(config.peer_listen).await?, keyring, move || maps.borrow().version));
+    let calls = transport::serve(router, listen(config.peer_listen).await?, keyring, move || maps.borrow().version);
+    store.failure.spawn("accepts other nodes' connections", calls);
     let epoch = store.maps.borrow().epoch;
     tracing::info!(node = %id, disk = %store.disk, %epoch, release = env!("CARGO_PKG_VERSION"), "started");
 

@@ -32,7 +32,7 @@ use crate::{Error, Result};
 
 /// `store` is where the counts of reads are saved.
 pub(crate) fn start(router: &mut Router, blocks: &Arc<Blocks>, store: &Arc<Store>) {
-    write_leader::start(router, blocks.peers.clone(), blocks.meta.clone());
+    write_leader::start(router, blocks.peers.clone(), blocks.meta.clone(), &store.failure);
     read_counts::start(router, blocks, store);
 }
 

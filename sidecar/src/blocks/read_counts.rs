@@ -8,7 +8,7 @@ use ebb_core::id::{GroupId, SegmentId};
 use ebb_core::repair::ReadCounts;
 use ebb_protocol::calls::maintenance::GetReads;
 use ebb_protocol::transport::{Access, Router};
-use ebb_runtime::{now, spawn};
+use ebb_runtime::now;
 use futures::future::join_all;
 use parking_lot::Mutex;
 
@@ -72,8 +72,9 @@ pub(super) fn start(router: &mut Router, blocks: &Arc<Blocks>, store: &Arc<Store
         Ok(blocks.reads.0.lock().counts.of_group(group, now()))
     });
     let blocks = blocks.clone();
+    let failure = store.failure.clone();
     let store = store.clone();
-    spawn(async move {
+    failure.spawn("saves the counts of reads", async move {
         loop {
             tokio::time::sleep(SAVE_INTERVAL).await;
             let _ = blocks.reads.save(&store).await;

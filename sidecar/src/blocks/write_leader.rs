@@ -21,6 +21,7 @@ use ebb_runtime::{new_uid, now, spawn};
 use futures::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::failure::Failure;
 use crate::meta::Meta;
 use crate::peers::Peers;
 use crate::{Error, Result};
@@ -33,9 +34,9 @@ struct Waiting {
     reply: oneshot::Sender<Result<Extent>>,
 }
 
-pub(crate) fn start(router: &mut Router, peers: Arc<Peers>, meta: Meta) {
+pub(crate) fn start(router: &mut Router, peers: Arc<Peers>, meta: Meta, failure: &Failure) {
     let (queue, waiting) = mpsc::channel(QUEUE_LENGTH);
-    spawn(WriteLeader { peers, meta, open: None }.run(waiting));
+    failure.spawn("leads writes", WriteLeader { peers, meta, open: None }.run(waiting));
     router.route_raw(Access::Pool, &queue, async |queue: mpsc::Sender<Waiting>, _, WriteBlock, block: Bytes| {
         if !(1..=Sizes::MAX_BLOCK_BYTES).contains(&(block.len() as u64)) {
             return Err(Error::Invalid(format!("a block has 1 to {} bytes", Sizes::MAX_BLOCK_BYTES)));

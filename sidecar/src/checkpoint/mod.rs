@@ -17,7 +17,7 @@ use ebb_core::checkpoint::Kind;
 use ebb_core::pool::{CheckpointReport, Directives, PoolMap};
 use ebb_protocol::calls::checkpoints::{AbandonFragment, ListFragments, PruneFragments, ReadFragment, WriteFragment};
 use ebb_protocol::transport::{Access, Router};
-use ebb_runtime::{spawn, spawn_blocking};
+use ebb_runtime::spawn_blocking;
 
 use self::fragments::Fragments;
 use self::restore::Restorer;
@@ -117,6 +117,6 @@ pub(crate) fn start(router: &mut Router, checkpoints: &Arc<Checkpoints>, files: 
     });
     router.route(Access::Pool, files, inventory::list_segments);
     let failure = &checkpoints.store.failure;
-    spawn(failure.clone().guard("takes checkpoints", take::run(checkpoints.clone())));
-    spawn(failure.clone().guard("restores lost shards", restore::run(checkpoints.clone())));
+    failure.spawn("takes checkpoints", take::run(checkpoints.clone()));
+    failure.spawn("restores lost shards", restore::run(checkpoints.clone()));
 }

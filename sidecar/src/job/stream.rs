@@ -15,7 +15,7 @@ use ebb_protocol::calls::jobs::ReadBuffered;
 use ebb_protocol::calls::segments::Purpose;
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::serve::register;
-use ebb_runtime::{spawn, spawn_blocking};
+use ebb_runtime::spawn_blocking;
 use parking_lot::Mutex;
 use prometheus::{IntGauge, Registry};
 use tokio::sync::{Notify, oneshot};
@@ -23,6 +23,7 @@ use tokio::sync::{Notify, oneshot};
 use crate::Result;
 use crate::blocks::Blocks;
 use crate::directives::CurrentDirectives;
+use crate::failure::Failure;
 use crate::files::FileServer;
 use crate::host::{File, OpenMode};
 use crate::peers::Peers;
@@ -81,6 +82,7 @@ impl Streams {
         peers: Arc<Peers>,
         blocks: Arc<Blocks>,
         directives: CurrentDirectives,
+        failure: &Failure,
         registry: &Registry,
     ) -> Arc<Self> {
         let held = IntGauge::new("ebb_node_stream_buffer_bytes", "What the stream manager has read ahead for jobs.");
@@ -97,7 +99,7 @@ impl Streams {
         router.route_raw(Access::Pool, &streams, async |streams: Arc<Self>, _, ReadBuffered { demand }, _| {
             Ok(((), streams.read_here(demand).await?))
         });
-        spawn(streams.clone().run());
+        failure.spawn("reads ahead for jobs", streams.clone().run());
         streams
     }
 

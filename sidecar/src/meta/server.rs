@@ -9,7 +9,7 @@ use ebb_core::meta::{Outcome, Page, RECEIPT_LIFETIME, Row};
 use ebb_core::pool::{BadCopy, ClosedShard, PoolMap};
 use ebb_protocol::calls::metadata::{AskLease, Commit, Get, LastBatch, ReadJournal, Replicate, Scan, Settle};
 use ebb_protocol::transport::{Access, Router};
-use ebb_runtime::{now, spawn, spawn_blocking};
+use ebb_runtime::{now, spawn_blocking};
 use futures::future::try_join_all;
 use parking_lot::RwLock;
 use prometheus::Registry;
@@ -119,8 +119,8 @@ impl Primaries {
             let sent_rows = self.sent_rows.clone();
             let (primary, proposals) =
                 Primary::new(shard, replicas.clone(), starts, store.clone(), peers.clone(), leases.clone(), sent_rows);
-            let lead = store.failure.clone().guard("leads a shard", primary.clone().lead(proposals));
-            primaries.insert(shard, Leading { primary, _task: AbortOnDropHandle::new(spawn(lead)) });
+            let lead = store.failure.spawn("leads a shard", primary.clone().lead(proposals));
+            primaries.insert(shard, Leading { primary, _task: AbortOnDropHandle::new(lead) });
         }
     }
 }
@@ -148,12 +148,12 @@ pub(crate) fn start(
     });
     router.route(Access::Pool, store, verified_read::fingerprint);
     let follow_maps = primaries.clone().follow_maps(store.clone(), peers.clone());
-    spawn(store.failure.clone().guard("follows the pool map", follow_maps));
-    spawn(store.failure.clone().guard("scrubs the metadata", scrub.run(primaries)));
-    spawn(shrink::shrink_when_bloated(store.clone()));
-    spawn(discard::empty_discarded(store.clone()));
-    spawn(journal::shed_when_short_of_room(store.clone()));
-    spawn(housekeeping::watch_for_deletion(store.clone()));
-    spawn(housekeeping::keep_label(store.clone()));
-    spawn(housekeeping::discard_damaged(store.clone()));
+    store.failure.spawn("follows the pool map", follow_maps);
+    store.failure.spawn("scrubs the metadata", scrub.run(primaries));
+    store.failure.spawn("shrinks the database", shrink::shrink_when_bloated(store.clone()));
+    store.failure.spawn("empties discarded copies", discard::empty_discarded(store.clone()));
+    store.failure.spawn("sheds journals", journal::shed_when_short_of_room(store.clone()));
+    store.failure.spawn("watches for the database's deletion", housekeeping::watch_for_deletion(store.clone()));
+    store.failure.spawn("keeps the volume's label", housekeeping::keep_label(store.clone()));
+    store.failure.spawn("discards damaged databases", housekeeping::discard_damaged(store.clone()));
 }

@@ -12,7 +12,7 @@ use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
 use ebb_core::meta::Room;
 use ebb_core::pool::{BadCopy, Flaw, PoolMap};
 use ebb_protocol::calls::metadata::Replicate;
-use ebb_runtime::{spawn, spawn_blocking};
+use ebb_runtime::spawn_blocking;
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTransaction};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -87,7 +87,11 @@ impl Store {
         let (changes, queue) = mpsc::unbounded_channel();
         let changing = make_changes(database.clone(), node, maps.clone(), queue);
         let on_error = failure.clone();
-        spawn(async move { changing.await.map_err(|error| on_error.raise(error)) });
+        failure.spawn("commits to the database", async move {
+            if let Err(error) = changing.await {
+                on_error.raise(error);
+            }
+        });
         Ok(Self {
             disk,
             boot,

@@ -23,6 +23,17 @@ struct Replica {
     dir: TempDir,
 }
 
+impl Store {
+    /// Removes every row of this node's copy, and leaves its position as it is.
+    pub(crate) async fn lose_rows(&self, shard: ShardId) {
+        let remove_all = move |writing: &mut super::store::Writing| {
+            writing.txn.open_table(replica::Rows::of(shard).table())?.retain(|_, _| false)?;
+            Ok(())
+        };
+        self.write(remove_all).await.unwrap();
+    }
+}
+
 fn open(dir: &TempDir) -> Result<Store> {
     let folder = Folder::occupy(dir.path()).unwrap();
     Store::open(Arc::new(folder), ME)

@@ -30,7 +30,7 @@ use ebb_core::meta::Row;
 use ebb_core::object::{Bucket, Index, Listed, Listing, Object, Query, Refusal, rows};
 use ebb_protocol::calls::clock::GetTime;
 use ebb_protocol::transport::{Access, Router};
-use ebb_runtime::{now, spawn};
+use ebb_runtime::now;
 
 use self::buffers::Buffers;
 use self::commit::check_key;
@@ -40,6 +40,7 @@ pub(crate) use self::uploads::{ChecksumKind, Completion, OpenUpload};
 pub(crate) use self::writer::{Writer, Written};
 use crate::blocks::Blocks;
 use crate::directives::CurrentDirectives;
+use crate::failure::Failure;
 use crate::meta::Meta;
 use crate::peers::Peers;
 use crate::pins::Pins;
@@ -50,10 +51,10 @@ const ATTEMPTS: usize = 64;
 const BUCKET_ROW_AGE: std::time::Duration = std::time::Duration::from_secs(1);
 
 /// Serves the operator's calls and the node's clock, and starts sweeping retired rows.
-pub(crate) fn start(router: &mut Router, objects: Objects) {
+pub(crate) fn start(router: &mut Router, objects: Objects, failure: &Failure) {
     admin::routes(router, &objects);
     router.route(Access::Pool, &(), async |(), GetTime| Ok(now()));
-    spawn(objects.sweep_forever());
+    failure.spawn("sweeps retired rows", objects.sweep_forever());
 }
 
 /// An object under its key.

@@ -10,7 +10,7 @@ use ebb_core::catalogue::{self, HeldFile};
 use ebb_core::id::{GroupId, SegmentId};
 use ebb_protocol::calls::maintenance::NamesNode;
 use ebb_runtime::serve::register;
-use ebb_runtime::{spawn, spawn_blocking};
+use ebb_runtime::spawn_blocking;
 use futures::{StreamExt, TryStreamExt, stream};
 use prometheus::{IntGauge, Registry};
 
@@ -19,15 +19,16 @@ use super::inspect::{lock_listed, mark_damaged};
 use super::listing::held_files;
 use super::return_detector::ReturnDetector;
 use crate::Result;
+use crate::failure::Failure;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 const FILES_PER_BATCH: usize = 512;
 const REPORTS_AT_ONCE: usize = 16;
 
-pub(super) fn start(repairer: &Arc<Repairer>, registry: &Registry) {
+pub(super) fn start(repairer: &Arc<Repairer>, failure: &Failure, registry: &Registry) {
     let help = "1 until it has checked the presence and length of its files after a start, a wake or a return.";
     let pending = register(registry, IntGauge::new("ebb_node_file_check_pending", help));
-    spawn(audit_on_each_arrival(repairer.clone(), pending));
+    failure.spawn("checks for missing files", audit_on_each_arrival(repairer.clone(), pending));
 }
 
 async fn audit_on_each_arrival(repairer: Arc<Repairer>, pending: IntGauge) {

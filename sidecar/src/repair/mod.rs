@@ -24,7 +24,6 @@ use ebb_core::pool::Sizes;
 use ebb_protocol::calls::segments::{Inspect, Pack, Reconstruct, Release, Restore, Sign};
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::serve::register;
-use ebb_runtime::spawn;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, Registry};
 
@@ -32,6 +31,7 @@ use self::collect::Occasion;
 use crate::Result;
 use crate::blocks::{Blocks, ReadOptions};
 use crate::directives::CurrentDirectives;
+use crate::failure::Failure;
 use crate::files::{Files, Suspects};
 use crate::meta::Meta;
 use crate::meter::UsageMeter;
@@ -87,11 +87,17 @@ impl Repairer {
         *self.stopped_sweep.lock()
     }
 
-    pub fn start(self: &Arc<Self>, router: &mut Router, suspects: Arc<Suspects>, registry: &Registry) {
-        spawn(inspect::follow_up(self.clone(), suspects));
+    pub fn start(
+        self: &Arc<Self>,
+        router: &mut Router,
+        suspects: Arc<Suspects>,
+        failure: &Failure,
+        registry: &Registry,
+    ) {
+        failure.spawn("inspects suspect files", inspect::follow_up(self.clone(), suspects));
         self.routes(router);
-        sweep::start(self, registry);
-        audit::start(self, registry);
+        sweep::start(self, failure, registry);
+        audit::start(self, failure, registry);
     }
 
     fn routes(self: &Arc<Self>, router: &mut Router) {

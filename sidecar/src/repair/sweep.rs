@@ -11,7 +11,7 @@ use ebb_core::catalogue::{self, Fate, SweepStop, SweepTally, prefix};
 use ebb_core::id::{GroupId, SegmentId, Uid};
 use ebb_core::meta::{Table, Totals};
 use ebb_runtime::serve::register;
-use ebb_runtime::{new_uid, spawn, spawn_blocking};
+use ebb_runtime::{new_uid, spawn_blocking};
 use futures::{StreamExt, TryStreamExt, stream};
 use prometheus::{IntGauge, Registry};
 
@@ -20,6 +20,7 @@ use super::collect::{Occasion, collect, foresee};
 use super::listing::held_files;
 use super::return_detector::ReturnDetector;
 use crate::Result;
+use crate::failure::Failure;
 use crate::files::is_disk_fault;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(15 * 60);
@@ -34,12 +35,12 @@ const OPEN_LIFETIME: Duration = Duration::from_secs(2 * 60 * 60);
 const BULK_FILES: usize = 64;
 const LOOKUPS_AT_ONCE: usize = 16;
 
-pub(super) fn start(repairer: &Arc<Repairer>, registry: &Registry) {
+pub(super) fn start(repairer: &Arc<Repairer>, failure: &Failure, registry: &Registry) {
     let gauge = |name, help| register(registry, IntGauge::new(name, help));
     let held_files = gauge("ebb_node_sweep_held_files", "Files without a row, if so many that its sweep has stopped.");
     let quarantined_bytes = gauge("ebb_node_quarantined_bytes", "The size of the files in its quarantine.");
-    spawn(Sweeper { repairer: repairer.clone(), held_files, stop: None }.run());
-    spawn(trim_quarantine_forever(repairer.clone(), quarantined_bytes));
+    failure.spawn("sweeps files", Sweeper { repairer: repairer.clone(), held_files, stop: None }.run());
+    failure.spawn("trims the quarantine", trim_quarantine_forever(repairer.clone(), quarantined_bytes));
 }
 
 /// Segments make room for themselves as they are written. This makes room for the metadata.

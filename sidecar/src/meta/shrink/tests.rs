@@ -133,6 +133,16 @@ async fn a_rewrite_shrinks_the_file_and_keeps_every_change_that_is_made_meanwhil
 }
 
 #[tokio::test]
+async fn compacting_in_place_shrinks_the_file_and_keeps_every_row() {
+    let replica = Replica::after_mass_deletion(2000).await;
+    let bytes_before = replica.file_bytes();
+    compact_in_place(&replica.store).await.unwrap();
+    assert!(replica.file_bytes() <= bytes_before / 2, "{bytes_before} bytes have become {}", replica.file_bytes());
+    replica.check_rows();
+    replica.crashed().check_rows();
+}
+
+#[tokio::test]
 async fn a_rewrite_leaves_a_database_that_has_a_table_whose_changes_it_cannot_follow() {
     let replica = Replica::after_mass_deletion(10).await;
     let table = redb::TableDefinition::<u8, u8>::new("other");

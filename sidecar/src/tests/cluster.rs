@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, GroupId, NodeId, Uid};
-use ebb_core::pool::{Member, PoolMap, Presence, Redundancy, Replicas, Role};
+use ebb_core::pool::{Member, PoolMap, Presence, Redundancy, Replicas, Role, Sizes};
 use ebb_core::time::Timestamp;
 use ebb_protocol::tls::Identity;
-use ebb_protocol::transport::{Client, Link, Network, Reply, Request};
+use ebb_protocol::transport::{Client, Link, Network, Peer, Reply, Request};
 use ebb_runtime::{Process, within};
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
@@ -66,7 +66,7 @@ impl Host {
         Self { clock: Arc::new(clock), storage: OnceLock::new(), folder: tempfile::tempdir().unwrap() }
     }
 
-    fn storage(&self) -> &Storage {
+    pub fn storage(&self) -> &Storage {
         self.storage.get().expect("the node has started")
     }
 
@@ -88,13 +88,13 @@ impl Host {
 }
 
 struct Wires {
-    caller: NodeId,
+    caller: Identity,
     hosts: Vec<Arc<Host>>,
 }
 
 impl Network for Wires {
     fn link(self: Arc<Self>, _: &str, node: NodeId) -> Arc<dyn Link> {
-        Arc::new(Wire { caller: Identity::Node(self.caller), callee: self.hosts[node.0 as usize].clone() })
+        Arc::new(Wire { caller: self.caller, callee: self.hosts[node.0 as usize].clone() })
     }
 }
 
@@ -119,17 +119,26 @@ impl Link for Wire {
     }
 }
 
+pub fn link(hosts: &[Arc<Host>], caller: Identity, node: NodeId) -> Peer {
+    Client(Arc::new(Wires { caller, hosts: hosts.to_vec() })).peer("", node)
+}
+
 /// Starts a pool at `version`. The first host is the shard's primary.
 pub async fn start(version: Version) -> Vec<Arc<Host>> {
     let hosts = Vec::from_iter((0..NODES).map(|_| Arc::new(Host::new())));
     let mut members = Vec::new();
     for (id, host) in (0..NODES).map(NodeId).zip(&hosts) {
         let disk = Arc::new(Folder::occupy(host.folder.path()).unwrap());
-        let client = Client(Arc::new(Wires { caller: id, hosts: hosts.clone() }));
+        let client = Client(Arc::new(Wires { caller: Identity::Node(id), hosts: hosts.clone() }));
         let start = async move { Storage::start(id, disk, client, Tenancy::Guest).unwrap() };
         let storage = within(host.clock.clone(), start.boxed()).await;
         let member = Member::new(id, id.to_string(), Role::Fundamental { group: GroupId(0) });
-        members.push(Member { disk: Some(storage.store.disk), presence: Presence::Awake, ..member });
+        members.push(Member {
+            disk: Some(storage.store.disk),
+            presence: Presence::Awake,
+            domain: id.to_string(),
+            ..member
+        });
         host.storage.get_or_init(|| storage);
     }
     let map = PoolMap {
@@ -137,6 +146,7 @@ pub async fn start(version: Version) -> Vec<Arc<Host>> {
         epoch: Epoch(1),
         version,
         redundancy: Redundancy { data: 1, parity: NODES as usize - 1 },
+        sizes: Sizes { node_bytes: 1 << 30, ..PoolMap::blank().sizes },
         members,
         shards: vec![Replicas::new(Epoch(1), (0..NODES).map(NodeId).collect())],
         ..PoolMap::blank()

@@ -1,7 +1,5 @@
 //! What real processes cannot be made to show: a wrong clock, and a pool that stays at version 1.
 
-mod cluster;
-
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,9 +11,9 @@ use ebb_core::pool::{Directives, RepairPolicy};
 use ebb_runtime::now;
 use futures::future::join_all;
 
-use self::cluster::Host;
 use super::{Result, Written};
 use crate::pins::Pin;
+use crate::tests::cluster::{self, Host};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 /// Long enough for every node to look for abandoned uploads.

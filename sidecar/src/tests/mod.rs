@@ -1,0 +1,4 @@
+//! Tests of whole nodes in one process, for what real processes cannot be made to show.
+
+pub(crate) mod cluster;
+mod divergence;
