@@ -101,6 +101,11 @@ impl World {
         self.claims.lock().follow(status.map(|status| &status.conditions));
     }
 
+    /// How long a node with a hung disk may stay in service. With the default `failoverAfter`, that is within twice it.
+    pub fn failover_delay(&self) -> Duration {
+        self.policy.failover_after + POLLING_DELAY
+    }
+
     /// How long a fault may last before the pool has answered it, or says that it has not.
     pub fn detection_delay(&self) -> Duration {
         2 * self.policy.failover_after + POLLING_DELAY

@@ -90,8 +90,13 @@ pub async fn suffer(world: &Arc<World>, clients: &Clients, wrong: Wrong) {
         world.claims.lock().excuse_for(LASTING);
     }
 
-    load.run_for(world.detection_delay()).await;
-    if matches!(wrong, HungDisk | Stuttering) {
+    let failover_delay = world.failover_delay();
+    load.run_for(failover_delay).await;
+    if matches!(wrong, HungDisk) {
+        assert!(!world.map().is_awake(victim), "node {victim} is never failed over: {wrong:?}");
+    }
+    load.run_for(world.detection_delay() - failover_delay).await;
+    if matches!(wrong, Stuttering) {
         assert!(!world.map().is_awake(victim), "node {victim} is never failed over: {wrong:?}");
     }
     // Between two nodes nothing shows which is cut off. If the other is failed over, the pool must say that it is
