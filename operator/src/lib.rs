@@ -10,7 +10,7 @@
 //! - `exchange` is what the controllers tell each other.
 //! - `secrets` issues keys and certificates, and `http` talks to BMCs and Prometheus.
 //! - `platform` is all that the controllers know of what they run on.
-//! - `names` and `error` depend on nothing above.
+//! - `names`, `ownership` and `error` depend on nothing above.
 //!
 //! This crate is part of the `ebb` program. It is not offered as a library, and may change in any release.
 
@@ -25,6 +25,7 @@ mod job;
 pub mod kubernetes;
 mod metrics;
 pub mod names;
+mod ownership;
 pub mod platform;
 mod polling;
 mod pool;

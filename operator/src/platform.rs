@@ -256,6 +256,10 @@ pub trait Platform: Resources {
     }
 
     async fn set_status<K: Kind>(&self, resource: &K) -> Result<()>;
+    /// Removes what others have written in the pool's status, on a platform whose [`Self::set_status`] would keep that.
+    async fn clear_status(&self, _: &StoragePool) -> Result<()> {
+        Ok(())
+    }
     async fn set_finalizer<K: Kind>(&self, resource: &K, finalizer: Finalizer) -> Result<()>;
     async fn event<K: Kind>(&self, resource: &K, reason: &str, message: &str, kind: EventKind);
 

@@ -20,9 +20,11 @@ pub struct StoragePoolStatus {
     /// restart is waiting for), `Upgraded` (the pool is at its operator's newest version) and `CertificateReady` (the
     /// Secret for S3's TLS can be used).
     pub conditions: Conditions,
-    /// The UID of the StoragePool that has created or adopted the volumes. No other erases them.
+    /// The UID of the resource that this describes. A status that was restored onto another resource is discarded.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub adopted_by: Option<String>,
+    pub observed_uid: Option<String>,
+    /// This resource has created the volumes, or has served from them. Until then, deleting it erases nothing.
+    pub owns_volumes: bool,
     /// The URL of the S3 endpoint.
     pub endpoint: String,
     /// The version of the pool's map of members and metadata owners.

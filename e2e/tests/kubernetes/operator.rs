@@ -5,7 +5,7 @@ use ebb_e2e::kubernetes::{Kubernetes, SYSTEM, client, helm_install, leader, syst
 use ebb_e2e::shell::until_true;
 use ebb_e2e::shell::{Run, repository, until};
 use ebb_e2e::site::{Site, aws_with, condition, holds, invalid_manifests, items, nodes, resource, text};
-use serde_json::json;
+use serde_json::{Value, json};
 
 fn apply_examples(site: &Kubernetes, pool: &str) {
     for name in [pool, "datasets.yaml"] {
@@ -166,6 +166,23 @@ fn a_sleepers_deleted_claim_is_bound_again(site: &Kubernetes) {
     assert_eq!(site.get("pool/lake")["status"]["nodes"][2]["state"], "Asleep");
 }
 
+/// A pool that cannot have the retained volumes is given the `old` one's status, as by a backup tool, and is deleted.
+fn a_restored_status_is_discarded_and_erases_nothing(site: &Kubernetes, old: &Value) {
+    let mut spec = old["spec"].clone();
+    spec["redundancy"] = json!({"replication": {"copies": 2}});
+    spec["deletionPolicy"] = json!("Delete");
+    site.apply(&resource("StoragePool", "lake", spec));
+    let is_refused = |pool: &Value| condition(pool, "Ready")["message"].to_string().contains("hold 2+1");
+    site.until("pool/lake", "is refused", is_refused);
+
+    let restoration = json!({"status": old["status"]}).to_string();
+    site.kubectl(&["patch", "storagepool/lake", "--subresource=status", "--type=merge", "--patch", &restoration]).ok();
+    let pool = site.until("pool/lake", "is refused again", is_refused);
+    assert!(holds(old, "Protected") && !holds(&pool, "Protected"), "{pool}");
+    site.kubectl(&["delete", "storagepool/lake"]).ok();
+    assert_eq!(items(&site.find(&["pvc"])["items"]).count(), 3);
+}
+
 #[test]
 fn three_machines_outlive_their_operator_their_resource_and_one_of_themselves() {
     let site = Kubernetes::new(&["1", "n1", "n2", "n3"]);
@@ -193,7 +210,9 @@ fn three_machines_outlive_their_operator_their_resource_and_one_of_themselves() 
     });
     put("without-an-operator");
     helm_install();
+    let old = site.until("pool/lake", "is protected", |it| holds(it, "Protected"));
     site.kubectl(&["delete", "storagepool/lake", "--cascade=foreground"]).ok();
+    a_restored_status_is_discarded_and_erases_nothing(&site, &old);
     apply_examples(&site, "three-machines.yaml");
     let pool = site.at_rest();
     assert_eq!(site.secret("logs-s3"), keys);

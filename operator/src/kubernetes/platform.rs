@@ -162,6 +162,14 @@ impl Platform for Kubernetes {
         Ok(())
     }
 
+    /// An apply removes no field that another manager has written.
+    async fn clear_status(&self, pool: &StoragePool) -> Result<()> {
+        let ResourceName { namespace, name } = ResourceName::of(pool);
+        let removal = Patch::Merge(json!({"metadata": {"uid": pool.uid()}, "status": null}));
+        found(self.cluster.api::<StoragePool>(&namespace).patch_status(&name, &Default::default(), &removal).await)?;
+        Ok(())
+    }
+
     async fn set_finalizer<K: Kind>(&self, resource: &K, finalizer: Finalizer) -> Result<()> {
         let ResourceName { namespace, name } = ResourceName::of(resource);
         let mut finalizers = resource.finalizers().to_vec();

@@ -22,6 +22,7 @@ use super::machines::{claim_of, is_bound};
 use super::platform::Kubernetes;
 use super::pool_objects;
 use crate::names::{ResourceName, namespace_of};
+use crate::ownership::owns_volumes;
 use crate::platform::Result;
 
 /// On a volume whose reclaim policy the operator has changed to `Retain`: the policy that it had before.
@@ -161,7 +162,8 @@ impl Kubernetes {
             return self.bind_again(pool, member, &volume).await;
         };
         // Volumes that are being adopted are not this pool's to give away yet.
-        let policy = if map.is_provisional() { DeletionPolicy::Retain } else { pool.spec.deletion_policy };
+        let is_adopting = map.is_provisional() || !owns_volumes(pool);
+        let policy = if is_adopting { DeletionPolicy::Retain } else { pool.spec.deletion_policy };
         self.set_reclaim_policy(pool, &claim, policy).await?;
         self.grow_claim(pool, member, &claim).await
     }

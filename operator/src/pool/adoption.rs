@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use ebb_core::id::{Epoch, NodeId};
 use ebb_core::pool::{Memory, PoolMap, PoolSpec};
-use ebb_crds::StoragePool;
 use ebb_protocol::calls::control;
 use tokio::time::Instant;
 
@@ -21,18 +20,6 @@ use crate::power::Goal;
 const PATIENCE: Duration = Duration::from_secs(60);
 /// How many silent nodes a condition names.
 const NAMED_NODES: usize = 5;
-
-/// Whether the pool was restored from a backup together with its status, which says nothing of the volumes there now.
-pub(super) fn has_status_of_another(pool: &StoragePool) -> bool {
-    let adopter = pool.status.as_ref().and_then(|status| status.adopted_by.as_ref());
-    adopter.is_some() && adopter != pool.metadata.uid.as_ref()
-}
-
-/// Whether this very resource has run the volumes of its name. A status from release 0.1.0 names no resource.
-pub(super) fn has_adopted_volumes(pool: &StoragePool) -> bool {
-    let has_run = pool.status.as_ref().is_some_and(|status| !status.nodes.is_empty());
-    has_run && !has_status_of_another(pool)
-}
 
 impl<P: Platform> Round<'_, P> {
     /// Gives up a stored map that is older than the nodes' own or a fork of it, so that the next round adopts theirs.

@@ -6,9 +6,10 @@ use ebb_crds::{DeletionPolicy, StoragePool};
 use ebb_runtime::now;
 use tokio::sync::Mutex;
 
-use super::{Result, adoption};
+use super::Result;
 use crate::error::with_causes;
 use crate::names::{self, ResourceName};
+use crate::ownership::owns_volumes;
 use crate::platform::{EventKind, Platform};
 use crate::power::{Goal, PowerController};
 use crate::reconcile::Cleanup;
@@ -51,7 +52,7 @@ pub(super) async fn give_back_machines(
 /// Stops the nodes. If the pool's policy says so, it also deletes their Secrets, their volumes and the map.
 pub(super) async fn remove_nodes(platform: &impl Platform, pool: &StoragePool) -> Result<()> {
     // A pool that was refused, or is still adopting, must not delete the volumes of an earlier pool of its name.
-    let policy = if adoption::has_adopted_volumes(pool) { pool.spec.deletion_policy } else { DeletionPolicy::Retain };
+    let policy = if owns_volumes(pool) { pool.spec.deletion_policy } else { DeletionPolicy::Retain };
     if policy == DeletionPolicy::Delete {
         let ResourceName { namespace, name } = ResourceName::of(pool);
         if let Some(stored) = platform.load_map(pool).await? {

@@ -31,7 +31,7 @@ use crate::names::ResourceName;
 use crate::platform::{self, EventKind, Platform};
 use crate::power::PowerController;
 use crate::reconcile::{Cleanup, Controller, Requeue};
-use crate::secrets;
+use crate::{ownership, secrets};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -87,9 +87,13 @@ impl<P: Platform> Controller for PoolController<P> {
 
     async fn reconcile(&self, pool: &StoragePool, status: &mut StoragePoolStatus) -> Result<Requeue> {
         let name = ResourceName::of(pool);
-        if adoption::has_status_of_another(pool) {
+        if ownership::has_status_of_another(pool) {
+            self.context.platform.clear_status(pool).await?;
             *status = StoragePoolStatus::default();
+            return Ok(Requeue::AT_ONCE);
         }
+        status.observed_uid = pool.uid();
+        status.owns_volumes = ownership::owns_volumes(pool);
         let state = self.state_of(&name);
         let mut tracker = state.tracker.lock().await;
         if let Err(error) = self.run_round(pool, &mut tracker, &state.power, status).await {

@@ -69,10 +69,13 @@ impl<P: Platform> Round<'_, P> {
 
         let clocks = self.tracker.clocks();
         let mut decision = decide(&spec, &current, &seen.nodes, &mut self.tracker.memory, clocks);
-        if token.is_none() || decision.map.epoch != current.epoch {
+        let is_new_pool = token.is_none();
+        if is_new_pool || decision.map.epoch != current.epoch {
             self.tracker.map_writer.store(self.platform, self.pool, token, &mut decision.map).await?;
             log_changes(self.pool, &current, &decision.map);
         }
+        // A stored map may be a restored one, and shows nothing about the volumes until they serve by it.
+        self.status.owns_volumes |= is_new_pool || decision.health.ready.holds;
 
         self.tracker.endpoint.refresh(self.platform, self.pool, self.status).await;
         self.tracker.nodes.instruct(&decision, &seen.nodes, self.tracker.endpoint.config()).await;

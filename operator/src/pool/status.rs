@@ -177,7 +177,6 @@ pub fn describe(
         nodes.push(node_status(decision, member, workload, observations.get(&member.id), old, now));
     }
     status.nodes = nodes;
-    status.adopted_by.clone_from(&pool.metadata.uid);
     status.endpoint.clone_from(&platform_state.endpoint);
     status.epoch = map.epoch.0;
     status.version = Some(PoolVersion { active: map.version.0 });
