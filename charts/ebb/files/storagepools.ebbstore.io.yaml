@@ -1045,6 +1045,14 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              observedUid:
+                description: The UID of the resource that this describes. A status that was restored onto another resource is discarded.
+                nullable: true
+                type: string
+              ownsVolumes:
+                default: false
+                description: This resource has created the volumes, or has served from them. Until then, deleting it erases nothing.
+                type: boolean
               recovery:
                 description: It is there while some metadata has no copy on any node that answers, and during a recovery.
                 nullable: true
