@@ -7,7 +7,7 @@ image:
 # Names of Secrets. Each must exist in the release's namespace, and in that of every pool.
 imagePullSecrets: []
 
-# One replica is elected, and the others stand by.
+# One replica is elected, and the others stand by. With more than one, a disruption budget keeps one running.
 replicas: 1
 # Confines the operator, and its access to Secrets, to this namespace. The default is all of them.
 watchNamespace: ""
@@ -15,6 +15,10 @@ watchNamespace: ""
 crds:
   # They are upgraded with the release, and kept when it is uninstalled.
   install: true
+
+userRoles:
+  # Adds Ebb's resources to Kubernetes' roles view, edit and admin.
+  aggregate: true
 
 upgrade:
   # Keeps every pool's version where it is, so that `helm rollback` works. A pool's spec.upgrade.hold does so for one.

@@ -94,3 +94,18 @@ spec:
   clusterIP: None
   selector: {{- include "ebb.selector" . | nindent 4 }}
   ports: [{name: metrics, port: 9100}]
+{{- if gt (int .Values.replicas) 1 }}
+---
+# A drain leaves an operator running, since the storage nodes on the drained machine need one to be let go.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: {{ include "ebb.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "ebb.labels" . | nindent 4 }}
+spec:
+  minAvailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {{- include "ebb.selector" . | nindent 6 }}
+{{- end }}

@@ -1,4 +1,6 @@
 use std::collections::HashMap;
+use std::path::Path;
+use std::process::Command;
 
 use ebb_e2e::clients::{certificate, hadoop};
 use ebb_e2e::kubernetes::{Kubernetes, SYSTEM, client, helm_install, leader, system};
@@ -32,6 +34,48 @@ fn finds_a_request_in_the_logs(site: &Kubernetes) {
         let logs = site.kubectl(&["logs", "-l", "ebbstore.io/pool=lake", "--tail=-1", "--prefix"]).finish(b"").stdout;
         String::from_utf8_lossy(&logs).lines().any(|line| line.contains(&marked) && line.contains("/logs/absent"))
     });
+}
+
+/// `ebb`, run by a user who has `role` in the namespace and no other right.
+fn ebb_as(site: &Kubernetes, role: &str, scratch: &Path, arguments: &[&str]) -> Command {
+    let mut config: Value =
+        serde_json::from_str(&site.kubectl(&["config", "view", "--raw", "--minify", "-o", "json"]).ok()).unwrap();
+    config["users"][0]["user"]["as"] = json!(role);
+    let file = scratch.join(role);
+    std::fs::write(&file, config.to_string()).unwrap();
+    let mut command = site.ebb(&["--kubeconfig", file.to_str().unwrap()]);
+    command.args(arguments);
+    command
+}
+
+fn the_charts_roles_let_users_do_their_work_and_no_more(site: &Kubernetes) {
+    let run_jobs = format!("{SYSTEM}-ebb-run-jobs");
+    for role in ["view", &run_jobs, "edit", "admin"] {
+        site.kubectl(&["create", "rolebinding", role, "--clusterrole", role, "--user", role]).ok();
+    }
+    let may = |role: &str, verb: &str, resource: &str| {
+        site.kubectl(&["auth", "can-i", "--as", role, verb, resource]).finish(b"").stdout.starts_with(b"yes")
+    };
+    until_true("the last binding holds", || may("admin", "create", "datasets"));
+    for (role, writable) in [
+        ("view", &[][..]),
+        (&run_jobs, &["datajobs"]),
+        ("edit", &["datajobs", "datasets"]),
+        ("admin", &["datajobs", "datasets"]),
+    ] {
+        for resource in ["datajobs", "datasets", "storagepools"] {
+            assert!(may(role, "list", resource), "{role}, {resource}");
+            assert_eq!(may(role, "create", resource), writable.contains(&resource), "{role}, {resource}");
+        }
+    }
+
+    let scratch = tempfile::tempdir().unwrap();
+    assert!(ebb_as(site, "view", scratch.path(), &["status"]).ok().contains("lake"));
+    let run = ["run", "--input=s3://logs", "--output=s3://results/authored/", "--image=busybox:stable", "--", "cat"];
+    ebb_as(site, "view", scratch.path(), &run).refuses("", "forbidden");
+    ebb_as(site, &run_jobs, scratch.path(), &run).ok();
+    assert_eq!(site.ebb(&["cat", "-r", "s3://results/authored"]).ok(), "fine\nERROR here\n");
+    ebb_as(site, &run_jobs, scratch.path(), &["cat", "s3://logs/today"]).refuses("", "forbidden");
 }
 
 fn serves_webhdfs_and_then_only_tls(site: &Kubernetes) {
@@ -77,6 +121,9 @@ fn the_api_server_refuses_what_cannot_work() {
     assert!(site.kubectl(&["explain", "storagepool.spec.repair.gracePeriod"]).ok().contains("its data is rebuilt"));
 
     assert!(client("helm").args(["test", "ebb", "--logs", "-n", SYSTEM]).ok().contains("one operator leads"));
+
+    let allowed = ["get", "poddisruptionbudget/ebb-operator", "-o", "jsonpath={.status.disruptionsAllowed}"];
+    until_true("one of the two operators may be evicted", || system(&allowed) == "1");
 
     let account = format!("--as=system:serviceaccount:{SYSTEM}:ebb-operator");
     for denied in [
@@ -146,6 +193,7 @@ fn the_trial_pool_runs_on_one_machine_and_is_driven_from_outside() {
     assert!(metrics.contains(&ready) && metrics.contains("ebb_operator_leader 1"), "{metrics}");
 
     finds_a_request_in_the_logs(&site);
+    the_charts_roles_let_users_do_their_work_and_no_more(&site);
     serves_webhdfs_and_then_only_tls(&site);
     site.kubectl(&["delete", "storagepool/lake"]).ok();
     until("its volumes have gone", || {
