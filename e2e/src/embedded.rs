@@ -29,6 +29,16 @@ pub fn pid(node: &Value) -> u32 {
     node["pid"].as_u64().unwrap_or_else(|| panic!("{node} does not run")) as u32
 }
 
+/// A process that exits loses its command line first, and its sockets and locks only with its last thread.
+fn is_still_exiting(process: u64) -> bool {
+    let read = |file| fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default();
+    // The pool starts its nodes as /proc/self/exe. A kernel thread that has taken the id has no command line either.
+    let has_begun_to_exit = read("comm") == "exe\n" && read("cmdline").is_empty();
+    let status = read("status");
+    let has_exited = status.contains("State:\tZ") && status.contains("Threads:\t1\n");
+    has_begun_to_exit && !has_exited
+}
+
 /// Stops a process for 2.9 s in every 3, until `is_over`.
 pub fn stutter(process: u32, is_over: &AtomicBool) {
     while !is_over.load(Ordering::Relaxed) {
@@ -247,7 +257,7 @@ impl Site for Embedded {
         let argument = format!("\0{}\0", text(&node["dir"]));
         let mut commands =
             fs::read_dir("/proc").unwrap().filter_map(|it| fs::read_to_string(it.ok()?.path().join("cmdline")).ok());
-        commands.any(|command| command.contains(&argument))
+        commands.any(|command| command.contains(&argument)) || node["pid"].as_u64().is_some_and(is_still_exiting)
     }
 
     fn disk(&self, node: &Value) -> Option<PathBuf> {
