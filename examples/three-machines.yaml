@@ -1,5 +1,5 @@
 # The smallest real pool: two machines stay awake, and the third holds parity and sleeps. Any one may
-# be lost. There is no spare: add a machine and raise `waiting` to rebuild.
+# be lost. There is no spare: to rebuild after a loss, add a machine and also set `waiting` to 1.
 apiVersion: ebbstore.io/v1alpha1
 kind: StoragePool
 metadata: {name: lake}

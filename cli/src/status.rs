@@ -171,7 +171,8 @@ fn node_table(nodes: &[NodeStatus]) -> String {
     let mut rows = vec![heads.map(String::from).to_vec()];
     for node in nodes.iter().cloned() {
         let place = node.machine.or(node.pid.map(|pid| format!("pid {pid}"))).unwrap_or_default();
-        let note = node.replaced_by.map(|spare| format!("replaced by {spare}")).or(node.message).unwrap_or_default();
+        let replacement = node.replaced_by.map(|spare| format!("replaced by {spare}"));
+        let note = Vec::from_iter(replacement.into_iter().chain(node.message)).join("; ");
         let power = node.power.map(|power| format!(", machine {power:?}").to_lowercase()).unwrap_or_default();
         let set = format!("{:?}", node.set);
         let state = format!("{:?}{power}", node.state);

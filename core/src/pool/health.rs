@@ -201,9 +201,7 @@ fn rebuilt(map: &PoolMap, memory: &Memory, deferred: &ConditionVerdict) -> Resul
         };
         return Err(Shortfall::new(
             "NoSpare",
-            format!(
-                "{names} lost, {lack}, and the other nodes cannot keep the tolerance: add a machine, or raise nodes.waiting"
-            ),
+            format!("{names} lost, {lack}, and the other nodes cannot keep the tolerance"),
         ));
     }
     if degraded > 0 && deferred.holds {

@@ -1,5 +1,9 @@
 //! A round's outcome as a pool's status.
 
+mod advice;
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 
 use ebb_core::id::NodeId;
@@ -11,6 +15,7 @@ use ebb_core::time::Timestamp;
 use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, PoolVersion, RepairStatus, StoragePool, StoragePoolStatus};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
+use self::advice::Advisor;
 use crate::platform::{PlatformState, Workload};
 
 /// A node's use of its disk is rounded up to this, so that the status changes less often.
@@ -170,11 +175,19 @@ pub fn describe(
     let Decision { map, repair, .. } = decision;
     let now = ebb_runtime::now();
     let no_workload = Workload::default();
+    let advisor = Advisor::new(pool, decision, platform_state);
     let mut nodes = Vec::new();
     for member in &map.members {
         let workload = platform_state.nodes.get(&member.id).unwrap_or(&no_workload);
         let old = status.nodes.get(member.id.0 as usize);
-        nodes.push(node_status(decision, member, workload, observations.get(&member.id), old, now));
+        let mut node = node_status(decision, member, workload, observations.get(&member.id), old, now);
+        if let Some(advice) = advisor.how_to_reuse_machine(member, workload) {
+            node.message = Some(match node.message.take() {
+                Some(problem) => format!("{problem}; {advice}"),
+                None => advice,
+            });
+        }
+        nodes.push(node);
     }
     status.nodes = nodes;
     status.endpoint.clone_from(&platform_state.endpoint);
@@ -185,12 +198,12 @@ pub fn describe(
         status.checkpointed_at = Some(checkpointed);
     }
     status.recovery = super::recovery::describe(map, &decision.prospect);
-    let unretired = map.members.iter().filter(|member| member.life != Life::Retired).count();
-    status.awake = format!("{}/{unretired}", map.awake().count());
-    set_conditions(status, pool, decision);
+    let live_members = map.members.iter().filter(|member| member.presence != Presence::Lost).count();
+    status.awake = format!("{}/{live_members}", map.awake().count());
+    set_conditions(status, pool, decision, &advisor);
 }
 
-fn set_conditions(status: &mut StoragePoolStatus, pool: &StoragePool, decision: &Decision) {
+fn set_conditions(status: &mut StoragePoolStatus, pool: &StoragePool, decision: &Decision, advisor: &Advisor) {
     let Health { ready, protected, encoded, balanced, disruption, upgraded } = &decision.health;
     let repair = &decision.repair;
 
@@ -201,59 +214,22 @@ fn set_conditions(status: &mut StoragePoolStatus, pool: &StoragePool, decision: 
         obstacle = format!("; {}: {}", node.name, node.message.as_deref().unwrap_or_default());
     }
     let may_share_machines = pool.spec.nodes.domain_label().is_none();
-    let mut caveat = "";
+    let mut protection_note = String::new();
     if protected.holds && may_share_machines {
-        caveat = ", but not of a machine that several share: nodes.failureDomain is None";
+        protection_note = ", but not of a machine that several share: nodes.failureDomain is None".into();
+    } else if let Some(advice) = advisor.how_to_get_spare() {
+        protection_note = format!(": {advice}");
     }
 
     let mut set = |name: &str, verdict: &ConditionVerdict, suffix: &str| {
         status.conditions.set(name, verdict.holds, verdict.reason, format!("{}{suffix}", verdict.message));
     };
     set("Ready", ready, &obstacle);
-    set("Protected", protected, caveat);
+    set("Protected", protected, &protection_note);
     set("Encoded", encoded, "");
     set("Balanced", balanced, "");
     set("RepairDeferred", &repair.deferred, "");
     set("PrometheusAvailable", &repair.monitored, "");
     set("DisruptionAllowed", disruption, "");
     set("Upgraded", upgraded, "");
-}
-
-#[cfg(test)]
-mod tests {
-    use ebb_core::id::Uid;
-    use ebb_core::pool::{Memory, decide};
-    use serde_json::json;
-
-    use super::*;
-
-    #[test]
-    fn a_node_whose_clock_is_far_off_is_named() {
-        let spec = json!({
-            "redundancy": {"erasure": {"data": 4, "parity": 2}},
-            "nodes": {"fundamental": 4},
-            "storage": {"size": "1Gi"},
-        });
-        let pool = StoragePool::new("lake", serde_json::from_value(spec).unwrap());
-        let now = ebb_runtime::now();
-        let observation = |seconds_ahead: i64| {
-            let clock = Timestamp(now.0.saturating_add_signed(seconds_ahead * 1000));
-            let software = Some(ebb_core::pool::Software::current());
-            NodeObservation {
-                report: Some(Report { clock: Some(clock), software, ..Report::default() }),
-                ..NodeObservation::default()
-            }
-        };
-        let observations = (0..).map(NodeId).zip([-5, 1200, -3600].map(observation)).collect();
-        let map = PoolMap::create(Uid::default(), &pool.model());
-        let decision = decide(&pool.model(), &map, &observations, &mut Memory::default(), now);
-
-        let mut status = StoragePoolStatus::default();
-        let platform_state = PlatformState { endpoint: String::new(), nodes: BTreeMap::new() };
-        describe(&mut status, &pool, &decision, &platform_state, &observations);
-        let message = |node: usize| status.nodes[node].message.as_deref();
-        assert_eq!(message(0), None);
-        assert_eq!(message(1), Some("its clock is 20 minutes ahead of the operator's"));
-        assert_eq!(message(2), Some("its clock is 60 minutes behind the operator's"));
-    }
 }
