@@ -6,11 +6,15 @@ use anyhow::Result;
 use ebb_crds::{DataJob, Dataset, Kind, NodeSet, NodeState, NodeStatus, StoragePool, StoragePoolStatus};
 use indicatif::HumanBytes;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 use crate::apply::{Reference, label};
 use crate::power::kilowatt_hours;
 use crate::session::{Reach, Session};
+
+/// The operator moves `lastSeen` on once a minute. The second minute allows for a change of leader, and for clocks.
+const STALE_AFTER_SECONDS: i64 = 120;
 
 #[derive(Default, clap::Args)]
 pub struct Output {
@@ -41,21 +45,34 @@ pub struct Arguments {
 impl Arguments {
     pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
         match &self.resource {
-            Some(Reference::Pool(name)) => self.show(&session.get(name).await?, pool)?,
+            Some(Reference::Pool(name)) => self.show_pool(&session.get(name).await?)?,
             Some(Reference::Dataset(name)) => self.show(&session.get(name).await?, dataset)?,
             Some(Reference::Job(name)) => self.show(&session.get(name).await?, job)?,
-            None if self.output.is_json() => Output::json(&session.pool().await?)?,
+            None if self.output.is_json() => self.show_pool(&session.pool().await?)?,
             None => {
                 let resources = &session.resources;
                 let namespace = &session.namespace;
-                let pools = resources.list(namespace).await?;
+                let pools = resources.list::<StoragePool>(namespace).await?;
                 anyhow::ensure!(!pools.is_empty(), "there is no StoragePool in the namespace {namespace}");
-                self.show_all(&pools, pool)?;
+                for pool in &pools {
+                    self.show_pool(pool)?;
+                }
                 self.show_all(&resources.list(namespace).await?, dataset)?;
                 self.show_all(&resources.list(namespace).await?, job)?;
             }
         }
         session.resources.require_operator()
+    }
+
+    fn show_pool(&self, resource: &StoragePool) -> Result<()> {
+        if let Some(warning) = staleness_warning(resource, Timestamp::now()) {
+            if self.output.is_json() {
+                eprintln!("{warning}");
+            } else {
+                writeln!(stdout(), "{warning}\n")?;
+            }
+        }
+        self.show(resource, pool)
     }
 
     fn show_all<K: Kind>(&self, resources: &[K], details: fn(&K) -> Details) -> Result<()> {
@@ -76,6 +93,21 @@ impl Arguments {
         let conditions = table(rows.collect());
         Ok(writeln!(stdout(), "{}  {summary}\n{conditions}{tables}", label::<K>(&resource.name_any()))?)
     }
+}
+
+/// A warning, if the pool's status shows nodes as awake and yet has recorded no answer from any of them for a while.
+pub fn staleness_warning(pool: &StoragePool, now: Timestamp) -> Option<String> {
+    let nodes = &pool.status.as_ref()?.nodes;
+    let awake = nodes.iter().filter(|node| node.state == NodeState::Awake);
+    let last_answer = awake.filter_map(|node| node.last_seen.as_ref()).map(|time| time.0).max()?;
+    if now.as_second() - last_answer.as_second() <= STALE_AFTER_SECONDS {
+        return None;
+    }
+    Some(format!(
+        "The status of {} is stale: the operator has recorded no answer from a node since {last_answer}. \
+         Check that the operator runs, and can reach the nodes.",
+        label::<StoragePool>(&pool.name_any())
+    ))
 }
 
 /// What is shown of a resource besides its conditions.
@@ -121,21 +153,23 @@ fn glance(pool: &StoragePool, all_nodes: &[NodeStatus]) -> String {
         if nodes.is_empty() {
             continue;
         }
-        let marks = nodes.iter().map(|node| mark(node.state)).collect();
+        let marks = nodes.iter().map(|node| mark(node)).collect();
         let used_bytes = nodes.iter().map(|node| node.used_bytes).sum();
         let total_bytes = nodes.len() as u64 * pool.spec.storage.size.get();
         let fill = if set == NodeSet::Waiting { String::new() } else { fill_bar(used_bytes, total_bytes) };
         rows.push(vec![name.into(), marks, fill]);
     }
-    table(rows) + "  ● awake  ○ asleep  ◐ changing  ✕ failed\n"
+    let planned = if all_nodes.iter().any(|node| node.planned_outage) { "  ◌ away as planned" } else { "" };
+    format!("{}  ● awake  ○ asleep  ◐ changing{planned}  ✕ failed\n", table(rows))
 }
 
 fn is_gone(node: &NodeStatus) -> bool {
     node.state == NodeState::Retired || (node.state == NodeState::Lost && node.replaced_by.is_some())
 }
 
-fn mark(state: NodeState) -> char {
-    match state {
+fn mark(node: &NodeStatus) -> char {
+    match node.state {
+        NodeState::Unreachable if node.planned_outage => '◌',
         NodeState::Awake => '●',
         NodeState::Asleep | NodeState::Retired => '○',
         NodeState::Unreachable | NodeState::Lost => '✕',
@@ -175,11 +209,11 @@ fn node_table(nodes: &[NodeStatus]) -> String {
         let note = Vec::from_iter(replacement.into_iter().chain(node.message)).join("; ");
         let power = node.power.map(|power| format!(", machine {power:?}").to_lowercase()).unwrap_or_default();
         let set = format!("{:?}", node.set);
-        let state = format!("{:?}{power}", node.state);
+        let state = if node.planned_outage { "Away as planned".into() } else { format!("{:?}", node.state) };
         rows.push(vec![
             node.name,
             set,
-            state,
+            format!("{state}{power}"),
             node.wakeups.to_string(),
             HumanBytes(node.used_bytes).to_string(),
             node.release.unwrap_or_default(),
@@ -224,4 +258,59 @@ pub fn job(job: &DataJob) -> Details {
     let summary =
         format!("{} of {} blocks{damaged}  {local} read locally  {remote} remotely", blocks.done, blocks.total);
     Details { summary, tables: bad }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    /// A 2+1 pool with this status.
+    pub fn pool_with(status: Value) -> StoragePool {
+        let spec = json!({
+            "redundancy": {"erasure": {"data": 2, "parity": 1}},
+            "nodes": {"fundamental": 2},
+            "storage": {"size": "1Gi"},
+        });
+        let mut pool = StoragePool::new("lake", serde_json::from_value(spec).unwrap());
+        pool.status = Some(serde_json::from_value(status).unwrap());
+        pool
+    }
+
+    /// A data node that last answered at noon.
+    pub fn node(name: &str, state: &str) -> Value {
+        json!({"name": name, "set": "Fundamental", "state": state, "wakeups": 0, "lastSeen": "2026-01-01T12:00:00Z"})
+    }
+
+    #[test]
+    fn a_drained_node_is_not_shown_as_failed() {
+        let mut drained = node("lake-0", "Unreachable");
+        drained["plannedOutage"] = json!(true);
+        let tables = pool(&pool_with(json!({"nodes": [drained, node("lake-1", "Unreachable")]}))).tables;
+        assert!(tables.contains("◌✕"), "{tables}");
+        assert!(tables.lines().any(|line| line.contains("lake-0") && line.contains("Away as planned")), "{tables}");
+    }
+
+    #[test]
+    fn a_replaced_node_shows_its_message_too() {
+        let mut lost = node("lake-0", "Lost");
+        lost["replacedBy"] = json!("lake-3");
+        lost["message"] = json!("some advice");
+        let tables = pool(&pool_with(json!({"nodes": [lost]}))).tables;
+        assert!(tables.contains("replaced by lake-3; some advice"), "{tables}");
+    }
+
+    #[test]
+    fn a_status_is_stale_once_its_awake_nodes_have_not_been_seen_for_two_minutes() {
+        let soon: Timestamp = "2026-01-01T12:01:30Z".parse().unwrap();
+        let later: Timestamp = "2026-01-01T12:02:30Z".parse().unwrap();
+        let awake = pool_with(json!({"nodes": [node("lake-0", "Awake")]}));
+        assert_eq!(staleness_warning(&awake, soon), None);
+        let warning = staleness_warning(&awake, later).unwrap();
+        assert!(warning.contains("storagepool/lake is stale") && warning.contains("12:00:00"), "{warning}");
+
+        let silent = pool_with(json!({"nodes": [node("lake-0", "Asleep"), node("lake-1", "Unreachable")]}));
+        assert_eq!(staleness_warning(&silent, later), None);
+    }
 }

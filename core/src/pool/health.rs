@@ -152,7 +152,7 @@ fn none_unreachable(round: &Round, map: &PoolMap) -> Result<(), Shortfall> {
     if let Some(names) = names(map, |member| is_away(member) && member.outage != Outage::None) {
         return Err(Shortfall::new(
             "PlannedOutage",
-            format!("{names} away for a drain or a restart: nothing is rebuilt while it is cordoned"),
+            format!("{names} away for a planned drain or restart: nothing is rebuilt while it is cordoned"),
         ));
     }
     if let Some(names) = names(map, |member| is_away(member) && round.observes(member.id, |seen| seen.booting)) {

@@ -215,7 +215,8 @@ fn silent(round: &Round, member: &mut Member, memory: &mut Memory, has_wrong_dis
     }
     member.presence = Presence::Unreachable;
     if has_left_as_allowed {
-        Some(Event::new(member, "NodeLeft", format_args!("is away: {cause}")))
+        let event = Event::new(member, "NodeLeft", "is away for a drain or a restart, as planned");
+        Some(Event { warning: false, ..event })
     } else {
         Some(Event::new(member, "NodeUnreachable", format_args!("is unreachable: {cause}")))
     }

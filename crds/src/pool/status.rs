@@ -98,6 +98,9 @@ pub struct NodeStatus {
     pub set: NodeSet,
     /// Whether it runs and answers.
     pub state: NodeState,
+    /// It is `Unreachable` because the operator has let it go for a drain or a restart.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub planned_outage: bool,
     /// The release of Ebb that it ran when it last answered.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub release: Option<String>,

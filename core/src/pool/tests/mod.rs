@@ -399,6 +399,24 @@ fn drained_nodes_go_one_at_a_time_after_parity_has_woken_and_are_not_rebuilt() {
 }
 
 #[test]
+fn a_drain_gives_no_warning_but_a_failure_does() {
+    let mut pool = Rounds::encoded(1);
+    let events_of_a_while = |pool: &mut Rounds| Vec::from_iter((0..20).flat_map(|_| pool.one_round().events));
+    pool.cordoned.insert(1);
+    let mut events = events_of_a_while(&mut pool);
+    pool.dead.insert(1);
+    events.extend(events_of_a_while(&mut pool));
+    pool.dead.clear();
+    pool.cordoned.clear();
+    events.extend(events_of_a_while(&mut pool));
+    assert!(events.iter().any(|event| event.reason == "NodeLeft" && event.message.contains("planned")), "{events:?}");
+    assert!(events.iter().all(|event| !event.warning), "{events:?}");
+
+    pool.dead.insert(2);
+    assert!(events_of_a_while(&mut pool).iter().any(|event| event.warning));
+}
+
+#[test]
 fn a_drain_is_blocked_while_parity_is_cordoned_too() {
     let mut pool = Rounds::encoded(1);
     pool.cordoned.extend([0, 4, 5]);

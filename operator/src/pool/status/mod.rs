@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 
 use ebb_core::id::NodeId;
 use ebb_core::pool::{
-    ConditionVerdict, Decision, Fault, Health, LastSeen, Life, MaintenanceStatus, Member, NodeObservation, PoolMap,
-    Presence, Report, Role,
+    ConditionVerdict, Decision, Fault, Health, LastSeen, Life, MaintenanceStatus, Member, NodeObservation, Outage,
+    PoolMap, Presence, Report, Role,
 };
 use ebb_core::time::Timestamp;
 use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, PoolVersion, RepairStatus, StoragePool, StoragePoolStatus};
@@ -96,6 +96,12 @@ fn node_state(member: &Member, workload: &Workload) -> NodeState {
     }
 }
 
+/// A node that went in its turn has not failed, unless it has since crashed or lost its volume.
+fn is_away_as_planned(member: &Member, workload: &Workload) -> bool {
+    let has_gone_in_its_turn = member.presence == Presence::Unreachable && member.outage == Outage::Granted;
+    has_gone_in_its_turn && !workload.crashed && !workload.gone
+}
+
 /// The message for a node's status: the first of its problems, from the most basic to the least.
 fn node_message(
     decision: &Decision,
@@ -140,6 +146,7 @@ fn node_status(
         name: member.name.clone(),
         set: node_set(member.role),
         state: node_state(member, workload),
+        planned_outage: is_away_as_planned(member, workload),
         release: old.and_then(|old| old.release.clone()),
         last_seen: old.and_then(|old| old.last_seen.clone()),
         wakeups: member.wakeups,

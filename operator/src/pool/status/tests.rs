@@ -142,3 +142,16 @@ fn a_node_whose_clock_is_far_off_is_named() {
     assert_eq!(message(1), Some("its clock is 20 minutes ahead of the operator's"));
     assert_eq!(message(2), Some("its clock is 60 minutes behind the operator's"));
 }
+
+#[test]
+fn an_outage_is_planned_only_if_it_was_granted_and_the_node_has_not_crashed() {
+    let mut scene = Scene::new();
+    let outages = [Outage::Granted, Outage::Requested, Outage::Granted];
+    for (member, outage) in scene.decision.map.members.iter_mut().zip(outages) {
+        member.presence = Presence::Unreachable;
+        member.outage = outage;
+    }
+    scene.workloads.insert(NodeId(2), Workload { crashed: true, ..Workload::default() });
+    let status = scene.status();
+    assert_eq!(Vec::from_iter(status.nodes.iter().map(|node| node.planned_outage)), [true, false, false]);
+}
