@@ -6,7 +6,7 @@ use std::io::{Write, stdout};
 use anyhow::{Result, ensure};
 use ebb_core::checkpoint::STRAY_BUCKET_PREFIX;
 use ebb_core::fsck::{self, Cursor, Request, Verdict};
-use ebb_crds::{Kind, NodeSet, NodeState, NodeStatus, REPAIR_ANNOTATION, StoragePool};
+use ebb_crds::{Backlog, Kind, NodeSet, NodeState, NodeStatus, REPAIR_ANNOTATION, StoragePool, StoragePoolStatus};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
@@ -16,7 +16,7 @@ use crate::data::Bucket;
 use crate::power::WakeLease;
 use crate::progress;
 use crate::session::{Reach, Session};
-use crate::status::{Output, is_sleeper, last_seen, printable};
+use crate::status::{Output, is_sleeper, last_seen, printable, staleness_warning};
 
 /// The most objects that a report in JSON names. Text names all of them, as they are found.
 const MAX_NAMED: usize = 100_000;
@@ -32,19 +32,62 @@ impl Repair {
     pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
         session.resources.require_operator()?;
         let pool = session.pool().await?;
+        if let Some(warning) = staleness_warning(&pool, Timestamp::now()) {
+            eprintln!("{warning}");
+        }
         session.resources.annotate(&pool, REPAIR_ANNOTATION, &Timestamp::now().to_string()).await?;
-        let old_deadline = pool.status.as_ref().and_then(|status| status.repair.deadline.clone());
+        let before = pool.status.clone().unwrap_or_default();
         // The operator has acted on the request once repair is no longer deferred, or has another deadline.
         let look = |pool: &StoragePool| {
             let status = pool.status.as_ref()?;
-            if pool.is("RepairDeferred") && status.repair.deadline == old_deadline {
+            if pool.is("RepairDeferred") && status.repair.deadline == before.repair.deadline {
                 return None;
             }
-            status.conditions.get("RepairDeferred").cloned()
+            status.conditions.get("RepairDeferred").map(|_| status.clone())
         };
-        let condition = session.watch(&pool.name_any(), look).await?;
-        Ok(writeln!(stdout(), "{}", printable(&condition.message))?)
+        let after = session.watch(&pool.name_any(), look).await?;
+        for line in outcome(&before, &after) {
+            writeln!(stdout(), "{}", printable(&line))?;
+        }
+        Ok(())
     }
+}
+
+fn repair_count(status: &StoragePoolStatus) -> u64 {
+    let Backlog { g1, g2, g3, g4 } = status.repair.backlog;
+    g1 + g2 + g3 + g4
+}
+
+/// What `ebb repair --now` has done and what is left, from the pool's status `before` and `after` the request.
+fn outcome(before: &StoragePoolStatus, after: &StoragePoolStatus) -> Vec<String> {
+    let count = repair_count(before);
+    let done = if before.conditions.holds("RepairDeferred") {
+        format!("Ended the deferral: {count} repairs now run without waiting, as asked.")
+    } else if count > 0 {
+        format!("No repair was deferred. The {count} that were running now get the full rate, as asked.")
+    } else {
+        "No repair was waiting, so none was started.".to_string()
+    };
+
+    let mut lines = vec![done];
+    if count > 0 && repair_count(after) == 0 {
+        lines.push("They have ended already.".into());
+    }
+    for name in ["Protected", "Balanced"] {
+        if let Some(condition) = after.conditions.get(name)
+            && !after.conditions.holds(name)
+        {
+            lines.push(format!("The pool is not yet {}: {}", name.to_lowercase(), condition.message));
+        }
+    }
+    for node in after.nodes.iter().filter(|node| node.state == NodeState::Unreachable && !node.planned_outage) {
+        let name = &node.name;
+        lines.push(format!(
+            "{name} is not rebuilt until it counts as lost. If it will not return, run \
+             `ebb node retire --no-wait {name}`, and then this command again."
+        ));
+    }
+    lines
 }
 
 #[derive(clap::Args)]
@@ -220,5 +263,34 @@ impl Fsck {
         } else {
             bar.suspend(|| writeln!(stdout(), "{state:8}  {}", printable(what)))
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::status::tests::{node, pool_with};
+
+    #[test]
+    fn repairs_that_end_at_once_are_still_reported() {
+        let mut deferred = StoragePoolStatus::default();
+        deferred.repair.backlog.g4 = 3;
+        deferred.conditions.set("RepairDeferred", true, "PoolBusy", "3 repairs wait");
+        assert_eq!(
+            outcome(&deferred, &StoragePoolStatus::default()),
+            ["Ended the deferral: 3 repairs now run without waiting, as asked.", "They have ended already."]
+        );
+    }
+
+    #[test]
+    fn a_node_in_its_grace_period_is_named_with_the_command_that_ends_it() {
+        let mut status = pool_with(json!({"nodes": [node("lake-0", "Unreachable")]})).status.unwrap();
+        status.conditions.set("Protected", false, "NodeUnreachable", "lake-0 unreachable");
+        let lines = outcome(&status, &status);
+        assert_eq!(lines[0], "No repair was waiting, so none was started.");
+        assert_eq!(lines[1], "The pool is not yet protected: lake-0 unreachable");
+        assert!(lines[2].contains("`ebb node retire --no-wait lake-0`"), "{lines:?}");
     }
 }
