@@ -2,8 +2,8 @@ use std::fs;
 
 use ebb_e2e::corpus::Corpus;
 use ebb_e2e::embedded::Embedded;
-use ebb_e2e::shell::{Run, quietly, repository, until_true};
-use ebb_e2e::site::{Site, holds, invalid_manifests, resource};
+use ebb_e2e::shell::{Run, quietly, until_true};
+use ebb_e2e::site::{Site, invalid_manifests, resource};
 use serde_json::{Value, json};
 
 #[test]
@@ -72,22 +72,4 @@ fn what_cannot_work_is_refused_with_its_field() {
     let _quiet = quietly(quiet.arg(site.path("quiet")).env("EBB_LOG", "off"));
     until_true("a pool that logs nothing is made", || site.path("quiet/storagepools/lake.json").exists());
     site.ebb(&["up", "--local"]).arg(site.path("")).refuses("", "not an embedded pool");
-}
-
-#[test]
-fn the_examples_run() {
-    let site = Embedded::empty();
-    let example = |name| repository().join("examples").join(name);
-    site.ebb(&["apply", "-f"]).arg(example("trial.yaml")).arg("-f").arg(example("datasets.yaml")).ok();
-    site.until("dataset/logs", "is ready", |it| holds(it, "Ready"));
-    site.ebb(&["cp", "-", "s3://logs/today"]).fed("fine\nERROR here\n");
-    site.ebb(&["run", "-f"]).arg(example("grep.yaml")).ok();
-    assert_eq!(site.ebb(&["cat", "-r", "s3://results/errors"]).ok(), "ERROR here\n");
-    let status = site.ebb(&["status"]).ok();
-    assert!(
-        ["storagepool/lake  2+1", "data    ●●", "lake-2", "dataset/logs", "datajob/errors"]
-            .iter()
-            .all(|part| status.contains(part)),
-        "{status}"
-    );
 }

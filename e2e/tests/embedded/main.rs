@@ -16,6 +16,7 @@ mod metadata;
 mod operations;
 mod past;
 mod power;
+mod readme;
 mod records;
 mod recover;
 mod release;
