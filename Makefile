@@ -12,6 +12,7 @@ export PATH := $(CACHE)/bin:$(PATH)
 
 TEST := cargo test --locked --workspace
 E2E := cargo test --locked --workspace --test
+ARM_TEST := cargo test --locked --package ebb-core --lib --target aarch64-unknown-linux-gnu
 PYTHON := $(CACHE)/python/bin
 DIST := $(CACHE)/dist
 SCRIPTS := .ci/run fuzz/run e2e/licences e2e/safeguards e2e/suites e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
@@ -25,7 +26,7 @@ SKIP_TOOL_TESTS := $(addprefix --skip ,$(TOOL_TESTS))
 QUICK_TESTS := s3:: jobs:: fixtures:: past:: faults::a_node_that_was_paused faults::damage_that faults::after_all_processes
 
 .PHONY: test check lint-rust lint unit embedded embedded-basic kubernetes kubernetes-losses kubernetes-existing bench bench-growth bench-releases bench-slow-node bench-pauses bench-scale bench-cluster bench-repair bench-jobs static image crds
-.PHONY: simulator simulation soak campaign capacity history operations fuzz safeguards fixture spark from-git dist dashboards metrics
+.PHONY: simulator simulation soak campaign capacity history operations fuzz neon safeguards fixture spark from-git dist dashboards metrics
 test:
 	e2e/suites
 
@@ -107,6 +108,15 @@ capacity: static
 fuzz:
 	e2e/cluster/install fuzzer
 	fuzz/run $(FUZZ_SECONDS)
+
+# The erasure code's tests on an emulated ARM processor. The last line fails if the kernels' test was not among them.
+neon: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER := aarch64-linux-gnu-gcc
+neon: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER := qemu-aarch64
+neon: export QEMU_LD_PREFIX ?= /usr/aarch64-linux-gnu
+neon:
+	e2e/cluster/install arm
+	$(ARM_TEST) -- codec::
+	$(ARM_TEST) -- codec:: --list | grep every_kernel_makes_any_members
 
 # PROMISES may name some, by number.
 safeguards:
