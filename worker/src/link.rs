@@ -12,6 +12,18 @@ use rustix::net::{
 };
 use serde::{Deserialize, Serialize};
 
+#[cfg(target_os = "linux")]
+const SEND_FLAGS: SendFlags = SendFlags::NOSIGNAL;
+/// A Rust program ignores SIGPIPE, so a closed socket is an error here too.
+#[cfg(not(target_os = "linux"))]
+const SEND_FLAGS: SendFlags = SendFlags::empty();
+
+/// A command must inherit the pipes only as its stdin and stdout.
+#[cfg(target_os = "linux")]
+const RECEIVE_FLAGS: RecvFlags = RecvFlags::CMSG_CLOEXEC;
+#[cfg(not(target_os = "linux"))]
+const RECEIVE_FLAGS: RecvFlags = RecvFlags::empty();
+
 pub(super) fn socket_path(dir: &Path) -> PathBuf {
     dir.join("feeder.sock")
 }
@@ -42,7 +54,7 @@ pub(super) fn send_run(mut socket: &UnixStream, pipes: [BorrowedFd; 2], key: &st
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
     let mut control = SendAncillaryBuffer::new(&mut space);
     control.push(SendAncillaryMessage::ScmRights(&pipes));
-    sendmsg(socket, &[IoSlice::new(&[RUN])], &mut control, SendFlags::NOSIGNAL)?;
+    sendmsg(socket, &[IoSlice::new(&[RUN])], &mut control, SEND_FLAGS)?;
     socket.write_all(&[&(key.len() as u16).to_be_bytes(), key.as_bytes()].concat())
 }
 
@@ -56,12 +68,17 @@ pub(super) fn receive_order(socket: &UnixStream) -> io::Result<LauncherOrder> {
     let mut byte = [0];
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
     let mut control = RecvAncillaryBuffer::new(&mut space);
-    recvmsg(socket, &mut [IoSliceMut::new(&mut byte)], &mut control, RecvFlags::CMSG_CLOEXEC)?;
+    recvmsg(socket, &mut [IoSliceMut::new(&mut byte)], &mut control, RECEIVE_FLAGS)?;
     let mut pipes = Vec::new();
     for message in control.drain() {
         if let RecvAncillaryMessage::ScmRights(received) = message {
             pipes.extend(received);
         }
+    }
+    // No command starts before the pipes are marked, since this thread is the one that starts them.
+    #[cfg(not(target_os = "linux"))]
+    for pipe in &pipes {
+        rustix::io::fcntl_setfd(pipe, rustix::io::FdFlags::CLOEXEC)?;
     }
     match (byte, <[OwnedFd; 2]>::try_from(pipes)) {
         ([RUN], Ok([stdin, stdout])) => Ok(LauncherOrder::Run { stdin, stdout, key: receive_key(socket)? }),

@@ -23,6 +23,8 @@ use super::nodes::Nodes;
 use super::record_writer::{InputPosition, SharedPosition, write_records};
 use super::split_reader::{Chunk, SplitReader};
 
+/// The size of the command's input pipe. Only Linux lets a program choose it.
+#[cfg(target_os = "linux")]
 const PIPE_BYTES: usize = 512 << 10;
 
 pub(super) enum RunEnding {
@@ -112,6 +114,7 @@ impl<'a> Attempt<'a> {
 
         let (stdin, input) = std::io::pipe()?;
         let (output, stdout) = std::io::pipe()?;
+        #[cfg(target_os = "linux")]
         let _ = rustix::pipe::fcntl_setpipe_size(&input, PIPE_BYTES);
         let object_key = if self.is_per_object() { key } else { "" };
         link::send_run(launcher, [stdin.as_fd(), stdout.as_fd()], object_key)?;

@@ -1,15 +1,12 @@
 //! A node's volume. All of this blocks, and nothing outlives a power cut until it has been synced.
 
-use std::num::NonZero;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
 use ebb_core::page::PAGE_BYTES;
-
-use rustix::fs::{Advice, OFlags, ResolveFlags, fadvise, openat2};
 
 use super::cache;
 
@@ -112,7 +109,7 @@ impl Disk for Folder {
             .write(matches!(mode, OpenMode::Write | OpenMode::WriteDirect | OpenMode::Create))
             .create_new(mode == OpenMode::Create);
         if matches!(mode, OpenMode::Direct | OpenMode::WriteDirect)
-            && let Ok(file) = options.clone().custom_flags(OFlags::DIRECT.bits() as i32).open(&path)
+            && let Some(file) = cache::open_direct(&options, &path)
             && let direct = (Real { file, alignment: PAGE_BYTES })
             && direct.read(0..PAGE_BYTES as u64).is_ok()
         {
@@ -152,9 +149,7 @@ impl Disk for Folder {
     }
 
     fn read_cached(&self, path: &str, range: Range<u64>, until: Option<u64>) -> Option<Vec<u8>> {
-        let file =
-            openat2(&self.root, path, OFlags::CLOEXEC, rustix::fs::Mode::empty(), ResolveFlags::CACHED).ok()?.into();
-        until.is_none_or(|until| cache::holds(&file, range.start..until)).then(|| cache::read(&file, range))?
+        cache::read(&self.root, path, range, until)
     }
 }
 
@@ -197,10 +192,10 @@ impl File for Real {
     }
 
     fn request(&self, range: Range<u64>) {
-        let _ = fadvise(&self.file, range.start, NonZero::new(range.end - range.start), Advice::WillNeed);
+        cache::request(&self.file, range);
     }
 
     fn evict(&self) {
-        let _ = fadvise(&self.file, 0, None, Advice::DontNeed);
+        cache::evict(&self.file);
     }
 }

@@ -81,6 +81,8 @@ impl Endpoint {
         let served = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         let connections = TaskTracker::new();
         while let Some((stream, accept_permit)) = stop.run_until_cancelled(accept(&listener, &accepted)).await {
+            // This drops a client that has stopped reading. On other systems, it keeps its connection.
+            #[cfg(target_os = "linux")]
             let _ = rustix::net::sockopt::set_tcp_user_timeout(&stream, BODY_TIMEOUT.as_millis() as u32);
             let endpoint = self.clone();
             let stop = stop.clone();
