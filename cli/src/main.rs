@@ -14,6 +14,8 @@ mod probe;
 mod progress;
 mod recover;
 mod repair;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod resolver;
 mod run;
 mod session;
 mod status;
@@ -36,6 +38,8 @@ use self::session::{Reach, Session, Target};
 const BLOCKING_THREADS: usize = 128;
 /// Shorter than the pauses between a resting node's chores, so that these threads end and their heaps are freed.
 const BLOCKING_LINGER: Duration = Duration::from_millis(250);
+/// How many open files the process asks for. macOS may refuse more than its `OPEN_MAX`, whatever the hard limit.
+const OPEN_FILES: u64 = if cfg!(target_os = "macos") { 10_240 } else { 1 << 16 };
 
 /// An S3-compatible, erasure-coded dataset store that keeps parity switched off
 #[derive(Parser)]
@@ -116,6 +120,8 @@ enum Worker {
 }
 
 fn main() -> ExitCode {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    resolver::use_built_in_sources();
     match start(Arguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever read our output has had enough, as with `ebb cat | head`.
@@ -208,6 +214,6 @@ fn in_child(runtime: Builder, work: impl Future<Output = ebb_protocol::Result<()
 fn raise_file_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let wanted = maximum.unwrap_or(u64::MAX).min(1 << 16);
+    let wanted = maximum.unwrap_or(u64::MAX).min(OPEN_FILES);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: current.map(|current| current.max(wanted)), maximum });
 }
