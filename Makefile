@@ -15,7 +15,9 @@ E2E := cargo test --locked --workspace --test
 ARM_TEST := cargo test --locked --package ebb-core --lib --target aarch64-unknown-linux-gnu
 PYTHON := $(CACHE)/python/bin
 DIST := $(CACHE)/dist
-SCRIPTS := .ci/run fuzz/run e2e/licences e2e/safeguards e2e/suites e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh
+IMAGE_FOLDER := $(CACHE)/image
+SCRIPTS := .ci/run fuzz/run e2e/licences e2e/safeguards e2e/suites e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh \
+	release/check-image release/check-version release/image release/publish release/sign
 
 # These embedded tests need a program that not every machine has, such as the AWS CLI, curl or Prometheus.
 TOOL_TESTS := access:: clients:: commands::a_key_cannot_write drivers::ipmi_ drivers::redfish_ drivers::awkward_bmcs \
@@ -26,7 +28,7 @@ SKIP_TOOL_TESTS := $(addprefix --skip ,$(TOOL_TESTS))
 QUICK_TESTS := s3:: jobs:: fixtures:: past:: faults::a_node_that_was_paused faults::damage_that faults::after_all_processes
 
 .PHONY: test check lint-rust lint unit embedded embedded-basic kubernetes kubernetes-losses kubernetes-existing bench bench-growth bench-releases bench-slow-node bench-pauses bench-scale bench-cluster bench-repair bench-jobs static image crds
-.PHONY: simulator simulation soak campaign capacity history operations fuzz neon safeguards fixture spark from-git dist dashboards metrics
+.PHONY: simulator simulation soak campaign capacity history operations fuzz neon safeguards fixture spark from-git archive image-archive dist dashboards metrics
 test:
 	e2e/suites
 
@@ -46,6 +48,8 @@ lint:
 	RUSTDOCFLAGS='-D warnings' cargo doc --locked --workspace --no-deps --document-private-items
 	e2e/licences
 	shellcheck $(SCRIPTS)
+	actionlint .github/workflows/*.yaml
+	release/check-image
 	helm lint --strict charts/ebb
 	$(PYTHON)/ruff format --no-cache --check .
 	$(PYTHON)/ruff check --no-cache .
@@ -185,13 +189,16 @@ bench-jobs: static
 static:
 	cargo rustc --locked --profile $(PROFILE) --package ebb --bin ebb -- -C target-feature=+crt-static
 
-# ebb.tar.gz with the program, its examples and its docs, and ebb.tgz, the chart. To ship them, set PROFILE=dist.
-dist: static
-	e2e/cluster/install helm
+# ebb.tar.gz with the program, its examples and its docs. To ship it, set PROFILE=dist.
+archive: static
 	rm -rf $(DIST) && mkdir -p $(DIST)/ebb
 	cp -r $(EBB_BINARY) LICENSE README.md CONTRIBUTING.md SECURITY.md docs examples $(DIST)/ebb
 	ln -s ebb $(DIST)/ebb/kubectl-ebb
 	tar -C $(DIST) -czf $(DIST)/ebb.tar.gz ebb
+
+# The archive, and ebb.tgz, the chart.
+dist: archive
+	e2e/cluster/install helm
 	helm package charts/ebb --destination $(DIST) && mv $(DIST)/ebb-*.tgz $(DIST)/ebb.tgz
 
 dashboards:
@@ -202,8 +209,15 @@ metrics: dist
 	e2e/cluster/install cluster prometheus tools
 	EBB_UPDATE_DOCS=1 e2e/cluster/cluster run $(E2E) kubernetes -- --ignored --exact story::the_story
 
+# The image for the architecture that Docker runs on.
 image:
 	docker build --tag $(IMAGE) .
+
+# The same image without Docker, as ebb.tar. To ship it, set PROFILE=dist.
+image-archive: static
+	rm -rf $(IMAGE_FOLDER)
+	install -D --mode 755 $(EBB_BINARY) $(IMAGE_FOLDER)/root/ebb
+	release/image $(IMAGE_FOLDER)/ebb.tar $(IMAGE) $(IMAGE_FOLDER)/root /ebb 65532:65532
 
 crds:
 	cargo build --workspace --example generate
