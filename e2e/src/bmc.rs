@@ -1,14 +1,17 @@
-//! BMCs to test against: sushy-tools, OpenIPMI's simulator, and one that misbehaves on request.
+//! BMCs to test against: sushy-tools, OpenIPMI's simulator, and mocks with the habits of real ones.
+
+mod ipmi;
+mod mock;
 
 use std::fs;
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::net::{TcpStream, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{Arc, Mutex, MutexGuard};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
+pub use self::ipmi::{IpmiHabit, IpmiMock};
+pub use self::mock::{Behaviour, Mock, Redirects, Request, ResetTypes, TOKEN, start_outdated_tls};
 use crate::shell::{Background, Run, free_port, quietly, repository, until};
 
 pub const USER: &str = "ebb";
@@ -100,102 +103,5 @@ impl IpmiSim {
             .arg("-s")
             .arg(dir.path());
         Self { address: format!("{host}:{port}"), _process: quietly(&mut simulator), _dir: dir }
-    }
-}
-
-#[derive(Default)]
-pub struct Behaviour {
-    pub off: bool,
-    /// It accepts these requests, and does nothing.
-    pub ignores: Vec<&'static str>,
-    /// It offers only `On` and `ForceOff`.
-    pub abrupt: bool,
-    /// It switches on, and answers that it was on already.
-    pub grumbles: bool,
-    pub watts: Option<f64>,
-    /// Each reset type or action that it was sent, and "session" for each login.
-    pub requests: Vec<String>,
-}
-
-/// One machine's Redfish service, and its webhook at `/hook`.
-pub struct Mock {
-    pub address: String,
-    behaviour: Arc<Mutex<Behaviour>>,
-}
-
-impl Mock {
-    pub fn start(behaviour: Behaviour) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let behaviour = Arc::new(Mutex::new(behaviour));
-        let address = format!("http://{}", listener.local_addr().unwrap());
-        let shared = behaviour.clone();
-        std::thread::spawn(move || {
-            listener.incoming().for_each(|stream| drop(stream.and_then(|it| serve(it, &shared))))
-        });
-        Self { address, behaviour }
-    }
-
-    pub fn state(&self) -> MutexGuard<'_, Behaviour> {
-        self.behaviour.lock().unwrap()
-    }
-
-    pub fn until_sent(&self, requests: &[&str]) {
-        until("the BMC has had its requests", || {
-            let sent = self.state().requests.clone();
-            if sent == requests { Ok(()) } else { Err(sent.join(", ")) }
-        });
-    }
-}
-
-fn serve(mut stream: TcpStream, behaviour: &Mutex<Behaviour>) -> std::io::Result<()> {
-    let mut reader = BufReader::new(stream.try_clone()?);
-    let head: Vec<_> = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-    let mut body =
-        vec![0; head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok()).unwrap_or(0)];
-    reader.read_exact(&mut body)?;
-    let path = head.first().and_then(|line| line.split(' ').nth(1)).unwrap_or_default();
-    let (status, reply) = match head.iter().any(|line| line == "authorization: Bearer open-sesame") {
-        true => behaviour.lock().unwrap().answer(path, &serde_json::from_slice(&body).unwrap_or_default()),
-        false => (401, Value::Null),
-    };
-    write!(
-        stream,
-        "HTTP/1.1 {status} \r\nconnection: close\r\ncontent-length: {}\r\n\r\n{reply}",
-        reply.to_string().len()
-    )
-}
-
-impl Behaviour {
-    fn answer(&mut self, path: &str, body: &Value) -> (u16, Value) {
-        let link = |path| json!({"@odata.id": path});
-        let power = if self.off { "Off" } else { "On" };
-        let reply = match (path, body["ResetType"].as_str().or(body["action"].as_str())) {
-            ("/reset" | "/hook", Some(request)) => {
-                self.requests.push(request.into());
-                self.off = if self.ignores.contains(&request) { self.off } else { request != "On" };
-                return if request == "On" && self.grumbles {
-                    (409, json!({"error": "already on"}))
-                } else {
-                    (200, Value::Null)
-                };
-            }
-            ("/hook", _) => json!({"power": power, "watts": self.watts}),
-            ("/redfish/v1/Systems", _) => json!({"Members": [link("/redfish/v1/Systems/1")]}),
-            ("/redfish/v1/Systems/1", _) => {
-                let reset = json!({"#ComputerSystem.Reset": {"target": "/reset", "@Redfish.ActionInfo": "/info"}});
-                json!({"PowerState": power, "Actions": reset, "Links": {"Chassis": [link("/chassis")]}})
-            }
-            ("/info", _) => {
-                let offered = &["GracefulShutdown", "On", "ForceOff"][usize::from(self.abrupt)..];
-                json!({"Parameters": [{"Name": "ResetType", "AllowableValues": offered}]})
-            }
-            ("/chassis", _) => json!({"Power": link("/power")}),
-            ("/power", _) => json!({"PowerControl": [{"PowerConsumedWatts": self.watts}]}),
-            _ => {
-                self.requests.extend(path.contains("Session").then(|| "session".into()));
-                return (404, Value::Null);
-            }
-        };
-        (200, reply)
     }
 }

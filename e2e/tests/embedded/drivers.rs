@@ -1,7 +1,7 @@
 use std::fs;
 use std::process::Command;
 
-use ebb_e2e::bmc::{Behaviour, IpmiSim, Mock, PASSWORD, Sushy, USER};
+use ebb_e2e::bmc::{Behaviour, IpmiSim, Mock, PASSWORD, ResetTypes, Sushy, TOKEN, USER};
 use ebb_e2e::embedded::Embedded;
 use ebb_e2e::s3::pattern;
 use ebb_e2e::shell::Run;
@@ -28,7 +28,7 @@ fn until_node(site: &Embedded, index: usize, field: &str, part: &str) -> Value {
 }
 
 fn mocked(site: &Embedded, driver: &str, mocks: &[&Mock]) {
-    secret(site, &[("token", "open-sesame\n")]);
+    secret(site, &[("token", &format!("{TOKEN}\n"))]);
     let addresses: Vec<_> = mocks
         .iter()
         .map(|mock| format!("{}{}", mock.address, if driver == "Webhook" { "/hook" } else { "" }))
@@ -94,7 +94,7 @@ fn awkward_bmcs_are_believed_only_by_their_state_and_cut_off_only_by_opt_in() {
     let site = Embedded::small(0, |spec| spec["power"] = json!({"shutdownTimeout": "3s"}));
     let stubborn =
         Mock::start(Behaviour { ignores: vec!["GracefulShutdown"], watts: Some(123.0), ..Default::default() });
-    let abrupt = Mock::start(Behaviour { abrupt: true, grumbles: true, ..Default::default() });
+    let abrupt = Mock::start(Behaviour { reset_types: ResetTypes::Abrupt, grumbles: true, ..Default::default() });
     mocked(&site, "Redfish", &[&stubborn, &abrupt]);
     assert_eq!(until_node(&site, 4, "message", "accepted a shutdown and did not go off")["power"], "On");
     until_node(&site, 5, "message", "offers no graceful shutdown");
@@ -108,6 +108,8 @@ fn awkward_bmcs_are_believed_only_by_their_state_and_cut_off_only_by_opt_in() {
     site.ebb(&["wake"]).ok();
     stubborn.until_sent(&["GracefulShutdown", "ForceOff", "On"]);
     abrupt.until_sent(&["ForceOff", "On"]);
+    // The operator has kept the system's path through all of its polls.
+    assert_eq!(stubborn.state().count("/redfish/v1/Systems"), 1);
     assert_eq!(site.get("pool/lake")["status"]["nodes"][5]["message"], Value::Null);
 }
 
