@@ -1,11 +1,13 @@
 //! JSON over HTTP to a BMC, a webhook or Prometheus. Credentials go to that host alone: no link or redirect
 //! leads elsewhere.
 
+use std::error::Error;
+use std::io;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use http::{Method, Request, StatusCode, Uri, header};
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
@@ -17,12 +19,14 @@ use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_t
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::{AlertDescription, CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 use serde_json::Value;
+use url::{Position, Url};
 
 use crate::platform::Secret;
 
 const MAX_REPLY_BYTES: usize = 4 << 20;
+const MAX_REDIRECTS: usize = 5;
 
 /// No variant holds credentials, a query or the body of a reply, since these errors are shown in a pool's status.
 #[derive(Debug, thiserror::Error)]
@@ -41,13 +45,35 @@ pub(crate) enum HttpError {
     BadRequest(#[from] http::Error),
     #[error("cannot reach {host}")]
     Unreachable { host: String, source: hyper_util::client::legacy::Error },
+    #[error("{host} must offer TLS 1.2 or later, ECDHE, AES-GCM or ChaCha20, and an X.509 version 3 certificate")]
+    UnsupportedTls { host: String, source: hyper_util::client::legacy::Error },
+    #[error("{path} redirects to another scheme, host or port, where the credentials are not sent")]
+    ForeignRedirect { path: String },
+    #[error("{path} redirects more than {MAX_REDIRECTS} times")]
+    TooManyRedirects { path: String },
     /// The body of a refusal is not repeated: it would show a pool's author what any URL answers.
     #[error("{method} {path} gave {status}")]
     Refused { method: Method, path: String, status: StatusCode },
     #[error("cannot read the reply from {host}")]
-    UnreadableReply { host: String, source: Box<dyn std::error::Error + Send + Sync> },
+    UnreadableReply { host: String, source: Box<dyn Error + Send + Sync> },
     #[error("the reply is not JSON")]
     NotJson(#[source] serde_json::Error),
+}
+
+impl HttpError {
+    /// Whether the server has refused the credentials.
+    pub fn is_login_refused(&self) -> bool {
+        matches!(self, Self::Refused { status, .. } if *status == StatusCode::UNAUTHORIZED)
+    }
+
+    /// Whether the server may have acted on the request, although no answer has come.
+    pub fn is_outcome_unknown(&self) -> bool {
+        match self {
+            Self::Unreachable { source, .. } => !source.is_connect(),
+            Self::UnreadableReply { .. } => true,
+            _ => false,
+        }
+    }
 }
 
 type Result<T, E = HttpError> = std::result::Result<T, E>;
@@ -56,6 +82,7 @@ pub(crate) struct Endpoint {
     client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
     address: Uri,
     authorization: Option<String>,
+    extra_headers: HeaderMap,
 }
 
 impl Endpoint {
@@ -71,8 +98,13 @@ impl Endpoint {
         let tls = tls.dangerous().with_custom_certificate_verifier(Arc::new(trust)).with_no_client_auth();
         let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().build();
 
-        let authorization = authorization(secret);
-        Ok(Self { client: Client::builder(TokioExecutor::new()).build(connector), address, authorization })
+        let client = Client::builder(TokioExecutor::new()).build(connector);
+        Ok(Self { client, address, authorization: authorization(secret), extra_headers: HeaderMap::new() })
+    }
+
+    /// Sends this header with every request. `name` must be in lower case.
+    pub fn add_header(&mut self, name: &'static str, value: HeaderValue) {
+        self.extra_headers.insert(name, value);
     }
 
     /// The path and query of the address.
@@ -90,21 +122,44 @@ impl Endpoint {
         Ok(())
     }
 
-    /// Returns the body of the reply.
+    /// Returns the body of the reply. It follows redirects that keep the address's scheme, host and port.
     async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Bytes> {
         if !path.starts_with('/') {
             return Err(HttpError::BadLink);
         }
-        let request = self.request(&method, path, body)?;
-        let reply = self.client.request(request).await;
-        let reply = reply.map_err(|source| HttpError::Unreachable { host: self.host(), source })?;
-        if !reply.status().is_success() {
-            let without_query = path.split('?').next().unwrap_or(path);
-            return Err(HttpError::Refused { method, path: without_query.into(), status: reply.status() });
+        let shown_path = path.split('?').next().unwrap_or(path).to_owned();
+        let mut next_path = path.to_owned();
+        for _ in 0..=MAX_REDIRECTS {
+            let request = self.request(&method, &next_path, body.clone())?;
+            let uri = request.uri().clone();
+            let reply = self.client.request(request).await.map_err(|source| self.explain(source))?;
+            let status = reply.status();
+            if status.is_success() {
+                let body = Limited::new(reply.into_body(), MAX_REPLY_BYTES).collect().await;
+                let body = body.map_err(|source| HttpError::UnreadableReply { host: self.host(), source })?;
+                return Ok(body.to_bytes());
+            }
+
+            let location = reply.headers().get(header::LOCATION).and_then(|location| location.to_str().ok());
+            let Some(location) = location.filter(|_| asks_to_repeat(status, &method)) else {
+                return Err(HttpError::Refused { method, path: shown_path, status });
+            };
+            let Some(redirected) = path_within_origin(&uri, location) else {
+                return Err(HttpError::ForeignRedirect { path: shown_path });
+            };
+            next_path = redirected;
         }
-        let body = Limited::new(reply.into_body(), MAX_REPLY_BYTES).collect().await;
-        let body = body.map_err(|source| HttpError::UnreadableReply { host: self.host(), source })?;
-        Ok(body.to_bytes())
+        Err(HttpError::TooManyRedirects { path: shown_path })
+    }
+
+    /// Why a request has had no reply.
+    fn explain(&self, source: hyper_util::client::legacy::Error) -> HttpError {
+        let host = self.host();
+        if tls_cause(&source).is_some_and(is_unsupported_tls) {
+            HttpError::UnsupportedTls { host, source }
+        } else {
+            HttpError::Unreachable { host, source }
+        }
     }
 
     /// A request for `path` on the address's own host.
@@ -119,12 +174,62 @@ impl Endpoint {
         if let Some(authorization) = &self.authorization {
             request = request.header(header::AUTHORIZATION, authorization);
         }
+        for (name, value) in &self.extra_headers {
+            request = request.header(name, value);
+        }
         request.body(Full::new(body))
     }
 
     /// The host alone, without any username and password that the address has.
     fn host(&self) -> String {
         self.address.host().unwrap_or_default().into()
+    }
+}
+
+/// Whether `status` asks for the same request at another location. After a 301, 302 or 303, a POST may have had its
+/// effect already.
+fn asks_to_repeat(status: StatusCode, method: &Method) -> bool {
+    match status {
+        StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT => true,
+        StatusCode::MOVED_PERMANENTLY | StatusCode::FOUND | StatusCode::SEE_OTHER => *method == Method::GET,
+        _ => false,
+    }
+}
+
+/// The path and query that `location` leads to, if it has the scheme, host and port of `requested`.
+fn path_within_origin(requested: &Uri, location: &str) -> Option<String> {
+    let requested = Url::parse(&requested.to_string()).ok()?;
+    let target = requested.join(location).ok()?;
+    (target.origin() == requested.origin()).then(|| target[Position::BeforePath..Position::AfterQuery].to_owned())
+}
+
+/// The TLS error among the causes of `error`.
+fn tls_cause<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a rustls::Error> {
+    if let Some(tls) = error.downcast_ref::<rustls::Error>() {
+        return Some(tls);
+    }
+    // The `source` of an I/O error skips the error that it wraps.
+    if let Some(wrapped) = error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
+        return tls_cause(wrapped);
+    }
+    tls_cause(error.source()?)
+}
+
+/// Whether the server has only versions, ciphers or certificates that rustls does not implement.
+fn is_unsupported_tls(error: &rustls::Error) -> bool {
+    match error {
+        rustls::Error::PeerIncompatible(_) => true,
+        rustls::Error::AlertReceived(alert) => matches!(
+            alert,
+            AlertDescription::HandshakeFailure
+                | AlertDescription::ProtocolVersion
+                | AlertDescription::InsufficientSecurity
+        ),
+        // rustls has no variant for this error of its certificate parser.
+        rustls::Error::InvalidCertificate(CertificateError::Other(cause)) => {
+            cause.to_string().contains("UnsupportedCertVersion")
+        }
+        _ => false,
     }
 }
 
@@ -193,5 +298,37 @@ impl ServerCertVerifier for Trust {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.algorithms.supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_redirect_is_followed_only_within_its_origin() {
+        let requested = Uri::from_static("https://bmc.example.org/redfish/v1/Systems");
+        let follow = |location: &str| path_within_origin(&requested, location);
+        assert_eq!(follow("Systems/").as_deref(), Some("/redfish/v1/Systems/"));
+        assert_eq!(follow("https://BMC.example.org:443/a?b=c#d").as_deref(), Some("/a?b=c"));
+        for foreign in ["http://bmc.example.org/", "https://bmc.example.org:8443/", "//other.example.org/"] {
+            assert_eq!(follow(foreign), None, "{foreign}");
+        }
+    }
+
+    #[test]
+    fn a_post_is_repeated_only_where_it_has_had_no_effect() {
+        assert!(asks_to_repeat(StatusCode::PERMANENT_REDIRECT, &Method::POST));
+        assert!(asks_to_repeat(StatusCode::SEE_OTHER, &Method::GET));
+        assert!(!asks_to_repeat(StatusCode::SEE_OTHER, &Method::POST));
+    }
+
+    #[test]
+    fn a_certificate_of_version_1_counts_as_unsupported_tls() {
+        // The outline of a certificate in DER, whose signed part starts with the serial number and not a version.
+        let outline = CertificateDer::from(vec![0x30, 11, 0x30, 3, 0x02, 1, 1, 0x30, 0, 0x03, 2, 0, 0]);
+        let Err(error) = ParsedCertificate::try_from(&outline) else { panic!("rustls has taken it") };
+        assert!(is_unsupported_tls(&error), "{error}");
+        assert!(!is_unsupported_tls(&CertificateError::UnknownIssuer.into()));
     }
 }
