@@ -8,13 +8,14 @@ use ebb_runtime::now;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::driver;
+use super::Activity;
+use super::driver::{self, Driver};
 use crate::error::with_causes;
 use crate::names::{ResourceName, namespace_of};
 use crate::platform::{self, EventKind, MachineMark, MachineState, Platform, PowerClaim, Secret, Switch};
 
-/// How often a machine is read while it is being switched.
-const BUSY_INTERVAL: Duration = Duration::from_secs(1);
+/// How often a machine is read while it is being switched. Some BMCs crash if they are asked more often.
+const BUSY_INTERVAL: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 const IDLE_INTERVAL: Duration = Duration::from_secs(15);
 
@@ -50,6 +51,8 @@ pub(super) struct Target<'a> {
 
 /// The outcome of an exchange with a BMC: an action if one was due, and then a reading.
 struct Exchange {
+    /// The driver, which the exchange hands back with what it has learnt.
+    driver: Driver,
     delivery: Delivery,
     reading: Result<PowerReading, driver::Error>,
 }
@@ -75,6 +78,9 @@ pub(crate) struct Bmc {
     /// The boots that the energy accounts have not taken yet.
     unmetered_boots: u64,
     exchange: Option<AbortOnDropHandle<Exchange>>,
+    /// The driver of the last exchange. It is `None` while an exchange has it.
+    driver: Option<Driver>,
+    activity: Activity,
     /// When the next exchange is due. `None` means at once.
     due: Option<Instant>,
     /// Whether the machine was wanted on in the last round.
@@ -141,16 +147,21 @@ impl Bmc {
 
     fn start_exchange(&mut self, switch: Switch, action: Option<Action>) {
         self.last_sent = action.or(self.last_sent);
-        let secret = self.secret.clone();
+        let activity = if action.is_some() { Activity::Switching } else { self.activity };
+        let mut driver = match self.driver.take() {
+            Some(driver) if driver.is_for(&switch, &self.secret) => driver,
+            _ => Driver::new(switch, self.secret.clone()),
+        };
         let exchange = async move {
             let delivery = match action {
                 None => Delivery::NothingSent,
-                Some(action) => match switch.send(&secret, action).await {
+                Some(action) => match driver.send(action).await {
                     Ok(()) => Delivery::Accepted,
                     Err(error) => Delivery::Refused(Refusal { action, cause: with_causes(&error) }),
                 },
             };
-            Exchange { delivery, reading: switch.read(&secret).await }
+            let reading = driver.read(activity).await;
+            Exchange { driver, delivery, reading }
         };
         self.exchange = Some(AbortOnDropHandle::new(ebb_runtime::spawn(exchange)));
     }
@@ -162,6 +173,7 @@ impl Bmc {
         target: &Target<'_>,
         exchange: Exchange,
     ) -> Result<Option<Action>, Error> {
+        self.driver = Some(exchange.driver);
         let has_just_sent = !matches!(exchange.delivery, Delivery::NothingSent);
         match exchange.delivery {
             Delivery::NothingSent => {}
@@ -190,12 +202,11 @@ impl Bmc {
             None => note,
         };
         let is_as_wanted = if target.wanted { phase.is_none() } else { reading.power == Power::Off };
-        let interval = if self.refusal.is_some() {
-            RETRY_INTERVAL
-        } else if self.note.is_some() || (is_as_wanted && !has_new_phase) {
-            IDLE_INTERVAL
-        } else {
-            BUSY_INTERVAL
+        let is_settled = self.note.is_some() || (is_as_wanted && !has_new_phase);
+        self.activity = if is_settled && self.refusal.is_none() { Activity::Steady } else { Activity::Switching };
+        let interval = match self.activity {
+            Activity::Steady => IDLE_INTERVAL,
+            Activity::Switching => BUSY_INTERVAL,
         };
         self.due = Some(Instant::now() + interval);
 

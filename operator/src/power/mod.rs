@@ -9,6 +9,8 @@ mod driver;
 mod ipmi;
 mod redfish;
 mod rmcp;
+#[cfg(test)]
+mod tests;
 mod webhook;
 
 use std::collections::BTreeMap;
@@ -27,6 +29,14 @@ pub(crate) enum Goal<'a> {
     Follow { map: &'a PoolMap, workloads: &'a PlatformState },
     /// Every machine is switched on and uncordoned.
     GiveBack,
+}
+
+/// Whether a machine's power is being changed. It is then read more often, and asked for less.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Activity {
+    #[default]
+    Steady,
+    Switching,
 }
 
 /// The BMCs of one pool's machines, by the machine's name.

@@ -3,6 +3,7 @@
 //! The `ipmi-rs` crate cannot close a session, and a BMC has room for only a few.
 
 use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use aes::Aes128;
@@ -68,8 +69,11 @@ const MAX_USERNAME_BYTES: usize = 16;
 const MAX_PASSWORD_BYTES: usize = 20;
 const AES_BLOCK_BYTES: usize = 16;
 
+/// How often a command is sent in an open session, and how long each try waits for the reply.
 const TRIES: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(2);
+/// How long each reply is awaited in the first, second and third attempt at the handshake.
+const HANDSHAKE_PATIENCE: [Duration; 3] = [Duration::from_secs(2), Duration::from_secs(3), Duration::from_secs(5)];
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
@@ -90,6 +94,13 @@ pub(super) enum Error {
     OtherSessionKey,
     #[error("the command ended with the code {completion_code:#04x}")]
     CommandFailed { completion_code: u8 },
+}
+
+impl Error {
+    /// Whether the BMC has refused the username or the password.
+    pub fn is_login_refused(&self) -> bool {
+        matches!(self, Self::SessionRefused { status: UNAUTHORIZED_NAME | INVALID_INTEGRITY_CHECK })
+    }
 }
 
 type Result<T> = std::result::Result<T, Error>;
@@ -268,15 +279,17 @@ impl Handshake<'_> {
     }
 
     /// Sends the message, and returns what follows the console's session id in the BMC's reply.
-    async fn send(&self, socket: &UdpSocket) -> Result<Vec<u8>> {
-        let request = self.to_packet();
+    ///
+    /// The message is sent only once. A BMC may draw a new nonce for a repeated one, and its late reply to the first
+    /// would then make the password seem wrong.
+    async fn send(&self, socket: &UdpSocket, patience: Duration) -> Result<Vec<u8>> {
         let accept = |reply: &[u8]| match payload(reply, self.kind() + 1)? {
             // Two more bytes and the console's session id follow the status.
             [_tag, STATUS_OK, _, _, _, _, _, _, rest @ ..] => Some(Ok(rest.to_vec())),
             [_tag, status, ..] => Some(Err(Error::SessionRefused { status: *status })),
             _ => None,
         };
-        exchange(socket, || request.clone(), accept).await?
+        exchange(socket, &self.to_packet(), patience, accept).await?
     }
 }
 
@@ -296,32 +309,28 @@ impl<'a> Rakp2<'a> {
     }
 }
 
-/// Sends what `request` makes until a datagram comes that `accept` takes.
+/// Sends `request`, and waits for a datagram that `accept` takes.
 async fn exchange<T>(
     socket: &UdpSocket,
-    mut request: impl FnMut() -> Vec<u8>,
+    request: &[u8],
+    patience: Duration,
     accept: impl Fn(&[u8]) -> Option<T>,
 ) -> Result<T> {
     let mut buffer = [0; 1024];
-    for _ in 0..TRIES {
-        socket.send(&request()).await?;
-        let receive = async {
-            loop {
-                let len = socket.recv(&mut buffer).await?;
-                if let Some(reply) = accept(&buffer[..len]) {
-                    return Ok(reply);
-                }
+    socket.send(request).await?;
+    let receive = async {
+        loop {
+            let len = socket.recv(&mut buffer).await?;
+            if let Some(reply) = accept(&buffer[..len]) {
+                return Ok(reply);
             }
-        };
-        if let Ok(reply) = timeout(PATIENCE, receive).await {
-            return reply.map_err(|error: io::Error| Error::NoAnswer(Some(error)));
         }
-    }
-    Err(Error::NoAnswer(None))
+    };
+    let Ok(reply) = timeout(patience, receive).await else { return Err(Error::NoAnswer(None)) };
+    reply.map_err(|error: io::Error| Error::NoAnswer(Some(error)))
 }
 
-async fn connect(host: &str, port: u16) -> Result<UdpSocket> {
-    let remote = tokio::net::lookup_host((host, port)).await?.next().ok_or(Error::Unresolved)?;
+async fn connect(remote: SocketAddr) -> Result<UdpSocket> {
     let socket = UdpSocket::bind(if remote.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await?;
     socket.connect(remote).await?;
     Ok(socket)
@@ -329,34 +338,48 @@ async fn connect(host: &str, port: u16) -> Result<UdpSocket> {
 
 /// A session that the BMC has agreed to open, and in which nobody has logged in yet.
 struct Agreement {
+    socket: UdpSocket,
     suite: &'static CipherSuite,
     console_id: SessionId,
     bmc_id: SessionId,
 }
 
 impl Agreement {
-    /// Proposes each suite in turn, until the BMC takes one.
-    async fn reach(socket: &UdpSocket) -> Result<Self> {
-        // A session id is never zero.
-        let console_id = (rand::random::<u32>() | 1).to_le_bytes();
+    /// Proposes each suite in turn, until the BMC takes one. Some BMCs ignore a suite instead of refusing it.
+    async fn reach(remote: SocketAddr, patience: Duration) -> Result<Self> {
         let mut last_status = STATUS_OK;
+        let mut was_silent = false;
         for suite in &SUITES {
+            // Each proposal has a socket of its own, which no late reply to an earlier one reaches.
+            let socket = connect(remote).await?;
+            // A session id is never zero.
+            let console_id = (rand::random::<u32>() | 1).to_le_bytes();
             let proposal = Handshake::OpenSession { console_id, suite };
-            match proposal.send(socket).await {
+            let reply = proposal.send(&socket, patience).await;
+            match reply {
                 Ok(reply) => {
                     let bmc_id = *reply.first_chunk().ok_or(Error::ShortReply)?;
-                    return Ok(Self { suite, console_id, bmc_id });
+                    return Ok(Self { socket, suite, console_id, bmc_id });
                 }
                 Err(Error::SessionRefused { status }) => last_status = status,
+                Err(Error::NoAnswer(None)) => was_silent = true,
                 Err(error) => return Err(error),
             }
         }
-        Err(Error::SessionRefused { status: last_status })
+        Err(if was_silent { Error::NoAnswer(None) } else { Error::SessionRefused { status: last_status } })
+    }
+
+    /// Lets the BMC forget the half-open session. `status` says why.
+    async fn abandon(&self, status: u8) -> Result<()> {
+        let packet = Handshake::Rakp3 { bmc_id: self.bmc_id, status, proof: &[] }.to_packet();
+        self.socket.send(&packet).await?;
+        Ok(())
     }
 
     /// Each side proves that it knows the password. This returns the session key, which both derive from that.
-    async fn authenticate(&self, socket: &UdpSocket, login: Login<'_>) -> Result<Vec<u8>> {
-        let Self { suite, console_id, bmc_id } = *self;
+    async fn authenticate(&self, login: Login<'_>, patience: Duration) -> Result<Vec<u8>> {
+        let Self { suite, console_id, bmc_id, .. } = *self;
+        let socket = &self.socket;
         let username = login.username;
         let password = login.password.as_bytes();
         let mut role_and_name = vec![ROLE, username.len() as u8];
@@ -364,20 +387,22 @@ impl Agreement {
 
         // In RAKP messages 1 and 2, the BMC proves that it knows the password.
         let console_nonce: Nonce = rand::random();
-        let reply = Handshake::Rakp1 { bmc_id, console_nonce, username }.send(socket).await?;
+        let reply = Handshake::Rakp1 { bmc_id, console_nonce, username }.send(socket, patience).await;
+        if matches!(reply, Err(Error::NoAnswer(None))) {
+            self.abandon(NO_RESOURCES).await?;
+        }
+        let reply = reply?;
         let bmc = Rakp2::parse(&reply).ok_or(Error::ShortReply)?;
         let expected_proof =
             suite.sign(password, &[&console_id, &bmc_id, &console_nonce, bmc.nonce, bmc.guid, &role_and_name]);
         if bmc.proof != expected_proof {
-            // This status lets the BMC forget the half-open session.
-            let status = INVALID_INTEGRITY_CHECK;
-            socket.send(&Handshake::Rakp3 { bmc_id, status, proof: &[] }.to_packet()).await?;
-            return Err(Error::SessionRefused { status });
+            self.abandon(INVALID_INTEGRITY_CHECK).await?;
+            return Err(Error::SessionRefused { status: INVALID_INTEGRITY_CHECK });
         }
 
         // In RAKP messages 3 and 4, the console proves the same, and the BMC shows that it has the session key.
         let proof = suite.sign(password, &[bmc.nonce, &console_id, &role_and_name]);
-        let key_check = Handshake::Rakp3 { bmc_id, status: STATUS_OK, proof: &proof }.send(socket).await?;
+        let key_check = Handshake::Rakp3 { bmc_id, status: STATUS_OK, proof: &proof }.send(socket, patience).await?;
         let session_key = suite.sign(password, &[&console_nonce, bmc.nonce, &role_and_name]);
         let expected_check = suite.sign(&session_key, &[&console_nonce, &bmc_id, bmc.guid]);
         if !key_check.starts_with(&expected_check[..suite.signature_bytes]) {
@@ -392,15 +417,26 @@ impl Session {
         if login.username.len() > MAX_USERNAME_BYTES || login.password.len() > MAX_PASSWORD_BYTES {
             return Err(Error::LoginTooLong);
         }
-        let socket = connect(host, port).await?;
-        let agreement = Agreement::reach(&socket).await?;
-        let session_key = agreement.authenticate(&socket, login).await?;
+        let remote = tokio::net::lookup_host((host, port)).await?.next().ok_or(Error::Unresolved)?;
+        for patience in HANDSHAKE_PATIENCE {
+            match Self::shake_hands(remote, login, patience).await {
+                Err(Error::NoAnswer(None)) => {}
+                outcome => return outcome,
+            }
+        }
+        Err(Error::NoAnswer(None))
+    }
+
+    /// One attempt at the whole handshake.
+    async fn shake_hands(remote: SocketAddr, login: Login<'_>, patience: Duration) -> Result<Self> {
+        let agreement = Agreement::reach(remote, patience).await?;
+        let session_key = agreement.authenticate(login, patience).await?;
 
         let suite = agreement.suite;
         let integrity_key = suite.sign(&session_key, &[&INTEGRITY_KEY_SEED]);
         let cipher_key = suite.sign(&session_key, &[&CIPHER_KEY_SEED]);
         Ok(Self {
-            socket,
+            socket: agreement.socket,
             id: agreement.bmc_id,
             sequence: 0,
             integrity_key: hmac::Key::new(*suite.hash, &integrity_key),
@@ -424,24 +460,23 @@ impl Session {
 
     async fn call(&mut self, command: Command, data: &[u8]) -> Result<Vec<u8>> {
         // Each try is a new packet, with the same message in it. A message's own sequence number has six bits.
-        let mut packet_sequence = self.sequence;
         let message_sequence = (self.sequence % 63) as u8 + 1;
-        let request = || {
-            packet_sequence += 1;
-            self.seal(packet_sequence, request_message(command, message_sequence, data))
-        };
-        let accept = |packet: &[u8]| {
-            let response = Response::parse(&self.unseal(packet)?)?;
-            let is_to_this_request = response.sequence == message_sequence && response.command_code == command.code;
-            is_to_this_request.then_some(response)
-        };
-        let response = exchange(&self.socket, request, accept).await;
-        self.sequence = packet_sequence;
-        let response = response?;
-        match response.completion_code {
-            COMPLETED => Ok(response.data),
-            completion_code => Err(Error::CommandFailed { completion_code }),
+        for _ in 0..TRIES {
+            self.sequence += 1;
+            let request = self.seal(self.sequence, request_message(command, message_sequence, data));
+            let accept = |packet: &[u8]| {
+                let response = Response::parse(&self.unseal(packet)?)?;
+                let is_to_this_request = response.sequence == message_sequence && response.command_code == command.code;
+                is_to_this_request.then_some(response)
+            };
+            match exchange(&self.socket, &request, PATIENCE, accept).await {
+                Ok(Response { completion_code: COMPLETED, data, .. }) => return Ok(data),
+                Ok(Response { completion_code, .. }) => return Err(Error::CommandFailed { completion_code }),
+                Err(Error::NoAnswer(None)) => {}
+                Err(error) => return Err(error),
+            }
         }
+        Err(Error::NoAnswer(None))
     }
 
     /// The packet that carries `message`, encrypted and signed.
