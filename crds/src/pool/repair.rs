@@ -64,7 +64,8 @@ pub struct Prometheus {
     /// Its address, with any path that comes before `/api/v1`.
     #[schemars(length(min = 1, max = 512))]
     pub url: String,
-    /// A Secret with `token`, or `username` and `password`; and `ca.crt` for https.
+    /// A Secret with `token`, or `username` and `password`; and `ca.crt` for https. Its `tenant`, if it has one, is
+    /// sent as the header `X-Scope-OrgID`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_ref: Option<SecretRef>,
     /// Accept any certificate.
@@ -90,7 +91,8 @@ pub struct Queries {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 4096))]
     pub cpu: Option<String>,
-    /// How busy the busiest disk is.
+    /// How busy the disks are. The default is the share of time for which the busiest disk has a request, which
+    /// overstates the load of SSDs and RAID.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 4096))]
     pub disk: Option<String>,

@@ -7,6 +7,8 @@ use ebb_core::id::NodeId;
 use ebb_core::pool::{Monitoring, PoolMap};
 use ebb_core::repair::Utilization;
 use ebb_crds::{Prometheus, StoragePool};
+use http::HeaderValue;
+use http::header::InvalidHeaderValue;
 use serde_json::Value;
 use tokio::time::Instant;
 use tokio::time::error::Elapsed;
@@ -22,12 +24,16 @@ const ASKS_PER_WINDOW: u32 = 8;
 const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(15);
 const MACHINE_LABELS: [&str; 3] = ["node", "nodename", "instance"];
+/// The header from which Mimir takes the tenant.
+const TENANT_HEADER: &str = "x-scope-orgid";
 
 /// Why Prometheus gives no loads. `query` is `cpu` or `disk`.
 #[derive(Debug, thiserror::Error)]
 enum Error {
     #[error(transparent)]
     BadSecret(secrets::Error),
+    #[error("the tenant in Prometheus's Secret cannot be sent as an HTTP header")]
+    BadTenant(#[source] InvalidHeaderValue),
     #[error("Prometheus cannot be asked")]
     BadSettings(#[source] HttpError),
     #[error("Prometheus's {query} query failed")]
@@ -57,7 +63,7 @@ impl Error {
     /// The reason for the pool's condition.
     fn reason(&self) -> &'static str {
         match self {
-            Self::BadSecret(_) => "BadSecret",
+            Self::BadSecret(_) | Self::BadTenant(_) => "BadSecret",
             Self::BadSettings(_) => "BadSettings",
             Self::QueryFailed { .. } | Self::NoAnswer { .. } => "QueryFailed",
             Self::Unusable { flaw, .. } => match flaw {
@@ -175,8 +181,18 @@ async fn secret(platform: &impl Platform, pool: &StoragePool, settings: &Prometh
     }
 }
 
+fn endpoint(settings: &Prometheus, secret: &Secret) -> Result<Endpoint, Error> {
+    let mut endpoint =
+        Endpoint::new(&settings.url, settings.insecure_skip_verify, secret).map_err(Error::BadSettings)?;
+    if let Some(tenant) = secret.get("tenant") {
+        let tenant = HeaderValue::from_str(tenant.trim()).map_err(Error::BadTenant)?;
+        endpoint.add_header(TENANT_HEADER, tenant);
+    }
+    Ok(endpoint)
+}
+
 async fn ask(settings: Prometheus, secret: Secret) -> Answer {
-    let endpoint = Endpoint::new(&settings.url, settings.insecure_skip_verify, &secret).map_err(Error::BadSettings)?;
+    let endpoint = endpoint(&settings, &secret)?;
     let [cpu_query, disk_query] = settings.queries();
     let cpu = query(&endpoint, "cpu", &cpu_query).await?;
     let disk = query(&endpoint, "disk", &disk_query).await?;
@@ -243,6 +259,9 @@ fn assign(series: &[Series], placements: &[Placement], hosts: Hosts) -> Result<B
 
 #[cfg(test)]
 mod tests {
+    use ebb_e2e::bmc::{Behaviour, Mock};
+    use serde_json::json;
+
     use super::*;
 
     /// Assigns series with these labels, and the values 1, 2 and so on, to three nodes. An error is its reason.
@@ -265,5 +284,20 @@ mod tests {
         assert_eq!(values(&["n10", "N1.example.org:9100", "other"]), Ok(expected));
         assert_eq!(values(&["n2", "n2:9100"]), Err("SeveralSeries"));
         assert_eq!(values(&["10.0.0.1:9100"]), Err("NoMachineMatches"));
+    }
+
+    #[tokio::test]
+    async fn the_tenant_in_the_secret_is_sent_with_a_query() {
+        // This server knows no queries. It only records the request.
+        let server = Mock::start(Behaviour::default());
+        let settings: Prometheus = serde_json::from_value(json!({"url": server.address})).unwrap();
+        let secret = |tenant: &str| Secret::from([("tenant".to_owned(), tenant.to_owned())]);
+
+        let answer = ask(settings.clone(), secret("storage|racks\n")).await;
+        assert_eq!(answer.err().map(|error| error.reason()), Some("QueryFailed"));
+        assert!(server.state().log[0].has_header("x-scope-orgid: storage|racks"));
+
+        let answer = ask(settings, secret("two\nlines")).await;
+        assert_eq!(answer.err().map(|error| error.reason()), Some("BadSecret"));
     }
 }
