@@ -140,13 +140,35 @@ fn with_no_spare_another_group_takes_a_piece_but_no_domain_takes_two() {
 }
 
 #[test]
+fn a_piece_or_a_copy_leaves_a_domain_that_it_has_come_to_share() {
+    let mut map = running(4, 2, 8, 0);
+    map.members.iter_mut().for_each(|member| member.presence = Presence::Awake);
+    let mut row = stripe(true);
+    let group = Vec::from_iter(map.members.iter().filter(|member| member.role.group() == Some(GROUP)));
+    row.record.pieces.iter_mut().zip(&group).for_each(|(piece, member)| piece.holder = Some(member.id));
+    let [first, second, third] = [0, 1, 2].map(|index| group[index].id.0);
+    let copies = staged(7, &[first, second, third], Some(1));
+    let planned = |map: &PoolMap| tasks(map, false, std::slice::from_ref(&copies), std::slice::from_ref(&row));
+    assert_eq!(planned(&map), []);
+
+    map.members[second as usize].domain = map.members[first as usize].domain.clone();
+    let planned = planned(&map);
+    let is_elsewhere = |node: NodeId| map.members[node.0 as usize].role.group() != Some(GROUP);
+    let moves_the_piece = |task: &Task| matches!(task, Task::Move { targets, .. } if matches!(targets[..], [Target { index: 1, node }] if is_elsewhere(node)));
+    let moves_the_copy = |task: &Task| matches!(task, Task::Restage { copies, .. } if copies.len() == 3 && !copies.contains(&NodeId(second)));
+    assert!(planned.iter().any(moves_the_piece) && planned.iter().any(moves_the_copy), "{planned:?}");
+}
+
+#[test]
 fn a_group_with_more_nodes_than_domains_encodes_every_segment() {
     let mut map = running(4, 2, 7, 0);
     for (member, domain) in map.members.iter_mut().zip([0, 1, 2, 3, 4, 5, 0, 4, 5, 1, 2]) {
         member.domain = domain.to_string();
         member.presence = Presence::Awake;
     }
-    let rows: Vec<_> = (0..70).map(|n| staged(n as u8, &[n % 7, (n + 1) % 7, (n + 2) % 7], Some(1))).collect();
+    // Nodes 0 and 6 share a domain, so no segment is staged on both.
+    let copies = |n: u32| [n % 7, (n % 7 + 1) % 6, (n % 7 + 2) % 6];
+    let rows: Vec<_> = (0..70).map(|n| staged(n as u8, &copies(n), Some(1))).collect();
     let mut encoded = 0;
     for task in tasks(&map, true, &rows, &[]) {
         let Task::Encode { data, parity } = task else { panic!("{task:?}") };

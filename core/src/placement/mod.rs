@@ -44,6 +44,25 @@ pub(crate) fn is_apart(map: &PoolMap, candidate: &Member, others: &[NodeId]) -> 
         .all(|other| other.id != candidate.id && other.domain != candidate.domain)
 }
 
+/// The holders whose piece must move because another piece of the stripe lies in their failure domain. That happens
+/// when a lost node returns after its domain was given to another piece, and when a machine changes its domain.
+///
+/// The first `data` of the `holders` have data. Data stays before parity, and among data the lower node id does.
+pub(crate) fn displaced(map: &PoolMap, holders: &[NodeId], data: usize) -> Vec<NodeId> {
+    let mut by_precedence = holders.to_vec();
+    by_precedence[..data.min(holders.len())].sort_unstable();
+    let mut domains = Vec::new();
+    let mut displaced = Vec::new();
+    for member in by_precedence.into_iter().filter(|&node| !map.is_vacated(node)).filter_map(|node| map.member(node)) {
+        if domains.contains(&&member.domain) {
+            displaced.push(member.id);
+        } else {
+            domains.push(&member.domain);
+        }
+    }
+    displaced
+}
+
 /// The awake nodes that may hold staged copies and metadata, best first: the data nodes, and
 /// then the parity nodes, which stand in when those are too few.
 pub(crate) fn placement_candidates<'a>(map: &'a PoolMap, salt: &[u8]) -> Vec<&'a Member> {

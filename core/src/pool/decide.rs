@@ -92,7 +92,7 @@ pub fn decide(
     }
 
     let health = health::assess(&round, &map, memory, disruption, upgraded, &repair.deferred);
-    memory.protected = health.protected.holds;
+    memory.protected = health::has_every_file(&health.protected);
     let is_unchanged = map.epoch == current.epoch;
     memory.directives.replace_database = if is_unchanged { round.diagnosis.database_to_replace(&map) } else { None };
     Decision {

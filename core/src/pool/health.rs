@@ -1,5 +1,7 @@
 //! The pool's conditions, each with what is being waited for.
 
+use std::collections::BTreeSet;
+
 use super::life::Life;
 use super::map::PoolMap;
 use super::member::{Member, Outage, Presence};
@@ -11,6 +13,9 @@ use super::round::Round;
 use super::verdict::{ConditionVerdict, Health, Shortfall, names};
 use super::{encoding, recovery, sleepers};
 use crate::id::GroupId;
+use crate::placement::displaced;
+
+const SHARED_DOMAIN: &str = "SharedDomain";
 
 /// The conditions under `map`. Other steps have judged `disruption`, `upgraded`, and whether repair is `deferred`.
 pub(super) fn assess(
@@ -125,8 +130,14 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Condition
     ready(round, map)?;
     match memory.group_unscanned_since_failure(map) {
         Some(group) => Err(awaits_scan(group)),
-        None => Ok(()),
+        None => in_distinct_domains(map, memory),
     }
+}
+
+/// Whether no node's data is missing. A shared domain does not count here, since the drains and retirements that wait
+/// for this may be what ends it.
+pub(super) fn has_every_file(protected: &ConditionVerdict) -> bool {
+    protected.holds || protected.reason == SHARED_DOMAIN
 }
 
 /// Every stripe and every staged segment can still be read.
@@ -214,6 +225,26 @@ fn rebuilt(map: &PoolMap, memory: &Memory, deferred: &ConditionVerdict) -> Resul
         ));
     }
     Ok(())
+}
+
+/// No stripe and no staged segment has two of its files in one failure domain.
+fn in_distinct_domains(map: &PoolMap, memory: &Memory) -> Result<(), Shortfall> {
+    let mut crowded = 0;
+    let mut nodes = BTreeSet::new();
+    for copyset in memory.copysets() {
+        let holders = displaced(map, &copyset.holders_in_order(), copyset.data.len());
+        if !holders.is_empty() {
+            crowded += copyset.count;
+            nodes.extend(holders);
+        }
+    }
+    let Some(names) = names(map, |member| nodes.contains(&member.id)) else { return Ok(()) };
+    let message = format!(
+        "{names} sharing a failure domain with another holder: {crowded} stripes or segments must move, \
+         which may take a spare in a free domain and the node's retirement{}",
+        trouble(memory)
+    );
+    Err(Shortfall::new(SHARED_DOMAIN, message))
 }
 
 fn balanced(round: &Round, map: &PoolMap, memory: &Memory, deferred: &ConditionVerdict) -> Result<(), Shortfall> {

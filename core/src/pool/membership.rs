@@ -48,6 +48,10 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
 
         let has_run = member.disk.is_some();
         let event = if member.presence == Presence::Asleep {
+            // A sleeper whose volume would follow it to any machine has left the domain of its last one.
+            if let Some(domain) = observation.and_then(|observation| observation.domain.as_ref()) {
+                member.domain.clone_from(domain);
+            }
             asleep(round, member, memory)
         } else if has_run && let Some(cause) = round.diagnosis.cause_of_failover(member.id) {
             sick(round, member, memory, cause)

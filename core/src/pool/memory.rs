@@ -29,7 +29,7 @@ pub struct Memory {
     pub(super) groups: BTreeMap<GroupId, GroupReport>,
     /// When a read in each group last failed for want of a sleeping node.
     pub(super) starved_at: BTreeMap<GroupId, Timestamp>,
-    /// Whether the pool had its full tolerance at the end of the last round.
+    /// Whether the pool had its full tolerance at the end of the last round, but for any shared failure domain.
     pub(super) protected: bool,
     /// The standing directives. Each step renews its own part.
     pub(super) directives: Directives,

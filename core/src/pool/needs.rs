@@ -13,7 +13,7 @@ use super::report::Copyset;
 use super::role::Role;
 use super::round::Round;
 use crate::id::{GroupId, NodeId};
-use crate::placement::{Availability, StripeHolders, rearrange, relocate_singly, spread_over, targets};
+use crate::placement::{Availability, StripeHolders, displaced, rearrange, relocate_singly, spread_over, targets};
 use crate::power::{WakeCost, plan};
 
 /// What a round needs of the nodes.
@@ -175,13 +175,15 @@ impl<'a> WakeList<'a> {
         }
     }
 
-    /// Wakes the parity nodes that are to take the stripe's pieces from vacated nodes.
+    /// Wakes the parity nodes that are to take the stripe's pieces from vacated and displaced nodes.
     fn add_for_stripe_repair(&mut self, stripe: &StripeHolders) {
         let map = self.map;
         let holders = Vec::from_iter(stripe.nodes.iter().copied().map(Some));
+        let displaced = displaced(map, &stripe.nodes, stripe.data);
+        let must_move = |node: NodeId| map.is_vacated(node) || displaced.contains(&node);
         let relocated = relocate_singly(map, stripe.group, &holders, stripe.data, |place| {
             let holder = stripe.nodes[place.index];
-            if !map.is_vacated(holder) {
+            if !must_move(holder) {
                 return None;
             }
             let target = self.cheapest(targets(map, place.role, place.taken, Some(holder))).first()?.id;
@@ -190,8 +192,7 @@ impl<'a> WakeList<'a> {
             }
             Some(target)
         });
-        let vacated = stripe.nodes.iter().filter(|&&node| map.is_vacated(node)).count();
-        if relocated.len() < vacated {
+        if relocated.len() < stripe.nodes.iter().filter(|&&node| must_move(node)).count() {
             self.add_for_rearrangement(stripe);
         }
     }

@@ -20,7 +20,7 @@ impl ConditionVerdict {
         Self { holds: true, reason, message: message.into() }
     }
 
-    pub(super) fn unmet(reason: &'static str, message: impl Into<String>) -> Self {
+    pub fn unmet(reason: &'static str, message: impl Into<String>) -> Self {
         Self { holds: false, reason, message: message.into() }
     }
 }

@@ -126,7 +126,9 @@ impl CatalogueScan<'_> {
         }
         let salt = &staged.id.uid.0;
         let count = map.redundancy.copies();
-        let mut copies = Vec::from_iter(staged.copies.iter().copied().filter(|&node| !map.is_vacated(node)));
+        let staying = staged.copies.iter().filter(|&&node| !map.is_vacated(node)).filter_map(|&node| map.member(node));
+        let mut copies = spread_over(map, Vec::new(), staying.clone(), staged.copies.len());
+        let displaced = Vec::from_iter(staying.map(|member| member.id).filter(|node| !copies.contains(node)));
 
         let home = staged.copies.first().copied();
         if home.is_some_and(|home| map.is_vacated(home)) || self.encoder.keeper(staged).is_none() {
@@ -139,6 +141,8 @@ impl CatalogueScan<'_> {
         if copies.len() < count {
             copies = spread_over(map, copies, placement_candidates_near(map, Some(self.host), salt), count);
         }
+        // A copy in a shared domain is better than none.
+        copies.extend(displaced.into_iter().take(count.saturating_sub(copies.len())));
         if copies.len() < count {
             return None;
         }

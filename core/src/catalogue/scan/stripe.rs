@@ -6,7 +6,7 @@ use super::files::FileSet;
 use super::{CatalogueScan, push_if_room};
 use crate::catalogue::{Engagement, Piece, ScheduledTask, Stripe, Task, Versioned};
 use crate::id::NodeId;
-use crate::placement::{Availability, StripeHolders, Target, holder, rearrange, relocate_singly};
+use crate::placement::{Availability, StripeHolders, Target, displaced, holder, rearrange, relocate_singly};
 use crate::pool::{Member, PoolMap, Presence};
 use crate::repair::RepairNeed;
 use crate::time::Timestamp;
@@ -29,7 +29,9 @@ impl CatalogueScan<'_> {
         self.summary.count(self.map, &files, data.iter().map(|piece| piece.seal.len).sum());
         self.summary.note_reads(data.len(), data.iter().map(|piece| self.read_counts.of(piece.segment)).sum());
 
-        match files.need_repair_since(self.map) {
+        // Nothing records since when two pieces have shared a domain.
+        let is_crowded = !displaced_holders(self.map, stripe).is_empty();
+        match files.need_repair_since(self.map).or(is_crowded.then_some(stripe.verified)) {
             Some(since) => {
                 let need = self.need_of(stripe, &files, since);
                 let task = self.repair_stripe(row, &files, engagement);
@@ -93,10 +95,12 @@ impl CatalogueScan<'_> {
 
     fn plan_repair(&mut self, row: &Versioned<Stripe>, engagement: Option<Engagement>) -> Option<Task> {
         let stripe = &row.record;
-        let targets = self.targets_for(stripe, engagement);
+        let displaced = displaced_holders(self.map, stripe);
+        let targets = self.targets_for(stripe, &displaced, engagement);
         let has_target = |index: usize| targets.iter().any(|target| target.index == index);
-        let is_blocked =
-            (0..stripe.pieces.len()).any(|index| is_vacated(self.map, &stripe.pieces[index]) && !has_target(index));
+        let without_target =
+            || (0..stripe.pieces.len()).filter(|&index| !has_target(index)).map(|index| &stripe.pieces[index]);
+        let is_blocked = without_target().any(|piece| must_move(self.map, piece, &displaced));
         let all_can_be_copied = stripe.pieces.iter().all(|piece| can_be_copied(self.map, piece));
         let can_rebuild = !all_can_be_copied && !targets.is_empty();
 
@@ -110,7 +114,9 @@ impl CatalogueScan<'_> {
         if can_rebuild {
             return Some(Task::Rebuild { stripe: row.clone(), targets });
         }
-        if all_can_be_copied && !is_blocked {
+        // A displaced piece that has nowhere to go does not keep a leaving node from handing over its own.
+        let empties_vacated_nodes = !without_target().any(|piece| is_vacated(self.map, piece));
+        if all_can_be_copied && empties_vacated_nodes && !targets.is_empty() {
             return Some(Task::Move { stripe: row.clone(), targets });
         }
         None
@@ -141,13 +147,13 @@ impl CatalogueScan<'_> {
     ///
     /// A lost piece is rebuilt on another node. A damaged one is rebuilt where it lies, unless that disk has refused it
     /// before and another node can take it.
-    fn targets_for(&mut self, stripe: &Stripe, engagement: Option<Engagement>) -> Vec<Target> {
+    fn targets_for(&mut self, stripe: &Stripe, displaced: &[NodeId], engagement: Option<Engagement>) -> Vec<Target> {
         let map = self.map;
         let holders = Vec::from_iter(stripe.pieces.iter().map(|piece| piece.holder));
         let mut targets = relocate_singly(map, self.group, &holders, stripe.data, |place| {
             let piece = &stripe.pieces[place.index];
             let is_refused = piece.damaged.is_some() && engagement == Some(Engagement::DiskRefused);
-            if !is_vacated(map, piece) && !is_refused {
+            if !must_move(map, piece, displaced) && !is_refused {
                 return None;
             }
             holder(map, place.role, place.taken, piece.holder, &piece.segment.uid.0, &mut self.balancer)
@@ -213,7 +219,16 @@ fn needs_repair(map: &PoolMap, piece: &Piece) -> bool {
     piece.damaged.is_some() || is_vacated(map, piece)
 }
 
-/// Whether the piece needs another holder.
+fn displaced_holders(map: &PoolMap, stripe: &Stripe) -> Vec<NodeId> {
+    let holders = Vec::from_iter(stripe.pieces.iter().filter_map(|piece| piece.holder));
+    displaced(map, &holders, stripe.data)
+}
+
+fn must_move(map: &PoolMap, piece: &Piece, displaced: &[NodeId]) -> bool {
+    is_vacated(map, piece) || piece.holder.is_some_and(|node| displaced.contains(&node))
+}
+
+/// Whether the piece's holder is lost, or has given up its role.
 fn is_vacated(map: &PoolMap, piece: &Piece) -> bool {
     piece.holder.is_none_or(|node| map.is_vacated(node))
 }

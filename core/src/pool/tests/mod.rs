@@ -306,7 +306,11 @@ fn a_used_spare_is_replaced_when_a_machine_is_free() {
 #[test]
 fn a_spare_in_a_domain_of_the_group_is_not_used() {
     let mut pool = Rounds::encoded(1);
-    pool.map.members[6].domain = pool.map.members[0].domain.clone();
+    pool.alter = |node, observation| {
+        if node == 6 {
+            observation.domain = Some("lake-0".into());
+        }
+    };
     pool.dead.insert(1);
     let protected = pool.run(400).health.protected;
     assert!(protected.message.contains("free failure domain") && pool.map.members[6].wakeups == 0, "{protected:?}");
@@ -396,6 +400,22 @@ fn drained_nodes_go_one_at_a_time_after_parity_has_woken_and_are_not_rebuilt() {
     pool.cordoned.clear();
     pool.run(10);
     assert_eq!((pool.awake(), pool.wakeups()), (vec![0, 1, 2, 3], 1));
+}
+
+#[test]
+fn a_pool_is_not_protected_while_two_holders_of_a_stripe_share_a_domain() {
+    let mut pool = Rounds::encoded(1);
+    pool.alter = |node, observation| {
+        if node == 4 {
+            observation.domain = Some("lake-0".into());
+        }
+    };
+    let protected = pool.run(5).health.protected;
+    assert_eq!(protected.reason, "SharedDomain");
+    assert!(protected.message.starts_with("lake-4"), "{protected:?}");
+
+    pool.alter = |_, _| {};
+    assert!(pool.run(5).health.protected.holds);
 }
 
 #[test]
