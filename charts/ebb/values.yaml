@@ -12,6 +12,17 @@ replicas: 1
 # Confines the operator, and its access to Secrets, to this namespace. The default is all of them.
 watchNamespace: ""
 
+# The user and group of all of Ebb's pods. The default is 65532. On OpenShift, set it to "assigned".
+userId: null
+
+workers:
+  # For machines that mount /var with noexec. Each worker's pod then holds Ebb's program in its memory.
+  launcherInMemory: false
+
+admissionPolicies:
+  # Has the API server enforce deletionProtection, and refuse a podTemplate with a forbidden field or a bad quantity.
+  install: true
+
 crds:
   # They are upgraded with the release, and kept when it is uninstalled.
   install: true

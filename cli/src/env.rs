@@ -3,7 +3,7 @@
 use std::io::{Write, stdout};
 
 use anyhow::Result;
-use ebb_operator::names::{ACCESS_KEY_ID, ENDPOINT_URL, HADOOP_USER_NAME, REGION, SECRET_ACCESS_KEY};
+use ebb_operator::names::{ACCESS_KEY_ID, ALLOW_HTTP, ENDPOINT_URL, HADOOP_USER_NAME, REGION, SECRET_ACCESS_KEY};
 
 use crate::session::{Reach, Session, endpoint};
 use crate::status::Output;
@@ -35,6 +35,9 @@ impl Arguments {
             ("AWS_REGION", REGION),
             ("AWS_DEFAULT_REGION", REGION),
         ];
+        if url.starts_with("http:") {
+            variables.push((ALLOW_HTTP, "true"));
+        }
         if let Some(token) = &token {
             variables.push((HADOOP_USER_NAME, token));
         }

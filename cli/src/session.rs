@@ -47,7 +47,7 @@ impl Target {
         let config = match (&self.kubeconfig, &self.context) {
             (Some(file), _) => kube::Config::from_custom_kubeconfig(Kubeconfig::read_from(file)?, &options).await?,
             (None, Some(_)) => kube::Config::from_kubeconfig(&options).await?,
-            (None, None) => kube::Config::infer().await.ok().context(
+            (None, None) => kube::Config::infer().await.context(
                 "found no Kubernetes cluster: set KUBECONFIG, or set EBB_LOCAL to the folder of an embedded pool",
             )?,
         };

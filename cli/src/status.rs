@@ -3,7 +3,9 @@
 use std::io::{Write, stdout};
 
 use anyhow::Result;
-use ebb_crds::{DataJob, Dataset, Kind, NodeSet, NodeState, NodeStatus, StoragePool, StoragePoolStatus};
+use ebb_crds::{
+    DataJob, Dataset, DetachedBucket, Kind, NodeSet, NodeState, NodeStatus, StoragePool, StoragePoolStatus,
+};
 use indicatif::HumanBytes;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
@@ -194,10 +196,22 @@ fn pool(pool: &StoragePool) -> Details {
     let nodes = node_table(&status.nodes);
     let maintenance = maintenance_line(&status);
     let energy = energy_line(&status);
+    let buckets = detached_bucket_table(&status.detached_buckets);
     Details {
         summary: format!("{code}  {}", status.endpoint),
-        tables: format!("\n{glance}\n{nodes}\n{maintenance}{energy}"),
+        tables: format!("\n{glance}\n{nodes}\n{maintenance}{energy}{buckets}"),
     }
+}
+
+fn detached_bucket_table(buckets: &[DetachedBucket]) -> String {
+    if buckets.is_empty() {
+        return String::new();
+    }
+    let mut rows = vec![["BUCKET WITHOUT A DATASET", "OBJECTS", "SIZE"].map(String::from).to_vec()];
+    for bucket in buckets {
+        rows.push(vec![bucket.name.clone(), bucket.objects.to_string(), HumanBytes(bucket.bytes).to_string()]);
+    }
+    format!("\n{}", table(rows))
 }
 
 fn node_table(nodes: &[NodeStatus]) -> String {

@@ -17,7 +17,7 @@ pub(crate) const DATASET_NAME_RULE: &str =
 #[serde(rename_all = "camelCase")]
 pub struct DatasetSpec {
     /// A StoragePool in the same namespace. It cannot change.
-    #[schemars(length(min = 1, max = 40))]
+    #[schemars(length(min = 1, max = 40), pattern(crate::NAME_PATTERN))]
     pub pool: String,
     /// How jobs cut its objects into records.
     #[serde(default)]
@@ -28,6 +28,9 @@ pub struct DatasetSpec {
     /// Whether its objects go when the dataset is deleted.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
+    /// While this is true, the dataset cannot be deleted.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub deletion_protection: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -54,6 +57,9 @@ pub struct DatasetStatus {
     pub observed_generation: Option<i64>,
     /// `Ready`: the bucket exists, and the keys in its Secrets open it.
     pub conditions: Conditions,
+    /// The UID of the resource that this describes. A status that was restored onto another gives no right to erase.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_uid: Option<String>,
     /// The `keys.generation` of the keys in its Secrets.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key_generation: Option<u32>,
@@ -64,6 +70,10 @@ pub struct DatasetStatus {
 }
 
 impl Kind for Dataset {
+    fn is_protected_from_deletion(&self) -> bool {
+        self.spec.deletion_protection
+    }
+
     fn check(&self, old: Option<&Self>) -> Result<(), Invalid> {
         require(is_bucket_name(&self.name_any()) && is_resource_name(&self.name_any()), DATASET_NAME_RULE)?;
         require(is_resource_name(&self.spec.pool), "spec.pool: name a StoragePool")?;

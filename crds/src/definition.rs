@@ -96,6 +96,7 @@ fn pool_rules() -> Rules {
         ["size", "blockSize", "segmentSize"].map(|field| format!("quantity(self.spec.storage.{field})"));
     let lifetime = lower_bound("self.spec.certificates.lifetime");
     let fundamental = format!("{nodes}.fundamental");
+    let smallest = "oldSelf.status.smallestClaim";
     let prometheus = "self.spec.repair.prometheus";
     vec![
         ("self.metadata.name.matches('^[a-z][-a-z0-9]{0,39}$')".into(), POOL_NAME_RULE),
@@ -155,7 +156,12 @@ fn pool_rules() -> Rules {
             format!("duration('20s') <= {lifetime} && {lifetime} <= duration('87600h')"),
             crate::LIFETIME_RULE,
         ),
-        (format!("{size}.compareTo(quantity(oldSelf.spec.storage.size)) >= 0"), "spec.storage.size: can only grow"),
+        (
+            format!(
+                "{size}.compareTo(quantity(oldSelf.spec.storage.size)) >= 0 || has(oldSelf.status) && has({smallest}) && {size}.compareTo(quantity({smallest})) >= 0"
+            ),
+            "spec.storage.size: can only grow",
+        ),
     ]
 }
 

@@ -43,7 +43,7 @@ pub struct DataJobSpec {
     pub commit_interval: Period,
     /// DataJobs that must complete first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 100), inner(length(max = 63)))]
+    #[schemars(length(max = 100), inner(length(max = 63), pattern(crate::NAME_PATTERN)))]
     pub after: Vec<String>,
     /// How many failed runs of the command are tried again before the job fails.
     #[serde(default = "three")]
@@ -94,7 +94,7 @@ fn any_object(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Input {
     /// A Dataset in the same namespace.
-    #[schemars(length(min = 3, max = 63))]
+    #[schemars(length(min = 3, max = 63), pattern(crate::NAME_PATTERN))]
     pub dataset: String,
     /// Only keys that start with this are read.
     #[serde(default)]
@@ -108,7 +108,7 @@ pub struct Input {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Output {
     /// A Dataset in the same namespace.
-    #[schemars(length(min = 3, max = 63))]
+    #[schemars(length(min = 3, max = 63), pattern(crate::NAME_PATTERN))]
     pub dataset: String,
     /// What the keys of the output start with.
     #[serde(default)]
@@ -125,6 +125,9 @@ pub struct DataJobStatus {
     pub observed_generation: Option<i64>,
     /// `Admitted` (its input is fixed, and it has left the queue), `Complete` and `Failed`.
     pub conditions: Conditions,
+    /// The UID of the resource that this describes. A status that was restored onto another resource is discarded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_uid: Option<String>,
     /// The StoragePool that holds its ledger, once its input is being fixed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pool: Option<String>,
@@ -220,25 +223,25 @@ const TEMPLATE_FIELDS: [&str; 9] = [
     "spec.containers.env.value",
 ];
 
-/// The first field at or below `path` that a template may not set.
-fn forbidden(path: &str, value: &Value) -> Option<String> {
-    let leads_on =
+/// The fields at or below `path` that a template may not set. The chart's admission policy has the same rule.
+fn forbidden(path: &str, value: &Value) -> Vec<String> {
+    let leads_to =
         |allowed: &&str| path.is_empty() || allowed.strip_prefix(path).is_some_and(|rest| rest.starts_with('.'));
+    let leads_on = TEMPLATE_FIELDS.iter().any(leads_to);
     match value {
         Value::Object(labels) if path == "metadata.labels" => {
-            labels.keys().find(|key| key.starts_with("ebbstore.io/")).map(|key| format!("the label {key}"))
+            labels.keys().filter(|key| key.starts_with("ebbstore.io/")).map(|key| format!("the label {key}")).collect()
         }
-        _ if path == "spec.containers.name" && value != "worker" => Some("a container other than worker".into()),
-        _ if TEMPLATE_FIELDS.contains(&path) => None,
-        Value::Object(fields) if TEMPLATE_FIELDS.iter().any(leads_on) => {
-            fields.iter().find_map(|(name, field)| forbidden(format!("{path}.{name}").trim_start_matches('.'), field))
+        _ if path == "spec.containers.name" && value != "worker" => vec!["a container other than worker".into()],
+        _ if TEMPLATE_FIELDS.contains(&path) => Vec::new(),
+        Value::Object(fields) if leads_on => {
+            let path_of = |name: &str| if path.is_empty() { name.into() } else { format!("{path}.{name}") };
+            fields.iter().flat_map(|(name, field)| forbidden(&path_of(name), field)).collect()
         }
-        Value::Array(items)
-            if TEMPLATE_FIELDS.iter().any(leads_on) && items.iter().all(|it| it["name"].is_string()) =>
-        {
-            items.iter().find_map(|item| forbidden(path, item))
+        Value::Array(items) if leads_on && items.iter().all(|item| item["name"].is_string()) => {
+            items.iter().flat_map(|item| forbidden(path, item)).collect()
         }
-        _ => Some(path.into()),
+        _ => vec![path.into()],
     }
 }
 
@@ -260,9 +263,11 @@ impl Kind for DataJob {
         require(spec.workers.is_none_or(|workers| (1..=10_000).contains(&workers)), "spec.workers: use 1 to 10000")?;
         require(spec.after.iter().all(|other| is_resource_name(other)), "spec.after: name DataJobs")?;
         require(!spec.after.contains(&name), "spec.after: a job cannot wait for itself")?;
-        if let Some(field) = forbidden("", &Value::Object(spec.pod_template.clone().unwrap_or_default())) {
-            return Err(Invalid(format!("spec.podTemplate: may not set {field}; see `kubectl explain datajob.spec`")));
-        }
+        let fields = forbidden("", &Value::Object(spec.pod_template.clone().unwrap_or_default()));
+        require(
+            fields.is_empty(),
+            &format!("spec.podTemplate: may not set {}; see `kubectl explain datajob.spec`", fields.join(", ")),
+        )?;
         let fixed =
             |spec: &DataJobSpec| (spec.input.clone(), spec.output.clone(), spec.image.clone(), spec.command.clone());
         let unchanged = old.is_none_or(|old| fixed(&old.spec) == fixed(spec));
@@ -279,8 +284,8 @@ mod tests {
     #[test]
     fn a_template_reaches_no_secret_volume_identity_or_traffic() {
         let worker = |field: &str, value| json!({"spec": {"containers": [{"name": "worker", field: value}]}});
-        assert_eq!(forbidden("", &worker("env", json!([{"name": "A", "value": "b"}]))), None);
-        assert_eq!(forbidden("", &worker("resources", json!({"limits": {"cpu": "1"}}))), None);
+        assert_eq!(forbidden("", &worker("env", json!([{"name": "A", "value": "b"}]))), [""; 0]);
+        assert_eq!(forbidden("", &worker("resources", json!({"limits": {"cpu": "1"}}))), [""; 0]);
         let refused = [
             (worker("env", json!([{"name": "A", "valueFrom": {}}])), "spec.containers.env.valueFrom"),
             (worker("volumeMounts", json!([])), "spec.containers.volumeMounts"),
@@ -289,7 +294,9 @@ mod tests {
             (json!({"metadata": {"labels": {"ebbstore.io/serving": "true"}}}), "the label ebbstore.io/serving"),
         ];
         for (template, field) in refused {
-            assert_eq!(forbidden("", &template).as_deref(), Some(field));
+            assert_eq!(forbidden("", &template), [field]);
         }
+        let several = json!({"spec": {"hostNetwork": true, "volumes": []}});
+        assert_eq!(forbidden("", &several), ["spec.hostNetwork", "spec.volumes"]);
     }
 }

@@ -59,11 +59,20 @@ pub trait Kind:
         self.status().map_or(&[], |status| &status.conditions().0)
     }
 
+    /// Whether `spec.deletionProtection` is set.
+    fn is_protected_from_deletion(&self) -> bool {
+        false
+    }
+
     /// Whether the condition `name` is true.
     fn is(&self, name: &str) -> bool {
         self.status().is_some_and(|status| status.conditions().holds(name))
     }
 }
+
+/// The form of a resource's name, for the fields that name one. A rule on a field, unlike one on the whole resource,
+/// lets a resource that was accepted earlier be changed and deleted.
+const NAME_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
 
 /// Whether Kubernetes would take `name` for a resource.
 pub fn is_resource_name(name: &str) -> bool {

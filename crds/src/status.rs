@@ -47,6 +47,13 @@ pub trait Observed: Clone + Debug + Default + PartialEq + Serialize + Send + Syn
 
     /// Records which generation of the spec the status describes.
     fn observe(&mut self, generation: Option<i64>);
+
+    /// The UID of the resource that the status describes. Release 0.1.0 recorded none.
+    fn observed_uid(&self) -> Option<&str> {
+        None
+    }
+
+    fn set_observed_uid(&mut self, _uid: Option<String>) {}
 }
 
 macro_rules! observed {
@@ -59,6 +66,14 @@ macro_rules! observed {
             fn observe(&mut self, generation: Option<i64>) {
                 self.observed_generation = generation;
                 self.conditions.0.iter_mut().for_each(|condition| condition.observed_generation = generation);
+            }
+
+            fn observed_uid(&self) -> Option<&str> {
+                self.observed_uid.as_deref()
+            }
+
+            fn set_observed_uid(&mut self, uid: Option<String>) {
+                self.observed_uid = uid;
             }
         }
     )*};

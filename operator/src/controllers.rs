@@ -8,7 +8,7 @@ use prometheus::Registry;
 
 use crate::context::Context;
 use crate::dataset::DatasetController;
-use crate::exchange::PoolViews;
+use crate::exchange::{PoolViews, ProtectedDatasets};
 use crate::job::{JobController, JobQueues};
 use crate::metrics::Metrics;
 use crate::platform::Platform;
@@ -33,9 +33,10 @@ impl<P: Platform> Controllers<P> {
         let context = Arc::new(Context { platform, metrics: Metrics::new(registry), interval });
         let views = Arc::new(PoolViews::default());
         let queues = Arc::new(JobQueues::default());
+        let protected = Arc::new(ProtectedDatasets::default());
         Self {
-            pools: Arc::new(PoolController::new(context.clone(), views.clone(), queues.clone())),
-            datasets: Arc::new(DatasetController::new(context.clone(), views.clone())),
+            pools: Arc::new(PoolController::new(context.clone(), views.clone(), queues.clone(), protected.clone())),
+            datasets: Arc::new(DatasetController::new(context.clone(), views.clone(), protected)),
             jobs: Arc::new(JobController::new(context.clone(), views.clone(), queues)),
             context,
             views,

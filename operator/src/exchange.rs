@@ -1,7 +1,8 @@
 //! What the controllers tell each other.
 //!
 //! The pool controller publishes a [`PoolView`] in each round, through which the other two reach the pool's nodes.
-//! The job controller answers for a pool's jobs through [`PoolJobs`].
+//! The job controller answers for a pool's jobs through [`PoolJobs`], and the dataset controller reports the
+//! [`ProtectedDatasets`].
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -10,15 +11,17 @@ use std::time::Duration;
 use ebb_core::id::{NodeId, SegmentId};
 use ebb_core::job::admit::JobPolicy;
 use ebb_core::pool::{Hearing, PoolMap};
-use ebb_crds::StoragePool;
+use ebb_crds::{Dataset, Kind, StoragePool, is_resource_name};
+use ebb_protocol::calls::datasets::BucketSummary;
 use ebb_protocol::transport::Peer;
 use kube::ResourceExt;
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
 
+use crate::client_settings::S3Access;
 use crate::names::ResourceName;
 use crate::platform::{self, Resources};
-use crate::secrets::{self, Issuer, S3Access};
+use crate::secrets::{self, Issuer};
 
 /// Why a pool cannot be reached.
 #[derive(Debug, thiserror::Error)]
@@ -58,7 +61,9 @@ pub(crate) struct PoolView {
     /// The rate that repair is allowed, in bytes a second.
     pub repair_rate: f64,
     pub issuer: Issuer,
-    pub s3: S3Access,
+    pub s3: Arc<S3Access>,
+    /// The buckets by name, if a node has lately listed them.
+    pub buckets: Option<Arc<BTreeMap<String, BucketSummary>>>,
     /// The operator does not hear most of the nodes, and takes the fault to be its own.
     pub is_cut_off: bool,
     /// The nodes that answered.
@@ -68,6 +73,8 @@ pub(crate) struct PoolView {
 pub(crate) struct ReachableNode {
     pub peer: Peer,
     pub cores: u32,
+    /// How many pods its machine may run.
+    pub pod_limit: Option<u32>,
     pub machine: Option<String>,
 }
 
@@ -103,6 +110,11 @@ impl PoolViews {
         self.0.lock().remove(pool);
     }
 
+    /// The latest view under this name. It may be of a pool that has just been deleted or replaced.
+    pub fn peek(&self, pool: &ResourceName) -> Option<Arc<PoolView>> {
+        self.0.lock().get(pool).cloned()
+    }
+
     /// `None` if there is no such pool or it is being deleted, and an error while it has no view.
     pub async fn find(
         &self,
@@ -110,8 +122,12 @@ impl PoolViews {
         namespace: &str,
         name: &str,
     ) -> Result<Option<Arc<PoolView>>, PoolError> {
+        // Release 0.1.0 accepted Datasets with a name here that no pool can have, and they must still be deletable.
+        if !is_resource_name(name) {
+            return Ok(None);
+        }
         let Some(pool) = resources.get::<StoragePool>(namespace, name).await? else { return Ok(None) };
-        if pool.metadata.deletion_timestamp.is_some() {
+        if pool.metadata.deletion_timestamp.is_some() && !pool.is_protected_from_deletion() {
             return Ok(None);
         }
         match self.0.lock().get(&ResourceName::of(&pool)) {
@@ -135,6 +151,28 @@ impl PoolViews {
         let views = self.0.lock();
         let cut_off = views.values().filter(|view| view.is_cut_off).count();
         Hearing { heard: views.len() - cut_off, cut_off }
+    }
+}
+
+/// The Datasets that have `deletionProtection`, each with the name of its pool.
+#[derive(Default)]
+pub(crate) struct ProtectedDatasets(Mutex<HashMap<ResourceName, String>>);
+
+impl ProtectedDatasets {
+    pub fn report(&self, dataset: &Dataset) {
+        let name = ResourceName::of(dataset);
+        if dataset.is_protected_from_deletion() {
+            self.0.lock().insert(name, dataset.spec.pool.clone());
+        } else {
+            self.0.lock().remove(&name);
+        }
+    }
+
+    pub fn in_pool(&self, pool: &ResourceName) -> Vec<String> {
+        let all = self.0.lock();
+        let in_pool =
+            all.iter().filter(|(dataset, its_pool)| dataset.namespace == pool.namespace && **its_pool == pool.name);
+        in_pool.map(|(dataset, _)| dataset.name.clone()).collect()
     }
 }
 

@@ -8,12 +8,13 @@
 //! - `power` switches machines for the pool controller, and `reconcile` has the steps that all three have in common.
 //! - `context` is what each controller is handed, among it the `metrics`.
 //! - `exchange` is what the controllers tell each other.
-//! - `secrets` issues keys and certificates, and `http` talks to BMCs and Prometheus.
+//! - `secrets` issues keys, with their `client_settings`, and certificates. `http` talks to BMCs and Prometheus.
 //! - `platform` is all that the controllers know of what they run on.
 //! - `names`, `ownership` and `error` depend on nothing above.
 //!
 //! This crate is part of the `ebb` program. It is not offered as a library, and may change in any release.
 
+mod client_settings;
 mod context;
 mod controllers;
 mod dataset;

@@ -9,6 +9,8 @@ use kube::ResourceExt;
 pub const ACCESS_KEY_ID: &str = "AWS_ACCESS_KEY_ID";
 pub const SECRET_ACCESS_KEY: &str = "AWS_SECRET_ACCESS_KEY";
 pub const ENDPOINT_URL: &str = "AWS_ENDPOINT_URL";
+/// Rust's object_store, and so Polars and delta-rs, refuse an http endpoint without this.
+pub const ALLOW_HTTP: &str = "AWS_ALLOW_HTTP";
 pub const HADOOP_USER_NAME: &str = "HADOOP_USER_NAME";
 /// Any region is accepted, but clients want one.
 pub const REGION: &str = "us-east-1";

@@ -1,6 +1,7 @@
 //! The seam between the controllers and what they run on. The platforms leave every decision to `core`.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -10,7 +11,9 @@ use ebb_core::id::NodeId;
 pub use ebb_core::job::lifecycle::WorkerTrouble;
 use ebb_core::pool::PoolMap;
 use ebb_core::power::Phase;
-use ebb_crds::{DataJob, DeletionPolicy, Invalid, Kind, MachineSpec, PowerDriver, StoragePool, is_resource_name};
+use ebb_crds::{
+    DataJob, Dataset, DeletionPolicy, Invalid, Kind, MachineSpec, PowerDriver, Size, StoragePool, is_resource_name,
+};
 use ebb_protocol::Assignment;
 use ebb_protocol::tls::Keyring;
 use ebb_protocol::transport::Client;
@@ -85,6 +88,10 @@ pub struct Workload {
     pub zone: Option<[String; 2]>,
     /// The node's volume no longer exists.
     pub gone: bool,
+    /// The node's volume is not part of a machine, so the node can start on another.
+    pub roams: bool,
+    /// How many pods the node's machine may run.
+    pub pod_limit: Option<u32>,
     /// The node runs, but not as its spec now says.
     pub outdated: bool,
     /// The node runs another release than the operator, or would if it were started now.
@@ -105,9 +112,29 @@ pub struct Workload {
 }
 
 /// A pool's nodes, and the address of its S3 endpoint.
+#[derive(Default)]
 pub struct PlatformState {
     pub endpoint: String,
+    /// Set on a platform that gives each bucket a DNS name below the endpoint's.
+    pub bucket_hosts: Option<BucketHosts>,
+    pub refused_growth: Option<RefusedGrowth>,
     pub nodes: BTreeMap<NodeId, Workload>,
+}
+
+/// AWS's SDKs turn the endpoint `http://DOMAIN` into `http://BUCKET.DOMAIN`, unless they are told not to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BucketHosts {
+    pub domain: String,
+    /// The address that those names are to have, once it is known.
+    pub address: Option<IpAddr>,
+}
+
+/// The platform has refused to enlarge a volume to the pool's size.
+#[derive(Clone, Debug)]
+pub struct RefusedGrowth {
+    pub message: String,
+    /// The least that any of the pool's volumes has asked for.
+    pub smallest_claim: Option<Size>,
 }
 
 /// A pool's map as it is stored.
@@ -256,9 +283,11 @@ pub trait Platform: Resources {
     }
 
     async fn set_status<K: Kind>(&self, resource: &K) -> Result<()>;
-    /// Removes what others have written in the pool's status, on a platform whose [`Self::set_status`] would keep that.
-    async fn clear_status(&self, _: &StoragePool) -> Result<()> {
-        Ok(())
+    /// Removes the whole status, whoever has written it.
+    async fn clear_status<K: Kind>(&self, resource: &K) -> Result<()> {
+        let mut blank = resource.clone();
+        *blank.status_mut() = None;
+        self.set_status(&blank).await
     }
     async fn set_finalizer<K: Kind>(&self, resource: &K, finalizer: Finalizer) -> Result<()>;
     async fn event<K: Kind>(&self, resource: &K, reason: &str, message: &str, kind: EventKind);
@@ -268,6 +297,11 @@ pub trait Platform: Resources {
     async fn amend_secret(&self, namespace: &str, name: &str, changes: &[SecretChange<'_>]) -> Result<()>;
     /// Leaves alone a secret that the operator did not create.
     async fn delete_secret(&self, namespace: &str, name: &str) -> Result<()>;
+
+    /// Gives the dataset's bucket its DNS name. It is called only on a platform that has [`BucketHosts`].
+    async fn name_bucket(&self, _: &Dataset, _address: IpAddr) -> Result<()> {
+        Ok(())
+    }
 
     async fn load_map(&self, pool: &StoragePool) -> Result<Option<StoredMap>>;
     /// Durably replaces the version with `token`, or no map. Fails if that is not what is stored.

@@ -1,6 +1,6 @@
 //! A controller on a platform that has no watches, and is asked for its resources again and again.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -55,7 +55,8 @@ pub(crate) async fn run<C: Controller>(controller: &Arc<C>, namespace: &'static 
                 Vec::new()
             }
         };
-        schedules.retain(|name, _| resources.iter().any(|resource| resource.name_any() == *name));
+        let names = HashSet::<String>::from_iter(resources.iter().map(ResourceExt::name_any));
+        schedules.retain(|name, _| names.contains(name));
         tasks.retain(|name, task| schedules.contains_key(name) || !task.is_finished());
         for resource in resources {
             let name = resource.name_any();
@@ -70,7 +71,12 @@ pub(crate) async fn run<C: Controller>(controller: &Arc<C>, namespace: &'static 
             let revision = Some(Revision::of(&resource));
             let has_changed = schedule.reconciled != revision;
             let is_due = schedule.due.is_some_and(|due| due <= Instant::now());
-            if has_changed || is_due {
+            if !has_changed
+                && is_due
+                && let Some(rest) = controller.rest(&resource)
+            {
+                schedule.due = Some(Instant::now() + rest);
+            } else if has_changed || is_due {
                 schedule.reconciled = revision;
                 let task = ebb_runtime::spawn(reconcile_until_idle(controller.clone(), namespace, name.clone()));
                 tasks.insert(name, AbortOnDropHandle::new(task));

@@ -11,7 +11,8 @@ use tokio::time::Instant;
 use crate::context::Context;
 use crate::error::with_causes;
 use crate::names::FINALIZER;
-use crate::platform::{self, Finalizer, Platform, Resources};
+use crate::ownership::has_status_of_another;
+use crate::platform::{self, EventKind, Finalizer, Platform, Resources};
 
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(1);
 
@@ -39,6 +40,9 @@ pub(crate) trait Controller: Send + Sync + 'static {
     type Platform: Platform;
     type Error: std::error::Error + From<platform::Error> + Send;
 
+    /// Whether a status that was restored from another resource is removed before the resource is reconciled.
+    const DISCARDS_RESTORED_STATUS: bool = true;
+
     fn context(&self) -> &Context<Self::Platform>;
 
     /// Moves the world towards the spec, and describes it in `status`, which is stored even after an error.
@@ -47,6 +51,11 @@ pub(crate) trait Controller: Send + Sync + 'static {
         resource: &Self::Resource,
         status: &mut <Self::Resource as HasStatus>::Status,
     ) -> Result<Requeue, Self::Error>;
+
+    /// How long the resource can be left alone, if memory alone shows that it needs nothing. It may be a cached copy.
+    fn rest(&self, _: &Self::Resource) -> Option<Duration> {
+        None
+    }
 
     /// Cleans up after a deletion.
     async fn finalize(&self, resource: &Self::Resource) -> Result<Cleanup, Self::Error>;
@@ -73,7 +82,11 @@ async fn try_step<C: Controller>(controller: &C, namespace: &str, name: &str) ->
         return Ok(Requeue::OnChange);
     };
     let has_finalizer = resource.finalizers().iter().any(|finalizer| finalizer == FINALIZER);
-    if resource.meta().deletion_timestamp.is_some() {
+    let is_deleted = resource.meta().deletion_timestamp.is_some();
+    if is_deleted && has_finalizer && resource.is_protected_from_deletion() {
+        let message = "it has been deleted, and stays in service until spec.deletionProtection is lifted";
+        platform.event(&resource, "DeletionHeld", message, EventKind::Warning).await;
+    } else if is_deleted {
         if has_finalizer {
             let cleanup = controller.finalize(&resource).await?;
             if cleanup == Cleanup::Unfinished {
@@ -86,8 +99,16 @@ async fn try_step<C: Controller>(controller: &C, namespace: &str, name: &str) ->
     if !has_finalizer {
         platform.set_finalizer(&resource, Finalizer::Present).await?;
     }
+    let is_restored = has_status_of_another(&resource);
+    if is_restored && C::DISCARDS_RESTORED_STATUS {
+        platform.clear_status(&resource).await?;
+        return Ok(Requeue::AT_ONCE);
+    }
 
     let mut status = resource.status().cloned().unwrap_or_default();
+    if !is_restored {
+        status.set_observed_uid(resource.uid());
+    }
     let result = controller.reconcile(&resource, &mut status).await;
     status.observe(resource.meta().generation);
     if resource.status() != Some(&status) {

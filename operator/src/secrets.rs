@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use ebb_core::object::KeyPair;
 use ebb_core::time::Timestamp;
-use ebb_protocol::keys::{new_key_pair, webhdfs_token};
+use ebb_protocol::keys::new_key_pair;
 use ebb_protocol::tls::{Authority, Credentials, Identity};
 use ebb_runtime::now;
 
-use crate::names::{ACCESS_KEY_ID, ENDPOINT_URL, HADOOP_USER_NAME, REGION, SECRET_ACCESS_KEY};
+use crate::client_settings::S3Access;
+use crate::names::{ACCESS_KEY_ID, ENDPOINT_URL, REGION, SECRET_ACCESS_KEY};
 use crate::platform::{self, Platform, Secret, SecretChange};
 
 /// In a certificate's Secret: whom the certificate names.
@@ -17,8 +18,6 @@ const SUBJECT: &str = "subject";
 const EXPIRES: &str = "expires";
 /// In the Secret of a key that has been rotated: the `keys.generation` of that key.
 const GENERATION: &str = "EBB_KEY_GENERATION";
-/// Tells a WebHDFS token from a user name that somebody else has put in a Secret.
-const WEBHDFS_TOKEN_PREFIX: &str = "ebb.";
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -59,12 +58,6 @@ impl Issuer {
     pub fn is_fresh(&self, expires: Timestamp) -> bool {
         (self.lifetime / 2..=self.lifetime).contains(&expires.since(now()))
     }
-}
-
-/// What the Secret of an S3 key says about its pool.
-pub(crate) struct S3Access {
-    pub endpoint: String,
-    pub webhdfs: bool,
 }
 
 /// The Secrets of one namespace.
@@ -112,35 +105,29 @@ impl<'a, P: Platform> Secrets<'a, P> {
         Ok(Authority { certificate: field(&secret, name, "tls.crt")?, key: field(&secret, name, "tls.key")? })
     }
 
-    /// The S3 key in a Secret. Users may bring their own by creating the Secret first. The scheme of its endpoint and
-    /// its WebHDFS token follow the pool.
+    /// The S3 key in a Secret, whose other fields follow the pool. Users may bring their own key by creating the Secret
+    /// first.
     pub async fn ensure_key(&self, name: &str, access: &S3Access) -> Result<KeyPair> {
-        let endpoint = access.endpoint.as_str();
         let generate = || {
             let key = new_key_pair();
-            Ok(secret_of([
+            let mut secret = secret_of([
                 (ACCESS_KEY_ID, &*key.id),
                 (SECRET_ACCESS_KEY, &*key.secret),
-                (ENDPOINT_URL, endpoint),
+                (ENDPOINT_URL, &*access.endpoint),
                 ("AWS_REGION", REGION),
                 ("AWS_DEFAULT_REGION", REGION),
-            ]))
+            ]);
+            access.update(&mut secret, &key);
+            Ok(secret)
         };
-        let secret = self.ensure(name, generate).await?;
+        let stored = self.ensure(name, generate).await?;
         let key =
-            KeyPair { id: field(&secret, name, ACCESS_KEY_ID)?, secret: field(&secret, name, SECRET_ACCESS_KEY)? };
+            KeyPair { id: field(&stored, name, ACCESS_KEY_ID)?, secret: field(&stored, name, SECRET_ACCESS_KEY)? };
 
-        if secret.get(ENDPOINT_URL).is_some_and(|stored| differs_only_in_scheme(stored, endpoint)) {
-            self.amend(name, &[SecretChange::Set { field: ENDPOINT_URL, value: endpoint }]).await?;
-        }
-        let stored_user = secret.get(HADOOP_USER_NAME);
-        if access.webhdfs {
-            let token = webhdfs_token(&key);
-            if stored_user != Some(&token) {
-                self.amend(name, &[SecretChange::Set { field: HADOOP_USER_NAME, value: &token }]).await?;
-            }
-        } else if stored_user.is_some_and(|user| user.starts_with(WEBHDFS_TOKEN_PREFIX)) {
-            self.amend(name, &[SecretChange::Remove { field: HADOOP_USER_NAME }]).await?;
+        let mut wanted = stored.clone();
+        access.update(&mut wanted, &key);
+        if wanted != stored {
+            self.amend(name, &changes(&stored, &wanted)).await?;
         }
         Ok(key)
     }
@@ -191,11 +178,11 @@ impl<'a, P: Platform> Secrets<'a, P> {
     }
 }
 
-fn differs_only_in_scheme(url: &str, other: &str) -> bool {
-    fn without_scheme(url: &str) -> Option<&str> {
-        url.split_once("://").map(|(_, address)| address)
-    }
-    url != other && without_scheme(url) == without_scheme(other)
+fn changes<'a>(old: &'a Secret, new: &'a Secret) -> Vec<SecretChange<'a>> {
+    let changed = new.iter().filter(|(field, value)| old.get(*field) != Some(value));
+    let removed = old.keys().filter(|field| !new.contains_key(*field));
+    let sets = changed.map(|(field, value)| SecretChange::Set { field, value });
+    sets.chain(removed.map(|field| SecretChange::Remove { field })).collect()
 }
 
 fn secret_of<'a>(fields: impl IntoIterator<Item = (&'a str, &'a str)>) -> Secret {

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,17 +11,42 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use prometheus::core::Collector;
 use prometheus::{Registry, TextEncoder};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+/// How many connections may wait to be accepted.
+const BACKLOG: u32 = 1024;
 const MAX_PROBE_CONNECTIONS: usize = 64;
 /// How long a probe's or scraper's connection may last.
 const PROBE_LIFETIME: Duration = Duration::from_secs(20);
 
-pub async fn listen(address: std::net::SocketAddr) -> io::Result<TcpListener> {
-    let listener = TcpListener::bind(address).await;
+/// The address `[::]` takes both IPv6 and IPv4, or IPv4 alone on a machine that has no IPv6.
+pub async fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let listener = if address.ip() == Ipv6Addr::UNSPECIFIED {
+        listen_on_every_address(address.port()).await
+    } else {
+        TcpListener::bind(address).await
+    };
     listener.map_err(|error| io::Error::new(error.kind(), format!("cannot listen on {address}: {error}")))
+}
+
+async fn listen_on_every_address(port: u16) -> io::Result<TcpListener> {
+    match listen_on_both_families(port) {
+        Err(error) if error.kind() != io::ErrorKind::AddrInUse => {
+            tracing::debug!(%error, port, "IPv6 is not available");
+            TcpListener::bind((Ipv4Addr::UNSPECIFIED, port)).await
+        }
+        result => result,
+    }
+}
+
+fn listen_on_both_families(port: u16) -> io::Result<TcpListener> {
+    let socket = TcpSocket::new_v6()?;
+    rustix::net::sockopt::set_ipv6_v6only(&socket, false)?;
+    socket.set_reuseaddr(true)?;
+    socket.bind((Ipv6Addr::UNSPECIFIED, port).into())?;
+    socket.listen(BACKLOG)
 }
 
 /// The next connection, once one of `slots` is free.
@@ -81,4 +107,21 @@ pub fn termination() -> io::Result<impl Future<Output = ()>> {
             _ = interrupt.recv() => {}
         }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_unspecified_address_takes_every_family_that_the_machine_has() {
+        let listener = listen("[::]:0".parse().unwrap()).await.unwrap();
+        let port = listener.local_addr().unwrap().port();
+        TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await.unwrap();
+        if TcpListener::bind((Ipv6Addr::LOCALHOST, 0)).await.is_ok() {
+            TcpStream::connect((Ipv6Addr::LOCALHOST, port)).await.unwrap();
+        } else {
+            eprintln!("NOT TESTED: IPv6, since this machine has none");
+        }
+    }
 }

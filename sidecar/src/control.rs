@@ -18,6 +18,7 @@ use crate::links::Links;
 use crate::maintenance::Maintenance;
 use crate::meta::{Primaries, Scrub, Store};
 use crate::meter::UsageMeter;
+use crate::peers::Peers;
 use crate::pool_map::MapStore;
 use crate::repair::Repairer;
 use crate::s3::ListenerState;
@@ -30,6 +31,7 @@ pub(crate) struct Control {
     pub meter: Arc<UsageMeter>,
     pub directives: CurrentDirectives,
     pub files: Arc<Files>,
+    pub peers: Arc<Peers>,
     pub links: Arc<Links>,
     pub store: Arc<Store>,
     pub primaries: Primaries,
@@ -43,7 +45,8 @@ pub(crate) struct Control {
 
 pub(crate) fn routes(router: &mut Router, control: &Arc<Control>) {
     router.route(Access::Operator, control, async |control: Arc<Control>, Poll| report(&control));
-    router.route(Access::Operator, control, async |control: Arc<Control>, Order { directives }| {
+    router.route(Access::Operator, control, async |control: Arc<Control>, Order { directives, addresses }| {
+        control.peers.set_hints(addresses.unwrap_or_default());
         if directives.replace_database == Some(control.id) && control.scrub.has_rotten_page() {
             control.store.failure.raise(Error::Damaged("the scrub has found a damaged page in meta.redb".into()));
         }

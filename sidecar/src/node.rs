@@ -48,13 +48,13 @@ pub struct Config {
     #[arg(long)]
     pub tls_dir: PathBuf,
     /// Where other nodes, the operator and workers connect
-    #[arg(long, default_value = "0.0.0.0:7400")]
+    #[arg(long, default_value = "[::]:7400")]
     pub peer_listen: SocketAddr,
     /// Where S3 clients connect
-    #[arg(long, default_value = "0.0.0.0:9000")]
+    #[arg(long, default_value = "[::]:9000")]
     pub s3_listen: SocketAddr,
     /// Where /metrics, /healthz and /readyz are served
-    #[arg(long, default_value = "0.0.0.0:9100")]
+    #[arg(long, default_value = "[::]:9100")]
     pub http_listen: SocketAddr,
     /// The machine is not the node's own, so only this process counts as its load
     #[arg(long)]
@@ -128,6 +128,7 @@ impl Storage {
             meter,
             directives: directives.clone(),
             files: files.clone(),
+            peers: peers.clone(),
             links: links.clone(),
             store: store.clone(),
             primaries: primaries.clone(),

@@ -26,6 +26,21 @@ const PATIENCE: Duration = Duration::from_secs(45);
 /// A node counts as lately called for as long as that call may still be waiting.
 const LATELY: Duration = Duration::from_secs(30);
 
+/// The operator repeats its hints in every round. Without an operator, only a node's name follows its pod.
+const HINT_LIFETIME: Duration = Duration::from_secs(15);
+
+/// Where the operator last reached the nodes.
+struct AddressHints {
+    heard: Instant,
+    addresses: BTreeMap<NodeId, String>,
+}
+
+impl AddressHints {
+    fn address_of(&self, node: NodeId) -> Option<&String> {
+        self.addresses.get(&node).filter(|_| self.heard.elapsed() < HINT_LIFETIME)
+    }
+}
+
 struct KnownPeer {
     peer: Peer,
     /// How often the node had been woken when `peer` was made. Connections do not outlive a sleep.
@@ -41,11 +56,17 @@ pub(crate) struct Peers {
     client: Client,
     router: OnceLock<Arc<Router>>,
     known: Mutex<BTreeMap<NodeId, KnownPeer>>,
+    hints: Mutex<Option<AddressHints>>,
 }
 
 impl Peers {
     pub fn new(id: NodeId, map_store: Arc<dyn MapStore>, client: Client) -> Self {
-        Self { id, map_store, client, router: OnceLock::new(), known: Mutex::default() }
+        Self { id, map_store, client, router: OnceLock::new(), known: Mutex::default(), hints: Mutex::default() }
+    }
+
+    /// Has these nodes called at these addresses, and not by their names. TLS checks who answers, as ever.
+    pub fn set_hints(&self, addresses: BTreeMap<NodeId, String>) {
+        *self.hints.lock() = Some(AddressHints { heard: Instant::now(), addresses });
     }
 
     /// Gives the node the means to call itself.
@@ -150,16 +171,20 @@ impl Peers {
     fn with_known<T>(&self, node: NodeId, act: impl FnOnce(&mut KnownPeer) -> T) -> Result<T> {
         let map = self.map();
         let member = map.member(node).ok_or_else(|| Error::Moved(format!("there is no node {node}")))?;
+        let hints = self.hints.lock();
+        let address = hints.as_ref().and_then(|hints| hints.address_of(node)).unwrap_or(&member.address);
         let fresh = || KnownPeer {
-            peer: self.client.peer(&member.address, node),
+            peer: self.client.peer(address, node),
             wakeups: member.wakeups,
             last_called: None,
             room: Room::Ample,
         };
         let mut all = self.known.lock();
         let known = all.entry(node).or_insert_with(fresh);
-        if known.wakeups != member.wakeups || known.peer.address() != member.address {
+        if known.wakeups != member.wakeups {
             *known = fresh();
+        } else if known.peer.address() != address {
+            known.peer = self.client.peer(address, node);
         }
         Ok(act(known))
     }
@@ -208,5 +233,29 @@ impl Backoff {
             Ok(_) => Self::FIRST,
             Err(_) => (self.pause * 2).min(Self::LONGEST),
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ebb_core::format::Version;
+    use ebb_protocol::calls::control::Order;
+
+    use super::*;
+    use crate::tests::cluster;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_node_is_called_where_the_operator_reaches_it_and_by_its_name_once_the_operator_is_silent() {
+        let hosts = cluster::start(Version::V2).await;
+        let peers = hosts[0].objects().peers;
+        let address = || peers.peer(NodeId(1)).unwrap().address().to_string();
+        let name = address();
+
+        let addresses = Some([(NodeId(1), "10.244.1.7:7400".into())].into());
+        let order = Order { directives: Default::default(), addresses };
+        cluster::link(&hosts, Identity::Operator, NodeId(0)).call(&order).await.unwrap();
+        assert_eq!(address(), "10.244.1.7:7400");
+        tokio::time::advance(HINT_LIFETIME).await;
+        assert_eq!(address(), name);
     }
 }

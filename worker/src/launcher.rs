@@ -10,12 +10,14 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::{env, fs, thread};
 
+use ebb_core::job::lifecycle::OUT_OF_MEMORY;
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 
 use super::link::{self, Exit, LauncherOrder};
+use super::memory::MemoryWatch;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(120);
 const STDERR_TAIL_BYTES: usize = 1024;
@@ -25,6 +27,12 @@ pub struct LaunchConfig {
     /// The folder that is shared with the feeder
     #[arg(long)]
     pub dir: PathBuf,
+    /// A writable folder that is the command's HOME, unless it has a usable one. USER is then given a default too
+    #[arg(long)]
+    pub home: Option<PathBuf>,
+    /// The cgroup is the worker's alone, so a run fails if a process in it is killed for lack of memory
+    #[arg(long)]
+    pub own_cgroup: bool,
     #[arg(last = true, required = true)]
     pub command: Vec<OsString>,
 }
@@ -48,18 +56,21 @@ pub fn launch(config: &LaunchConfig) -> io::Result<()> {
         match order? {
             LauncherOrder::End => return Ok(()),
             LauncherOrder::Kill => {}
-            LauncherOrder::Run { stdin, stdout, key } => match start(&config.command, stdin, stdout, &key) {
-                Ok(child) => {
-                    *running.lock() = Some(Pid::from_child(&child));
-                    let socket = socket.try_clone()?;
-                    let running = running.clone();
-                    thread::spawn(move || link::send_exit(&socket, &watch(child, &running)));
+            LauncherOrder::Run { stdin, stdout, key } => {
+                let memory = config.own_cgroup.then(MemoryWatch::start);
+                match start(config, stdin, stdout, &key) {
+                    Ok(child) => {
+                        *running.lock() = Some(Pid::from_child(&child));
+                        let socket = socket.try_clone()?;
+                        let running = running.clone();
+                        thread::spawn(move || link::send_exit(&socket, &watch(child, &running, memory)));
+                    }
+                    Err(error) => {
+                        let description = format!("cannot start {:?}: {error}", config.command[0]);
+                        link::send_exit(&socket, &Exit { code: None, description, stderr: String::new() })?;
+                    }
                 }
-                Err(error) => {
-                    let description = format!("cannot start {:?}: {error}", config.command[0]);
-                    link::send_exit(&socket, &Exit { code: None, description, stderr: String::new() })?;
-                }
-            },
+            }
         }
     }
 }
@@ -74,12 +85,28 @@ fn connect(path: &Path) -> io::Result<UnixStream> {
     }
 }
 
-fn start(command: &[OsString], stdin: OwnedFd, stdout: OwnedFd, key: &str) -> io::Result<Child> {
+fn start(config: &LaunchConfig, stdin: OwnedFd, stdout: OwnedFd, key: &str) -> io::Result<Child> {
+    let command = &config.command;
     let mut process = Command::new(&command[0]);
+    if let Some(home) = &config.home {
+        give_identity(&mut process, home);
+    }
     if !key.is_empty() {
         process.env("EBB_OBJECT_KEY", key);
     }
     process.args(&command[1..]).stdin(stdin).stdout(stdout).stderr(Stdio::piped()).process_group(0).spawn()
+}
+
+/// The image does not know the user that a pod runs as. Python's `getpass`, and so PyTorch, fails for such a user
+/// unless `USER` is set, and the container runtime makes `/` that user's home.
+fn give_identity(process: &mut Command, home: &Path) {
+    if env::var_os("USER").is_none() {
+        process.env("USER", "ebb");
+    }
+    let is_usable = |given: OsString| given != "/" && fs::read_dir(given).is_ok();
+    if !env::var_os("HOME").is_some_and(is_usable) {
+        process.env("HOME", home);
+    }
 }
 
 fn kill(running: &Running) {
@@ -89,7 +116,7 @@ fn kill(running: &Running) {
 }
 
 /// Passes the command's stderr on, and waits until it and any children that share its stderr have ended.
-fn watch(mut child: Child, running: &Running) -> Exit {
+fn watch(mut child: Child, running: &Running, memory: Option<MemoryWatch>) -> Exit {
     let mut stderr = child.stderr.take().expect("stderr is piped");
     let mut tail = Vec::new();
     let mut buffer = [0; 8192];
@@ -102,9 +129,14 @@ fn watch(mut child: Child, running: &Running) -> Exit {
     let _ = waitid(WaitId::Pid(Pid::from_child(&child)), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT);
     running.lock().take();
     let status = child.wait();
+    let stderr = String::from_utf8_lossy(&tail).trim().into();
+    // A shell may exit with 0 after one process of its pipeline was killed, and the output would then be cut short.
+    if memory.is_some_and(|memory| memory.has_run_out()) {
+        return Exit { code: None, description: format!("the command {OUT_OF_MEMORY}"), stderr };
+    }
     Exit {
         code: status.as_ref().ok().and_then(|status| status.code()),
         description: status.map_or_else(|error| error.to_string(), |status| format!("the command ended with {status}")),
-        stderr: String::from_utf8_lossy(&tail).trim().into(),
+        stderr,
     }
 }

@@ -12,6 +12,7 @@ mod coordinator;
 mod feeder;
 mod launcher;
 mod link;
+mod memory;
 mod nodes;
 mod record_writer;
 mod run;

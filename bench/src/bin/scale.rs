@@ -178,7 +178,7 @@ impl Pool {
         }
         let stored = self.map.to_json();
         let mut status = StoragePoolStatus::default();
-        let platform_state = PlatformState { endpoint: String::new(), nodes: BTreeMap::new() };
+        let platform_state = PlatformState::default();
 
         let started = Instant::now();
         let current = PoolMap::from_json(stored.as_bytes()).unwrap();

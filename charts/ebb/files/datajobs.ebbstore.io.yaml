@@ -53,6 +53,7 @@ spec:
                 description: DataJobs that must complete first.
                 items:
                   maxLength: 63
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                   type: string
                 maxItems: 100
                 type: array
@@ -87,6 +88,7 @@ spec:
                     description: A Dataset in the same namespace.
                     maxLength: 63
                     minLength: 3
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
                   prefix:
                     default: ''
@@ -152,6 +154,7 @@ spec:
                     description: A Dataset in the same namespace.
                     maxLength: 63
                     minLength: 3
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
                   prefix:
                     default: ''
@@ -322,6 +325,10 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              observedUid:
+                description: The UID of the resource that this describes. A status that was restored onto another resource is discarded.
+                nullable: true
+                type: string
               pool:
                 description: The StoragePool that holds its ledger, once its input is being fixed.
                 nullable: true

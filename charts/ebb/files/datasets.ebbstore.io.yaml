@@ -44,6 +44,9 @@ spec:
                 - Retain
                 - Delete
                 type: string
+              deletionProtection:
+                description: While this is true, the dataset cannot be deleted.
+                type: boolean
               keys:
                 default:
                   generation: 0
@@ -67,6 +70,7 @@ spec:
                 description: A StoragePool in the same namespace. It cannot change.
                 maxLength: 40
                 minLength: 1
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
               records:
                 default:
@@ -179,6 +183,10 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              observedUid:
+                description: The UID of the resource that this describes. A status that was restored onto another gives no right to erase.
+                nullable: true
+                type: string
             type: object
         required:
         - spec

@@ -64,6 +64,9 @@ spec:
                 - Retain
                 - Delete
                 type: string
+              deletionProtection:
+                description: While this is true, the pool cannot be deleted.
+                type: boolean
               jobs:
                 default:
                   buffer: 192Mi
@@ -146,12 +149,39 @@ spec:
                         default: {}
                         description: For the nodes that start as extended.
                         properties:
+                          annotations:
+                            additionalProperties:
+                              maxLength: 4096
+                              type: string
+                            description: Annotations for the pods. They cannot replace Ebb's own.
+                            maxProperties: 32
+                            type: object
+                            x-kubernetes-validations:
+                            - message: each key must be a name of up to 63 characters, with an optional prefix such as example.org/
+                              rule: self.all(key, !format.qualifiedName().validate(key).hasValue())
+                          labels:
+                            additionalProperties:
+                              maxLength: 63
+                              pattern: ^([A-Za-z0-9]([-_.A-Za-z0-9]*[A-Za-z0-9])?)?$
+                              type: string
+                            description: Labels for the pods. They cannot replace Ebb's own.
+                            maxProperties: 32
+                            type: object
+                            x-kubernetes-validations:
+                            - message: each key must be a name of up to 63 characters, with an optional prefix such as example.org/
+                              rule: self.all(key, !format.qualifiedName().validate(key).hasValue())
                           nodeSelector:
                             additionalProperties:
                               type: string
                             description: As in a pod.
                             nullable: true
                             type: object
+                          priorityClassName:
+                            description: As in a pod.
+                            maxLength: 253
+                            nullable: true
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
                           resources:
                             description: As in a container.
                             nullable: true
@@ -218,12 +248,39 @@ spec:
                         default: {}
                         description: For the nodes that start as fundamental.
                         properties:
+                          annotations:
+                            additionalProperties:
+                              maxLength: 4096
+                              type: string
+                            description: Annotations for the pods. They cannot replace Ebb's own.
+                            maxProperties: 32
+                            type: object
+                            x-kubernetes-validations:
+                            - message: each key must be a name of up to 63 characters, with an optional prefix such as example.org/
+                              rule: self.all(key, !format.qualifiedName().validate(key).hasValue())
+                          labels:
+                            additionalProperties:
+                              maxLength: 63
+                              pattern: ^([A-Za-z0-9]([-_.A-Za-z0-9]*[A-Za-z0-9])?)?$
+                              type: string
+                            description: Labels for the pods. They cannot replace Ebb's own.
+                            maxProperties: 32
+                            type: object
+                            x-kubernetes-validations:
+                            - message: each key must be a name of up to 63 characters, with an optional prefix such as example.org/
+                              rule: self.all(key, !format.qualifiedName().validate(key).hasValue())
                           nodeSelector:
                             additionalProperties:
                               type: string
                             description: As in a pod.
                             nullable: true
                             type: object
+                          priorityClassName:
+                            description: As in a pod.
+                            maxLength: 253
+                            nullable: true
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
                           resources:
                             description: As in a container.
                             nullable: true
@@ -290,12 +347,39 @@ spec:
                         default: {}
                         description: For the spares.
                         properties:
+                          annotations:
+                            additionalProperties:
+                              maxLength: 4096
+                              type: string
+                            description: Annotations for the pods. They cannot replace Ebb's own.
+                            maxProperties: 32
+                            type: object
+                            x-kubernetes-validations:
+                            - message: each key must be a name of up to 63 characters, with an optional prefix such as example.org/
+                              rule: self.all(key, !format.qualifiedName().validate(key).hasValue())
+                          labels:
+                            additionalProperties:
+                              maxLength: 63
+                              pattern: ^([A-Za-z0-9]([-_.A-Za-z0-9]*[A-Za-z0-9])?)?$
+                              type: string
+                            description: Labels for the pods. They cannot replace Ebb's own.
+                            maxProperties: 32
+                            type: object
+                            x-kubernetes-validations:
+                            - message: each key must be a name of up to 63 characters, with an optional prefix such as example.org/
+                              rule: self.all(key, !format.qualifiedName().validate(key).hasValue())
                           nodeSelector:
                             additionalProperties:
                               type: string
                             description: As in a pod.
                             nullable: true
                             type: object
+                          priorityClassName:
+                            description: As in a pod.
+                            maxLength: 253
+                            nullable: true
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
                           resources:
                             description: As in a container.
                             nullable: true
@@ -609,13 +693,17 @@ spec:
                             nullable: true
                             type: string
                           disk:
-                            description: How busy the busiest disk is.
+                            description: |-
+                              How busy the disks are. The default is the share of time for which the busiest disk has a request, which
+                              overstates the load of SSDs and RAID.
                             maxLength: 4096
                             nullable: true
                             type: string
                         type: object
                       secretRef:
-                        description: A Secret with `token`, or `username` and `password`; and `ca.crt` for https.
+                        description: |-
+                          A Secret with `token`, or `username` and `password`; and `ca.crt` for https. Its `tenant`, if it has one, is
+                          sent as the header `X-Scope-OrgID`.
                         nullable: true
                         properties:
                           name:
@@ -670,6 +758,14 @@ spec:
                       type: string
                     maxItems: 16
                     type: array
+                  externalEndpoint:
+                    description: |-
+                      The URL at which clients outside the cluster reach the Service. The keys' Secrets give it as
+                      `EBB_EXTERNAL_ENDPOINT_URL`.
+                    maxLength: 300
+                    nullable: true
+                    pattern: ^https?://[^/\s]+/?$
+                    type: string
                   service:
                     default:
                       type: ClusterIP
@@ -694,7 +790,9 @@ spec:
                     nullable: true
                     properties:
                       secretRef:
-                        description: A Secret with `tls.crt` and `tls.key`. A renewal takes effect within seconds, with no restart.
+                        description: |-
+                          A Secret with `tls.crt` and `tls.key`. A renewal takes effect within seconds, with no restart. If it has
+                          `ca.crt`, the keys' Secrets get a copy.
                         properties:
                           name:
                             description: In the pool's namespace.
@@ -736,7 +834,7 @@ spec:
                     pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
                     type: string
                   size:
-                    description: The size of each node's volume. It can only grow.
+                    description: The size of each node's volume. It can only grow, unless Kubernetes has refused to enlarge the volumes.
                     maxLength: 32
                     pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
                     type: string
@@ -779,7 +877,7 @@ spec:
             properties:
               awake:
                 default: ''
-                description: How many nodes are awake, of how many.
+                description: How many nodes are awake, of how many live ones.
                 type: string
               checkpointedAt:
                 description: Every change to the metadata up to this time is in a checkpoint, from which `ebb recover` could restore it.
@@ -791,8 +889,8 @@ spec:
                 description: |-
                   `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged), `RepairDeferred`,
                   `Balanced` (no node is being added or retired), `PrometheusAvailable`, `DisruptionAllowed` (what a drain or a
-                  restart is waiting for), `Upgraded` (the pool is at its operator's newest version) and `CertificateReady` (the
-                  Secret for S3's TLS can be used).
+                  restart is waiting for), `Upgraded` (the pool is at its operator's newest version), `CertificateReady` (the
+                  Secret for S3's TLS can be used) and `Enlarged` (false while the volumes may not grow).
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -827,6 +925,29 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              detachedBuckets:
+                description: 'The 100 largest buckets that have no Dataset: those retained from a deleted one, and those made through S3.'
+                items:
+                  properties:
+                    bytes:
+                      description: Their size together.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    name:
+                      description: A new Dataset of this name adopts it.
+                      type: string
+                    objects:
+                      description: How many objects it holds.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                  required:
+                  - bytes
+                  - name
+                  - objects
+                  type: object
+                type: array
               endpoint:
                 default: ''
                 description: The URL of the S3 endpoint.
@@ -887,6 +1008,9 @@ spec:
                 format: int64
                 minimum: 0.0
                 type: integer
+              hasCertificate:
+                description: The nodes have been given a certificate since `s3.tls` was set.
+                type: boolean
               nodes:
                 default: []
                 description: Every node, lost ones included.
@@ -968,6 +1092,9 @@ spec:
                       minimum: 0.0
                       nullable: true
                       type: integer
+                    plannedOutage:
+                      description: It is `Unreachable` because the operator has let it go for a drain or a restart.
+                      type: boolean
                     power:
                       description: What its machine's BMC last said, if it has a driver.
                       enum:
@@ -1053,6 +1180,10 @@ spec:
                 default: false
                 description: This resource has created the volumes, or has served from them. Until then, deleting it erases nothing.
                 type: boolean
+              protectedDataset:
+                description: 'Under `deletionPolicy: Delete`: a Dataset with `deletionProtection`, for whose sake the volumes are retained.'
+                nullable: true
+                type: string
               recovery:
                 description: It is there while some metadata has no copy on any node that answers, and during a recovery.
                 nullable: true
@@ -1209,6 +1340,12 @@ spec:
                     nullable: true
                     type: string
                 type: object
+              smallestClaim:
+                description: 'While Kubernetes refuses to enlarge a volume: the size to which `storage.size` may go back.'
+                maxLength: 32
+                nullable: true
+                pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
+                type: string
               version:
                 description: Which formats the pool writes.
                 nullable: true
@@ -1277,7 +1414,7 @@ spec:
         - message: 'spec.certificates.lifetime: use 20s to 87600h'
           rule: duration('20s') <= duration(self.spec.certificates.lifetime.replace('d', 'h')) && duration(self.spec.certificates.lifetime.replace('d', 'h')) <= duration('87600h')
         - message: 'spec.storage.size: can only grow'
-          rule: quantity(self.spec.storage.size).compareTo(quantity(oldSelf.spec.storage.size)) >= 0
+          rule: quantity(self.spec.storage.size).compareTo(quantity(oldSelf.spec.storage.size)) >= 0 || has(oldSelf.status) && has(oldSelf.status.smallestClaim) && quantity(self.spec.storage.size).compareTo(quantity(oldSelf.status.smallestClaim)) >= 0
     served: true
     storage: true
     subresources:

@@ -39,11 +39,7 @@ spec:
           whenUnsatisfiable: ScheduleAnyway
           labelSelector:
             matchLabels: {{- include "ebb.selector" . | nindent 14 }}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+      securityContext: {{- include "ebb.podSecurityContext" . | nindent 8 }}
       containers:
         - name: operator
           image: {{ include "ebb.image" . | quote }}
@@ -61,6 +57,12 @@ spec:
             {{- end }}
             {{- with .Values.nodeLogFilter }}
             - {{ printf "--node-log-filter=%s" . | quote }}
+            {{- end }}
+            {{- if .Values.userId }}
+            - --user-id={{ include "ebb.userId" . }}
+            {{- end }}
+            {{- if (.Values.workers).launcherInMemory }}
+            - --launcher-in-memory
             {{- end }}
             {{- if (.Values.upgrade).hold }}
             - --hold-pool-versions

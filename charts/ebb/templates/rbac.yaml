@@ -24,11 +24,20 @@ rules:
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
   # Some clusters let only those who may delete an object give it an owner.
-  - {apiGroups: [""], resources: [services], verbs: [create, patch, delete]}
-  - {apiGroups: [apps], resources: [statefulsets], verbs: [create, patch, delete]}
-  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [create, patch, delete]}
+  - {apiGroups: [""], resources: [services], verbs: [list, watch, create, patch, delete]}
+  - {apiGroups: [apps], resources: [statefulsets], verbs: [list, watch, create, patch, delete]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [batch], resources: [jobs], verbs: [list, watch, create, patch, delete]}
+  # Each gives a bucket its DNS name.
+  - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [create, patch, delete]}
+  {{- if eq (include "ebb.userId" .) "assigned" }}
+  # OpenShift asks for this right too, since the name leads to the address of a Service.
+  - {apiGroups: [discovery.k8s.io], resources: [endpointslices/restricted], verbs: [create]}
+  {{- end }}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+  # To give pods the limits that a namespace demands, and to say why a pod was refused.
+  - {apiGroups: [""], resources: [resourcequotas, limitranges], verbs: [list, watch]}
+  - {apiGroups: [""], resources: [events], verbs: [list]}
 ---
 {{ include "ebb.binding" (dict "root" . "name" $global "kind" "ClusterRole" "namespace" .Values.watchNamespace) }}
 ---
@@ -39,7 +48,7 @@ metadata:
   name: {{ $global }}-machines
   labels: {{- include "ebb.labels" . | nindent 4 }}
 rules:
-  # Patching cordons a machine that is switched off, and keeps the autoscaler from one with a volume.
+  # Patching cordons a machine that is switched off, and keeps autoscalers and new nodes from one with a volume.
   - {apiGroups: [""], resources: [nodes], verbs: [list, watch, patch]}
   # To see whose work a machine runs before it is switched off.
   - {apiGroups: [""], resources: [pods], verbs: [list]}

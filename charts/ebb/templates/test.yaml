@@ -14,10 +14,11 @@ spec:
     {{- end }}
   nodeSelector: {{- toYaml .Values.nodeSelector | nindent 4 }}
   tolerations: {{- toYaml .Values.tolerations | nindent 4 }}
-  securityContext: {runAsNonRoot: true, runAsUser: 65532, seccompProfile: {type: RuntimeDefault}}
+  securityContext: {{- include "ebb.podSecurityContext" . | nindent 4 }}
   containers:
     - name: probe
       image: {{ include "ebb.image" . | quote }}
       imagePullPolicy: {{ .Values.image.pullPolicy }}
       command: [/ebb, probe, "{{ include "ebb.name" . }}.{{ .Release.Namespace }}.svc:9100"]
+      resources: {limits: {cpu: 100m, memory: 64Mi}}
       securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}

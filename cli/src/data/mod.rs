@@ -12,7 +12,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
 use ebb_core::object::is_bucket_name;
-use ebb_crds::Dataset;
+use ebb_crds::{Dataset, StoragePool};
 use futures::{StreamExt, TryStreamExt};
 use kube::ResourceExt;
 
@@ -60,7 +60,7 @@ impl Path {
 
 #[derive(clap::Args)]
 pub struct List {
-    /// s3://DATASET/PREFIX. Without it, the datasets are listed
+    /// s3://DATASET/PREFIX. Without it, the datasets and the buckets that have none are listed
     path: Option<Path>,
     /// List every key under the prefix, not only to the next slash
     #[arg(long, short)]
@@ -77,12 +77,7 @@ impl List {
                 bucket = Bucket::open(session, &path.bucket).await?;
                 bucket.list(&path.key, self.recursive)
             }
-            None => {
-                let datasets = session.resources.list::<Dataset>(&session.namespace).await?;
-                futures::stream::iter(datasets)
-                    .map(|dataset| Ok(Entry { key: format!("s3://{}/", dataset.name_any()), ..Entry::default() }))
-                    .boxed()
-            }
+            None => futures::stream::iter(list_buckets(session).await?).map(Ok).boxed(),
         };
         let mut out = std::io::BufWriter::new(stdout());
         let mut count = 0;
@@ -105,6 +100,23 @@ impl List {
         }
         Ok(out.flush()?)
     }
+}
+
+/// The datasets, and then the buckets that have no Dataset. Only those have a size here.
+async fn list_buckets(session: &Session<impl Reach>) -> Result<Vec<Entry>> {
+    let entry = |name: &str, size| Entry { key: format!("s3://{name}/"), size, ..Entry::default() };
+    let datasets = session.resources.list::<Dataset>(&session.namespace).await?;
+    let names = Vec::from_iter(datasets.iter().map(Dataset::name_any));
+    let mut entries = Vec::from_iter(names.iter().map(|name| entry(name, None)));
+
+    // A user who may list datasets need not be allowed to list pools.
+    let pools = session.resources.list::<StoragePool>(&session.namespace).await.unwrap_or_default();
+    for bucket in pools.iter().filter_map(|pool| pool.status.as_ref()).flat_map(|status| &status.detached_buckets) {
+        if !names.contains(&bucket.name) {
+            entries.push(entry(&bucket.name, Some(bucket.bytes)));
+        }
+    }
+    Ok(entries)
 }
 
 #[derive(clap::Args)]

@@ -26,6 +26,7 @@ fn awaited(node: &NodeStatus) -> String {
     let step = match (node.state, node.power) {
         (NodeState::Asleep | NodeState::Stopping, _) => "the operator has yet to wake it",
         (NodeState::Pending, _) => "it needs a machine with a free volume",
+        (NodeState::Unreachable, _) if node.planned_outage => "it is away for a drain or a restart",
         (NodeState::Unreachable | NodeState::Lost, _) => "it has failed",
         (_, Some(MachinePower::Off | MachinePower::Changing)) => "its machine is being switched on",
         _ => "it is starting, and has not answered yet",

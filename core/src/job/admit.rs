@@ -62,6 +62,16 @@ pub enum Verdict {
 }
 
 impl JobPolicy {
+    /// How many workers may run beside a node. A machine that limits its pods keeps a quarter of them for others, among
+    /// them a storage pod that restarts.
+    pub fn slots(&self, cores: u32, pod_limit: Option<u32>) -> u32 {
+        let by_cores = cores.saturating_mul(self.overcommit);
+        match pod_limit {
+            Some(pods) => by_cores.min(pods - pods / 4),
+            None => by_cores,
+        }
+    }
+
     fn is_runnable(&self, job: &Applicant, now: Timestamp) -> bool {
         job.damaged == 0 || (self.mode != Mode::FixBeforeJob && now.since(job.since) >= self.max_wait)
     }
@@ -145,5 +155,13 @@ mod tests {
         }
         let strict = JobPolicy { mode: Mode::FixBeforeJob, ..POLICY };
         assert_eq!(strict.verdict(&job(1, 500), 0, room(16, 4), NOW), Verdict::WaitsForRepair);
+    }
+
+    #[test]
+    fn workers_leave_room_for_other_pods() {
+        let policy = JobPolicy { overcommit: 4, ..JobPolicy::default() };
+        assert_eq!(policy.slots(64, None), 256);
+        assert_eq!(policy.slots(64, Some(110)), 83);
+        assert_eq!(policy.slots(4, Some(110)), 16);
     }
 }

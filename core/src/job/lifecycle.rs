@@ -131,6 +131,10 @@ pub enum WorkerTrouble {
     Fatal(String),
 }
 
+/// What is said of a command or a pod that the kernel has killed for lack of memory.
+pub const OUT_OF_MEMORY: &str =
+    "ran out of memory: raise resources.limits.memory of the container worker in spec.podTemplate";
+
 impl Report<'_> {
     /// The state of a job whose workers have been asked to run.
     pub fn with_workers(&self, trouble: Option<WorkerTrouble>) -> JobState {

@@ -53,6 +53,11 @@ pub fn usage(bucket: Uid) -> Key {
     Key::new(Table::Usage).with(bucket.0)
 }
 
+/// The usage rows of all buckets.
+pub fn usages() -> Span {
+    Span::prefix(Key::new(Table::Usage))
+}
+
 pub fn fence(bucket: Uid) -> Key {
     Key::new(Table::BucketFence).with(bucket.0)
 }

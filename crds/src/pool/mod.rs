@@ -104,6 +104,10 @@ impl StoragePool {
 }
 
 impl Kind for StoragePool {
+    fn is_protected_from_deletion(&self) -> bool {
+        self.spec.deletion_protection
+    }
+
     fn check(&self, old: Option<&Self>) -> Result<(), Invalid> {
         let name = self.name_any();
         let spec = &self.spec;
@@ -153,6 +157,8 @@ impl Kind for StoragePool {
             "spec.redundancy: cannot change; make another pool and copy the data",
         )?;
         require(was.nodes.failure_domain == nodes.failure_domain, "spec.nodes.failureDomain: cannot change")?;
-        require(was.storage.size.get() <= node_bytes, "spec.storage.size: can only grow")
+        let smallest_claim = old.status.as_ref().and_then(|status| status.smallest_claim.as_ref());
+        let may_go_back = smallest_claim.is_some_and(|size| size.get() <= node_bytes);
+        require(was.storage.size.get() <= node_bytes || may_go_back, "spec.storage.size: can only grow")
     }
 }

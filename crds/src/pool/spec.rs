@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use k8s_openapi::api::core::v1::{ResourceRequirements, Toleration};
 use kube::CustomResource;
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::{Jobs, Power, Repair, SecretRef, StoragePoolStatus};
 use crate::{Period, Size};
@@ -47,6 +48,9 @@ pub struct StoragePoolSpec {
     /// Whether the volumes, and so all data, go when the pool is deleted.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
+    /// While this is true, the pool cannot be deleted.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub deletion_protection: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -165,12 +169,47 @@ pub struct Scheduling {
     /// As in a container.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<ResourceRequirements>,
+    /// Labels for the pods. They cannot replace Ebb's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "labels")]
+    pub labels: Option<BTreeMap<String, String>>,
+    /// Annotations for the pods. They cannot replace Ebb's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "annotations")]
+    pub annotations: Option<BTreeMap<String, String>>,
+    /// As in a pod.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(crate::NAME_PATTERN))]
+    pub priority_class_name: Option<String>,
+}
+
+fn labels(_: &mut SchemaGenerator) -> Schema {
+    let pattern = "^([A-Za-z0-9]([-_.A-Za-z0-9]*[A-Za-z0-9])?)?$";
+    pod_metadata(json!({"type": "string", "maxLength": 63, "pattern": pattern}))
+}
+
+fn annotations(_: &mut SchemaGenerator) -> Schema {
+    pod_metadata(json!({"type": "string", "maxLength": 4096}))
+}
+
+/// A map that Kubernetes takes in a pod's metadata. If it refused the StatefulSet, the node could not be woken.
+fn pod_metadata(value: Value) -> Schema {
+    let key_rule = json!({
+        "rule": "self.all(key, !format.qualifiedName().validate(key).hasValue())",
+        "message": "each key must be a name of up to 63 characters, with an optional prefix such as example.org/",
+    });
+    json_schema!({
+        "type": "object",
+        "maxProperties": 32,
+        "additionalProperties": value,
+        "x-kubernetes-validations": [key_rule],
+    })
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Storage {
-    /// The size of each node's volume. It can only grow.
+    /// The size of each node's volume. It can only grow, unless Kubernetes has refused to enlarge the volumes.
     pub size: Size,
     /// The class of new volumes. The default is the cluster's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -217,12 +256,18 @@ pub struct S3 {
     /// With this, the endpoint takes https only.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
+    /// The URL at which clients outside the cluster reach the Service. The keys' Secrets give it as
+    /// `EBB_EXTERNAL_ENDPOINT_URL`.
+    #[serde(rename = "externalEndpoint", skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 300), pattern(r"^https?://[^/\s]+/?$"))]
+    pub external_endpoint: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Tls {
-    /// A Secret with `tls.crt` and `tls.key`. A renewal takes effect within seconds, with no restart.
+    /// A Secret with `tls.crt` and `tls.key`. A renewal takes effect within seconds, with no restart. If it has
+    /// `ca.crt`, the keys' Secrets get a copy.
     pub secret_ref: SecretRef,
 }
 

@@ -6,7 +6,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Conditions;
+use crate::{Conditions, Size};
 
 /// The pool as the operator last saw it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -17,22 +17,31 @@ pub struct StoragePoolStatus {
     pub observed_generation: Option<i64>,
     /// `Ready` (serving), `Protected` (full tolerance everywhere), `Encoded` (nothing is staged), `RepairDeferred`,
     /// `Balanced` (no node is being added or retired), `PrometheusAvailable`, `DisruptionAllowed` (what a drain or a
-    /// restart is waiting for), `Upgraded` (the pool is at its operator's newest version) and `CertificateReady` (the
-    /// Secret for S3's TLS can be used).
+    /// restart is waiting for), `Upgraded` (the pool is at its operator's newest version), `CertificateReady` (the
+    /// Secret for S3's TLS can be used) and `Enlarged` (false while the volumes may not grow).
     pub conditions: Conditions,
     /// The UID of the resource that this describes. A status that was restored onto another resource is discarded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_uid: Option<String>,
     /// This resource has created the volumes, or has served from them. Until then, deleting it erases nothing.
     pub owns_volumes: bool,
+    /// Under `deletionPolicy: Delete`: a Dataset with `deletionProtection`, for whose sake the volumes are retained.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub protected_dataset: Option<String>,
     /// The URL of the S3 endpoint.
     pub endpoint: String,
+    /// The nodes have been given a certificate since `s3.tls` was set.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_certificate: bool,
+    /// While Kubernetes refuses to enlarge a volume: the size to which `storage.size` may go back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub smallest_claim: Option<Size>,
     /// The version of the pool's map of members and metadata owners.
     pub epoch: u64,
     /// Which formats the pool writes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub version: Option<PoolVersion>,
-    /// How many nodes are awake, of how many.
+    /// How many nodes are awake, of how many live ones.
     pub awake: String,
     /// What is to be repaired, verified and compacted.
     pub repair: super::RepairStatus,
@@ -46,6 +55,19 @@ pub struct StoragePoolStatus {
     pub energy: Energy,
     /// Every node, lost ones included.
     pub nodes: Vec<NodeStatus>,
+    /// The 100 largest buckets that have no Dataset: those retained from a deleted one, and those made through S3.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub detached_buckets: Vec<DetachedBucket>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct DetachedBucket {
+    /// A new Dataset of this name adopts it.
+    pub name: String,
+    /// How many objects it holds.
+    pub objects: u64,
+    /// Their size together.
+    pub bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -28,6 +28,8 @@ pub enum Error {
     BeingDeleted,
     #[error("it has been deleted")]
     Deleted,
+    #[error("spec.deletionProtection is set: set it to false first")]
+    Protected,
 
     #[error("there is no free port on the loopback address")]
     NoFreePort,

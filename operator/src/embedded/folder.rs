@@ -259,6 +259,9 @@ impl Resources for Folder {
     async fn delete<K: Kind>(&self, _: &str, name: &str) -> platform::Result<bool> {
         self.update::<K, _>(name, |slot| {
             let Some(resource) = slot else { return Ok(false) };
+            if resource.is_protected_from_deletion() {
+                return Err(Error::Protected.into());
+            }
             resource.meta_mut().deletion_timestamp.get_or_insert(Time(Timestamp::now()));
             Ok(true)
         })

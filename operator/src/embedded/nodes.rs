@@ -148,6 +148,8 @@ impl Nodes {
                 domain: Some(member.name.clone()),
                 zone: None,
                 gone,
+                roams: false,
+                pod_limit: None,
                 outdated: false,
                 other_release: false,
                 ready: process.is_some(),
@@ -160,7 +162,7 @@ impl Nodes {
             };
             nodes.insert(member.id, workload);
         }
-        Ok(PlatformState { endpoint: format!("http://{}", self.endpoint), nodes })
+        Ok(PlatformState { endpoint: format!("http://{}", self.endpoint), nodes, ..PlatformState::default() })
     }
 
     pub fn run(&mut self, map: &PoolMap) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ebb_core::id::Uid;
-use ebb_crds::{DataJob, DataJobStatus, Dataset, Kind, RESUME_ANNOTATION};
+use ebb_crds::{DataJob, DataJobStatus, Dataset, Kind, RESUME_ANNOTATION, is_resource_name};
 use ebb_protocol::calls::Call;
 use ebb_protocol::calls::jobs::Stop;
 use kube::ResourceExt;
@@ -85,6 +85,10 @@ impl<P: Platform> JobController<P> {
         let platform = &self.context.platform;
         let namespace = namespace_of(job);
         let id = id_of(job)?;
+        // Release 0.1.0 accepted names that no Dataset can have, and such a job must still be deletable.
+        if !is_resource_name(&job.spec.input.dataset) {
+            return Ok(());
+        }
         let Some(dataset) = platform.get::<Dataset>(&namespace, &job.spec.input.dataset).await? else {
             return Ok(());
         };

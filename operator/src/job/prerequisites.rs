@@ -13,6 +13,7 @@ use kube::ResourceExt;
 use super::{JobController, Result};
 use crate::exchange::PoolView;
 use crate::names::namespace_of;
+use crate::ownership::has_status_of_another;
 use crate::platform::Platform;
 
 pub(super) enum Prerequisites {
@@ -64,7 +65,9 @@ impl<P: Platform> JobController<P> {
 }
 
 fn summary(job: &DataJob) -> JobSummary<'_, Option<Time>> {
-    let outcome = if job.is("Complete") {
+    let outcome = if has_status_of_another(job) {
+        None
+    } else if job.is("Complete") {
         Some(Outcome::Complete)
     } else if job.is("Failed") {
         Some(Outcome::Failed)

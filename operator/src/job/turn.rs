@@ -89,8 +89,8 @@ impl Slots<'_> {
     }
 
     fn free(&self, node: NodeId) -> u32 {
-        let slots = self.cores(node).saturating_mul(self.pool.jobs.overcommit);
-        slots.saturating_sub(self.taken(node))
+        let pod_limit = self.pool.nodes.get(&node).and_then(|node| node.pod_limit);
+        self.pool.jobs.slots(self.cores(node), pod_limit).saturating_sub(self.taken(node))
     }
 
     fn room(&self, desired: &Placement) -> Room {

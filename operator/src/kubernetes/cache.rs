@@ -4,8 +4,12 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 use futures::StreamExt;
+use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::batch::v1::Job;
-use k8s_openapi::api::core::v1::{Node, PersistentVolume, PersistentVolumeClaim, Pod};
+use k8s_openapi::api::core::v1::{
+    LimitRange, Node, PersistentVolume, PersistentVolumeClaim, Pod, ResourceQuota, Service,
+};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::runtime::reflector::store::WriterDropped;
 use kube::runtime::reflector::{self, ObjectRef, Store};
 use kube::runtime::{WatchStreamExt, watcher};
@@ -13,6 +17,9 @@ use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 
 use super::labels::{MANAGED_BY, MANAGER};
+
+/// A watch is renewed after this long. One whose connection has died in silence is given up a little later.
+const WATCH_SECONDS: u32 = 30;
 
 /// A watch has ended before it had listed its objects.
 #[derive(Debug, thiserror::Error)]
@@ -32,6 +39,11 @@ pub(super) struct Cache {
     pub pods: Store<Pod>,
     pub claims: Store<PersistentVolumeClaim>,
     pub jobs: Store<Job>,
+    pub sets: Store<StatefulSet>,
+    pub services: Store<Service>,
+    pub budgets: Store<PodDisruptionBudget>,
+    pub quotas: Store<ResourceQuota>,
+    pub limit_ranges: Store<LimitRange>,
     pub volumes: Store<PersistentVolume>,
     pub machines: Store<Node>,
 }
@@ -57,17 +69,25 @@ pub(super) fn get<K: Watched>(store: &Store<K>, namespace: Option<&str>, name: &
 impl Cache {
     /// Returns once every copy is complete: a volume that is only not yet listed must not count as gone.
     pub async fn start(client: &Client, namespace: Option<&str>) -> Result<Self, WatchError> {
-        let ours = watcher::Config::default().labels(&format!("{MANAGED_BY}={MANAGER}"));
-        let all = watcher::Config::default();
-        let (pods, claims, jobs, volumes, machines) = tokio::try_join!(
-            watch(scoped(client, namespace), &ours),
-            watch(scoped(client, namespace), &ours),
-            watch(scoped(client, namespace), &ours),
-            watch(Api::all(client.clone()), &all),
-            watch(Api::all(client.clone()), &all),
-        )?;
-        Ok(Self { pods, claims, jobs, volumes, machines })
+        let all = watch_config();
+        let ours = watch_config().labels(&format!("{MANAGED_BY}={MANAGER}"));
+        Ok(Self {
+            pods: watch(scoped(client, namespace), &ours).await?,
+            claims: watch(scoped(client, namespace), &ours).await?,
+            jobs: watch(scoped(client, namespace), &ours).await?,
+            sets: watch(scoped(client, namespace), &ours).await?,
+            services: watch(scoped(client, namespace), &ours).await?,
+            budgets: watch(scoped(client, namespace), &ours).await?,
+            quotas: watch(scoped(client, namespace), &all).await?,
+            limit_ranges: watch(scoped(client, namespace), &all).await?,
+            volumes: watch(Api::all(client.clone()), &all).await?,
+            machines: watch(Api::all(client.clone()), &all).await?,
+        })
     }
+}
+
+pub(super) fn watch_config() -> watcher::Config {
+    watcher::Config::default().timeout(WATCH_SECONDS)
 }
 
 async fn watch<K: Watched>(api: Api<K>, config: &watcher::Config) -> Result<Store<K>, WatchError> {

@@ -94,17 +94,17 @@ impl Election {
 
     /// Keeps the lease until `work` ends, and offers it to others whenever `until_cut_off` returns. The work stands
     /// still while the lease is on offer, and goes on if nobody takes it.
-    pub async fn hold(
+    pub async fn hold<T>(
         &self,
         mut renewed: Instant,
-        work: impl Future<Output = ()>,
+        work: impl Future<Output = T>,
         until_cut_off: impl AsyncFn(),
-    ) -> Result<(), LeaseError> {
+    ) -> Result<T, LeaseError> {
         let mut work = pin!(work);
         loop {
             tokio::select! {
                 error = self.keep(&mut renewed) => return Err(error),
-                () = &mut work => return Ok(()),
+                outcome = &mut work => return Ok(outcome),
                 () = until_cut_off() => {}
             }
             tracing::warn!("this replica is cut off from a pool, and lets another one try");
@@ -220,7 +220,7 @@ mod tests {
         let standby = server.replica();
         let won = deaf.win().await;
         let is_cut_off = async || ();
-        let (ended, _) = tokio::join!(deaf.hold(won, pending(), is_cut_off), standby.win());
+        let (ended, _) = tokio::join!(deaf.hold(won, pending::<()>(), is_cut_off), standby.win());
         assert!(ended.unwrap_err().to_string().contains("has passed the lease"));
         assert!(server.succession().ends_with(&[json!(deaf.identity), Value::Null, json!(standby.identity)]));
     }

@@ -35,6 +35,8 @@ pub enum Error {
     NoNamespace { namespace: String },
     #[error("cannot apply the {kind} {name}")]
     Apply { kind: String, name: String, source: ApiError },
+    #[error("cluster DNS cannot name a bucket that has a dot in its name")]
+    DottedBucket,
     #[error("cannot read the ConfigMap {config_map}")]
     UnreadableMap { config_map: String, source: FormatError },
     #[error("cannot store the pool's map")]

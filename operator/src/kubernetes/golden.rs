@@ -1,6 +1,7 @@
 //! The objects that the operator makes, compared field for field with those in `golden.jsonl`.
 //!
-//! An upgrade applies any change here to every pool. A changed revision restarts all storage pods.
+//! An upgrade applies any change here to every pool. A changed revision restarts all storage pods. To record a change
+//! that is meant, run the test with `EBB_UPDATE_GOLDEN=1`.
 
 use std::time::Duration;
 
@@ -11,8 +12,9 @@ use ebb_protocol::Assignment;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
+use super::storage_pod::Surroundings;
 use super::tests::{config, small_pool};
-use super::{Config, pool_objects, storage_pod, worker_pod};
+use super::{Config, UserId, pool_objects, storage_pod, worker_pod};
 use crate::platform::WorkerGroup;
 
 fn private_registry() -> Config {
@@ -62,7 +64,9 @@ fn objects_of_pool(config: &Config, pool: &StoragePool, map: &PoolMap) -> Vec<Va
         json!(pool_objects::disruption_budget(pool)),
         json!(pool_objects::volume_claim(pool, &map.members[0])),
     ];
-    objects.extend(map.members.iter().map(|member| json!(storage_pod::stateful_set(config, pool, map, member))));
+    let around = Surroundings::default();
+    objects
+        .extend(map.members.iter().map(|member| json!(storage_pod::stateful_set(config, &around, pool, map, member))));
     objects
 }
 
@@ -89,7 +93,7 @@ fn object_of_job(config: &Config, job: &DataJob) -> Value {
         commit_interval: Duration::from_secs(30),
     };
     let group = WorkerGroup { node: NodeId(1), machine: Some("machine-1".into()), count: 3, assignment };
-    json!(worker_pod::job(config, job, &group).unwrap())
+    json!(worker_pod::job(config, &worker_pod::Surroundings::default(), job, &group).unwrap())
 }
 
 fn all_objects() -> Vec<Value> {
@@ -119,9 +123,13 @@ fn all_objects() -> Vec<Value> {
 
 #[test]
 fn the_objects_are_as_recorded() {
-    let recorded: Vec<Value> =
-        include_str!("golden.jsonl").lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let built = all_objects();
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/src/kubernetes/golden.jsonl");
+    if std::env::var_os("EBB_UPDATE_GOLDEN").is_some() {
+        std::fs::write(path, String::from_iter(built.iter().map(|object| format!("{object}\n")))).unwrap();
+    }
+    let recorded = std::fs::read_to_string(path).unwrap();
+    let recorded: Vec<Value> = recorded.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert_eq!(built.len(), recorded.len());
     for (index, (built, recorded)) in built.iter().zip(&recorded).enumerate() {
         assert!(built == recorded, "line {} of golden.jsonl would now be:\n{built}", index + 1);
@@ -138,4 +146,58 @@ fn a_new_log_filter_restarts_the_storage_pods() {
     };
     assert_ne!(revision(None), revision(Some("ebb=debug")));
     assert_ne!(revision(Some("ebb=debug")), revision(Some("ebb=info")));
+}
+
+fn storage_template(config: &Config, around: &Surroundings, pool: &StoragePool, node: usize) -> Value {
+    let map = partly_placed(pool);
+    json!(storage_pod::stateful_set(config, around, pool, &map, &map.members[node]))["spec"]["template"].take()
+}
+
+#[test]
+fn pods_name_no_user_where_the_cluster_assigns_one() {
+    let config = Config { user_id: UserId::Assigned, ..config() };
+    let storage = storage_template(&config, &Surroundings::default(), &small_pool(), 0);
+    let worker = object_of_job(&config, &data_job(Value::Null))["spec"]["template"].take();
+    for pod in [storage, worker] {
+        assert_eq!(pod["spec"]["securityContext"]["runAsNonRoot"], true);
+        assert!(
+            !["runAsUser", "runAsGroup", "\"fsGroup\""].iter().any(|field| pod.to_string().contains(field)),
+            "{pod}"
+        );
+    }
+}
+
+#[test]
+fn a_new_node_selects_by_name_only_until_the_other_machines_are_labelled() {
+    let affinity = |unlabelled: &[&str]| {
+        let unlabelled_machines = unlabelled.iter().map(|name| name.to_string()).collect();
+        let around = Surroundings { unlabelled_machines, ..Surroundings::default() };
+        storage_template(&config(), &around, &small_pool(), 2)["spec"]["affinity"]["nodeAffinity"].to_string()
+    };
+    assert!(affinity(&["machine-1"]).contains("machine-1"));
+    let settled = affinity(&[]);
+    let others_only =
+        json!({"key": "team.holds.ebbstore.io/lake", "operator": "NotIn", "values": ["lake-0", "lake-1"]});
+    assert!(settled.contains(&others_only.to_string()), "{settled}");
+    assert!(!settled.contains("matchFields") && !settled.contains("hostname"), "Karpenter would ignore {settled}");
+}
+
+#[test]
+fn a_sets_labels_reach_its_pods_and_replace_none_of_ebbs() {
+    let labels = json!({"team": "a", "ebbstore.io/evictable": "true", "app.kubernetes.io/managed-by": "me"});
+    let set =
+        json!({"labels": labels, "annotations": {"sidecar.istio.io/inject": "false"}, "priorityClassName": "high"});
+    let template = |sets| {
+        storage_template(&config(), &Surroundings::default(), &pool_with(json!({"fundamental": 2, "sets": sets})), 0)
+    };
+    let plain = template(json!({}));
+    let marked = template(json!({"fundamental": set}));
+
+    let mut expected = plain["metadata"]["labels"].clone();
+    expected["team"] = json!("a");
+    assert_eq!(marked["metadata"]["labels"], expected);
+    assert_eq!(marked["metadata"]["annotations"]["sidecar.istio.io/inject"], "false");
+    assert_eq!(marked["spec"]["priorityClassName"], "high");
+    let revision = |template: &Value| template["metadata"]["annotations"][storage_pod::REVISION].clone();
+    assert_ne!(revision(&marked), revision(&plain));
 }

@@ -14,6 +14,8 @@ pub(super) const SERVING: &str = "ebbstore.io/serving";
 pub(super) const JOB: &str = "ebbstore.io/job";
 pub(super) const JOB_UID: &str = "ebbstore.io/job-uid";
 
+/// The label of a machine that gives its host name.
+pub(super) const HOSTNAME: &str = "kubernetes.io/hostname";
 /// The labels of a machine that give its region and its zone.
 pub(super) const TOPOLOGY: [&str; 2] = ["topology.kubernetes.io/region", "topology.kubernetes.io/zone"];
 

@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ebb_core::pool::PoolMap;
 use ebb_crds::StoragePool;
-use k8s_openapi::api::core::v1::{Node, NodeSelectorTerm, ObjectReference, PersistentVolume, Pod};
+use k8s_openapi::api::core::v1::{
+    Node, NodeSelectorRequirement, NodeSelectorTerm, ObjectReference, PersistentVolume, Pod, Taint,
+};
 use kube::api::{ListParams, Patch};
 use kube::{Api, ResourceExt};
 use serde_json::{Value, json};
@@ -15,14 +17,14 @@ use super::error::ApiError;
 use super::labels::NODE;
 use super::platform::Kubernetes;
 use super::pod_status::phase;
-use crate::names::ResourceName;
 use crate::platform::{MachineMark, MachineState, Result};
 
 /// On a Node: its [`PowerClaim`](crate::platform::PowerClaim), as JSON.
 const POWER_CLAIM: &str = "ebbstore.io/power";
-const NO_SCALE_DOWN: &str = "cluster-autoscaler.kubernetes.io/scale-down-disabled";
-/// On a Node: the pool for whose volume the operator has set [`NO_SCALE_DOWN`].
-const KEPT_FOR: &str = "ebbstore.io/kept-for";
+/// Karpenter and the cluster autoscaler do not cordon a machine that they are about to drain, but give it these taints.
+const DRAIN_TAINTS: [&str; 2] = ["karpenter.sh/disrupted", "ToBeDeletedByClusterAutoscaler"];
+/// The roles, as in the label `node-role.kubernetes.io/ROLE`, of the machines that run a cluster.
+const CONTROL_PLANE_ROLES: [&str; 4] = ["control-plane", "controlplane", "master", "etcd"];
 
 /// The terms of the volume's node affinity, of which a machine must match one.
 fn terms(volume: &PersistentVolume) -> Option<&[NodeSelectorTerm]> {
@@ -40,22 +42,48 @@ pub(super) fn is_bound(volume: &PersistentVolume) -> bool {
 
 /// Whether `volume` may be attached to `machine`. Only `In` requirements are checked, and any other counts as met.
 pub(super) fn may_attach(volume: &PersistentVolume, machine: &Node) -> bool {
+    let allows = |requirement: &NodeSelectorRequirement, value: Option<&String>| {
+        requirement.operator != "In" || requirement.values.iter().flatten().any(|allowed| Some(allowed) == value)
+    };
     let matches = |term: &NodeSelectorTerm| {
-        let mut requirements =
-            term.match_expressions.iter().flatten().filter(|requirement| requirement.operator == "In");
-        requirements.all(|requirement| {
-            let mut allowed = requirement.values.iter().flatten();
-            machine.labels().get(&requirement.key).is_some_and(|value| allowed.any(|allowed| allowed == value))
-        })
+        let mut on_labels = term.match_expressions.iter().flatten();
+        let mut on_name = term.match_fields.iter().flatten();
+        on_labels.all(|requirement| allows(requirement, machine.labels().get(&requirement.key)))
+            && on_name.all(|requirement| allows(requirement, machine.metadata.name.as_ref()))
     };
     terms(volume).is_none_or(|terms| terms.iter().any(matches))
 }
 
 /// Whether the volume is part of one machine, and not of a zone or of the network.
 pub(super) fn is_local(volume: &PersistentVolume) -> bool {
-    let mut requirements = terms(volume).into_iter().flatten().flat_map(|term| term.match_expressions.iter().flatten());
-    requirements.any(|requirement| !requirement.key.contains("zone") && !requirement.key.contains("region"))
+    let is_pinned = |term: &NodeSelectorTerm| {
+        term.match_fields.iter().flatten().next().is_some()
+            || term.match_expressions.iter().flatten().any(|requirement| names_a_machine(&requirement.key))
+    };
+    terms(volume).into_iter().flatten().any(is_pinned)
         || volume.spec.as_ref().is_some_and(|spec| spec.local.is_some() || spec.host_path.is_some())
+}
+
+/// Drivers of local volumes each have their own topology key, and call it `node`, `nodename`, `hostname` or the like.
+fn names_a_machine(key: &str) -> bool {
+    let name = key.rsplit('/').next().unwrap_or(key).to_ascii_lowercase();
+    name.contains("node") || name.contains("host")
+}
+
+fn is_about_to_be_drained(machine: &Node) -> bool {
+    let mut taints = machine.spec.iter().flat_map(|spec| &spec.taints).flatten();
+    taints.any(|taint| DRAIN_TAINTS.contains(&taint.key.as_str()))
+}
+
+/// The machine's taints, less those that mark trouble or a drain.
+pub(super) fn lasting_taints(machine: &Node) -> impl Iterator<Item = &Taint> {
+    let taints = machine.spec.iter().flat_map(|spec| &spec.taints).flatten();
+    taints.filter(|taint| !taint.key.starts_with("node.kubernetes.io/") && !DRAIN_TAINTS.contains(&taint.key.as_str()))
+}
+
+/// It goes by the labels, since k3s runs its control plane in no pod.
+fn is_control_plane(machine: &Node) -> bool {
+    CONTROL_PLANE_ROLES.iter().any(|role| machine.labels().contains_key(&format!("node-role.kubernetes.io/{role}")))
 }
 
 /// The condition is `Unknown` for a machine whose kubelet has fallen silent.
@@ -68,13 +96,13 @@ fn is_ready(machine: &Node) -> bool {
 fn is_work(pod: &Pod) -> bool {
     let has_ended = matches!(phase(pod), Some("Succeeded" | "Failed"));
     let is_daemon = pod.owner_references().iter().any(|owner| owner.kind == "DaemonSet");
-    let is_control_plane = pod.labels().get("tier").is_some_and(|tier| tier == "control-plane");
+    let is_control_plane = pod.labels().get("component").is_some_and(|name| name == "kube-apiserver" || name == "etcd");
     let is_static = pod.annotations().contains_key("kubernetes.io/config.mirror");
     !has_ended && !is_daemon && (!is_static || is_control_plane)
 }
 
 impl Kubernetes {
-    async fn patch_machine(&self, name: &str, patch: Value) -> Result<()> {
+    pub async fn patch_machine(&self, name: &str, patch: Value) -> Result<()> {
         let machines = Api::<Node>::all(self.cluster.0.clone());
         found(machines.patch(name, &Default::default(), &Patch::Merge(patch)).await)?;
         Ok(())
@@ -88,6 +116,7 @@ impl Kubernetes {
             let claim = machine.annotations().get(POWER_CLAIM).map(String::as_bytes);
             let cordoned = machine.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true));
             let mut state = MachineState::new(pool, cordoned, claim, machine.resource_version());
+            state.cordoned |= state.claim.is_none() && is_about_to_be_drained(&machine);
             state.ready = is_ready(&machine);
             let name = machine.name_any();
             if state.claim.is_some() || used.contains(&name) {
@@ -105,8 +134,11 @@ impl Kubernetes {
         self.patch_machine(name, json!({"metadata": metadata, "spec": {"unschedulable": unschedulable}})).await
     }
 
-    /// Describes a pod or a local volume on the machine `name` that is not `node`'s.
+    /// Describes what the machine `name` does for anyone but `node`.
     pub async fn find_tenant(&self, pool: &StoragePool, node: &str, name: &str) -> Result<Option<String>> {
+        if get(&self.cache.machines, None, name).is_some_and(|machine| is_control_plane(&machine)) {
+            return Ok(Some("it is part of the control plane".into()));
+        }
         let namespace = pool.namespace();
         let on_machine = ListParams::default().fields(&format!("spec.nodeName={name}"));
         let pods = Api::<Pod>::all(self.cluster.0.clone()).list(&on_machine).await.map_err(ApiError::from)?;
@@ -127,25 +159,6 @@ impl Kubernetes {
         let other_name = other.name.unwrap_or_default();
         Ok(Some(format!("it holds the volume of {other_namespace}/{other_name}")))
     }
-
-    /// Closes exactly these machines to the autoscaler's scale-down, which would destroy their volumes.
-    pub async fn keep_machines(&self, pool: &StoragePool, kept: &BTreeSet<&String>) -> Result<()> {
-        let owner = ResourceName::of(pool).to_string();
-        for machine in self.cache.machines.state() {
-            let is_kept = kept.contains(&machine.name_any());
-            let is_closed = machine.annotations().get(NO_SCALE_DOWN).is_some_and(|value| value == "true");
-            let is_closed_for_pool = machine.annotations().get(KEPT_FOR) == Some(&owner);
-            let annotations = if is_kept && !is_closed {
-                json!({NO_SCALE_DOWN: "true", KEPT_FOR: owner})
-            } else if !is_kept && is_closed_for_pool {
-                json!({NO_SCALE_DOWN: null, KEPT_FOR: null})
-            } else {
-                continue;
-            };
-            self.patch_machine(&machine.name_any(), json!({"metadata": {"annotations": annotations}})).await?;
-        }
-        Ok(())
-    }
 }
 
 #[cfg(test)]
@@ -161,10 +174,14 @@ mod tests {
                     .unwrap(),
             )
         };
-        assert_eq!(
-            ["kubernetes.io/hostname", "topology.topolvm.io/node", "topology.kubernetes.io/zone"].map(pinned),
-            [true, true, false]
-        );
+        for key in ["kubernetes.io/hostname", "topology.topolvm.io/node", "openebs.io/nodename", "openebs.io/nodeid"] {
+            assert!(pinned(key), "{key}");
+        }
+        for key in
+            ["topology.kubernetes.io/zone", "csi.hetzner.cloud/location", "csi-powerstore.dellemc.com/10.0.0.1-iscsi"]
+        {
+            assert!(!pinned(key), "{key}");
+        }
         assert!(!is_local(&PersistentVolume::default()));
     }
 }

@@ -1,18 +1,25 @@
 //! The operator on Kubernetes.
 
 mod api;
+mod applied;
+mod bucket_names;
 mod cache;
+mod claims;
+mod client;
 mod election;
 mod error;
 #[cfg(test)]
 mod golden;
 mod labels;
+mod limits;
+mod machine_marks;
 mod machines;
 mod nodes;
 mod platform;
 mod pod_parts;
 mod pod_status;
 mod pool_objects;
+mod refusals;
 mod storage_pod;
 #[cfg(test)]
 mod tests;
@@ -20,7 +27,6 @@ mod volumes;
 mod worker_pod;
 mod workers;
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -28,7 +34,6 @@ use std::time::{Duration, Instant};
 use ebb_runtime::serve::{listen, probes, register, termination};
 use futures::StreamExt;
 use kube::runtime::controller::{self, Action};
-use kube::runtime::watcher;
 use kube::{Client, Resource, ResourceExt};
 use prometheus::{IntGauge, Registry};
 
@@ -39,6 +44,7 @@ pub use self::election::LeaseError;
 pub use self::error::{ApiError, Error};
 pub use self::labels::serving_selector;
 use self::platform::Kubernetes;
+pub use self::pod_parts::UserId;
 pub use self::pool_objects::S3_PORT;
 use crate::Controllers;
 use crate::reconcile::{self, Controller, Requeue};
@@ -47,6 +53,8 @@ const RECONCILE_INTERVAL: Duration = Duration::from_secs(1);
 /// A status that the operator has just written triggers it again. This keeps that from spinning.
 const DEBOUNCE: Duration = Duration::from_millis(100);
 const RECONCILES_AT_ONCE: u16 = 32;
+/// Every call has a timeout, so a reconciliation that takes this long has hung, and the operator makes way for another.
+const OVERDUE: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Config {
@@ -62,6 +70,12 @@ pub struct Config {
     /// The value of EBB_LOG in storage pods, such as ebb=debug. A change restarts them
     #[arg(long)]
     pub node_log_filter: Option<String>,
+    /// The user and group of storage pods and workers: a number, or "assigned" where the cluster chooses them
+    #[arg(long, default_value_t)]
+    pub user_id: UserId,
+    /// Run the workers' launcher from memory, for machines whose disk for pods forbids running programs
+    #[arg(long)]
+    pub launcher_in_memory: bool,
     /// Act on this namespace alone
     #[arg(long)]
     pub watch_namespace: Option<String>,
@@ -72,7 +86,7 @@ pub struct Config {
     #[arg(long, default_value = "ebb-operator")]
     pub lease: String,
     /// Where /metrics, /healthz and /readyz are served
-    #[arg(long, default_value = "0.0.0.0:9100")]
+    #[arg(long, default_value = "[::]:9100")]
     pub http_listen: SocketAddr,
 }
 
@@ -88,6 +102,14 @@ pub enum RunError {
     Watch(#[from] WatchError),
     #[error(transparent)]
     Lease(#[from] LeaseError),
+    #[error(transparent)]
+    Overdue(#[from] Overdue),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the reconciliation of {resource} has not ended within {OVERDUE:?}")]
+pub struct Overdue {
+    resource: String,
 }
 
 /// Waits to be elected, and runs the controllers until it is told to stop or loses the lease.
@@ -99,6 +121,7 @@ async fn operate(config: Config) -> Result<(), RunError> {
     let terminated = termination()?;
     let registry = Registry::new();
     let client = Client::try_default().await.map_err(|error| RunError::NoCluster(Box::new(error)))?;
+    let client = client::with_timeout(client, client::CALL_TIMEOUT);
     let leading = register(&registry, IntGauge::new("ebb_operator_leader", "1 on the replica that holds the lease."));
     tokio::spawn(probes(listen(config.http_listen).await?, registry.clone(), || true));
     let election = Election::new(client.clone(), &config.lease);
@@ -110,8 +133,7 @@ async fn operate(config: Config) -> Result<(), RunError> {
             platform = Kubernetes::start(client, config) => platform?,
         };
         let controllers = Controllers::with_registry(platform, RECONCILE_INTERVAL, &registry);
-        election.hold(renewed, control_all(&controllers), async || until_cut_off(&controllers).await).await?;
-        Ok(())
+        Ok(election.hold(renewed, control_all(&controllers), async || until_cut_off(&controllers).await).await??)
     };
     tokio::select! {
         result = lead => result,
@@ -127,29 +149,41 @@ async fn until_cut_off(controllers: &Controllers<Kubernetes>) {
     }
 }
 
-async fn control_all(controllers: &Controllers<Kubernetes>) {
+async fn control_all(controllers: &Controllers<Kubernetes>) -> Result<(), Overdue> {
     tracing::info!("the controllers are running");
-    tokio::join!(control(&controllers.pools), control(&controllers.datasets), control(&controllers.jobs));
+    tokio::try_join!(control(&controllers.pools), control(&controllers.datasets), control(&controllers.jobs))?;
+    Ok(())
 }
 
 /// Reconciles each resource of the controller's kind when a watch shows a change, and when it asks.
-async fn control<C: Controller<Platform = Kubernetes>>(controller: &Arc<C>) {
-    let reconcile = |resource: Arc<C::Resource>, controller: Arc<C>| async move {
-        let namespace = resource.namespace().unwrap_or_default();
-        let action = match reconcile::step(&*controller, &namespace, &resource.name_any()).await {
-            Requeue::OnChange => Action::await_change(),
-            Requeue::After(wait) => Action::requeue(wait),
-        };
-        Ok::<_, Infallible>(action)
-    };
+async fn control<C: Controller<Platform = Kubernetes>>(controller: &Arc<C>) -> Result<(), Overdue> {
     let resources = controller.context().platform.watched::<C::Resource>();
-    kube::runtime::Controller::new(resources, watcher::Config::default())
+    let results = kube::runtime::Controller::new(resources, cache::watch_config())
         .with_config(controller::Config::default().debounce(DEBOUNCE).concurrency(RECONCILES_AT_ONCE))
-        .run(reconcile, |_, never, _| match *never {}, controller.clone())
-        .for_each(async |result| {
-            if let Err(controller::Error::QueueError(error)) = result {
+        .run(reconcile_in_time::<C>, |_, _, _| Action::await_change(), controller.clone());
+    let mut results = std::pin::pin!(results);
+    while let Some(result) = results.next().await {
+        match result {
+            Err(controller::Error::ReconcilerFailed(overdue, _)) => return Err(overdue),
+            Err(controller::Error::QueueError(error)) => {
                 tracing::warn!(kind = %C::Resource::kind(&()), %error, "cannot watch");
             }
-        })
-        .await;
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+async fn reconcile_in_time<C: Controller>(resource: Arc<C::Resource>, controller: Arc<C>) -> Result<Action, Overdue> {
+    if let Some(rest) = controller.rest(&resource) {
+        return Ok(Action::requeue(rest));
+    }
+    let namespace = resource.namespace().unwrap_or_default();
+    let name = resource.name_any();
+    // The step is boxed so that a resource that rests does not pay for its size.
+    match tokio::time::timeout(OVERDUE, Box::pin(reconcile::step(&*controller, &namespace, &name))).await {
+        Ok(Requeue::OnChange) => Ok(Action::await_change()),
+        Ok(Requeue::After(wait)) => Ok(Action::requeue(wait)),
+        Err(_) => Err(Overdue { resource: format!("the {} {namespace}/{name}", C::Resource::kind(&())) }),
+    }
 }

@@ -1,6 +1,6 @@
 //! A pool's nodes: a StatefulSet of one pod, and a PVC, for each.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -16,12 +16,13 @@ use serde_json::json;
 
 use super::api::found;
 use super::cache::get;
-use super::labels::{EVICTABLE, SERVING, TOPOLOGY};
+use super::claims::awaited_volume;
+use super::labels::{EVICTABLE, HOSTNAME, SERVING, TOPOLOGY};
 use super::machines::{is_local, may_attach};
 use super::platform::{Kubernetes, map_name};
 use super::pod_status::{crash, is_ready, obstacle, phase, why_not_running};
 use super::pool_objects::{self, PEER_PORT};
-use super::storage_pod::{self, PLACEMENT, REVISION};
+use super::storage_pod::{self, PLACEMENT, REVISION, Surroundings, placed_machines};
 use crate::names::{ResourceName, namespace_of};
 use crate::platform::{PlatformState, Result, Workload};
 
@@ -34,6 +35,10 @@ fn dial_address(pod: &Pod) -> Option<String> {
 
 fn region_and_zone(machine: &Node) -> [String; 2] {
     TOPOLOGY.map(|label| machine.labels().get(label).cloned().unwrap_or_default())
+}
+
+fn pod_limit(machine: &Node) -> Option<u32> {
+    machine.status.as_ref()?.allocatable.as_ref()?.get("pods")?.0.parse().ok()
 }
 
 fn boolean_label(pod: &Pod, label: &str) -> Option<bool> {
@@ -71,9 +76,29 @@ impl Kubernetes {
         pod.annotations().get(REVISION) != Some(&storage_pod::revision(&self.config, pool, member))
     }
 
-    pub fn observe_nodes(&self, pool: &StoragePool, map: &PoolMap) -> PlatformState {
-        let nodes = map.members.iter().map(|member| (member.id, self.workload(pool, member))).collect();
-        PlatformState { endpoint: pool_objects::endpoint(pool), nodes }
+    pub async fn observe_nodes(&self, pool: &StoragePool, map: &PoolMap) -> PlatformState {
+        let mut nodes = BTreeMap::new();
+        for member in &map.members {
+            let mut workload = self.workload(pool, member);
+            if member.should_run() && !workload.running && workload.message.is_none() {
+                workload.message = self.why_no_pod(pool, member).await;
+            }
+            nodes.insert(member.id, workload);
+        }
+        PlatformState {
+            endpoint: pool_objects::endpoint(pool),
+            bucket_hosts: Some(self.bucket_hosts(pool)),
+            refused_growth: self.refused_growth(pool, map),
+            nodes,
+        }
+    }
+
+    async fn why_no_pod(&self, pool: &StoragePool, member: &Member) -> Option<String> {
+        let set = get(&self.cache.sets, Some(&namespace_of(pool)), &member.name)?;
+        if set.spec.as_ref()?.replicas != Some(1) {
+            return None;
+        }
+        self.pod_refusal(&*set).await
     }
 
     fn workload(&self, pool: &StoragePool, member: &Member) -> Workload {
@@ -84,10 +109,19 @@ impl Kubernetes {
         let loss = self.volume_loss(pool, member);
         let machine_name = pod.and_then(|pod| pod.spec.as_ref()?.node_name.clone());
         let machine = machine_name.as_ref().and_then(|name| get(&self.cache.machines, None, name));
+        let claim = get(&self.cache.claims, Some(&namespace), &member.name);
 
         let mut message = loss.map(String::from).or_else(|| pod.and_then(why_not_running));
+        if let Some(message) = &mut message
+            && let Some(awaited) = claim.as_deref().and_then(awaited_volume)
+        {
+            *message = format!("{awaited}: {message}");
+        }
+        let roams = claim.and_then(|claim| self.volume(&claim)).is_some_and(|volume| !is_local(&volume));
         let domain = match (pool.spec.nodes.domain_label(), &machine) {
             (None, _) => Some(member.name.clone()),
+            // Another node may take the machine that this one has left, and they then share nothing.
+            (Some(HOSTNAME), None) if roams && member.disk.is_some() => Some(member.name.clone()),
             (Some(_), None) => None,
             (Some(label), Some(machine)) => {
                 let domain = machine.labels().get(label).cloned();
@@ -105,8 +139,10 @@ impl Kubernetes {
             domain,
             zone: machine.as_deref().map(region_and_zone),
             gone: loss.is_some(),
+            roams,
+            pod_limit: machine.as_deref().and_then(pod_limit),
             outdated: has_outdated_pod && live_pod.is_some(),
-            other_release: has_outdated_pod || !self.has_applied::<StatefulSet>(&namespace, &member.name),
+            other_release: has_outdated_pod || !self.applied.has::<StatefulSet>(&namespace, &member.name),
             ready: live_pod.is_some_and(is_ready),
             stopping: pod.is_some() && live_pod.is_none(),
             crashed: live_pod.and_then(crash).is_some(),
@@ -120,14 +156,20 @@ impl Kubernetes {
     pub async fn apply_nodes(&self, pool: &StoragePool, map: &PoolMap, restart: Option<NodeId>) -> Result<()> {
         let mut results = Vec::new();
         for service in [pool_objects::peer_service(pool), pool_objects::s3_service(pool)] {
-            results.push(self.ensure(pool, service).await);
+            results.push(self.ensure(pool, &self.cache.services, service).await);
         }
+        let holders = placed_machines(map);
+        let around = Surroundings {
+            rules: self.namespace_rules(&namespace_of(pool)),
+            unlabelled_machines: self.unlabelled_machines(pool, &holders),
+        };
         for member in &map.members {
             results.push(self.reconcile_claim(pool, map, member).await);
-            results.push(self.reconcile_pod(pool, map, member, restart).await);
+            results.push(self.reconcile_pod(&around, pool, map, member, restart).await);
         }
-        results.push(self.ensure(pool, pool_objects::disruption_budget(pool)).await);
+        results.push(self.ensure(pool, &self.cache.budgets, pool_objects::disruption_budget(pool)).await);
         if !map.is_provisional() {
+            results.push(self.label_machines(pool, &holders).await);
             results.push(self.keep_machines(pool, &self.machines_with_local_volumes(pool, map)).await);
         }
         results.into_iter().collect()
@@ -145,6 +187,7 @@ impl Kubernetes {
 
     async fn reconcile_pod(
         &self,
+        around: &Surroundings,
         pool: &StoragePool,
         map: &PoolMap,
         member: &Member,
@@ -155,9 +198,9 @@ impl Kubernetes {
         if map.is_provisional() && self.pod(&namespace, member).is_some_and(|pod| is_ready(&pod)) {
             return Ok(());
         }
-        let set = storage_pod::stateful_set(&self.config, pool, map, member);
+        let set = storage_pod::stateful_set(&self.config, around, pool, map, member);
         let placement = storage_pod::placement(&set).cloned();
-        self.ensure(pool, set).await?;
+        self.ensure(pool, &self.cache.sets, set).await?;
         let Some(pod) = self.pod(&namespace, member).filter(|pod| pod.metadata.deletion_timestamp.is_none()) else {
             return Ok(());
         };
@@ -191,8 +234,9 @@ impl Kubernetes {
 
     /// The StatefulSets, the Services and the disruption budget go with the pool, which owns them.
     pub async fn delete_nodes(&self, pool: &StoragePool, policy: DeletionPolicy) -> Result<()> {
-        self.forget_applied(pool);
+        self.applied.forget(pool);
         self.release_claims(pool, policy).await?;
+        self.label_machines(pool, &BTreeMap::new()).await?;
         if policy == DeletionPolicy::Delete {
             self.keep_machines(pool, &BTreeSet::new()).await?;
             let config_maps = self.cluster.api::<ConfigMap>(&namespace_of(pool));

@@ -1,27 +1,28 @@
 //! The platform, as calls to the API server.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::time::{Duration, Instant};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
-use ebb_crds::{DataJob, DeletionPolicy, Kind, StoragePool};
+use ebb_crds::{DataJob, Dataset, DeletionPolicy, Kind, StoragePool};
+use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::{self, ConfigMap};
-use k8s_openapi::{ByteString, NamespaceResourceScope};
 use kube::api::{DeleteParams, ObjectMeta, Patch, PatchParams, Preconditions};
 use kube::runtime::events::{Event, EventType, Recorder};
-use kube::{Api, Client, Resource, ResourceExt};
-use parking_lot::Mutex;
-use serde::Serialize;
-use serde_json::{Value, json};
+use kube::{Api, Client, ResourceExt};
+use serde_json::json;
 
 use super::Config;
 use super::api::{Cluster, found};
-use super::cache::{Cache, WatchError, Watched, scoped};
+use super::applied::AppliedObjects;
+use super::cache::{Cache, WatchError, scoped};
+use super::claims::GrowthRefusals;
 use super::error::{ApiError, Error};
 use super::labels::{MANAGED_BY, MANAGER, POOL};
 use super::pod_parts::string_map;
+use super::refusals::PodRefusals;
 use crate::error::with_causes;
 use crate::names::{FINALIZER, ResourceName, namespace_of};
 use crate::platform::{
@@ -29,8 +30,6 @@ use crate::platform::{
     StoredMap, WhichWorkers, WorkerGroup, WorkerTrouble,
 };
 
-/// An object that has not changed is applied again this often, which undoes edits by hand.
-const REAPPLY_INTERVAL: Duration = Duration::from_secs(60);
 const MAP_KEY: &str = "map.json";
 /// The API server refuses longer notes.
 const MAX_NOTE_BYTES: usize = 1024;
@@ -41,23 +40,13 @@ pub(super) struct Kubernetes {
     pub config: Config,
     pub cache: Cache,
     recorder: Recorder,
-    /// What was last applied, by kind, namespace and name.
-    applied: Mutex<HashMap<String, Applied>>,
-}
-
-struct Applied {
-    /// The pool that the object belongs to.
-    owner: ResourceName,
-    at: Instant,
-    object: Value,
+    pub applied: AppliedObjects,
+    pub pod_refusals: PodRefusals,
+    pub growth_refusals: GrowthRefusals,
 }
 
 pub(super) fn map_name(pool: &StoragePool) -> String {
     format!("{}-pool-map", pool.name_any())
-}
-
-fn applied_key<K: Watched>(namespace: &str, name: &str) -> String {
-    format!("{}/{namespace}/{name}", K::kind(&()))
 }
 
 impl Kubernetes {
@@ -68,47 +57,19 @@ impl Kubernetes {
 
     pub fn new(client: Client, config: Config, cache: Cache) -> Self {
         let recorder = Recorder::new(client.clone(), MANAGER.into());
-        Self { cluster: Cluster(client), config, cache, recorder, applied: Mutex::default() }
+        Self {
+            cluster: Cluster(client),
+            config,
+            cache,
+            recorder,
+            applied: AppliedObjects::default(),
+            pod_refusals: PodRefusals::default(),
+            growth_refusals: GrowthRefusals::default(),
+        }
     }
 
     pub fn watched<K: Kind>(&self) -> Api<K> {
         scoped(&self.cluster.0, self.config.watch_namespace.as_deref())
-    }
-
-    /// Server-side apply of an object that belongs to `owner`, unless the same was applied a moment ago.
-    pub async fn ensure<K>(&self, owner: &StoragePool, mut object: K) -> Result<()>
-    where
-        K: Watched + Serialize + Resource<Scope = NamespaceResourceScope>,
-    {
-        let namespace = namespace_of(owner);
-        let name = object.name_any();
-        object.labels_mut().insert(MANAGED_BY.into(), MANAGER.into());
-        object.meta_mut().owner_references = Some(owner.owner_ref(&()).into_iter().collect());
-        let object = json!(object);
-
-        let key = applied_key::<K>(&namespace, &name);
-        let is_current = |last: &Applied| last.object == object && last.at.elapsed() < REAPPLY_INTERVAL;
-        if self.applied.lock().get(&key).is_some_and(is_current) {
-            return Ok(());
-        }
-        self.applied.lock().remove(&key);
-        let api = self.cluster.api::<K>(&namespace);
-        if let Err(error) = api.patch(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&object)).await {
-            return Err(Error::Apply { kind: K::kind(&()).into(), name, source: error.into() }.into());
-        }
-        self.applied.lock().insert(key, Applied { owner: ResourceName::of(owner), at: Instant::now(), object });
-        Ok(())
-    }
-
-    /// Whether this process has tried to apply the object, and succeeded the last time.
-    pub fn has_applied<K: Watched>(&self, namespace: &str, name: &str) -> bool {
-        self.applied.lock().contains_key(&applied_key::<K>(namespace, name))
-    }
-
-    /// Forgets what has been applied for `pool`, whose objects go with it.
-    pub fn forget_applied(&self, pool: &StoragePool) {
-        let pool = ResourceName::of(pool);
-        self.applied.lock().retain(|_, applied| applied.owner != pool);
     }
 }
 
@@ -163,10 +124,10 @@ impl Platform for Kubernetes {
     }
 
     /// An apply removes no field that another manager has written.
-    async fn clear_status(&self, pool: &StoragePool) -> Result<()> {
-        let ResourceName { namespace, name } = ResourceName::of(pool);
-        let removal = Patch::Merge(json!({"metadata": {"uid": pool.uid()}, "status": null}));
-        found(self.cluster.api::<StoragePool>(&namespace).patch_status(&name, &Default::default(), &removal).await)?;
+    async fn clear_status<K: Kind>(&self, resource: &K) -> Result<()> {
+        let ResourceName { namespace, name } = ResourceName::of(resource);
+        let removal = Patch::Merge(json!({"metadata": {"uid": resource.uid()}, "status": null}));
+        found(self.cluster.api::<K>(&namespace).patch_status(&name, &Default::default(), &removal).await)?;
         Ok(())
     }
 
@@ -237,6 +198,10 @@ impl Platform for Kubernetes {
         Ok(())
     }
 
+    async fn name_bucket(&self, dataset: &Dataset, address: IpAddr) -> Result<()> {
+        self.apply_bucket_name(dataset, address).await
+    }
+
     async fn load_map(&self, pool: &StoragePool) -> Result<Option<StoredMap>> {
         let name = map_name(pool);
         let Some(stored) = found(self.cluster.api::<ConfigMap>(&namespace_of(pool)).get(&name).await)? else {
@@ -282,7 +247,7 @@ impl Platform for Kubernetes {
     }
 
     async fn observe(&self, pool: &StoragePool, map: &PoolMap) -> Result<PlatformState> {
-        Ok(self.observe_nodes(pool, map))
+        Ok(self.observe_nodes(pool, map).await)
     }
 
     async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap, restart: Option<NodeId>) -> Result<()> {

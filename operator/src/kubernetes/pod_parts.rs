@@ -1,6 +1,8 @@
 //! The pieces from which both storage pods and worker pods are built.
 
 use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
 
 use k8s_openapi::api::core::v1::{
     Capabilities, Container, LocalObjectReference, NodeAffinity, NodeSelector, NodeSelectorRequirement,
@@ -11,10 +13,43 @@ use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 
 use super::Config;
 
-/// The user and group that Ebb's containers run as.
-const NON_ROOT_ID: i64 = 65532;
 /// The field by which a selector names a machine.
 pub(super) const MACHINE_NAME: &str = "metadata.name";
+
+/// The user and group that storage pods and workers run as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum UserId {
+    Fixed(i32),
+    /// The cluster fills in the ids, as OpenShift does. It would refuse any of Ebb's choosing.
+    Assigned,
+}
+
+impl Default for UserId {
+    fn default() -> Self {
+        Self::Fixed(65532)
+    }
+}
+
+impl FromStr for UserId {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.parse() {
+            Ok(id @ 1..) => Ok(Self::Fixed(id)),
+            _ if text == "assigned" => Ok(Self::Assigned),
+            _ => Err("use a number from 1 to 2147483647, or \"assigned\""),
+        }
+    }
+}
+
+impl fmt::Display for UserId {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Fixed(id) => id.fmt(formatter),
+            Self::Assigned => formatter.write_str("assigned"),
+        }
+    }
+}
 
 /// Labels, annotations or a selector.
 pub(super) fn string_map<const N: usize>(pairs: [(&str, &str); N]) -> BTreeMap<String, String> {
@@ -28,15 +63,19 @@ pub(super) fn strings(words: &[&str]) -> Vec<String> {
 /// What every pod of Ebb has, and what makes it pass the `restricted` Pod Security Standard.
 pub(super) fn restricted_pod(config: &Config) -> PodSpec {
     let pull_secrets = config.image_pull_secret.iter().map(|name| LocalObjectReference { name: name.clone() });
+    let id = match config.user_id {
+        UserId::Fixed(id) => Some(id.into()),
+        UserId::Assigned => None,
+    };
     PodSpec {
         automount_service_account_token: Some(false),
         enable_service_links: Some(false),
         image_pull_secrets: Some(pull_secrets.collect()),
         security_context: Some(PodSecurityContext {
             run_as_non_root: Some(true),
-            run_as_user: Some(NON_ROOT_ID),
-            run_as_group: Some(NON_ROOT_ID),
-            fs_group: Some(NON_ROOT_ID),
+            run_as_user: id,
+            run_as_group: id,
+            fs_group: id,
             fs_group_change_policy: Some("OnRootMismatch".into()),
             seccomp_profile: Some(SeccompProfile { type_: "RuntimeDefault".into(), ..Default::default() }),
             ..Default::default()

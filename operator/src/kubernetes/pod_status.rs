@@ -45,3 +45,10 @@ pub(super) fn why_not_running(pod: &Pod) -> Option<String> {
         None => obstacle(pod),
     }
 }
+
+/// Whether the kernel has killed one of the pod's containers for lack of memory.
+pub(super) fn ran_out_of_memory(pod: &Pod) -> bool {
+    let containers = pod.status.iter().flat_map(|status| &status.container_statuses).flatten();
+    let mut endings = containers.filter_map(|container| container.state.as_ref()?.terminated.as_ref());
+    endings.any(|ending| ending.reason.as_deref() == Some("OOMKilled"))
+}

@@ -19,18 +19,25 @@ pub const S3_PORT: u16 = 9000;
 pub(super) const PEER_PORT: u16 = 7400;
 pub(super) const METRICS_PORT: u16 = 9100;
 
+/// On a PVC: the storage class that its pool named. Kubernetes fills in the default class where none was.
+pub(super) const ASKED_CLASS: &str = "ebbstore.io/storage-class";
+
 pub(super) fn peer_service_name(pool: &StoragePool) -> String {
     format!("{}-peers", pool.name_any())
 }
 
-fn s3_service_name(pool: &StoragePool) -> String {
-    format!("{}-s3", pool.name_any())
+pub(super) fn s3_service_name(pool: &str) -> String {
+    format!("{pool}-s3")
+}
+
+pub(super) fn s3_host(pool: &StoragePool) -> String {
+    format!("{}.{}.svc", s3_service_name(&pool.name_any()), namespace_of(pool))
 }
 
 /// The URL of the pool's S3 Service.
 pub(super) fn endpoint(pool: &StoragePool) -> String {
     let scheme = if pool.spec.s3.tls.is_some() { "https" } else { "http" };
-    format!("{scheme}://{}.{}.svc:{S3_PORT}", s3_service_name(pool), namespace_of(pool))
+    format!("{scheme}://{}:{S3_PORT}", s3_host(pool))
 }
 
 fn metadata(pool: &StoragePool, name: String) -> ObjectMeta {
@@ -66,8 +73,10 @@ pub(super) fn s3_service(pool: &StoragePool) -> Service {
         ports: Some(vec![port("s3", S3_PORT)]),
         ..Default::default()
     };
-    let metadata =
-        ObjectMeta { annotations: Some(settings.annotations.clone()), ..metadata(pool, s3_service_name(pool)) };
+    let metadata = ObjectMeta {
+        annotations: Some(settings.annotations.clone()),
+        ..metadata(pool, s3_service_name(&pool.name_any()))
+    };
     Service { metadata, spec: Some(spec), status: None }
 }
 
@@ -100,6 +109,7 @@ pub(super) fn volume_claim(pool: &StoragePool, member: &Member) -> PersistentVol
     let metadata = ObjectMeta {
         name: Some(member.name.clone()),
         labels: Some(string_map([(MANAGED_BY, MANAGER), (POOL, &pool.name_any()), (NODE, &member.name)])),
+        annotations: storage.storage_class_name.as_ref().map(|class| string_map([(ASKED_CLASS, class)])),
         ..Default::default()
     };
     PersistentVolumeClaim { metadata, spec: Some(spec), status: None }

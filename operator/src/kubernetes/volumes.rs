@@ -1,28 +1,29 @@
-//! A pool's PVCs and volumes. The PVCs have no owner, so nothing deletes them but [`Kubernetes::release_claims`].
+//! Retaining, adopting and releasing a pool's volumes. Their PVCs have no owner, so a PVC that has a volume is deleted
+//! only by [`Kubernetes::release_claims`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use ebb_core::id::NodeId;
 use ebb_core::pool::{Member, PoolMap};
-use ebb_crds::{DeletionPolicy, Size, StoragePool};
+use ebb_crds::{DeletionPolicy, StoragePool};
 use k8s_openapi::api::core::v1::{
     PersistentVolume, PersistentVolumeClaim, PersistentVolumeClaimSpec, VolumeResourceRequirements,
 };
-use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::api::Patch;
 use kube::{Api, Resource, ResourceExt};
 use serde_json::{Value, json};
 
 use super::api::found;
 use super::cache::get;
+use super::claims::awaits_existing_data;
 use super::error::ApiError;
 use super::labels::POOL;
 use super::machines::{claim_of, is_bound};
 use super::platform::Kubernetes;
 use super::pool_objects;
 use crate::names::{ResourceName, namespace_of};
-use crate::ownership::owns_volumes;
+use crate::ownership::volume_policy;
 use crate::platform::Result;
 
 /// On a volume whose reclaim policy the operator has changed to `Retain`: the policy that it had before.
@@ -53,11 +54,6 @@ impl<'a> Reclaim<'a> {
 
 fn owner(pool: &StoragePool) -> String {
     ResourceName::of(pool).to_string()
-}
-
-fn storage_bytes(sizes: Option<&BTreeMap<String, Quantity>>) -> Option<u64> {
-    let Quantity(text) = sizes?.get("storage")?;
-    Some(Size::try_from(text.clone()).ok()?.get())
 }
 
 fn is_live(object: &impl Resource) -> bool {
@@ -97,7 +93,8 @@ impl Kubernetes {
     }
 
     pub fn find_volumes(&self, pool: &StoragePool) -> BTreeSet<NodeId> {
-        let bound = self.claims(pool).into_iter().filter(|claim| is_live(&**claim) && self.volume(claim).is_some());
+        let may_have_data = |claim: &PersistentVolumeClaim| self.volume(claim).is_some() || awaits_existing_data(claim);
+        let bound = self.claims(pool).into_iter().filter(|claim| is_live(&**claim) && may_have_data(claim));
         let spec = pool.model();
         let names = bound.map(|claim| claim.name_any()).chain(self.retained(pool).into_keys());
         names.filter_map(|name| spec.node_named(&name)).collect()
@@ -161,26 +158,17 @@ impl Kubernetes {
             let Some(volume) = self.volume_to_bind(pool, member) else { return Ok(()) };
             return self.bind_again(pool, member, &volume).await;
         };
-        // Volumes that are being adopted are not this pool's to give away yet.
-        let is_adopting = map.is_provisional() || !owns_volumes(pool);
-        let policy = if is_adopting { DeletionPolicy::Retain } else { pool.spec.deletion_policy };
-        self.set_reclaim_policy(pool, &claim, policy).await?;
-        self.grow_claim(pool, member, &claim).await
-    }
-
-    /// Asks for the pool's present size, if the PVC has neither asked for that nor been given it.
-    async fn grow_claim(&self, pool: &StoragePool, member: &Member, claim: &PersistentVolumeClaim) -> Result<()> {
-        let asked = storage_bytes(claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref()));
-        let given = storage_bytes(claim.status.as_ref().and_then(|status| status.capacity.as_ref()));
-        let size = &pool.spec.storage.size;
-        let Some(asked) = asked else { return Ok(()) };
-        let Some(given) = given else { return Ok(()) };
-        if !member.life.has_ended() && asked.max(given) < size.get() {
-            let growth = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size}}}}));
-            let api = self.cluster.api::<PersistentVolumeClaim>(&namespace_of(pool));
-            api.patch(&member.name, &Default::default(), &growth).await.map_err(ApiError::from)?;
+        // The claim may be that of an earlier pool of this name, whose volume is being erased.
+        if !is_live(&*claim) && member.disk.is_none() {
+            return Ok(());
         }
-        Ok(())
+        // Volumes that are being adopted are not this pool's to give away yet.
+        if map.is_provisional() {
+            return self.set_reclaim_policy(pool, &claim, DeletionPolicy::Retain).await;
+        }
+        let protected_dataset = pool.status.as_ref().and_then(|status| status.protected_dataset.as_ref());
+        self.set_reclaim_policy(pool, &claim, volume_policy(pool, protected_dataset)).await?;
+        self.follow_spec(pool, member, &claim).await
     }
 
     /// Under `Retain` a volume outlives its claim, and so it also outlives the deletion of the namespace.

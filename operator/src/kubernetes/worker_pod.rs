@@ -5,7 +5,7 @@ use k8s_openapi::api::batch::v1::{
     Job, JobSpec, PodFailurePolicy, PodFailurePolicyOnPodConditionsPattern, PodFailurePolicyRule,
 };
 use k8s_openapi::api::core::v1::{
-    Affinity, Container, EmptyDirVolumeSource, NodeSelectorTerm, PodSpec, PodTemplateSpec, Volume,
+    Affinity, Container, EmptyDirVolumeSource, NodeSelectorTerm, PodSpec, PodTemplateSpec, Toleration, Volume,
 };
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::{Resource, ResourceExt};
@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 
 use super::Config;
 use super::labels::{JOB, JOB_UID, MANAGED_BY, MANAGER};
+use super::limits::{Fallback, Fallbacks, NamespaceRules};
 use super::pod_parts::{
     MACHINE_NAME, ebb_container, mount, only_on, requests, requirement, restricted_pod, secret_volume, string_map,
     strings, unprivileged,
@@ -26,6 +27,39 @@ pub(super) const IMAGE: &str = "ebbstore.io/image";
 const SHARED_DIR: &str = "/ebb-worker";
 const SHARED_VOLUME: &str = "ebb-worker";
 const TLS_VOLUME: &str = "ebb-tls";
+/// The command's home directory, unless its image gives it one, and its volume.
+const HOME_DIR: &str = "/ebb-home";
+const HOME_VOLUME: &str = "ebb-home";
+
+const HELPER_FALLBACKS: Fallbacks =
+    Fallbacks { cpu: Fallback { request: "10m", limit: "1" }, memory: Fallback { request: "32Mi", limit: "256Mi" } };
+const COMMAND_FALLBACKS: Fallbacks =
+    Fallbacks { cpu: Fallback { request: "10m", limit: "1" }, memory: Fallback { request: "64Mi", limit: "1Gi" } };
+
+/// What a pod's template takes from the cluster.
+#[derive(Default)]
+pub(super) struct Surroundings {
+    pub rules: NamespaceRules,
+    /// What the workers need in order to run beside their storage pod.
+    pub tolerations: Vec<Toleration>,
+}
+
+impl Surroundings {
+    fn fit(&self, pod: &mut PodSpec) {
+        for helper in pod.init_containers.iter_mut().flatten() {
+            self.rules.fit(helper, HELPER_FALLBACKS);
+        }
+        for worker in &mut pod.containers {
+            self.rules.fit(worker, COMMAND_FALLBACKS);
+        }
+        for toleration in &self.tolerations {
+            let tolerations = pod.tolerations.get_or_insert_default();
+            if !tolerations.contains(toleration) {
+                tolerations.push(toleration.clone());
+            }
+        }
+    }
+}
 
 /// Why no Job can be built for a worker group.
 #[derive(Debug, thiserror::Error)]
@@ -53,7 +87,7 @@ pub(super) fn name(job: &DataJob, group: &WorkerGroup) -> String {
     }
 }
 
-pub(super) fn job(config: &Config, job: &DataJob, group: &WorkerGroup) -> Result<Job> {
+pub(super) fn job(config: &Config, around: &Surroundings, job: &DataJob, group: &WorkerGroup) -> Result<Job> {
     let uid = job.uid().unwrap_or_default();
     let labels = string_map([(MANAGED_BY, MANAGER), (JOB, &job.name_any()), (JOB_UID, &uid)]);
 
@@ -61,12 +95,16 @@ pub(super) fn job(config: &Config, job: &DataJob, group: &WorkerGroup) -> Result
     let mut template = json!(pod_template(config, job, group)?);
     merge(&mut template, &Value::Object(job.spec.pod_template.clone().unwrap_or_default()));
     merge(&mut template, &json!({"metadata": {"labels": labels}}));
+    let mut template: PodTemplateSpec = serde_json::from_value(template)?;
+    if let Some(pod) = &mut template.spec {
+        around.fit(pod);
+    }
 
     let spec = JobSpec {
         parallelism: Some(group.count.try_into()?),
         backoff_limit: Some(job.spec.backoff_limit.into()),
         pod_failure_policy: Some(ignore_disruptions()),
-        template: serde_json::from_value(template)?,
+        template,
         ..Default::default()
     };
     let metadata = ObjectMeta {
@@ -97,20 +135,25 @@ fn pod_template(config: &Config, job: &DataJob, group: &WorkerGroup) -> Result<P
         match_fields: Some(vec![requirement(MACHINE_NAME, "In", vec![machine])]),
         ..Default::default()
     };
-    let shared =
-        Volume { name: SHARED_VOLUME.into(), empty_dir: Some(EmptyDirVolumeSource::default()), ..Default::default() };
+    let shared = empty_dir(SHARED_VOLUME, config.launcher_in_memory.then_some("Memory"));
+    let tls = secret_volume(TLS_VOLUME, names::job_secret(&job.name_any()));
     let spec = PodSpec {
         init_containers: Some(vec![installer(config), feeder(config, group)?]),
         containers: vec![worker],
         restart_policy: Some("Never".into()),
         termination_grace_period_seconds: Some(2),
-        volumes: Some(vec![shared, secret_volume(TLS_VOLUME, names::job_secret(&job.name_any()))]),
+        volumes: Some(vec![shared, tls, empty_dir(HOME_VOLUME, None)]),
         affinity: Some(Affinity { node_affinity: Some(only_on(beside_node)), ..Default::default() }),
         ..restricted_pod(config)
     };
     let annotations = string_map([("kubectl.kubernetes.io/default-container", "worker")]);
     let metadata = ObjectMeta { annotations: Some(annotations), ..Default::default() };
     Ok(PodTemplateSpec { metadata: Some(metadata), spec: Some(spec) })
+}
+
+fn empty_dir(name: &str, medium: Option<&str>) -> Volume {
+    let source = EmptyDirVolumeSource { medium: medium.map(String::from), ..Default::default() };
+    Volume { name: name.into(), empty_dir: Some(source), ..Default::default() }
 }
 
 /// Copies this program to the shared directory, from which the user's image runs it.
@@ -144,9 +187,19 @@ fn worker(job: &DataJob) -> Result<Container> {
     Ok(Container {
         name: "worker".into(),
         image: Some(image),
-        command: Some(strings(&[&program, "worker", "launch", "--dir", SHARED_DIR, "--"])),
+        command: Some(strings(&[
+            &program,
+            "worker",
+            "launch",
+            "--dir",
+            SHARED_DIR,
+            "--home",
+            HOME_DIR,
+            "--own-cgroup",
+            "--",
+        ])),
         args: Some(command.collect()),
-        volume_mounts: Some(vec![mount(SHARED_VOLUME, SHARED_DIR)]),
+        volume_mounts: Some(vec![mount(SHARED_VOLUME, SHARED_DIR), mount(HOME_VOLUME, HOME_DIR)]),
         security_context: Some(unprivileged()),
         ..Default::default()
     })

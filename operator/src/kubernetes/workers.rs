@@ -1,18 +1,22 @@
 //! A DataJob's workers: one Kubernetes Job for each worker group.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
+use ebb_core::job::lifecycle::OUT_OF_MEMORY;
 use ebb_crds::{DataJob, StoragePool};
 use k8s_openapi::api::batch::v1::{Job, JobCondition};
+use k8s_openapi::api::core::v1::{Pod, Taint, Toleration};
 use kube::ResourceExt;
 use kube::api::{DeleteParams, ListParams, Patch};
 
 use super::api::found;
 use super::cache::get;
 use super::error::ApiError;
-use super::labels::{JOB, JOB_UID};
+use super::labels::{JOB, JOB_UID, NODE};
+use super::machines::lasting_taints;
 use super::platform::Kubernetes;
-use super::pod_status::{obstacle, phase};
+use super::pod_status::{obstacle, phase, ran_out_of_memory};
 use super::worker_pod;
 use crate::error::with_causes;
 use crate::names::{ResourceName, namespace_of};
@@ -29,19 +33,25 @@ fn has_finished(job: &Job) -> bool {
 }
 
 impl Kubernetes {
+    /// A group that cannot start yet does not keep the others from starting.
     pub async fn start_worker_groups(&self, job: &DataJob, groups: &[WorkerGroup]) -> Result<Option<WorkerTrouble>> {
+        let pods = self.cache.pods.state_filter(|pod| pod.labels().get(JOB_UID) == job.metadata.uid.as_ref());
+        let mut refusal = None;
         for group in groups {
             let name = worker_pod::name(job, group);
             let trouble = match get(&self.cache.jobs, Some(&namespace_of(job)), &name) {
-                Some(existing) => self.grow_group(job, &existing, group).await?,
+                Some(existing) => self.tend_group(job, &existing, group, &pods).await?,
                 None => self.create_group(job, group).await?,
             };
-            if trouble.is_some() {
+            if matches!(trouble, Some(WorkerTrouble::Fatal(_))) {
                 return Ok(trouble);
             }
+            refusal = refusal.or(trouble);
+        }
+        if refusal.is_some() {
+            return Ok(refusal);
         }
 
-        let pods = self.cache.pods.state_filter(|pod| pod.labels().get(JOB_UID) == job.metadata.uid.as_ref());
         if pods.iter().any(|pod| phase(pod) == Some("Running")) {
             return Ok(None);
         }
@@ -49,10 +59,23 @@ impl Kubernetes {
         Ok(Some(WorkerTrouble::Waiting(cause.unwrap_or("no worker's pod is running yet".into()))))
     }
 
-    async fn grow_group(&self, job: &DataJob, existing: &Job, group: &WorkerGroup) -> Result<Option<WorkerTrouble>> {
+    /// `pods` are those of all of the DataJob's groups.
+    async fn tend_group(
+        &self,
+        job: &DataJob,
+        existing: &Job,
+        group: &WorkerGroup,
+        pods: &[Arc<Pod>],
+    ) -> Result<Option<WorkerTrouble>> {
         let name = existing.name_any();
+        let is_own = |pod: &&Arc<Pod>| pod.owner_references().iter().any(|owner| owner.name == name);
+        let own_pods = Vec::from_iter(pods.iter().filter(is_own));
         if let Some(failed) = condition(existing, "Failed") {
-            let cause = failed.message.as_deref().unwrap_or_default();
+            let cause = if own_pods.iter().any(|pod| ran_out_of_memory(pod)) {
+                format!("a pod {OUT_OF_MEMORY}")
+            } else {
+                failed.message.clone().unwrap_or_default()
+            };
             return Ok(Some(WorkerTrouble::Fatal(format!("the pods of the Job {name} failed: {cause}"))));
         }
         let parallelism = existing.spec.as_ref().and_then(|spec| spec.parallelism);
@@ -60,11 +83,43 @@ impl Kubernetes {
             let grown = Patch::Merge(serde_json::json!({"spec": {"parallelism": group.count}}));
             found(self.cluster.api::<Job>(&namespace_of(job)).patch(&name, &Default::default(), &grown).await)?;
         }
-        Ok(None)
+        let has_live_pod = own_pods.iter().any(|pod| !matches!(phase(pod), Some("Failed" | "Succeeded")));
+        if has_live_pod || has_finished(existing) {
+            return Ok(None);
+        }
+        let refusal = self.pod_refusal(existing).await;
+        Ok(refusal.map(|refusal| WorkerTrouble::Waiting(format!("the Job {name} has no pod: {refusal}"))))
+    }
+
+    /// One toleration for each lasting taint of `machine` that a storage pod there tolerates. The pod's own tolerations
+    /// may be much wider, and would bring evicted workers back to a machine that is being drained.
+    fn storage_tolerations(&self, job: &DataJob, machine: Option<&String>) -> Vec<Toleration> {
+        let Some(node) = machine.and_then(|name| get(&self.cache.machines, None, name)) else { return Vec::new() };
+        let is_beside = |pod: &Pod| {
+            let is_storage = pod.labels().contains_key(NODE) && pod.namespace() == job.namespace();
+            is_storage && pod.spec.as_ref().is_some_and(|spec| spec.node_name.as_ref() == machine)
+        };
+        let pods = self.cache.pods.state_filter(is_beside);
+        let of_storage =
+            Vec::from_iter(pods.iter().filter_map(|pod| pod.spec.as_ref()?.tolerations.as_ref()).flatten());
+        let is_tolerated = |taint: &&Taint| {
+            of_storage.iter().any(|toleration| toleration.key.as_ref().is_none_or(|key| *key == taint.key))
+        };
+        let tolerate = |taint: &Taint| Toleration {
+            key: Some(taint.key.clone()),
+            operator: Some("Exists".into()),
+            effect: Some(taint.effect.clone()),
+            ..Default::default()
+        };
+        lasting_taints(&node).filter(is_tolerated).map(tolerate).collect()
     }
 
     async fn create_group(&self, job: &DataJob, group: &WorkerGroup) -> Result<Option<WorkerTrouble>> {
-        let new = match worker_pod::job(&self.config, job, group) {
+        let around = worker_pod::Surroundings {
+            rules: self.namespace_rules(&namespace_of(job)),
+            tolerations: self.storage_tolerations(job, group.machine.as_ref()),
+        };
+        let new = match worker_pod::job(&self.config, &around, job, group) {
             Ok(new) => new,
             Err(error) => {
                 let message = format!("the workers' pods are not valid: {}", with_causes(&error));
@@ -74,7 +129,11 @@ impl Kubernetes {
         match self.cluster.api::<Job>(&namespace_of(job)).create(&Default::default(), &new).await {
             Ok(_) => Ok(None),
             Err(kube::Error::Api(status)) if status.is_already_exists() => Ok(None),
-            Err(kube::Error::Api(status)) if status.is_invalid() => Ok(Some(WorkerTrouble::Fatal(status.message))),
+            // A malformed quantity in the template is a bad request, and a full quota forbids.
+            Err(kube::Error::Api(status)) if status.is_invalid() || status.code == 400 => {
+                Ok(Some(WorkerTrouble::Fatal(status.message)))
+            }
+            Err(kube::Error::Api(status)) if status.code == 403 => Ok(Some(WorkerTrouble::Waiting(status.message))),
             Err(error) => Err(ApiError::from(error).into()),
         }
     }

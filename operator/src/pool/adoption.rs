@@ -45,6 +45,7 @@ impl<P: Platform> Round<'_, P> {
 
     /// One step of adoption. It stores the map of the `volumes` once that is known.
     pub(super) async fn adopt(&mut self, volumes: &BTreeSet<NodeId>) -> Result<()> {
+        self.leave_service("the pool has retained volumes and no map");
         if let Some(mut map) = self.find_map(volumes).await? {
             self.tracker.memory = Memory::default();
             self.tracker.map_writer.store(self.platform, self.pool, None, &mut map).await?;
@@ -98,6 +99,14 @@ impl<P: Platform> Round<'_, P> {
         let awaited = name_nodes(&silent, &spec, &platform_state);
         self.set_adopting(&format!("the pool has retained volumes and no map: waiting for {awaited}"));
         Ok(None)
+    }
+
+    /// Takes back what was said under a map that no longer counts, before anything can fail and leave it standing.
+    pub(super) fn leave_service(&mut self, message: &str) {
+        self.views.withdraw(&ResourceName::of(self.pool));
+        if self.status.conditions.holds("Ready") || self.status.conditions.holds("Protected") {
+            self.set_adopting(message);
+        }
     }
 
     fn set_adopting(&mut self, message: &str) {

@@ -1,15 +1,16 @@
 //! Cleaning up after a deleted pool.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use ebb_crds::{DeletionPolicy, StoragePool};
-use ebb_runtime::now;
+use ebb_crds::{Dataset, DeletionPolicy, StoragePool};
+use kube::ResourceExt;
 use tokio::sync::Mutex;
+use tokio::time::Instant;
 
 use super::Result;
 use crate::error::with_causes;
-use crate::names::{self, ResourceName};
-use crate::ownership::owns_volumes;
+use crate::names::{self, ResourceName, namespace_of};
+use crate::ownership::{is_protected_in, volume_policy};
 use crate::platform::{EventKind, Platform};
 use crate::power::{Goal, PowerController};
 use crate::reconcile::Cleanup;
@@ -17,11 +18,12 @@ use crate::reconcile::Cleanup;
 /// How long a deleted pool tries to switch its machines on, beyond a shutdown that may be under way.
 const GIVE_BACK_PATIENCE: Duration = Duration::from_secs(60);
 
-/// Switches on and uncordons the machines that the pool has switched off.
+/// Switches on and uncordons the machines that the pool has switched off. The first attempt `began` then.
 pub(super) async fn give_back_machines(
     platform: &impl Platform,
     pool: &StoragePool,
     power: &Mutex<PowerController>,
+    began: Instant,
 ) -> Result<Cleanup> {
     let map = match platform.load_map(pool).await {
         Ok(stored) => stored.map(|stored| stored.map),
@@ -34,12 +36,8 @@ pub(super) async fn give_back_machines(
     let mut machines = platform.machines(pool, map.as_ref()).await?;
     machines.retain(|_, machine| machine.claim.is_some());
 
-    let deleted_at = match &pool.metadata.deletion_timestamp {
-        Some(time) => SystemTime::from(time.0).into(),
-        None => now(),
-    };
     let patience = pool.switching().shutdown_timeout + GIVE_BACK_PATIENCE;
-    if !machines.is_empty() && now().since(deleted_at) > patience {
+    if !machines.is_empty() && began.elapsed() > patience {
         let names: Vec<String> = machines.into_keys().collect();
         let message = format!("{} must be switched on and uncordoned by hand", names.join(", "));
         platform.event(pool, "MachinesLeftOff", &message, EventKind::Warning).await;
@@ -49,16 +47,39 @@ pub(super) async fn give_back_machines(
     Ok(if machines.is_empty() { Cleanup::Finished } else { Cleanup::Unfinished })
 }
 
+/// A Dataset whose protection must keep the volumes of a pool that would erase them. The status remembers one, since
+/// after a restart the dataset controller takes a while to have `reported` them all.
+pub(super) async fn find_protected_dataset(
+    platform: &impl Platform,
+    pool: &StoragePool,
+    reported: Vec<String>,
+) -> Result<Option<String>> {
+    if pool.spec.deletion_policy == DeletionPolicy::Retain {
+        return Ok(None);
+    }
+    let remembered = pool.status.as_ref().and_then(|status| status.protected_dataset.clone());
+    for name in remembered.into_iter().chain(reported) {
+        let dataset = platform.get::<Dataset>(&namespace_of(pool), &name).await?;
+        if dataset.is_some_and(|dataset| is_protected_in(&dataset, pool)) {
+            return Ok(Some(name));
+        }
+    }
+    Ok(None)
+}
+
 /// Stops the nodes. If the pool's policy says so, it also deletes their Secrets, their volumes and the map.
 pub(super) async fn remove_nodes(platform: &impl Platform, pool: &StoragePool) -> Result<()> {
-    // A pool that was refused, or is still adopting, must not delete the volumes of an earlier pool of its name.
-    let policy = if owns_volumes(pool) { pool.spec.deletion_policy } else { DeletionPolicy::Retain };
+    let datasets = match pool.spec.deletion_policy {
+        DeletionPolicy::Delete => platform.list::<Dataset>(&namespace_of(pool)).await?,
+        DeletionPolicy::Retain => Vec::new(),
+    };
+    let protected_dataset = datasets.iter().find(|dataset| is_protected_in(dataset, pool)).map(Dataset::name_any);
+    let policy = volume_policy(pool, protected_dataset.as_ref());
     if policy == DeletionPolicy::Delete {
         let ResourceName { namespace, name } = ResourceName::of(pool);
-        if let Some(stored) = platform.load_map(pool).await? {
-            for member in &stored.map.members {
-                platform.delete_secret(&namespace, &names::node_secret(&member.name)).await?;
-            }
+        // The status names the nodes too, and a map that cannot be read must not hold the deletion up.
+        for node in pool.status.iter().flat_map(|status| &status.nodes) {
+            platform.delete_secret(&namespace, &names::node_secret(&node.name)).await?;
         }
         platform.delete_secret(&namespace, &names::pool_secret(&name)).await?;
         platform.delete_secret(&namespace, &names::authority_secret(&name)).await?;

@@ -6,8 +6,9 @@ use ebb_crds::{StoragePool, StoragePoolStatus};
 use ebb_protocol::calls::control::EndpointConfig;
 use tokio::time::Instant;
 
+use crate::client_settings::{AUTHORITY, S3Access};
 use crate::error::with_causes;
-use crate::platform::Platform;
+use crate::platform::{Platform, PlatformState};
 use crate::secrets::{self, Secrets, field};
 
 /// How soon a renewed certificate is noticed.
@@ -24,6 +25,9 @@ struct Loaded {
 #[derive(Default)]
 pub(super) struct EndpointReconciler {
     config: EndpointConfig,
+    /// The CA of the certificate, if its Secret has that.
+    authority: Option<String>,
+    external_endpoint: Option<String>,
     loaded: Option<Loaded>,
     /// Why the certificate cannot be used.
     fault: Option<String>,
@@ -34,12 +38,29 @@ impl EndpointReconciler {
         &self.config
     }
 
-    pub async fn refresh(&mut self, platform: &impl Platform, pool: &StoragePool, status: &mut StoragePoolStatus) {
+    pub fn access(&self, platform_state: &PlatformState) -> S3Access {
+        S3Access {
+            endpoint: platform_state.endpoint.clone(),
+            external_endpoint: self.external_endpoint.clone(),
+            bucket_hosts: platform_state.bucket_hosts.clone(),
+            authority: self.authority.clone(),
+            webhdfs: self.config.webhdfs,
+        }
+    }
+
+    pub async fn refresh(
+        &mut self,
+        platform: &impl Platform,
+        pool: &StoragePool,
+        platform_state: &PlatformState,
+        status: &mut StoragePoolStatus,
+    ) {
         let is_stale =
             |loaded: Loaded| loaded.at.elapsed() > RELOAD_INTERVAL || loaded.generation != pool.metadata.generation;
         if self.loaded.is_none_or(is_stale) {
-            self.reload(platform, pool).await;
+            self.reload(platform, pool, platform_state).await;
         }
+        status.has_certificate = pool.spec.s3.tls.is_some() && (status.has_certificate || self.fault.is_none());
         match (&pool.spec.s3.tls, &self.fault) {
             (None, _) => status.conditions.0.retain(|condition| condition.type_ != CONDITION),
             (Some(_), Some(fault)) => status.conditions.set(CONDITION, false, "BadSecret", fault),
@@ -49,36 +70,41 @@ impl EndpointReconciler {
         }
     }
 
-    async fn reload(&mut self, platform: &impl Platform, pool: &StoragePool) {
+    async fn reload(&mut self, platform: &impl Platform, pool: &StoragePool, platform_state: &PlatformState) {
         let s3 = &pool.spec.s3;
+        let mut domains = s3.domains.clone();
+        domains.extend(platform_state.bucket_hosts.as_ref().map(|hosts| hosts.domain.clone()));
         self.config = EndpointConfig {
-            domains: s3.domains.clone(),
+            domains,
             webhdfs: pool.spec.webhdfs.enabled,
             requires_tls: s3.tls.is_some(),
             certificate: None,
         };
+        self.external_endpoint.clone_from(&s3.external_endpoint);
         self.loaded = Some(Loaded { at: Instant::now(), generation: pool.metadata.generation });
         self.fault = None;
-        let Some(tls) = &s3.tls else { return };
-        match self.with_certificate(&Secrets::beside(platform, pool), &tls.secret_ref.name).await {
-            Ok(config) => self.config = config,
-            Err(error) => {
-                self.fault = Some(format!("{}; nodes keep any certificate that they have", with_causes(&error)));
-            }
+        let Some(tls) = &s3.tls else {
+            self.authority = None;
+            return;
+        };
+        if let Err(error) = self.load_certificate(&Secrets::beside(platform, pool), &tls.secret_ref.name).await {
+            self.fault = Some(format!("{}; nodes keep any certificate that they have", with_causes(&error)));
         }
     }
 
-    /// The configuration with the certificate in the Secret `name`, if a node could serve with that.
-    async fn with_certificate(
-        &self,
+    /// Takes the certificate in the Secret `name`, if a node could serve with that.
+    async fn load_certificate(
+        &mut self,
         secrets: &Secrets<'_, impl Platform>,
         name: &str,
-    ) -> Result<EndpointConfig, secrets::Error> {
+    ) -> Result<(), secrets::Error> {
         let secret = secrets.require(name).await?;
         let chain = field(&secret, name, "tls.crt")?;
         let key = field(&secret, name, "tls.key")?;
         let config = EndpointConfig { certificate: Some((chain, key)), ..self.config.clone() };
         config.server()?;
-        Ok(config)
+        self.config = config;
+        self.authority = secret.get(AUTHORITY).filter(|pem| !pem.is_empty()).cloned();
+        Ok(())
     }
 }

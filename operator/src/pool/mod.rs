@@ -1,6 +1,7 @@
 //! The StoragePool controller: observe, decide, store the map, act, report. `round` has those steps.
 
 mod adoption;
+mod buckets;
 mod credentials;
 mod deletion;
 mod endpoint;
@@ -14,19 +15,20 @@ pub(crate) mod status;
 mod tracker;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use ebb_crds::{Invalid, StoragePool, StoragePoolStatus};
 use kube::ResourceExt;
 use parking_lot::Mutex;
 use tokio::sync::Mutex as AsyncMutex;
+use tokio::time::Instant;
 
 use self::round::Round;
 use self::tracker::Tracker;
 use crate::context::Context;
 use crate::error::with_causes;
-use crate::exchange::{PoolJobs, PoolViews};
+use crate::exchange::{PoolJobs, PoolViews, ProtectedDatasets};
 use crate::names::ResourceName;
 use crate::platform::{self, EventKind, Platform};
 use crate::power::PowerController;
@@ -66,12 +68,15 @@ struct PoolState {
     tracker: AsyncMutex<Option<Tracker>>,
     /// This is kept apart from the tracker, since a deleted pool switches its machines on even if it has no tracker.
     power: AsyncMutex<PowerController>,
+    /// When the cleaning up began. Protection may have held it back for long after the deletion.
+    finalizing_since: OnceLock<Instant>,
 }
 
 pub(crate) struct PoolController<P> {
     context: Arc<Context<P>>,
     views: Arc<PoolViews>,
     jobs: Arc<dyn PoolJobs>,
+    protected: Arc<ProtectedDatasets>,
     states: Mutex<HashMap<ResourceName, Arc<PoolState>>>,
 }
 
@@ -87,27 +92,22 @@ impl<P: Platform> Controller for PoolController<P> {
 
     async fn reconcile(&self, pool: &StoragePool, status: &mut StoragePoolStatus) -> Result<Requeue> {
         let name = ResourceName::of(pool);
-        if ownership::has_status_of_another(pool) {
-            self.context.platform.clear_status(pool).await?;
-            *status = StoragePoolStatus::default();
-            return Ok(Requeue::AT_ONCE);
-        }
-        status.observed_uid = pool.uid();
         status.owns_volumes = ownership::owns_volumes(pool);
         let state = self.state_of(&name);
         let mut tracker = state.tracker.lock().await;
-        if let Err(error) = self.run_round(pool, &mut tracker, &state.power, status).await {
-            let message = with_causes(&error);
+        let outcome = self.run_round(pool, &mut tracker, &state.power, status).await;
+        if let Err(error) = &outcome {
+            let message = with_causes(error);
             self.context.platform.event(pool, "ReconcileFailed", &message, EventKind::Warning).await;
             // A pool that serves goes on serving while its operator has trouble.
             if !status.conditions.holds("Ready") {
                 status.conditions.set("Ready", false, "ReconcileFailed", message);
             }
-            return Err(error);
         }
+        // A round that has failed has usually observed the nodes first, and the alerts must not miss what it saw.
         self.context.metrics.pools.set(pool, status, self.jobs.counts(&name));
         self.context.metrics.jobs.open(&name);
-        Ok(Requeue::After(self.context.interval))
+        outcome.map(|()| Requeue::After(self.context.interval))
     }
 
     async fn finalize(&self, pool: &StoragePool) -> Result<Cleanup> {
@@ -115,7 +115,8 @@ impl<P: Platform> Controller for PoolController<P> {
         let name = ResourceName::of(pool);
         self.views.withdraw(&name);
         let state = self.state_of(&name);
-        let machines_given_back = deletion::give_back_machines(platform, pool, &state.power).await?;
+        let began = *state.finalizing_since.get_or_init(Instant::now);
+        let machines_given_back = deletion::give_back_machines(platform, pool, &state.power, began).await?;
         if machines_given_back == Cleanup::Unfinished {
             tokio::time::sleep(self.context.interval).await;
             return Ok(Cleanup::Unfinished);
@@ -128,8 +129,13 @@ impl<P: Platform> Controller for PoolController<P> {
 }
 
 impl<P: Platform> PoolController<P> {
-    pub fn new(context: Arc<Context<P>>, views: Arc<PoolViews>, jobs: Arc<dyn PoolJobs>) -> Self {
-        Self { context, views, jobs, states: Mutex::default() }
+    pub fn new(
+        context: Arc<Context<P>>,
+        views: Arc<PoolViews>,
+        jobs: Arc<dyn PoolJobs>,
+        protected: Arc<ProtectedDatasets>,
+    ) -> Self {
+        Self { context, views, jobs, protected, states: Mutex::default() }
     }
 
     fn state_of(&self, pool: &ResourceName) -> Arc<PoolState> {
@@ -152,6 +158,8 @@ impl<P: Platform> PoolController<P> {
     ) -> Result<()> {
         P::check_pool(pool)?;
         let platform = &self.context.platform;
+        let reported = self.protected.in_pool(&ResourceName::of(pool));
+        status.protected_dataset = deletion::find_protected_dataset(platform, pool, reported).await?;
         // The tracker may be that of an earlier pool of this name.
         let tracker = match kept.take().filter(|tracker| tracker.uid == pool.uid()) {
             Some(tracker) => tracker,

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use ebb_core::id::NodeId;
-use ebb_core::pool::{Decision, Fault, Member, NodeObservation, PoolMap, Report};
+use ebb_core::pool::{Decision, Fault, Member, NodeObservation, Outage, PoolMap, Presence, Report};
 use ebb_crds::StoragePool;
 use ebb_protocol::Error;
 use ebb_protocol::calls::control::{self, EndpointConfig, Order, Poll};
@@ -61,7 +61,7 @@ impl Contact {
                 Some(report)
             }
             Err(error) => {
-                if !was_silent && is_expected {
+                if !was_silent && is_expected && member.outage == Outage::None {
                     tracing::warn!(%pool, node = member.name, %error, "the node does not answer");
                 }
                 self.poll_fault = Some(fault_of(error));
@@ -141,6 +141,18 @@ impl Nodes {
         }
     }
 
+    fn addresses_not_in(&self, map: &PoolMap) -> Option<BTreeMap<NodeId, String>> {
+        let mut addresses = BTreeMap::new();
+        for member in &map.members {
+            if let Some(peer) = self.peer(member.id)
+                && peer.address() != member.address
+            {
+                addresses.insert(member.id, peer.address().to_string());
+            }
+        }
+        Some(addresses).filter(|addresses| !addresses.is_empty())
+    }
+
     /// Sends the map, the directives and the endpoint's configuration to the nodes that answered. A node that misses
     /// them gets them in the next round.
     pub async fn instruct(&mut self, decision: &Decision, observations: &Observations, endpoint: &EndpointConfig) {
@@ -151,7 +163,7 @@ impl Nodes {
         }
         let endpoint_digest = endpoint.digest();
         let map_json = LazyLock::new(|| bytes::Bytes::from(map.to_json()));
-        let order = Order { directives: decision.directives.clone() };
+        let order = Order { directives: decision.directives.clone(), addresses: self.addresses_not_in(map) };
         let instruct = async |peer: &Peer, report: &Report| {
             if report.epoch < map.epoch {
                 control::publish_map(peer, map_json.clone()).await?;
@@ -198,6 +210,10 @@ fn platform_observation(
     let machine_state = machine.as_ref().and_then(|name| machines.get(name));
     let phase = machine_state.and_then(MachineState::phase);
     let is_switched_off = pool.switching().explains_absence(phase, ebb_runtime::now());
+    // A sleeper whose volume would follow it to any machine does not depend on the one where it last ran.
+    let is_between_machines =
+        workload.roams && workload.machine.is_none() && matches!(member.presence, Presence::Asleep | Presence::Waking);
+    let machine_state = machine_state.filter(|_| !is_between_machines);
     NodeObservation {
         address: workload.address.clone(),
         domain: workload.domain.clone(),
@@ -215,5 +231,31 @@ fn platform_observation(
         machine,
         report: None,
         fault: None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ebb_core::id::Uid;
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_sleeper_depends_on_its_last_machine_only_if_its_volume_is_there() {
+        let spec = json!({"redundancy": {"replication": {"copies": 2}}, "nodes": {"fundamental": 2}, "storage": {"size": "1Gi"}});
+        let pool = StoragePool::new("lake", serde_json::from_value(spec).unwrap());
+        let mut member = PoolMap::create(Uid::default(), &pool.model()).members.remove(2);
+        member.machine = Some("old".into());
+        let machines =
+            [("old".into(), MachineState { ready: false, ..MachineState::new(&pool, true, None, None) })].into();
+
+        for (presence, roams, depends) in
+            [(Presence::Asleep, false, true), (Presence::Asleep, true, false), (Presence::Awake, true, true)]
+        {
+            member.presence = presence;
+            let seen = platform_observation(&pool, &member, &Workload { roams, ..Workload::default() }, &machines);
+            assert_eq!([seen.cordoned, seen.machine_down], [depends; 2], "{presence:?}, {roams}");
+        }
     }
 }

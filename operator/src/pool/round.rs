@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use ebb_core::format::Version;
 use ebb_core::id::NodeId;
-use ebb_core::pool::{Currency, Decision, Overrides, PoolMap, PoolSpec, decide};
+use ebb_core::pool::{ConditionVerdict, Currency, Decision, Overrides, PoolMap, PoolSpec, decide};
 use ebb_crds::{Kind, StoragePool, StoragePoolStatus};
 use ebb_runtime::{new_uid, now};
 use tokio::sync::Mutex;
@@ -17,6 +17,7 @@ use super::tracker::Tracker;
 use super::{Error, Result, status};
 use crate::exchange::{PoolJobs, PoolViews};
 use crate::names::ResourceName;
+use crate::ownership::Evidence;
 use crate::platform::{EventKind, MachineState, Platform, PlatformState};
 use crate::power::{Goal, PowerController};
 
@@ -53,6 +54,7 @@ impl<P: Platform> Round<'_, P> {
             }
         };
         if current.redundancy != spec.redundancy {
+            self.leave_service("the stored map is of a pool with another redundancy");
             let stored = current.redundancy;
             return Err(Error::OtherRedundancy { data: stored.data, parity: stored.parity });
         }
@@ -74,13 +76,17 @@ impl<P: Platform> Round<'_, P> {
             self.tracker.map_writer.store(self.platform, self.pool, token, &mut decision.map).await?;
             log_changes(self.pool, &current, &decision.map);
         }
-        // A stored map may be a restored one, and shows nothing about the volumes until they serve by it.
-        self.status.owns_volumes |= is_new_pool || decision.health.ready.holds;
+        match Evidence::of(&decision.map, &reports(&seen.nodes)) {
+            Evidence::Serving => self.status.owns_volumes |= decision.health.ready.holds,
+            Evidence::Foreign => self.status.owns_volumes = false,
+            Evidence::Inconclusive => self.status.owns_volumes |= is_new_pool,
+        }
 
-        self.tracker.endpoint.refresh(self.platform, self.pool, self.status).await;
+        self.tracker.endpoint.refresh(self.platform, self.pool, &seen.platform, self.status).await;
         self.tracker.nodes.instruct(&decision, &seen.nodes, self.tracker.endpoint.config()).await;
         let view = Arc::new(self.tracker.view(&spec, &decision, &seen.platform, &seen.nodes));
         self.views.publish(ResourceName::of(self.pool), view.clone());
+        self.tracker.buckets.refresh(&view).await;
         self.record_events(&current, &decision).await;
         self.record_status(&decision, &seen);
 
@@ -173,13 +179,36 @@ impl<P: Platform> Round<'_, P> {
     }
 
     fn record_status(&mut self, decision: &Decision, seen: &Snapshot) {
+        let was_ready = self.status.conditions.get("Ready").cloned();
         status::describe(self.status, self.pool, decision, &seen.platform, &seen.nodes);
+        self.tracker.buckets.describe(self.status);
         if decision.map.recovery.is_some() {
             self.tracker.pool_key.mark_unstored();
         }
-        if decision.health.ready.holds && !self.tracker.pool_key.is_stored() && !self.pool.is("Ready") {
-            self.status.conditions.set("Ready", false, "Forming", "waiting for the nodes to take the pool's key");
+        if decision.health.ready.holds
+            && let Some(unmet) = self.why_clients_are_not_served(&seen.platform)
+        {
+            // The last round's condition is put back first, so that it keeps its time.
+            let conditions = &mut self.status.conditions;
+            if let Some(was_ready) = was_ready
+                && let Some(ready) = conditions.0.iter_mut().find(|condition| condition.type_ == "Ready")
+            {
+                *ready = was_ready;
+            }
+            conditions.set("Ready", false, unmet.reason, unmet.message);
         }
+    }
+
+    /// What clients still lack when the nodes themselves are ready.
+    fn why_clients_are_not_served(&self, platform_state: &PlatformState) -> Option<ConditionVerdict> {
+        if platform_state.endpoint.starts_with("https:") && !self.status.has_certificate {
+            let message = "s3.tls is set, and the nodes have no certificate: see the condition CertificateReady";
+            return Some(ConditionVerdict::unmet("NoCertificate", message));
+        }
+        if !self.tracker.pool_key.is_stored() && !self.pool.is("Ready") {
+            return Some(ConditionVerdict::unmet("Forming", "waiting for the nodes to take the pool's key"));
+        }
+        None
     }
 }
 

@@ -1,6 +1,7 @@
 //! What the operator keeps of one pool between rounds. None of it is needed after a restart.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use ebb_core::pool::{Clocks, Decision, Memory, Monotonic, PoolSpec};
 use ebb_crds::StoragePool;
@@ -8,6 +9,7 @@ use kube::ResourceExt;
 use tokio::time::Instant;
 
 use super::Result;
+use super::buckets::BucketSurvey;
 use super::credentials::{Certificates, PoolKey};
 use super::endpoint::EndpointReconciler;
 use super::energy::Accounts;
@@ -17,7 +19,6 @@ use super::prometheus::Monitor;
 use crate::exchange::{PoolView, ReachableNode};
 use crate::names::ResourceName;
 use crate::platform::{Platform, PlatformState};
-use crate::secrets::S3Access;
 
 pub(super) struct Tracker {
     /// The uid of the StoragePool.
@@ -32,6 +33,7 @@ pub(super) struct Tracker {
     pub certificates: Certificates,
     pub pool_key: PoolKey,
     pub endpoint: EndpointReconciler,
+    pub buckets: BucketSurvey,
     pub monitor: Monitor,
     pub energy: Accounts,
 }
@@ -49,6 +51,7 @@ impl Tracker {
             certificates,
             pool_key: PoolKey::default(),
             endpoint: EndpointReconciler::default(),
+            buckets: BucketSurvey::default(),
             monitor: Monitor::default(),
             energy: Accounts::default(),
         })
@@ -73,7 +76,8 @@ impl Tracker {
                 && let Some(workload) = platform_state.nodes.get(&id)
             {
                 let machine = workload.machine.clone();
-                nodes.insert(id, ReachableNode { peer: peer.clone(), cores: report.cores, machine });
+                let pod_limit = workload.pod_limit;
+                nodes.insert(id, ReachableNode { peer: peer.clone(), cores: report.cores, pod_limit, machine });
             }
         }
         let repair_rate = if decision.repair.rate > 0 { decision.repair.rate } else { spec.policy.repair.max_rate };
@@ -85,7 +89,8 @@ impl Tracker {
             bandwidth: spec.policy.model.bandwidth,
             repair_rate: repair_rate as f64,
             issuer: self.certificates.issuer().clone(),
-            s3: S3Access { endpoint: platform_state.endpoint.clone(), webhdfs: self.endpoint.config().webhdfs },
+            s3: Arc::new(self.endpoint.access(platform_state)),
+            buckets: self.buckets.latest(),
             is_cut_off: decision.is_cut_off,
             nodes,
         }

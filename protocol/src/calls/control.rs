@@ -1,8 +1,10 @@
 //! What passes between the operator and a node: reports one way, and maps, orders and settings the other.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use ebb_core::format::Record;
-use ebb_core::id::Epoch;
+use ebb_core::id::{Epoch, NodeId};
 use ebb_core::meta::{Room, Route};
 use ebb_core::pool::{Directives, PoolMap, Report};
 use minicbor::{Decode, Encode};
@@ -31,6 +33,10 @@ pub struct Pong {
 pub struct Order {
     #[n(0)]
     pub directives: Directives,
+    /// Where the operator reaches each node, if that is not at the address in the map. The map has DNS names, for which
+    /// caches give a pod's former address for up to 30 s.
+    #[n(1)]
+    pub addresses: Option<BTreeMap<NodeId, String>>,
 }
 
 /// How a node meets clients. It keeps this across restarts.

@@ -77,6 +77,29 @@ pub struct Usage {
     pub dataset: Option<String>,
 }
 
+/// Asks for all buckets at once, in the order of their names. It needs pool version 2.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct SurveyBuckets;
+
+impl SurveyBuckets {
+    /// Further buckets are left out.
+    pub const MAX_BUCKETS: usize = 100_000;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct BucketSummary {
+    #[n(0)]
+    pub name: String,
+    #[n(1)]
+    pub usage: Usage,
+    /// The bucket has a dataset's keys.
+    #[n(2)]
+    pub is_attached: bool,
+    /// A key from before a rotation is due to be revoked, which the next [`EnsureDataset`] does.
+    #[n(3)]
+    pub has_expired_key: bool,
+}
+
 /// Removes a dataset's keys. Its bucket, objects and settings stay. A bucket that is not attached to it is left alone.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct DetachDataset {
@@ -110,6 +133,7 @@ pub enum Purge {
 calls! {
     "dataset.ensure": EnsureDataset -> (), within 10;
     "dataset.usage": GetUsage -> Usage, within 10;
+    "dataset.survey": SurveyBuckets -> Vec<BucketSummary>, within 60;
     "dataset.detach": DetachDataset -> (), within 10;
     "dataset.purge": PurgeDataset -> Purge, within 60;
     "pool.key": SetPoolKey -> (), within 5;

@@ -1,13 +1,19 @@
 //! The node's answers to what the operator asks of a pool's buckets and keys.
 
-use ebb_core::format::Version;
-use ebb_core::meta::Txn;
+use std::collections::HashMap;
+
+use ebb_core::format::{Record, Version};
+use ebb_core::id::Uid;
+use ebb_core::meta::{Key, Totals, Txn};
 use ebb_core::object::{Bucket, KeyPair, KeyRevision, PoolKey, Refusal, Scope, is_bucket_name, rows};
 use ebb_protocol::calls::datasets::{
-    DetachDataset, EnsureDataset, GetKeyRevision, GetUsage, Purge, PurgeDataset, ReplacePoolKey, SetPoolKey, Usage,
+    BucketSummary, DetachDataset, EnsureDataset, GetKeyRevision, GetUsage, Purge, PurgeDataset, ReplacePoolKey,
+    SetPoolKey, SurveyBuckets, Usage,
 };
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{new_uid, now};
+use futures::TryStreamExt;
+use parking_lot::Mutex;
 
 use super::keys::revoke;
 use super::{ATTEMPTS, Error, Objects, Result};
@@ -19,6 +25,7 @@ pub(super) fn routes(router: &mut Router, objects: &Objects) {
     router.route(Access::Operator, objects, async |objects: Objects, call: GetUsage| {
         Ok(objects.dataset_usage(call).await?)
     });
+    router.route(Access::Operator, objects, async |objects: Objects, SurveyBuckets| Ok(objects.survey().await?));
     router.route(Access::Operator, objects, async |objects: Objects, call: DetachDataset| {
         Ok(objects.detach_dataset(call).await?)
     });
@@ -43,6 +50,10 @@ enum Contents {
     Purge,
 }
 
+fn usage_of(bucket: &Bucket, totals: Totals) -> Usage {
+    Usage { objects: totals.count.max(0) as u64, bytes: totals.bytes.max(0) as u64, dataset: bucket.dataset.clone() }
+}
+
 impl Objects {
     pub async fn ensure_dataset(&self, call: EnsureDataset) -> Result<()> {
         let EnsureDataset { name, settings, read_write, read_only, rotation, dataset, replaces, revision } = call;
@@ -57,7 +68,11 @@ impl Objects {
         for _ in 0..ATTEMPTS {
             let (version, old) = self.bucket_row(&name).await?.unzip();
             let old = old.unwrap_or_else(|| Bucket::new(new_uid(), &name, now()));
-            if old.purging {
+            // The Dataset that began the purge may have gone, with nobody left to finish it.
+            if let Some(version) = version
+                && old.purging
+            {
+                self.continue_purge(version, &old).await?;
                 return Err(Refusal::BucketPurging(name).into());
             }
             if !old.admits(dataset.as_deref(), replaces.as_deref()) {
@@ -107,7 +122,32 @@ impl Objects {
     pub async fn dataset_usage(&self, GetUsage { name }: GetUsage) -> Result<Usage> {
         let bucket = self.bucket(&name).await?;
         let totals = self.usage(&bucket).await?;
-        Ok(Usage { objects: totals.count.max(0) as u64, bytes: totals.bytes.max(0) as u64, dataset: bucket.dataset })
+        Ok(usage_of(&bucket, totals))
+    }
+
+    /// It reads each shard's counters in one scan, which costs far less than a lookup for each bucket.
+    pub async fn survey(&self) -> Result<Vec<BucketSummary>> {
+        let buckets = self.buckets("", "", SurveyBuckets::MAX_BUCKETS, |_| true).await?.items;
+        let sums = Mutex::new(HashMap::<Key, Totals>::new());
+        let add_shard = async |route| {
+            let mut counters = self.rows(route, rows::usages());
+            while let Some((key, row)) = counters.try_next().await? {
+                let totals = Totals::from_bytes(&row.value)?;
+                *sums.lock().entry(key).or_default() += totals;
+            }
+            Ok::<(), Error>(())
+        };
+        self.meta.each_shard(&add_shard).await?;
+
+        let sums = sums.into_inner();
+        let now = now();
+        let summarise = |bucket: Bucket| BucketSummary {
+            usage: usage_of(&bucket, sums.get(&rows::usage(bucket.id)).copied().unwrap_or_default()),
+            is_attached: !bucket.keys.is_empty(),
+            has_expired_key: bucket.lingering.iter().any(|(_, until)| *until <= now),
+            name: bucket.name,
+        };
+        Ok(buckets.into_iter().map(summarise).collect())
     }
 
     pub async fn detach_dataset(&self, DetachDataset { name, dataset }: DetachDataset) -> Result<()> {
@@ -119,9 +159,14 @@ impl Objects {
         let Some((version, bucket)) = self.bucket_row(&name).await?.filter(|(_, bucket)| bucket.purging) else {
             return Ok(Purge::Done);
         };
+        self.continue_purge(version, &bucket).await
+    }
+
+    /// Takes one step in the purge of a bucket whose row, read at `version`, says that it is being purged.
+    async fn continue_purge(&self, version: Uid, bucket: &Bucket) -> Result<Purge> {
         self.purge_some(bucket.id).await?;
-        let left = self.usage(&bucket).await?.count.max(0) as u64;
-        let done = left == 0 && self.remove_if_empty(version, &bucket).await?;
+        let left = self.usage(bucket).await?.count.max(0) as u64;
+        let done = left == 0 && self.remove_if_empty(version, bucket).await?;
         Ok(if done { Purge::Done } else { Purge::Remaining(left) })
     }
 

@@ -82,11 +82,16 @@ impl ListenerState {
             let stream = TlsAcceptor::from(server?).accept(stream).await.ok()?;
             return Some((Either::Right(stream), ChannelSecurity::Tls));
         }
-        let is_local = IpAddr::is_loopback(&stream.peer_addr().ok()?.ip().to_canonical());
+        let is_local = stays_on_loopback(stream.peer_addr().ok()?.ip(), stream.local_addr().ok()?.ip());
         let security =
             if config.requires_tls && !is_local { ChannelSecurity::LacksRequiredTls } else { ChannelSecurity::Plain };
         Some((Either::Left(stream), security))
     }
+}
+
+/// Both ends count, since a service mesh's proxy delivers other machines' requests from a loopback address to the pod's.
+fn stays_on_loopback(client: IpAddr, server: IpAddr) -> bool {
+    client.to_canonical().is_loopback() && server.to_canonical().is_loopback()
 }
 
 /// Finds the bucket in a host name such as `BUCKET.DOMAIN`, for the domains that the node answers to.
@@ -110,5 +115,18 @@ fn subdomain<'a>(name: &'a str, domain: &str) -> Option<&'a str> {
     match name.strip_suffix(domain)? {
         "" => Some(""),
         rest => rest.strip_suffix('.'),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_from_a_meshs_proxy_is_not_local() {
+        let is_local = |client: &str, server: &str| stays_on_loopback(client.parse().unwrap(), server.parse().unwrap());
+        assert!(is_local("127.0.0.1", "127.0.0.1"));
+        assert!(is_local("::ffff:127.0.0.1", "::ffff:127.0.0.1"));
+        assert!(!is_local("127.0.0.6", "10.244.1.7"));
     }
 }

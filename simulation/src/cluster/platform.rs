@@ -223,7 +223,7 @@ impl Platform for Simulated {
             None => Workload { address: member.name.clone(), ..Workload::default() },
         };
         let nodes = map.members.iter().map(|member| (member.id, workload(member))).collect();
-        Ok(PlatformState { endpoint: "http://pool".into(), nodes })
+        Ok(PlatformState { endpoint: "http://pool".into(), nodes, ..PlatformState::default() })
     }
 
     async fn run_nodes(&self, pool: &StoragePool, map: &PoolMap, restart: Option<NodeId>) -> Result<()> {

@@ -16,7 +16,7 @@ use ebb_crds::{Backlog, NodeSet, NodeState, NodeStatus, PoolVersion, RepairStatu
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
 use self::advice::Advisor;
-use crate::platform::{PlatformState, Workload};
+use crate::platform::{PlatformState, RefusedGrowth, Workload};
 
 /// A node's use of its disk is rounded up to this, so that the status changes less often.
 const USED_BYTES_STEP: u64 = 1 << 20;
@@ -208,6 +208,21 @@ pub fn describe(
     let live_members = map.members.iter().filter(|member| member.presence != Presence::Lost).count();
     status.awake = format!("{}/{live_members}", map.awake().count());
     set_conditions(status, pool, decision, &advisor);
+    describe_growth(status, platform_state.refused_growth.as_ref());
+}
+
+fn describe_growth(status: &mut StoragePoolStatus, refused: Option<&RefusedGrowth>) {
+    const CONDITION: &str = "Enlarged";
+    status.smallest_claim = refused.and_then(|refused| refused.smallest_claim.clone());
+    let Some(refused) = refused else {
+        status.conditions.0.retain(|condition| condition.type_ != CONDITION);
+        return;
+    };
+    let way_back = match status.smallest_claim.clone() {
+        Some(size) => format!("; storage.size may go back to {}", String::from(size)),
+        None => String::new(),
+    };
+    status.conditions.set(CONDITION, false, "GrowthRefused", format!("{}{way_back}", refused.message));
 }
 
 fn set_conditions(status: &mut StoragePoolStatus, pool: &StoragePool, decision: &Decision, advisor: &Advisor) {

@@ -44,7 +44,7 @@ impl Scene {
     }
 
     fn status(self) -> StoragePoolStatus {
-        let platform_state = PlatformState { endpoint: String::new(), nodes: self.workloads };
+        let platform_state = PlatformState { nodes: self.workloads, ..PlatformState::default() };
         let mut status = StoragePoolStatus::default();
         describe(&mut status, &self.pool, &self.decision, &platform_state, &BTreeMap::new());
         status
@@ -135,7 +135,7 @@ fn a_node_whose_clock_is_far_off_is_named() {
     let decision = decide(&pool.model(), &map, &observations, &mut Memory::default(), now);
 
     let mut status = StoragePoolStatus::default();
-    let platform_state = PlatformState { endpoint: String::new(), nodes: BTreeMap::new() };
+    let platform_state = PlatformState::default();
     describe(&mut status, &pool, &decision, &platform_state, &observations);
     let message = |node: usize| status.nodes[node].message.as_deref();
     assert_eq!(message(0), None);

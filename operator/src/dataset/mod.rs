@@ -1,26 +1,30 @@
 //! The Dataset controller: a bucket, and two keys that open it alone.
 
+mod resting;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use ebb_core::format::Version;
-use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Kind};
+use ebb_crds::{Dataset, DatasetStatus, DeletionPolicy, Kind, Observed};
 use ebb_protocol::calls::datasets::{
     DetachDataset, EnsureDataset, GetKeyRevision, GetUsage, Purge, PurgeDataset, Usage,
 };
 use ebb_protocol::transport::Peer;
 use kube::ResourceExt;
 
+use self::resting::{Inputs, Resting};
 use crate::context::Context;
 use crate::error::with_causes;
-use crate::exchange::{DependencyError, PoolViews};
+use crate::exchange::{DependencyError, PoolViews, ProtectedDatasets};
 use crate::names::{self, ResourceName};
-use crate::platform::{EventKind, Platform};
+use crate::ownership::object_policy;
+use crate::platform::{BucketHosts, EventKind, Platform};
 use crate::reconcile::{Cleanup, Controller, Requeue};
 use crate::secrets::Secrets;
 
-/// The counts in a status are at most this many of the operator's intervals old.
+/// A dataset that is ready is looked at again after this many of the operator's intervals.
 const INTERVALS_BETWEEN_COUNTS: u32 = 8;
 const SHORTEST_RETRY: Duration = Duration::from_millis(200);
 
@@ -29,6 +33,8 @@ type Result<T> = std::result::Result<T, DependencyError>;
 pub(crate) struct DatasetController<P> {
     context: Arc<Context<P>>,
     pools: Arc<PoolViews>,
+    protected: Arc<ProtectedDatasets>,
+    resting: Resting,
 }
 
 #[async_trait]
@@ -37,43 +43,48 @@ impl<P: Platform> Controller for DatasetController<P> {
     type Platform = P;
     type Error = DependencyError;
 
+    /// A restored status still says which keys the restored Secrets have. It becomes the dataset's own at attachment.
+    const DISCARDS_RESTORED_STATUS: bool = false;
+
     fn context(&self) -> &Context<P> {
         &self.context
     }
 
     async fn reconcile(&self, dataset: &Dataset, status: &mut DatasetStatus) -> Result<Requeue> {
+        self.protected.report(dataset);
         if let Err(invalid) = dataset.check(None) {
             status.conditions.set("Ready", false, "InvalidSpec", invalid.to_string());
             return Ok(Requeue::OnChange);
         }
-        let usage = match self.attach(dataset, status).await {
-            Ok(usage) => usage,
-            Err(error) => {
-                status.conditions.set("Ready", false, "WaitingForPool", with_causes(&error));
-                return Ok(Requeue::After(self.context.interval.max(SHORTEST_RETRY)));
-            }
-        };
-        status.objects = usage.objects;
-        status.bytes = usage.bytes;
-        let name = dataset.name_any();
-        let message = format!("the keys to s3://{name} are in the Secret {}", names::dataset_secret(&name));
-        if !dataset.is("Ready") {
-            self.context.platform.event(dataset, "BucketReady", &message, EventKind::Normal).await;
-        }
-        status.conditions.set("Ready", true, "BucketReady", message);
-        Ok(Requeue::After(self.context.interval * INTERVALS_BETWEEN_COUNTS))
+        let inputs = self.inputs(dataset);
+        let is_ready = self.check(dataset, status).await;
+
+        // A dataset whose status is about to be written is checked once more, since that write may fail.
+        status.observe(dataset.metadata.generation);
+        let is_unchanged = dataset.status.as_ref() == Some(status);
+        let is_explained = inputs.as_ref().is_some_and(|inputs| inputs.is_pool_serving() == is_ready);
+        self.resting.record(ResourceName::of(dataset), inputs.filter(|_| is_unchanged && is_explained));
+        Ok(Requeue::After(self.pause(is_ready)))
+    }
+
+    fn rest(&self, dataset: &Dataset) -> Option<Duration> {
+        let inputs = self.inputs(dataset)?;
+        let pause = self.pause(inputs.is_pool_serving());
+        self.resting.may_go_on(&ResourceName::of(dataset), &inputs, pause).then_some(pause)
     }
 
     async fn finalize(&self, dataset: &Dataset) -> Result<Cleanup> {
         let platform = &self.context.platform;
         let ResourceName { namespace, name } = ResourceName::of(dataset);
+        self.protected.report(dataset);
+        self.resting.forget(&ResourceName::of(dataset));
         // With no pool there is nobody to tell, and the dataset's objects share the fate of the pool's volumes.
         if let Some(pool) = self.pools.find(platform, &namespace, &dataset.spec.pool).await?
             && pool.has_formed()
         {
             let peer = pool.any_peer()?;
             let name = name.clone();
-            match dataset.spec.deletion_policy {
+            match object_policy(dataset) {
                 DeletionPolicy::Retain => {
                     peer.call(&DetachDataset { name, dataset: dataset.uid() }).await?;
                 }
@@ -92,8 +103,50 @@ impl<P: Platform> Controller for DatasetController<P> {
 }
 
 impl<P: Platform> DatasetController<P> {
-    pub fn new(context: Arc<Context<P>>, pools: Arc<PoolViews>) -> Self {
-        Self { context, pools }
+    pub fn new(context: Arc<Context<P>>, pools: Arc<PoolViews>, protected: Arc<ProtectedDatasets>) -> Self {
+        Self { context, pools, protected, resting: Resting::default() }
+    }
+
+    fn inputs(&self, dataset: &Dataset) -> Option<Inputs> {
+        let pool = self.pools.peek(&ResourceName::beside(dataset, &dataset.spec.pool));
+        Inputs::of(dataset, pool.as_deref())
+    }
+
+    fn pause(&self, is_ready: bool) -> Duration {
+        let interval = self.context.interval;
+        if is_ready { interval * INTERVALS_BETWEEN_COUNTS } else { interval.max(SHORTEST_RETRY) }
+    }
+
+    /// Attaches the dataset, describes the outcome in `status`, and says whether it is ready.
+    async fn check(&self, dataset: &Dataset, status: &mut DatasetStatus) -> bool {
+        let usage = match self.attach(dataset, status).await {
+            Ok(usage) => usage,
+            Err(error) => {
+                status.conditions.set("Ready", false, "WaitingForPool", with_causes(&error));
+                return false;
+            }
+        };
+        status.objects = usage.objects;
+        status.bytes = usage.bytes;
+        let name = dataset.name_any();
+        let message = format!("the keys to s3://{name} are in the Secret {}", names::dataset_secret(&name));
+        if !dataset.is("Ready") {
+            self.context.platform.event(dataset, "BucketReady", &message, EventKind::Normal).await;
+        }
+        status.conditions.set("Ready", true, "BucketReady", message);
+        true
+    }
+
+    /// A bucket without a DNS name still works for clients that use paths, so a refusal is only reported.
+    async fn name_bucket(&self, dataset: &Dataset, hosts: Option<&BucketHosts>) {
+        let platform = &self.context.platform;
+        let Some(address) = hosts.and_then(|hosts| hosts.address) else { return };
+        if let Err(error) = platform.name_bucket(dataset, address).await
+            && !dataset.is("Ready")
+        {
+            let message = format!("clients must use path-style addresses: {}", with_causes(&error));
+            platform.event(dataset, "NoHostName", &message, EventKind::Warning).await;
+        }
     }
 
     /// Gives the pool the dataset's bucket, settings and keys. It rotates the keys if the spec asks for that.
@@ -102,6 +155,12 @@ impl<P: Platform> DatasetController<P> {
         let ResourceName { namespace, name } = ResourceName::of(dataset);
         let pool = self.pools.require(platform, &namespace, &dataset.spec.pool).await?;
         let peer = pool.any_peer()?;
+        // Protection may have been set after the purge began. This then fails, and no empty bucket is made in its place.
+        if dataset.metadata.deletion_timestamp.is_some() {
+            peer.call(&GetUsage { name: name.clone() }).await?;
+        }
+        // The name comes before the Secrets, since DNS caches remember that a client has asked too early.
+        self.name_bucket(dataset, pool.s3.bucket_hosts.as_ref()).await;
         let secrets = Secrets::beside(platform, dataset);
         let read_write_secret = names::dataset_secret(&name);
         let read_only_secret = names::read_only_secret(&name);
@@ -138,6 +197,7 @@ impl<P: Platform> DatasetController<P> {
             platform.event(dataset, "KeysRotated", &message, EventKind::Normal).await;
         }
         status.key_generation = Some(generation);
+        status.observed_uid = dataset.uid();
         Ok(peer.call(&GetUsage { name }).await?)
     }
 }
