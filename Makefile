@@ -16,7 +16,7 @@ ARM_TEST := cargo test --locked --package ebb-core --lib --target aarch64-unknow
 PYTHON := $(CACHE)/python/bin
 DIST := $(CACHE)/dist
 IMAGE_FOLDER := $(CACHE)/image
-SCRIPTS := .ci/run fuzz/run e2e/licences e2e/safeguards e2e/suites e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/node-init e2e/cluster/lib/*.sh \
+SCRIPTS := .ci/run fuzz/run e2e/licences e2e/safeguards e2e/suites e2e/cluster/chassis e2e/cluster/cluster e2e/cluster/install e2e/cluster/network-volume e2e/cluster/node-init e2e/cluster/lib/*.sh \
 	release/check-image release/check-version release/image release/publish release/sign
 
 # These embedded tests need a program that not every machine has, such as the AWS CLI, curl or Prometheus.
@@ -27,7 +27,7 @@ SKIP_TOOL_TESTS := $(addprefix --skip ,$(TOOL_TESTS))
 # `make check` runs these embedded tests.
 QUICK_TESTS := s3:: jobs:: fixtures:: past:: faults::a_node_that_was_paused faults::damage_that faults::after_all_processes
 
-.PHONY: test check lint-rust lint unit embedded embedded-basic kubernetes kubernetes-losses kubernetes-existing bench bench-growth bench-releases bench-slow-node bench-pauses bench-scale bench-cluster bench-repair bench-jobs static image crds
+.PHONY: test check lint-rust lint unit embedded embedded-basic kubernetes kubernetes-losses kubernetes-platforms kubernetes-existing bench bench-growth bench-releases bench-slow-node bench-pauses bench-scale bench-cluster bench-datasets bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak campaign capacity history operations fuzz neon safeguards fixture spark from-git archive image-archive dist dashboards metrics
 test:
 	e2e/suites
@@ -81,6 +81,9 @@ kubernetes: dist
 
 kubernetes-losses:
 	$(MAKE) kubernetes TESTS="--ignored story::a_loss_while_staged story::two_losses_and_two_spares"
+
+kubernetes-platforms:
+	$(MAKE) kubernetes TESTS="--ignored platforms::"
 
 operations: dist
 	e2e/cluster/install cluster
@@ -173,6 +176,12 @@ bench-cluster: dist
 	e2e/cluster/install cluster
 	cargo build --locked --workspace --bin cluster-job
 	e2e/cluster/cluster run e2e/cluster/cluster exec $(CARGO_TARGET_DIR)/debug/cluster-job
+
+# DATASETS may change their number.
+bench-datasets: dist
+	e2e/cluster/install cluster
+	cargo build --locked --workspace --bin idle-datasets
+	e2e/cluster/cluster run e2e/cluster/cluster exec $(CARGO_TARGET_DIR)/debug/idle-datasets $(DATASETS)
 
 bench-repair: dist
 	e2e/cluster/install cluster

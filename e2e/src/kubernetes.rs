@@ -13,6 +13,8 @@ use crate::shell::{Background, Run, repository, until};
 use crate::site::{Site, aws_with, items, text};
 
 pub const SYSTEM: &str = "ebb-system";
+/// The user that pods run as on the test cluster. It is of the kind that OpenShift assigns, which no image knows.
+pub const USER_ID: u32 = 1_000_650_000;
 
 /// The release that Helm last installed. Its `ebb` is also the one that tests run.
 static INSTALLED: Mutex<Option<Release>> = Mutex::new(None);
@@ -89,6 +91,9 @@ pub fn helm(verb: &[&str], release: Release) -> Command {
     if release == Release::Current {
         // The default, and a line for each S3 request.
         helm.args(["--set-string", r"nodeLogFilter=error\,ebb=info\,s3s=off\,ebb_sidecar::s3=debug"]);
+    }
+    if release == Release::Current && foreign_image().is_none() {
+        helm.args(["--set", &format!("userId={USER_ID}")]);
     }
     if foreign_image().is_none() {
         // No test destroys this machine.

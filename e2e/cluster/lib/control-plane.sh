@@ -63,15 +63,27 @@ start_control_plane() {
     --listen-client-urls "$ETCD" --advertise-client-urls "$ETCD"
   start_api
   start_daemon scheduler "$HUB" kube-scheduler --kubeconfig "$ADMIN_CONFIG" --leader-elect=false
+  start_dns 30
+}
+
+# kubeadm's CoreDNS remembers an answer for 30 s, also that a name does not exist.
+start_dns() { # CACHE_SECONDS
+  local cache=
+  [[ $1 =~ ^[0-9]{1,3}$ ]] || die "SECONDS must be from 0 to 999, not '$1'"
+  [ "$1" = 0 ] || cache="cache $1"
+  stop_daemon dns
   cat >"$STATE/Corefile" <<END
 cluster.local {
   bind $HUB_ADDRESS
   kubernetes cluster.local {
     kubeconfig $ADMIN_CONFIG
+    ttl $1
   }
+  $cache
 }
 END
   start_daemon dns "$HUB" coredns -conf "$STATE/Corefile"
+  await "the DNS server" in_hub busybox nslookup -type=a kubernetes.default.svc.cluster.local "$HUB_ADDRESS"
 }
 
 stop_control_plane() {

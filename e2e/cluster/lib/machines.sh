@@ -5,6 +5,7 @@ configure_node() { # NODE
   local node=$1 home
   home=$(home_of "$node")
   mkdir "$home/cni"
+  install -D "$HERE/network-volume" "$home/drivers/ebb~network-volume/network-volume"
   cat >"$home/cni/pods.conflist" <<END
 {
   "cniVersion": "1.0.0",
@@ -33,6 +34,7 @@ authentication: {x509: {clientCAFile: $PKI/ca.crt}}
 clusterDomain: cluster.local
 clusterDNS: [$HUB_ADDRESS]
 resolvConf: ""
+volumePluginDir: $home/drivers
 nodeLeaseDurationSeconds: 12
 # A renewed Secret reaches a pod within this time.
 syncFrequency: 10s

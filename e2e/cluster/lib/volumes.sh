@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Local volumes of the default storage class. Each is a folder, so nothing enforces its size.
+# Local volumes of the default storage class, and volumes that any node can mount. Each is a folder, so nothing enforces its size.
 
 drop_unclaimed_volumes() {
   local name path names=()
@@ -53,6 +53,35 @@ allowVolumeExpansion: true
 END
     for node in "${nodes[@]}"; do
       for _ in $(seq "$count"); do new_volume "$node"; done
+    done
+  } | in_hub kubectl apply --server-side -f - >/dev/null
+}
+
+network_volumes() { # COUNT
+  local path
+  [[ $1 =~ ^[1-9][0-9]?$ ]] || die "COUNT must be from 1 to 99, not '$1'"
+  {
+    cat <<END
+apiVersion: storage.k8s.io/v1
+kind: StorageClass
+metadata: {name: network}
+provisioner: kubernetes.io/no-provisioner
+volumeBindingMode: WaitForFirstConsumer
+END
+    for _ in $(seq "$1"); do
+      path=$STATE/network-volumes/network-$(openssl rand -hex 4)
+      mkdir -p "$path"
+      cat <<END
+---
+apiVersion: v1
+kind: PersistentVolume
+metadata: {name: $(basename "$path")}
+spec:
+  storageClassName: network
+  accessModes: [ReadWriteOnce]
+  capacity: {storage: 100Gi}
+  flexVolume: {driver: ebb/network-volume, options: {folder: $path}}
+END
     done
   } | in_hub kubectl apply --server-side -f - >/dev/null
 }

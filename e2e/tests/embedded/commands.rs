@@ -1,8 +1,9 @@
 use std::fs;
+use std::process::Command;
 
 use ebb_e2e::corpus::Corpus;
 use ebb_e2e::embedded::Embedded;
-use ebb_e2e::shell::{Run, quietly, until_true};
+use ebb_e2e::shell::{Run, binary, quietly, until_true};
 use ebb_e2e::site::{Site, invalid_manifests, resource};
 use serde_json::{Value, json};
 
@@ -72,4 +73,48 @@ fn what_cannot_work_is_refused_with_its_field() {
     let _quiet = quietly(quiet.arg(site.path("quiet")).env("EBB_LOG", "off"));
     until_true("a pool that logs nothing is made", || site.path("quiet/storagepools/lake.json").exists());
     site.ebb(&["up", "--local"]).arg(site.path("")).refuses("", "not an embedded pool");
+}
+
+#[test]
+fn a_protected_dataset_stays_and_a_retained_bucket_is_listed() {
+    let site = Embedded::small(0, |_| ());
+    site.ebb(&["cp", "-", "s3://logs/key"]).fed("a line\n");
+    let protect = |is_protected: bool| {
+        site.apply(&resource("Dataset", "logs", json!({"pool": "lake", "deletionProtection": is_protected})));
+    };
+    protect(true);
+    site.ebb(&["delete", "dataset/logs"]).refuses("", "spec.deletionProtection is set");
+    protect(false);
+    site.ebb(&["delete", "dataset/logs"]).ok();
+    until_true("the bucket is listed with its size", || site.ebb(&["ls"]).ok().contains(" 7 s3://logs/"));
+}
+
+#[test]
+fn a_kubeconfigs_fault_is_named_and_a_proxy_does_not_disable_the_command() {
+    let dir = tempfile::tempdir().unwrap();
+    let status = |context: &str| {
+        let config = json!({
+            "current-context": context,
+            "contexts": [{"name": "test", "context": {"cluster": "test"}}],
+            "clusters": [{"name": "test", "cluster": {"server": "http://127.0.0.1:1"}}],
+        });
+        fs::write(dir.path().join("config"), config.to_string()).unwrap();
+        let mut command = Command::new(binary());
+        command.env_clear().env("KUBECONFIG", dir.path().join("config")).env("HTTPS_PROXY", "http://127.0.0.1:2");
+        command.env("NO_PROXY", "127.0.0.1").arg("status");
+        command
+    };
+    status("absent").refuses("", "absent");
+    status("test").refuses("", "cannot reach the Kubernetes API");
+}
+
+#[test]
+fn a_pool_does_not_erase_a_protected_dataset() {
+    let site = Embedded::small(0, |spec| spec["deletionPolicy"] = json!("Delete"));
+    site.apply(&resource("Dataset", "logs", json!({"pool": "lake", "deletionProtection": true})));
+    site.ebb(&["cp", "-", "s3://logs/key"]).fed("a line\n");
+    let mut pool = site.until("pool/lake", "knows of it", |pool| pool["status"]["protectedDataset"] == "logs");
+    site.ebb(&["delete", "pool/lake"]).ok();
+    site.create(&resource("StoragePool", "lake", pool["spec"].take()));
+    assert_eq!(site.ebb(&["cat", "s3://logs/key"]).ok(), "a line\n");
 }

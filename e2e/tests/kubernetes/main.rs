@@ -2,6 +2,7 @@
 
 mod jobs;
 mod operator;
+mod platforms;
 mod power;
 mod repair;
 mod story;

@@ -3,6 +3,7 @@ use std::path::Path;
 use std::process::Command;
 
 use ebb_e2e::clients::{certificate, hadoop};
+use ebb_e2e::job::job;
 use ebb_e2e::kubernetes::{Kubernetes, SYSTEM, client, helm_install, leader, system};
 use ebb_e2e::shell::until_true;
 use ebb_e2e::shell::{Run, repository, until};
@@ -34,6 +35,17 @@ fn finds_a_request_in_the_logs(site: &Kubernetes) {
         let logs = site.kubectl(&["logs", "-l", "ebbstore.io/pool=lake", "--tail=-1", "--prefix"]).finish(b"").stdout;
         String::from_utf8_lossy(&logs).lines().any(|line| line.contains(&marked) && line.contains("/logs/absent"))
     });
+}
+
+/// The AWS CLI is made to address the bucket as AWS's other SDKs do by default.
+fn a_bucket_has_a_host_name(site: &Kubernetes) {
+    let config = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&config, "[default]\ns3 =\n  addressing_style = virtual\n").unwrap();
+    let mut aws = site.aws("logs");
+    let output =
+        aws.env("AWS_CONFIG_FILE", config.path()).args(["--debug", "s3", "cp", "s3://logs/today", "-"]).finish(b"");
+    assert_eq!(String::from_utf8_lossy(&output.stdout), "fine\nERROR here\n");
+    assert!(String::from_utf8_lossy(&output.stderr).contains(&format!("http://logs.lake-s3.{}.svc", site.namespace)));
 }
 
 /// `ebb`, run by a user who has `role` in the namespace and no other right.
@@ -89,12 +101,14 @@ fn serves_webhdfs_and_then_only_tls(site: &Kubernetes) {
     let dir = tempfile::tempdir().unwrap();
     let renew = || {
         let [chain, key] = certificate(dir.path(), &format!("DNS:lake-s3.{}.svc", site.namespace));
-        let fields = json!({"tls.crt": chain, "tls.key": key});
+        let fields = json!({"tls.crt": chain, "tls.key": key, "ca.crt": chain});
         site.apply(&json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "tls"}, "stringData": fields}));
     };
     renew();
     site.set("s3", "tls", json!({"secretRef": {"name": "tls"}}));
     let secure = secret(|it| it["AWS_ENDPOINT_URL"].starts_with("https://"));
+    assert_eq!(secure["ca.crt"], std::fs::read_to_string(dir.path().join("crt")).unwrap());
+    assert!(plain["AWS_ALLOW_HTTP"] == "true" && !secure.contains_key("AWS_ALLOW_HTTP"));
     let list = |variables| {
         aws_with(client("aws"), variables)
             .env("AWS_CA_BUNDLE", dir.path().join("crt"))
@@ -109,6 +123,57 @@ fn serves_webhdfs_and_then_only_tls(site: &Kubernetes) {
     assert_eq!(site.ebb(&["cat", "-r", "s3://results/errors"]).ok(), "ERROR here\n");
 }
 
+fn dry_run(site: &Kubernetes) -> Command {
+    site.kubectl(&["apply", "--dry-run=server", "-f", "-"])
+}
+
+fn refuses_bad_names_and_labels(site: &Kubernetes) {
+    for pool in ["Lake", "my_pool"] {
+        dry_run(site).refuses(resource("Dataset", "logs", json!({"pool": pool})).to_string(), "spec.pool");
+    }
+    let labelled = |labels| {
+        let mut pool = site.pool_manifest(0);
+        pool["spec"]["nodes"]["sets"] = json!({"extended": {"labels": labels}});
+        pool.to_string()
+    };
+    dry_run(site).fed(labelled(json!({"example.org/team": "a"})));
+    dry_run(site).refuses(labelled(json!({"my team": "a"})), "sets.extended.labels");
+    dry_run(site).refuses(labelled(json!({"team": "a b"})), "sets.extended.labels");
+}
+
+fn refuses_templates_that_cannot_work(site: &Kubernetes) {
+    let with =
+        |template: &Value| job("trial", "cat", json!({"image": "busybox:stable", "podTemplate": template})).to_string();
+    let resources = json!({"limits": {"cpu": 1, "memory": "2Gi"}, "requests": {"cpu": 0.5}});
+    let worker =
+        json!({"name": "worker", "resources": resources, "workingDir": "/", "env": [{"name": "A", "value": "b"}]});
+    let mut template = json!({
+        "metadata": {"labels": {"team": "a"}, "annotations": {"note": "b"}},
+        "spec": {"containers": [worker], "tolerations": [], "imagePullSecrets": []},
+    });
+    dry_run(site).fed(with(&template));
+
+    template["metadata"]["labels"]["ebbstore.io/serving"] = json!("true");
+    template["spec"]["hostNetwork"] = json!(true);
+    let worker = &mut template["spec"]["containers"][0];
+    worker["volumeMounts"] = json!([]);
+    worker["env"][0]["valueFrom"] = json!({});
+    worker["resources"]["limits"]["memory"] = json!("2GB");
+    let fields =
+        "the label ebbstore.io/serving, spec.hostNetwork, spec.containers.volumeMounts, spec.containers.env.valueFrom";
+    dry_run(site).refuses(with(&template), &format!("may not set {fields};"));
+    dry_run(site).refuses(with(&template), "in spec.containers.resources.limits.memory;");
+}
+
+fn keeps_what_is_protected(site: &Kubernetes) {
+    let dataset =
+        |is_protected| resource("Dataset", "kept", json!({"pool": "none", "deletionProtection": is_protected}));
+    site.apply(&dataset(true));
+    site.kubectl(&["delete", "dataset/kept"]).refuses("", "spec.deletionProtection is set");
+    site.apply(&dataset(false));
+    site.kubectl(&["delete", "dataset/kept"]).ok();
+}
+
 #[test]
 fn the_api_server_refuses_what_cannot_work() {
     let site = Kubernetes::new(&[]);
@@ -117,6 +182,9 @@ fn the_api_server_refuses_what_cannot_work() {
     }
     let job = json!({"input": {"dataset": "logs"}, "output": {"dataset": "results"}, "command": ["cat"]});
     site.applier().refuses(resource("DataJob", "bare", job).to_string(), "spec.image: name the image");
+    refuses_bad_names_and_labels(&site);
+    refuses_templates_that_cannot_work(&site);
+    keeps_what_is_protected(&site);
     site.kubectl(&["apply", "--dry-run=server", "-f"]).arg(repository().join("examples/seven-machines.yaml")).ok();
     assert!(site.kubectl(&["explain", "storagepool.spec.repair.gracePeriod"]).ok().contains("its data is rebuilt"));
 
@@ -173,9 +241,7 @@ fn the_trial_pool_runs_on_one_machine_and_is_driven_from_outside() {
     job["image"] = json!("localhost/absent:1");
     job["podTemplate"] = json!({"spec": {"serviceAccountName": "default"}});
     site.ebb(&["run", "-f", "-"])
-        .refuses(resource("DataJob", "sly", job.clone()).to_string(), "may not set spec.serviceAccountName");
-    site.apply(&resource("DataJob", "sly", job));
-    site.until("datajob/sly", "is refused", |it| condition(it, "Failed")["reason"] == "InvalidSpec");
+        .refuses(resource("DataJob", "sly", job).to_string(), "may not set spec.serviceAccountName");
 
     let table = site.kubectl(&["get", "ebb"]).ok();
     assert!(
@@ -193,6 +259,7 @@ fn the_trial_pool_runs_on_one_machine_and_is_driven_from_outside() {
     assert!(metrics.contains(&ready) && metrics.contains("ebb_operator_leader 1"), "{metrics}");
 
     finds_a_request_in_the_logs(&site);
+    a_bucket_has_a_host_name(&site);
     the_charts_roles_let_users_do_their_work_and_no_more(&site);
     serves_webhdfs_and_then_only_tls(&site);
     site.kubectl(&["delete", "storagepool/lake"]).ok();

@@ -28,6 +28,7 @@ fn a_bmc_really_stops_and_starts_the_machine_of_a_parity_node() {
     let machine = text(&pool["status"]["nodes"][2]["machine"]);
     let node = || site.find(&["node", machine]);
     assert_eq!(node()["metadata"]["annotations"]["cluster-autoscaler.kubernetes.io/scale-down-disabled"], "true");
+    assert_eq!(node()["metadata"]["annotations"]["karpenter.sh/do-not-disrupt"], "true");
 
     // A replica of the operator is someone's pod like any other.
     let deployment = client("kubectl").args(["-n", SYSTEM, "get", "deployment/ebb-operator", "-o", "json"]).ok();

@@ -5,7 +5,7 @@ use std::fs;
 use std::time::Instant;
 
 use ebb_e2e::job::{assert_output, job};
-use ebb_e2e::kubernetes::{Kubernetes, helm_rollback, helm_upgrade, load_image};
+use ebb_e2e::kubernetes::{Kubernetes, cluster, helm_rollback, helm_upgrade, load_image};
 use ebb_e2e::load::under_load;
 use ebb_e2e::monitoring::Monitoring;
 use ebb_e2e::release::Release;
@@ -22,9 +22,13 @@ const DATASET: &str = "older";
 const FUNDAMENTAL_NODES: usize = 4;
 /// About a hundred blocks.
 const INPUT_LINES: usize = 100_000;
+/// The user that release 1 has no choice of.
+const DEFAULT_USER: &str = "--set=userId=null";
 
 #[test]
 fn no_request_fails_in_an_upgrade_or_a_rollback_and_the_story_passes_afterwards() {
+    // Release 1's nodes find each other only by DNS, and would wait for its cache after each restart.
+    cluster(&["dns", "0"]).ok();
     let site = Kubernetes::starting_from(Release::First);
     load_image(Release::Current);
     let s3 = create_pool(&site);
@@ -40,7 +44,7 @@ fn no_request_fails_in_an_upgrade_or_a_rollback_and_the_story_passes_afterwards(
 
     under_load(&s3, &|| objects.check_one(), || {
         let job = SlowJob::start(&site, &s3, "upgrade", Release::First);
-        roll(&site, Release::Current, || helm_upgrade(Release::Current, &["--set=upgrade.hold=true"]));
+        roll(&site, Release::Current, || helm_upgrade(Release::Current, &[DEFAULT_USER, "--set=upgrade.hold=true"]));
         job.finish();
         expect_version(&site, 1, "Held");
         upload.add_part();
@@ -52,7 +56,7 @@ fn no_request_fails_in_an_upgrade_or_a_rollback_and_the_story_passes_afterwards(
 
         // The rollback takes away the definition that has the pool's own hold, while this release still leads.
         site.set("upgrade", "hold", json!(true));
-        helm_upgrade(Release::Current, &["--set=upgrade.hold=false"]);
+        helm_upgrade(Release::Current, &[DEFAULT_USER, "--set=upgrade.hold=false"]);
         let job = SlowJob::start(&site, &s3, "rollback", Release::Current);
         roll(&site, Release::First, || helm_rollback(Release::First));
         job.finish();
@@ -62,7 +66,7 @@ fn no_request_fails_in_an_upgrade_or_a_rollback_and_the_story_passes_afterwards(
         assert_eq!(site.fsck(&["--deep"])["findings"], json!([]));
 
         let job = SlowJob::start(&site, &s3, "raise", Release::First);
-        roll(&site, Release::Current, || helm_upgrade(Release::Current, &[]));
+        roll(&site, Release::Current, || helm_upgrade(Release::Current, &[DEFAULT_USER]));
         expect_version(&site, 1, "OlderWorkers");
         job.finish();
         expect_version(&site, 2, "Current");
@@ -71,7 +75,10 @@ fn no_request_fails_in_an_upgrade_or_a_rollback_and_the_story_passes_afterwards(
         objects.write("at-version-2");
         objects.check_all();
     });
-    assert!(secrets() == first_secrets, "a Secret has changed");
+    for (first, last) in first_secrets.iter().zip(secrets()) {
+        assert!(first.iter().all(|(field, value)| last.get(field) == Some(value)), "a Secret has changed");
+    }
+    cluster(&["dns", "30"]).ok();
 
     let monitoring = Monitoring::start();
     story::the_story_on_a_used_pool(&site);
