@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::net::SocketAddr;
 use std::path::Path;
 
 use serde_json::{Value, json};
@@ -57,7 +58,9 @@ fn discover(dir: &Path) -> Option<()> {
                     labels[format!("__meta_kubernetes_pod_label_{}", name.replace(['.', '/', '-'], "_"))] =
                         value.clone();
                 }
-                targets.push(json!({"targets": [format!("{}:{}", text(&pod["status"]["podIP"]), port["containerPort"])], "labels": labels}));
+                let address = text(&pod["status"]["podIP"]).parse().unwrap();
+                let target = SocketAddr::new(address, port["containerPort"].to_string().parse().unwrap());
+                targets.push(json!({"targets": [target.to_string()], "labels": labels}));
             }
         }
         fs::write(dir.join("new"), json!(targets).to_string())

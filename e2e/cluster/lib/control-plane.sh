@@ -14,14 +14,14 @@ make_credentials() {
   new_certificate ca /CN=ebb-test-cluster
   new_certificate admin /O=system:masters/CN=admin "${leaf[@]}"
   new_certificate api /CN=api "${leaf[@]}" \
-    -addext "subjectAltName=IP:$HUB_ADDRESS,IP:${SERVICE_RANGE%.*}.1,DNS:kubernetes.default.svc"
+    -addext "subjectAltName=IP:$HUB_ADDRESS,IP:$API_SERVICE_ADDRESS,DNS:kubernetes.default.svc"
   openssl ecparam -name prime256v1 -genkey -noout -out "$PKI/tokens.key"
   install -m 600 /dev/stdin "$ADMIN_CONFIG" <<END
 apiVersion: v1
 kind: Config
 current-context: ebb-test
 contexts: [{name: ebb-test, context: {cluster: ebb-test, user: admin}}]
-clusters: [{name: ebb-test, cluster: {server: "https://$HUB_ADDRESS:6443", certificate-authority: $PKI/ca.crt}}]
+clusters: [{name: ebb-test, cluster: {server: "https://$HUB_HOST:$API_PORT", certificate-authority: $PKI/ca.crt}}]
 users: [{name: admin, user: {client-certificate: $PKI/admin.crt, client-key: $PKI/admin.key}}]
 END
 }
@@ -31,7 +31,7 @@ ETCD=http://127.0.0.1:2379
 start_api() {
   start_daemon apiserver "$HUB" kube-apiserver \
     --etcd-servers "$ETCD" \
-    --advertise-address "$HUB_ADDRESS" \
+    --advertise-address "$HUB_ADDRESS" --secure-port "$API_PORT" \
     --service-cluster-ip-range "$SERVICE_RANGE" \
     --authorization-mode Node,RBAC \
     --enable-admission-plugins OwnerReferencesPermissionEnforcement \
@@ -83,7 +83,7 @@ cluster.local {
 }
 END
   start_daemon dns "$HUB" coredns -conf "$STATE/Corefile"
-  await "the DNS server" in_hub busybox nslookup -type=a kubernetes.default.svc.cluster.local "$HUB_ADDRESS"
+  await "the DNS server" in_hub busybox nslookup "-type=$DNS_RECORD_TYPE" kubernetes.default.svc.cluster.local "$HUB_ADDRESS"
 }
 
 stop_control_plane() {
