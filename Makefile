@@ -27,7 +27,7 @@ SKIP_TOOL_TESTS := $(addprefix --skip ,$(TOOL_TESTS))
 # `make check` runs these embedded tests.
 QUICK_TESTS := s3:: jobs:: fixtures:: past:: faults::a_node_that_was_paused faults::damage_that faults::after_all_processes
 
-.PHONY: test check lint-rust lint unit embedded embedded-basic kubernetes kubernetes-losses kubernetes-platforms kubernetes-existing bench bench-growth bench-releases bench-slow-node bench-pauses bench-scale bench-cluster bench-datasets bench-repair bench-jobs static image crds
+.PHONY: test check lint-rust lint unit embedded embedded-basic kubernetes kubernetes-losses kubernetes-platforms kubernetes-ipv6 kubernetes-existing bench bench-growth bench-releases bench-slow-node bench-pauses bench-scale bench-cluster bench-datasets bench-repair bench-jobs static image crds
 .PHONY: simulator simulation soak campaign capacity history operations fuzz neon safeguards fixture spark from-git archive image-archive dist dashboards metrics
 test:
 	e2e/suites
@@ -83,7 +83,11 @@ kubernetes-losses:
 	$(MAKE) kubernetes TESTS="--ignored story::a_loss_while_staged story::two_losses_and_two_spares"
 
 kubernetes-platforms:
-	$(MAKE) kubernetes TESTS="--ignored platforms::"
+	e2e/cluster/install sdks neighbours
+	$(MAKE) kubernetes TESTS="--ignored platforms:: access:: argo_cd::"
+
+kubernetes-ipv6:
+	EBB_CLUSTER_FAMILY=IPv6 $(MAKE) kubernetes TESTS="--ignored --exact story::the_story"
 
 operations: dist
 	e2e/cluster/install cluster

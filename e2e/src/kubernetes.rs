@@ -117,7 +117,7 @@ fn install(release: Release) {
 }
 
 /// Removes the chart from the test cluster, and the CRDs too, which Helm keeps.
-fn uninstall() {
+pub fn uninstall() {
     assert!(foreign_image().is_none(), "this test deletes Ebb's CRDs, so it runs only on the test cluster");
     client("helm").args(["uninstall", "ebb", "--wait", "--ignore-not-found", "-n", SYSTEM]).ok();
     let definitions = ["storagepools", "datasets", "datajobs"].map(|plural| format!("crd/{plural}.ebbstore.io"));
@@ -162,6 +162,15 @@ impl Kubernetes {
         command
     }
 
+    /// Applies the example of a pool and that of its datasets, and waits until all are ready.
+    pub fn apply_examples(&self, pool: &str) {
+        for name in [pool, "datasets.yaml"] {
+            self.kubectl(&["apply", "-f"]).arg(repository().join("examples").join(name)).ok();
+        }
+        let resources = ["storagepool/lake", "dataset/logs", "dataset/results"];
+        self.kubectl(&["wait", "--for=condition=Ready", "--timeout=5m"]).args(resources).ok();
+    }
+
     /// What `kubectl get` finds.
     pub fn find(&self, arguments: &[&str]) -> Value {
         serde_json::from_str(&self.kubectl(&["get", "-o", "json"]).args(arguments).ok()).unwrap()
@@ -189,7 +198,7 @@ impl Kubernetes {
 
 impl Site for Kubernetes {
     fn ebb(&self, arguments: &[&str]) -> Command {
-        let mut command = client(installed().expect("the chart is installed").binary());
+        let mut command = client(installed().unwrap_or(Release::Current).binary());
         command.env_remove("EBB_LOCAL").args(["-n", &self.namespace]).args(arguments);
         command
     }

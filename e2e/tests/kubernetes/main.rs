@@ -1,5 +1,7 @@
 //! Tests on real Kubernetes. They share one cluster, so they run one at a time.
 
+mod access;
+mod argo_cd;
 mod jobs;
 mod operator;
 mod platforms;

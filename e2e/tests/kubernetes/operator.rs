@@ -10,21 +10,6 @@ use ebb_e2e::shell::{Run, repository, until};
 use ebb_e2e::site::{Site, aws_with, condition, holds, invalid_manifests, items, nodes, resource, text};
 use serde_json::{Value, json};
 
-fn apply_examples(site: &Kubernetes, pool: &str) {
-    for name in [pool, "datasets.yaml"] {
-        site.kubectl(&["apply", "-f"]).arg(repository().join("examples").join(name)).ok();
-    }
-    site.kubectl(&[
-        "wait",
-        "--for=condition=Ready",
-        "--timeout=5m",
-        "storagepool/lake",
-        "dataset/logs",
-        "dataset/results",
-    ])
-    .ok();
-}
-
 fn finds_a_request_in_the_logs(site: &Kubernetes) {
     let output =
         site.aws("logs").args(["--debug", "s3api", "head-object", "--bucket=logs", "--key=absent"]).finish(b"");
@@ -211,7 +196,7 @@ fn the_api_server_refuses_what_cannot_work() {
 #[test]
 fn the_trial_pool_runs_on_one_machine_and_is_driven_from_outside() {
     let site = Kubernetes::new(&["4", "n1"]);
-    apply_examples(&site, "trial.yaml");
+    site.apply_examples("trial.yaml");
     site.ebb(&["cp", "-", "s3://logs/today"]).fed("fine\nERROR here\n");
     site.kubectl(&["apply", "-f"]).arg(repository().join("examples/grep.yaml")).ok();
     site.kubectl(&["wait", "--for=condition=Complete", "--timeout=5m", "datajob/errors"]).ok();
@@ -301,7 +286,7 @@ fn a_restored_status_is_discarded_and_erases_nothing(site: &Kubernetes, old: &Va
 #[test]
 fn three_machines_outlive_their_operator_their_resource_and_one_of_themselves() {
     let site = Kubernetes::new(&["1", "n1", "n2", "n3"]);
-    apply_examples(&site, "three-machines.yaml");
+    site.apply_examples("three-machines.yaml");
     let put = |key: &str| drop(site.aws("logs").args(["s3", "cp", "-", &format!("s3://logs/{key}")]).fed(key));
     let check = |key: &str| assert_eq!(site.ebb(&["cat", &format!("s3://logs/{key}")]).ok(), key);
     put("first");
@@ -328,7 +313,7 @@ fn three_machines_outlive_their_operator_their_resource_and_one_of_themselves() 
     let old = site.until("pool/lake", "is protected", |it| holds(it, "Protected"));
     site.kubectl(&["delete", "storagepool/lake", "--cascade=foreground"]).ok();
     a_restored_status_is_discarded_and_erases_nothing(&site, &old);
-    apply_examples(&site, "three-machines.yaml");
+    site.apply_examples("three-machines.yaml");
     let pool = site.at_rest();
     assert_eq!(site.secret("logs-s3"), keys);
 

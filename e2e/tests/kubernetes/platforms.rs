@@ -199,3 +199,20 @@ fn evict(site: &Kubernetes, pod: &str) {
     let path = format!("/api/v1/namespaces/{}/pods/{pod}/eviction", site.namespace);
     site.kubectl(&["create", "--raw", &path, "-f", "-"]).finish(eviction.to_string().as_bytes());
 }
+
+#[test]
+#[ignore = "`make kubernetes-platforms` runs it"]
+fn the_operator_gets_over_an_api_server_that_leaves_its_requests_unanswered() {
+    let site = Kubernetes::new(&["1", "n1", "n2", "n3"]);
+    site.create(&small_pool(&site));
+    site.ebb(&["cp", "-", "s3://logs/key"]).fed("a line\n");
+
+    // The kernel would retry these connections for a quarter of an hour, which is longer than any test waits.
+    let stranded = cluster(&["strand"]).ok();
+    let operator = system(&["get", "pod", &leader(), "-o", "jsonpath={.status.podIP}"]);
+    assert!(stranded.lines().any(|line| line.starts_with(&format!("{operator} "))), "{stranded}");
+
+    site.apply(&resource("Dataset", "later", json!({"pool": "lake"})));
+    site.until("dataset/later", "is ready", |dataset| holds(dataset, "Ready"));
+    site.encode();
+}
