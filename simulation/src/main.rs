@@ -24,6 +24,7 @@ mod world;
 
 use std::process::{Command, ExitCode};
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use clap::Parser;
 use parking_lot::Mutex;
@@ -80,6 +81,8 @@ const EXPECTED: &[&str] = &[
 ];
 /// One seed in this many is run twice.
 const REPLAYED: u64 = 25;
+/// A run takes about a second, or ten in a debug build.
+const MOST_CPU_TIME: Duration = Duration::from_secs(180);
 
 #[derive(Parser)]
 struct Arguments {
@@ -105,8 +108,17 @@ fn main() -> ExitCode {
         std::process::exit(1)
     }));
     entropy::seed(seed);
+    std::thread::spawn(fail_if_spinning);
     // A new thread has drawn no random number yet.
     std::thread::Builder::new().stack_size(64 << 20).spawn(run::run).unwrap().join().unwrap()
+}
+
+/// Simulated time passes only while every task waits. So a task that spins stops it, and no deadline of the run comes.
+fn fail_if_spinning() {
+    while ebb_runtime::cpu_time() < MOST_CPU_TIME {
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    panic!("the run has used {MOST_CPU_TIME:?} of a processor: a task may be spinning");
 }
 
 /// Stable Rust has no `cfg` for this, so it overflows a sum, quietly, and sees whether that panics.
