@@ -1,4 +1,4 @@
-//! This node's part in a recovery that the map says has been approved. Each step may be repeated from its start.
+//! This node's part in a recovery that the map says has been approved. A step that is cut short is repeated whole.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -113,6 +113,9 @@ async fn perform(checkpoints: &Checkpoints, step: RestoreStep) -> Result<()> {
 /// Most rows go straight into the copy. The rows of each catalogue are gathered in a draft instead, to which the later
 /// amendments are applied, and which is then reconciled with the files that the nodes have.
 async fn restore(checkpoints: &Checkpoints, shard: ShardId, since: Epoch, checkpoint: Option<Uid>) -> Result<()> {
+    if Import::is_finished(&checkpoints.store, shard, since)? {
+        return Ok(());
+    }
     let map = checkpoints.peers.map();
     let counted_on = map.recovery.iter().flat_map(|recovery| recovery.holders.iter().copied());
     let holders = BTreeSet::from_iter(counted_on.chain(map.awake().map(|member| member.id)));

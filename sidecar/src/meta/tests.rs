@@ -6,12 +6,12 @@ use bytes::Bytes;
 use ebb_core::format::Version;
 use ebb_core::id::{Epoch, NodeId, ShardId, Uid};
 use ebb_core::meta::{CopyProgress, Key, MAX_JOURNAL_BYTES, Position, ReplicaState, Route, Row, Span, Term};
-use ebb_core::pool::{BadCopy, Flaw, Member, PoolMap, Replicas, Role};
+use ebb_core::pool::{BadCopy, Flaw, Member, PoolMap, Recovery, Replicas, Role};
 use ebb_protocol::calls::metadata::{Batch, LastBatch, ReadJournal, Replicate, ReplicationStep, Settle};
 use tempfile::TempDir;
 
 use super::replica::{self, Snapshot};
-use super::{Store, discard, journal};
+use super::{Import, Store, discard, journal};
 use crate::host::Folder;
 use crate::{Error, Result};
 
@@ -209,6 +209,24 @@ async fn a_replica_that_has_lost_its_database_reports_its_copy_missing_and_begin
     let missing = BadCopy { shard: SHARD, since: Epoch(2), replica: ME, flaw: Flaw::Missing };
     assert_eq!(replica.store.bad_copies(&current), Ok(vec![missing]));
     assert!(matches!(replica.settle(term(2, 0)).await, Err(Error::Unavailable(_))));
+}
+
+#[tokio::test]
+async fn a_restarted_node_knows_which_import_it_has_finished() {
+    let replica = Replica::new().await;
+    let since = Epoch(2);
+    let recovery = Recovery { since, pending: [(SHARD, None)].into(), holders: [ME].into() };
+    let restoring = map(replica.store.disk, since.0, &[ME.0], &[]);
+    replica.take(PoolMap { version: Version::V2, recovery: Some(recovery), ..restoring }).await.unwrap();
+    let store = Arc::new(replica.store);
+    assert_eq!(Import::is_finished(&store, SHARD, since), Ok(false));
+    let import = Import::begin(&store, SHARD, since).await.unwrap();
+    assert_eq!(Import::is_finished(&store, SHARD, since), Ok(false));
+    import.finish().await.unwrap();
+
+    let replica = Replica { store: Arc::into_inner(store).unwrap(), dir: replica.dir }.restart().await;
+    assert_eq!(Import::is_finished(&replica.store, SHARD, since), Ok(true));
+    assert_eq!(Import::is_finished(&replica.store, SHARD, Epoch(3)), Ok(false));
 }
 
 /// The batch after `before`, as pool version 2 has it.

@@ -11,7 +11,7 @@ use ebb_core::object::Fence;
 use ebb_core::reclaim::barrier;
 use ebb_runtime::new_uid;
 
-use super::{Rows, STATES, State, moved};
+use super::{Rows, STATES, State, caught_up, moved};
 use crate::Result;
 use crate::meta::discard::discard;
 use crate::meta::error::StoreResult;
@@ -27,6 +27,12 @@ pub(crate) struct Import<'a> {
 }
 
 impl<'a> Import<'a> {
+    /// Whether the import under `since` was finished, perhaps before a restart. It must not then begin again: the
+    /// operator may have heard of the copy, and its next map would stop the new import halfway.
+    pub fn is_finished(store: &Store, shard: ShardId, since: Epoch) -> Result<bool> {
+        Ok(caught_up(&store.snapshot()?.txn, shard)? == since)
+    }
+
     /// `since` names the list of replicas under which the map has this node restore the shard.
     pub async fn begin(store: &'a Arc<Store>, shard: ShardId, since: Epoch) -> Result<Self> {
         let import = Self { store, shard, since, version: new_uid() };
@@ -55,12 +61,12 @@ impl<'a> Import<'a> {
         // A compaction may have raised the barrier since the checkpoint. A new barrier stops every writer that knew an
         // older one.
         self.add(vec![CheckpointRow { key: barrier(), value: Fence.to_bytes(), route: None }]).await?;
-        let shard = self.shard;
+        let Self { shard, since, .. } = self;
         // No other copy has this position, so none is taken to hold any of these rows.
         let position = Position { count: 1, batch: new_uid() };
         self.change(move |writing| {
             writing.txn.rename_table(Rows::incoming(shard).table(), Rows::of(shard).table())?;
-            State { position, ..State::default() }.save(writing, shard)
+            State { position, caught_up: since, ..State::default() }.save(writing, shard)
         })
         .await
     }
