@@ -12,8 +12,8 @@ use super::role::Role;
 use super::round::Round;
 use super::verdict::{ConditionVerdict, Health, Shortfall, names};
 use super::{encoding, recovery, sleepers};
-use crate::id::GroupId;
-use crate::placement::displaced;
+use crate::id::{GroupId, NodeId};
+use crate::placement::{displaced, is_apart};
 
 const SHARED_DOMAIN: &str = "SharedDomain";
 
@@ -232,7 +232,7 @@ fn in_distinct_domains(map: &PoolMap, memory: &Memory) -> Result<(), Shortfall> 
     let mut crowded = 0;
     let mut nodes = BTreeSet::new();
     for copyset in memory.copysets() {
-        let holders = displaced(map, &copyset.holders_in_order(), copyset.data.len());
+        let holders = holders_in_shared_domains(map, copyset);
         if !holders.is_empty() {
             crowded += copyset.count;
             nodes.extend(holders);
@@ -245,6 +245,20 @@ fn in_distinct_domains(map: &PoolMap, memory: &Memory) -> Result<(), Shortfall> 
         trouble(memory)
     );
     Err(Shortfall::new(SHARED_DOMAIN, message))
+}
+
+/// The holders whose files must move for each file of the copyset to have a failure domain of its own.
+fn holders_in_shared_domains(map: &PoolMap, copyset: &Copyset) -> Vec<NodeId> {
+    let holders = copyset.holders_in_order();
+    let mut sharing = displaced(map, &holders, copyset.data.len());
+    // A leaving node's file still counts, while a rebuild may already have given its domain to another file.
+    for leaving in holders.iter().filter(|&&node| map.is_vacated(node)).filter_map(|&node| map.member(node)) {
+        let others = Vec::from_iter(holders.iter().copied().filter(|&node| node != leaving.id));
+        if !is_apart(map, leaving, &others) {
+            sharing.push(leaving.id);
+        }
+    }
+    sharing
 }
 
 fn balanced(round: &Round, map: &PoolMap, memory: &Memory, deferred: &ConditionVerdict) -> Result<(), Shortfall> {

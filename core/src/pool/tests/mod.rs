@@ -419,6 +419,23 @@ fn a_pool_is_not_protected_while_two_holders_of_a_stripe_share_a_domain() {
 }
 
 #[test]
+fn a_leaving_node_shares_its_domain_until_it_has_handed_its_piece_over() {
+    let mut pool = Rounds::encoded(1);
+    pool.spec.overrides.retire = ["lake-4".into()].into();
+    assert!(pool.run(20).health.protected.holds);
+    assert!(pool.map.is_vacated(NodeId(4)));
+
+    pool.alter = |node, observation| {
+        if node == 4 {
+            observation.domain = Some("lake-0".into());
+        }
+    };
+    let protected = pool.run(5).health.protected;
+    assert_eq!(protected.reason, "SharedDomain");
+    assert!(protected.message.starts_with("lake-4"), "{protected:?}");
+}
+
+#[test]
 fn a_drain_gives_no_warning_but_a_failure_does() {
     let mut pool = Rounds::encoded(1);
     let events_of_a_while = |pool: &mut Rounds| Vec::from_iter((0..20).flat_map(|_| pool.one_round().events));
