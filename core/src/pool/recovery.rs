@@ -195,6 +195,10 @@ pub(super) fn begin_if_approved(round: &Round, map: &mut PoolMap, prospect: &Pro
     }
     let node = map.replicas(*pending.keys().next()?)?.primary();
     let message = format!("as asked, {} lost metadata shards are restored from checkpoints", pending.len());
+    // What an earlier approval has begun goes on. Left out, such a shard would be led before it is whole.
+    for (&shard, &checkpoint) in map.recovery.iter().flat_map(|earlier| &earlier.pending) {
+        pending.entry(shard).or_insert(checkpoint);
+    }
     map.recovery = Some(Recovery { since: next, pending, holders: offer.holders.clone() });
     map.recovered_at = Some(round.now);
     Some(Event { node, reason: "RecoveryBegun", message, warning: true })

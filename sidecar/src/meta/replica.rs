@@ -5,6 +5,7 @@ pub(super) mod import;
 use ebb_core::format::{Record, Version, tagged};
 use ebb_core::id::{Epoch, ShardId};
 use ebb_core::meta::{Change, JournalEntry, Key, Page, Position, ReplicaState, Row, Span, Term};
+use ebb_core::pool::PoolMap;
 use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, ReplicationStep, Settle};
 use minicbor::{Decode, Encode};
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
@@ -189,12 +190,12 @@ pub(super) fn create_empty_copies(writing: &Writing) -> StoreResult<()> {
 }
 
 /// Deletes the copies and the journals that the map has no more use for.
-pub(super) fn follow_map(writing: &Writing) -> StoreResult<()> {
+pub(super) fn follow_map(writing: &Writing, previous: &PoolMap) -> StoreResult<()> {
     let Writing { txn, node, map, .. } = writing;
     let mut states = txn.open_table(STATES)?;
     for (shard, replicas) in map.shards() {
-        // An import that is given up leaves rows, and no state.
-        if states.get(shard.0)?.is_none() && map.recovery.is_none() {
+        // An import that is given up leaves rows, and no state. The node may have missed the rest of that recovery.
+        if states.get(shard.0)?.is_none() && previous.recovery.is_none() {
             continue;
         }
         let keeps_copy = replicas.kept_by(*node) || replicas.absent.contains(node);

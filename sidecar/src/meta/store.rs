@@ -185,7 +185,7 @@ impl Store {
             require_successor(&map, &writing.map)?;
             save_map(&writing.txn, &json, map.version)?;
             let is_forming = writing.map.shards.is_empty() && !is_replacement;
-            writing.map = Arc::new(map);
+            let previous = std::mem::replace(&mut writing.map, Arc::new(map));
             let is_in_sync = |&shard: &ShardId| {
                 writing.map.replicas(shard).is_some_and(|replicas| replicas.in_sync.contains(&writing.node))
             };
@@ -193,7 +193,7 @@ impl Store {
             if is_forming {
                 replica::create_empty_copies(writing)?;
             }
-            replica::follow_map(writing)
+            replica::follow_map(writing, &previous)
         })
         .await
     }

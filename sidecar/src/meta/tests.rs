@@ -211,13 +211,34 @@ async fn a_replica_that_has_lost_its_database_reports_its_copy_missing_and_begin
     assert!(matches!(replica.settle(term(2, 0)).await, Err(Error::Unavailable(_))));
 }
 
+impl Replica {
+    /// One that the map has restore the shard, under the list of replicas of epoch `since`.
+    async fn restoring(since: Epoch) -> Self {
+        let replica = Self::new().await;
+        let recovery = Recovery { since, pending: [(SHARD, None)].into(), holders: [ME].into() };
+        let restoring = map(replica.store.disk, since.0, &[ME.0], &[]);
+        replica.take(PoolMap { version: Version::V2, recovery: Some(recovery), ..restoring }).await.unwrap();
+        replica
+    }
+}
+
+#[tokio::test]
+async fn half_an_import_is_deleted_by_a_node_that_has_missed_the_end_of_the_recovery() {
+    let replica = Replica::restoring(Epoch(2)).await;
+    let store = Arc::new(replica.store);
+    Import::begin(&store, SHARD, Epoch(2)).await.unwrap().add(Vec::new()).await.unwrap();
+    let has_incoming_rows = || store.snapshot().unwrap().txn.open_table(replica::Rows::incoming(SHARD).table()).is_ok();
+    assert!(has_incoming_rows());
+
+    let recovered = PoolMap { version: Version::V2, ..map(store.disk, 9, &[0, 2], &[]) };
+    store.install_map(recovered.to_json().into()).await.unwrap();
+    assert!(!has_incoming_rows());
+}
+
 #[tokio::test]
 async fn a_restarted_node_knows_which_import_it_has_finished() {
-    let replica = Replica::new().await;
     let since = Epoch(2);
-    let recovery = Recovery { since, pending: [(SHARD, None)].into(), holders: [ME].into() };
-    let restoring = map(replica.store.disk, since.0, &[ME.0], &[]);
-    replica.take(PoolMap { version: Version::V2, recovery: Some(recovery), ..restoring }).await.unwrap();
+    let replica = Replica::restoring(since).await;
     let store = Arc::new(replica.store);
     assert_eq!(Import::is_finished(&store, SHARD, since), Ok(false));
     let import = Import::begin(&store, SHARD, since).await.unwrap();

@@ -1,7 +1,7 @@
 //! Checkpoints, and the way back from the loss of every copy of a shard.
 
 use super::*;
-use crate::id::Epoch;
+use crate::id::{Epoch, ShardId};
 
 fn checkpoints(observation: &mut NodeObservation, report: CheckpointReport) {
     if let Some(own) = &mut observation.report {
@@ -89,6 +89,26 @@ fn lost_shards_wait_for_the_approval_of_the_very_offer_which_counts_once() {
     assert!(second.id != first.id && second.silent == [NodeId(0)]);
     assert_eq!(pool.map.recovery, begun.recovery);
     assert!(pool.map.shards().all(|(shard, replicas)| pool.map.is_restoring(shard) && replicas.primary() != NodeId(0)));
+}
+
+#[test]
+fn a_second_approval_leaves_alone_the_shards_that_are_still_being_restored() {
+    let mut pool = Rounds::encoded(1);
+    pool.alter = with_no_databases;
+    pool.spec.overrides.recover = Some(offer(pool.run(1000)).id);
+    pool.run(1);
+
+    // One shard has been restored, and its only copy is lost again.
+    let lost_again = ShardId(0);
+    pool.map.recovery.as_mut().unwrap().pending.remove(&lost_again);
+    let second = offer(pool.run(100));
+    assert_eq!(second.lost, [lost_again].into());
+    let others = pool.map.shards[1..].to_vec();
+
+    pool.spec.overrides.recover = Some(second.id);
+    pool.run(1);
+    assert!(pool.map.shards().all(|(shard, _)| pool.map.is_restoring(shard)), "{:?}", pool.map.recovery);
+    assert_eq!(pool.map.shards[1..], others);
 }
 
 #[test]
