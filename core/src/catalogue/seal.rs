@@ -34,14 +34,18 @@ pub enum SealChoice {
 /// acknowledged bytes, and the longest sound one does too. Only the last append can be torn. But rot there
 /// looks the same, so a bad end counts as torn only beside a copy that has none.
 ///
-/// A file that was cut short has no bad end either. So while a copy is away, which may have more and may come back, the
-/// word of one witness is not enough.
+/// A file that was cut short has no bad end either. So while a copy is away, which may have more and may come back, two
+/// witnesses must agree on the end.
 pub fn choose_seal(answers: &[Option<Measure>], copies: usize) -> SealChoice {
     let measures = || answers.iter().flatten();
     let seal = measures().map(|measure| measure.sound).max_by_key(|seal| seal.len).unwrap_or_default();
     let is_last_append = measures().all(|measure| measure.capacity <= seal.len + MAX_APPEND_BYTES);
-    let witnesses = measures().filter(|measure| measure.sound.len == measure.capacity).count();
-    let is_witnessed = witnesses >= if answers.len() < copies { 2 } else { 1 };
+    let witnesses = || measures().filter(|measure| measure.sound.len == measure.capacity);
+    let is_witnessed = if answers.len() < copies {
+        witnesses().filter(|witness| witness.sound == seal).count() >= 2
+    } else {
+        witnesses().count() >= 1
+    };
     if is_last_append && is_witnessed { SealChoice::Certain(seal) } else { SealChoice::Doubtful }
 }
 
@@ -87,7 +91,8 @@ mod tests {
     fn one_copy_that_may_have_been_cut_short_does_not_speak_for_those_that_are_away() {
         assert_eq!(choose_seal(&[measure(50, 50)], 3), SealChoice::Doubtful);
         assert_eq!(choose_seal(&[measure(0, 0), None], 3), SealChoice::Doubtful);
-        assert_eq!(choose_seal(&[measure(50, 50), measure(100, 100)], 3), SealChoice::Certain(seal(100)));
+        assert_eq!(choose_seal(&[measure(50, 50), measure(100, 100)], 3), SealChoice::Doubtful);
+        assert_eq!(choose_seal(&[measure(100, 100), measure(100, 100)], 3), SealChoice::Certain(seal(100)));
     }
 
     #[test]
