@@ -35,7 +35,7 @@ pub enum SealChoice {
 /// looks the same, so a bad end counts as torn only beside a copy that has none.
 ///
 /// A file that was cut short has no bad end either. So while a copy is away, which may have more and may come back, two
-/// witnesses must agree on the end.
+/// witnesses must agree on the end. A witness is a copy whose file is sound to its last byte.
 pub fn choose_seal(answers: &[Option<Measure>], copies: usize) -> SealChoice {
     let measures = || answers.iter().flatten();
     let seal = measures().map(|measure| measure.sound).max_by_key(|seal| seal.len).unwrap_or_default();

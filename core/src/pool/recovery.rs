@@ -195,7 +195,8 @@ pub(super) fn begin_if_approved(round: &Round, map: &mut PoolMap, prospect: &Pro
     }
     let node = map.replicas(*pending.keys().next()?)?.primary();
     let message = format!("as asked, {} lost metadata shards are restored from checkpoints", pending.len());
-    // What an earlier approval has begun goes on. Left out, such a shard would be led before it is whole.
+    // The shards of an earlier approval stay pending. Otherwise a node would begin to serve a shard that it has not
+    // finished restoring.
     for (&shard, &checkpoint) in map.recovery.iter().flat_map(|earlier| &earlier.pending) {
         pending.entry(shard).or_insert(checkpoint);
     }

@@ -212,7 +212,7 @@ async fn a_replica_that_has_lost_its_database_reports_its_copy_missing_and_begin
 }
 
 impl Replica {
-    /// One that the map has restore the shard, under the list of replicas of epoch `since`.
+    /// A replica whose map, of epoch `since`, tells it to restore the shard.
     async fn restoring(since: Epoch) -> Self {
         let replica = Self::new().await;
         let recovery = Recovery { since, pending: [(SHARD, None)].into(), holders: [ME].into() };

@@ -402,9 +402,7 @@ fn drained_nodes_go_one_at_a_time_after_parity_has_woken_and_are_not_rebuilt() {
     assert_eq!((pool.awake(), pool.wakeups()), (vec![0, 1, 2, 3], 1));
 }
 
-#[test]
-fn a_pool_is_not_protected_while_two_holders_of_a_stripe_share_a_domain() {
-    let mut pool = Rounds::encoded(1);
+fn move_lake_4_beside_lake_0_and_expect_a_shared_domain(pool: &mut Rounds) {
     pool.alter = |node, observation| {
         if node == 4 {
             observation.domain = Some("lake-0".into());
@@ -413,6 +411,12 @@ fn a_pool_is_not_protected_while_two_holders_of_a_stripe_share_a_domain() {
     let protected = pool.run(5).health.protected;
     assert_eq!(protected.reason, "SharedDomain");
     assert!(protected.message.starts_with("lake-4"), "{protected:?}");
+}
+
+#[test]
+fn a_pool_is_not_protected_while_two_holders_of_a_stripe_share_a_domain() {
+    let mut pool = Rounds::encoded(1);
+    move_lake_4_beside_lake_0_and_expect_a_shared_domain(&mut pool);
 
     pool.alter = |_, _| {};
     assert!(pool.run(5).health.protected.holds);
@@ -425,14 +429,7 @@ fn a_leaving_node_shares_its_domain_until_it_has_handed_its_piece_over() {
     assert!(pool.run(20).health.protected.holds);
     assert!(pool.map.is_vacated(NodeId(4)));
 
-    pool.alter = |node, observation| {
-        if node == 4 {
-            observation.domain = Some("lake-0".into());
-        }
-    };
-    let protected = pool.run(5).health.protected;
-    assert_eq!(protected.reason, "SharedDomain");
-    assert!(protected.message.starts_with("lake-4"), "{protected:?}");
+    move_lake_4_beside_lake_0_and_expect_a_shared_domain(&mut pool);
 }
 
 #[test]
