@@ -103,6 +103,19 @@ fn heirs(
     old.former.iter().copied().filter(|&node| map.is_awake(node) && may_inherit(node)).collect()
 }
 
+/// Nodes take writes to a shard once it has enough replicas, wherever those stand. So if the `candidates` are enough
+/// only because some share a failure domain, one of each domain is left, and a `desired` one where there is a choice.
+fn thinned_to_domains(map: &PoolMap, mut candidates: Vec<NodeId>, desired: &[NodeId]) -> Vec<NodeId> {
+    let copies = map.redundancy.copies();
+    let mut members = Vec::from_iter(candidates.iter().filter_map(|&node| map.member(node)));
+    members.sort_by_key(|member| !desired.contains(&member.id));
+    let apart = spread_over(map, Vec::new(), members, copies);
+    if candidates.len() >= copies && apart.len() < copies {
+        candidates.retain(|node| apart.contains(node));
+    }
+    candidates
+}
+
 /// The nodes that are not in sync under the `new` replicas, have a sound copy from earlier, and will probably need it.
 fn absent(
     map: &PoolMap,
@@ -166,6 +179,9 @@ pub(crate) fn reassign(
     }
 
     let desired = desired(map, shard, vacating);
+    if in_sync != old.in_sync {
+        in_sync = thinned_to_domains(map, in_sync, &desired);
+    }
     let learners: Vec<_> = desired.iter().copied().filter(|node| !in_sync.contains(node)).collect();
     let has_reached_desired = learners.is_empty() && desired.len() == map.redundancy.copies();
     if has_reached_desired {
@@ -191,7 +207,7 @@ mod tests {
 
     use super::*;
     use crate::pool::fixture::running;
-    use crate::pool::{Life, Presence};
+    use crate::pool::{Life, Member, Presence, Role};
 
     const SHARD: ShardId = ShardId(0);
 
@@ -281,6 +297,47 @@ mod tests {
         assert!(!short.takes_writes(&map));
         let whole = step(&mut map, |_| true);
         assert!(whole.takes_writes(&map) && whole.former.is_empty() && whole.since > short.since);
+    }
+
+    #[test]
+    fn a_stand_in_and_a_replica_in_one_failure_domain_are_not_enough_for_writes() {
+        let mut map = running(2, 2, 3, 0);
+        let [a, b, c] = map.shards[0].in_sync[..] else { panic!("three replicas") };
+        let stand_in = NodeId(3);
+        map.members[stand_in.0 as usize].presence = Presence::Awake;
+        map.members[stand_in.0 as usize].domain = map.members[c.0 as usize].domain.clone();
+        map.shards[0] = Replicas { learners: vec![c], ..Replicas::new(map.epoch, vec![a, b, stand_in]) };
+
+        map.members[b.0 as usize].presence = Presence::Unreachable;
+        let short = step(&mut map, |node| node == c);
+        assert_eq!((&short.in_sync[..], &short.former[..]), (&[a, c][..], &[b, stand_in][..]));
+
+        map.members[b.0 as usize].presence = Presence::Awake;
+        assert!(!step(&mut map, |_| false).takes_writes(&map));
+        assert_eq!(step(&mut map, |_| true), Replicas::new(map.epoch, vec![a, b, c]));
+    }
+
+    #[test]
+    fn a_leaving_node_and_its_successor_in_one_failure_domain_are_not_enough_for_writes() {
+        let mut map = running(2, 1, 2, 1);
+        let [other, leaving] = map.shards[0].in_sync[..] else { panic!("two replicas") };
+        let successor = NodeId(3);
+        let like_leaving = map.members[leaving.0 as usize].clone();
+        map.members[successor.0 as usize] = Member { id: successor, ..like_leaving };
+        map.members[leaving.0 as usize].role = Role::Waiting;
+
+        assert_eq!(step_with_flaws(&mut map, |_| false, &[(other, Flaw::Missing)]).in_sync, [leaving]);
+        let short = step(&mut map, |node| node == successor);
+        assert_eq!((short.in_sync, short.former), (vec![successor], vec![leaving]));
+    }
+
+    #[test]
+    fn a_replica_whose_machine_changes_its_domain_serves_until_another_has_a_copy() {
+        let mut map = running(4, 2, 4, 0);
+        let old = map.shards[0].in_sync.clone();
+        map.members[old[2].0 as usize].domain = map.members[old[0].0 as usize].domain.clone();
+        assert_eq!(step(&mut map, |_| false).in_sync, old);
+        assert!(!step(&mut map, |_| true).in_sync.contains(&old[2]));
     }
 
     #[test]

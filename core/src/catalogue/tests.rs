@@ -423,6 +423,18 @@ fn parity_makes_way_for_a_piece_that_has_no_other_domain_to_go_to() {
 }
 
 #[test]
+fn the_only_parity_node_gives_up_a_data_piece_to_take_lost_parity() {
+    let mut map = running(2, 1, 2, 1);
+    set(&mut map, &[2], Presence::Awake);
+    set(&mut map, &[3], Presence::Lost);
+    let mut row = stripe(true);
+    row.record.data = 2;
+    row.record.pieces = [0, 2, 3].map(|id| Piece::held(segment(id), Seal::default(), NodeId(id.into()))).into();
+    let exchange = Task::Move { stripe: row.clone(), targets: vec![target(1, 1), target(2, 2)] };
+    assert_eq!(tasks(&map, false, &[], &[row]), [exchange]);
+}
+
+#[test]
 fn a_time_from_a_clock_far_ahead_puts_off_no_seal_no_repair_and_no_scrub() {
     let mut map = running(4, 2, 4, 0);
     set(&mut map, &[4, 5], Presence::Awake);

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use super::rescan::WATCH_INTERVAL;
 use super::{Clearance, clearance};
-use crate::catalogue::{Engagement, ScheduledTask};
-use crate::id::Uid;
+use crate::catalogue::{Engagement, ScheduledTask, Task};
+use crate::id::{Epoch, Uid};
 use crate::pool::GroupMaintenance;
 use crate::repair::Urgency;
 use crate::time::Timestamp;
@@ -64,8 +64,12 @@ struct TaskFailure {
 pub struct Scheduler {
     /// The tasks of the last scan that have yet to start, the most urgent first.
     queue: Vec<ScheduledTask>,
+    /// The epoch of that scan.
+    planned_at: Epoch,
     /// The lane of each task that is running.
     running: Vec<Lane>,
+    /// For each stripe that is being rebuilt, the epoch at which the rebuild was planned.
+    rebuilds: HashMap<Uid, Epoch>,
     ended_tasks: u64,
     /// The subjects whose task has just failed.
     backing_off: HashMap<Uid, TaskFailure>,
@@ -74,8 +78,9 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
-    pub fn replace_queue(&mut self, tasks: Vec<ScheduledTask>) {
+    pub fn replace_queue(&mut self, tasks: Vec<ScheduledTask>, planned_at: Epoch) {
         self.queue = tasks;
+        self.planned_at = planned_at;
     }
 
     /// The queue was planned for the old map, and what failed under that map may succeed now.
@@ -100,8 +105,15 @@ impl Scheduler {
             let lane = Lane::of(task.due);
             if clearance(maintenance, task.due, now) != Clearance::Run || !self.has_room_in(lane) {
                 self.queue.push(task);
-            } else if start(task) {
+                continue;
+            }
+            let rebuilt_stripe = match &task.task {
+                Task::Rebuild { stripe, .. } => Some(stripe.record.id),
+                _ => None,
+            };
+            if start(task) {
                 self.running.push(lane);
+                self.rebuilds.extend(rebuilt_stripe.map(|stripe| (stripe, self.planned_at)));
             }
         }
     }
@@ -119,6 +131,7 @@ impl Scheduler {
             self.running.swap_remove(index);
         }
         self.ended_tasks += 1;
+        self.rebuilds.retain(|stripe, _| !subjects.contains(stripe));
         self.refused_by_disk.retain(|subject| !subjects.contains(subject));
         if let TaskEnd::Paused { is_disk_fault: true } | TaskEnd::Failed { is_disk_fault: true, .. } = end {
             self.refused_by_disk.extend(subjects);
@@ -128,6 +141,11 @@ impl Scheduler {
                 self.backing_off.insert(subject, TaskFailure { uptime, cause: cause.clone() });
             }
         }
+    }
+
+    /// The [epoch to report](crate::pool::GroupReport::epoch) for a scan at `scanned_at`.
+    pub fn epoch_to_report(&self, scanned_at: Epoch) -> Epoch {
+        self.rebuilds.values().copied().fold(scanned_at, Epoch::min)
     }
 
     /// What its earlier tasks mean for a subject that no task is at work on.

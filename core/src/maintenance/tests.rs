@@ -1,8 +1,8 @@
 use std::time::Duration;
 
 use super::*;
-use crate::catalogue::{Engagement, ScheduledTask, Task};
-use crate::id::{GroupId, Uid};
+use crate::catalogue::{Engagement, ScheduledTask, Stripe, Task, Versioned};
+use crate::id::{Epoch, GroupId, Uid};
 use crate::pool::Directives;
 
 const NOW: Timestamp = Timestamp(1000);
@@ -26,7 +26,7 @@ fn seconds(count: u64) -> Duration {
 fn with_queue(dues: &[Option<Urgency>]) -> Scheduler {
     let task = |&due| ScheduledTask { task: Task::Encode { data: Vec::new(), parity: Vec::new() }, due };
     let mut scheduler = Scheduler::default();
-    scheduler.replace_queue(dues.iter().map(task).collect());
+    scheduler.replace_queue(dues.iter().map(task).collect(), Epoch(1));
     scheduler
 }
 
@@ -102,6 +102,22 @@ fn a_pause_brings_no_rest_and_a_new_map_ends_one() {
     let mut scheduler = after_one_task(TaskEnd::Failed { is_disk_fault: false, cause: "away".into() });
     scheduler.note_new_map();
     assert_eq!(scheduler.engagement(SUBJECT), None);
+}
+
+#[test]
+fn a_scan_is_reported_as_no_newer_than_the_rebuilds_that_are_still_running() {
+    let record = Stripe { id: SUBJECT, committed: true, verified: NOW, data: 0, pieces: Vec::new(), code: None };
+    let task = Task::Rebuild { stripe: Versioned { version: SUBJECT, record }, targets: Vec::new() };
+    let mut scheduler = with_queue(&[URGENT]);
+    launch(&mut scheduler, busy());
+    scheduler.replace_queue(vec![ScheduledTask { task, due: URGENT }], Epoch(2));
+    assert_eq!(scheduler.epoch_to_report(Epoch(3)), Epoch(3));
+
+    launch(&mut scheduler, busy());
+    scheduler.note_new_map();
+    assert_eq!(scheduler.epoch_to_report(Epoch(3)), Epoch(2));
+    scheduler.finish(&[SUBJECT], URGENT, TaskEnd::Done, seconds(0));
+    assert_eq!(scheduler.epoch_to_report(Epoch(3)), Epoch(3));
 }
 
 #[test]

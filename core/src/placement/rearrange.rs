@@ -93,7 +93,12 @@ fn choices_for<'a>(
     if may_stay && !(limits.moves_other_pieces && is_available(piece.holder)) {
         return vec![piece.holder];
     }
-    let is_free = |member: &&Member| member.disk.is_some() && !stripe.nodes.contains(&member.id);
+    // A node that has data of the stripe and a parity role, or the reverse, can exchange that piece for a fitting one.
+    let is_free = |member: &&Member| {
+        let held = stripe.nodes.iter().position(|&node| node == member.id);
+        let is_misplaced = |index: usize| (index < stripe.data) != member.role.is_fundamental();
+        member.disk.is_some() && held.is_none_or(is_misplaced)
+    };
     let mut choices = Vec::from_iter(map.members.iter().filter(|member| member.role == piece.role).filter(is_free));
     choices.retain(|member| is_available(member));
     choices.sort_by_key(|member| (availability(member), rank(salt, member.id)));

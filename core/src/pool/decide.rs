@@ -11,7 +11,8 @@
 //!    maintenance, which gives it a share of the rate.
 //! 5. **Power.** Everything above may need nodes awake, so only now is it known which may sleep. A node may go for a
 //!    drain or a restart once those that cover for it are awake.
-//! 6. **Restart and version.** A node is restarted by the outage that step 5 has granted.
+//! 6. **Restart and version.** A node is restarted by the outage that step 5 has granted. Tenants are admitted once
+//!    the version is high enough for every node to enforce their quotas.
 //! 7. **Conditions** describe the finished map.
 //!
 //! Three findings reach an earlier step, and so take effect a round later: whether the pool is protected (from 7 to 2,
@@ -35,6 +36,7 @@ use super::round::Round;
 use super::spec::PoolSpec;
 use super::verdict::{ConditionVerdict, Health};
 use super::{balance, encoding, health, membership, outage, power, resize, restart, shards, upgrade};
+use crate::format::Version;
 use crate::id::{Epoch, NodeId};
 use crate::time::Timestamp;
 
@@ -87,6 +89,9 @@ pub fn decide(
 
     let restart = restart::choose(&round, &map, &BTreeSet::new(), &mut memory.last_restart);
     let upgraded = upgrade::raise(&round, &mut map);
+    if map.version >= Version::V2 {
+        map.tenants.clone_from(&spec.overrides.tenants);
+    }
     if map != *current {
         map.epoch = next;
     }
@@ -115,6 +120,7 @@ fn update_members(round: &Round, current: &PoolMap, map: &mut PoolMap, memory: &
     memory.note_failures(current, map, next);
     events.extend(resize::follow(round, map, memory));
     events.extend(membership::replace_lost(map, round.now));
+    memory.note_returns(current, map, next);
     events
 }
 

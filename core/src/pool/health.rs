@@ -13,7 +13,7 @@ use super::round::Round;
 use super::verdict::{ConditionVerdict, Health, Shortfall, names};
 use super::{encoding, recovery, sleepers};
 use crate::id::{GroupId, NodeId};
-use crate::placement::{displaced, is_apart};
+use crate::placement::{displaced, is_apart, spread_over};
 
 const SHARED_DOMAIN: &str = "SharedDomain";
 
@@ -89,6 +89,9 @@ fn ready(round: &Round, map: &PoolMap) -> Result<(), Shortfall> {
         ));
     }
     round.diagnosis.ready(map)?;
+    if !map.awake().any(|member| member.role.is_fundamental()) {
+        return Err(Shortfall::new("NoFundamentalNode", "writes wait until a fundamental node is awake"));
+    }
     match map.shards.iter().filter(|replicas| !replicas.takes_writes(map)).count() {
         0 => Ok(()),
         short => {
@@ -128,10 +131,11 @@ fn protected(round: &Round, map: &PoolMap, memory: &Memory, deferred: &Condition
     rebuilt(map, memory, deferred)?;
     round.diagnosis.protected(map)?;
     ready(round, map)?;
-    match memory.group_unscanned_since_failure(map) {
-        Some(group) => Err(awaits_scan(group)),
-        None => in_distinct_domains(map, memory),
+    if let Some(group) = memory.group_with_outdated_scan(map) {
+        return Err(awaits_scan(group));
     }
+    files_in_distinct_domains(map, memory)?;
+    shards_in_distinct_domains(map)
 }
 
 /// Whether no node's data is missing. A shared domain does not count here, since the drains and retirements that wait
@@ -228,7 +232,7 @@ fn rebuilt(map: &PoolMap, memory: &Memory, deferred: &ConditionVerdict) -> Resul
 }
 
 /// No stripe and no staged segment has two of its files in one failure domain.
-fn in_distinct_domains(map: &PoolMap, memory: &Memory) -> Result<(), Shortfall> {
+fn files_in_distinct_domains(map: &PoolMap, memory: &Memory) -> Result<(), Shortfall> {
     let mut crowded = 0;
     let mut nodes = BTreeSet::new();
     for copyset in memory.copysets() {
@@ -259,6 +263,22 @@ fn holders_in_shared_domains(map: &PoolMap, copyset: &Copyset) -> Vec<NodeId> {
         }
     }
     sharing
+}
+
+/// The replicas of each shard span as many failure domains as there are to be copies.
+fn shards_in_distinct_domains(map: &PoolMap) -> Result<(), Shortfall> {
+    let copies = map.redundancy.copies();
+    let is_crowded = |replicas: &&Replicas| {
+        let members = replicas.in_sync.iter().filter_map(|&node| map.member(node));
+        spread_over(map, Vec::new(), members, copies).len() < copies
+    };
+    match map.shards.iter().filter(is_crowded).count() {
+        0 => Ok(()),
+        crowded => {
+            let message = format!("the replicas of {crowded} metadata shards span fewer than {copies} failure domains");
+            Err(Shortfall::new(SHARED_DOMAIN, message))
+        }
+    }
 }
 
 fn balanced(round: &Round, map: &PoolMap, memory: &Memory, deferred: &ConditionVerdict) -> Result<(), Shortfall> {

@@ -1,9 +1,13 @@
-//! Following load: a replicated pool's further copies serve while its data nodes are not enough.
+//! Which parity nodes serve clients.
+//!
+//! In a replicated pool, parity nodes serve while the data nodes are not enough for the load. In any pool, they serve
+//! while every data node has failed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::map::PoolMap;
+use super::member::Member;
 use super::role::Role;
 use super::round::Round;
 use crate::id::{GroupId, NodeId};
@@ -29,8 +33,14 @@ impl Load {
     /// Marks the parity nodes that are to serve reads and take workers.
     pub fn follow(&mut self, round: &Round, map: &mut PoolMap) {
         if map.redundancy.data > 1 {
-            return;
+            map.members.iter_mut().for_each(|member| member.helping = false);
+        } else {
+            self.follow_load(round, map);
         }
+        serve_without_data_nodes(map);
+    }
+
+    fn follow_load(&mut self, round: &Round, map: &mut PoolMap) {
         let policy = &round.spec.policy;
         let window = policy.model.boot_time.max(Duration::from_secs(1));
         self.update_rates(round, map, window);
@@ -70,5 +80,17 @@ impl Load {
                 *self.rates.entry(group).or_default() += bytes.saturating_sub(before) as f64 / window.as_secs_f64();
             }
         }
+    }
+}
+
+/// Has the awake parity nodes serve if every data node has failed.
+///
+/// Data nodes that share few failure domains can all fail within the tolerance. Reads must then still reach some node.
+fn serve_without_data_nodes(map: &mut PoolMap) {
+    if !map.members.iter().filter(|member| member.role.is_fundamental()).all(Member::has_failed) {
+        return;
+    }
+    for member in &mut map.members {
+        member.helping |= member.is_awake() && matches!(member.role, Role::Extended { .. });
     }
 }

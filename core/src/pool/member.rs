@@ -76,7 +76,7 @@ pub struct Member {
     /// That machine's region and zone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<[String; 2]>,
-    /// It holds whole copies, and serves reads and workers like a data node.
+    /// It serves reads and workers like a data node, since it holds whole copies or every data node has failed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub helping: bool,
     /// The set that it was made for, which decides where it runs; `None` while that is not known.

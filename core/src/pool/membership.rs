@@ -7,7 +7,7 @@ use super::life::{Life, RetireRequest};
 use super::map::PoolMap;
 use super::member::{Member, Outage, Presence};
 use super::memory::Memory;
-use super::report::{Copyset, NodeObservation, Report};
+use super::report::{NodeObservation, Report};
 use super::role::Role;
 use super::round::Round;
 use crate::id::NodeId;
@@ -76,11 +76,12 @@ pub(super) fn observe(round: &Round, map: &mut PoolMap, memory: &mut Memory) -> 
 
 /// A node that came back after it was replaced becomes an ordinary spare once no catalogue and no shard names it.
 fn release_returned_nodes(map: &mut PoolMap, memory: &Memory) {
-    if !memory.knows_all_groups(map) {
+    // An older scan may omit what was put on the node just before it failed.
+    if !memory.knows_all_groups(map) || !memory.has_scans_since(map.epoch) {
         return;
     }
     for member in map.members.iter_mut().filter(|member| member.life.former_role().is_some()) {
-        let is_named = memory.copysets().flat_map(Copyset::named).any(|node| node == member.id)
+        let is_named = memory.nodes_in_catalogues().any(|node| node == member.id)
             || map.shards.iter().any(|replicas| replicas.kept_by(member.id));
         if !is_named {
             member.life = Life::Active;

@@ -43,9 +43,9 @@ pub struct Memory {
     pub(super) silent_since: BTreeMap<NodeId, Monotonic>,
     /// Since when the operator has seemed to be cut off from the nodes.
     pub(super) isolated_since: Option<Monotonic>,
-    /// The epoch of the first map that shows the latest failure of a node with data. It is `None` before the first
-    /// round, which takes a failure from before the operator's start to be recent.
-    pub(super) last_failure: Option<Epoch>,
+    /// The epoch at which a node with data last failed, or its files began to count again. It is `None` until the
+    /// first round, which assumes that this has just happened.
+    pub(super) last_failure_or_return: Option<Epoch>,
 
     // `resize`
     /// Since when, and since which map, nothing has counted on each leaving node.
@@ -94,21 +94,31 @@ impl Memory {
 
     /// Notes whether a node with data has failed between `current` and `draft`, which will have the epoch `next`.
     pub(super) fn note_failures(&mut self, current: &PoolMap, draft: &PoolMap, next: Epoch) {
+        self.last_failure_or_return.get_or_insert(current.epoch);
         let is_failure = |member: &Member| member.has_failed() && member.may_hold_data();
         let mut changes = current.members.iter().zip(&draft.members);
         if changes.any(|(before, after)| !before.has_failed() && is_failure(after)) {
-            self.last_failure = Some(next);
-        } else if self.last_failure.is_none() {
-            let has_had_failure = current.members.iter().any(is_failure);
-            self.last_failure = Some(if has_had_failure { current.epoch } else { Epoch::default() });
+            self.last_failure_or_return = Some(next);
         }
     }
 
-    /// A group whose catalogue has not been scanned since the last failure, if there is one. Its summary may omit
-    /// segments that were put on the failed node, above all if that node was its group coordinator.
-    pub(super) fn group_unscanned_since_failure(&self, map: &PoolMap) -> Option<GroupId> {
-        // The map that showed the failure may never have been stored.
-        let required = self.last_failure?.min(map.epoch);
+    /// Notes whether files that `current` has written off count again in `draft`, which will have the epoch `next`.
+    pub(super) fn note_returns(&mut self, current: &PoolMap, draft: &PoolMap, next: Epoch) {
+        let may_have_files = |member: &&Member| member.may_hold_data() || member.life.former_role().is_some();
+        let mut holders = current.members.iter().filter(may_have_files);
+        if holders.any(|member| current.is_written_off(member.id) && !draft.is_written_off(member.id)) {
+            self.last_failure_or_return = Some(next);
+        }
+    }
+
+    /// A group whose catalogue has not been scanned since the last failure or return, if there is one.
+    ///
+    /// Its summary may omit segments that were put on a failed node, above all if that node was its group coordinator.
+    /// It may also show a piece on a returned node, although a rebuild has since put that piece into a failure domain
+    /// that holds another piece of the stripe.
+    pub(super) fn group_with_outdated_scan(&self, map: &PoolMap) -> Option<GroupId> {
+        // The map that showed the change may never have been stored.
+        let required = self.last_failure_or_return.map_or(map.epoch, |epoch| epoch.min(map.epoch));
         let outdated = self.groups.values().find(|summary| summary.epoch < required)?;
         Some(outdated.group)
     }
@@ -116,6 +126,17 @@ impl Memory {
     /// Whether this operator has had a summary of every group's catalogue.
     pub(super) fn knows_all_groups(&self, map: &PoolMap) -> bool {
         map.groups().iter().all(|group| self.groups.contains_key(group))
+    }
+
+    /// Whether every summary that this operator has is from a scan at `epoch` or later.
+    pub(super) fn has_scans_since(&self, epoch: Epoch) -> bool {
+        self.groups.values().all(|summary| summary.epoch >= epoch)
+    }
+
+    /// The nodes on which some catalogue has a file, or expects one. A node may come more than once.
+    pub(super) fn nodes_in_catalogues(&self) -> impl Iterator<Item = NodeId> {
+        let awaited = self.groups.values().flat_map(|summary| summary.awaited.iter().copied());
+        self.copysets().flat_map(Copyset::named).chain(awaited)
     }
 
     /// The copysets of all groups.

@@ -54,7 +54,7 @@ pub struct Machine {
     /// The pod or process of the machine's node has not ended.
     pub occupied: bool,
     /// A description of other work on the machine, which a shutdown would cut off.
-    pub tenant: Option<String>,
+    pub other_work: Option<String>,
     pub cordoned: bool,
     pub phase: Option<Phase>,
     pub reading: PowerReading,
@@ -81,7 +81,7 @@ pub struct Switching {
 }
 
 impl Switching {
-    /// How long a cordon stands before the last look for tenants, so that a pod that was being placed is seen.
+    /// How long a cordon stands before the last look for other work, so that a pod that was being placed is seen.
     const SETTLE: Duration = Duration::from_secs(2);
 
     pub fn is_booting(&self, phase: Option<Phase>, now: Timestamp) -> bool {
@@ -138,12 +138,12 @@ impl Switching {
         if machine.phase.is_none() && machine.cordoned {
             return stays_on(stay, "someone else has cordoned it");
         }
-        if let Some(tenant) = &machine.tenant {
+        if let Some(other_work) = &machine.other_work {
             let step = match machine.phase {
                 Some(Phase::ShuttingDown(_)) => Step { cordoned: false, ..stay },
                 _ => Step::default(),
             };
-            return stays_on(step, tenant);
+            return stays_on(step, other_work);
         }
         let off_action = if machine.reading.offers_graceful_shutdown {
             Action::Shutdown
@@ -203,7 +203,7 @@ mod tests {
                     wanted: false,
                     awake: false,
                     occupied: false,
-                    tenant: None,
+                    other_work: None,
                     cordoned: false,
                     phase: None,
                     reading,
@@ -261,10 +261,10 @@ mod tests {
     }
 
     #[test]
-    fn a_tenant_who_comes_with_the_cordon_keeps_the_machine_on() {
+    fn other_work_that_comes_with_the_cordon_keeps_the_machine_on() {
         let mut bench = Bench::new();
         bench.run(1);
-        bench.machine.tenant = Some("it runs the pod a/b".into());
+        bench.machine.other_work = Some("it runs the pod a/b".into());
         assert_eq!((bench.run(100), bench.machine.cordoned, bench.says("a/b")), (vec![], false, true));
     }
 

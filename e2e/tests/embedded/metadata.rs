@@ -108,6 +108,33 @@ fn a_volume_from_an_old_snapshot_is_noticed_with_no_request_and_filled_anew() {
 }
 
 #[test]
+fn volumes_from_snapshots_of_different_moments_keep_what_was_written_before_the_first() {
+    let mut site = Embedded::small(0, |_| ());
+    let contents = Contents::write(site.s3("logs"), OBJECTS);
+    let mut later = Contents::write(site.s3("results"), 0);
+    let holders = data_nodes(&site);
+    let snapshot = |site: &Embedded, index: usize| site.path(&format!("snapshot-{index}"));
+    for (index, node) in holders.iter().enumerate() {
+        let paths = [site.disk(node).unwrap(), snapshot(&site, index)];
+        while_stopped(&site, node, Signal::KILL, || Command::new("cp").arg("-a").args(paths).ok());
+        (0..OBJECTS).for_each(|number| later.set(number, Some(number + 100 * index as u64)));
+    }
+
+    let last_status = site.stop();
+    for (index, node) in holders.iter().enumerate() {
+        let volume = site.disk(node).unwrap();
+        fs::remove_dir_all(&volume).unwrap();
+        fs::rename(snapshot(&site, index), &volume).unwrap();
+    }
+    site.resume_after(&last_status);
+    contents.check();
+    (0..OBJECTS).for_each(|number| later.set(number, Some(number)));
+    later.check();
+    until_replaced(&site, 0);
+    lose_two_others(&site, &contents);
+}
+
+#[test]
 fn with_every_database_gone_nothing_is_deleted_or_begun_anew_and_the_pool_says_so() {
     let mut site = Embedded::small(0, |_| ());
     let contents = Contents::write(site.s3("logs"), OBJECTS);

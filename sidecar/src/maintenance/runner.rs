@@ -126,9 +126,10 @@ impl GroupCoordinator {
         }
         tracing::debug!(group = %self.id, epoch = %map.epoch, tasks = tasks.len(), "the catalogue has been scanned");
         report.trouble = runner.scheduler.latest_failure();
+        report.epoch = runner.scheduler.epoch_to_report(map.epoch);
         report.busy |= !runner.running.is_empty();
         *self.scan_results.report.lock() = Some(report);
-        runner.scheduler.replace_queue(tasks);
+        runner.scheduler.replace_queue(tasks, map.epoch);
         Ok(())
     }
 

@@ -276,7 +276,7 @@ impl Platform for Simulated {
         Ok(map.iter().flat_map(|map| &map.members).filter_map(state).collect())
     }
 
-    async fn tenant(&self, _: &StoragePool, _: &str, _: &str) -> Result<Option<String>> {
+    async fn other_work(&self, _: &StoragePool, _: &str, _: &str) -> Result<Option<String>> {
         unreachable!("no simulated pool has a power driver")
     }
 

@@ -17,14 +17,14 @@ pub fn place(pool: &StoragePool, map: &PoolMap, member: &Member, machines: &BTre
     if pool.spec.nodes.failure_domain != RACK_LABEL || member.anti_affinity_set.is_none() {
         return member.name.clone();
     }
-    let tenants = |rack: &String| {
+    let occupants = |rack: &String| {
         let is_there = |other: &&Member| machines.get(&other.id).is_some_and(|machine| machine.domain == *rack);
         Vec::from_iter(map.members.iter().filter(|other| !other.life.has_ended()).filter(is_there))
     };
     let racks = (0..map.redundancy.data + map.redundancy.parity).map(|number| format!("rack-{number}"));
     let allowed =
-        racks.filter(|rack| tenants(rack).iter().all(|other| other.anti_affinity_set != member.anti_affinity_set));
+        racks.filter(|rack| occupants(rack).iter().all(|other| other.anti_affinity_set != member.anti_affinity_set));
     let emptiest =
-        allowed.min_by_key(|rack| tenants(rack).iter().filter(|other| other.origin == member.origin).count());
+        allowed.min_by_key(|rack| occupants(rack).iter().filter(|other| other.origin == member.origin).count());
     emptiest.unwrap_or_else(|| member.name.clone())
 }

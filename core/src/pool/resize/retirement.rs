@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::id::NodeId;
 use crate::pool::round::Round;
-use crate::pool::{Copyset, Event, Life, Member, Memory, PoolMap, Presence, Role};
+use crate::pool::{Event, Life, Member, Memory, PoolMap, Presence, Role};
 use crate::time::Timestamp;
 
 /// How long no catalogue must have named a node: a catalogue scan may be this much behind a write.
@@ -71,8 +71,7 @@ pub(super) fn retire_emptied(round: &Round, map: &mut PoolMap, memory: &mut Memo
     let mut events = Vec::new();
     for node in empty {
         let (since, epoch) = *memory.empty_since.entry(node).or_insert((round.now, map.epoch));
-        let has_been_scanned_since = memory.groups.values().all(|summary| summary.epoch >= epoch);
-        if round.now.since(since) >= SETTLE && has_been_scanned_since {
+        if round.now.since(since) >= SETTLE && memory.has_scans_since(epoch) {
             events.push(map.members[node.0 as usize].retire());
         }
     }
@@ -88,10 +87,8 @@ fn empty_leaving_nodes(map: &PoolMap, memory: &Memory) -> BTreeSet<NodeId> {
     if empty.is_empty() {
         return empty;
     }
-    for summary in memory.groups.values() {
-        for node in summary.copysets.iter().flat_map(Copyset::named).chain(summary.awaited.iter().copied()) {
-            empty.remove(&node);
-        }
+    for node in memory.nodes_in_catalogues() {
+        empty.remove(&node);
     }
     empty
 }

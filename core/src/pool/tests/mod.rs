@@ -7,6 +7,7 @@ mod lineage;
 mod maintenance;
 mod recovery;
 mod resize;
+mod scans;
 mod sickness;
 mod sleepers;
 mod upgrade;
@@ -17,7 +18,9 @@ use std::time::Duration;
 use super::fixture::spec;
 use super::*;
 use crate::catalogue::group_coordinator;
+use crate::format::Version;
 use crate::id::{Epoch, GroupId, NodeId, Uid};
+use crate::tenant::Tenant;
 use crate::time::Timestamp;
 
 struct Rounds {
@@ -266,6 +269,27 @@ fn three_losses_are_beyond_tolerance() {
 }
 
 #[test]
+fn parity_nodes_serve_clients_for_as_long_as_every_data_node_has_failed() {
+    for data in [1, 2] {
+        let mut pool = Rounds::new(spec(data, 2, 4, 0));
+        let serving_parity_nodes = |pool: &Rounds| {
+            pool.map.members.iter().filter(|member| member.is_serving() && !member.role.is_fundamental()).count()
+        };
+        for node in 0..4 {
+            assert_eq!(serving_parity_nodes(&pool), 0);
+            pool.dead.insert(node);
+            pool.run(30);
+        }
+        assert!(serving_parity_nodes(&pool) > 0);
+        assert_eq!(pool.run(1).health.ready.reason, "NoFundamentalNode");
+
+        pool.dead.clear();
+        assert!(pool.run(1000).health.ready.holds);
+        assert_eq!(serving_parity_nodes(&pool), 0);
+    }
+}
+
+#[test]
 fn power_settings_keep_nodes_awake() {
     let mut spec = spec(4, 2, 4, 1);
     spec.policy.awake_partitions = 1;
@@ -423,6 +447,16 @@ fn a_pool_is_not_protected_while_two_holders_of_a_stripe_share_a_domain() {
 }
 
 #[test]
+fn a_pool_is_not_protected_while_the_replicas_of_a_shard_share_a_domain() {
+    let mut pool = Rounds::encoded(1);
+    pool.summary.copysets.clear();
+    pool.alter = |_, observation| observation.domain = Some("rack".into());
+    let protected = pool.run(5).health.protected;
+    assert_eq!(protected.reason, "SharedDomain");
+    assert!(protected.message.contains("metadata shards"), "{protected:?}");
+}
+
+#[test]
 fn a_leaving_node_shares_its_domain_until_it_has_handed_its_piece_over() {
     let mut pool = Rounds::encoded(1);
     pool.spec.overrides.retire = ["lake-4".into()].into();
@@ -474,6 +508,37 @@ fn a_node_that_returns_takes_no_role_until_its_data_has_moved() {
 }
 
 #[test]
+fn a_node_that_returns_is_not_taken_for_empty_on_the_word_of_an_old_scan() {
+    let mut pool = Rounds::new(spec(4, 2, 4, 1));
+    // The last scan found nothing on node 1. A piece may have been rebuilt there since.
+    pool.last_scan = Some(pool.map.epoch);
+    pool.dead.insert(1);
+    pool.run(400);
+    pool.dead.clear();
+    pool.run(10);
+    assert!(matches!(pool.map.members[1].life, Life::Returned { .. }));
+
+    pool.last_scan = None;
+    pool.run(2);
+    assert_eq!(pool.map.members[1].life, Life::Active);
+}
+
+#[test]
+fn tenants_are_admitted_only_once_the_version_is_raised() {
+    let mut held = spec(4, 2, 4, 0);
+    held.overrides.hold_version = true;
+    held.overrides.tenants = vec![Tenant { namespaces: ["vision".into()].into(), quota_bytes: Some(1) }];
+    let mut pool = Rounds::new(held);
+    pool.map.version = Version::V1;
+    pool.run(2);
+    assert_eq!(pool.map.tenants, []);
+
+    pool.spec.overrides.hold_version = false;
+    pool.run(2);
+    assert_eq!(PoolMap::from_json(pool.map.to_json().as_bytes()).unwrap().tenants, pool.spec.overrides.tenants);
+}
+
+#[test]
 fn a_cordoned_spare_does_not_hold_up_a_rebuild_for_ever() {
     let mut pool = Rounds::encoded(1);
     pool.cordoned.insert(6);
@@ -512,30 +577,4 @@ fn low_space_wakes_parity_for_full_stripes_and_only_the_last_space_cuts_segments
         pool.summary.fills_a_stripe = fills;
         assert_eq!((!pool.run(5).directives.encode.is_empty(), pool.awake().len()), (batch, awake), "at {used}%");
     }
-}
-
-#[test]
-fn after_a_loss_the_pool_is_not_protected_until_the_catalogue_has_been_read_again() {
-    for is_operator_restarted in [false, true] {
-        let mut pool = Rounds::new(spec(4, 2, 4, 1));
-        // The last scan found nothing on node 1. A segment may have been put there since.
-        pool.last_scan = Some(pool.map.epoch);
-        pool.dead.insert(1);
-        pool.run(400);
-        if is_operator_restarted {
-            pool.memory = Memory::default();
-        }
-        assert_eq!(pool.run(10).health.protected.reason, "Surveying");
-        pool.last_scan = None;
-        assert!(pool.run(1).health.protected.holds);
-    }
-}
-
-#[test]
-fn a_lost_spare_calls_for_no_new_reading_of_the_catalogue() {
-    let mut pool = Rounds::encoded(1);
-    pool.last_scan = Some(pool.map.epoch);
-    pool.dead.insert(6);
-    pool.gone.insert(6);
-    assert!(pool.run(10).health.protected.holds);
 }
