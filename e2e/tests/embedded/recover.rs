@@ -145,12 +145,15 @@ fn bytes_that_compaction_has_moved_since_the_checkpoint_are_found() {
     (0..120).for_each(|number| drop(s3.put(&number.to_string(), body(number)).expect(200)));
     let pool = checkpoint(&site);
     let nodes = all_nodes(&pool);
-    let encoded = files_in(&site, &nodes[..4], "segments");
     let is_kept = |number: &u64| number.is_multiple_of(4);
     for number in (0..120).filter(|number| !is_kept(number)) {
         s3.send("DELETE", &number.to_string(), &[], b"").expect(204);
     }
-    until_true("old files have gone", || !encoded.is_subset(&files_in(&site, &nodes[..4], "segments")));
+    // That some file has gone would prove nothing, since the extra staged copies go a moment after the encoding.
+    until_true("the data nodes hold less than was written", || {
+        let files = files_in(&site, &nodes[..4], "segments");
+        files.iter().flat_map(fs::metadata).map(|file| file.len()).sum::<u64>() < 120 * 50_000
+    });
     let compacted = site.until("pool/lake", "has compacted", |it| it["status"]["repair"]["reclaimableBytes"] == 0);
     assert_eq!(compacted["status"]["checkpointedAt"], pool["status"]["checkpointedAt"]);
 

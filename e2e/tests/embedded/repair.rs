@@ -41,19 +41,20 @@ fn repair_follows_prometheus_pauses_and_resumes_and_a_second_loss_does_not_wait(
     let prometheus = watched(&site);
     let check = site.fill(12);
     prometheus.set_load(5, 95);
-    site.encode();
-    (0..5).for_each(|_| drop(site.s3("logs").get("filled-3").expect(200)));
+    let encoded = site.encode();
+    // A read is counted by the node that serves it, and those counts are lost with it. This node is not lost first.
+    let survivor = site.s3_at("logs", &encoded["status"]["nodes"][2]);
+    (0..5).for_each(|_| drop(survivor.get("filled-3").expect(200)));
     site.restart();
     site.until("pool/lake", "hears that it is busy", |it| it["status"]["repair"]["utilization"].as_u64() > Some(70));
     site.set("repair", "maxRate", json!("512Ki"));
     lose(&site, 0);
-    let before = until_reason(&site, "Protected", "RepairDeferred");
+    let before = site.until("pool/lake", "defers repairs, of which some are of hot data", |it| {
+        condition(it, "Protected")["reason"] == "RepairDeferred" && it["status"]["repair"]["backlog"]["g3"] != 0
+    });
     let waiting = &before["status"]["repair"];
     let spare = &before["status"]["nodes"][6];
-    assert!(
-        waiting["backlog"]["g3"].as_u64() < waiting["backlog"]["g4"].as_u64() && waiting["backlog"]["g3"] != 0,
-        "{before}"
-    );
+    assert!(waiting["backlog"]["g3"].as_u64() < waiting["backlog"]["g4"].as_u64(), "{before}");
     check();
     assert!(site.segment_files(spare).is_empty());
 

@@ -1,8 +1,8 @@
 //! From release 1 to this code, back, and forward again, with each release's own program and chart.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ebb_e2e::job::{assert_output, job};
 use ebb_e2e::kubernetes::{Kubernetes, cluster, helm_rollback, helm_upgrade, load_image};
@@ -14,6 +14,7 @@ use ebb_e2e::shell::{Background, Run, until, until_true};
 use ebb_e2e::site::{Site, holds, items, nodes, resource, text};
 use ebb_e2e::story;
 use ebb_e2e::upgrade::{Objects, expect_version, numbered_lines};
+use jiff::Timestamp;
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
@@ -197,11 +198,16 @@ fn roll(site: &Kubernetes, release: Release, helm: impl FnOnce()) {
     let watch = PodWatch::start(site);
     helm();
     until("every storage pod has been replaced", || {
-        let replaced = replaced_pods(&watch.events(), release);
-        if replaced.len() == FUNDAMENTAL_NODES { Ok(()) } else { Err(format!("only {replaced:?} have")) }
+        let all = replacements(&watch.events(), release);
+        let finished = all.iter().filter(|replacement| replacement.started_at.is_some());
+        if finished.count() >= FUNDAMENTAL_NODES { Ok(()) } else { Err(format!("{all:?}")) }
     });
     site.at_rest();
-    assert_eq!(replaced_pods(&watch.events(), release).len(), FUNDAMENTAL_NODES);
+    let all = replacements(&watch.events(), release);
+    assert_eq!(all.len(), FUNDAMENTAL_NODES, "{all:?}");
+    // The operator goes on once the node answers it, which may be before the kubelet reports its pod as ready.
+    let is_in_turn = |[earlier, later]: &[Replacement; 2]| earlier.started_at.is_some_and(|at| at <= later.deleted_at);
+    assert!(all.array_windows().all(is_in_turn), "pods were being replaced together: {all:?}");
     eprintln!("the roll to {} took {:.0?}", release.version(), started.elapsed());
 }
 
@@ -228,26 +234,39 @@ impl PodWatch {
     }
 }
 
-/// The pods that have been replaced by ready ones of `release`. It panics if two replacements overlapped.
-///
-/// A replacement lasts from a pod's deletion until its successor is ready. A parity pod of `release` that is
-/// deleted is only going back to sleep.
-fn replaced_pods(events: &[Value], release: Release) -> Vec<String> {
-    let mut replaced = Vec::new();
-    let mut deleted_at = BTreeMap::new();
+/// A pod's deletion, and its successor.
+#[derive(Debug)]
+struct Replacement {
+    pod: String,
+    deleted_at: Timestamp,
+    /// When the successor's container started. It is set once the successor is ready.
+    started_at: Option<Timestamp>,
+}
+
+/// The replacements by pods of `release`, in the order of their deletions. A parity pod of `release` that is deleted
+/// is only going back to sleep.
+fn replacements(events: &[Value], release: Release) -> Vec<Replacement> {
+    let time = |value: &Value| text(value).parse::<Timestamp>().unwrap();
+    let mut all = Vec::<Replacement>::new();
     for event in events {
         let pod = &event["object"];
         let metadata = &pod["metadata"];
         let name = text(&metadata["name"]);
         let has_release = pod["spec"]["containers"][0]["image"] == release.image();
         let is_fundamental = metadata["labels"]["ebbstore.io/initial-set"] == "fundamental";
-        let is_deleted = event["type"] == "DELETED" || metadata["deletionTimestamp"].is_string();
-        if is_deleted && (is_fundamental || !has_release) {
-            deleted_at.entry(name).or_insert(text(&metadata["deletionTimestamp"]));
-            assert_eq!(deleted_at.len(), 1, "pods were being replaced together: {deleted_at:?}");
-        } else if has_release && holds(pod, "Ready") && deleted_at.remove(name).is_some() {
-            replaced.push(name.to_string());
+        let is_deleted = metadata["deletionTimestamp"].is_string();
+        match all.iter_mut().find(|known| known.pod == name && known.started_at.is_none()) {
+            None if is_deleted && (is_fundamental || !has_release) => {
+                let grace = Duration::from_secs(metadata["deletionGracePeriodSeconds"].as_u64().unwrap());
+                let deleted_at = time(&metadata["deletionTimestamp"]) - grace;
+                all.push(Replacement { pod: name.into(), deleted_at, started_at: None });
+            }
+            Some(unfinished) if has_release && !is_deleted && holds(pod, "Ready") => {
+                unfinished.started_at =
+                    Some(time(&pod["status"]["containerStatuses"][0]["state"]["running"]["startedAt"]));
+            }
+            _ => {}
         }
     }
-    replaced
+    all
 }
