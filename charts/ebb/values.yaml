@@ -68,6 +68,8 @@ networkPolicy:
   enabled: false
   # The namespaces that hold pools. They must exist.
   poolNamespaces: []
+  # The namespaceSelector of each of those pools' tenants, whose workers use the peer port.
+  tenantNamespaceSelectors: []
   # Each is a list of peers, as in a NetworkPolicy. An empty one admits everyone.
   s3From: []
   metricsFrom: []

@@ -5,7 +5,8 @@ use std::io::{Write, stdout};
 use anyhow::Result;
 use ebb_operator::names::{ACCESS_KEY_ID, ALLOW_HTTP, ENDPOINT_URL, HADOOP_USER_NAME, REGION, SECRET_ACCESS_KEY};
 
-use crate::session::{Reach, Session, endpoint};
+use crate::access::S3Access;
+use crate::session::{Reach, Session};
 use crate::status::Output;
 
 #[derive(clap::Args)]
@@ -25,9 +26,10 @@ impl Arguments {
             Some(name) => Some(session.get(name).await?),
             None => None,
         };
-        let (pool, key) = session.key(dataset).await?;
-        let url = if self.forward { session.resources.connect(&pool).await? } else { endpoint(&pool)? };
-        let token = pool.spec.webhdfs.enabled.then(|| ebb_protocol::keys::webhdfs_token(&key));
+        let access = S3Access::of(session, dataset).await?;
+        let url = if self.forward { access.connect(session).await? } else { access.endpoint()? };
+        let token = access.webhdfs_token();
+        let key = access.key;
         let mut variables = vec![
             (ENDPOINT_URL, &*url),
             (ACCESS_KEY_ID, &key.id),

@@ -2,6 +2,7 @@
 //!
 //! This crate is not offered as a library. Its commands, flags and output are what stays the same between releases.
 
+mod access;
 mod allocator;
 mod apply;
 mod data;

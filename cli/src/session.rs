@@ -4,12 +4,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use ebb_core::object::KeyPair;
-use ebb_crds::{Dataset, Kind, StoragePool};
+use ebb_crds::{Kind, StoragePool};
 use ebb_operator::embedded::{Folder, NAMESPACE};
 use ebb_operator::kubernetes::Cluster;
-use ebb_operator::names;
 use ebb_operator::platform::Resources;
+use futures::StreamExt;
 use kube::ResourceExt;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 
@@ -90,11 +89,15 @@ impl Reach for Cluster {
     async fn connect(&self, pool: &StoragePool) -> Result<String> {
         // A Service's name is only known to mean this pool where the cluster was found from within it.
         // A certificate's issuer is not known here, and a port forward needs none.
-        if pool.spec.s3.tls.is_none() && Kubeconfig::read().is_err() && kube::Config::incluster().is_ok() {
+        if pool.spec.s3.tls.is_none() && is_within_cluster() {
             return endpoint(pool);
         }
         Ok(format!("http://{}", crate::forward::start(self, pool).await?))
     }
+}
+
+pub fn is_within_cluster() -> bool {
+    Kubeconfig::read().is_err() && kube::Config::incluster().is_ok()
 }
 
 pub fn endpoint(pool: &StoragePool) -> Result<String> {
@@ -130,20 +133,21 @@ impl<R: Reach> Session<R> {
 
     /// Looks at a resource until `decide` gives an answer.
     pub async fn watch<K: Kind, T>(&self, name: &str, mut decide: impl FnMut(&K) -> Option<T>) -> Result<T> {
+        let mut changes = self.resources.changes::<K>(&self.namespace, Some(name)).fuse();
         loop {
             if let Some(answer) = decide(&self.get(name).await?) {
                 return Ok(answer);
             }
-            self.pause().await?;
+            tokio::select! {
+                Some(()) = changes.next() => {}
+                paused = self.pause() => paused?,
+            }
         }
     }
 
     /// Looks at a resource until it `is_done`.
     pub async fn wait_until<K: Kind>(&self, name: &str, mut is_done: impl FnMut(&K) -> bool) -> Result<()> {
-        while !is_done(&self.get(name).await?) {
-            self.pause().await?;
-        }
-        Ok(())
+        self.watch(name, |resource| is_done(resource).then_some(())).await
     }
 
     pub async fn pause(&self) -> Result<()> {
@@ -161,20 +165,5 @@ impl<R: Reach> Session<R> {
             [] => bail!("there is no StoragePool in the namespace {}", self.namespace),
             _ => bail!("there are several pools: choose one with --pool"),
         }
-    }
-
-    /// The pool of a Dataset with its key; for no Dataset, the pool with its own key.
-    pub async fn key(&self, dataset: Option<Dataset>) -> Result<(StoragePool, KeyPair)> {
-        let (pool, name) = match dataset {
-            Some(dataset) => (self.get(&dataset.spec.pool).await?, names::dataset_secret(&dataset.name_any())),
-            None => {
-                let pool = self.pool().await?;
-                (pool.clone(), names::pool_secret(&pool.name_any()))
-            }
-        };
-        let secret = self.resources.secret(&self.namespace, &name).await?.unwrap_or_default();
-        let field =
-            |key| secret.get(key).cloned().with_context(|| format!("the Secret {name} is not ready: see `ebb status`"));
-        Ok((pool, KeyPair { id: field(names::ACCESS_KEY_ID)?, secret: field(names::SECRET_ACCESS_KEY)? }))
     }
 }

@@ -6,6 +6,7 @@ use anyhow::Result;
 use ebb_crds::{
     DataJob, Dataset, DetachedBucket, Kind, NodeSet, NodeState, NodeStatus, StoragePool, StoragePoolStatus,
 };
+use ebb_operator::names::tenant_namespace;
 use indicatif::HumanBytes;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
@@ -55,11 +56,13 @@ impl Arguments {
                 let resources = &session.resources;
                 let namespace = &session.namespace;
                 let pools = resources.list::<StoragePool>(namespace).await?;
-                anyhow::ensure!(!pools.is_empty(), "there is no StoragePool in the namespace {namespace}");
+                let datasets = resources.list::<Dataset>(namespace).await?;
+                let is_tenant = datasets.iter().any(|dataset| tenant_namespace(dataset).is_some());
+                anyhow::ensure!(is_tenant || !pools.is_empty(), "there is no StoragePool in the namespace {namespace}");
                 for pool in &pools {
                     self.show_pool(pool)?;
                 }
-                self.show_all(&resources.list(namespace).await?, dataset)?;
+                self.show_all(&datasets, dataset)?;
                 self.show_all(&resources.list(namespace).await?, job)?;
             }
         }

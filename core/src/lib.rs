@@ -7,7 +7,7 @@
 //! | The operator's decisions | [`pool`], [`ring`] for shards, [`placement`] for data, [`power`] |
 //! | Segments and stripes | [`page`], [`extent`], [`codec`], [`catalogue`] |
 //! | Background work | [`maintenance`], [`repair`], [`reclaim`], [`checkpoint`], [`fsck`] |
-//! | Metadata | [`meta`], and [`object`] for the rows of S3 |
+//! | Metadata | [`meta`], [`object`] for the rows of S3, and [`tenant`] for teams and their quotas |
 //! | Jobs | [`job`], and [`records`] for the formats of users' files |
 //! | How Ebb's own rows and messages are written | [`mod@format`], [`wire`] |
 //!
@@ -32,5 +32,6 @@ pub mod reclaim;
 pub mod records;
 pub mod repair;
 pub mod ring;
+pub mod tenant;
 pub mod time;
 pub mod wire;

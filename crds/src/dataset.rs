@@ -10,14 +10,22 @@ use crate::{Conditions, DeletionPolicy, Invalid, Kind, Period, Records, is_resou
 pub(crate) const DATASET_NAME_RULE: &str =
     "metadata.name: a dataset is a bucket, so use 3 to 63 characters, not an IP address";
 
+/// A resource's name, which may follow a namespace and a slash.
+const POOL_PATTERN: &str =
+    r"^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
+/// The namespace has up to 63 characters, and the pool's name up to 40.
+const POOL_LENGTH_PATTERN: &str = r"^([^/]{1,63}/)?[^/]{1,40}$";
+
 /// The bucket's pool, and what its objects hold.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
 #[kube(group = "ebbstore.io", version = "v1alpha1", kind = "Dataset", namespaced, status = "DatasetStatus")]
 #[kube(category = "ebb", doc = "A bucket of the same name, with its keys in the Secrets NAME-s3 and NAME-s3-readonly.")]
 #[serde(rename_all = "camelCase")]
 pub struct DatasetSpec {
-    /// A StoragePool in the same namespace. It cannot change.
-    #[schemars(length(min = 1, max = 40), pattern(crate::NAME_PATTERN))]
+    /// A StoragePool in the same namespace, or `NAMESPACE/NAME` of one that has this namespace as a tenant. It cannot
+    /// change.
+    #[schemars(length(min = 1, max = 104), pattern(POOL_PATTERN))]
+    #[schemars(extend("allOf" = [{"pattern": POOL_LENGTH_PATTERN}]))]
     pub pool: String,
     /// How jobs cut its objects into records.
     #[serde(default)]
@@ -76,7 +84,8 @@ impl Kind for Dataset {
 
     fn check(&self, old: Option<&Self>) -> Result<(), Invalid> {
         require(is_bucket_name(&self.name_any()) && is_resource_name(&self.name_any()), DATASET_NAME_RULE)?;
-        require(is_resource_name(&self.spec.pool), "spec.pool: name a StoragePool")?;
+        let names_a_pool = self.spec.pool.splitn(2, '/').all(is_resource_name);
+        require(names_a_pool, "spec.pool: name a StoragePool, as NAME or NAMESPACE/NAME")?;
         self.spec.records.check("spec.records")?;
         require(old.is_none_or(|old| old.spec.pool == self.spec.pool), "spec.pool: cannot change")
     }

@@ -98,7 +98,23 @@ fn pool_rules() -> Rules {
     let fundamental = format!("{nodes}.fundamental");
     let smallest = "oldSelf.status.smallestClaim";
     let prometheus = "self.spec.repair.prometheus";
+    let each_selector = |rule: &str| {
+        format!(
+            "!has(self.spec.tenants) || self.spec.tenants.all(it, {})",
+            rule.replace("SELECTOR", "it.namespaceSelector")
+        )
+    };
     vec![
+        (
+            each_selector("size(SELECTOR.?matchLabels.orValue({})) + size(SELECTOR.?matchExpressions.orValue([])) > 0"),
+            crate::EMPTY_SELECTOR_RULE,
+        ),
+        (
+            each_selector(
+                "!has(SELECTOR.matchExpressions) || SELECTOR.matchExpressions.all(test, (test.operator in ['In', 'NotIn']) == (has(test.values) && size(test.values) > 0))",
+            ),
+            crate::SELECTOR_VALUES_RULE,
+        ),
         ("self.metadata.name.matches('^[a-z][-a-z0-9]{0,39}$')".into(), POOL_NAME_RULE),
         (format!("has({erasure}) != has({copies})"), "spec.redundancy: set either erasure or replication"),
         (

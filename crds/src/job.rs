@@ -196,6 +196,16 @@ pub struct Workers {
     pub node: String,
     /// How many there are.
     pub count: u32,
+    /// What their input comes over, as one of them last said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path: Option<InputPath>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum InputPath {
+    Local,
+    #[serde(rename = "TLS")]
+    Tls,
 }
 
 impl DataJob {

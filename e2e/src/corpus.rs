@@ -87,3 +87,11 @@ pub fn write_log(file: &mut impl Write, bytes: u64) {
     }
     file.write_all(b".").unwrap();
 }
+
+/// The lines with `ERROR` in the files `0` to `count - 1` of `dir`, as one `cat | grep` for each core finds them.
+pub fn cat_and_grep(dir: &Path, count: usize) -> String {
+    let cores = std::thread::available_parallelism().unwrap().get().min(count);
+    let pipe = |core| format!("cat $(seq {core} {cores} {}) | grep ERROR >out{core} &", count - 1);
+    let script = format!("{} wait; cat out*", String::from_iter((0..cores).map(pipe)));
+    Command::new("sh").env("LC_ALL", "C").args(["-c", &script]).current_dir(dir).ok()
+}

@@ -12,6 +12,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::job::paths;
 use crate::release::Release;
 use crate::s3::{Client, pattern, request};
 use crate::shell::{Background, Run, signal, until};
@@ -262,6 +263,10 @@ impl Site for Embedded {
 
     fn disk(&self, node: &Value) -> Option<PathBuf> {
         Some(text(&node["dir"]).into())
+    }
+
+    fn check_workers(&self, job: &Value) {
+        assert!(paths(job).contains(&"Local"), "{job}");
     }
 
     fn failure_domain(&self) -> &'static str {

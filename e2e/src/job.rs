@@ -1,12 +1,13 @@
 //! Jobs from `logs` to `results`.
 
-use std::time::Instant;
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
 use crate::embedded::Embedded;
 use crate::shell::{Run, sorted_lines};
-use crate::site::{Site, condition, holds, resource, text};
+use crate::site::{Site, condition, holds, items, resource, text};
 
 /// A job that runs a shell script and may not fail, with `more` fields in its spec.
 pub fn job(name: &str, script: &str, more: Value) -> Value {
@@ -58,6 +59,12 @@ pub fn until_reason(site: &impl Site, name: &str, reason: &str) -> Value {
     })
 }
 
+/// The paths that the job's workers have said they read over, each once.
+pub fn paths(job: &Value) -> Vec<&str> {
+    let said = items(&job["status"]["workers"]).filter_map(|workers| workers["path"].as_str());
+    BTreeSet::from_iter(said).into_iter().collect()
+}
+
 /// The share of a job's bytes that crossed nodes.
 pub fn remote_share(job: &Value) -> f64 {
     let [local, remote] = ["local", "remote"].map(|name| job["status"]["bytes"][name].as_f64().unwrap());
@@ -78,7 +85,7 @@ pub fn time(site: &Embedded, job: &Value) -> Timed {
     site.apply(job);
     let path = site.path(&format!("pool/datajobs/{}.json", text(&job["metadata"]["name"])));
     loop {
-        std::thread::sleep(std::time::Duration::from_millis(20));
+        std::thread::sleep((started.elapsed() / 50).clamp(Duration::from_millis(1), Duration::from_millis(20)));
         let job: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
         let now = started.elapsed().as_secs_f64();
         assert!(!holds(&job, "Failed") && now < 1800.0, "{job}");

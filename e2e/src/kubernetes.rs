@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 use std::io::BufReader;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Mutex;
 
 use serde_json::Value;
 
+use crate::job::paths;
 use crate::release::Release;
 use crate::shell::{Background, Run, repository, until};
 use crate::site::{Site, aws_with, items, text};
@@ -151,6 +152,11 @@ impl Kubernetes {
         if foreign_image().is_none() {
             cluster(&["volumes"]).args(volumes).ok();
         }
+        Self::in_new_namespace()
+    }
+
+    /// A further namespace, with no volumes of its own.
+    pub fn in_new_namespace() -> Self {
         let namespace = format!("ebb-test-{:06x}", rand::random::<u32>() >> 8);
         create_restricted(&namespace);
         Self { namespace, destroyed: Mutex::default(), forwards: Mutex::default() }
@@ -160,6 +166,29 @@ impl Kubernetes {
         let mut command = client("kubectl");
         command.args(["-n", &self.namespace]).args(arguments);
         command
+    }
+
+    /// `ebb`, run by `user` with that user's rights alone. Its kubeconfig is written to `scratch`.
+    pub fn ebb_as(&self, user: &str, scratch: &Path, arguments: &[&str]) -> Command {
+        let config = self.kubectl(&["config", "view", "--raw", "--minify", "-o", "json"]).ok();
+        let mut config: Value = serde_json::from_str(&config).unwrap();
+        config["users"][0]["user"]["as"] = user.into();
+        let file = scratch.join(user);
+        std::fs::write(&file, config.to_string()).unwrap();
+        let mut command = self.ebb(&["--kubeconfig", file.to_str().unwrap()]);
+        command.args(arguments);
+        command
+    }
+
+    /// Reads an object with the AWS CLI, which is made to put the bucket in the host name as AWS's other SDKs do.
+    /// Gives the object and the CLI's log.
+    pub fn read_by_host_name(&self, dataset: &str, key: &str) -> [String; 2] {
+        let config = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&config, "[default]\ns3 =\n  addressing_style = virtual\n").unwrap();
+        let mut aws = self.aws(dataset);
+        aws.env("AWS_CONFIG_FILE", config.path()).args(["--debug", "s3", "cp", &format!("s3://{dataset}/{key}"), "-"]);
+        let output = aws.finish(b"");
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into())
     }
 
     /// Applies the example of a pool and that of its datasets, and waits until all are ready.
@@ -252,6 +281,8 @@ impl Site for Kubernetes {
     }
 
     fn check_workers(&self, job: &Value) {
+        // Another cluster's volumes may be of a kind that workers are not given.
+        assert!(foreign_image().is_some() || paths(job).contains(&"Local"), "{job}");
         let pool = self.get("pool/lake");
         let selector = format!("ebbstore.io/job={}", text(&job["metadata"]["name"]));
         let pods = until("a worker's pod has succeeded", || {

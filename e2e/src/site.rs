@@ -23,7 +23,7 @@ pub trait Site: Sync {
     fn disk(&self, node: &Value) -> Option<PathBuf>;
     fn failure_domain(&self) -> &'static str;
     /// Looks at the workers of a job that has completed.
-    fn check_workers(&self, _job: &Value) {}
+    fn check_workers(&self, job: &Value);
 
     fn apply(&self, manifest: &Value) {
         self.applier().fed(manifest.to_string());
@@ -167,6 +167,11 @@ pub fn invalid_manifests(site: &impl Site) -> Vec<(Value, &'static str)> {
         pool["spec"][section][field] = value;
         pool
     };
+    let tenant = |selector| {
+        let mut pool = site.pool_manifest(1);
+        pool["spec"]["tenants"] = json!([{"namespaceSelector": selector}]);
+        pool
+    };
     let records = |records| resource("Dataset", "other", json!({"pool": "lake", "records": records}));
     let job = json!({"input": {"dataset": "logs"}, "output": {"dataset": "results"}, "image": "i", "command": ["cat"], "after": ["me"]});
     vec![
@@ -187,6 +192,8 @@ pub fn invalid_manifests(site: &impl Site) -> Vec<(Value, &'static str)> {
         (pool("certificates", "lifetime", json!("1s")), "lifetime: use 20s"),
         (pool("jobs", "overcommit", json!(0)), "spec.jobs.overcommit"),
         (pool("jobs", "buffer", json!("1Mi")), "buffer: use 0, or at least 8Mi"),
+        (tenant(json!({"matchLabels": {}})), "needs matchLabels or matchExpressions"),
+        (tenant(json!({"matchExpressions": [{"key": "team", "operator": "In"}]})), "In and NotIn need values"),
         (records(json!({"format": "FixedSize"})), "spec.records.size: set it"),
         (records(json!({"header": false})), "are for the format Csv"),
         (records(json!({"format": "Csv", "separator": "é"})), "use one ASCII character"),

@@ -3,10 +3,9 @@
 use ebb_core::object::KeyPair;
 use ebb_protocol::keys::webhdfs_token;
 
-use crate::names::{ALLOW_HTTP, ENDPOINT_URL, HADOOP_USER_NAME};
+use crate::names::{ALLOW_HTTP, ENDPOINT_URL, EXTERNAL_ENDPOINT_URL, HADOOP_USER_NAME};
 use crate::platform::{BucketHosts, Secret};
 
-const EXTERNAL_ENDPOINT_URL: &str = "EBB_EXTERNAL_ENDPOINT_URL";
 pub(crate) const AUTHORITY: &str = "ca.crt";
 /// Tells a WebHDFS token from a user name that somebody else has put in a Secret.
 const WEBHDFS_TOKEN_PREFIX: &str = "ebb.";

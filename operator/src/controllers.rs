@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_core::pool::Hearing;
+use ebb_crds::DataJob;
+use futures::{StreamExt, stream};
 use prometheus::Registry;
 
 use crate::context::Context;
@@ -54,10 +56,12 @@ impl<P: Platform> Controllers<P> {
 
     /// Reconciles the resources in `namespace`, by polling for them, until this future is dropped.
     pub async fn run(&self, namespace: &'static str) {
+        // Only a job can be over in less time than passes between two polls.
+        let job_changes = self.platform().changes::<DataJob>(namespace, None);
         tokio::join!(
-            polling::run(&self.pools, namespace),
-            polling::run(&self.datasets, namespace),
-            polling::run(&self.jobs, namespace),
+            polling::run(&self.pools, namespace, stream::empty().boxed()),
+            polling::run(&self.datasets, namespace, stream::empty().boxed()),
+            polling::run(&self.jobs, namespace, job_changes),
         );
     }
 }

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_core::format::Version;
 use ebb_core::id::{NodeId, SegmentId};
 use ebb_core::job::admit::JobPolicy;
 use ebb_core::pool::{Hearing, PoolMap};
@@ -19,17 +20,22 @@ use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
 
 use crate::client_settings::S3Access;
-use crate::names::ResourceName;
-use crate::platform::{self, Resources};
+use crate::names::{ResourceName, namespace_of, pool_of, tenant_namespace};
+use crate::ownership::may_have_bucket;
+use crate::platform::{self, NodeVolume, Resources};
 use crate::secrets::{self, Issuer};
 
 /// Why a pool cannot be reached.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum PoolError {
-    #[error("there is no StoragePool {0}")]
+    #[error("there is no StoragePool {0} (one in another namespace is named NAMESPACE/NAME)")]
     Missing(String),
     #[error("the pool {0} has not started")]
     NotStarted(String),
+    #[error("the namespace {namespace} is not a tenant of the pool {pool}: see the pool's spec.tenants")]
+    NotATenant { namespace: String, pool: ResourceName },
+    #[error("the pool {0} takes tenants from pool version 2: see its condition Upgraded")]
+    TooOldForTenants(ResourceName),
     #[error("no node of the pool is serving")]
     NoServingNode,
     #[error(transparent)]
@@ -51,7 +57,7 @@ pub(crate) enum DependencyError {
 
 /// A pool as its controller last saw it.
 pub(crate) struct PoolView {
-    pub name: String,
+    pub name: ResourceName,
     /// The uid of the StoragePool, which tells it from an earlier pool of its name.
     pub uid: Option<String>,
     pub map: PoolMap,
@@ -76,12 +82,19 @@ pub(crate) struct ReachableNode {
     /// How many pods its machine may run.
     pub pod_limit: Option<u32>,
     pub machine: Option<String>,
+    /// The node's volume, if the node serves a socket there and workers can be given that socket's folder.
+    pub local_path: Option<NodeVolume>,
 }
 
 impl PoolView {
     /// Whether the pool has metadata shards. Until then it stores nothing.
     pub fn has_formed(&self) -> bool {
         !self.map.shards.is_empty()
+    }
+
+    /// Whether `dataset`, which names this pool, is in the pool's own namespace or in a tenant's.
+    pub fn admits(&self, dataset: &Dataset) -> bool {
+        tenant_namespace(dataset).is_none_or(|namespace| self.map.tenant(&namespace).is_some())
     }
 
     /// The nodes that take clients and workers, and answered.
@@ -102,49 +115,63 @@ impl PoolView {
 pub(crate) struct PoolViews(Mutex<HashMap<ResourceName, Arc<PoolView>>>);
 
 impl PoolViews {
-    pub fn publish(&self, pool: ResourceName, view: Arc<PoolView>) {
-        self.0.lock().insert(pool, view);
+    pub fn publish(&self, view: Arc<PoolView>) {
+        self.0.lock().insert(view.name.clone(), view);
     }
 
     pub fn withdraw(&self, pool: &ResourceName) {
         self.0.lock().remove(pool);
     }
 
-    /// The latest view under this name. It may be of a pool that has just been deleted or replaced.
-    pub fn peek(&self, pool: &ResourceName) -> Option<Arc<PoolView>> {
-        self.0.lock().get(pool).cloned()
+    /// The latest view of the dataset's pool, if that admits it. The pool may just have been deleted or replaced.
+    pub fn peek(&self, dataset: &Dataset) -> Option<Arc<PoolView>> {
+        self.0.lock().get(&pool_of(dataset)).filter(|view| view.admits(dataset)).cloned()
     }
 
-    /// `None` if there is no such pool or it is being deleted, and an error while it has no view.
+    /// The pool that may hold something of the dataset's, which a former tenant can still remove. It is `None` if there
+    /// is no such pool or it is being deleted, and an error while it has no view.
     pub async fn find(
         &self,
         resources: &impl Resources,
-        namespace: &str,
-        name: &str,
+        dataset: &Dataset,
     ) -> Result<Option<Arc<PoolView>>, PoolError> {
-        // Release 0.1.0 accepted Datasets with a name here that no pool can have, and they must still be deletable.
-        if !is_resource_name(name) {
+        if !may_have_bucket(dataset) && self.peek(dataset).is_none() {
             return Ok(None);
         }
-        let Some(pool) = resources.get::<StoragePool>(namespace, name).await? else { return Ok(None) };
-        if pool.metadata.deletion_timestamp.is_some() && !pool.is_protected_from_deletion() {
-            return Ok(None);
-        }
-        match self.0.lock().get(&ResourceName::of(&pool)) {
-            Some(view) if view.uid == pool.uid() => Ok(Some(view.clone())),
-            _ => Err(PoolError::NotStarted(name.into())),
+        self.find_named(resources, &pool_of(dataset)).await
+    }
+
+    /// The dataset's pool, for a caller that cannot do without it. It is an error unless the pool admits the dataset.
+    pub async fn require(&self, resources: &impl Resources, dataset: &Dataset) -> Result<Arc<PoolView>, PoolError> {
+        let view = self.find_named(resources, &pool_of(dataset)).await?;
+        let view = view.ok_or_else(|| PoolError::Missing(dataset.spec.pool.clone()))?;
+        if view.admits(dataset) {
+            Ok(view)
+        } else if view.map.version < Version::V2 {
+            Err(PoolError::TooOldForTenants(view.name.clone()))
+        } else {
+            Err(PoolError::NotATenant { namespace: namespace_of(dataset), pool: view.name.clone() })
         }
     }
 
-    /// As [`Self::find`], for a caller that cannot do without the pool.
-    pub async fn require(
+    /// As [`Self::find`], for a caller that is known to have used the pool.
+    pub async fn find_named(
         &self,
         resources: &impl Resources,
-        namespace: &str,
-        name: &str,
-    ) -> Result<Arc<PoolView>, PoolError> {
-        let view = self.find(resources, namespace, name).await?;
-        view.ok_or_else(|| PoolError::Missing(name.into()))
+        name: &ResourceName,
+    ) -> Result<Option<Arc<PoolView>>, PoolError> {
+        // Release 0.1.0 accepted Datasets with a name here that no pool can have, and they must still be deletable.
+        if !is_resource_name(&name.namespace) || !is_resource_name(&name.name) {
+            return Ok(None);
+        }
+        let Some(pool) = resources.get::<StoragePool>(&name.namespace, &name.name).await? else { return Ok(None) };
+        if pool.metadata.deletion_timestamp.is_some() && !pool.is_protected_from_deletion() {
+            return Ok(None);
+        }
+        match self.0.lock().get(name) {
+            Some(view) if view.uid == pool.uid() => Ok(Some(view.clone())),
+            _ => Err(PoolError::NotStarted(name.name.clone())),
+        }
     }
 
     pub fn hearing(&self) -> Hearing {
@@ -156,23 +183,21 @@ impl PoolViews {
 
 /// The Datasets that have `deletionProtection`, each with the name of its pool.
 #[derive(Default)]
-pub(crate) struct ProtectedDatasets(Mutex<HashMap<ResourceName, String>>);
+pub(crate) struct ProtectedDatasets(Mutex<HashMap<ResourceName, ResourceName>>);
 
 impl ProtectedDatasets {
     pub fn report(&self, dataset: &Dataset) {
         let name = ResourceName::of(dataset);
-        if dataset.is_protected_from_deletion() {
-            self.0.lock().insert(name, dataset.spec.pool.clone());
+        if dataset.is_protected_from_deletion() && may_have_bucket(dataset) {
+            self.0.lock().insert(name, pool_of(dataset));
         } else {
             self.0.lock().remove(&name);
         }
     }
 
-    pub fn in_pool(&self, pool: &ResourceName) -> Vec<String> {
+    pub fn in_pool(&self, pool: &ResourceName) -> Vec<ResourceName> {
         let all = self.0.lock();
-        let in_pool =
-            all.iter().filter(|(dataset, its_pool)| dataset.namespace == pool.namespace && **its_pool == pool.name);
-        in_pool.map(|(dataset, _)| dataset.name.clone()).collect()
+        all.iter().filter(|(_, its_pool)| *its_pool == pool).map(|(dataset, _)| dataset.clone()).collect()
     }
 }
 

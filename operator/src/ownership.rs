@@ -9,6 +9,8 @@ use ebb_core::id::NodeId;
 use ebb_core::pool::{PoolMap, Report};
 use ebb_crds::{Dataset, DeletionPolicy, Kind, Observed, StoragePool, StoragePoolStatus};
 
+use crate::names::{ResourceName, pool_of, tenant_namespace};
+
 /// Whether the resource was restored from a backup together with its status, which says nothing of what is there now.
 pub(crate) fn has_status_of_another(resource: &impl Kind) -> bool {
     let described = resource.status().and_then(Observed::observed_uid);
@@ -57,13 +59,22 @@ pub(crate) fn volume_policy(pool: &StoragePool, protected_dataset: Option<&Strin
 }
 
 pub(crate) fn is_protected_in(dataset: &Dataset, pool: &StoragePool) -> bool {
-    dataset.is_protected_from_deletion() && pool.metadata.name.as_ref() == Some(&dataset.spec.pool)
+    dataset.is_protected_from_deletion() && pool_of(dataset) == ResourceName::of(pool) && may_have_bucket(dataset)
+}
+
+/// Whether the dataset's pool may hold a bucket of its own. Any namespace can name a pool, so a dataset outside the
+/// pool's namespace counts only once it has been attached.
+pub(crate) fn may_have_bucket(dataset: &Dataset) -> bool {
+    tenant_namespace(dataset).is_none() || has_attached(dataset)
+}
+
+fn has_attached(dataset: &Dataset) -> bool {
+    dataset.status.as_ref().is_some_and(|status| status.key_generation.is_some())
 }
 
 /// What becomes of the dataset's objects if it is deleted now. It erases none unless it has had their bucket.
 pub(crate) fn object_policy(dataset: &Dataset) -> DeletionPolicy {
-    let has_attached = dataset.status.as_ref().is_some_and(|status| status.key_generation.is_some());
-    let may_erase = has_attached && !has_status_of_another(dataset);
+    let may_erase = has_attached(dataset) && !has_status_of_another(dataset);
     if may_erase { dataset.spec.deletion_policy } else { DeletionPolicy::Retain }
 }
 

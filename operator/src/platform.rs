@@ -12,11 +12,14 @@ pub use ebb_core::job::lifecycle::WorkerTrouble;
 use ebb_core::pool::PoolMap;
 use ebb_core::power::Phase;
 use ebb_crds::{
-    DataJob, Dataset, DeletionPolicy, Invalid, Kind, MachineSpec, PowerDriver, Size, StoragePool, is_resource_name,
+    DataJob, Dataset, DeletionPolicy, Invalid, Kind, MachineSpec, NamespaceLabels, PowerDriver, Size, StoragePool,
+    is_resource_name,
 };
 use ebb_protocol::Assignment;
 use ebb_protocol::tls::Keyring;
 use ebb_protocol::transport::Client;
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
 use serde::{Deserialize, Serialize};
 
 use crate::names::ResourceName;
@@ -28,7 +31,10 @@ pub enum Error {
     BadName { kind: String, name: String },
     #[error(transparent)]
     InvalidSpec(#[from] Invalid),
-    /// The platform's own error, such as a [`kubernetes::Error`](crate::kubernetes::Error) or an
+    /// The platform has refused the call, since the caller lacks the right to make it.
+    #[error(transparent)]
+    Forbidden(Box<dyn std::error::Error + Send + Sync>),
+    /// Any other error of the platform, such as a [`kubernetes::Error`](crate::kubernetes::Error) or an
     /// [`embedded::Error`](crate::embedded::Error). The controllers only report it and try again.
     #[error(transparent)]
     Backend(Box<dyn std::error::Error + Send + Sync>),
@@ -71,6 +77,11 @@ pub trait Resources: Send + Sync + 'static {
     /// Asks for the resource to be deleted, and says whether there was one.
     async fn delete<K: Kind>(&self, namespace: &str, name: &str) -> Result<bool>;
     async fn secret(&self, namespace: &str, name: &str) -> Result<Option<Secret>>;
+    /// Gives an item soon after a resource of this kind has changed, or at least the one with `name`. The stream may
+    /// miss changes or end, so whoever waits on it still polls.
+    fn changes<K: Kind>(&self, _namespace: &str, _name: Option<&str>) -> BoxStream<'static, ()> {
+        stream::empty().boxed()
+    }
 }
 
 /// What a platform knows of one storage node.
@@ -109,6 +120,15 @@ pub struct Workload {
     pub pid: Option<u32>,
     /// The node's folder, in the embedded pool.
     pub dir: Option<PathBuf>,
+    /// The node's volume, if the workers on its machine can be given a folder of it.
+    pub shareable_volume: Option<NodeVolume>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum NodeVolume {
+    Folder(PathBuf),
+    /// The name of a PVC in the pool's namespace.
+    Claim(String),
 }
 
 /// A pool's nodes, and the address of its S3 endpoint.
@@ -245,7 +265,11 @@ impl MachineMark {
 pub struct WorkerGroup {
     pub node: NodeId,
     pub machine: Option<String>,
+    /// The namespace of the node, which is not that of a tenant's job.
+    pub pool_namespace: String,
     pub count: u32,
+    /// The volume with the node's socket, if the workers are to use the local path.
+    pub local_path: Option<NodeVolume>,
     pub assignment: Assignment,
 }
 
@@ -299,8 +323,21 @@ pub trait Platform: Resources {
     async fn delete_secret(&self, namespace: &str, name: &str) -> Result<()>;
 
     /// Gives the dataset's bucket its DNS name. It is called only on a platform that has [`BucketHosts`].
-    async fn name_bucket(&self, _: &Dataset, _address: IpAddr) -> Result<()> {
+    async fn name_bucket(&self, _: &Dataset, _address: IpAddr, _pool_uid: &str) -> Result<()> {
         Ok(())
+    }
+    /// Takes that name away, unless it goes with the dataset anyway.
+    async fn unname_bucket(&self, _: &Dataset) -> Result<()> {
+        Ok(())
+    }
+
+    /// The namespaces that could be a pool's tenants. A platform with one namespace has none.
+    fn namespaces(&self) -> NamespaceLabels {
+        NamespaceLabels::new()
+    }
+    /// Lists the resources that could use a pool in `namespace`: those there, and in any of [`Self::namespaces`].
+    async fn list_with_tenants<K: Kind>(&self, namespace: &str) -> Result<Vec<K>> {
+        self.list(namespace).await
     }
 
     async fn load_map(&self, pool: &StoragePool) -> Result<Option<StoredMap>>;
@@ -322,7 +359,7 @@ pub trait Platform: Resources {
     /// The machines of the pool's nodes, and those that it has claimed.
     async fn machines(&self, pool: &StoragePool, map: Option<&PoolMap>) -> Result<BTreeMap<String, MachineState>>;
     /// Describes any work on `machine`, other than `node`, that switching the machine off would interrupt.
-    async fn tenant(&self, pool: &StoragePool, node: &str, machine: &str) -> Result<Option<String>>;
+    async fn other_work(&self, pool: &StoragePool, node: &str, machine: &str) -> Result<Option<String>>;
     /// Durably sets a machine's claim and cordon together. Fails if the machine is no longer as it was `seen`.
     async fn mark(&self, machine: &str, seen: &MachineState, mark: &MachineMark) -> Result<()>;
 

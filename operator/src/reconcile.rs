@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use ebb_crds::{Kind, Observed};
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
 use kube::core::object::HasStatus;
 use kube::{Resource, ResourceExt};
 use tokio::time::Instant;
 
 use crate::context::Context;
 use crate::error::with_causes;
-use crate::names::FINALIZER;
+use crate::names::{FINALIZER, ResourceName};
 use crate::ownership::has_status_of_another;
 use crate::platform::{self, EventKind, Finalizer, Platform, Resources};
 
@@ -55,6 +57,11 @@ pub(crate) trait Controller: Send + Sync + 'static {
     /// How long the resource can be left alone, if memory alone shows that it needs nothing. It may be a cached copy.
     fn rest(&self, _: &Self::Resource) -> Option<Duration> {
         None
+    }
+
+    /// Names the resources that are to be reconciled at once, because of something that the platform does not see.
+    fn news(&self) -> BoxStream<'static, ResourceName> {
+        stream::empty().boxed()
     }
 
     /// Cleans up after a deletion.

@@ -106,10 +106,10 @@ impl<'a, P: Platform> Secrets<'a, P> {
     }
 
     /// The S3 key in a Secret, whose other fields follow the pool. Users may bring their own key by creating the Secret
-    /// first.
-    pub async fn ensure_key(&self, name: &str, access: &S3Access) -> Result<KeyPair> {
+    /// first. The id of a key that is generated begins with `id_prefix`.
+    pub async fn ensure_key(&self, name: &str, access: &S3Access, id_prefix: &str) -> Result<KeyPair> {
         let generate = || {
-            let key = new_key_pair();
+            let key = new_key(id_prefix);
             let mut secret = secret_of([
                 (ACCESS_KEY_ID, &*key.id),
                 (SECRET_ACCESS_KEY, &*key.secret),
@@ -133,10 +133,10 @@ impl<'a, P: Platform> Secrets<'a, P> {
     }
 
     /// The key that the Secret is to have in this `generation`. After a rotation that was cut short, that is `current`.
-    pub async fn next_key(&self, name: &str, current: &KeyPair, generation: u32) -> Result<KeyPair> {
+    pub async fn next_key(&self, name: &str, current: &KeyPair, generation: u32, id_prefix: &str) -> Result<KeyPair> {
         let secret = self.read(name).await?.unwrap_or_default();
         let is_rotated = secret.get(GENERATION) == Some(&generation.to_string());
-        Ok(if is_rotated { current.clone() } else { new_key_pair() })
+        Ok(if is_rotated { current.clone() } else { new_key(id_prefix) })
     }
 
     pub async fn replace_key(&self, name: &str, key: &KeyPair, generation: u32) -> Result<()> {
@@ -176,6 +176,11 @@ impl<'a, P: Platform> Secrets<'a, P> {
         }
         Ok(expires)
     }
+}
+
+fn new_key(id_prefix: &str) -> KeyPair {
+    let KeyPair { id, secret } = new_key_pair();
+    KeyPair { id: format!("{id_prefix}{id}"), secret }
 }
 
 fn changes<'a>(old: &'a Secret, new: &'a Secret) -> Vec<SecretChange<'a>> {

@@ -11,8 +11,10 @@ mod error;
 #[cfg(test)]
 mod golden;
 pub mod keys;
+mod passage;
 pub mod tls;
 pub mod transport;
 
 pub use self::assignment::Assignment;
 pub use self::error::{Error, Result};
+pub use self::passage::{Passage, Passed};

@@ -62,6 +62,12 @@ fn unusable(error: impl fmt::Display) -> Error {
     Error::Invalid(format!("a certificate or its key is unusable: {error}"))
 }
 
+/// P-256 is as strong as the key exchange and the cipher. With rcgen's default, P-384, a handshake costs each
+/// end some milliseconds.
+fn generate_key() -> Result<KeyPair> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(unusable)
+}
+
 /// For S3 clients, from a chain and its key in PEM.
 pub fn public_server(chain: &str, key: &str) -> Result<ServerConfig> {
     let chain = CertificateDer::pem_slice_iter(chain.as_bytes()).collect::<Result<_, _>>().map_err(unusable)?;
@@ -87,14 +93,14 @@ impl Authority {
     }
 
     pub fn generate() -> Result<Self> {
-        let key = KeyPair::generate().map_err(unusable)?;
+        let key = generate_key()?;
         Ok(Self { certificate: Self::params().self_signed(&key).map_err(unusable)?.pem(), key: key.serialize_pem() })
     }
 
     /// A certificate that ends at `expires`. It is valid from an hour before that or now, for clocks that are behind.
     pub fn issue(&self, identity: Identity, expires: SystemTime) -> Result<Credentials> {
         let issuer = Issuer::new(Self::params(), KeyPair::from_pem(&self.key).map_err(unusable)?);
-        let key = KeyPair::generate().map_err(unusable)?;
+        let key = generate_key()?;
         let mut params = CertificateParams::new([identity.to_string()]).map_err(unusable)?;
         params.distinguished_name.push(DnType::CommonName, identity.to_string());
         params.not_before = (expires.min(SystemTime::now()) - Duration::from_secs(60 * 60)).into();

@@ -14,6 +14,7 @@ use crate::checkpoint::Checkpoints;
 use crate::directives::CurrentDirectives;
 use crate::files::Files;
 use crate::host::Disk;
+use crate::job::LocalPath;
 use crate::links::Links;
 use crate::maintenance::Maintenance;
 use crate::meta::{Primaries, Scrub, Store};
@@ -41,6 +42,7 @@ pub(crate) struct Control {
     pub repairer: Arc<Repairer>,
     pub maintenance: Arc<Maintenance>,
     pub listener: Arc<ListenerState>,
+    pub local_path: Arc<LocalPath>,
 }
 
 pub(crate) fn routes(router: &mut Router, control: &Arc<Control>) {
@@ -91,6 +93,7 @@ fn report(control: &Control) -> Result<Report> {
         version: Some(map.version),
         checkpoints: Some(control.checkpoints.report(&map)),
         symptoms: Some(symptoms(control, &map)?),
+        has_local_path: Some(control.local_path.is_open()),
     })
 }
 

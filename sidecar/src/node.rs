@@ -9,7 +9,7 @@ use ebb_core::id::NodeId;
 use ebb_protocol::tls::{Identity, Keyring};
 use ebb_protocol::transport::{self, Client, Reply, Request, Router};
 use ebb_runtime::serve::{listen, probes, register, termination};
-use futures::future::LocalBoxFuture;
+use futures::future::{LocalBoxFuture, join};
 use futures::stream::BoxStream;
 use prometheus::{IntGauge, Registry};
 use tokio_util::sync::CancellationToken;
@@ -20,7 +20,7 @@ use crate::control::{self, Control};
 use crate::directives::CurrentDirectives;
 use crate::files::{FileServer, Files};
 use crate::host::{Disk, Folder, Watched};
-use crate::job::{Jobs, Streams};
+use crate::job::{Jobs, LocalPath, Streams};
 use crate::links::Links;
 use crate::maintenance::Maintenance;
 use crate::meta::{self, Meta, Primaries, Scrub, Store};
@@ -69,6 +69,8 @@ pub struct Storage {
     registry: Registry,
     router: Arc<Router>,
     s3: Arc<Endpoint>,
+    jobs: Jobs,
+    local_path: Arc<LocalPath>,
 }
 
 impl Storage {
@@ -122,6 +124,7 @@ impl Storage {
         ));
 
         let objects = Objects::new(peers.clone(), meta.clone(), blocks.clone(), pins.clone(), directives.clone());
+        let local_path = Arc::<LocalPath>::default();
         let control = Arc::new(Control {
             id,
             disk,
@@ -138,6 +141,7 @@ impl Storage {
             repairer: repairer.clone(),
             maintenance: maintenance.clone(),
             listener: listener.clone(),
+            local_path: local_path.clone(),
         });
 
         let mut router = Router::default();
@@ -166,6 +170,7 @@ impl Storage {
             &registry,
         );
         jobs.routes(&mut router);
+        local_path.routes(&mut router);
         checkpoint::start(&mut router, &checkpoints, &files);
         maintenance.routes(&mut router, &pins);
         let router = Arc::new(router);
@@ -174,7 +179,7 @@ impl Storage {
         store.failure.spawn("watches links", links.watch(peers));
 
         let s3 = Arc::new(Endpoint::new(objects, listener, &registry));
-        Ok(Self { files, store, blocks, registry, router, s3 })
+        Ok(Self { files, store, blocks, registry, router, s3, jobs, local_path })
     }
 
     #[cfg(test)]
@@ -218,11 +223,13 @@ async fn serve(config: Config) -> Result<()> {
     let storage = Folder::occupy(&config.dir).map_err(Error::from);
     let tenancy = if config.guest { Tenancy::Guest } else { Tenancy::Owner };
     let storage = storage.and_then(|disk| Storage::start(id, Arc::new(Watched::new(disk)), client, tenancy));
-    let Storage { files, store, blocks, registry, router, s3 } =
+    let Storage { files, store, blocks, registry, router, s3, jobs, local_path } =
         storage.map_err(|error| Error::Io(format!("cannot use {}: {error}", config.dir.display())))?;
 
     let stop = CancellationToken::new();
     let s3 = store.failure.spawn("accepts S3 connections", s3.serve(listen(config.s3_listen).await?, stop.clone()));
+    let local_calls = local_path.open(&config.dir, router.clone(), jobs, stop.clone());
+    let local_calls = store.failure.spawn("serves the local path", local_calls);
     let gauges = gauges(&registry, store.clone(), files);
     store.failure.spawn("serves metrics", probes(listen(config.http_listen).await?, registry, gauges));
     let maps = store.maps.subscribe();
@@ -235,7 +242,7 @@ async fn serve(config: Config) -> Result<()> {
         error = store.end() => return Err(error),
         () = terminated => stop.cancel(),
     }
-    let _ = tokio::time::timeout(DRAIN_TIMEOUT, s3).await;
+    let _ = tokio::time::timeout(DRAIN_TIMEOUT, join(s3, local_calls)).await;
     blocks.reads.save(&store).await?;
     store.close().await
 }

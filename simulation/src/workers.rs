@@ -74,8 +74,13 @@ impl Worker {
 
     async fn work(self) {
         loop {
-            let mut run =
-                Run { id: Uid(rand::random()), node: self.any_node(), resumes: self.resumes, splits: Vec::new() };
+            let mut run = Run {
+                id: Uid(rand::random()),
+                node: self.any_node(),
+                resumes: self.resumes,
+                splits: Vec::new(),
+                channel: None,
+            };
             if self.attempt(&mut run).await.is_none() && !run.splits.is_empty() && rand::random_ratio(3, 4) {
                 self.ask(&run, Ask::Abandon(None)).await;
             }

@@ -38,11 +38,12 @@ pub(super) struct CoordinatorClient<'a> {
 
 impl<'a> CoordinatorClient<'a> {
     pub fn new(nodes: &'a Nodes, node: NodeId, resumes: u32) -> Self {
-        Self { nodes, run: Mutex::new(Run { id: new_uid(), node, resumes, splits: Vec::new() }) }
+        Self { nodes, run: Mutex::new(Run { id: new_uid(), node, resumes, splits: Vec::new(), channel: None }) }
     }
 
     pub async fn ask(&self, ask: Ask) -> Result<Answer, Halt> {
         let mut run = self.run.lock().await;
+        run.channel = Some(self.nodes.channel());
         let (answer, _) = self.nodes.exchange(&Coordinate { run: run.clone(), ask }, Bytes::new()).await?;
         match answer {
             Answer::Split(grant) => run.splits.push(grant.split),

@@ -17,6 +17,7 @@ use ebb_runtime::serve::termination;
 use tokio::net::UnixListener;
 
 use super::link;
+use super::local_path::LocalPath;
 use super::nodes::Nodes;
 use super::run::{Attempt, RunEnding};
 
@@ -31,6 +32,9 @@ pub struct FeedConfig {
     /// A folder with the job's ca.crt, tls.crt and tls.key
     #[arg(long)]
     pub tls_dir: PathBuf,
+    /// The folder with the socket of the node on this machine. Without it, all calls use TLS
+    #[arg(long)]
+    pub node_dir: Option<PathBuf>,
     /// The worker's assignment, in JSON
     #[arg(long, env = "EBB_ASSIGNMENT", value_parser = Assignment::from_json)]
     pub assignment: Assignment,
@@ -51,10 +55,11 @@ async fn serve_until_stopped(config: FeedConfig) -> Result<()> {
     Ok(())
 }
 
-async fn serve(FeedConfig { dir, tls_dir, assignment }: &FeedConfig) -> Result<()> {
+async fn serve(FeedConfig { dir, tls_dir, node_dir, assignment }: &FeedConfig) -> Result<()> {
     let client = Client(Keyring::watch(tls_dir)?);
     let &(beside, _) = assignment.nodes.first().ok_or_else(|| Error::Invalid("the assignment has no nodes".into()))?;
-    let nodes = Nodes::new(assignment.nodes.iter().map(|(node, address)| client.peer(address, *node)).collect());
+    let peers = assignment.nodes.iter().map(|(node, address)| client.peer(address, *node)).collect();
+    let nodes = Nodes::new(peers, node_dir.clone().map(LocalPath::new));
 
     let path = link::socket_path(dir);
     let _ = fs::remove_file(&path);
@@ -75,7 +80,7 @@ async fn serve(FeedConfig { dir, tls_dir, assignment }: &FeedConfig) -> Result<(
 async fn work(nodes: &Nodes, assignment: &Assignment, beside: NodeId, launcher: &UnixStream) -> Result<Infallible> {
     let (briefing, _) = nodes.exchange(&Brief, Default::default()).await?;
     loop {
-        nodes.prefer_local_node();
+        nodes.prefer_local_node().await;
         match Attempt::new(nodes, assignment, &briefing, beside).run(launcher).await? {
             RunEnding::Committed | RunEnding::Lost => {}
             RunEnding::Idle => tokio::time::sleep(IDLE_PAUSE).await,

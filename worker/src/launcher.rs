@@ -78,8 +78,10 @@ pub fn launch(config: &LaunchConfig) -> io::Result<()> {
 fn connect(path: &Path) -> io::Result<UnixStream> {
     let started = Instant::now();
     loop {
+        // The feeder starts at about the same time, so the first pauses are short.
+        let pause = (started.elapsed() / 4).clamp(Duration::from_millis(1), Duration::from_millis(20));
         match UnixStream::connect(path) {
-            Err(_) if started.elapsed() < CONNECT_PATIENCE => thread::sleep(Duration::from_millis(20)),
+            Err(_) if started.elapsed() < CONNECT_PATIENCE => thread::sleep(pause),
             result => return result.map_err(|error| io::Error::other(format!("cannot reach the feeder: {error}"))),
         }
     }

@@ -1,36 +1,56 @@
 //! The storage nodes as a worker sees them: the one beside it, and others for when that one is away.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use ebb_protocol::calls::Call;
+use ebb_protocol::calls::local_path::{Deliver, Delivered};
+use ebb_protocol::calls::worker::Channel;
 use ebb_protocol::transport::Peer;
 use ebb_protocol::{Error, Result};
 
+use super::local_path::LocalPath;
+
 const PAUSE: Duration = Duration::from_millis(500);
+/// The index of the node beside the worker.
+const BESIDE: usize = 0;
 
 pub(super) struct Nodes {
     peers: Vec<Peer>,
-    /// The index of the peer that is asked first. The node beside the worker has index 0.
+    /// The index of the peer that is asked first.
     current: AtomicUsize,
+    /// Leads to the node beside the worker, if the worker has been given that node's folder.
+    local_path: Option<LocalPath>,
+    /// A delivery that fails costs its run. So that this cannot go on for ever, a worker asks for none after that.
+    has_lost_a_delivery: AtomicBool,
 }
 
 impl Nodes {
-    pub fn new(peers: Vec<Peer>) -> Self {
-        Self { peers, current: AtomicUsize::new(0) }
+    pub fn new(peers: Vec<Peer>, local_path: Option<LocalPath>) -> Self {
+        Self { peers, current: AtomicUsize::new(BESIDE), local_path, has_lost_a_delivery: AtomicBool::new(false) }
     }
 
-    /// Gives the node beside the worker another chance.
-    pub fn prefer_local_node(&self) {
-        self.current.store(0, Ordering::Relaxed);
+    /// Gives the node beside the worker another chance, and the local path to it.
+    pub async fn prefer_local_node(&self) {
+        self.current.store(BESIDE, Ordering::Relaxed);
+        if let Some(local_path) = &self.local_path {
+            local_path.open_if_due(&self.peers[BESIDE]).await;
+        }
+    }
+
+    /// What the next call would go over.
+    pub fn channel(&self) -> Channel {
+        let is_open = self.local_path_to(self.current.load(Ordering::Relaxed)).is_some_and(LocalPath::is_open);
+        if is_open { Channel::LocalPath } else { Channel::Tls }
     }
 
     /// Tries until a node answers. A pool that is down, full or half upgraded delays a job and does not fail it.
     pub async fn exchange<C: Call>(&self, call: &C, body: Bytes) -> Result<(C::Reply, Bytes)> {
         loop {
             let current = self.current.load(Ordering::Relaxed);
-            match self.peers[current].exchange(call, body.clone()).await {
+            match self.try_exchange(current, call, body.clone()).await {
                 Err(error @ (Error::Unavailable(_) | Error::Moved(_) | Error::Full(_) | Error::Incompatible(_))) => {
                     tracing::warn!(%error, "trying another storage node");
                     self.current.store((current + 1) % self.peers.len(), Ordering::Relaxed);
@@ -39,5 +59,32 @@ impl Nodes {
                 result => return result,
             }
         }
+    }
+
+    pub fn can_deliver(&self) -> bool {
+        self.channel() == Channel::LocalPath && !self.has_lost_a_delivery.load(Ordering::Relaxed)
+    }
+
+    /// Has the node beside the worker write into `pipe`. It gives `None` if that node has not been asked. After an
+    /// error, nobody knows what the pipe has been given.
+    pub async fn deliver(&self, call: &Deliver, pipe: BorrowedFd<'_>) -> Result<Option<(Delivered, Bytes)>> {
+        let Some(local_path) = &self.local_path else { return Ok(None) };
+        let result = local_path.exchange(call, Bytes::new(), Some(pipe)).await.transpose();
+        self.has_lost_a_delivery.fetch_or(result.is_err(), Ordering::Relaxed);
+        result
+    }
+
+    /// One call to one node, over the local path if that leads there and is open.
+    async fn try_exchange<C: Call>(&self, peer: usize, call: &C, body: Bytes) -> Result<(C::Reply, Bytes)> {
+        if let Some(local_path) = self.local_path_to(peer)
+            && let Some(result) = local_path.exchange(call, body.clone(), None).await
+        {
+            return result;
+        }
+        self.peers[peer].exchange(call, body).await
+    }
+
+    fn local_path_to(&self, peer: usize) -> Option<&LocalPath> {
+        self.local_path.as_ref().filter(|_| peer == BESIDE)
     }
 }

@@ -3,10 +3,12 @@
 use std::io::{PipeReader, PipeWriter, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::pin::pin;
 
 use ebb_core::id::NodeId;
 use ebb_core::job::MAX_RUN_SPLITS;
 use ebb_core::job::ledger::Output;
+use ebb_core::job::stream::PIPE_PATIENCE;
 use ebb_core::pool::Sizes;
 use ebb_core::records::RecordKind;
 use ebb_protocol::calls::worker::{Ask, Briefing, WriteOutput};
@@ -16,10 +18,12 @@ use tokio::io::AsyncReadExt;
 use tokio::net::unix::pipe;
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
 use super::coordinator::{CoordinatorClient, Halt};
 use super::link::{self, Exit};
 use super::nodes::Nodes;
+use super::pass_through::{PassThrough, Undecoded};
 use super::record_writer::{InputPosition, SharedPosition, write_records};
 use super::split_reader::{Chunk, SplitReader};
 
@@ -143,9 +147,10 @@ impl<'a> Attempt<'a> {
         stdin: PipeReader,
         exit: &mut PendingExit,
     ) -> Result<(), Halt> {
+        let mut feed = pin!(feed);
         let is_fed = tokio::select! {
             biased;
-            fed = feed => fed.map(|()| true)?,
+            fed = &mut feed => fed.map(|()| true)?,
             () = &mut *exit => false,
         };
         (&mut *exit).await;
@@ -159,6 +164,11 @@ impl<'a> Attempt<'a> {
         if has_succeeded && (has_read_all || self.is_per_object()) {
             return Ok(());
         }
+        if !is_fed {
+            // A delivery that is under way ends once the pipe is full, and only then says how far the input has come.
+            // Feeding may meanwhile claim a split or fail. Neither matters, since the run is about to be given up.
+            let _ = timeout(2 * PIPE_PATIENCE, feed).await;
+        }
         let early = if has_succeeded { " without reading all of its input" } else { "" };
         let stderr = if stderr.is_empty() { String::new() } else { format!("; its stderr ends: {stderr}") };
         let InputPosition { key, offset, .. } = self.position.lock().clone();
@@ -166,8 +176,17 @@ impl<'a> Attempt<'a> {
         Err(Halt::Failed(format!("{description}{early}, near s3://{bucket}/{key} at byte {offset}{stderr}")))
     }
 
-    /// Fetches one chunk ahead of the command, and closes its input once every rejection is recorded.
+    /// Gives the command all of the run's input, and closes `input`.
     async fn feed(&self, first: Chunk, reader: &mut SplitReader<'_>, input: PipeWriter) -> Result<(), Halt> {
+        let pass_through = PassThrough::new(self.briefing.format, input, self.position.clone())?;
+        match pass_through.run(first, reader).await? {
+            Some(undecoded) => self.decode(undecoded, reader).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Fetches one chunk ahead of the command, and closes its input once every rejection is recorded.
+    async fn decode(&self, Undecoded { first, input }: Undecoded, reader: &mut SplitReader<'_>) -> Result<(), Halt> {
         let (chunks, queue) = mpsc::channel(1);
         let (rejections, mut rejected) = mpsc::unbounded_channel();
         let briefing = self.briefing.clone();

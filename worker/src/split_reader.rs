@@ -1,11 +1,14 @@
 //! Fetching the bytes of a run's splits, one split after another.
 
+use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use ebb_core::id::SegmentId;
-use ebb_protocol::Assignment;
+use ebb_core::records::Format;
+use ebb_protocol::calls::local_path::{Deliver, Delivered};
 use ebb_protocol::calls::worker::{Answer, Ask, ReadSplit, Reading, ReplyPiece, SplitCursor};
+use ebb_protocol::{Assignment, Passage};
 
 use super::coordinator::{CoordinatorClient, Halt};
 
@@ -27,13 +30,23 @@ pub(super) struct SplitReader<'a> {
     started: Instant,
     /// The call that goes on with the present split; `None` between splits.
     next_read: Option<ReadSplit>,
+    /// The coordinator has had no split for the run, which therefore asks for no more.
+    was_refused: bool,
     /// How many of the bytes so far lay on the node beside the worker.
     pub local_bytes: u64,
 }
 
 impl<'a> SplitReader<'a> {
     pub fn new(coordinator: &'a CoordinatorClient<'a>, assignment: &'a Assignment, max_splits: usize) -> Self {
-        Self { coordinator, assignment, max_splits, started: Instant::now(), next_read: None, local_bytes: 0 }
+        Self {
+            coordinator,
+            assignment,
+            max_splits,
+            started: Instant::now(),
+            next_read: None,
+            was_refused: false,
+            local_bytes: 0,
+        }
     }
 
     /// The run's next bytes; `None` when it is time to commit, or there is no split to take.
@@ -63,6 +76,31 @@ impl<'a> SplitReader<'a> {
         }
     }
 
+    /// Has the node write the run's next bytes into `pipe`, and gives its reply with the bytes that did not fit. It gives
+    /// `None` if the node has not been asked.
+    pub async fn deliver(
+        &mut self,
+        format: Format,
+        passage: &Passage,
+        pipe: BorrowedFd<'_>,
+    ) -> Result<Option<(Delivered, Bytes)>, Halt> {
+        if !self.coordinator.nodes.can_deliver() {
+            return Ok(None);
+        }
+        self.next_read = self.read_call().await?;
+        let Some(read) = self.next_read else { return Ok(None) };
+        let call = Deliver { read, format, passage: passage.clone() };
+        let reply = self.coordinator.nodes.deliver(&call, pipe).await.map_err(|error| {
+            tracing::warn!(%error, "the node has failed while it was writing to the command, so the run starts again");
+            Halt::Lost
+        })?;
+        if let Some((delivered, _)) = &reply {
+            self.next_read = delivered.next.map(|cursor| ReadSplit { cursor, ..read });
+            self.local_bytes += delivered.local_bytes;
+        }
+        Ok(reply)
+    }
+
     /// Tells the coordinator that `call` cannot read `segment`. Returns the call to try next, unless the coordinator
     /// has taken the split back.
     async fn report_damage(&self, mut call: ReadSplit, segment: SegmentId) -> Result<Option<ReadSplit>, Halt> {
@@ -88,12 +126,15 @@ impl<'a> SplitReader<'a> {
         };
         let interval = self.assignment.commit_interval;
         let is_commit_due = splits_held > 0 && !interval.is_zero() && self.started.elapsed() >= interval;
-        if splits_held >= self.max_splits || is_commit_due {
+        if splits_held >= self.max_splits || is_commit_due || self.was_refused {
             return Ok(None);
         }
         match self.coordinator.ask(Ask::Claim(self.assignment.crewed.clone())).await? {
             Answer::Split(grant) => Ok(Some(ReadSplit { grant, cursor: SplitCursor::default(), beside })),
-            _ => Ok(None),
+            _ => {
+                self.was_refused = true;
+                Ok(None)
+            }
         }
     }
 }

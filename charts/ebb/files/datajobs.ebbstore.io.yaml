@@ -373,6 +373,14 @@ spec:
                     node:
                       description: The storage node that they run beside.
                       type: string
+                    path:
+                      description: What their input comes over, as one of them last said.
+                      enum:
+                      - Local
+                      - TLS
+                      - null
+                      nullable: true
+                      type: string
                   required:
                   - count
                   - node

@@ -67,10 +67,14 @@ spec:
                     type: string
                 type: object
               pool:
-                description: A StoragePool in the same namespace. It cannot change.
-                maxLength: 40
+                allOf:
+                - pattern: ^([^/]{1,63}/)?[^/]{1,40}$
+                description: |-
+                  A StoragePool in the same namespace, or `NAMESPACE/NAME` of one that has this namespace as a tenant. It cannot
+                  change.
+                maxLength: 104
                 minLength: 1
-                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
               records:
                 default:

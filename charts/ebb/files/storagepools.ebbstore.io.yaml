@@ -845,6 +845,58 @@ spec:
                 required:
                 - size
                 type: object
+              tenants:
+                description: |-
+                  The teams that may keep Datasets and run jobs in this pool from their own namespaces. A namespace belongs to the
+                  first that selects it.
+                items:
+                  properties:
+                    namespaceSelector:
+                      description: The team's namespaces. It may not be empty.
+                      properties:
+                        matchExpressions:
+                          description: A namespace must meet all of these requirements.
+                          items:
+                            properties:
+                              key:
+                                description: The label.
+                                type: string
+                              operator:
+                                description: How the label is tested.
+                                enum:
+                                - In
+                                - NotIn
+                                - Exists
+                                - DoesNotExist
+                                type: string
+                              values:
+                                description: The values for `In` and `NotIn`.
+                                items:
+                                  type: string
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                          maxItems: 64
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            type: string
+                          description: A namespace must have all of these labels.
+                          type: object
+                      type: object
+                    quota:
+                      description: The most that those namespaces may store together, before redundancy. The default is no limit.
+                      maxLength: 32
+                      nullable: true
+                      pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
+                      type: string
+                  required:
+                  - namespaceSelector
+                  type: object
+                maxItems: 1000
+                type: array
               upgrade:
                 default:
                   hold: false
@@ -935,7 +987,7 @@ spec:
                       minimum: 0.0
                       type: integer
                     name:
-                      description: A new Dataset of this name adopts it.
+                      description: A new Dataset of this name adopts it. A tenant's bucket is listed as `NAMESPACE_DATASET`.
                       type: string
                     objects:
                       description: How many objects it holds.
@@ -1346,6 +1398,30 @@ spec:
                 nullable: true
                 pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
                 type: string
+              tenants:
+                description: One entry for each of `spec.tenants`, in order. There are none at pool version 1.
+                items:
+                  properties:
+                    bytes:
+                      description: The size of their objects, with those of retained buckets. It is missing until they have been counted.
+                      format: int64
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                    namespaces:
+                      default: []
+                      description: The namespaces that have been admitted.
+                      items:
+                        type: string
+                      type: array
+                    quotaBytes:
+                      description: The quota that is in force.
+                      format: int64
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                  type: object
+                type: array
               version:
                 description: Which formats the pool writes.
                 nullable: true
@@ -1363,6 +1439,10 @@ spec:
         title: StoragePool
         type: object
         x-kubernetes-validations:
+        - message: 'spec.tenants: a namespaceSelector needs matchLabels or matchExpressions'
+          rule: '!has(self.spec.tenants) || self.spec.tenants.all(it, size(it.namespaceSelector.?matchLabels.orValue({})) + size(it.namespaceSelector.?matchExpressions.orValue([])) > 0)'
+        - message: 'spec.tenants: the operators In and NotIn need values, and Exists and DoesNotExist take none'
+          rule: '!has(self.spec.tenants) || self.spec.tenants.all(it, !has(it.namespaceSelector.matchExpressions) || it.namespaceSelector.matchExpressions.all(test, (test.operator in [''In'', ''NotIn'']) == (has(test.values) && size(test.values) > 0)))'
         - message: 'metadata.name: use up to 40 lower-case letters, digits and hyphens, a letter first'
           rule: self.metadata.name.matches('^[a-z][-a-z0-9]{0,39}$')
         - message: 'spec.redundancy: set either erasure or replication'

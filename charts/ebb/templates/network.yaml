@@ -36,6 +36,11 @@ spec:
             matchLabels: {kubernetes.io/metadata.name: {{ $.Release.Namespace | quote }}}
           podSelector:
             matchLabels: {{- include "ebb.selector" $ | nindent 14 }}
+        {{- range $policy.tenantNamespaceSelectors }}
+        - namespaceSelector: {{ toJson . }}
+          podSelector:
+            matchLabels: {app.kubernetes.io/managed-by: ebb-operator}
+        {{- end }}
     - ports: [{port: 9000}]
       from: {{- toYaml $policy.s3From | nindent 8 }}
     - ports: [{port: 9100}]

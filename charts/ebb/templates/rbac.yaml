@@ -53,6 +53,10 @@ rules:
   # To see whose work a machine runs before it is switched off.
   - {apiGroups: [""], resources: [pods], verbs: [list]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [list, watch, patch]}
+  {{- if not .Values.watchNamespace }}
+  # To find the namespaces of a pool's tenants.
+  - {apiGroups: [""], resources: [namespaces], verbs: [list, watch]}
+  {{- end }}
 ---
 {{ include "ebb.binding" (dict "root" . "name" (printf "%s-machines" $global) "kind" "ClusterRole") }}
 ---

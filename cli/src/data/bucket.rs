@@ -6,7 +6,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use ebb_core::fsck;
-use ebb_core::pool::Whereabouts;
+use ebb_core::pool::{Sizes, Whereabouts};
+use ebb_core::tenant;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use http::{Method, Request, Response, StatusCode, header};
@@ -19,6 +20,7 @@ use rusty_s3::{Credentials, S3Action, UrlStyle};
 
 use super::Path;
 use super::records::Headers;
+use crate::access::S3Access;
 use crate::session::{Reach, Session};
 
 /// The size of each ranged read, and the least size of a part.
@@ -42,14 +44,18 @@ pub struct Bucket {
     client: Client<HttpConnector, Full<Bytes>>,
     bucket: rusty_s3::Bucket,
     credentials: Credentials,
-    pub pool: ebb_crds::StoragePool,
+    /// `None` for a tenant who may not read the pool.
+    pub pool: Option<ebb_crds::StoragePool>,
     pub format: ebb_core::records::Format,
 }
 
 impl Bucket {
     /// With its Dataset's key, or with the pool's if it has no Dataset.
     pub async fn open(session: &Session<impl Reach>, name: &str) -> Result<Self> {
-        Self::with_key_of(session, session.resources.get(&session.namespace, name).await?, name).await
+        let is_stored_name_of_tenant = tenant::namespace_of(name).is_some();
+        let dataset =
+            if is_stored_name_of_tenant { None } else { session.resources.get(&session.namespace, name).await? };
+        Self::with_key_of(session, dataset, name).await
     }
 
     /// For requests to the pool as a whole.
@@ -63,22 +69,22 @@ impl Bucket {
         name: &str,
     ) -> Result<Self> {
         let format = dataset.as_ref().map(|dataset| dataset.spec.records.model()).unwrap_or_default();
-        let (pool, key) = session.key(dataset).await?;
-        let endpoint = session.resources.connect(&pool).await?.parse()?;
+        let access = S3Access::of(session, dataset).await?;
+        let endpoint = access.connect(session).await?.parse()?;
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
         connector.set_connect_timeout(Some(Duration::from_secs(10)));
         Ok(Self {
             client: Client::builder(TokioExecutor::new()).build(connector),
             bucket: rusty_s3::Bucket::new(endpoint, UrlStyle::Path, name.to_string(), ebb_operator::names::REGION)?,
-            credentials: Credentials::new(key.id, key.secret),
-            pool,
+            credentials: Credentials::new(access.key.id, access.key.secret),
+            pool: access.pool,
             format,
         })
     }
 
     pub fn block_bytes(&self) -> u64 {
-        self.pool.spec.storage.block_size.get()
+        self.pool.as_ref().map_or(Sizes::MAX_BLOCK_BYTES, |pool| pool.spec.storage.block_size.get())
     }
 
     pub fn path(&self, key: &str) -> Path {

@@ -11,7 +11,7 @@ use std::io::{Write, stdout};
 use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
-use ebb_core::object::is_bucket_name;
+use ebb_core::tenant::is_stored_name;
 use ebb_crds::{Dataset, StoragePool};
 use futures::{StreamExt, TryStreamExt};
 use kube::ResourceExt;
@@ -37,7 +37,7 @@ impl FromStr for Path {
     fn from_str(text: &str) -> Result<Self, String> {
         let rest = text.strip_prefix("s3://").ok_or("a path is s3://DATASET/KEY")?;
         let (bucket, key) = rest.split_once('/').unwrap_or((rest, ""));
-        if is_bucket_name(bucket) {
+        if is_stored_name(bucket) {
             Ok(Self { bucket: bucket.into(), key: key.into() })
         } else {
             Err(format!("{bucket:?} is not a dataset's name"))

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{Write, stdout};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ebb_core::id::NodeId;
 use ebb_core::pool::Copyset;
 use ebb_core::power::{WakeCost, plan};
@@ -67,7 +67,7 @@ impl Where {
     pub async fn run(self, session: &Session<impl Reach>) -> Result<()> {
         let bucket = Bucket::open(session, &self.path.bucket).await?;
         let parts = bucket.whereabouts(&self.path.key).await?.parts;
-        let pool = &bucket.pool;
+        let pool = bucket.pool.as_ref().context("`ebb where` needs the right to read the StoragePool")?;
         let spec = pool.model();
         let nodes = pool.status.clone().unwrap_or_default().nodes;
         let status = |node: NodeId| nodes.get(node.0 as usize);

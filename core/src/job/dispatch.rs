@@ -211,6 +211,11 @@ impl Dispatch {
         self.pending.contains_key(&index)
     }
 
+    /// Whether every split has been committed.
+    pub fn is_finished(&self) -> bool {
+        self.pending.is_empty()
+    }
+
     /// Gives the splits of a lost node to the one that has taken its place.
     pub fn rehome(&mut self, lost: NodeId, heir: NodeId) {
         let Some(queue) = self.queues.remove(&lost) else { return };

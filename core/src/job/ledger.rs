@@ -240,6 +240,12 @@ const OUTPUT_BLOCK: u8 = 1;
 pub struct Ledger(pub Uid);
 
 impl Ledger {
+    /// The ledger whose [`Job`] has this key. The other rows of that table give `None`.
+    pub fn of_job(key: &Key) -> Option<Self> {
+        let id = key.0.get(1..)?.try_into().ok()?;
+        Some(Self(Uid(id)))
+    }
+
     pub fn route(self) -> Route {
         Route::of(&[b"job", &self.0.0])
     }
@@ -292,8 +298,12 @@ impl Ledger {
         self.all_outputs().with(index.to_be_bytes())
     }
 
+    pub fn all_blocks(self) -> Key {
+        Key::new(Table::JobOutput).with(self.0.0).with([OUTPUT_BLOCK])
+    }
+
     pub fn blocks_of(self, run: Uid) -> Key {
-        Key::new(Table::JobOutput).with(self.0.0).with([OUTPUT_BLOCK]).with(run.0)
+        self.all_blocks().with(run.0)
     }
 
     pub fn block(self, run: Uid, index: u32) -> Key {

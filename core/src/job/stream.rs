@@ -6,6 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use minicbor::{Decode, Encode};
@@ -24,6 +25,11 @@ pub const READ_BYTES: u64 = 1008 * PAYLOAD_BYTES as u64;
 const WARM_RANGES: usize = 32;
 /// What a worker is sent at a time. More would leave the processor's cache between one copy and the next.
 pub const REPLY_BYTES: u64 = 128 * PAYLOAD_BYTES as u64;
+/// The least that a reply cuts from a longer slice. A reply with less room ends early, because an object's first piece
+/// must be long enough to show whether the object is verbatim.
+pub const LEAST_PIECE_BYTES: u64 = 64 << 10;
+/// A command that takes longer than this over one reply's bytes is slow, and its node leaves the writing to its worker.
+pub const PIPE_PATIENCE: Duration = Duration::from_millis(50);
 
 /// One read that covers neighbouring extents.
 #[derive(Debug, PartialEq, Eq)]

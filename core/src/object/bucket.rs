@@ -8,6 +8,7 @@ use minicbor::{Decode, Encode};
 
 use crate::format::Record;
 use crate::id::Uid;
+use crate::tenant;
 use crate::time::Timestamp;
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -15,6 +16,7 @@ pub struct Bucket {
     /// The id under which the bucket's objects are filed. A bucket that is made again under the same name has another.
     #[n(0)]
     pub id: Uid,
+    /// Its stored name, which for a [`tenant`] includes the namespace.
     #[n(1)]
     pub name: String,
     #[n(2)]
@@ -140,6 +142,7 @@ pub enum Scope {
     Pool,
     #[n(1)]
     Dataset {
+        /// The stored name of its bucket.
         #[n(0)]
         name: String,
         #[n(1)]
@@ -157,15 +160,29 @@ pub enum Need {
 }
 
 impl Scope {
-    pub fn allows(&self, need: Need, bucket: &str) -> bool {
+    /// Whether the key allows `need` on the bucket that it knows by `name`.
+    pub fn allows(&self, need: Need, name: &str) -> bool {
+        let has_right = match (self, need) {
+            (Self::Pool, _) | (Self::Dataset { .. }, Need::Read) => true,
+            (Self::Dataset { writable, .. }, Need::Write) => *writable,
+            (Self::Dataset { .. }, Need::Manage) => false,
+        };
+        has_right && self.stored_name(name).is_some()
+    }
+
+    /// The stored name of the bucket that the key knows by `name`. A dataset's key knows no bucket but its own.
+    pub fn stored_name<'a>(&'a self, name: &'a str) -> Option<&'a str> {
         match self {
-            Self::Pool => true,
-            Self::Dataset { name, .. } if name != bucket => false,
-            Self::Dataset { writable, .. } => match need {
-                Need::Read => true,
-                Need::Write => *writable,
-                Need::Manage => false,
-            },
+            Self::Pool => Some(name),
+            Self::Dataset { name: stored, .. } => (tenant::own_name(stored) == name).then_some(stored),
+        }
+    }
+
+    /// The name by which the key knows a bucket that it opens.
+    pub fn name_of<'a>(&self, bucket: &'a Bucket) -> &'a str {
+        match self {
+            Self::Pool => &bucket.name,
+            Self::Dataset { .. } => tenant::own_name(&bucket.name),
         }
     }
 }
@@ -216,6 +233,15 @@ mod tests {
         assert!(!attached.obeys(Some("old")) && !unattached.obeys(Some("old")));
         assert!(!attached.admits(Some("old"), None) && !attached.admits(Some("old"), Some("older")));
         assert!(attached.admits(Some("newer"), Some("new")) && unattached.admits(Some("new"), None));
+    }
+
+    #[test]
+    fn a_tenants_key_knows_its_own_bucket_by_the_short_name_and_no_other() {
+        let scope = Scope::Dataset { name: "vision_logs".into(), writable: true };
+        assert_eq!(scope.stored_name("logs"), Some("vision_logs"));
+        assert!(!scope.allows(Need::Read, "speech_logs") && !scope.allows(Need::Manage, "logs"));
+        assert_eq!(Scope::Pool.stored_name("logs"), Some("logs"));
+        assert!(!Scope::Dataset { name: "logs".into(), writable: true }.allows(Need::Read, "vision_logs"));
     }
 
     #[test]

@@ -77,4 +77,11 @@ pub enum Refusal {
     ObjectTooLarge,
     #[error("one request may write {MAX_EXTENTS} blocks: upload the object in smaller parts")]
     TooManyBlocks,
+    #[error(
+        "the tenant's quota is {quota_bytes} bytes, and its objects, unfinished uploads and unfinished or failed jobs \
+         hold {used_bytes}, so {bytes} more do not fit"
+    )]
+    QuotaExceeded { quota_bytes: u64, used_bytes: u64, bytes: u64 },
+    #[error("the namespace {0} is no longer one of the pool's tenants, so its buckets take no writes")]
+    NotATenant(String),
 }

@@ -100,10 +100,14 @@ pub fn upload_name(row: &Key) -> String {
     String::from_utf8_lossy(&name).into_owned()
 }
 
+/// The bucket's id within the key of an object's, an upload's or a usage row.
+pub fn bucket_of(row: &Key) -> Uid {
+    Uid(row.0.get(1..PREFIX_BYTES).and_then(|id| id.try_into().ok()).unwrap_or_default())
+}
+
 /// The route of an upload's rows, given the key of the upload's own row.
 pub fn upload_route(row: &Key) -> Route {
-    let bucket = row.0.get(1..PREFIX_BYTES).and_then(|id| id.try_into().ok()).unwrap_or_default();
-    route(Uid(bucket), &upload_name(row))
+    route(bucket_of(row), &upload_name(row))
 }
 
 pub fn parts(upload: Uid) -> Span {

@@ -12,6 +12,7 @@ use super::spec::{Redundancy, Sizes};
 use crate::format::{FormatError, Version, require_json_format, v1};
 use crate::id::{Epoch, GroupId, NodeId, ShardId, Uid};
 use crate::meta::Route;
+use crate::tenant::Tenant;
 use crate::time::Timestamp;
 
 // The values of `PoolMap::distance`.
@@ -46,6 +47,9 @@ pub struct PoolMap {
     /// When a recovery was last approved. Work that began before then may have lost some of its rows.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub recovered_at: Option<Timestamp>,
+    /// The teams in other namespaces that may use the pool. There are none at pool version 1.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tenants: Vec<Tenant>,
 }
 
 impl PoolMap {
@@ -64,6 +68,7 @@ impl PoolMap {
             shards: Vec::new(),
             recovery: None,
             recovered_at: None,
+            tenants: Vec::new(),
         }
     }
 
@@ -176,7 +181,7 @@ impl PoolMap {
         self.member(node).is_some_and(|member| member.awaits_spare() && self.spares_for(member).next().is_some())
     }
 
-    /// The data node whose data `node` holds a copy of, if it is a helper; or else `node` itself.
+    /// The data node for which `node` serves, if it is a helper; or else `node` itself.
     pub fn helped_by(&self, node: NodeId) -> NodeId {
         let group = self.member(node).filter(|member| member.helping).and_then(|member| member.role.group());
         let is_helped = |member: &&Member| {

@@ -132,6 +132,9 @@ pub struct Report {
     /// Release 0.1.0 has no checkpoints.
     #[cbor(n(16), decode_with = "tagged::strictly")]
     pub checkpoints: Option<CheckpointReport>,
+    /// Whether it serves a socket in its volume to the workers on its machine. Release 0.1.0 does not say.
+    #[n(17)]
+    pub has_local_path: Option<bool>,
 }
 
 impl Report {
@@ -195,7 +198,8 @@ pub struct ResourceUsage {
 pub struct GroupReport {
     #[n(0)]
     pub group: GroupId,
-    /// The epoch at which the catalogue was read.
+    /// The epoch at which the catalogue was read, or the earliest at which a running rebuild was planned, if that is
+    /// lower. The summary does not show where such a rebuild will put its pieces.
     #[n(1)]
     pub epoch: Epoch,
     /// When the oldest segment that is still staged was opened.

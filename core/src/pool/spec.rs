@@ -10,6 +10,7 @@ use crate::id::{SegmentId, Uid};
 use crate::job::admit::JobPolicy;
 use crate::power::Model;
 use crate::repair::Loads;
+use crate::tenant::Tenant;
 use crate::time::Timestamp;
 
 /// The shape of a stripe. Replication with `n` copies is one data segment and `n - 1` parities.
@@ -153,6 +154,8 @@ pub struct Overrides {
     pub hold_version: bool,
     /// The jobs whose workers run another release than the operator, or would if they were restarted.
     pub jobs_with_older_workers: Vec<String>,
+    /// The pool's tenants, each with the namespaces that its selector matches now.
+    pub tenants: Vec<Tenant>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

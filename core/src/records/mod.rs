@@ -12,6 +12,7 @@
 //!    The compiler then asks for an arm in `guess`, `after_sniffing`, `skippable`, `skip` and `scan`.
 //! 3. In `decode.rs`, write a function that checks and copies the format's records, and call it from [`decode()`].
 //! 4. In `sniff.rs`, say whether the format's first bytes can look like those of a compressed file.
+//! 5. In `verbatim.rs`, say whether its stored bytes can go to a command as they are. `false` is always right.
 //!
 //! Both the scanner and the decoder get the bytes a little at a time. `FixedSize` is the smallest example to follow.
 //! `CONTRIBUTING.md` has the steps outside this module.
@@ -27,6 +28,7 @@ pub(crate) mod tests;
 mod text;
 mod tfrecord;
 mod utf16;
+mod verbatim;
 
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
@@ -34,6 +36,7 @@ use serde::{Deserialize, Serialize};
 pub use decode::{MAX_HEADER_BYTES, OTHER_HEADER, SliceBounds, csv_header, decode};
 pub use placer::{MAX_STARTS, PLACEMENT_UNIT_BLOCKS, Placer, Pushed, RecordIndex, ScanState};
 pub use scanner::Scanner;
+pub use verbatim::{SlicePiece, is_verbatim};
 
 use crate::format::{FormatError, require_json_format};
 

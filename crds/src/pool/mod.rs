@@ -6,6 +6,7 @@ mod recovery;
 mod repair;
 mod spec;
 mod status;
+mod tenants;
 
 use ebb_core::pool::{self as model, Overrides, Policy, PoolSpec, Sizes};
 use ebb_core::power::Switching;
@@ -17,6 +18,7 @@ pub use self::recovery::*;
 pub use self::repair::*;
 pub use self::spec::*;
 pub use self::status::*;
+pub use self::tenants::*;
 use crate::{Invalid, Kind, is_resource_name, require};
 
 pub(crate) const POOL_NAME_RULE: &str =
@@ -148,6 +150,7 @@ impl Kind for StoragePool {
             "spec.s3.domains: list up to 16 lower-case host names",
         )?;
         spec.power.check()?;
+        check_tenants(&spec.tenants)?;
 
         let Some(old) = old else { return Ok(()) };
         let was = &old.spec;

@@ -8,7 +8,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Jobs, Power, Repair, SecretRef, StoragePoolStatus};
+use super::{Jobs, Power, Repair, SecretRef, StoragePoolStatus, Tenant};
 use crate::{Period, Size};
 
 /// The storage nodes of one store, and when they sleep.
@@ -41,6 +41,11 @@ pub struct StoragePoolSpec {
     /// The certificates by which the pool's nodes, its operator and its jobs know each other.
     #[serde(default)]
     pub certificates: Certificates,
+    /// The teams that may keep Datasets and run jobs in this pool from their own namespaces. A namespace belongs to the
+    /// first that selects it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1000))]
+    pub tenants: Vec<Tenant>,
     /// When the pool takes up the formats of a new release.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("default" = {"hold": false}))]

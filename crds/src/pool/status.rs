@@ -58,11 +58,14 @@ pub struct StoragePoolStatus {
     /// The 100 largest buckets that have no Dataset: those retained from a deleted one, and those made through S3.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub detached_buckets: Vec<DetachedBucket>,
+    /// One entry for each of `spec.tenants`, in order. There are none at pool version 1.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tenants: Vec<super::TenantStatus>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct DetachedBucket {
-    /// A new Dataset of this name adopts it.
+    /// A new Dataset of this name adopts it. A tenant's bucket is listed as `NAMESPACE_DATASET`.
     pub name: String,
     /// How many objects it holds.
     pub objects: u64,

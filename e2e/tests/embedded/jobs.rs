@@ -86,7 +86,7 @@ fn each_record_counts_once_through_killed_workers_and_a_lost_node() {
 }
 
 /// The process that shares a folder with this launcher.
-fn feeder_of(launcher: u32) -> u32 {
+pub fn feeder_of(launcher: u32) -> u32 {
     let command = |pid: u32| fs::read_to_string(format!("/proc/{pid}/cmdline")).unwrap_or_default();
     let wanted = format!("\0feed\0--dir\0{}\0", command(launcher).split('\0').nth(4).unwrap());
     let mut pids = fs::read_dir("/proc").unwrap().filter_map(|it| it.ok()?.file_name().to_str()?.parse().ok());

@@ -12,6 +12,7 @@ mod files;
 mod fixtures;
 mod jobs;
 mod limits;
+mod local_path;
 mod metadata;
 mod operations;
 mod past;

@@ -296,8 +296,8 @@ fn the_id_in_a_response_finds_its_request_in_the_logs_of_the_nodes_that_served_i
         let id = response.head.lines().find_map(|line| line.strip_prefix("x-amz-request-id: "));
         id.expect("every response has an id").to_uppercase()
     };
-    // The object's blocks go to all four data nodes.
-    let put = id_of(s3.put("key", pattern(1, 3_000_000)).expect(200));
+    // The data nodes take a segment's worth of blocks in turn, so all four get some.
+    let put = id_of(s3.put("key", pattern(1, 5_000_000)).expect(200));
     let get = id_of(s3.get("key").expect(200));
     let refused = id_of(s3.get("absent").expect(404));
     assert!(put != get && get != refused);
@@ -310,6 +310,7 @@ fn the_id_in_a_response_finds_its_request_in_the_logs_of_the_nodes_that_served_i
         logs.iter().filter(|log| log.lines().any(|line| line.contains(&marked) && line.contains(text))).count()
     };
     assert_eq!(nodes_that_log(&refused, "status=404"), 1);
-    assert_eq!(nodes_that_log(&put, "a call has been answered"), 4);
-    assert!(nodes_that_log(&get, "a call has been answered") >= 3);
+    assert_eq!(nodes_that_log(&put, "method=block.write"), 4);
+    // The node that is asked may have a copy of every block.
+    assert!(nodes_that_log(&get, "method=segment.read") >= 1);
 }

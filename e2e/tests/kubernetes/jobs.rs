@@ -1,8 +1,8 @@
 use std::fs;
 
-use ebb_e2e::job::{assert_failure, assert_output, job, until_reason};
+use ebb_e2e::job::{assert_failure, assert_output, job, paths, until_reason};
 use ebb_e2e::kubernetes::{Kubernetes, SYSTEM, client, cluster};
-use ebb_e2e::shell::{Run, until};
+use ebb_e2e::shell::{Run, until, until_true};
 use ebb_e2e::site::{Site, holds, items, text};
 use serde_json::{Value, json};
 
@@ -75,6 +75,34 @@ fn jobs_queue_for_repairs_outlast_pods_and_the_operator_resume_and_chain() {
 
     recovers_from_the_loss_of_every_database(&site);
     assert!(site.ebb(&["cat", "s3://logs/text"]).ok() == lines);
+    workers_use_the_local_path_and_keep_no_claim_from_being_deleted(&site);
+}
+
+fn workers_use_the_local_path_and_keep_no_claim_from_being_deleted(site: &Kubernetes) {
+    let count = |name: &str| {
+        site.apply(&job(name, "wc -l", json!({"image": BUSYBOX, "workers": 1})));
+        assert_output(site, name, "500000\n")
+    };
+    let pods = || site.find(&["pods", "-l", "ebbstore.io/job=near"])["items"].take();
+    let near = count("near");
+    assert_eq!(paths(&near), ["Local"]);
+
+    let pod = pods()[0]["spec"].take();
+    let containers = items(&pod["initContainers"]).chain(items(&pod["containers"]));
+    let mut mounts_of_claim = Vec::new();
+    for container in containers {
+        for mount in items(&container["volumeMounts"]).filter(|mount| mount["name"] == "ebb-node") {
+            mounts_of_claim.push(json!([container["name"], mount["subPath"], mount["readOnly"]]));
+        }
+    }
+    assert_eq!(mounts_of_claim, [json!(["feeder", "local", true])]);
+
+    // The node's own pod still holds the claim, so the node goes on working.
+    let node = text(&near["status"]["workers"][0]["node"]);
+    site.kubectl(&["delete", "--wait=false", "pvc", node]).ok();
+    until_true("the pod that has ended is removed", || pods() == json!([]));
+    let far = count("far");
+    assert_eq!((text(&far["status"]["workers"][0]["node"]), paths(&far)), (node, vec!["TLS"]));
 }
 
 fn recovers_from_the_loss_of_every_database(site: &Kubernetes) {

@@ -8,4 +8,5 @@ mod platforms;
 mod power;
 mod repair;
 mod story;
+mod tenants;
 mod upgrade;

@@ -1,5 +1,4 @@
 use std::collections::HashMap;
-use std::path::Path;
 use std::process::Command;
 
 use ebb_e2e::clients::{certificate, hadoop};
@@ -22,27 +21,10 @@ fn finds_a_request_in_the_logs(site: &Kubernetes) {
     });
 }
 
-/// The AWS CLI is made to address the bucket as AWS's other SDKs do by default.
 fn a_bucket_has_a_host_name(site: &Kubernetes) {
-    let config = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&config, "[default]\ns3 =\n  addressing_style = virtual\n").unwrap();
-    let mut aws = site.aws("logs");
-    let output =
-        aws.env("AWS_CONFIG_FILE", config.path()).args(["--debug", "s3", "cp", "s3://logs/today", "-"]).finish(b"");
-    assert_eq!(String::from_utf8_lossy(&output.stdout), "fine\nERROR here\n");
-    assert!(String::from_utf8_lossy(&output.stderr).contains(&format!("http://logs.lake-s3.{}.svc", site.namespace)));
-}
-
-/// `ebb`, run by a user who has `role` in the namespace and no other right.
-fn ebb_as(site: &Kubernetes, role: &str, scratch: &Path, arguments: &[&str]) -> Command {
-    let mut config: Value =
-        serde_json::from_str(&site.kubectl(&["config", "view", "--raw", "--minify", "-o", "json"]).ok()).unwrap();
-    config["users"][0]["user"]["as"] = json!(role);
-    let file = scratch.join(role);
-    std::fs::write(&file, config.to_string()).unwrap();
-    let mut command = site.ebb(&["--kubeconfig", file.to_str().unwrap()]);
-    command.args(arguments);
-    command
+    let [object, log] = site.read_by_host_name("logs", "today");
+    assert_eq!(object, "fine\nERROR here\n");
+    assert!(log.contains(&format!("http://logs.lake-s3.{}.svc", site.namespace)));
 }
 
 fn the_charts_roles_let_users_do_their_work_and_no_more(site: &Kubernetes) {
@@ -67,12 +49,12 @@ fn the_charts_roles_let_users_do_their_work_and_no_more(site: &Kubernetes) {
     }
 
     let scratch = tempfile::tempdir().unwrap();
-    assert!(ebb_as(site, "view", scratch.path(), &["status"]).ok().contains("lake"));
+    assert!(site.ebb_as("view", scratch.path(), &["status"]).ok().contains("lake"));
     let run = ["run", "--input=s3://logs", "--output=s3://results/authored/", "--image=busybox:stable", "--", "cat"];
-    ebb_as(site, "view", scratch.path(), &run).refuses("", "forbidden");
-    ebb_as(site, &run_jobs, scratch.path(), &run).ok();
+    site.ebb_as("view", scratch.path(), &run).refuses("", "forbidden");
+    site.ebb_as(&run_jobs, scratch.path(), &run).ok();
     assert_eq!(site.ebb(&["cat", "-r", "s3://results/authored"]).ok(), "fine\nERROR here\n");
-    ebb_as(site, &run_jobs, scratch.path(), &["cat", "s3://logs/today"]).refuses("", "forbidden");
+    site.ebb_as(&run_jobs, scratch.path(), &["cat", "s3://logs/today"]).refuses("", "forbidden");
 }
 
 fn serves_webhdfs_and_then_only_tls(site: &Kubernetes) {
@@ -113,7 +95,7 @@ fn dry_run(site: &Kubernetes) -> Command {
 }
 
 fn refuses_bad_names_and_labels(site: &Kubernetes) {
-    for pool in ["Lake", "my_pool"] {
+    for pool in ["Lake", "my_pool", "/lake", "a/b/lake", "a..b", "a.-b", &"a".repeat(41)] {
         dry_run(site).refuses(resource("Dataset", "logs", json!({"pool": pool})).to_string(), "spec.pool");
     }
     let labelled = |labels| {

@@ -17,10 +17,10 @@ use kube::ResourceExt;
 use self::resting::{Inputs, Resting};
 use crate::context::Context;
 use crate::error::with_causes;
-use crate::exchange::{DependencyError, PoolViews, ProtectedDatasets};
+use crate::exchange::{DependencyError, PoolError, PoolView, PoolViews, ProtectedDatasets};
 use crate::names::{self, ResourceName};
 use crate::ownership::object_policy;
-use crate::platform::{BucketHosts, EventKind, Platform};
+use crate::platform::{EventKind, Platform};
 use crate::reconcile::{Cleanup, Controller, Requeue};
 use crate::secrets::Secrets;
 
@@ -79,11 +79,11 @@ impl<P: Platform> Controller for DatasetController<P> {
         self.protected.report(dataset);
         self.resting.forget(&ResourceName::of(dataset));
         // With no pool there is nobody to tell, and the dataset's objects share the fate of the pool's volumes.
-        if let Some(pool) = self.pools.find(platform, &namespace, &dataset.spec.pool).await?
+        if let Some(pool) = self.pools.find(platform, dataset).await?
             && pool.has_formed()
         {
             let peer = pool.any_peer()?;
-            let name = name.clone();
+            let name = names::stored_bucket(dataset);
             match object_policy(dataset) {
                 DeletionPolicy::Retain => {
                     peer.call(&DetachDataset { name, dataset: dataset.uid() }).await?;
@@ -96,6 +96,7 @@ impl<P: Platform> Controller for DatasetController<P> {
                 }
             }
         }
+        platform.unname_bucket(dataset).await?;
         platform.delete_secret(&namespace, &names::dataset_secret(&name)).await?;
         platform.delete_secret(&namespace, &names::read_only_secret(&name)).await?;
         Ok(Cleanup::Finished)
@@ -108,7 +109,7 @@ impl<P: Platform> DatasetController<P> {
     }
 
     fn inputs(&self, dataset: &Dataset) -> Option<Inputs> {
-        let pool = self.pools.peek(&ResourceName::beside(dataset, &dataset.spec.pool));
+        let pool = self.pools.peek(dataset);
         Inputs::of(dataset, pool.as_deref())
     }
 
@@ -122,7 +123,9 @@ impl<P: Platform> DatasetController<P> {
         let usage = match self.attach(dataset, status).await {
             Ok(usage) => usage,
             Err(error) => {
-                status.conditions.set("Ready", false, "WaitingForPool", with_causes(&error));
+                let is_foreign = matches!(error, DependencyError::Pool(PoolError::NotATenant { .. }));
+                let reason = if is_foreign { "NotATenant" } else { "WaitingForPool" };
+                status.conditions.set("Ready", false, reason, with_causes(&error));
                 return false;
             }
         };
@@ -138,10 +141,10 @@ impl<P: Platform> DatasetController<P> {
     }
 
     /// A bucket without a DNS name still works for clients that use paths, so a refusal is only reported.
-    async fn name_bucket(&self, dataset: &Dataset, hosts: Option<&BucketHosts>) {
+    async fn name_bucket(&self, dataset: &Dataset, pool: &PoolView) {
         let platform = &self.context.platform;
-        let Some(address) = hosts.and_then(|hosts| hosts.address) else { return };
-        if let Err(error) = platform.name_bucket(dataset, address).await
+        let Some(address) = pool.s3.bucket_hosts.as_ref().and_then(|hosts| hosts.address) else { return };
+        if let Err(error) = platform.name_bucket(dataset, address, pool.uid.as_deref().unwrap_or_default()).await
             && !dataset.is("Ready")
         {
             let message = format!("clients must use path-style addresses: {}", with_causes(&error));
@@ -152,18 +155,19 @@ impl<P: Platform> DatasetController<P> {
     /// Gives the pool the dataset's bucket, settings and keys. It rotates the keys if the spec asks for that.
     async fn attach(&self, dataset: &Dataset, status: &mut DatasetStatus) -> Result<Usage> {
         let platform = &self.context.platform;
-        let ResourceName { namespace, name } = ResourceName::of(dataset);
-        let pool = self.pools.require(platform, &namespace, &dataset.spec.pool).await?;
+        let name = names::stored_bucket(dataset);
+        let pool = self.pools.require(platform, dataset).await?;
         let peer = pool.any_peer()?;
         // Protection may have been set after the purge began. This then fails, and no empty bucket is made in its place.
         if dataset.metadata.deletion_timestamp.is_some() {
             peer.call(&GetUsage { name: name.clone() }).await?;
         }
         // The name comes before the Secrets, since DNS caches remember that a client has asked too early.
-        self.name_bucket(dataset, pool.s3.bucket_hosts.as_ref()).await;
+        self.name_bucket(dataset, &pool).await;
         let secrets = Secrets::beside(platform, dataset);
-        let read_write_secret = names::dataset_secret(&name);
-        let read_only_secret = names::read_only_secret(&name);
+        let read_write_secret = names::dataset_secret(&dataset.name_any());
+        let read_only_secret = names::read_only_secret(&dataset.name_any());
+        let id_prefix = names::tenant_prefix(dataset);
         let generation = dataset.spec.keys.generation;
 
         // The revision is read before the Secrets, so a call can never carry keys that are older than its revision.
@@ -173,8 +177,8 @@ impl<P: Platform> DatasetController<P> {
         }
         let mut call = EnsureDataset {
             settings: ebb_core::records::Settings::write(dataset.spec.records.model()),
-            read_write: secrets.ensure_key(&read_write_secret, &pool.s3).await?,
-            read_only: secrets.ensure_key(&read_only_secret, &pool.s3).await?,
+            read_write: secrets.ensure_key(&read_write_secret, &pool.s3, &id_prefix).await?,
+            read_only: secrets.ensure_key(&read_only_secret, &pool.s3, &id_prefix).await?,
             rotation: None,
             dataset: dataset.uid(),
             replaces: None,
@@ -183,8 +187,8 @@ impl<P: Platform> DatasetController<P> {
         };
         let is_rotation_due = status.key_generation.is_some_and(|applied| applied != generation);
         if is_rotation_due {
-            let read_write = secrets.next_key(&read_write_secret, &call.read_write, generation).await?;
-            let read_only = secrets.next_key(&read_only_secret, &call.read_only, generation).await?;
+            let read_write = secrets.next_key(&read_write_secret, &call.read_write, generation, &id_prefix).await?;
+            let read_only = secrets.next_key(&read_only_secret, &call.read_only, generation, &id_prefix).await?;
             call.rotation = Some(([read_write, read_only], dataset.spec.keys.overlap.get()));
         }
         ensure_bucket(peer, &mut call).await?;

@@ -17,7 +17,7 @@ use tokio::time::Instant;
 
 use crate::client_settings::S3Access;
 use crate::exchange::PoolView;
-use crate::names::ResourceName;
+use crate::names::{ResourceName, stored_bucket};
 
 const CHECKS_PER_SECOND: f64 = 4.0;
 
@@ -49,7 +49,7 @@ impl Inputs {
                 uid: pool.uid.clone(),
                 recovered_at: pool.map.recovered_at,
                 access: pool.s3.clone(),
-                bucket: pool.buckets.as_ref()?.get(&dataset.name_any())?.clone(),
+                bucket: pool.buckets.as_ref()?.get(&stored_bucket(dataset))?.clone(),
             }),
             None => None,
         };

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
 use ebb_crds::{Kind, StoragePool};
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
@@ -17,6 +19,7 @@ use serde::de::DeserializeOwned;
 use tempfile::NamedTempFile;
 
 use super::error::{Error, Result, cannot};
+use super::watch;
 use crate::platform::{self, Resources, Secret, check_name};
 
 /// The embedded pool's only namespace.
@@ -282,5 +285,11 @@ impl Resources for Folder {
             secret.insert(entry.file_name().to_string_lossy().into(), value);
         }
         Ok(Some(secret))
+    }
+
+    fn changes<K: Kind>(&self, _: &str, _: Option<&str>) -> BoxStream<'static, ()> {
+        let dir = self.0.join(&*K::plural(&()));
+        let changes = make_dir(&dir).ok().and_then(|()| watch::changes(&dir).ok());
+        changes.unwrap_or_else(|| stream::empty().boxed())
     }
 }

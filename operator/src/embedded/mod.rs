@@ -8,6 +8,7 @@ mod platform;
 mod process;
 #[cfg(test)]
 mod tests;
+mod watch;
 mod workers;
 
 use std::time::Duration;

@@ -22,7 +22,7 @@ use super::folder::{self, Folder};
 use super::machines::is_cordoned;
 use super::process::{Ends, Process};
 use crate::names;
-use crate::platform::{PlatformState, Workload};
+use crate::platform::{NodeVolume, PlatformState, Workload};
 
 /// These are below the range from which Linux gives ports to outgoing connections, so a sleeping node's stay free.
 const PORTS: std::ops::Range<u16> = 12_000..32_000;
@@ -158,6 +158,7 @@ impl Nodes {
                 machine: Some(member.name.clone()),
                 message,
                 pid: process.and_then(Process::pid),
+                shareable_volume: Some(NodeVolume::Folder(dir.clone())),
                 dir: Some(dir),
             };
             nodes.insert(member.id, workload);

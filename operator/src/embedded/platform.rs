@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
 use ebb_crds::{DataJob, DeletionPolicy, Kind, StoragePool};
+use futures::stream::BoxStream;
 use kube::ResourceExt;
 use tokio::sync::Mutex;
 
@@ -88,6 +89,10 @@ impl Resources for Embedded {
 
     async fn secret(&self, namespace: &str, name: &str) -> Result<Option<Secret>> {
         self.folder.secret(namespace, name).await
+    }
+
+    fn changes<K: Kind>(&self, namespace: &str, name: Option<&str>) -> BoxStream<'static, ()> {
+        self.folder.changes::<K>(namespace, name)
     }
 }
 
@@ -208,7 +213,7 @@ impl Platform for Embedded {
         Ok(machines::states(&self.folder, pool, map)?)
     }
 
-    async fn tenant(&self, _: &StoragePool, _: &str, _: &str) -> Result<Option<String>> {
+    async fn other_work(&self, _: &StoragePool, _: &str, _: &str) -> Result<Option<String>> {
         Ok(None)
     }
 

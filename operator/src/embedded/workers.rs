@@ -7,6 +7,7 @@ use std::path::Path;
 
 use ebb_core::id::NodeId;
 use ebb_crds::DataJob;
+use ebb_protocol::transport::local;
 use kube::ResourceExt;
 use tempfile::TempDir;
 
@@ -14,7 +15,7 @@ use super::error::{Result, cannot};
 use super::folder::Folder;
 use super::process::{Ends, Process};
 use crate::names;
-use crate::platform::{WorkerGroup, WorkerTrouble};
+use crate::platform::{NodeVolume, WorkerGroup, WorkerTrouble};
 
 /// Dropping a worker ends the feeder, at which the launcher kills the command and ends too.
 struct Worker {
@@ -49,13 +50,12 @@ impl Workers {
         }
         let tls = folder.path("secrets", &names::job_secret(&job.name_any()));
         for group in groups {
-            let assignment = serde_json::to_string(&group.assignment).expect("an assignment has a form in JSON");
             for number in 0..group.count {
                 let id = WorkerId { node: group.node, number };
                 if self.running.contains_key(&id) {
                     continue;
                 }
-                self.running.insert(id, Worker::start(job, &assignment, &tls, &log)?);
+                self.running.insert(id, Worker::start(job, group, &tls, &log)?);
             }
         }
         Ok(None)
@@ -63,7 +63,7 @@ impl Workers {
 }
 
 impl Worker {
-    fn start(job: &DataJob, assignment: &str, tls: &Path, log: &Path) -> Result<Self> {
+    fn start(job: &DataJob, group: &WorkerGroup, tls: &Path, log: &Path) -> Result<Self> {
         // The shared folder is not in the pool's, because a socket's path must be short.
         let private = PermissionsExt::from_mode(0o700);
         let shared = tempfile::Builder::new().prefix("ebb-worker-").permissions(private).tempdir();
@@ -72,8 +72,16 @@ impl Worker {
             vec!["worker".as_ref(), role.as_ref(), "--dir".as_ref(), shared.path().as_os_str()]
         };
 
+        let assignment = serde_json::to_string(&group.assignment).expect("an assignment has a form in JSON");
+        let node_dir = match &group.local_path {
+            Some(NodeVolume::Folder(volume)) => Some(volume.join(local::FOLDER)),
+            Some(NodeVolume::Claim(_)) | None => None,
+        };
         let mut feed = arguments("feed");
-        feed.extend([OsStr::new("--tls-dir"), tls.as_os_str(), OsStr::new("--assignment"), OsStr::new(assignment)]);
+        feed.extend([OsStr::new("--tls-dir"), tls.as_os_str(), OsStr::new("--assignment"), OsStr::new(&assignment)]);
+        if let Some(node_dir) = &node_dir {
+            feed.extend([OsStr::new("--node-dir"), node_dir.as_os_str()]);
+        }
         let feeder = Process::start(&feed, log, Ends::WithParent)?;
 
         let mut launch = arguments("launch");

@@ -1,5 +1,6 @@
 //! A job that has ended: winding it down, and taking it up again.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_core::id::Uid;
@@ -10,7 +11,8 @@ use kube::ResourceExt;
 
 use super::status::true_for;
 use super::{JobController, Result, coordinator_of, id_of};
-use crate::names::{self, namespace_of};
+use crate::exchange::PoolView;
+use crate::names::{self, ResourceName, namespace_of};
 use crate::platform::{EventKind, Platform, WhichWorkers};
 use crate::reconcile::Requeue;
 
@@ -82,21 +84,29 @@ impl<P: Platform> JobController<P> {
 
     /// Makes a call to the job's coordinator, if there still is a pool that could hold its ledger.
     pub(super) async fn tell_coordinator<C: Call<Reply = ()>>(&self, job: &DataJob, call: fn(Uid) -> C) -> Result<()> {
-        let platform = &self.context.platform;
-        let namespace = namespace_of(job);
         let id = id_of(job)?;
-        // Release 0.1.0 accepted names that no Dataset can have, and such a job must still be deletable.
-        if !is_resource_name(&job.spec.input.dataset) {
-            return Ok(());
-        }
-        let Some(dataset) = platform.get::<Dataset>(&namespace, &job.spec.input.dataset).await? else {
-            return Ok(());
-        };
-        if let Some(pool) = self.pools.find(platform, &namespace, &dataset.spec.pool).await?
+        if let Some(pool) = self.pool_with_ledger(job).await?
             && pool.has_formed()
         {
             coordinator_of(&pool, id)?.call(&call(id)).await?;
         }
         Ok(())
+    }
+
+    /// The status names the pool even if the job's Datasets have gone. But a job may have a ledger before its status
+    /// says so, and then its input tells.
+    async fn pool_with_ledger(&self, job: &DataJob) -> Result<Option<Arc<PoolView>>> {
+        let platform = &self.context.platform;
+        if let Some(pool) = job.status.as_ref().and_then(|status| status.pool.as_ref()) {
+            return Ok(self.pools.find_named(platform, &ResourceName::referred_to(job, pool)).await?);
+        }
+        // Release 0.1.0 accepted names that no Dataset can have, and such a job must still be deletable.
+        if !is_resource_name(&job.spec.input.dataset) {
+            return Ok(None);
+        }
+        match platform.get::<Dataset>(&namespace_of(job), &job.spec.input.dataset).await? {
+            Some(dataset) => Ok(self.pools.find(platform, &dataset).await?),
+            None => Ok(None),
+        }
     }
 }

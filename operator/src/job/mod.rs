@@ -3,6 +3,7 @@
 //! It gathers the facts and acts on them. [`ebb_core::job::lifecycle`] says which state they put a job in.
 
 mod ending;
+mod news;
 mod prerequisites;
 mod queues;
 mod status;
@@ -16,14 +17,15 @@ use async_trait::async_trait;
 use ebb_core::id::{BadId, Uid};
 use ebb_core::job::JobConfig;
 use ebb_core::job::lifecycle::{JobLimits, JobState, Next, Phase};
-use ebb_core::records::Format;
 use ebb_crds::{DataJob, DataJobStatus, Kind};
-use ebb_protocol::calls::jobs::{Advance, Forget, Path, Progress, coordinator};
+use ebb_protocol::calls::jobs::{Advance, Forget, Progress, coordinator};
 use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::Peer;
+use futures::stream::BoxStream;
 use kube::ResourceExt;
 
-use self::prerequisites::Prerequisites;
+use self::news::JobNews;
+use self::prerequisites::{Prerequisites, Setting};
 use self::queues::JobQueue;
 pub(crate) use self::queues::JobQueues;
 use crate::context::Context;
@@ -60,6 +62,7 @@ pub(crate) struct JobController<P> {
     context: Arc<Context<P>>,
     pools: Arc<PoolViews>,
     queues: Arc<JobQueues>,
+    news: JobNews,
 }
 
 #[async_trait]
@@ -72,12 +75,16 @@ impl<P: Platform> Controller for JobController<P> {
         &self.context
     }
 
+    fn news(&self) -> BoxStream<'static, ResourceName> {
+        self.news.subscribe()
+    }
+
     async fn reconcile(&self, job: &DataJob, status: &mut DataJobStatus) -> Result<Requeue> {
         if self.resume_if_asked(job, status).await? {
             return Ok(Requeue::AT_ONCE);
         }
         if job.has_ended() {
-            self.queues.remove_job(&ResourceName::of(job));
+            self.set_aside(job);
             return self.wind_down(job).await;
         }
 
@@ -92,7 +99,7 @@ impl<P: Platform> Controller for JobController<P> {
         }
         if let Some(pool) = &status.pool {
             let previous = job.status.clone().unwrap_or_default();
-            self.context.metrics.jobs.count(&ResourceName::beside(job, pool), &previous, status);
+            self.context.metrics.jobs.count(&ResourceName::referred_to(job, pool), &previous, status);
         }
         Ok(match state.phase {
             Phase::Waiting => Requeue::After(self.context.interval),
@@ -101,7 +108,7 @@ impl<P: Platform> Controller for JobController<P> {
     }
 
     async fn finalize(&self, job: &DataJob) -> Result<Cleanup> {
-        self.queues.remove_job(&ResourceName::of(job));
+        self.set_aside(job);
         self.release_workers(job, WhichWorkers::All).await?;
         self.tell_coordinator(job, |job| Forget { job }).await?;
         Ok(Cleanup::Finished)
@@ -110,7 +117,14 @@ impl<P: Platform> Controller for JobController<P> {
 
 impl<P: Platform> JobController<P> {
     pub fn new(context: Arc<Context<P>>, pools: Arc<PoolViews>, queues: Arc<JobQueues>) -> Self {
-        Self { context, pools, queues }
+        Self { context, pools, queues, news: JobNews::default() }
+    }
+
+    /// Takes a job out of its pool's queue, and stops listening for news of it.
+    fn set_aside(&self, job: &DataJob) {
+        let name = ResourceName::of(job);
+        self.queues.remove_job(&name);
+        self.news.forget(&name);
     }
 
     /// Takes a job that has not ended as far as it can go now.
@@ -124,14 +138,15 @@ impl<P: Platform> JobController<P> {
         if job.spec.suspend {
             return self.suspend(job, status).await;
         }
-        let (pool, format) = match self.prerequisites(job).await? {
-            Prerequisites::Met { pool, format } => (pool, format),
+        let setting = match self.prerequisites(job).await? {
+            Prerequisites::Met(setting) => setting,
             Prerequisites::Unmet(state) => return Ok(state),
         };
 
         let id = id_of(job)?;
-        let call = advance_call(job, id, format, &pool, status.resumes);
-        status.pool = Some(pool.name.clone());
+        let call = advance_call(job, id, &setting, status.resumes);
+        let pool = setting.pool;
+        status.pool = Some(pool.name.seen_from(&namespace_of(job)));
         let progress = match coordinator_of(&pool, id)?.call(&call).await {
             Ok(progress) => progress,
             Err(ebb_protocol::Error::Invalid(cause)) => return Ok(JobState::failed("Refused", cause)),
@@ -139,6 +154,7 @@ impl<P: Platform> JobController<P> {
             Err(error) => return Err(error.into()),
         };
         status::record_progress(status, &progress);
+        status::record_paths(status, &pool.map, &progress);
 
         let spec = &job.spec;
         let output_url = format!("s3://{}/{}", spec.output.dataset, spec.output.prefix);
@@ -158,7 +174,7 @@ impl<P: Platform> JobController<P> {
         self.context.platform.stop_workers(job, WhichWorkers::All).await?;
         status.workers.clear();
         status.queue = None;
-        self.queues.remove_job(&ResourceName::of(job));
+        self.set_aside(job);
         Ok(JobState::waiting("Suspended", "spec.suspend is true"))
     }
 
@@ -172,16 +188,16 @@ impl<P: Platform> JobController<P> {
         status: &mut DataJobStatus,
     ) -> Result<JobState> {
         let platform = &self.context.platform;
-        let pool_name = ResourceName::beside(job, &pool.name);
-        if !self.queues.has(&pool_name) {
-            let jobs = platform.list::<DataJob>(&namespace_of(job)).await?;
-            self.queues.restore(&pool_name, JobQueue::from_statuses(&pool.name, &jobs));
+        if !self.queues.has(&pool.name) {
+            let jobs = platform.list_with_tenants::<DataJob>(&pool.name.namespace).await?;
+            self.queues.restore(&pool.name, JobQueue::from_statuses(&pool.name, &jobs));
         }
-        let waiting = self.queues.update(&pool_name, |queue| turn::take(queue, job, pool, progress, status));
+        let waiting = self.queues.update(&pool.name, |queue| turn::take(queue, job, pool, progress, status));
         if let Some(waiting) = waiting {
             return Ok(waiting);
         }
 
+        self.news.listen(ResourceName::of(job), id, coordinator_of(pool, id)?.clone());
         let secret = names::job_secret(&job.name_any());
         Secrets::beside(platform, job).ensure_certificate(&secret, &pool.issuer, Identity::Job(id)).await?;
         let groups = workers::groups(job, pool, &status.workers);
@@ -208,13 +224,14 @@ fn coordinator_of(pool: &PoolView, job: Uid) -> Result<&Peer> {
     }
 }
 
-fn advance_call(job: &DataJob, id: Uid, format: Format, pool: &PoolView, resumes: u32) -> Advance {
+fn advance_call(job: &DataJob, id: Uid, setting: &Setting, resumes: u32) -> Advance {
+    let pool = &setting.pool;
     let spec = &job.spec;
     Advance {
         job: id,
-        input: Path { bucket: spec.input.dataset.clone(), prefix: spec.input.prefix.clone() },
-        output: Path { bucket: spec.output.dataset.clone(), prefix: spec.output.prefix.clone() },
-        format,
+        input: setting.input.clone(),
+        output: setting.output.clone(),
+        format: setting.format,
         config: JobConfig {
             mode: pool.jobs.mode,
             max_wait: pool.jobs.max_wait,

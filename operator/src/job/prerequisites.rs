@@ -7,17 +7,26 @@ use ebb_core::job::lifecycle::{JobState, JobSummary, Outcome, blocked_by_others}
 use ebb_core::records::Format;
 use ebb_core::time::Timestamp;
 use ebb_crds::{DataJob, Dataset, Kind};
+use ebb_protocol::calls::jobs::Path;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
 
 use super::{JobController, Result};
 use crate::exchange::PoolView;
-use crate::names::namespace_of;
+use crate::names::{namespace_of, pool_of, stored_bucket};
 use crate::ownership::has_status_of_another;
 use crate::platform::Platform;
 
+/// What a job's datasets say of it.
+pub(super) struct Setting {
+    pub pool: Arc<PoolView>,
+    pub format: Format,
+    pub input: Path,
+    pub output: Path,
+}
+
 pub(super) enum Prerequisites {
-    Met { pool: Arc<PoolView>, format: Format },
+    Met(Setting),
     Unmet(JobState),
 }
 
@@ -31,17 +40,19 @@ impl<P: Platform> JobController<P> {
         let mut datasets = Vec::new();
         for name in [&spec.input.dataset, &spec.output.dataset] {
             match platform.get::<Dataset>(&namespace, name).await? {
-                Some(dataset) if job.is_planned() || dataset.is("Ready") => datasets.push(dataset.spec),
-                Some(_) => return Ok(waiting(format!("the Dataset {name} is not ready"))),
+                Some(dataset) if job.is_planned() || dataset.is("Ready") => datasets.push(dataset),
+                Some(_) => {
+                    return Ok(waiting(format!("the Dataset {name} is not ready: its condition Ready says why")));
+                }
                 None => return Ok(waiting(format!("there is no Dataset {name}"))),
             }
         }
         let input = &datasets[0];
         let output = &datasets[1];
-        if input.pool != output.pool {
+        if pool_of(input) != pool_of(output) {
             let message = format!(
                 "spec.output.dataset: it is in the pool {}, and must be in the input's, {}",
-                output.pool, input.pool
+                output.spec.pool, input.spec.pool
             );
             return Ok(Prerequisites::Unmet(JobState::failed("InvalidSpec", message)));
         }
@@ -54,13 +65,17 @@ impl<P: Platform> JobController<P> {
             }
         }
 
-        let pool = self.pools.require(platform, &namespace, &input.pool).await?;
+        let pool = self.pools.require(platform, input).await?;
         if is_overtaken_by_recovery(job, &pool) {
             let message = "the pool's metadata was recovered before it ended: check its input, and run it again";
             return Ok(Prerequisites::Unmet(JobState::failed("MetadataRecovered", message)));
         }
-        let format = spec.input.records.as_ref().unwrap_or(&input.records).model();
-        Ok(Prerequisites::Met { pool, format })
+        Ok(Prerequisites::Met(Setting {
+            pool,
+            format: spec.input.records.as_ref().unwrap_or(&input.spec.records).model(),
+            input: Path { bucket: stored_bucket(input), prefix: spec.input.prefix.clone() },
+            output: Path { bucket: stored_bucket(output), prefix: spec.output.prefix.clone() },
+        }))
     }
 }
 

@@ -9,7 +9,6 @@ use ebb_core::id::SegmentId;
 use ebb_core::job::admit::{Applicant, JobPolicy};
 use ebb_crds::{DataJob, DataJobStatus, Workers};
 use ebb_runtime::now;
-use kube::ResourceExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -51,32 +50,32 @@ impl Entry {
 
 /// The jobs of one pool, by name.
 #[derive(Default)]
-pub(super) struct JobQueue(BTreeMap<String, Entry>);
+pub(super) struct JobQueue(BTreeMap<ResourceName, Entry>);
 
 impl JobQueue {
-    /// The queue of `pool`, as the statuses of its namespace's `jobs` have it.
-    pub fn from_statuses(pool: &str, jobs: &[DataJob]) -> Self {
+    /// The queue of `pool`, as the statuses of `jobs` have it. Those may include other pools' jobs.
+    pub fn from_statuses(pool: &ResourceName, jobs: &[DataJob]) -> Self {
         let mut queue = Self::default();
         for job in jobs.iter().filter(|job| !job.has_ended()) {
             if let Some(status) = &job.status
-                && status.pool.as_deref() == Some(pool)
+                && status.pool.as_ref().is_some_and(|used| ResourceName::referred_to(job, used) == *pool)
             {
-                queue.put(job.name_any(), Entry::of(status));
+                queue.put(ResourceName::of(job), Entry::of(status));
             }
         }
         queue
     }
 
-    pub fn put(&mut self, job: String, entry: Entry) {
+    pub fn put(&mut self, job: ResourceName, entry: Entry) {
         self.0.insert(job, entry);
     }
 
-    fn fresh_entries(&self) -> impl Iterator<Item = (&String, &Entry)> {
+    fn fresh_entries(&self) -> impl Iterator<Item = (&ResourceName, &Entry)> {
         self.0.iter().filter(|(_, entry)| entry.updated.elapsed() < ENTRY_LIFETIME)
     }
 
     /// The jobs that wait, in their order, each with its name.
-    pub fn waiting(&self, policy: &JobPolicy) -> Vec<(Applicant, &String)> {
+    pub fn waiting(&self, policy: &JobPolicy) -> Vec<(Applicant, &ResourceName)> {
         let mut waiting = Vec::new();
         for (name, entry) in self.fresh_entries() {
             if let Some(applicant) = entry.queued {
@@ -139,10 +138,8 @@ impl JobQueues {
     }
 
     pub(super) fn remove_job(&self, job: &ResourceName) {
-        for (pool, queue) in self.0.lock().iter_mut() {
-            if pool.namespace == job.namespace {
-                queue.0.remove(&job.name);
-            }
+        for queue in self.0.lock().values_mut() {
+            queue.0.remove(job);
         }
     }
 }

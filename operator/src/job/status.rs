@@ -4,8 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use ebb_core::job::MAX_BAD_OBJECTS;
 use ebb_core::job::lifecycle::{JobState, LedgerStage, Phase, Report};
-use ebb_crds::{BadObject, DataJob, DataJobStatus, Kind};
+use ebb_core::pool::PoolMap;
+use ebb_crds::{BadObject, DataJob, DataJobStatus, InputPath, Kind};
 use ebb_protocol::calls::jobs::{Progress, Stage};
+use ebb_protocol::calls::worker::Channel;
 
 /// How long the condition `name` has been true.
 pub(super) fn true_for(job: &DataJob, name: &str) -> Option<Duration> {
@@ -49,6 +51,18 @@ pub(super) fn record_progress(status: &mut DataJobStatus, progress: &Progress) {
     // A job with nothing left to do needs no turn in the queue.
     if matches!(progress.stage, Stage::Publishing | Stage::Complete) && !status.conditions.holds("Admitted") {
         status.conditions.set("Admitted", true, "InputFixed", format!("the input is {} blocks", progress.blocks));
+    }
+}
+
+/// Workers that the coordinator has not heard from keep the path that they had.
+pub(super) fn record_paths(status: &mut DataJobStatus, map: &PoolMap, progress: &Progress) {
+    for (&node, channel) in progress.channels.iter().flatten() {
+        let name = map.name(node);
+        let Some(workers) = status.workers.iter_mut().find(|workers| workers.node == name) else { continue };
+        workers.path = Some(match channel {
+            Channel::LocalPath => InputPath::Local,
+            Channel::Tls => InputPath::Tls,
+        });
     }
 }
 

@@ -10,11 +10,11 @@ use ebb_protocol::calls::jobs::Progress;
 use ebb_runtime::now;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use k8s_openapi::jiff::Timestamp;
-use kube::ResourceExt;
 
 use super::queues::{Entry, JobQueue};
 use super::workers::{self, Placement};
 use crate::exchange::PoolView;
+use crate::names::ResourceName;
 
 /// Admits the job if its turn has come, and gives it workers in the free slots. Returns its state if it has to wait.
 pub(super) fn take(
@@ -24,7 +24,7 @@ pub(super) fn take(
     progress: &Progress,
     status: &mut DataJobStatus,
 ) -> Option<JobState> {
-    let name = job.name_any();
+    let name = ResourceName::of(job);
     let desired = workers::desired(job, pool, progress);
 
     if !status.conditions.holds("Admitted") {

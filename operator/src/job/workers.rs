@@ -11,6 +11,7 @@ use ebb_protocol::Assignment;
 use ebb_protocol::calls::jobs::Progress;
 
 use crate::exchange::PoolView;
+use crate::names::namespace_of;
 use crate::platform::WorkerGroup;
 
 /// How many storage nodes a worker is told of.
@@ -63,13 +64,19 @@ pub(super) fn grow(
     grow_workers(&mut counts, desired, free_slots, useful.min(allowed));
 
     // The entries for nodes that are not awake stay as they are.
-    placed.retain(|workers| awake_node(pool, workers).is_none());
-    placed.extend(counts.into_iter().map(|(node, count)| Workers { node: pool.map.name(node), count }));
+    let former = Vec::from_iter(placed.extract_if(.., |workers| awake_node(pool, workers).is_some()));
+    for (node, count) in counts {
+        let node = pool.map.name(node);
+        let path = former.iter().find(|workers| workers.node == node).and_then(|workers| workers.path);
+        placed.push(Workers { node, count, path });
+    }
 }
 
 /// The worker groups that should run: those of `placed` whose nodes are awake and answer.
 pub(super) fn groups(job: &DataJob, pool: &PoolView, placed: &[Workers]) -> Vec<WorkerGroup> {
     let nodes_with_workers = placed.iter().filter_map(|workers| awake_node(pool, workers)).map(|member| member.id);
+    // A pod can mount only the PVCs of its own namespace.
+    let is_in_pools_namespace = namespace_of(job) == pool.name.namespace;
     let mut groups = Vec::new();
     for workers in placed {
         let Some(beside) = awake_node(pool, workers) else { continue };
@@ -87,7 +94,9 @@ pub(super) fn groups(job: &DataJob, pool: &PoolView, placed: &[Workers]) -> Vec<
         groups.push(WorkerGroup {
             node: beside.id,
             machine: reachable.machine.clone(),
+            pool_namespace: pool.name.namespace.clone(),
             count: workers.count,
+            local_path: reachable.local_path.clone().filter(|_| is_in_pools_namespace),
             assignment,
         });
     }

@@ -2,9 +2,11 @@
 
 use async_trait::async_trait;
 use ebb_crds::Kind;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryFutureExt, future};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::core::v1;
-use kube::api::{DeleteParams, Patch, PatchParams};
+use kube::api::{DeleteParams, Patch, PatchParams, WatchParams};
 use kube::{Api, Client, Resource, ResourceExt};
 
 use super::error::{ApiError, Error};
@@ -71,5 +73,14 @@ impl Resources for Cluster {
             secret.insert(field, String::from_utf8_lossy(&bytes.0).into());
         }
         Ok(Some(secret))
+    }
+
+    /// The stream ends at the first error, and when the API server ends the watch.
+    fn changes<K: Kind>(&self, namespace: &str, name: Option<&str>) -> BoxStream<'static, ()> {
+        let api = self.api::<K>(namespace);
+        let params =
+            WatchParams { field_selector: name.map(|name| format!("metadata.name={name}")), ..Default::default() };
+        let events = async move { api.watch(&params, "0").await }.try_flatten_stream();
+        events.take_while(|event| future::ready(event.is_ok())).map(drop).boxed()
     }
 }

@@ -7,7 +7,7 @@ use futures::StreamExt;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::{
-    LimitRange, Node, PersistentVolume, PersistentVolumeClaim, Pod, ResourceQuota, Service,
+    LimitRange, Namespace, Node, PersistentVolume, PersistentVolumeClaim, Pod, ResourceQuota, Service,
 };
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::runtime::reflector::store::WriterDropped;
@@ -46,6 +46,7 @@ pub(super) struct Cache {
     pub limit_ranges: Store<LimitRange>,
     pub volumes: Store<PersistentVolume>,
     pub machines: Store<Node>,
+    pub namespaces: Store<Namespace>,
 }
 
 pub(super) fn scoped<K: Watched + Resource<Scope = k8s_openapi::NamespaceResourceScope>>(
@@ -82,6 +83,11 @@ impl Cache {
             limit_ranges: watch(scoped(client, namespace), &all).await?,
             volumes: watch(Api::all(client.clone()), &all).await?,
             machines: watch(Api::all(client.clone()), &all).await?,
+            // An operator that is confined to one namespace can have no tenants.
+            namespaces: match namespace {
+                Some(_) => reflector::store().0,
+                None => watch(Api::all(client.clone()), &all).await?,
+            },
         })
     }
 }

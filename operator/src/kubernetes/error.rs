@@ -53,7 +53,10 @@ impl From<Error> for platform::Error {
 
 impl From<ApiError> for platform::Error {
     fn from(error: ApiError) -> Self {
-        Error::Api(error).into()
+        match &error {
+            ApiError::Refused(status) if status.code == 403 => Self::Forbidden(Box::new(error)),
+            _ => Error::Api(error).into(),
+        }
     }
 }
 
@@ -70,5 +73,15 @@ mod tests {
         let refusal = kube::Error::Api(serde_json::from_value(status).unwrap());
         let error = Error::Apply { kind: "Service".into(), name: "lake-s3".into(), source: refusal.into() };
         assert_eq!(with_causes(&platform::Error::from(error)), "cannot apply the Service lake-s3: quota exceeded");
+    }
+
+    #[test]
+    fn only_a_lack_of_rights_is_forbidden() {
+        let error_with = |code: u16| {
+            let status = json!({"status": "Failure", "code": code, "message": "no"});
+            platform::Error::from(ApiError::Refused(serde_json::from_value(status).unwrap()))
+        };
+        assert!(matches!(error_with(403), platform::Error::Forbidden(_)));
+        assert!(matches!(error_with(503), platform::Error::Backend(_)));
     }
 }

@@ -92,7 +92,14 @@ fn object_of_job(config: &Config, job: &DataJob) -> Value {
         success_codes: vec![0, 1],
         commit_interval: Duration::from_secs(30),
     };
-    let group = WorkerGroup { node: NodeId(1), machine: Some("machine-1".into()), count: 3, assignment };
+    let group = WorkerGroup {
+        node: NodeId(1),
+        machine: Some("machine-1".into()),
+        pool_namespace: "team".into(),
+        count: 3,
+        local_path: None,
+        assignment,
+    };
     json!(worker_pod::job(config, &worker_pod::Surroundings::default(), job, &group).unwrap())
 }
 

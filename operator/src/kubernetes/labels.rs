@@ -13,6 +13,8 @@ pub(super) const EVICTABLE: &str = "ebbstore.io/evictable";
 pub(super) const SERVING: &str = "ebbstore.io/serving";
 pub(super) const JOB: &str = "ebbstore.io/job";
 pub(super) const JOB_UID: &str = "ebbstore.io/job-uid";
+/// On a Job of workers: the PVC that its pods mount for the local path.
+pub(super) const CLAIM: &str = "ebbstore.io/claim";
 
 /// The label of a machine that gives its host name.
 pub(super) const HOSTNAME: &str = "kubernetes.io/hostname";

@@ -60,8 +60,12 @@ pub(super) fn is_local(volume: &PersistentVolume) -> bool {
         term.match_fields.iter().flatten().next().is_some()
             || term.match_expressions.iter().flatten().any(|requirement| names_a_machine(&requirement.key))
     };
-    terms(volume).into_iter().flatten().any(is_pinned)
-        || volume.spec.as_ref().is_some_and(|spec| spec.local.is_some() || spec.host_path.is_some())
+    terms(volume).into_iter().flatten().any(is_pinned) || needs_no_driver(volume)
+}
+
+/// Whether the kubelet mounts the volume from its machine by itself, with no CSI driver.
+pub(super) fn needs_no_driver(volume: &PersistentVolume) -> bool {
+    volume.spec.as_ref().is_some_and(|spec| spec.local.is_some() || spec.host_path.is_some())
 }
 
 /// Drivers of local volumes each have their own topology key, and call it `node`, `nodename`, `hostname` or the like.
@@ -135,7 +139,7 @@ impl Kubernetes {
     }
 
     /// Describes what the machine `name` does for anyone but `node`.
-    pub async fn find_tenant(&self, pool: &StoragePool, node: &str, name: &str) -> Result<Option<String>> {
+    pub async fn find_other_work(&self, pool: &StoragePool, node: &str, name: &str) -> Result<Option<String>> {
         if get(&self.cache.machines, None, name).is_some_and(|machine| is_control_plane(&machine)) {
             return Ok(Some("it is part of the control plane".into()));
         }

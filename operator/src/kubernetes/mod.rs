@@ -34,6 +34,7 @@ use std::time::{Duration, Instant};
 use ebb_runtime::serve::{listen, probes, register, termination};
 use futures::StreamExt;
 use kube::runtime::controller::{self, Action};
+use kube::runtime::reflector::ObjectRef;
 use kube::{Client, Resource, ResourceExt};
 use prometheus::{IntGauge, Registry};
 
@@ -155,11 +156,14 @@ async fn control_all(controllers: &Controllers<Kubernetes>) -> Result<(), Overdu
     Ok(())
 }
 
-/// Reconciles each resource of the controller's kind when a watch shows a change, and when it asks.
+/// Reconciles each resource of the controller's kind when a watch shows a change, when it asks, and when the
+/// controller has news of it.
 async fn control<C: Controller<Platform = Kubernetes>>(controller: &Arc<C>) -> Result<(), Overdue> {
     let resources = controller.context().platform.watched::<C::Resource>();
+    let news = controller.news().map(|resource| ObjectRef::new(&resource.name).within(&resource.namespace));
     let results = kube::runtime::Controller::new(resources, cache::watch_config())
         .with_config(controller::Config::default().debounce(DEBOUNCE).concurrency(RECONCILES_AT_ONCE))
+        .reconcile_on(news)
         .run(reconcile_in_time::<C>, |_, _, _| Action::await_change(), controller.clone());
     let mut results = std::pin::pin!(results);
     while let Some(result) = results.next().await {

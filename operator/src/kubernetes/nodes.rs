@@ -9,7 +9,7 @@ use ebb_core::pool::pod_action::{self, PodAction, PodFacts, PodLabels};
 use ebb_core::pool::{Life, Member, PoolMap};
 use ebb_crds::{DeletionPolicy, StoragePool};
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod};
+use k8s_openapi::api::core::v1::{ConfigMap, Node, PersistentVolumeClaim, Pod};
 use kube::ResourceExt;
 use kube::api::{DeleteParams, Patch, Preconditions};
 use serde_json::json;
@@ -18,13 +18,13 @@ use super::api::found;
 use super::cache::get;
 use super::claims::awaited_volume;
 use super::labels::{EVICTABLE, HOSTNAME, SERVING, TOPOLOGY};
-use super::machines::{is_local, may_attach};
+use super::machines::{is_local, may_attach, needs_no_driver};
 use super::platform::{Kubernetes, map_name};
 use super::pod_status::{crash, is_ready, obstacle, phase, why_not_running};
 use super::pool_objects::{self, PEER_PORT};
 use super::storage_pod::{self, PLACEMENT, REVISION, Surroundings, placed_machines};
 use crate::names::{ResourceName, namespace_of};
-use crate::platform::{PlatformState, Result, Workload};
+use crate::platform::{NodeVolume, PlatformState, Result, Workload};
 
 /// Where the operator calls a node. It dials the pod itself: a name that is looked up too early stays unknown in
 /// DNS caches.
@@ -101,6 +101,17 @@ impl Kubernetes {
         self.pod_refusal(&*set).await
     }
 
+    /// The claim's volume, if workers may mount it beside their node.
+    ///
+    /// A CSI driver may refuse to mount a volume for a second pod, which would then never start. A worker would also
+    /// keep a network volume from following its node to another machine.
+    fn shareable_volume(&self, claim: &PersistentVolumeClaim) -> Option<NodeVolume> {
+        let is_single_pod = claim.spec.as_ref()?.access_modes.iter().flatten().any(|mode| mode == "ReadWriteOncePod");
+        let is_deleted = claim.metadata.deletion_timestamp.is_some();
+        let is_shareable = needs_no_driver(&*self.volume(claim)?) && !is_single_pod && !is_deleted;
+        is_shareable.then(|| NodeVolume::Claim(claim.name_any()))
+    }
+
     fn workload(&self, pool: &StoragePool, member: &Member) -> Workload {
         let namespace = namespace_of(pool);
         let pod = self.pod(&namespace, member);
@@ -117,6 +128,7 @@ impl Kubernetes {
         {
             *message = format!("{awaited}: {message}");
         }
+        let shareable_volume = claim.as_deref().and_then(|claim| self.shareable_volume(claim));
         let roams = claim.and_then(|claim| self.volume(&claim)).is_some_and(|volume| !is_local(&volume));
         let domain = match (pool.spec.nodes.domain_label(), &machine) {
             (None, _) => Some(member.name.clone()),
@@ -148,6 +160,7 @@ impl Kubernetes {
             crashed: live_pod.and_then(crash).is_some(),
             machine: machine_name,
             message,
+            shareable_volume,
             ..Workload::default()
         }
     }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use async_trait::async_trait;
 use ebb_core::id::NodeId;
 use ebb_core::pool::PoolMap;
-use ebb_crds::{DataJob, Dataset, DeletionPolicy, Kind, StoragePool};
+use ebb_crds::{DataJob, Dataset, DeletionPolicy, Kind, NamespaceLabels, StoragePool};
 use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::{self, ConfigMap};
 use kube::api::{DeleteParams, ObjectMeta, Patch, PatchParams, Preconditions};
@@ -198,8 +198,21 @@ impl Platform for Kubernetes {
         Ok(())
     }
 
-    async fn name_bucket(&self, dataset: &Dataset, address: IpAddr) -> Result<()> {
-        self.apply_bucket_name(dataset, address).await
+    async fn name_bucket(&self, dataset: &Dataset, address: IpAddr, pool_uid: &str) -> Result<()> {
+        self.apply_bucket_name(dataset, address, pool_uid).await
+    }
+
+    async fn unname_bucket(&self, dataset: &Dataset) -> Result<()> {
+        self.delete_bucket_name(dataset).await
+    }
+
+    fn namespaces(&self) -> NamespaceLabels {
+        let namespaces = self.cache.namespaces.state();
+        namespaces.iter().map(|namespace| (namespace.name_any(), namespace.labels().clone())).collect()
+    }
+
+    async fn list_with_tenants<K: Kind>(&self, _: &str) -> Result<Vec<K>> {
+        Ok(self.watched::<K>().list(&Default::default()).await.map_err(ApiError::from)?.items)
     }
 
     async fn load_map(&self, pool: &StoragePool) -> Result<Option<StoredMap>> {
@@ -262,8 +275,8 @@ impl Platform for Kubernetes {
         Ok(self.machine_states(pool, map))
     }
 
-    async fn tenant(&self, pool: &StoragePool, node: &str, machine: &str) -> Result<Option<String>> {
-        self.find_tenant(pool, node, machine).await
+    async fn other_work(&self, pool: &StoragePool, node: &str, machine: &str) -> Result<Option<String>> {
+        self.find_other_work(pool, node, machine).await
     }
 
     async fn mark(&self, machine: &str, seen: &MachineState, mark: &MachineMark) -> Result<()> {

@@ -75,6 +75,7 @@ fn empty_cache() -> Cache {
         limit_ranges: store(&[]),
         volumes: store(&[]),
         machines: store(&[]),
+        namespaces: store(&[]),
     }
 }
 
@@ -209,7 +210,7 @@ async fn deleting_a_pool_forgets_only_what_was_applied_for_that_pool() {
 
 #[tokio::test]
 async fn the_control_planes_of_k3s_and_kubeadm_stay_on_and_an_agent_of_rke2_may_go_off() {
-    let tenant = async |labels: Value, static_pod: Option<&str>| {
+    let other_work = async |labels: Value, static_pod: Option<&str>| {
         let pod = |component| {
             let labels = json!({"tier": "control-plane", "component": component});
             json!({"metadata": {"name": component, "labels": labels, "annotations": {"kubernetes.io/config.mirror": "1"}}})
@@ -217,12 +218,12 @@ async fn the_control_planes_of_k3s_and_kubeadm_stay_on_and_an_agent_of_rke2_may_
         let pods = json!({"metadata": {}, "items": Vec::from_iter(static_pod.map(pod))});
         let machines = store(&[json!({"metadata": {"name": "n3", "labels": labels}})]);
         let scene = Scene::answering(pods, Cache { machines, ..empty_cache() }).await;
-        scene.platform.find_tenant(&scene.pool, "lake-2", "n3").await.unwrap()
+        scene.platform.find_other_work(&scene.pool, "lake-2", "n3").await.unwrap()
     };
-    let server = tenant(json!({"node-role.kubernetes.io/control-plane": "true"}), None).await;
+    let server = other_work(json!({"node-role.kubernetes.io/control-plane": "true"}), None).await;
     assert_eq!(server.as_deref(), Some("it is part of the control plane"));
-    assert!(tenant(json!({}), Some("kube-apiserver")).await.is_some());
-    assert_eq!(tenant(json!({"node-role.kubernetes.io/worker": "true"}), Some("kube-proxy")).await, None);
+    assert!(other_work(json!({}), Some("kube-apiserver")).await.is_some());
+    assert_eq!(other_work(json!({"node-role.kubernetes.io/worker": "true"}), Some("kube-proxy")).await, None);
 }
 
 #[tokio::test]

@@ -158,6 +158,9 @@ impl Kubernetes {
             let Some(volume) = self.volume_to_bind(pool, member) else { return Ok(()) };
             return self.bind_again(pool, member, &volume).await;
         };
+        if !is_live(&*claim) {
+            self.delete_worker_groups_on(&claim).await?;
+        }
         // The claim may be that of an earlier pool of this name, whose volume is being erased.
         if !is_live(&*claim) && member.disk.is_none() {
             return Ok(());
@@ -204,6 +207,7 @@ impl Kubernetes {
         let api = self.cluster.api::<PersistentVolumeClaim>(&namespace_of(pool));
         for claim in self.claims(pool) {
             self.set_reclaim_policy(pool, &claim, policy).await?;
+            self.delete_worker_groups_on(&claim).await?;
             if policy == DeletionPolicy::Delete {
                 found(api.delete(&claim.name_any(), &Default::default()).await)?;
             }

@@ -1,25 +1,27 @@
 //! The Kubernetes Job that runs one worker group, built without a client.
 
 use ebb_crds::DataJob;
+use ebb_protocol::transport::local;
 use k8s_openapi::api::batch::v1::{
     Job, JobSpec, PodFailurePolicy, PodFailurePolicyOnPodConditionsPattern, PodFailurePolicyRule,
 };
 use k8s_openapi::api::core::v1::{
-    Affinity, Container, EmptyDirVolumeSource, NodeSelectorTerm, PodSpec, PodTemplateSpec, Toleration, Volume,
+    Affinity, Container, EmptyDirVolumeSource, NodeSelectorTerm, PersistentVolumeClaimVolumeSource, PodSpec,
+    PodTemplateSpec, Toleration, Volume, VolumeMount,
 };
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 
 use super::Config;
-use super::labels::{JOB, JOB_UID, MANAGED_BY, MANAGER};
+use super::labels::{CLAIM, JOB, JOB_UID, MANAGED_BY, MANAGER};
 use super::limits::{Fallback, Fallbacks, NamespaceRules};
 use super::pod_parts::{
     MACHINE_NAME, ebb_container, mount, only_on, requests, requirement, restricted_pod, secret_volume, string_map,
     strings, unprivileged,
 };
 use crate::names;
-use crate::platform::WorkerGroup;
+use crate::platform::{NodeVolume, WorkerGroup};
 
 /// On a Job: the image of its feeders. Admission webhooks may rewrite the one in its template.
 pub(super) const IMAGE: &str = "ebbstore.io/image";
@@ -30,6 +32,9 @@ const TLS_VOLUME: &str = "ebb-tls";
 /// The command's home directory, unless its image gives it one, and its volume.
 const HOME_DIR: &str = "/ebb-home";
 const HOME_VOLUME: &str = "ebb-home";
+/// Where the feeder finds the socket of the node beside it, and that node's volume.
+const NODE_DIR: &str = "/ebb-node";
+const NODE_VOLUME: &str = "ebb-node";
 
 const HELPER_FALLBACKS: Fallbacks =
     Fallbacks { cpu: Fallback { request: "10m", limit: "1" }, memory: Fallback { request: "32Mi", limit: "256Mi" } };
@@ -89,7 +94,7 @@ pub(super) fn name(job: &DataJob, group: &WorkerGroup) -> String {
 
 pub(super) fn job(config: &Config, around: &Surroundings, job: &DataJob, group: &WorkerGroup) -> Result<Job> {
     let uid = job.uid().unwrap_or_default();
-    let labels = string_map([(MANAGED_BY, MANAGER), (JOB, &job.name_any()), (JOB_UID, &uid)]);
+    let mut labels = string_map([(MANAGED_BY, MANAGER), (JOB, &job.name_any()), (JOB_UID, &uid)]);
 
     // The user's template is free-form JSON. It goes over the operator's, and may not change these labels.
     let mut template = json!(pod_template(config, job, group)?);
@@ -107,6 +112,9 @@ pub(super) fn job(config: &Config, around: &Surroundings, job: &DataJob, group: 
         template,
         ..Default::default()
     };
+    if let Some(claim) = node_claim(group) {
+        labels.insert(CLAIM.into(), claim.into());
+    }
     let metadata = ObjectMeta {
         name: Some(name(job, group)),
         labels: Some(labels),
@@ -137,18 +145,35 @@ fn pod_template(config: &Config, job: &DataJob, group: &WorkerGroup) -> Result<P
     };
     let shared = empty_dir(SHARED_VOLUME, config.launcher_in_memory.then_some("Memory"));
     let tls = secret_volume(TLS_VOLUME, names::job_secret(&job.name_any()));
+    let mut volumes = vec![shared, tls, empty_dir(HOME_VOLUME, None)];
+    volumes.extend(node_claim(group).map(node_volume));
     let spec = PodSpec {
         init_containers: Some(vec![installer(config), feeder(config, group)?]),
         containers: vec![worker],
         restart_policy: Some("Never".into()),
         termination_grace_period_seconds: Some(2),
-        volumes: Some(vec![shared, tls, empty_dir(HOME_VOLUME, None)]),
+        volumes: Some(volumes),
         affinity: Some(Affinity { node_affinity: Some(only_on(beside_node)), ..Default::default() }),
         ..restricted_pod(config)
     };
     let annotations = string_map([("kubectl.kubernetes.io/default-container", "worker")]);
     let metadata = ObjectMeta { annotations: Some(annotations), ..Default::default() };
     Ok(PodTemplateSpec { metadata: Some(metadata), spec: Some(spec) })
+}
+
+/// The PVC of the node beside the workers, if they are to use the local path.
+fn node_claim(group: &WorkerGroup) -> Option<&str> {
+    match &group.local_path {
+        Some(NodeVolume::Claim(name)) => Some(name),
+        Some(NodeVolume::Folder(_)) | None => None,
+    }
+}
+
+/// Only the feeder's mount is read-only. The kubelet mounts a local device once for all pods, as the first of them asks,
+/// so a worker with a read-only claim that started before its node would keep that node from writing.
+fn node_volume(claim: &str) -> Volume {
+    let source = PersistentVolumeClaimVolumeSource { claim_name: claim.into(), ..Default::default() };
+    Volume { name: NODE_VOLUME.into(), persistent_volume_claim: Some(source), ..Default::default() }
 }
 
 fn empty_dir(name: &str, medium: Option<&str>) -> Volume {
@@ -165,12 +190,18 @@ fn installer(config: &Config) -> Container {
     }
 }
 
-/// Fetches the records. Only this container has the job's certificate.
+/// Fetches the records. Only this container has the job's certificate, and the folder with the node's socket.
 fn feeder(config: &Config, group: &WorkerGroup) -> Result<Container> {
     let assignment = serde_json::to_string(&group.assignment)?;
-    let arguments = ["worker", "feed", "--dir", SHARED_DIR, "--tls-dir=/tls", "--assignment", &assignment];
+    let mut arguments = vec!["worker", "feed", "--dir", SHARED_DIR, "--tls-dir=/tls", "--assignment", &assignment];
+    let mut mounts = vec![mount(SHARED_VOLUME, SHARED_DIR), mount(TLS_VOLUME, "/tls")];
+    if node_claim(group).is_some() {
+        arguments.extend(["--node-dir", NODE_DIR]);
+        let sub_path = Some(local::FOLDER.into());
+        mounts.push(VolumeMount { sub_path, read_only: Some(true), ..mount(NODE_VOLUME, NODE_DIR) });
+    }
     Ok(Container {
-        volume_mounts: Some(vec![mount(SHARED_VOLUME, SHARED_DIR), mount(TLS_VOLUME, "/tls")]),
+        volume_mounts: Some(mounts),
         resources: Some(requests("10m", "32Mi")),
         // This makes an init container run beside the others.
         restart_policy: Some("Always".into()),

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use ebb_core::job::lifecycle::OUT_OF_MEMORY;
 use ebb_crds::{DataJob, StoragePool};
 use k8s_openapi::api::batch::v1::{Job, JobCondition};
-use k8s_openapi::api::core::v1::{Pod, Taint, Toleration};
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Taint, Toleration};
 use kube::ResourceExt;
 use kube::api::{DeleteParams, ListParams, Patch};
 
 use super::api::found;
 use super::cache::get;
 use super::error::ApiError;
-use super::labels::{JOB, JOB_UID, NODE};
+use super::labels::{CLAIM, JOB, JOB_UID, NODE};
 use super::machines::lasting_taints;
 use super::platform::Kubernetes;
 use super::pod_status::{obstacle, phase, ran_out_of_memory};
@@ -35,7 +35,9 @@ fn has_finished(job: &Job) -> bool {
 impl Kubernetes {
     /// A group that cannot start yet does not keep the others from starting.
     pub async fn start_worker_groups(&self, job: &DataJob, groups: &[WorkerGroup]) -> Result<Option<WorkerTrouble>> {
-        let pods = self.cache.pods.state_filter(|pod| pod.labels().get(JOB_UID) == job.metadata.uid.as_ref());
+        let pods = self.cache.pods.state_filter(|pod| {
+            pod.metadata.namespace == job.metadata.namespace && pod.labels().get(JOB_UID) == job.metadata.uid.as_ref()
+        });
         let mut refusal = None;
         for group in groups {
             let name = worker_pod::name(job, group);
@@ -91,12 +93,13 @@ impl Kubernetes {
         Ok(refusal.map(|refusal| WorkerTrouble::Waiting(format!("the Job {name} has no pod: {refusal}"))))
     }
 
-    /// One toleration for each lasting taint of `machine` that a storage pod there tolerates. The pod's own tolerations
+    /// One toleration for each lasting taint of the group's machine that a storage pod there tolerates. The pod's own tolerations
     /// may be much wider, and would bring evicted workers back to a machine that is being drained.
-    fn storage_tolerations(&self, job: &DataJob, machine: Option<&String>) -> Vec<Toleration> {
+    fn storage_tolerations(&self, group: &WorkerGroup) -> Vec<Toleration> {
+        let machine = group.machine.as_ref();
         let Some(node) = machine.and_then(|name| get(&self.cache.machines, None, name)) else { return Vec::new() };
         let is_beside = |pod: &Pod| {
-            let is_storage = pod.labels().contains_key(NODE) && pod.namespace() == job.namespace();
+            let is_storage = pod.labels().contains_key(NODE) && pod.namespace().as_ref() == Some(&group.pool_namespace);
             is_storage && pod.spec.as_ref().is_some_and(|spec| spec.node_name.as_ref() == machine)
         };
         let pods = self.cache.pods.state_filter(is_beside);
@@ -117,7 +120,7 @@ impl Kubernetes {
     async fn create_group(&self, job: &DataJob, group: &WorkerGroup) -> Result<Option<WorkerTrouble>> {
         let around = worker_pod::Surroundings {
             rules: self.namespace_rules(&namespace_of(job)),
-            tolerations: self.storage_tolerations(job, group.machine.as_ref()),
+            tolerations: self.storage_tolerations(group),
         };
         let new = match worker_pod::job(&self.config, &around, job, group) {
             Ok(new) => new,
@@ -139,7 +142,8 @@ impl Kubernetes {
     }
 
     /// The DataJobs on `pool` that have workers of another image than the operator's. A Job's template cannot change,
-    /// so it may start pods of its own image until it has finished.
+    /// so it may start pods of its own image until it has finished. Tenants' jobs are not among them, since a pool has
+    /// no tenants before version 2.
     pub async fn find_older_worker_groups(&self, pool: &StoragePool) -> Result<Vec<String>> {
         let ResourceName { namespace, name: pool_name } = ResourceName::of(pool);
         let older = self.cache.jobs.state_filter(|group| {
@@ -156,6 +160,20 @@ impl Kubernetes {
             }
         }
         Ok(on_this_pool)
+    }
+
+    /// Deletes the groups that mount `claim`. Kubernetes removes no PVC while a pod names it, even one that has ended.
+    /// A DataJob that still runs makes its group anew, with no local path.
+    pub async fn delete_worker_groups_on(&self, claim: &PersistentVolumeClaim) -> Result<()> {
+        let groups = self.cache.jobs.state_filter(|group| {
+            group.metadata.namespace == claim.metadata.namespace
+                && group.labels().get(CLAIM) == claim.metadata.name.as_ref()
+        });
+        let api = self.cluster.api::<Job>(&claim.namespace().unwrap_or_default());
+        for group in groups {
+            found(api.delete(&group.name_any(), &DeleteParams::background()).await)?;
+        }
+        Ok(())
     }
 
     pub async fn delete_worker_groups(&self, job: &DataJob, which: WhichWorkers) -> Result<()> {

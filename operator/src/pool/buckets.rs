@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_core::format::Version;
-use ebb_crds::{DetachedBucket, StoragePoolStatus};
+use ebb_core::tenant::{self, Tenant};
+use ebb_crds::{DetachedBucket, StoragePoolStatus, TenantStatus};
 use ebb_protocol::calls::datasets::{BucketSummary, SurveyBuckets};
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::exchange::PoolView;
+use crate::names::ResourceName;
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(8);
 /// The pause after a survey is at least this many times as long as the survey took, up to [`LONGEST_PAUSE`].
@@ -65,7 +67,7 @@ impl BucketSurvey {
         }
     }
 
-    fn record(&mut self, pool: &str, buckets: ebb_protocol::Result<Vec<BucketSummary>>) {
+    fn record(&mut self, pool: &ResourceName, buckets: ebb_protocol::Result<Vec<BucketSummary>>) {
         match buckets {
             Ok(buckets) => {
                 self.failures = 0;
@@ -73,7 +75,7 @@ impl BucketSurvey {
                 self.latest = Some(Arc::new(buckets.into_iter().map(|bucket| (bucket.name.clone(), bucket)).collect()));
             }
             Err(error) => {
-                tracing::debug!(pool, %error, "cannot survey the buckets");
+                tracing::debug!(%pool, %error, "cannot survey the buckets");
                 self.failures += 1;
                 if self.failures > TOLERATED_FAILURES {
                     self.latest = None;
@@ -82,11 +84,24 @@ impl BucketSurvey {
         }
     }
 
-    pub fn describe(&mut self, status: &mut StoragePoolStatus) {
+    pub fn describe(&mut self, status: &mut StoragePoolStatus, tenants: &[Tenant]) {
         if let Some(detached) = self.detached.take() {
             status.detached_buckets = detached;
         }
+        let describe = |tenant: &Tenant| TenantStatus {
+            namespaces: tenant.namespaces.iter().cloned().collect(),
+            bytes: self.latest.as_ref().map(|buckets| tenant.namespaces.iter().map(|it| bytes_in(buckets, it)).sum()),
+            quota_bytes: tenant.quota_bytes,
+        };
+        status.tenants = tenants.iter().map(describe).collect();
     }
+}
+
+/// The size of the objects of one tenant namespace.
+fn bytes_in(buckets: &BTreeMap<String, BucketSummary>, namespace: &str) -> u64 {
+    let prefix = tenant::prefix(namespace);
+    let its_buckets = buckets.range(prefix.clone()..).take_while(|(name, _)| name.starts_with(&prefix));
+    its_buckets.map(|(_, bucket)| bucket.usage.bytes).sum()
 }
 
 fn largest_detached(buckets: &[BucketSummary]) -> Vec<DetachedBucket> {

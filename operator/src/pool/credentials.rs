@@ -104,7 +104,7 @@ impl PoolKey {
         let is_due = self.stored_at.is_none_or(|at| at.elapsed() > KEY_INTERVAL);
         if self.call.is_none() && is_due {
             let secret = names::pool_secret(&pool.name_any());
-            let key = Secrets::beside(platform, pool).ensure_key(&secret, &view.s3).await?;
+            let key = Secrets::beside(platform, pool).ensure_key(&secret, &view.s3, "").await?;
             let version = view.map.version;
             let call = ebb_runtime::spawn(async move { set_pool_key(&peer, version, key).await });
             self.call = Some(AbortOnDropHandle::new(call));

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use ebb_crds::{Dataset, DeletionPolicy, StoragePool};
-use kube::ResourceExt;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
@@ -52,16 +51,17 @@ pub(super) async fn give_back_machines(
 pub(super) async fn find_protected_dataset(
     platform: &impl Platform,
     pool: &StoragePool,
-    reported: Vec<String>,
+    reported: Vec<ResourceName>,
 ) -> Result<Option<String>> {
     if pool.spec.deletion_policy == DeletionPolicy::Retain {
         return Ok(None);
     }
-    let remembered = pool.status.as_ref().and_then(|status| status.protected_dataset.clone());
+    let remembered = pool.status.as_ref().and_then(|status| status.protected_dataset.as_ref());
+    let remembered = remembered.map(|reference| ResourceName::referred_to(pool, reference));
     for name in remembered.into_iter().chain(reported) {
-        let dataset = platform.get::<Dataset>(&namespace_of(pool), &name).await?;
+        let dataset = platform.get::<Dataset>(&name.namespace, &name.name).await?;
         if dataset.is_some_and(|dataset| is_protected_in(&dataset, pool)) {
-            return Ok(Some(name));
+            return Ok(Some(name.seen_from(&namespace_of(pool))));
         }
     }
     Ok(None)
@@ -70,10 +70,15 @@ pub(super) async fn find_protected_dataset(
 /// Stops the nodes. If the pool's policy says so, it also deletes their Secrets, their volumes and the map.
 pub(super) async fn remove_nodes(platform: &impl Platform, pool: &StoragePool) -> Result<()> {
     let datasets = match pool.spec.deletion_policy {
-        DeletionPolicy::Delete => platform.list::<Dataset>(&namespace_of(pool)).await?,
+        DeletionPolicy::Delete => platform.list_with_tenants::<Dataset>(&namespace_of(pool)).await?,
         DeletionPolicy::Retain => Vec::new(),
     };
-    let protected_dataset = datasets.iter().find(|dataset| is_protected_in(dataset, pool)).map(Dataset::name_any);
+    let protected_dataset = datasets.iter().find(|dataset| is_protected_in(dataset, pool));
+    let protected_dataset = protected_dataset.map(|dataset| ResourceName::of(dataset).seen_from(&namespace_of(pool)));
+    if let Some(dataset) = &protected_dataset {
+        let message = format!("the volumes are retained, since the Dataset {dataset} has deletionProtection");
+        platform.event(pool, "VolumesRetained", &message, EventKind::Warning).await;
+    }
     let policy = volume_policy(pool, protected_dataset.as_ref());
     if policy == DeletionPolicy::Delete {
         let ResourceName { namespace, name } = ResourceName::of(pool);

@@ -84,8 +84,9 @@ impl<P: Platform> Round<'_, P> {
 
         self.tracker.endpoint.refresh(self.platform, self.pool, &seen.platform, self.status).await;
         self.tracker.nodes.instruct(&decision, &seen.nodes, self.tracker.endpoint.config()).await;
-        let view = Arc::new(self.tracker.view(&spec, &decision, &seen.platform, &seen.nodes));
-        self.views.publish(ResourceName::of(self.pool), view.clone());
+        let name = ResourceName::of(self.pool);
+        let view = Arc::new(self.tracker.view(name, &spec, &decision, &seen.platform, &seen.nodes));
+        self.views.publish(view.clone());
         self.tracker.buckets.refresh(&view).await;
         self.record_events(&current, &decision).await;
         self.record_status(&decision, &seen);
@@ -128,6 +129,11 @@ impl<P: Platform> Round<'_, P> {
                 Vec::new()
             } else {
                 self.platform.jobs_with_older_workers(pool).await?
+            },
+            tenants: if pool.spec.tenants.is_empty() {
+                Vec::new()
+            } else {
+                pool.tenants_among(&self.platform.namespaces())
             },
         })
     }
@@ -181,7 +187,7 @@ impl<P: Platform> Round<'_, P> {
     fn record_status(&mut self, decision: &Decision, seen: &Snapshot) {
         let was_ready = self.status.conditions.get("Ready").cloned();
         status::describe(self.status, self.pool, decision, &seen.platform, &seen.nodes);
-        self.tracker.buckets.describe(self.status);
+        self.tracker.buckets.describe(self.status, &decision.map.tenants);
         if decision.map.recovery.is_some() {
             self.tracker.pool_key.mark_unstored();
         }

@@ -64,6 +64,7 @@ impl Tracker {
     /// The pool after this round, for the other controllers.
     pub fn view(
         &self,
+        name: ResourceName,
         spec: &PoolSpec,
         decision: &Decision,
         platform_state: &PlatformState,
@@ -75,14 +76,19 @@ impl Tracker {
                 && let Some(peer) = self.nodes.peer(id)
                 && let Some(workload) = platform_state.nodes.get(&id)
             {
-                let machine = workload.machine.clone();
-                let pod_limit = workload.pod_limit;
-                nodes.insert(id, ReachableNode { peer: peer.clone(), cores: report.cores, pod_limit, machine });
+                let node = ReachableNode {
+                    peer: peer.clone(),
+                    cores: report.cores,
+                    pod_limit: workload.pod_limit,
+                    machine: workload.machine.clone(),
+                    local_path: workload.shareable_volume.clone().filter(|_| report.has_local_path == Some(true)),
+                };
+                nodes.insert(id, node);
             }
         }
         let repair_rate = if decision.repair.rate > 0 { decision.repair.rate } else { spec.policy.repair.max_rate };
         PoolView {
-            name: spec.name.clone(),
+            name,
             uid: self.uid.clone(),
             map: decision.map.clone(),
             jobs: spec.policy.jobs,

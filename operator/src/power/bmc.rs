@@ -226,9 +226,9 @@ impl Bmc {
         reading: PowerReading,
     ) -> Result<Machine, Error> {
         let is_to_go_off = !target.wanted && reading.power == Power::On;
-        let mut tenant = None;
+        let mut other_work = None;
         if is_to_go_off {
-            tenant = platform.tenant(target.pool, &target.node, target.machine).await?;
+            other_work = platform.other_work(target.pool, &target.node, target.machine).await?;
         }
 
         // A shutdown is stored before it is sent. If it may never have been sent, the machine goes back a phase, so
@@ -236,7 +236,7 @@ impl Bmc {
         let mut phase = target.state.phase();
         let may_be_unsent =
             matches!(phase, Some(Phase::ShuttingDown(_))) && self.last_sent.is_none_or(|action| action == Action::On);
-        let is_shutdown_due = is_to_go_off && !target.occupied && target.state.cordoned && tenant.is_none();
+        let is_shutdown_due = is_to_go_off && !target.occupied && target.state.cordoned && other_work.is_none();
         let can_send = reading.offers_graceful_shutdown || target.pool.spec.power.force_off;
         if may_be_unsent && is_shutdown_due && can_send {
             phase = Some(Phase::Cordoned(Default::default()));
@@ -245,7 +245,7 @@ impl Bmc {
             wanted: target.wanted,
             awake: target.awake,
             occupied: target.occupied,
-            tenant,
+            other_work,
             cordoned: target.state.cordoned,
             phase,
             reading,
@@ -269,7 +269,7 @@ fn is_still_needed(action: Action, machine: &Machine, phase: Option<Phase>) -> b
         Action::Shutdown | Action::ForceOff => {
             !machine.wanted
                 && machine.reading.power == Power::On
-                && machine.tenant.is_none()
+                && machine.other_work.is_none()
                 && matches!(phase, Some(Phase::ShuttingDown(_)))
         }
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ebb_core::extent::Extent;
+use ebb_core::format::tagged;
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::job::JobConfig;
 use ebb_core::job::ledger::{BadObject, Ledger};
@@ -15,7 +16,7 @@ use minicbor::{Decode, Encode};
 
 use super::calls;
 use super::metadata::primary_of;
-use super::worker::{Answer, Coordinate};
+use super::worker::{Answer, Channel, Coordinate};
 use crate::Result;
 
 /// The node that hands out a job's splits and publishes its output: the primary of its ledger.
@@ -85,6 +86,9 @@ pub struct Progress {
     pub failures: u64,
     #[n(9)]
     pub last_failure: Option<String>,
+    /// What a worker beside each node has last said that it reads over. Release 0.1.0 does not say.
+    #[cbor(n(10), decode_with = "tagged::strictly")]
+    pub channels: Option<BTreeMap<NodeId, Channel>>,
 }
 
 /// The state of what a running job has left to do.
@@ -104,6 +108,18 @@ pub struct JobHealth {
     pub queued: u64,
     #[n(4)]
     pub backlog: Duration,
+}
+
+/// Is answered with `true` as soon as the job's last split is committed or a run fails, and with `false` after
+/// [`AwaitNews::LONGEST_WAIT`].
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct AwaitNews {
+    #[n(0)]
+    pub job: Uid,
+}
+
+impl AwaitNews {
+    pub const LONGEST_WAIT: Duration = Duration::from_secs(10);
 }
 
 /// Ends a job: no run commits after this, unless it is resumed.
@@ -141,6 +157,7 @@ pub struct ReadBuffered {
 
 calls! {
     "job.advance": Advance -> Progress, within 60;
+    "job.news": AwaitNews -> bool, within 20;
     "job.stop": Stop -> (), within 30;
     "job.forget": Forget -> (), within 60;
     "job.coordinate": Relocated -> Answer, within 20;

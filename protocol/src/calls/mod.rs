@@ -1,15 +1,18 @@
 //! Every call, by subject. Each file ends with the list of its methods, their replies and their timeouts.
 //!
-//! A call may be delivered twice, and a caller that gives up does not stop it. So every call is safe to repeat, and
-//! every handler runs to its end. Bulk bytes travel beside a request or a reply, as its body, and are never encoded.
+//! A call may be delivered twice, and a caller that gives up does not stop it. So every call but
+//! [`local_path::Deliver`] is safe to repeat, and every handler runs to its end.
+//! Bulk bytes travel beside a request or a reply, as its body, and are never encoded.
 
 pub mod checkpoints;
 pub mod clock;
 pub mod control;
 pub mod datasets;
 pub mod jobs;
+pub mod local_path;
 pub mod maintenance;
 pub mod metadata;
+pub mod quotas;
 pub mod segments;
 pub mod worker;
 

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use ebb_core::format::tagged;
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::job::Grant;
 use ebb_core::job::ledger::Output;
@@ -37,6 +38,18 @@ pub struct Run {
     /// The splits that it has been given.
     #[n(3)]
     pub splits: Vec<u32>,
+    /// Release 0.1.0 does not say, and has only TLS.
+    #[cbor(n(4), decode_with = "tagged::strictly")]
+    pub channel: Option<Channel>,
+}
+
+/// What carries a worker's input from the node that it asks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Channel {
+    #[n(0)]
+    Tls,
+    #[n(1)]
+    LocalPath,
 }
 
 #[derive(Clone, Debug, Encode, Decode)]

@@ -8,17 +8,19 @@ use bytes::Bytes;
 use ebb_core::catalogue::Seal;
 use ebb_core::format::{Version, tagged};
 use ebb_core::id::{GroupId, NodeId, SegmentId, ShardId, Uid};
+use ebb_core::job::Grant;
 use ebb_core::meta::{CopyProgress, JournalEntry, JournalPage, Key, Position, ReplicaState, Route, Term, Txn, TxnId};
 use ebb_core::object::Fence;
 use ebb_core::pool::{Report, Software};
+use ebb_core::records::Format;
 use ebb_core::time::Timestamp;
 
 use super::{pairs, samples};
-use crate::Error;
 use crate::calls::metadata::ReplicationStep;
-use crate::calls::{Call, control, datasets, jobs, maintenance, metadata, segments, worker};
+use crate::calls::{Call, control, datasets, jobs, local_path, maintenance, metadata, segments, worker};
 use crate::transport::dialect::{self, Frame, Replies};
 use crate::transport::{Message, Request};
+use crate::{Error, Passage};
 
 const V1_REQUESTS: &str = include_str!("../../golden/1/requests.txt");
 const V2_REQUESTS: &str = include_str!("../../golden/2/requests.txt");
@@ -193,4 +195,29 @@ fn what_a_returning_replica_is_sent_keeps_its_bytes_and_is_not_sent_to_release_1
     assert_eq!(hex::encode(tagged::to_vec(&read)), format!("8303{at}{at}"));
     let page = JournalPage { keys: BTreeSet::from([Key(vec![7])]), end: position };
     assert_eq!(hex::encode(tagged::to_vec(&page)), format!("82814107{at}"));
+}
+
+#[test]
+fn the_calls_of_the_local_path_keep_their_bytes_and_release_1_is_sent_none_of_them() {
+    let job = Uid([1; 16]);
+    let job_bytes = "5001010101010101010101010101010101";
+    assert_eq!(hex::encode(tagged::to_vec(&jobs::AwaitNews { job })), format!("81{job_bytes}"));
+
+    let grant = Grant { split: 5, until: None, decode: false };
+    let read = worker::ReadSplit { grant, cursor: Default::default(), beside: NodeId(2) };
+    let deliver = local_path::Deliver { read, format: Format::default(), passage: Passage::default() };
+    assert_eq!(hex::encode(tagged::to_vec(&deliver)), "83838305f6f48200000282820080f580");
+    let delivered = local_path::Delivered { passage: Passage::default(), next: None, local_bytes: 7, needs_read: true };
+    assert_eq!(hex::encode(tagged::to_vec(&delivered)), "8480f607f5");
+    let for_release_1 = |request: crate::Result<Request>| {
+        dialect::write_request(Version::V1, &request.unwrap(), Replies::One).map(sent)
+    };
+    assert!(matches!(for_release_1(Request::new(&local_path::GetTicket, Bytes::new())), Err(Error::Incompatible(_))));
+
+    let run = |channel| worker::Run { id: job, node: NodeId(2), resumes: 0, splits: Vec::new(), channel };
+    let local = Some(worker::Channel::LocalPath);
+    assert_eq!(hex::encode(tagged::to_vec(&run(local))), format!("85{job_bytes}020080820180"));
+    let renewal =
+        |channel| Request::new(&worker::Coordinate { run: run(channel), ask: worker::Ask::Renew }, Bytes::new());
+    assert_eq!(for_release_1(renewal(local)).unwrap(), for_release_1(renewal(None)).unwrap());
 }

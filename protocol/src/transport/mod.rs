@@ -2,6 +2,8 @@
 //!
 //! A [`Peer`] makes calls, and a [`Router`] answers them. Between the two, a connection begins with a handshake that
 //! settles its version, and then carries frames in that version's dialect. Callers and handlers never see which.
+//!
+//! A worker and the node on its machine also have a [`local`] path, with no TLS.
 
 mod client;
 pub mod deadline;
@@ -9,6 +11,7 @@ pub(crate) mod dialect;
 mod frame;
 mod handshake;
 mod link;
+pub mod local;
 mod message;
 pub mod request_id;
 mod router;

@@ -7,6 +7,8 @@ use ebb_core::id::Uid;
 use ebb_core::job::ledger::{BadObject, BucketPrefix, Counter, Failure, Job, Ledger, LedgerPhase};
 use ebb_core::job::{JobConfig, MAX_BAD_OBJECTS};
 use ebb_core::meta::{Span, Totals, Txn, TxnResult};
+use ebb_core::object::Scope;
+use ebb_core::tenant;
 use ebb_protocol::calls::jobs::{Advance, Forget, JobHealth, Path, Progress, Stage, Stop};
 use ebb_protocol::transport::{Access, Router};
 use futures::{StreamExt, TryStreamExt};
@@ -77,13 +79,14 @@ impl Jobs {
 
     /// Ties `path` to the bucket that has its name now.
     async fn resolve(&self, path: &Path) -> Result<BucketPrefix> {
-        let bucket = self.objects.bucket(&path.bucket).await?;
+        let bucket = self.objects.bucket(&Scope::Pool, &path.bucket).await?;
         Ok(BucketPrefix { bucket: bucket.id, name: bucket.name, prefix: path.prefix.clone() })
     }
 
     async fn require_empty(&self, BucketPrefix { bucket, name, prefix }: &BucketPrefix) -> Result<()> {
         let listed = self.objects.list(*bucket, prefix, None, 1).await?;
         let Some(entry) = listed.items.last() else { return Ok(()) };
+        let name = tenant::own_name(name);
         Err(Error::Invalid(format!("the output prefix must be empty, and holds s3://{name}/{}", entry.key)))
     }
 
@@ -139,6 +142,7 @@ impl Jobs {
             _ => JobHealth::default(),
         };
         let failure = self.meta.record::<Failure>(ledger.route(), ledger.failure()).await?;
+        let channels = Some(coordinated_job.channels.lock().clone());
         Ok(Progress {
             stage: match job.phase {
                 LedgerPhase::Planning(_) => Stage::Planning,
@@ -156,6 +160,7 @@ impl Jobs {
             done: self.counter(ledger, Counter::Done).await?,
             failures: self.counter(ledger, Counter::Failures).await?.count as u64,
             last_failure: failure.map(|(_, Failure(message))| message),
+            channels,
         })
     }
 

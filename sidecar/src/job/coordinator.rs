@@ -1,23 +1,24 @@
 //! Handing out splits and committing runs, on the primary of the job's ledger.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use ebb_core::extent::Extent;
 use ebb_core::format::Record;
-use ebb_core::id::Uid;
+use ebb_core::id::{NodeId, Uid};
 use ebb_core::job::health::InputHealth;
 use ebb_core::job::ledger::{BadObject, Counter, Failure, Ledger, Output, Pending};
 use ebb_core::job::{Dispatch, JobConfig, MAX_RUN_SPLITS, Rules, Split, Taker};
 use ebb_core::meta::{Span, Totals};
-use ebb_protocol::calls::jobs::{Relocated, coordinator};
-use ebb_protocol::calls::worker::{Answer, Ask, Coordinate, Rejection, Run};
+use ebb_protocol::calls::jobs::{AwaitNews, Relocated, coordinator};
+use ebb_protocol::calls::worker::{Answer, Ask, Channel, Coordinate, Rejection, Run};
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::now;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
-use tokio::sync::{MappedMutexGuard, MutexGuard};
+use tokio::sync::{MappedMutexGuard, MutexGuard, Notify};
+use tokio::time::timeout;
 
 use super::{Jobs, changed_meanwhile, ended, ledger_of};
 use crate::{Error, Result};
@@ -39,6 +40,10 @@ pub(super) struct CoordinatedJob {
     /// This lock is held for each of the operator's calls, so that they take turns.
     pub steps: tokio::sync::Mutex<()>,
     pub config: Mutex<JobConfig>,
+    /// What a worker beside each node has last said that it reads over.
+    pub channels: Mutex<BTreeMap<NodeId, Channel>>,
+    /// Wakes the calls of [`AwaitNews`].
+    news: Notify,
     /// The state is `None` until it is read from the ledger, and again whenever it may differ from the ledger.
     state: tokio::sync::Mutex<Option<State>>,
 }
@@ -61,6 +66,7 @@ pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
     router.route(Access::Pool, jobs, async |jobs: Jobs, Relocated { job, call, warm }| {
         jobs.coordinate(Ledger(job), call.run, call.ask, &warm).await
     });
+    router.route(Access::Operator, jobs, async |jobs: Jobs, AwaitNews { job }| jobs.await_news(Ledger(job)).await);
 }
 
 impl Jobs {
@@ -89,6 +95,15 @@ impl Jobs {
         Ok(MutexGuard::map(guard, Option::get_or_insert_default))
     }
 
+    async fn await_news(&self, ledger: Ledger) -> Result<bool> {
+        self.running(ledger).await?;
+        let coordinated_job = self.coordinated_job(ledger)?;
+        // This comes before the look at the state, so that a commit between the two is not missed.
+        let news = coordinated_job.news.notified();
+        let is_finished = self.state(ledger, &coordinated_job).await?.dispatch.is_finished();
+        Ok(is_finished || timeout(AwaitNews::LONGEST_WAIT, news).await.is_ok())
+    }
+
     /// Answers a run's call. `warm` is what the stream manager beside the worker has read ahead.
     async fn coordinate(&self, ledger: Ledger, run: Run, ask: Ask, warm: &[Extent]) -> Result<Answer> {
         let has_duplicates = || BTreeSet::from_iter(&run.splits).len() != run.splits.len();
@@ -103,6 +118,9 @@ impl Jobs {
         let coordinated_job = self.coordinated_job(ledger)?;
         let map = self.peers.map();
         let config = *coordinated_job.config.lock();
+        if map.member(run.node).is_some() {
+            coordinated_job.channels.lock().insert(run.node, run.channel.unwrap_or(Channel::Tls));
+        }
         let node = map.helped_by(run.node);
         let mut state = self.state(ledger, &coordinated_job).await?;
         let State { dispatch, input_health } = &mut *state;
@@ -118,6 +136,7 @@ impl Jobs {
                 dispatch.release(run.id);
                 if let Some(cause) = cause {
                     self.record_failure(ledger, version, &cause).await?;
+                    coordinated_job.news.notify_waiters();
                 }
                 Ok(Answer::Done)
             }
@@ -154,6 +173,9 @@ impl Jobs {
                 let committed = self.meta.commits(ledger.route(), txn).await;
                 if let Ok(true) = committed {
                     dispatch.finish(run.id, &run.splits);
+                    if dispatch.is_finished() {
+                        coordinated_job.news.notify_waiters();
+                    }
                     return Ok(Answer::Done);
                 }
                 // After a refusal or an error, the state may differ from the ledger. The next call reads it again.

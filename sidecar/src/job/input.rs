@@ -28,7 +28,8 @@ const READS_AT_ONCE: usize = 8;
 pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
     router.route_raw(Access::Job, jobs, async |jobs: Jobs, caller, Brief, _| {
         let (_, job) = jobs.running(ledger_of(caller)?).await?;
-        Ok((Briefing { bucket: job.input.name, format: job.format, header: job.header }, Bytes::new()))
+        let bucket = ebb_core::tenant::own_name(&job.input.name).into();
+        Ok((Briefing { bucket, format: job.format, header: job.header }, Bytes::new()))
     });
     router.route_raw(Access::Job, jobs, async |jobs: Jobs, caller, call: ReadSplit, _| {
         jobs.read(ledger_of(caller)?, call).await
@@ -58,7 +59,11 @@ struct FailedRead {
 
 impl Jobs {
     /// Reads the next bytes of a split, as many as fit into one reply.
-    async fn read(&self, ledger: Ledger, ReadSplit { grant, cursor, beside }: ReadSplit) -> Result<(Reading, Bytes)> {
+    pub(super) async fn read(
+        &self,
+        ledger: Ledger,
+        ReadSplit { grant, cursor, beside }: ReadSplit,
+    ) -> Result<(Reading, Bytes)> {
         let mut read_plan = self.read_plan(ledger, grant.split, cursor).await?;
         // The objects' rows have the `named` extents. Compaction may have moved their bytes to other, `stored` ones.
         let NextBytes { pieces, extents: named } = read_plan.take(REPLY_BYTES);

@@ -4,7 +4,9 @@ mod admin;
 mod boundaries;
 mod check;
 mod coordinator;
+mod deliver;
 mod input;
+mod local_path;
 mod output;
 mod plan;
 mod publish;
@@ -21,6 +23,7 @@ use ebb_protocol::transport::Router;
 use ebb_runtime::serve::register;
 use prometheus::{Histogram, HistogramOpts, Registry};
 
+pub(crate) use self::local_path::LocalPath;
 pub(crate) use self::stream::Streams;
 use crate::blocks::Blocks;
 use crate::meta::Meta;

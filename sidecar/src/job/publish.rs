@@ -4,7 +4,8 @@ use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::job::ledger::{Job, Ledger, LedgerPhase, Output, OutputBlock};
 use ebb_core::meta::Span;
-use ebb_core::object::{Content, ETag, Refusal};
+use ebb_core::object::{Content, ETag, Refusal, Scope};
+use ebb_core::tenant;
 use futures::{StreamExt, TryStreamExt, stream};
 use md5::{Digest, Md5};
 
@@ -70,9 +71,10 @@ impl Jobs {
     /// Creates the object `name` under the job's output prefix. An `Invalid` error means that the job can never
     /// succeed.
     async fn create(&self, ledger: Ledger, job: &Job, name: &str, content: Content) -> Result<()> {
-        let bucket = self.objects.bucket(&job.output.name).await;
+        let bucket = self.objects.bucket(&Scope::Pool, &job.output.name).await;
         let key = format!("{}{name}", job.output.prefix);
-        let fatal = |what| Err(Error::Invalid(format!("cannot publish s3://{}/{key}: {what}", job.output.name)));
+        let dataset = tenant::own_name(&job.output.name);
+        let fatal = |what| Err(Error::Invalid(format!("cannot publish s3://{dataset}/{key}: {what}")));
         let published = match bucket {
             Ok(bucket) if bucket.id == job.output.bucket => {
                 self.objects.publish(ledger.0, job.resumes, &bucket, &key, content).await

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ebb_core::extent::{Extent, slice};
 use ebb_core::id::{SegmentId, Uid};
 use ebb_core::job::ledger::Ledger;
-use ebb_core::job::stream::LONGEST_TURN_BYTES;
+use ebb_core::job::stream::{LEAST_PIECE_BYTES, LONGEST_TURN_BYTES};
 use ebb_core::job::{Slice, Split};
 use ebb_protocol::calls::worker::{Opening, ReplyPiece, SplitCursor};
 use futures::TryStreamExt;
@@ -65,11 +65,12 @@ impl ReadPlan {
         self.stretches.push_back(stretch);
     }
 
-    /// Removes the plan's first bytes, up to `room`.
+    /// Removes the plan's first bytes, up to `room`, which is at least [`LEAST_PIECE_BYTES`].
     pub fn take(&mut self, mut room: u64) -> NextBytes {
         let mut taken = NextBytes { pieces: Vec::new(), extents: Vec::new() };
         while room > 0 {
-            let Some(Stretch { start, piece, extents }) = self.stretches.pop_front() else { break };
+            let has_room = |next: &mut Stretch| room >= next.piece.len.min(LEAST_PIECE_BYTES);
+            let Some(Stretch { start, piece, extents }) = self.stretches.pop_front_if(has_room) else { break };
             let len = piece.len.min(room);
             if len < piece.len {
                 self.stretches.push_front(Stretch {

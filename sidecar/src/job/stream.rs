@@ -11,6 +11,7 @@ use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
 use ebb_core::job::stream::{Buffer, Demand, READ_BYTES, Turn};
 use ebb_core::page;
+use ebb_protocol::calls::Call;
 use ebb_protocol::calls::jobs::ReadBuffered;
 use ebb_protocol::calls::segments::Purpose;
 use ebb_protocol::transport::{Access, Router};
@@ -20,13 +21,13 @@ use parking_lot::Mutex;
 use prometheus::{IntGauge, Registry};
 use tokio::sync::{Notify, oneshot};
 
-use crate::Result;
 use crate::blocks::Blocks;
 use crate::directives::CurrentDirectives;
 use crate::failure::Failure;
 use crate::files::FileServer;
 use crate::host::{File, OpenMode};
 use crate::peers::Peers;
+use crate::{Error, Result};
 
 /// The buffer is freed when nobody has used it for this long.
 const IDLE: Duration = Duration::from_secs(5);
@@ -110,6 +111,11 @@ impl Streams {
 
     /// Reads a file of `holder` through that node's manager.
     pub async fn read(&self, holder: NodeId, demand: Demand) -> Result<Bytes> {
+        // A call to itself would move the bytes to another thread, and out of this core's cache.
+        if holder == self.peers.id {
+            let read = tokio::time::timeout(ReadBuffered::TIMEOUT, self.read_here(demand)).await;
+            return read.unwrap_or_else(|_| Err(Error::Unavailable("the disk has not answered in time".into())));
+        }
         let ((), bytes) = self.peers.exchange(holder, &ReadBuffered { demand }, Bytes::new()).await?;
         Ok(bytes)
     }

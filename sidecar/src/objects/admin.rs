@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use ebb_core::format::{Record, Version};
 use ebb_core::id::Uid;
 use ebb_core::meta::{Key, Totals, Txn};
-use ebb_core::object::{Bucket, KeyPair, KeyRevision, PoolKey, Refusal, Scope, is_bucket_name, rows};
+use ebb_core::object::{Bucket, KeyPair, KeyRevision, PoolKey, Refusal, Scope, rows};
+use ebb_core::tenant;
 use ebb_protocol::calls::datasets::{
     BucketSummary, DetachDataset, EnsureDataset, GetKeyRevision, GetUsage, Purge, PurgeDataset, ReplacePoolKey,
     SetPoolKey, SurveyBuckets, Usage,
@@ -58,7 +59,7 @@ impl Objects {
     pub async fn ensure_dataset(&self, call: EnsureDataset) -> Result<()> {
         let EnsureDataset { name, settings, read_write, read_only, rotation, dataset, replaces, revision } = call;
         let dataset = dataset.filter(|_| self.peers.map().version >= Version::V2);
-        if !is_bucket_name(&name) {
+        if !tenant::is_stored_name(&name) {
             return Err(Refusal::BucketName(name).into());
         }
         if read_write.id == read_only.id {
@@ -99,6 +100,10 @@ impl Objects {
 
     /// Adds to `txn` what makes these two keys open the dataset `name`.
     async fn grant_dataset(&self, txn: Txn, name: &str, read_write: &KeyPair, read_only: &KeyPair) -> Result<Txn> {
+        if ![read_write, read_only].iter().all(|pair| tenant::may_have_key(name, &pair.id)) {
+            let why = "the id of a tenant's access key must begin with its namespace and an underscore";
+            return Err(crate::Error::Invalid(why.into()).into());
+        }
         let txn = self.grant(txn, read_write, Scope::Dataset { name: name.into(), writable: true }).await?;
         self.grant(txn, read_only, Scope::Dataset { name: name.into(), writable: false }).await
     }
@@ -120,14 +125,14 @@ impl Objects {
     }
 
     pub async fn dataset_usage(&self, GetUsage { name }: GetUsage) -> Result<Usage> {
-        let bucket = self.bucket(&name).await?;
+        let bucket = self.bucket(&Scope::Pool, &name).await?;
         let totals = self.usage(&bucket).await?;
         Ok(usage_of(&bucket, totals))
     }
 
     /// It reads each shard's counters in one scan, which costs far less than a lookup for each bucket.
     pub async fn survey(&self) -> Result<Vec<BucketSummary>> {
-        let buckets = self.buckets("", "", SurveyBuckets::MAX_BUCKETS, |_| true).await?.items;
+        let buckets = self.buckets(&Scope::Pool, "", "", SurveyBuckets::MAX_BUCKETS).await?.items;
         let sums = Mutex::new(HashMap::<Key, Totals>::new());
         let add_shard = async |route| {
             let mut counters = self.rows(route, rows::usages());

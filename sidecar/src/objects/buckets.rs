@@ -9,7 +9,7 @@
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::meta::{Route, Span, Totals, Txn, TxnResult};
-use ebb_core::object::{Bucket, Fence, KeyState, Refusal, Retired, is_bucket_name, rows};
+use ebb_core::object::{Bucket, Fence, KeyState, Refusal, Retired, Scope, is_bucket_name, rows};
 use ebb_runtime::{new_uid, now};
 use futures::{StreamExt, TryStreamExt};
 
@@ -20,8 +20,10 @@ use crate::pins::Pin;
 const PURGE_ROWS: usize = 256;
 
 impl Objects {
-    pub async fn bucket(&self, name: &str) -> Result<Bucket> {
-        let (_, bucket) = self.open_bucket(name).await?;
+    /// The bucket that a key of this `scope` knows by `name`. Tenants' keys know different buckets by the same name.
+    pub async fn bucket(&self, scope: &Scope, name: &str) -> Result<Bucket> {
+        let stored_name = scope.stored_name(name).ok_or_else(|| Refusal::NoSuchBucket(name.into()))?;
+        let (_, bucket) = self.open_bucket(stored_name).await?;
         Ok(bucket)
     }
 
@@ -35,17 +37,25 @@ impl Objects {
         Ok(row.ok_or_else(|| Refusal::NoSuchBucket(name.into()))?)
     }
 
-    /// Lists up to `limit` buckets that are `visible`, in the order of their names.
+    /// Lists up to `limit` of the buckets that a key of this `scope` opens, in the order of its names for them.
     pub(crate) async fn buckets(
         &self,
+        scope: &Scope,
         prefix: &str,
         after: &str,
         limit: usize,
-        visible: impl Fn(&str) -> bool,
     ) -> Result<ListPage<Bucket>> {
+        if let Scope::Dataset { name: stored_name, .. } = scope {
+            let own = self.bucket_row(stored_name).await?.map(|(_, bucket)| bucket);
+            let is_listed = |bucket: &Bucket| {
+                let name = scope.name_of(bucket);
+                !bucket.purging && name.starts_with(prefix) && name > after
+            };
+            return Ok(ListPage { items: Vec::from_iter(own.filter(is_listed)), more: false });
+        }
         let span = Span::prefix(rows::bucket(prefix)).after(&rows::bucket(after));
         let all = self.rows(rows::directory(), span).and_then(async |(_, row)| Ok(Bucket::from_bytes(&row.value)?));
-        let open = all.try_filter(|bucket| std::future::ready(!bucket.purging && visible(&bucket.name)));
+        let open = all.try_filter(|bucket| std::future::ready(!bucket.purging));
         let mut buckets: Vec<_> = open.take(limit + 1).try_collect().await?;
         let more = buckets.len() > limit;
         buckets.truncate(limit);

@@ -9,6 +9,7 @@ use ebb_core::format::Record;
 use ebb_core::fsck::{Cursor, Reply, Request, Verdict, judge};
 use ebb_core::id::{GroupId, NodeId, SegmentId, Uid};
 use ebb_core::meta::{Key, Row, Span, Table};
+use ebb_core::object::Scope;
 use ebb_core::object::rows::PartLocation;
 use ebb_protocol::calls::segments::Inspect;
 use futures::TryStreamExt;
@@ -123,7 +124,7 @@ impl Objects {
                 }
             }
         }
-        let next_bucket = self.buckets("", name, 1, |_| true).await?.items.pop();
+        let next_bucket = self.buckets(&Scope::Pool, "", name, 1).await?.items.pop();
         Ok(Reply { next: next_bucket.map(|bucket| Cursor::Objects(bucket.name, None)), ..reply })
     }
 

@@ -46,7 +46,7 @@ impl Objects {
             content.record_index = None;
         }
         let (object, txn) = Object::of(content, headers, new_uid(), now());
-        self.replace(bucket, key, &object, condition, txn, &pin).await?;
+        self.replace_within_quota(bucket, key, &object, condition, txn, &pin).await?;
         tracing::debug!(bytes = object.size, "an object has been committed");
         Ok(object)
     }
@@ -99,6 +99,21 @@ impl Objects {
     /// Whether a write on this condition needs no check of what its key holds.
     fn can_overwrite(&self, condition: &Condition) -> bool {
         *condition == Condition::NONE && self.peers.map().version >= Version::V2
+    }
+
+    /// As [`Self::replace`], for an object whose bytes do not count against its tenant's quota yet.
+    pub(super) async fn replace_within_quota(
+        &self,
+        bucket: &Bucket,
+        key: &str,
+        object: &Object,
+        condition: &Condition,
+        rest: Txn,
+        pin: &Pin,
+    ) -> Result<bool> {
+        let reservation = self.reserve(&bucket.name, object.size).await?;
+        let outcome = self.replace(bucket, key, object, condition, rest, pin).await;
+        self.settle(reservation, outcome).await
     }
 
     /// Commits `object` together with `rest`, and says whether it did: not if a check of `rest` failed.

@@ -34,7 +34,7 @@ impl Objects {
                 self.copy_part_rows(rows::route(source_bucket.id, &source.key), parts, &pin).await?
             }
         };
-        self.replace(bucket, key, &object, condition, txn, &pin).await?;
+        self.replace_within_quota(bucket, key, &object, condition, txn, &pin).await?;
         Ok(object)
     }
 

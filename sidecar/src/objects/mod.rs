@@ -14,6 +14,7 @@ mod error;
 mod keys;
 mod link;
 mod lookups;
+mod quota;
 mod reader;
 mod sweep;
 mod table;
@@ -27,7 +28,7 @@ use std::sync::Arc;
 use ebb_core::format::Record;
 use ebb_core::id::Uid;
 use ebb_core::meta::Row;
-use ebb_core::object::{Bucket, Index, Listed, Listing, Object, Query, Refusal, rows};
+use ebb_core::object::{Bucket, Index, Listed, Listing, Object, Query, Refusal, Scope, rows};
 use ebb_protocol::calls::clock::GetTime;
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::now;
@@ -50,9 +51,10 @@ const ATTEMPTS: usize = 64;
 /// For this long, a read may still find an object of a bucket whose purge has begun.
 const BUCKET_ROW_AGE: std::time::Duration = std::time::Duration::from_secs(1);
 
-/// Serves the operator's calls and the node's clock, and starts sweeping retired rows.
+/// Serves the operator's calls, the tenants' accounts and the node's clock, and starts sweeping retired rows.
 pub(crate) fn start(router: &mut Router, objects: Objects, failure: &Failure) {
     admin::routes(router, &objects);
+    quota::routes(router, &objects);
     router.route(Access::Pool, &(), async |(), GetTime| Ok(now()));
     failure.spawn("sweeps retired rows", objects.sweep_forever());
 }
@@ -97,6 +99,7 @@ pub(crate) struct Objects {
     directives: CurrentDirectives,
     /// Most requests read their bucket's row, and all of those lie in one shard.
     bucket_rows: Arc<Lookups<BucketRow>>,
+    accounts: Arc<quota::Accounts>,
 }
 
 impl Objects {
@@ -107,7 +110,16 @@ impl Objects {
         pins: Arc<Pins>,
         directives: CurrentDirectives,
     ) -> Self {
-        Self { peers, meta, blocks, pins, buffers: Arc::default(), directives, bucket_rows: Arc::default() }
+        Self {
+            peers,
+            meta,
+            blocks,
+            pins,
+            buffers: Arc::default(),
+            directives,
+            bucket_rows: Arc::default(),
+            accounts: Arc::default(),
+        }
     }
 
     /// The same objects and the same limit on memory, for a user that shares no reads of buckets' rows with the others.
@@ -122,9 +134,10 @@ impl Objects {
 
     /// Finds an object with its bucket. A bucket is deleted only when it is empty. So if a bucket that was read a
     /// moment ago still holds the object, it still has its name, and its row need not be read again.
-    pub async fn find(&self, bucket: &str, key: &str) -> Result<(Bucket, Object)> {
+    pub async fn find(&self, scope: &Scope, bucket: &str, key: &str) -> Result<(Bucket, Object)> {
         let mut searched_bucket = None;
-        if let Some(Ok(Some((_, known)))) = self.bucket_rows.last(bucket, BUCKET_ROW_AGE)
+        if let Some(stored_name) = scope.stored_name(bucket)
+            && let Some(Ok(Some((_, known)))) = self.bucket_rows.last(stored_name, BUCKET_ROW_AGE)
             && !known.purging
         {
             match self.stat(&known, key).await? {
@@ -132,7 +145,7 @@ impl Objects {
                 None => searched_bucket = Some(known.id),
             }
         }
-        let bucket = self.bucket(bucket).await?;
+        let bucket = self.bucket(scope, bucket).await?;
         if searched_bucket == Some(bucket.id) {
             return Err(Refusal::NoSuchKey.into());
         }

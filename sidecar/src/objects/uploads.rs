@@ -22,6 +22,7 @@ use crate::pins::Pin;
 pub(crate) struct OpenUpload {
     pub upload: Upload,
     bucket: Uid,
+    bucket_name: String,
     key: String,
     version: Uid,
 }
@@ -86,6 +87,7 @@ impl Objects {
         checksum_kind: ChecksumKind,
     ) -> Result<Uid> {
         check_key(key)?;
+        self.require_writable(&bucket.name)?;
         let started = now();
         let full_checksum = checksum_kind == ChecksumKind::FullObject;
         let upload = Upload { id: upload_id(started, new_uid()), started, headers, algorithm, full_checksum };
@@ -99,7 +101,7 @@ impl Objects {
     pub(crate) async fn upload(&self, bucket: &Bucket, key: &str, id: Uid) -> Result<OpenUpload> {
         let found = self.record(rows::route(bucket.id, key), rows::upload(bucket.id, key, id)).await?;
         let (version, upload) = found.ok_or(Refusal::NoSuchUpload)?;
-        Ok(OpenUpload { upload, bucket: bucket.id, key: key.into(), version })
+        Ok(OpenUpload { upload, bucket: bucket.id, bucket_name: bucket.name.clone(), key: key.into(), version })
     }
 
     pub(crate) async fn put_part(
@@ -108,8 +110,10 @@ impl Objects {
         number: u16,
         Written { content, pin }: Written,
     ) -> Result<()> {
+        let reservation = self.reserve(&open.bucket_name, content.size).await?;
         let txn = open.still_open().put(rows::part(open.upload.id, number), &Part { number, modified: now(), content });
-        let committed = pin.commit(rows::route(open.bucket, &open.key), txn).await?.is_committed();
+        let outcome = pin.commit(rows::route(open.bucket, &open.key), txn).await;
+        let committed = self.settle(reservation, outcome.map_err(Error::from)).await?.is_committed();
         if committed { Ok(()) } else { Err(Refusal::NoSuchUpload.into()) }
     }
 

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use ebb_core::object::rows::PartLocation;
-use ebb_core::object::{Algorithm, Bucket, Condition, Headers, MAX_PART_BYTES, Match, Need, Refusal, Scope};
+use ebb_core::object::{Algorithm, Bucket, Condition, Headers, MAX_PART_BYTES, Match, Need, Refusal};
 use futures::TryStreamExt;
-use http::{Extensions, HeaderMap};
+use http::HeaderMap;
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
@@ -108,17 +108,17 @@ struct Source {
 }
 
 impl Api {
-    async fn source(&self, source: &CopySource, access: &Extensions, conditions: GetObjectInput) -> S3Result<Source> {
+    async fn source(&self, source: &CopySource, conditions: GetObjectInput) -> S3Result<Source> {
         let CopySource::Bucket { bucket, key, version_id } = source else {
             return Err(s3_error!(NotImplemented, "there are no access points"));
         };
         if version_id.as_deref().is_some_and(|id| id != "null") {
             return Err(s3_error!(NotImplemented, "objects have no versions"));
         }
-        if !access.get::<Scope>().is_some_and(|scope| scope.allows(Need::Read, bucket)) {
+        if !self.scope.allows(Need::Read, bucket) {
             return Err(s3_error!(AccessDenied, "this key does not open {bucket}"));
         }
-        let bucket = self.objects.bucket(bucket).await?;
+        let bucket = self.bucket(bucket).await?;
         let entry = self.objects.stat(&bucket, key).await?.ok_or_else(|| refused(Refusal::NoSuchKey))?;
         read::test_conditions(&conditions, &entry.object).map_err(|_| refused(Refusal::PreconditionFailed))?;
         Ok(Source { bucket, entry })
@@ -146,8 +146,8 @@ impl Api {
         let input = &request.input;
         let sent = headers::to_store(&request.headers)?;
         let mut condition = destination_condition(&request.headers)?;
-        let bucket = self.objects.bucket(&input.bucket).await?;
-        let from = self.source(&input.copy_source, &request.extensions, conditions!(input)).await?;
+        let bucket = self.bucket(&input.bucket).await?;
+        let from = self.source(&input.copy_source, conditions!(input)).await?;
         let source = &from.entry.object;
         let range = within_limit(0..source.size)?;
 
@@ -166,6 +166,7 @@ impl Api {
         }
 
         let copied = if needs_new_checksum {
+            self.objects.expect_room(&bucket.name, source.size).await?;
             let placer = records::placer(&Default::default(), &bucket, self.objects.block_bytes(), 1, source.size)?;
             let writer = self.objects.writer(rand::random(), placer);
             let written = self.rewrite(&from, range, algorithm, writer).await?;
@@ -189,12 +190,13 @@ impl Api {
     pub async fn copy_part(&self, request: S3Request<UploadPartCopyInput>) -> S3Result<UploadPartCopyOutput> {
         let input = &request.input;
         let number = part_number(request.input.part_number)?;
-        let bucket = self.objects.bucket(&input.bucket).await?;
+        let bucket = self.bucket(&input.bucket).await?;
         let open = self.objects.upload(&bucket, &input.key, upload_id(&input.upload_id)?).await?;
-        let from = self.source(&input.copy_source, &request.extensions, conditions!(input)).await?;
+        let from = self.source(&input.copy_source, conditions!(input)).await?;
         let size = from.entry.object.size;
         let range = within_limit(source_range(input.copy_source_range.as_deref(), size)?)?;
         let length = range.end - range.start;
+        self.objects.expect_room(&bucket.name, length).await?;
         let placer = records::placer(&Default::default(), &bucket, self.objects.block_bytes(), number, length)?;
         let writer = self.objects.writer(open.seed(), placer);
         let written = self.rewrite(&from, range, open.upload.algorithm, writer).await?;

@@ -1,6 +1,7 @@
 //! Ebb's errors as S3's codes.
 
 use ebb_core::object::Refusal;
+use http::StatusCode;
 use s3s::{S3Error, S3ErrorCode as Code};
 
 use crate::objects;
@@ -17,7 +18,11 @@ impl From<objects::Error> for S3Error {
         if code.status_code().is_some_and(|status| status.is_server_error()) {
             tracing::warn!(%error, "an S3 request failed");
         }
-        Self::with_message(code, error.to_string())
+        let mut answer = Self::with_message(code, error.to_string());
+        if matches!(error, objects::Error::Refused(Refusal::QuotaExceeded { .. })) {
+            answer.set_status_code(StatusCode::FORBIDDEN);
+        }
+        answer
     }
 }
 
@@ -44,5 +49,8 @@ fn code_of(refusal: &Refusal) -> Code {
         Refusal::InvalidTags => Code::InvalidTag,
         Refusal::Mismatch(_) => Code::BadDigest,
         Refusal::ObjectTooLarge | Refusal::TooManyBlocks => Code::EntityTooLarge,
+        // AWS has no quotas. This code and its status are Ceph's.
+        Refusal::QuotaExceeded { .. } => Code::Custom("QuotaExceeded".into()),
+        Refusal::NotATenant(_) => Code::AccessDenied,
     }
 }

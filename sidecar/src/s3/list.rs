@@ -92,7 +92,7 @@ impl Api {
         let delimiter = request.delimiter.as_deref().unwrap_or_default();
         let query =
             Query { prefix, delimiter, after: after.filter(|after| !after.is_empty()), limit: request.size as usize };
-        let bucket = self.objects.bucket(&request.bucket).await?;
+        let bucket = self.bucket(&request.bucket).await?;
         let listed = self.objects.page(bucket.id, index, query).await?;
         let next = listed.continues_after().map(|last| Marker { name: last.name.clone(), is_key: last.row.is_some() });
         let mut records = Vec::new();

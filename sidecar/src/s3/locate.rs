@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use ebb_core::catalogue::Location;
 use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
-use ebb_core::object::Refusal;
 use ebb_core::object::rows::PartLocation;
+use ebb_core::object::{Refusal, Scope};
 use ebb_core::pool::{Copyset, Whereabouts};
 use futures::TryStreamExt;
 
@@ -46,8 +46,8 @@ struct InSegment {
     bytes: u64,
 }
 
-pub(super) async fn whereabouts(objects: &Objects, bucket: &str, key: &str) -> Result<Whereabouts> {
-    let bucket = objects.bucket(bucket).await?;
+pub(super) async fn whereabouts(objects: &Objects, scope: &Scope, bucket: &str, key: &str) -> Result<Whereabouts> {
+    let bucket = objects.bucket(scope, bucket).await?;
     let object = objects.stat(&bucket, key).await?.ok_or(Refusal::NoSuchKey)?.object;
     let mut segments = HashMap::new();
     let mut extents = objects.extents(&PartLocation::of(bucket.id, key), &object.layout, 0..object.size);

@@ -41,7 +41,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use self::api::Api;
+use self::api::{Operations, StoredNames};
 use self::auth::Authenticator;
 use self::body_limiter::BodyLimiter;
 pub(crate) use self::listener::{ChannelSecurity, ListenerState};
@@ -104,7 +104,8 @@ impl Endpoint {
         let mut config = S3Config::default();
         config.xml_max_body_size = MAX_XML_BYTES;
         let authenticator = Authenticator::new(objects.clone());
-        let mut builder = S3ServiceBuilder::new(Api { objects: objects.clone() });
+        let mut builder = S3ServiceBuilder::new(Operations { objects: objects.clone() });
+        builder.set_validation(StoredNames);
         builder.set_route(own::OwnRequests { authenticator: authenticator.clone(), objects: objects.clone() });
         builder.set_config(Arc::new(StaticConfigProvider::new(Arc::new(config))));
         builder.set_host(listener::Hosts(listener.clone()));

@@ -44,7 +44,7 @@ fn checksum_kind(algorithm: Option<Algorithm>, asked: Option<&ChecksumType>) -> 
 
 impl Api {
     pub async fn open_upload(&self, bucket: &str, key: &str, id: &str) -> S3Result<OpenUpload> {
-        let bucket = self.objects.bucket(bucket).await?;
+        let bucket = self.bucket(bucket).await?;
         Ok(self.objects.upload(&bucket, key, upload_id(id)?).await?)
     }
 
@@ -56,7 +56,7 @@ impl Api {
         let algorithm = checksum_algorithm.as_ref().map(|name| checksum::named(name.as_str())).transpose()?;
         let kind = checksum_kind(algorithm, checksum_type.as_ref())?;
         let stored = headers::to_store(&request.headers)?;
-        let found_bucket = self.objects.bucket(&bucket).await?;
+        let found_bucket = self.bucket(&bucket).await?;
         let id = self.objects.start_upload(&found_bucket, &key, stored, algorithm, kind).await?;
         Ok(CreateMultipartUploadOutput {
             bucket: Some(bucket),
@@ -73,8 +73,9 @@ impl Api {
         let input = &request.input;
         let number = part_number(input.part_number)?;
         let length = declared_length(&request.headers, input.content_length)?;
-        let bucket = self.objects.bucket(&input.bucket).await?;
+        let bucket = self.bucket(&input.bucket).await?;
         let open = self.objects.upload(&bucket, &input.key, upload_id(&input.upload_id)?).await?;
+        self.objects.expect_room(&bucket.name, length).await?;
         let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), number, length)?;
         let writer = self.objects.writer(open.seed(), placer);
         let written = receive(&request, body, length, open.upload.algorithm, writer).await?;
@@ -127,7 +128,7 @@ impl Api {
             size: input.mpu_object_size.map(|size| size as u64),
             checksum: checksum::from_fields(fields!(input))?,
         };
-        let bucket = self.objects.bucket(&input.bucket).await?;
+        let bucket = self.bucket(&input.bucket).await?;
         let object =
             self.objects.complete_upload(&bucket, &input.key, upload_id(&input.upload_id)?, &completion).await?;
         let bucket = Some(input.bucket);

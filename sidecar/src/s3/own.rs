@@ -40,7 +40,7 @@ impl S3Route for OwnRequests {
         if !scope.allows(Need::Read, bucket) {
             return Err(s3_error!(AccessDenied, "this key does not open {bucket}"));
         }
-        let found = super::locate::whereabouts(&self.objects, bucket, key).await?;
+        let found = super::locate::whereabouts(&self.objects, &scope, bucket, key).await?;
         Ok(S3Response::new(serde_json::to_string(&found).expect("it is plain data").into()))
     }
 }

@@ -85,7 +85,7 @@ impl Api {
     }
 
     async fn select(&self, input: &GetObjectInput) -> S3Result<Selection> {
-        let (bucket, object) = self.objects.find(&input.bucket, &input.key).await?;
+        let (bucket, object) = self.objects.find(&self.scope, &input.bucket, &input.key).await?;
         test_conditions(input, &object)?;
         let RequestedRange { partial, parts_count } = wanted_range(input, &object)?;
 

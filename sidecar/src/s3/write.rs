@@ -104,7 +104,8 @@ impl Api {
         let length = declared_length(&request.headers, input.content_length)?;
         let stored = headers::to_store(&request.headers)?;
         let condition = headers::condition(input.if_match.as_ref(), input.if_none_match.as_ref())?;
-        let bucket = self.objects.bucket(&input.bucket).await?;
+        let bucket = self.bucket(&input.bucket).await?;
+        self.objects.expect_room(&bucket.name, length).await?;
         // The body of a PUT counts as the object's first part.
         let part_number = 1;
         let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), part_number, length)?;
@@ -116,7 +117,7 @@ impl Api {
     }
 
     pub async fn delete(&self, input: DeleteObjectInput) -> S3Result<DeleteObjectOutput> {
-        let bucket = self.objects.bucket(&input.bucket).await?;
+        let bucket = self.bucket(&input.bucket).await?;
         let condition = headers::condition(input.if_match.as_ref(), None)?;
         self.objects.delete(&bucket, &input.key, &condition).await?;
         Ok(Default::default())
@@ -137,7 +138,7 @@ impl Api {
         if objects.len() > MAX_KEYS_DELETED {
             return Err(s3_error!(MalformedXML, "one request may delete {MAX_KEYS_DELETED} keys"));
         }
-        let bucket = &self.objects.bucket(&input.bucket).await?;
+        let bucket = &self.bucket(&input.bucket).await?;
         let delete = |object: ObjectIdentifier| async move {
             let key = Some(object.key.clone());
             (key, self.delete_one(bucket, object).await)

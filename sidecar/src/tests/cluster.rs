@@ -58,12 +58,21 @@ pub struct Host {
     clock: Arc<Clock>,
     storage: OnceLock<Storage>,
     folder: TempDir,
+    cut: OnceLock<Cut>,
+}
+
+/// What becomes of other nodes' requests to a host whose links are cut. The operator still reaches it.
+#[derive(Clone, Copy, Debug)]
+pub enum Cut {
+    Dropped,
+    Refused,
 }
 
 impl Host {
     fn new() -> Self {
         let clock = Clock { started: Instant::now(), ahead_millis: AtomicU64::new(0), span: tracing::Span::none() };
-        Self { clock: Arc::new(clock), storage: OnceLock::new(), folder: tempfile::tempdir().unwrap() }
+        let folder = tempfile::tempdir().unwrap();
+        Self { clock: Arc::new(clock), storage: OnceLock::new(), folder, cut: OnceLock::new() }
     }
 
     pub fn storage(&self) -> &Storage {
@@ -76,6 +85,10 @@ impl Host {
 
     pub fn set_clock_ahead(&self, by: Duration) {
         self.clock.ahead_millis.store(by.as_millis() as u64, Ordering::Relaxed);
+    }
+
+    pub fn cut_links(&self, cut: Cut) {
+        self.cut.set(cut).expect("the links are cut only once");
     }
 
     /// Runs `work` on this node, and so by its clock.
@@ -109,7 +122,11 @@ impl Link for Wire {
         let callee = self.callee.clone();
         let answer = async move {
             tokio::time::sleep(NETWORK_DELAY).await;
-            Ok(callee.storage().answer(caller, request).await)
+            match callee.cut.get().filter(|_| caller != Identity::Operator) {
+                None => Ok(callee.storage().answer(caller, request).await),
+                Some(Cut::Dropped) => std::future::pending().await,
+                Some(Cut::Refused) => Err(io::ErrorKind::ConnectionRefused.into()),
+            }
         };
         within(self.callee.clock.clone(), answer.boxed()).boxed()
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ebb_core::format::Version;
 use ebb_core::id::NodeId;
 use ebb_core::meta::{Totals, Txn};
-use ebb_core::object::{Bucket, rows};
+use ebb_core::object::{Bucket, Scope, rows};
 use ebb_protocol::calls::datasets::{EnsureDataset, GetUsage, SurveyBuckets};
 use ebb_protocol::keys::new_key_pair;
 use ebb_protocol::tls::Identity;
@@ -67,6 +67,6 @@ async fn a_purge_that_was_cut_short_is_finished_for_the_next_dataset_of_that_nam
     let call = ensure("logs");
     node.call(&call).await.unwrap_err();
     node.call(&call).await.unwrap();
-    let new = hosts[0].run(|objects| async move { objects.bucket("logs").await }).await.unwrap();
+    let new = hosts[0].run(|objects| async move { objects.bucket(&Scope::Pool, "logs").await }).await.unwrap();
     assert_ne!(new.id, old.id);
 }

@@ -3,3 +3,5 @@
 pub(crate) mod cluster;
 mod datasets;
 mod divergence;
+mod links;
+mod quotas;

@@ -23,6 +23,8 @@ const REDIRECTED: &str = "data";
 const LONGEST_SILENCE: Duration = BODY_TIMEOUT.saturating_mul(30);
 /// How often the writer of a silent body is asked to give up its memory.
 const YIELD_INTERVAL: Duration = Duration::from_secs(1);
+/// A body does not say how long it is, so a tenant's is checked against its quota as it grows.
+const BYTES_BETWEEN_QUOTA_CHECKS: u64 = 64 << 20;
 
 /// Which of its two requests a client is making.
 pub(super) enum RequestStage {
@@ -78,7 +80,7 @@ impl Call {
             return Ok(*response);
         }
         let mut writer = self.writer(path)?;
-        receive(body, &mut writer).await?;
+        self.receive(path, body, &mut writer).await?;
         let written = writer.finish().await?;
         self.objects.put(&path.bucket, &path.key, written, Default::default(), &condition).await?;
         Ok(reply(StatusCode::CREATED, Body::empty()))
@@ -103,21 +105,28 @@ impl Call {
         self.require_no_file(&path.parent()).await?;
         Ok(if may_overwrite { Condition::NONE } else { Condition::ABSENT })
     }
-}
 
-/// Passes all of `body` to `writer`.
-async fn receive(mut body: Body, writer: &mut Writer) -> Result<()> {
-    let mut last_heard = Instant::now();
-    loop {
-        match tokio::time::timeout(YIELD_INTERVAL, body.next()).await {
-            Ok(Some(bytes)) => {
-                let bytes = bytes.map_err(|error| Fault::failed(format!("the body is cut short: {error}")))?;
-                writer.push(bytes).await?;
-                last_heard = Instant::now();
+    /// Passes all of `body` to `writer`.
+    async fn receive(&self, path: &HdfsPath, mut body: Body, writer: &mut Writer) -> Result<()> {
+        let mut last_heard = Instant::now();
+        let mut received_bytes = 0;
+        let mut checked_bytes = 0;
+        loop {
+            match tokio::time::timeout(YIELD_INTERVAL, body.next()).await {
+                Ok(Some(bytes)) => {
+                    let bytes = bytes.map_err(|error| Fault::failed(format!("the body is cut short: {error}")))?;
+                    received_bytes += bytes.len() as u64;
+                    if received_bytes - checked_bytes >= BYTES_BETWEEN_QUOTA_CHECKS {
+                        self.objects.expect_room(&path.bucket.name, received_bytes).await?;
+                        checked_bytes = received_bytes;
+                    }
+                    writer.push(bytes).await?;
+                    last_heard = Instant::now();
+                }
+                Ok(None) => return Ok(()),
+                Err(_) if last_heard.elapsed() < LONGEST_SILENCE => writer.yield_if_slow().await?,
+                Err(_) => return Err(Fault::failed("no byte came for an hour")),
             }
-            Ok(None) => return Ok(()),
-            Err(_) if last_heard.elapsed() < LONGEST_SILENCE => writer.yield_if_slow().await?,
-            Err(_) => return Err(Fault::failed("no byte came for an hour")),
         }
     }
 }

@@ -32,6 +32,7 @@ faults! {
     exists: FORBIDDEN, "org.apache.hadoop.fs.FileAlreadyExistsException";
     not_a_folder: FORBIDDEN, "org.apache.hadoop.fs.ParentNotDirectoryException";
     not_empty: FORBIDDEN, "org.apache.hadoop.fs.PathIsNotEmptyDirectoryException";
+    over_quota: FORBIDDEN, "org.apache.hadoop.hdfs.protocol.DSQuotaExceededException";
     failed: FORBIDDEN, "java.io.IOException";
     retriable: SERVICE_UNAVAILABLE, "org.apache.hadoop.ipc.RetriableException";
 }
@@ -55,6 +56,8 @@ impl<E: Into<objects::Error>> From<E> for Fault {
         match error.into() {
             objects::Error::Refused(why @ (Refusal::NoSuchBucket(_) | Refusal::NoSuchKey)) => Self::missing(why),
             objects::Error::Refused(Refusal::PreconditionFailed) => Self::exists("another client has made that file"),
+            objects::Error::Refused(why @ Refusal::QuotaExceeded { .. }) => Self::over_quota(why),
+            objects::Error::Refused(why @ Refusal::NotATenant(_)) => Self::denied(why),
             objects::Error::Store(error) if error.is_transient() => Self::retriable(error),
             error => Self::failed(error),
         }

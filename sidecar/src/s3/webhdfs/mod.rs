@@ -92,7 +92,7 @@ impl Call {
         if !self.scope.allows(need, bucket) {
             return Err(Fault::denied(format!("this token does not allow that in /{bucket}")));
         }
-        Ok(HdfsPath { bucket: self.objects.bucket(bucket).await?, key: key.join("/") })
+        Ok(HdfsPath { bucket: self.objects.bucket(&self.scope, bucket).await?, key: key.join("/") })
     }
 }
 

@@ -1,6 +1,7 @@
 //! A WebHDFS path, as a bucket and a key.
 
 use ebb_core::object::Bucket;
+use ebb_core::tenant;
 
 /// A place within a bucket.
 #[derive(Clone)]
@@ -44,6 +45,6 @@ impl HdfsPath {
 
 impl std::fmt::Display for HdfsPath {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "/{}/{}", self.bucket.name, self.key)
+        write!(f, "/{}/{}", tenant::own_name(&self.bucket.name), self.key)
     }
 }

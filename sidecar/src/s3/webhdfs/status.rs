@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use ebb_core::format::Record;
-use ebb_core::object::{Index, Listed, Need, Object, Query};
+use ebb_core::object::{Index, Listed, Object, Query};
 use futures::{StreamExt, stream};
 use http::{Response, StatusCode};
 use s3s::Body;
@@ -153,9 +153,9 @@ impl Call {
 
     /// Answers an `operation` on the root, whose folders are the buckets that the token may read.
     pub(super) async fn root(&self, operation: &str) -> Result<Value> {
-        let is_visible = |name: &str| self.scope.allows(Need::Read, name);
-        let buckets = self.objects.buckets("", "", MAX_BUCKETS, is_visible).await?;
-        let statuses = buckets.items.iter().map(|bucket| describe(&self.objects, &bucket.name, None)).collect();
+        let buckets = self.objects.buckets(&self.scope, "", "", MAX_BUCKETS).await?;
+        let statuses =
+            buckets.items.iter().map(|bucket| describe(&self.objects, self.scope.name_of(bucket), None)).collect();
         Ok(match operation {
             "LISTSTATUS" => FolderPage::only(statuses).into_listing(),
             "LISTSTATUS_BATCH" => FolderPage::only(statuses).into_batch(),

@@ -75,7 +75,10 @@ impl Call {
         }
         let bucket = &path.bucket;
         let delete = |key: String| async move { Ok(self.objects.delete(bucket, &key, &Condition::NONE).await?) };
-        self.keep_folder(&path.parent()).await?;
+        // A former tenant may write no marker, and may still delete.
+        if self.objects.require_writable(&bucket.name).is_ok() {
+            self.keep_folder(&path.parent()).await?;
+        }
         if let Found::File(entry) = found {
             delete(entry.key).await?;
         } else if self.flag("recursive") {
