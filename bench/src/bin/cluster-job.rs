@@ -4,9 +4,9 @@ use std::fs;
 use std::io::Write;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use ebb_e2e::corpus::write_log;
+use ebb_e2e::corpus::{cat_and_grep, write_log};
 use ebb_e2e::job::{job, output};
 use ebb_e2e::kubernetes::{Kubernetes, cluster};
 use ebb_e2e::shell::{Run, mebibytes, sorted_lines};
@@ -14,7 +14,8 @@ use ebb_e2e::site::Site;
 use serde_json::json;
 
 const IMAGE: &str = "localhost/grep:test";
-const OBJECTS: usize = 64;
+/// Ebb's input and that of `cat` must fit the page cache together.
+const OBJECTS: usize = 16;
 const OBJECT_BYTES: usize = 64 << 20;
 const IDLE: Duration = Duration::from_secs(30);
 /// Each run says when it had its first record and its last, by the clock that all of this machine's pods share.
@@ -70,8 +71,13 @@ fn main() {
     }
     let expected = Command::new("grep").env("LC_ALL", "C").arg("ERROR").fed(&text).repeat(OBJECTS);
 
-    println!("| turn | to the first record, s | first to last record, GB/s | submission to output, GB/s |");
-    for turn in 0..4 {
+    let files = tempfile::tempdir().unwrap();
+    (0..OBJECTS).for_each(|number| fs::write(files.path().join(number.to_string()), &text).unwrap());
+
+    println!(
+        "| turn | to the first record, s | first to last record, GB/s | submission to output, GB/s | cat and grep, GB/s |"
+    );
+    for turn in 0..6 {
         let name = format!("grep-{turn}");
         let applied = uptime();
         site.apply(&job(&name, SCRIPT, json!({"image": IMAGE})));
@@ -84,7 +90,12 @@ fn main() {
         let first = stamps().fold(f64::MAX, f64::min);
         let last = stamps().fold(0.0, f64::max);
         let rate = |seconds| (OBJECTS * OBJECT_BYTES) as f64 / 1e9 / seconds;
-        println!("| {turn} | {:.1} | {:.2} | {:.2} |", first - applied, rate(last - first), rate(ended - applied));
+        site.kubectl(&["delete", "datajob", "--cascade=foreground", &name]).ok();
+
+        let started = Instant::now();
+        assert!(cat_and_grep(files.path(), OBJECTS) == expected);
+        let [streaming, whole, piped] = [last - first, ended - applied, started.elapsed().as_secs_f64()].map(rate);
+        println!("| {turn} | {:.1} | {streaming:.2} | {whole:.2} | {piped:.2} |", first - applied);
     }
     show_idle("after the jobs");
 }

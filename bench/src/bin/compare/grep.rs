@@ -1,9 +1,10 @@
 //! A search of text, from its submission to its output.
 
 use std::fs;
+use std::ops::Range;
 use std::process::Command;
 
-use ebb_e2e::corpus::write_log;
+use ebb_e2e::corpus::{cat_and_grep, write_log};
 use ebb_e2e::job::{job, output, time};
 use ebb_e2e::shell::{Run, sorted_lines};
 use serde_json::json;
@@ -12,11 +13,16 @@ use crate::client::{Batch, LARGE, key};
 use crate::report::Work;
 use crate::sample::{Sample, take};
 use crate::stores::{Ebb, Hadoop};
-use crate::{rounds, wants};
+use crate::wants;
 
-const LARGE_OBJECTS: usize = 64;
+const SCRIPT: &str = "LC_ALL=C grep ERROR || test $? = 1";
+/// The size of an input. Ebb's and that of `cat` must fit the page cache together.
+const INPUT_BYTES: usize = 1 << 30;
+const LARGE_OBJECTS: usize = INPUT_BYTES / LARGE;
 const SMALL: usize = 16 << 10;
-const SMALL_OBJECTS: usize = 100_000;
+const SMALL_OBJECTS: usize = INPUT_BYTES / SMALL;
+/// One to warm up, and seven that count: these turns are short, and vary much.
+const ROUNDS: Range<usize> = 0..8;
 
 /// Whole lines, of exactly `len` bytes.
 pub fn text(len: usize) -> &'static [u8] {
@@ -31,23 +37,22 @@ pub fn load(ebb: &Ebb, prefix: &str, count: usize, text: &'static [u8]) {
     Batch::new(&ebb.doors, "PUT", connections, (0..count).map(|number| (key(prefix, number), text)).collect()).run();
 }
 
-fn grep() -> Command {
-    let mut grep = Command::new("grep");
-    grep.env("LC_ALL", "C").arg("ERROR");
-    grep
+/// The lines of `text` that the command finds.
+fn matches(text: &[u8]) -> String {
+    Command::new("sh").args(["-c", SCRIPT]).fed(text)
 }
 
 /// Searches the `count` copies of `text` under `prefix`.
 pub fn search(ebb: &Ebb, round: usize, prefix: &str, count: usize, text: &[u8]) -> Sample {
     let name = format!("{prefix}-{round}");
     let spec = json!({"input": {"dataset": "logs", "prefix": format!("{prefix}/")}});
-    let job = job(&name, "grep ERROR || test $? = 1", spec);
+    let job = job(&name, SCRIPT, spec);
     let sample = take(&ebb.pids(), || {
         time(&ebb.site, &job);
         None
     });
     let found = String::from_utf8(output(&ebb.site, &name).1).unwrap();
-    assert!(sorted_lines(&found) == sorted_lines(&grep().fed(text).repeat(count)), "the output is wrong");
+    assert!(sorted_lines(&found) == sorted_lines(&matches(text).repeat(count)), "the output is wrong");
     sample
 }
 
@@ -56,20 +61,18 @@ pub fn large() -> Vec<Work> {
     let text = text(LARGE);
     let dir = tempfile::tempdir().unwrap();
     let mut hadoop = wants("hadoop").then(|| Hadoop::start(text));
-    let expected = grep().fed(text).repeat(LARGE_OBJECTS);
+    let expected = matches(text).repeat(LARGE_OBJECTS);
     load(&ebb, "large", LARGE_OBJECTS, text);
     hadoop.iter_mut().for_each(|hadoop| drop(hadoop.ask(&format!("load {LARGE_OBJECTS}"))));
     (0..LARGE_OBJECTS).for_each(|number| fs::write(dir.path().join(number.to_string()), text).unwrap());
     let cores = std::thread::available_parallelism().unwrap().get();
-    let pipe = |core| format!("cat $(seq {core} {cores} {}) | grep ERROR >out{core} &", LARGE_OBJECTS - 1);
-    let script = format!("{} wait; cat out*", String::from_iter((0..cores).map(pipe)));
 
-    let mut work = Work::of_bytes("grep over 4 GiB", LARGE_OBJECTS * LARGE);
+    let mut work = Work::of_bytes("grep over 1 GiB", INPUT_BYTES);
     let mut found = String::new();
-    for round in rounds() {
+    for round in ROUNDS {
         work.add(round, "Ebb", search(&ebb, round, "large", LARGE_OBJECTS, text));
         let piped = || {
-            found = Command::new("sh").env("LC_ALL", "C").args(["-c", &script]).current_dir(&dir).ok();
+            found = cat_and_grep(dir.path(), LARGE_OBJECTS);
             None
         };
         work.add(round, "cat and grep", take(&[], piped));
@@ -88,7 +91,17 @@ pub fn small() -> Vec<Work> {
     let ebb = Ebb::start();
     let text = text(SMALL);
     load(&ebb, "small", SMALL_OBJECTS, text);
-    let mut work = Work::of_bytes("grep over 100,000 objects of 16 KiB", SMALL_OBJECTS * SMALL);
-    rounds().for_each(|round| work.add(round, "Ebb", search(&ebb, round, "small", SMALL_OBJECTS, text)));
+    let mut work = Work::of_bytes("grep over 1 GiB in objects of 16 KiB", INPUT_BYTES);
+    ROUNDS.for_each(|round| work.add(round, "Ebb", search(&ebb, round, "small", SMALL_OBJECTS, text)));
+    vec![work]
+}
+
+/// What a job costs that has nothing to do.
+pub fn tiny() -> Vec<Work> {
+    let ebb = Ebb::start();
+    let text = b"x\n";
+    load(&ebb, "tiny", 1, text);
+    let mut work = Work::of_things("Jobs with a two-byte input, one at a time", 1, 0);
+    ROUNDS.for_each(|round| work.add(round, "Ebb", search(&ebb, round, "tiny", 1, text)));
     vec![work]
 }

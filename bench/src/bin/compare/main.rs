@@ -22,9 +22,10 @@ use self::report::Work;
 
 type Part = (&'static str, fn() -> Vec<Work>);
 
-const PARTS: [Part; 5] = [
+const PARTS: [Part; 6] = [
     ("grep", grep::large),
     ("grep-small", grep::small),
+    ("grep-tiny", grep::tiny),
     ("large", objects::large),
     ("small", objects::small),
     ("codec", codec::all),
@@ -32,7 +33,7 @@ const PARTS: [Part; 5] = [
 /// These run only if they are named. Each sets a pool beside one with a tenth of its load, or of an earlier release.
 const ON_REQUEST: [Part; 3] =
     [("growth-objects", growth::objects), ("growth-size", growth::size), ("releases", releases::small_requests)];
-const EXTRAS: [&str; 3] = ["seaweedfs", "hadoop", "listing"];
+const EXTRAS: [&str; 5] = ["minio", "garage", "seaweedfs", "hadoop", "listing"];
 
 fn wants(name: &str) -> bool {
     std::env::args().len() == 1 || std::env::args().any(|argument| argument == name)

@@ -15,23 +15,38 @@ use crate::stores::{Ebb, Hadoop, Peer};
 use crate::{rounds, wants};
 
 const LARGE_OBJECTS: usize = 8;
-/// So often is each large object read in a turn.
-const READS: usize = 4;
+/// Only so many are read, so that those of all stores fit the page cache together.
+const READ_OBJECTS: usize = 4;
+/// So often is each of those read in a turn.
+const READS: usize = 8;
 const SMALL: usize = 4 << 10;
 const SMALL_PUTS: usize = 5_000;
 const SMALL_GETS: usize = 20_000;
 const LISTED: usize = 100_000;
+/// Each of these would take several minutes to store the objects of the listing, and is left out of it.
+const TOO_SLOW_TO_FILL: [&str; 2] = ["MinIO", "Garage"];
 
 /// A store's name, its processes and its doors.
 type Store = (&'static str, Vec<u32>, Vec<Client>);
 
+/// Starts another store, and gives its doors.
+type Start = fn() -> (Peer, Vec<Client>);
+
+const S3_PEERS: [(&str, Start); 3] = [("MinIO", Peer::minio), ("Garage", Peer::garage), ("SeaweedFS", Peer::seaweed)];
+
 /// They run for as long as the second value is kept.
 fn s3_stores() -> (Vec<Store>, impl Sized) {
     let ebb = Ebb::start();
-    let seaweed = wants("seaweedfs").then(Peer::seaweed);
     let mut stores = vec![("Ebb", ebb.pids(), ebb.doors.clone())];
-    stores.extend(seaweed.iter().map(|(peer, door)| ("SeaweedFS", peer.pids(), vec![door.clone()])));
-    (stores, (ebb, seaweed))
+    let mut peers = Vec::new();
+    for (name, start) in S3_PEERS {
+        if wants(&name.to_lowercase()) {
+            let (peer, doors) = start();
+            stores.push((name, peer.pids(), doors));
+            peers.push(peer);
+        }
+    }
+    (stores, (ebb, peers))
 }
 
 /// The disk's limit: three synced copies of each object, written past the page cache, two objects at a time.
@@ -50,7 +65,7 @@ pub fn large() -> Vec<Work> {
     let mut hadoop = wants("hadoop").then(|| Hadoop::start(&RANDOM));
     let (nginx, door) = Peer::nginx();
     let mut put = Work::of_bytes("PUT of 64 MiB, two at a time", LARGE_OBJECTS * LARGE);
-    let mut get = Work::of_bytes("GET of 64 MiB, two at a time", READS * LARGE_OBJECTS * LARGE);
+    let mut get = Work::of_bytes("GET of 64 MiB, two at a time", READS * READ_OBJECTS * LARGE);
     let numbers = |round| round * LARGE_OBJECTS..(round + 1) * LARGE_OBJECTS;
     for round in rounds() {
         for (name, pids, doors) in &stores {
@@ -67,17 +82,17 @@ pub fn large() -> Vec<Work> {
         };
         put.add(round, "dd", take(&[], write));
     }
-    numbers(0).for_each(|number| nginx.place(&key("large", number), body(number, LARGE)));
+    (0..READ_OBJECTS).for_each(|number| nginx.place(&key("large", number), body(number, LARGE)));
     stores.push(("nginx", nginx.pids(), vec![door]));
-    // Each object is read once through each of Ebb's nodes.
-    let objects = Vec::from_iter(numbers(0).flat_map(|it| vec![(key("large", it), body(it, LARGE)); READS]));
+    // Each object is read twice through each of Ebb's nodes.
+    let objects = Vec::from_iter((0..READ_OBJECTS).flat_map(|it| vec![(key("large", it), body(it, LARGE)); READS]));
     for round in rounds() {
         for (name, pids, doors) in &stores {
             let batch = Batch::new(doors, "GET", 2, objects.clone());
             get.add(round, name, take(pids, || Some(batch.run())));
         }
         if let Some(hadoop) = &mut hadoop {
-            let command = format!("get 0 {LARGE_OBJECTS} {LARGE} {READS}");
+            let command = format!("get 0 {READ_OBJECTS} {LARGE} {READS}");
             get.add(round, "HDFS", take(&hadoop.0.pids(), || hadoop.ask(&command).parse().ok()));
         }
     }
@@ -85,7 +100,7 @@ pub fn large() -> Vec<Work> {
 }
 
 pub fn small() -> Vec<Work> {
-    let (stores, _running) = s3_stores();
+    let (mut stores, _running) = s3_stores();
     let (nginx, door) = Peer::nginx();
     let mut put = Work::of_things("PUT of 4 KiB, 64 connections", SMALL_PUTS, SMALL);
     let mut get = Work::of_things("GET of 4 KiB, 64 connections", SMALL_GETS, SMALL);
@@ -106,6 +121,7 @@ pub fn small() -> Vec<Work> {
     if !wants("listing") {
         return vec![get, put];
     }
+    stores.retain(|(name, ..)| !TOO_SLOW_TO_FILL.contains(name));
     for (_, _, doors) in &stores {
         Batch::random(doors, "PUT", 64, ("small", rounds().end * SMALL_PUTS..LISTED, 0)).run();
     }

@@ -1,5 +1,8 @@
 //! Starting each store so that it bears two lost nodes, and syncs before it replies.
 
+mod garage;
+mod minio;
+
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
@@ -14,6 +17,10 @@ use ebb_e2e::shell::{Background, Run, until_true};
 use ebb_e2e::site::{Site, nodes, resource};
 use serde_json::json;
 use tempfile::TempDir;
+
+/// The other stores' key, in the form that Garage requires.
+const ACCESS_KEY: &str = "GK000000000000000000000000";
+const SECRET_KEY: &str = "0000000000000000000000000000000000000000000000000000000000000001";
 
 pub struct Ebb {
     pub site: Embedded,
@@ -81,7 +88,7 @@ impl Peer {
         self.processes.iter().map(|process| process.0.id()).collect()
     }
 
-    pub fn seaweed() -> (Self, Client) {
+    pub fn seaweed() -> (Self, Vec<Client>) {
         let weed = |words: String| {
             let mut command = Command::new(cached("bin/weed"));
             command.arg("-logtostderr").args(words.split(' '));
@@ -99,7 +106,7 @@ impl Peer {
             )));
             peer.until_listening(port);
         }
-        let credentials = json!([{"accessKey": "bench", "secretKey": "benchbench"}]);
+        let credentials = json!([{"accessKey": ACCESS_KEY, "secretKey": SECRET_KEY}]);
         let identities = json!({"identities": [{"name": "bench", "credentials": credentials, "actions": ["Admin"]}]});
         fs::write(peer.dir.path().join("s3.json"), identities.to_string()).unwrap();
         peer.run(&mut weed(format!("filer {local} -s3 -s3.config=s3.json -defaultStoreDir={}", peer.folder("filer"))));
@@ -109,7 +116,7 @@ impl Peer {
         assert!(said.replace(' ', "").contains(r#""fsync":true"#), "{said}");
         let door = door(8333);
         until_true("it takes writes", || door.put("first", "first").status == 200);
-        (peer, door)
+        (peer, vec![door])
     }
 
     /// It serves the files that [`Peer::place`] gives it.
@@ -150,7 +157,7 @@ impl Drop for Peer {
 fn door(port: u16) -> Client {
     let endpoint = format!("http://127.0.0.1:{port}");
     let variables =
-        [("AWS_ENDPOINT_URL", &*endpoint), ("AWS_ACCESS_KEY_ID", "bench"), ("AWS_SECRET_ACCESS_KEY", "benchbench")];
+        [("AWS_ENDPOINT_URL", &*endpoint), ("AWS_ACCESS_KEY_ID", ACCESS_KEY), ("AWS_SECRET_ACCESS_KEY", SECRET_KEY)];
     Client::new(&variables.map(|(name, value)| (name.into(), value.into())).into(), "logs")
 }
 
