@@ -5,7 +5,7 @@
 //! | subject | modules |
 //! | --- | --- |
 //! | The operator's decisions | [`pool`], [`ring`] for shards, [`placement`] for data, [`power`] |
-//! | Segments and stripes | [`page`], [`extent`], [`codec`], [`catalogue`] |
+//! | Segments and stripes | [`page`], [`extent`], [`codec`], [`band`], [`catalogue`] |
 //! | Background work | [`maintenance`], [`repair`], [`reclaim`], [`checkpoint`], [`fsck`] |
 //! | Metadata | [`meta`], [`object`] for the rows of S3, and [`tenant`] for teams and their quotas |
 //! | Jobs | [`job`], and [`records`] for the formats of users' files |
@@ -13,6 +13,7 @@
 //!
 //! This crate is part of the `ebb` program. It is not offered as a library, and may change in any release.
 
+pub mod band;
 pub mod catalogue;
 pub mod checkpoint;
 pub mod codec;

@@ -88,6 +88,7 @@ fn report(control: &Control) -> Result<Report> {
         groups: control.maintenance.reports(),
         starved: control.blocks.starved(),
         read_bytes: control.blocks.read_bytes(),
+        encodable_bytes: Some(control.blocks.encodable_bytes()),
         usage: control.meter.usage(),
         software: Some(Software::current()),
         version: Some(map.version),

@@ -91,7 +91,7 @@ impl Storage {
         let primaries = Primaries::new(&registry);
         let scrub = Arc::new(Scrub::new(store.clone(), peers.clone(), meta.clone(), directives.clone(), &registry));
 
-        let blocks = Arc::new(Blocks::new(peers.clone(), meta.clone(), &store, &registry));
+        let blocks = Arc::new(Blocks::new(peers.clone(), meta.clone(), directives.clone(), &store, &registry));
         let pins = Arc::new(Pins::new(peers.clone(), meta.clone(), blocks.clone()));
 
         let checkpoints = Arc::new(Checkpoints::open(

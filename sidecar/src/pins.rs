@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use ebb_core::catalogue::{self, Seal};
+use ebb_core::catalogue;
 use ebb_core::extent::Extent;
 use ebb_core::id::{GroupId, SegmentId, ShardId, Uid};
 use ebb_core::meta::{Route, Txn, TxnResult};
@@ -168,9 +168,8 @@ impl Pin {
     async fn require_kept(&self, segment: SegmentId, extents: Vec<Extent>) -> Result<()> {
         // This fails if the stripe goes just now, and then there may be a relocation record.
         let location = self.pins.blocks.look_up(segment).await;
-        let is_within = |seal: Seal| extents.iter().all(|extent| extent.end() <= seal.len);
         if let Ok(Some(location)) = &location
-            && location.seal().is_none_or(is_within)
+            && extents.iter().all(|&extent| location.covers(extent))
         {
             return Ok(());
         }

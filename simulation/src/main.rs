@@ -46,6 +46,7 @@ const ENOUGH_RUNS: u64 = 200;
 const EXPECTED: &[&str] = &[
     "restage",
     "encode",
+    "checked: grown stripe",
     "rebuild",
     "move",
     "scrub",

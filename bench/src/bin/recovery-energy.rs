@@ -33,6 +33,7 @@ fn spec(fundamental: usize) -> PoolSpec {
             grace_period: never,
             check_sleepers_every: never,
             encode_after: never,
+            encode_on_arrival_from: u64::MAX,
         },
         overrides: Default::default(),
     }

@@ -126,6 +126,7 @@ impl Pool {
                     data,
                     pieces,
                     code: StripeCode::for_new_stripe(map),
+                    grown_at: None,
                 });
             }
             for home in members.iter().filter(|it| it.role.is_fundamental()).flat_map(|it| vec![it.id; stripes / 10]) {

@@ -827,6 +827,15 @@ spec:
                     maxLength: 32
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
+                  encodeOnArrivalFrom:
+                    default: 2Mi
+                    description: |-
+                      While parity is awake, blocks of at least this size are encoded as they arrive, and a sustained ingest of them
+                      wakes it. A size above `blockSize` turns both off.
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
+                    type: string
                   segmentSize:
                     default: 128Mi
                     description: 'The unit in which data is encoded and rebuilt: from `blockSize` to 1Gi.'

@@ -73,7 +73,7 @@ impl<'a> Encoder<'a> {
 
             // Parity is placed next: it has fewer nodes to choose from than the rest of the data.
             let longest = queues[&busiest].last().expect("no queue is empty");
-            let Some(parity) = self.place_parity(busiest, &longest.record) else {
+            let Some(parity) = self.place_parity(busiest, &longest.record.id.uid.0) else {
                 queues.remove(&busiest);
                 continue;
             };
@@ -122,7 +122,7 @@ impl<'a> Encoder<'a> {
         let mut tasks = Vec::new();
         while let Some(longest) = waiting.pop_front() {
             let Some(first) = self.emptiest_keeper(&longest.record, &fill, &[]) else { continue };
-            let Some(parity) = self.place_parity(first, &longest.record) else { continue };
+            let Some(parity) = self.place_parity(first, &longest.record.id.uid.0) else { continue };
             let mut taken = parity.clone();
             taken.push(first);
             let mut data = vec![DataSegment { staged: longest, keeper: first }];
@@ -158,12 +158,12 @@ impl<'a> Encoder<'a> {
         data.len() == self.map.redundancy.data || data.iter().any(|segment| cannot_wait(&segment.staged.record))
     }
 
-    /// An awake node for each partition, apart from each other and from `keeper`, for a stripe that has `staged`.
-    fn place_parity(&self, keeper: NodeId, staged: &Staged) -> Option<Vec<NodeId>> {
+    /// An awake node for each partition, apart from each other and from `keeper`. `salt` decides between equals.
+    pub fn place_parity(&self, keeper: NodeId, salt: &[u8]) -> Option<Vec<NodeId>> {
         let mut partitions = self.parity_nodes.clone();
         for nodes in &mut partitions {
             nodes.retain(|member| member.is_awake());
-            nodes.sort_by_key(|member| rank(&staged.id.uid.0, member.id));
+            nodes.sort_by_key(|member| rank(salt, member.id));
         }
         parity_apart_from(self.map.member(keeper)?, partitions)
     }

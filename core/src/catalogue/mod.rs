@@ -5,6 +5,7 @@
 
 mod encoder;
 mod fill;
+mod growth;
 mod held;
 mod reconcile;
 mod record;
@@ -17,6 +18,7 @@ mod task;
 mod tests;
 
 pub(crate) use fill::Fill;
+pub use growth::{GrowingStripe, StripeNodes, stripe_leader};
 pub use held::HeldFile;
 pub use reconcile::{CatalogueDraft, FoundFile, Inventory};
 pub use record::{DamagedCopy, ListedFile, Location, Piece, Seal, Segment, Staged, Stripe, StripeCode, Versioned};

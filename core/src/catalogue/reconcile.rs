@@ -1,6 +1,6 @@
 //! Bringing a catalogue from a checkpoint in line with the files that the nodes hold now.
 //!
-//! Since the checkpoint, segments may have been opened, encoded, moved, rebuilt and deleted. A segment's bytes never
+//! Since the checkpoint, segments may have been opened, extended, encoded, moved, rebuilt and deleted. A segment's bytes never
 //! change and its id is never used again, so a file of the right name and length is as good as any row. Every file that
 //! may hold the only copy of some bytes ends up with a row, so the sweep that follows a recovery takes none of them.
 
@@ -47,6 +47,15 @@ impl Inventory {
         let data = stripe.pieces[..stripe.data].iter().filter(may_exist).count();
         let parity = stripe.parity().iter().filter(may_exist).count();
         data == 0 && parity < stripe.data
+    }
+
+    /// Whether the stripe has grown since its row was checkpointed, and all of its data is there without its parity.
+    fn shows_outgrown(&self, stripe: &Stripe) -> bool {
+        let has_longer_file = |piece: &Piece| {
+            let mut found = self.files.get(&piece.segment).into_iter().flatten();
+            piece.damaged.is_none() && found.any(|file| file.capacity > piece.seal.len)
+        };
+        stripe.grown_at.is_some() && stripe.pieces[..stripe.data].iter().all(has_longer_file)
     }
 }
 
@@ -118,18 +127,27 @@ impl CatalogueDraft {
                 }
                 continue;
             }
+            if files.inventory.shows_outgrown(&stripe) {
+                // Rows may name bytes past its seals. Its files are left to be adopted, as those of a newer stripe are.
+                self.remove_stripe(&key, &stripe);
+                continue;
+            }
             let is_discarded = files.inventory.shows_discarded(&stripe);
             files.claim_for_stripe(&mut stripe);
             if is_discarded {
-                self.rows.remove(&key);
-                for piece in &stripe.pieces {
-                    self.rows.remove(&segment_key(piece.segment));
-                }
+                self.remove_stripe(&key, &stripe);
             } else {
                 self.rows.insert(key, stripe.to_bytes());
             }
         }
         Ok(())
+    }
+
+    fn remove_stripe(&mut self, key: &Key, stripe: &Stripe) {
+        self.rows.remove(key);
+        for piece in &stripe.pieces {
+            self.rows.remove(&segment_key(piece.segment));
+        }
     }
 
     /// Makes an open segment of each file that has no row. Rows in other shards may name its bytes. If none does, as

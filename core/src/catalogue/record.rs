@@ -2,6 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
+use crate::extent::Extent;
 use crate::format::{Record, Version, tagged};
 use crate::id::{NodeId, SegmentId, Uid};
 use crate::placement::{placement_candidates_near, spread_over};
@@ -148,6 +149,9 @@ pub struct Stripe {
     /// `None` in a stripe that was made at pool version 1. See [`Stripe::code_in`].
     #[cbor(n(5), decode_with = "tagged::strictly")]
     pub code: Option<StripeCode>,
+    /// When its leader last added to it, if it is a [`GrowingStripe`](super::GrowingStripe) or has been one.
+    #[n(6)]
+    pub grown_at: Option<Timestamp>,
 }
 
 /// How a stripe's parity is computed from its data.
@@ -234,6 +238,11 @@ impl Location {
             Self::Staged(staged) => staged.seal,
             Self::Striped(stripe, index) => Some(stripe.pieces[*index].seal),
         }
+    }
+
+    /// Whether `extent` lies within the segment, as far as this row can tell.
+    pub fn covers(&self, extent: Extent) -> bool {
+        self.seal().is_none_or(|seal| extent.end() <= seal.len)
     }
 
     /// The files that hold or protect the segment.

@@ -39,6 +39,7 @@ fn stripe(committed: bool) -> Versioned<Stripe> {
         data: 4,
         pieces: (0..6).map(piece).collect(),
         code: None,
+        grown_at: None,
     };
     Versioned { version: Uid::default(), record }
 }

@@ -115,7 +115,15 @@ mod tests {
         };
         let pieces = (0..6).map(piece).collect();
         Location::Striped(
-            Stripe { id: Uid::default(), committed: true, verified: Timestamp(0), data: 4, pieces, code: None },
+            Stripe {
+                id: Uid::default(),
+                committed: true,
+                verified: Timestamp(0),
+                data: 4,
+                pieces,
+                code: None,
+                grown_at: None,
+            },
             0,
         )
     }

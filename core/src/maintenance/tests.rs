@@ -106,7 +106,8 @@ fn a_pause_brings_no_rest_and_a_new_map_ends_one() {
 
 #[test]
 fn a_scan_is_reported_as_no_newer_than_the_rebuilds_that_are_still_running() {
-    let record = Stripe { id: SUBJECT, committed: true, verified: NOW, data: 0, pieces: Vec::new(), code: None };
+    let record =
+        Stripe { id: SUBJECT, committed: true, verified: NOW, data: 0, pieces: Vec::new(), code: None, grown_at: None };
     let task = Task::Rebuild { stripe: Versioned { version: SUBJECT, record }, targets: Vec::new() };
     let mut scheduler = with_queue(&[URGENT]);
     launch(&mut scheduler, busy());

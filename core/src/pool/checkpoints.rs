@@ -17,7 +17,7 @@ use crate::id::{Epoch, GroupId};
 use crate::time::Timestamp;
 
 const ROUTINE_INTERVAL: Duration = Duration::from_secs(10 * 60);
-/// The interval after a change of replicas.
+/// The interval after a change of replicas, and while data is encoded as it arrives.
 const SHORT_INTERVAL: Duration = Duration::from_secs(60);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 /// A pass that takes no longer than this may follow another at once.
@@ -33,6 +33,8 @@ struct Staging {
     cutoff: Option<Timestamp>,
     /// The bytes in the group's stripes when it was last found to have encoded.
     encoded_bytes: u64,
+    /// The bytes in its stripes in the last round.
+    striped_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +49,9 @@ pub(super) struct CheckpointSchedule {
     staging: BTreeMap<GroupId, Staging>,
     /// Data has been encoded since the last pass began.
     is_owed: bool,
+    /// Data has been encoded as it arrived since the last pass began. That may go on and on, so a pass is not owed at
+    /// once.
+    have_stripes_grown: bool,
     /// When the replicas of any shard had last changed, as of the start of the last pass.
     replicas_since: Option<Epoch>,
     running: Option<Pass>,
@@ -86,7 +91,9 @@ impl CheckpointSchedule {
         self.replicas_since = self.replicas_since.or(replicas_since);
         if self.running.is_none() && self.is_due(round.monotonic, has_settled_anew) {
             self.replicas_since = replicas_since;
-            let follows_encoding = std::mem::take(&mut self.is_owed);
+            let follows_encoding = self.is_owed || self.have_stripes_grown;
+            self.is_owed = false;
+            self.have_stripes_grown = false;
             self.running = Some(Pass { ordered: round.now, follows_encoding });
         }
         self.running.map(|pass| pass.ordered)
@@ -112,11 +119,13 @@ impl CheckpointSchedule {
             }
         };
         self.is_owed |= may_have_encoded && striped_bytes > 0;
+        let has_more_in_stripes = before.is_some_and(|before| striped_bytes > before.striped_bytes);
+        self.have_stripes_grown |= has_more_in_stripes && !has_staged_data;
         let encoded_bytes = match before {
             Some(before) if !may_have_encoded => before.encoded_bytes,
             _ => striped_bytes,
         };
-        self.staging.insert(summary.group, Staging { has_staged_data, cutoff, encoded_bytes });
+        self.staging.insert(summary.group, Staging { has_staged_data, cutoff, encoded_bytes, striped_bytes });
     }
 
     fn end(&mut self, pass: Pass, outcome: Outcome, now: Monotonic) {
@@ -134,13 +143,13 @@ impl CheckpointSchedule {
     /// When replicas have changed, a failed node may have held fragments, or been about to write an amendment.
     fn is_due(&mut self, now: Monotonic, have_replicas_changed: bool) -> bool {
         let rested = now.since(*self.resting_since.get_or_insert(now));
-        let interval = if have_replicas_changed { SHORT_INTERVAL } else { ROUTINE_INTERVAL };
+        let interval = if have_replicas_changed || self.have_stripes_grown { SHORT_INTERVAL } else { ROUTINE_INTERVAL };
         rested >= self.rest && (self.is_owed || self.trouble.is_some() || rested >= interval)
     }
 
     /// Whether an encoding still waits for its pass.
     fn is_pending(&self) -> bool {
-        self.is_owed || self.running.is_some_and(|pass| pass.follows_encoding)
+        self.is_owed || self.have_stripes_grown || self.running.is_some_and(|pass| pass.follows_encoding)
     }
 
     /// Whether the parity that is awake should stay so, since there are too few data nodes for all fragments.

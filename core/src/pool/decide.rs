@@ -35,7 +35,7 @@ use super::report::NodeObservation;
 use super::round::Round;
 use super::spec::PoolSpec;
 use super::verdict::{ConditionVerdict, Health};
-use super::{balance, encoding, health, membership, outage, power, resize, restart, shards, upgrade};
+use super::{balance, encoding, health, load, membership, outage, power, resize, restart, shards, upgrade};
 use crate::format::Version;
 use crate::id::{Epoch, NodeId};
 use crate::time::Timestamp;
@@ -160,6 +160,7 @@ fn schedule_background_work(round: &Round, map: &mut PoolMap, memory: &mut Memor
 /// Step 5: which nodes run. The verdict says whether a node that wants to go for a drain or a restart may.
 fn switch_nodes(round: &Round, map: &mut PoolMap, memory: &mut Memory, events: &mut Vec<Event>) -> ConditionVerdict {
     memory.load.follow(round, map);
+    load::serve_without_data_nodes(map);
     memory.sleepers.schedule(round, map);
     let leaving = outage::candidate(round, map, &mut memory.turns);
     let needs = Needs::of(round, map, memory, leaving);

@@ -45,6 +45,9 @@ pub struct Directives {
     /// If it is true, each node reports its fragments of checkpoints.
     #[n(11)]
     pub report_fragments: Option<bool>,
+    /// Blocks of at least this many bytes are encoded as they arrive, where parity is awake. With `None`, none is.
+    #[n(12)]
+    pub encode_on_arrival_from: Option<u64>,
 }
 
 impl Directives {

@@ -1,4 +1,4 @@
-//! When staged data is encoded.
+//! When staged data is encoded, and when new data is encoded as it arrives.
 
 use std::time::Duration;
 
@@ -6,8 +6,11 @@ use super::map::PoolMap;
 use super::memory::Memory;
 use super::parity_room::ParityRoom;
 use super::report::{Copyset, GroupReport};
+use super::role::Role;
 use super::round::Round;
+use crate::format::Version;
 use crate::id::{GroupId, NodeId};
+use crate::placement::spread_over;
 
 /// With less than this share of a node's room free, parity wakes for each full stripe.
 const LOW_SPACE_DIVISOR: u64 = 4;
@@ -61,9 +64,20 @@ pub(super) fn is_due(round: &Round, map: &PoolMap, memory: &Memory, group: Group
     memory.directives.encode.contains_key(&group) || memory.groups.get(&group).is_some_and(makes_room)
 }
 
+/// Whether the group's parity should be up for a sustained ingest, which could then be encoded as it arrives.
+pub(super) fn is_due_on_arrival(round: &Round, map: &PoolMap, memory: &Memory, group: GroupId) -> bool {
+    let has_room = !is_full(memory, group) && !memory.directives.maintenance(group).crowded;
+    let data_nodes = || map.awake().filter(|member| member.role == Role::Fundamental { group });
+    let has_full_width = || spread_over(map, Vec::new(), data_nodes(), usize::MAX).len() >= map.redundancy.data;
+    memory.ingest.is_sustained(round, group) && has_room && has_full_width()
+}
+
 /// Starts an encoding pass in each group whose staged data is due, and ends those that are done.
 pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) {
     let policy = &round.spec.policy;
+    memory.ingest.follow(round, map);
+    // Release 0.1.0 takes a stripe's seals to be final.
+    memory.directives.encode_on_arrival_from = (map.version >= Version::V2).then_some(policy.encode_on_arrival_from);
     for (&group, summary) in &memory.groups {
         let room = memory.parity_room.entry(group).or_default();
         *room = room.next(round, map, summary);

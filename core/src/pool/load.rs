@@ -4,13 +4,13 @@
 //! while every data node has failed.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use super::map::PoolMap;
 use super::member::Member;
+use super::rates::GroupRates;
 use super::role::Role;
 use super::round::Round;
-use crate::id::{GroupId, NodeId};
+use crate::id::GroupId;
 use crate::time::Timestamp;
 
 /// A copy is busy when it sends this share of its bandwidth.
@@ -20,11 +20,7 @@ const BACKLOG_BOOTS: u32 = 4;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Load {
-    updated_at: Timestamp,
-    /// What each node's readers had taken from each group.
-    read: BTreeMap<(NodeId, GroupId), u64>,
-    /// Bytes a second, averaged over about a boot time: a shorter burst is over before help comes.
-    rates: BTreeMap<GroupId, f64>,
+    read_rates: GroupRates,
     /// When each parity partition of each group was last needed.
     wanted_at: BTreeMap<(GroupId, usize), Timestamp>,
 }
@@ -37,13 +33,12 @@ impl Load {
         } else {
             self.follow_load(round, map);
         }
-        serve_without_data_nodes(map);
     }
 
     fn follow_load(&mut self, round: &Round, map: &mut PoolMap) {
         let policy = &round.spec.policy;
-        let window = policy.model.boot_time.max(Duration::from_secs(1));
-        self.update_rates(round, map, window);
+        let window = GroupRates::window(round);
+        self.read_rates.update(round, map, |report| &report.read_bytes);
 
         let partitions_for_jobs = round.spec.overrides.backlog.div_duration_f64(window * BACKLOG_BOOTS) as usize;
         for member in &mut map.members {
@@ -51,7 +46,7 @@ impl Load {
                 member.helping = false;
                 continue;
             };
-            let rate = self.rates.get(&group).copied().unwrap_or(0.0);
+            let rate = self.read_rates.of(group);
             let partitions_for_reads = (rate / (BUSY * policy.model.bandwidth)) as usize;
             let is_needed_now = partition < partitions_for_reads.max(partitions_for_jobs);
             // After a restart of the operator, a helper has its whole idle time again.
@@ -64,29 +59,12 @@ impl Load {
             member.helping = is_wanted || policy.keeps_awake(member.role);
         }
     }
-
-    /// Lets each group's rate decay over `window`, and adds what has been read since the last round.
-    fn update_rates(&mut self, round: &Round, map: &PoolMap, window: Duration) {
-        let elapsed = round.now.since(self.updated_at);
-        self.updated_at = round.now;
-        let decay = (-elapsed.div_duration_f64(window)).exp();
-        for rate in self.rates.values_mut() {
-            *rate *= decay;
-        }
-        for member in &map.members {
-            let Some(report) = round.report(map, member) else { continue };
-            for &(group, bytes) in &report.read_bytes {
-                let before = self.read.insert((member.id, group), bytes).unwrap_or(bytes);
-                *self.rates.entry(group).or_default() += bytes.saturating_sub(before) as f64 / window.as_secs_f64();
-            }
-        }
-    }
 }
 
 /// Has the awake parity nodes serve if every data node has failed.
 ///
 /// Data nodes that share few failure domains can all fail within the tolerance. Reads must then still reach some node.
-fn serve_without_data_nodes(map: &mut PoolMap) {
+pub(super) fn serve_without_data_nodes(map: &mut PoolMap) {
     if !map.members.iter().filter(|member| member.role.is_fundamental()).all(Member::has_failed) {
         return;
     }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::checkpoints::CheckpointSchedule;
 use super::clocks::Monotonic;
 use super::directives::Directives;
+use super::ingest::Ingest;
 use super::load::Load;
 use super::map::PoolMap;
 use super::member::Member;
@@ -63,6 +64,7 @@ pub struct Memory {
     /// The groups that have had an encoding pass since their parity last woke.
     pub(super) shared_wake: BTreeSet<GroupId>,
     pub(super) parity_room: BTreeMap<GroupId, ParityRoom>,
+    pub(super) ingest: Ingest,
 
     // `maintenance`
     pub(super) signal: Signal,

@@ -23,12 +23,14 @@ mod symptoms;
 mod clocks;
 mod diagnosis;
 mod event;
+mod rates;
 mod round;
 mod sickness;
 mod verdict;
 
 // The steps of a round that are handed only their own state.
 mod checkpoints;
+mod ingest;
 mod load;
 mod outage;
 mod parity_room;

@@ -140,7 +140,11 @@ impl<'a> WakeList<'a> {
                 .iter()
                 .any(|member| member.role == Role::Extended { group: host, partition } && self.is_usable(member))
         };
-        if encoding::is_due(round, map, memory, group) && (0..map.redundancy.parity).all(has_parity) {
+        let can_encode = (0..map.redundancy.parity).all(has_parity);
+        if encoding::is_due_on_arrival(round, map, memory, group) && can_encode {
+            self.add("to encode data as it arrives", group_nodes());
+        }
+        if encoding::is_due(round, map, memory, group) && can_encode {
             self.add("to encode staged data", group_nodes());
             self.add(
                 "to seal staged data",

@@ -135,6 +135,9 @@ pub struct Report {
     /// Whether it serves a socket in its volume to the workers on its machine. Release 0.1.0 does not say.
     #[n(17)]
     pub has_local_path: Option<bool>,
+    /// What it has taken in for each group since it started, in blocks that awake parity would encode as they arrive.
+    #[n(18)]
+    pub encodable_bytes: Option<Vec<(GroupId, u64)>>,
 }
 
 impl Report {

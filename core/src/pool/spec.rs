@@ -116,6 +116,8 @@ pub struct Policy {
     /// No node sleeps for longer than this without being woken to show that it works.
     pub check_sleepers_every: Duration,
     pub encode_after: Duration,
+    /// The size of the smallest block that is encoded as it arrives.
+    pub encode_on_arrival_from: u64,
     pub repair: RepairPolicy,
     pub jobs: JobPolicy,
 }

@@ -16,6 +16,9 @@
 //! Otherwise its writer has learnt the barrier's version after (1), and so after its segments were sealed. Such a
 //! writer first deletes a `Closing` row that lists one of them, which defeats (4), and then makes sure that its bytes
 //! still exist.
+//!
+//! A [growing stripe](crate::catalogue::GrowingStripe) may take bytes after (1). That changes its row, which was read
+//! before (1) and is checked in (4).
 
 mod marks;
 mod plan;

@@ -152,6 +152,7 @@ mod tests {
             data: data.len(),
             pieces,
             code: None,
+            grown_at: None,
         };
         let live = data.iter().map(|&(_, _, live)| live * MIB).collect();
         let resident = |&(node, _, live): &(u32, u64, u64)| Resident {

@@ -51,7 +51,8 @@ mod tests {
         let pieces =
             Vec::from_iter((0..6).map(|node| Piece::held(segment(node), Seal { len: 9, crc: node }, NodeId(node))));
         let now = Timestamp(1);
-        let stripe = Stripe { id: Uid::default(), committed: true, verified: now, data: 4, pieces, code: None };
+        let stripe =
+            Stripe { id: Uid::default(), committed: true, verified: now, data: 4, pieces, code: None, grown_at: None };
         let mut map = running(4, 2, 8, 0);
         map.members[0].presence = Presence::Lost;
         map.members[1].presence = Presence::Lost;

@@ -18,6 +18,7 @@
 //! `CONTRIBUTING.md` has the steps outside this module.
 
 mod csv;
+mod cutter;
 mod decode;
 mod placer;
 mod scanner;
@@ -33,6 +34,7 @@ mod verbatim;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
+pub use cutter::Cutter;
 pub use decode::{MAX_HEADER_BYTES, OTHER_HEADER, SliceBounds, csv_header, decode};
 pub use placer::{MAX_STARTS, PLACEMENT_UNIT_BLOCKS, Placer, Pushed, RecordIndex, ScanState};
 pub use scanner::Scanner;

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use minicbor::{Decode, Encode};
 
 use super::scanner::ScanStep;
-use super::{Format, RecordKind, Scanner};
+use super::{Cutter, Format, RecordKind, Scanner};
 use crate::format::Record;
 
 /// The usual length of a placement unit.
@@ -28,7 +28,7 @@ pub struct RecordIndex {
     /// The scanner's state after the last byte.
     #[n(2)]
     pub end: Scanner,
-    /// Record boundaries about a block apart, in order.
+    /// Record boundaries in order. They are about a block apart, or closer where a block lies on several nodes.
     #[n(3)]
     pub offsets: Vec<u64>,
     /// Every record start that the uploader has declared, in order.
@@ -213,8 +213,26 @@ impl Placer {
         len
     }
 
+    /// A cutter for the block that began `scanned` bytes ago.
+    pub fn cutter(&self, scanned: usize) -> Cutter {
+        let block_start = self.position_in_request().saturating_sub(scanned as u64);
+        let declared = self.record_index.starts.iter().filter_map(|start| start.checked_sub(block_start));
+        Cutter {
+            scanner: self.state.scanner.clone(),
+            scanned,
+            declared: declared.map(|start| start as usize).collect(),
+        }
+    }
+
+    /// Adds a boundary that a [`Cutter`] has found to the index. `offset` counts from the request's first byte.
+    pub fn add_boundary(&mut self, offset: u64) {
+        self.record_index.offsets.push(offset);
+    }
+
     /// The index of the request's bytes, and the state in which the next part begins.
     pub fn finish(mut self) -> (RecordIndex, ScanState) {
+        self.record_index.offsets.sort_unstable();
+        self.record_index.offsets.dedup();
         self.record_index.end = self.state.scanner.clone();
         (self.record_index, self.state)
     }

@@ -62,6 +62,7 @@ impl StoragePool {
                 grace_period: repair.grace_period.get(),
                 check_sleepers_every: repair.check_sleepers_every.get(),
                 encode_after: storage.encode_after.get(),
+                encode_on_arrival_from: storage.smallest_block_encoded_on_arrival(),
                 repair: self.spec.repair_policy(),
                 jobs: self.spec.jobs.model(),
             },

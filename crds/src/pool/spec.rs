@@ -228,9 +228,22 @@ pub struct Storage {
     /// How long new data is kept as whole copies before parity wakes to encode it.
     #[serde(default = "encode_after")]
     pub encode_after: Period,
+    /// While parity is awake, blocks of at least this size are encoded as they arrive, and a sustained ingest of them
+    /// wakes it. A size above `blockSize` turns both off.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("default" = ENCODE_ON_ARRIVAL_FROM))]
+    pub encode_on_arrival_from: Option<Size>,
     /// A multipart upload that has had no part for this long is aborted.
     #[serde(default = "a_week")]
     pub abandon_uploads_after: Period,
+}
+
+const ENCODE_ON_ARRIVAL_FROM: &str = "2Mi";
+
+impl Storage {
+    pub(super) fn smallest_block_encoded_on_arrival(&self) -> u64 {
+        self.encode_on_arrival_from.as_ref().map_or_else(|| Size::of(ENCODE_ON_ARRIVAL_FROM).get(), Size::get)
+    }
 }
 
 fn block_size() -> Size {

@@ -2,6 +2,7 @@
 
 mod access;
 mod admission;
+mod arrival;
 mod capacity;
 mod catch_up;
 mod clients;

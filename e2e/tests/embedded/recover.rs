@@ -17,6 +17,8 @@ use ebb_e2e::shell::{Run, until, until_true};
 use ebb_e2e::site::{Site, condition, holds, items, nodes, resource, text};
 use serde_json::{Value, json};
 
+use crate::arrival;
+
 /// A 2+1 pool with three data nodes, so that two nodes own each shard.
 fn narrow() -> Embedded {
     Embedded::small(0, |spec| {
@@ -164,6 +166,30 @@ fn bytes_that_compaction_has_moved_since_the_checkpoint_are_found() {
         if is_kept(&number) || !lost.contains(&number.to_string()) {
             assert!(s3.get(&number.to_string()).expect(200).body == body(number));
         }
+    }
+}
+
+#[test]
+fn what_a_stripe_has_gained_since_the_checkpoint_is_protected_again() {
+    let mut site = arrival::pool_with(0, json!({}));
+    arrival::wake_parity(&site);
+    let s3 = site.s3("logs");
+    s3.put("staged", "small").expect(200);
+    site.encode_awake();
+    let body = |number: u32| arrival::lines(&number.to_string(), 500_000);
+    (0..16).for_each(|number| drop(s3.put(&number.to_string(), body(number)).expect(200)));
+
+    let catalogue_replicas = replicas(&site, catalogue::route(GroupId(0)));
+    lose_databases(&mut site, &catalogue_replicas);
+    assert_eq!(recover(&site), BTreeSet::new());
+    let pool = until_whole(&site);
+    assert_eq!(site.fsck(&["--deep"])["findings"], json!([]));
+
+    site.destroy(&nodes(&pool, "set", "Fundamental")[2..]);
+    let survivors = Vec::from_iter(s3.list(&[]).all("Key").iter().filter_map(|key| key.parse::<u32>().ok()));
+    assert!(!survivors.is_empty());
+    for number in survivors {
+        assert!(s3.get(&number.to_string()).expect(200).text() == body(number));
     }
 }
 

@@ -1,5 +1,6 @@
 //! How nodes write, read, rebuild and delete each other's segment files.
 
+use ebb_core::band::Cuts;
 use ebb_core::catalogue::{Location, Measure, Seal};
 use ebb_core::extent::Extent;
 use ebb_core::format::tagged;
@@ -12,6 +13,17 @@ use super::maintenance::RateToken;
 /// Adds the body to the node's open segment, on all of its copies. The reply says where it lies.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct WriteBlock;
+
+/// Adds the body to the stripe that the node leads, with its parity. The reply says where each of its spans lies. From
+/// pool version 2.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct EncodeBlock {
+    /// The node that is to hold both ends of the block.
+    #[n(0)]
+    pub home: NodeId,
+    #[n(1)]
+    pub cuts: Cuts,
+}
 
 /// Makes an empty copy, which takes appends until it is fenced or the node's process ends.
 #[derive(Clone, Debug, Encode, Decode)]
@@ -130,6 +142,7 @@ pub struct Release {
 // Work under a budget takes as long as that says. A call ends anyway when its node stops being awake.
 calls! {
     "block.write": WriteBlock -> Extent, within 60, brief |_| true;
+    "block.encode": EncodeBlock -> Vec<Extent>, within 60;
     "segment.create": Create -> (), within 30;
     "segment.append": Append -> (), within 30, brief |_| true;
     "segment.fence": FenceCopy -> Option<Measure>, within 300;

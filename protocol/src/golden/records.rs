@@ -78,7 +78,15 @@ const CODED_STRIPE: &str = "02865007070707070707070707070707070707f5090280820082
 
 fn coded_stripe() -> Stripe {
     let code = Some(StripeCode::ReedSolomon { data: 4, parity: 2 });
-    Stripe { id: Uid([7; 16]), committed: true, verified: Timestamp(9), data: 2, pieces: Vec::new(), code }
+    Stripe {
+        id: Uid([7; 16]),
+        committed: true,
+        verified: Timestamp(9),
+        data: 2,
+        pieces: Vec::new(),
+        code,
+        grown_at: None,
+    }
 }
 
 #[test]

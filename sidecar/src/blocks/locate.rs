@@ -96,7 +96,9 @@ impl Blocks {
         };
         let mut cache = self.cache.lock();
         let cached = cache.locations.get(&extent.segment)?;
-        if cached.read_at.elapsed() < age { Some((extent, cached.location.clone())) } else { None }
+        // A stripe may have grown since its row was read.
+        let is_covered = cached.location.covers(extent);
+        (is_covered && cached.read_at.elapsed() < age).then(|| (extent, cached.location.clone()))
     }
 
     /// Where the catalogue says that `extent` lies.

@@ -1,9 +1,11 @@
 //! Writing blocks durably, and reading them by their extents, wherever in the pool they lie.
 
+mod arrival;
 mod decode;
 mod locate;
 mod read;
 mod read_counts;
+mod stripe_leader;
 mod write_leader;
 
 use std::collections::{BTreeMap, HashMap};
@@ -15,7 +17,7 @@ use ebb_core::codec::Code;
 use ebb_core::extent::Extent;
 use ebb_core::id::GroupId;
 use ebb_core::placement::write_leaders;
-use ebb_core::pool::PoolMap;
+use ebb_core::pool::{PoolMap, Sizes};
 use ebb_protocol::calls::segments::WriteBlock;
 use ebb_protocol::transport::Router;
 use ebb_runtime::serve::register;
@@ -26,6 +28,7 @@ use tokio::time::Instant;
 pub(crate) use self::locate::Located;
 pub(crate) use self::read::{ReadOptions, SegmentCopy};
 pub(crate) use self::read_counts::ReadCounter;
+use crate::directives::CurrentDirectives;
 use crate::meta::{Meta, Store};
 use crate::peers::Peers;
 use crate::{Error, Result};
@@ -33,12 +36,15 @@ use crate::{Error, Result};
 /// `store` is where the counts of reads are saved.
 pub(crate) fn start(router: &mut Router, blocks: &Arc<Blocks>, store: &Arc<Store>) {
     write_leader::start(router, blocks.peers.clone(), blocks.meta.clone(), &store.failure);
+    stripe_leader::start(router, blocks, &store.failure);
     read_counts::start(router, blocks, store);
 }
 
 pub(crate) struct Blocks {
     peers: Arc<Peers>,
     meta: Meta,
+    directives: CurrentDirectives,
+    arrivals: arrival::ArrivalCounts,
     cache: Mutex<locate::LocationCache>,
     pub reads: ReadCounter,
     read_bytes: Mutex<BTreeMap<GroupId, u64>>,
@@ -51,11 +57,19 @@ pub(crate) struct Blocks {
 }
 
 impl Blocks {
-    pub fn new(peers: Arc<Peers>, meta: Meta, store: &Store, registry: &Registry) -> Self {
+    pub fn new(
+        peers: Arc<Peers>,
+        meta: Meta,
+        directives: CurrentDirectives,
+        store: &Store,
+        registry: &Registry,
+    ) -> Self {
         let counter = |name, help| register(registry, IntCounter::new(name, help));
         Self {
             peers,
             meta,
+            directives,
+            arrivals: arrival::ArrivalCounts::new(registry),
             cache: Mutex::default(),
             reads: ReadCounter::load(store),
             codes: Mutex::default(),
@@ -92,4 +106,11 @@ impl Blocks {
         };
         self.peers.retry(attempt).await
     }
+}
+
+fn require_block_size(block: &[u8]) -> Result<()> {
+    if !(1..=Sizes::MAX_BLOCK_BYTES).contains(&(block.len() as u64)) {
+        return Err(Error::Invalid(format!("a block has 1 to {} bytes", Sizes::MAX_BLOCK_BYTES)));
+    }
+    Ok(())
 }

@@ -21,6 +21,7 @@ use ebb_runtime::{new_uid, now, spawn};
 use futures::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 
+use super::require_block_size;
 use crate::failure::Failure;
 use crate::meta::Meta;
 use crate::peers::Peers;
@@ -38,9 +39,7 @@ pub(crate) fn start(router: &mut Router, peers: Arc<Peers>, meta: Meta, failure:
     let (queue, waiting) = mpsc::channel(QUEUE_LENGTH);
     failure.spawn("leads writes", WriteLeader { peers, meta, open: None }.run(waiting));
     router.route_raw(Access::Pool, &queue, async |queue: mpsc::Sender<Waiting>, _, WriteBlock, block: Bytes| {
-        if !(1..=Sizes::MAX_BLOCK_BYTES).contains(&(block.len() as u64)) {
-            return Err(Error::Invalid(format!("a block has 1 to {} bytes", Sizes::MAX_BLOCK_BYTES)));
-        }
+        require_block_size(&block)?;
         let (reply, written) = oneshot::channel();
         let _ = queue.send(Waiting { block, reply }).await;
         let extent = written.await.map_err(|_| Error::Unavailable("the node is stopping".into()))??;

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use ebb_core::extent::{Extent, slice};
 use ebb_core::job::health::{SegmentCondition, condition, is_beyond_help};
 use ebb_core::job::ledger::Job;
-use ebb_core::object::Object;
 use ebb_core::object::rows::PartLocation;
+use ebb_core::object::{Layout, Object};
 use ebb_core::records::{Format, OTHER_HEADER, Placer, RecordIndex, ScanState, Scanner, csv_header};
 use futures::TryStreamExt;
 
@@ -69,7 +69,8 @@ impl Jobs {
     /// Takes the job's header from its first CSV object. For an object with another header, it gives the cause to
     /// reject it with. Any other fault, and the header of an object too small to be cut, is left for a worker to find.
     pub(super) async fn check_header(&self, job: &mut Job, key: &str, object: &Object) -> Result<Option<&'static str>> {
-        let may_be_cut = object.record_index.is_some() || object.size > self.objects.block_bytes();
+        let may_have_index = object.record_index.is_some() || matches!(object.layout, Layout::Parts(_));
+        let may_be_cut = may_have_index || object.size > self.objects.block_bytes();
         if !job.format.kind.has_header() || (job.header.is_some() && !may_be_cut) {
             return Ok(None);
         }

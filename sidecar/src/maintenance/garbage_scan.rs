@@ -207,7 +207,8 @@ impl GroupCoordinator {
             if !candidate.row.record.committed {
                 continue;
             }
-            if is_backing_off(&candidate) {
+            // The marks are older than a growing stripe's last bands, whose bytes would look dead.
+            if is_backing_off(&candidate) || candidate.row.record.is_growing(now()) {
                 planner.pass_over(&candidate.row.record);
             } else if !candidate.is_dead() {
                 planner.add(candidate);

@@ -74,7 +74,7 @@ impl GroupCoordinator {
         data: usize,
     ) -> Result<(Versioned<Stripe>, Option<Engaged>)> {
         let code = StripeCode::for_new_stripe(&self.peers.map());
-        let stripe = Stripe { id: new_uid(), committed: false, verified: now(), data, pieces, code };
+        let stripe = Stripe { id: new_uid(), committed: false, verified: now(), data, pieces, code, grown_at: None };
         let engaged = self.engage(vec![stripe.id]);
         let txn = revise(self.id).put(stripe_key(self.id, stripe.id), &stripe);
         let planned = stripe.pieces.iter().filter(|piece| piece.holder.is_none());

@@ -161,10 +161,10 @@ impl Objects {
         let verdict =
             cached.unwrap_or_else(|| judge(&self.peers.map(), &location, |file| request.found.contains(&file)));
         known.insert(extent.segment, verdict);
-        if verdict != Verdict::Lost {
+        if verdict != Verdict::Lost && location.covers(moved) {
             return Ok(verdict);
         }
-        // Too many files are damaged, but perhaps not in these pages.
+        // Too many files are damaged, or a recovery has left a stripe shorter than it was. These pages may still be there.
         match blocks.fetch(&location, moved, ReadOptions::MAINTENANCE).await {
             Ok(_) => Ok(Verdict::Damaged),
             Err(error @ crate::Error::Incompatible(_)) => Err(error.into()),

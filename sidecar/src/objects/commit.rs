@@ -40,8 +40,8 @@ impl Objects {
         if content.extents.len() > MAX_EXTENTS {
             return Err(Refusal::TooManyBlocks.into());
         }
-        // No job cuts an object of one block.
-        let is_one_block = content.size <= self.block_bytes();
+        // No job cuts an object of one block, unless that lies on several nodes.
+        let is_one_block = content.size <= self.block_bytes() && content.extents.len() <= 1;
         if is_one_block && content.record_index.as_ref().is_some_and(|index| index.starts.is_empty()) {
             content.record_index = None;
         }

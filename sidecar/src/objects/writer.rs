@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ebb_core::extent::Extent;
 use ebb_core::object::{Algorithm, Content, MAX_EXTENTS, Refusal};
-use ebb_core::records::{Placer, Pushed};
+use ebb_core::records::{Cutter, Placer, Pushed};
 use ebb_protocol::transport::request_id;
 use ebb_runtime::{spawn, spawn_blocking};
 use tokio::task::JoinHandle;
@@ -24,6 +24,9 @@ use crate::pins::Pin;
 /// A block of up to this size needs no reservation, and is hashed without a blocking task.
 const FREE_BYTES: usize = 64 << 10;
 const BLOCKS_IN_FLIGHT: usize = 3;
+/// A block that is encoded as it arrives has several extents. Such blocks may take this many of a row's, which leaves
+/// enough for the others even if they all end early.
+const MAX_ENCODED_EXTENTS: u64 = MAX_EXTENTS as u64 / 4;
 
 /// Durable bytes, which are kept from compaction until a row names them or this is dropped.
 pub(crate) struct Written {
@@ -47,12 +50,18 @@ pub(crate) struct Writer {
     size: u64,
     /// The block that is being filled.
     block: Vec<u8>,
+    /// Finds the records in `block`. It is `None` if blocks are not to be encoded as they arrive.
+    cutter: Option<Cutter>,
     reservation: Option<Reservation>,
     /// The digests of all ended blocks, unless they are away in `hashing`.
     digests: Digests,
     hashing: Option<JoinHandle<Digests>>,
-    writing: VecDeque<JoinHandle<Result<Extent, crate::Error>>>,
+    writing: VecDeque<JoinHandle<Result<Vec<Extent>, crate::Error>>>,
     extents: Vec<Extent>,
+    /// The length of all `extents`.
+    written_bytes: u64,
+    /// How many data pieces a stripe has.
+    stripe_width: u64,
 }
 
 impl Objects {
@@ -68,11 +77,14 @@ impl Objects {
             expected: None,
             size: 0,
             block: Vec::new(),
+            cutter: None,
             reservation: None,
             digests: Digests::default(),
             hashing: None,
             writing: VecDeque::new(),
             extents: Vec::new(),
+            written_bytes: 0,
+            stripe_width: self.peers.map().redundancy.data as u64,
         }
     }
 
@@ -84,10 +96,13 @@ impl Objects {
 impl Writer {
     /// Says how many bytes will come, so that no more is reserved, and which checksum to compute.
     pub(crate) fn expecting(self, size: u64, algorithm: Option<Algorithm>) -> Result<Self> {
-        if size.div_ceil(self.block_bytes as u64) > MAX_EXTENTS as u64 {
+        let blocks = size.div_ceil(self.block_bytes as u64);
+        if blocks > MAX_EXTENTS as u64 {
             return Err(Refusal::TooManyBlocks.into());
         }
-        Ok(Self { expected: Some(size), digests: Digests::new(algorithm), ..self })
+        let may_encode = size > 0 && blocks * (self.stripe_width + 1) <= MAX_ENCODED_EXTENTS;
+        let cutter = may_encode.then(|| self.placer.cutter(0));
+        Ok(Self { expected: Some(size), cutter, digests: Digests::new(algorithm), ..self })
     }
 
     pub async fn push(&mut self, mut bytes: Bytes) -> Result<()> {
@@ -124,8 +139,16 @@ impl Writer {
         let next_block = self.block.split_off(self.block.len().saturating_sub(bytes_past_unit));
         self.flush().await?;
         self.block = next_block;
+        self.renew_cutter();
         self.placement_unit = self.placer.placement_unit();
         Ok(())
+    }
+
+    /// Gives the cutter of the block that has ended, and makes one for the present block.
+    fn renew_cutter(&mut self) -> Option<Cutter> {
+        let ended = self.cutter.take()?;
+        self.cutter = Some(self.placer.cutter(self.block.len()));
+        Some(ended)
     }
 
     /// Reserves memory for `len` more bytes, and says how many the block can take before it has `full_bytes`. It gives
@@ -166,7 +189,7 @@ impl Writer {
             return Ok(());
         }
         let index = self.extents.len() + self.writing.len();
-        if index == MAX_EXTENTS {
+        if index >= MAX_EXTENTS {
             return Err(Refusal::TooManyBlocks.into());
         }
         let block = Bytes::from(mem::take(&mut self.block));
@@ -181,11 +204,19 @@ impl Writer {
         let blocks = self.blocks.clone();
         let hint = self.seed + self.placement_unit;
         let pin = self.pin.clone();
+        let cutter = self.renew_cutter();
         let write = async move {
             let _held = reservation;
-            let extent = blocks.write(hint, block).await?;
-            pin.add([extent]);
-            Ok(extent)
+            let encoded = match cutter {
+                Some(cutter) => blocks.try_encode(hint, &block, cutter).await,
+                None => None,
+            };
+            let extents = match encoded {
+                Some(extents) => extents,
+                None => vec![blocks.write(hint, block).await?],
+            };
+            pin.add(extents.iter().copied());
+            Ok(extents)
         };
         self.writing.push_back(spawn(request_id::within(request_id::current(), write)));
     }
@@ -218,8 +249,19 @@ impl Writer {
         while self.writing.len() > left_in_flight
             && let Some(write) = self.writing.pop_front()
         {
-            self.extents.push(write.await??);
+            self.add_block(write.await??);
         }
         Ok(())
+    }
+
+    /// Notes the `extents` of the next block. Jobs are to cut it where they meet, since each lies on another node.
+    fn add_block(&mut self, extents: Vec<Extent>) {
+        for (index, extent) in extents.into_iter().enumerate() {
+            if index > 0 {
+                self.placer.add_boundary(self.written_bytes);
+            }
+            self.written_bytes += extent.len;
+            self.extents.push(extent);
+        }
     }
 }

@@ -38,8 +38,7 @@ async fn mark_if_unreadable(repairer: &Repairer, extent: Extent) -> Result<()> {
     }
     let _turn = lock_listed(repairer, segment).await?;
     let files = repairer.files.clone();
-    let is_within = location.seal().is_none_or(|seal| extent.end() <= seal.len);
-    if is_within && spawn_blocking(move || files.read(extent).is_err()).await? {
+    if location.covers(extent) && spawn_blocking(move || files.read(extent).is_err()).await? {
         mark_damaged(repairer, segment).await?;
     }
     Ok(())

@@ -41,5 +41,8 @@ fn check_stripe(truth: &GroundTruth, stripe: &Stripe) {
         code.recipe(&Vec::from_iter(0..width), &[width + partition]).unwrap().apply(&inputs, &mut [&mut expected]);
         assert!(stored == expected, "parity {partition} of stripe {} does not match its data", stripe.id);
         note("checked: parity");
+        if stripe.grown_at.is_some() && longest > 0 {
+            note("checked: grown stripe");
+        }
     }
 }

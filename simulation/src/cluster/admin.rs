@@ -44,7 +44,14 @@ pub fn random_pool() -> StoragePool {
             "fundamental": fundamental,
             "failureDomain": if has_racks { RACK_LABEL } else { "kubernetes.io/hostname" },
         },
-        "storage": {"size": "1Gi", "blockSize": "16Ki", "segmentSize": "64Ki", "encodeAfter": seconds(1..15)},
+        "storage": {
+            "size": "1Gi",
+            // Such a block fills whole pages on one, two or four nodes, so that it can be encoded as it arrives.
+            "blockSize": "16000",
+            "segmentSize": "64Ki",
+            "encodeAfter": seconds(1..15),
+            "encodeOnArrivalFrom": if rand::random_ratio(3, 4) { "4Ki" } else { "1Mi" },
+        },
         "power": {
             "mode": if rand::random_ratio(1, 8) { "AlwaysOn" } else { "Saving" },
             "idleTimeout": seconds(1..10),

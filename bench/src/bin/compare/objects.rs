@@ -6,7 +6,9 @@ use std::path::Path;
 use std::process::Command;
 
 use ebb_e2e::s3::Client;
-use ebb_e2e::shell::Run;
+use ebb_e2e::shell::{Run, until_true};
+use ebb_e2e::site::{Site, holds};
+use serde_json::json;
 
 use crate::client::{Batch, LARGE, RANDOM, body, key, list};
 use crate::report::Work;
@@ -14,7 +16,7 @@ use crate::sample::take;
 use crate::stores::{Ebb, Hadoop, Peer};
 use crate::{rounds, wants};
 
-const LARGE_OBJECTS: usize = 8;
+const LARGE_OBJECTS: usize = 16;
 /// Only so many are read, so that those of all stores fit the page cache together.
 const READ_OBJECTS: usize = 4;
 /// So often is each of those read in a turn.
@@ -34,9 +36,8 @@ type Start = fn() -> (Peer, Vec<Client>);
 
 const S3_PEERS: [(&str, Start); 3] = [("MinIO", Peer::minio), ("Garage", Peer::garage), ("SeaweedFS", Peer::seaweed)];
 
-/// They run for as long as the second value is kept.
-fn s3_stores() -> (Vec<Store>, impl Sized) {
-    let ebb = Ebb::start();
+/// `ebb` and its peers. Those run for as long as the second value is kept.
+fn s3_stores(ebb: &Ebb) -> (Vec<Store>, Vec<Peer>) {
     let mut stores = vec![("Ebb", ebb.pids(), ebb.doors.clone())];
     let mut peers = Vec::new();
     for (name, start) in S3_PEERS {
@@ -46,7 +47,7 @@ fn s3_stores() -> (Vec<Store>, impl Sized) {
             peers.push(peer);
         }
     }
-    (stores, (ebb, peers))
+    (stores, peers)
 }
 
 /// The disk's limit: three synced copies of each object, written past the page cache, two objects at a time.
@@ -58,16 +59,34 @@ fn write_plainly(dir: &Path, numbers: Range<usize>) {
     assert!(numbers.into_iter().all(|n| fs::metadata(dir.join(format!("{n}c"))).unwrap().len() == LARGE as u64));
 }
 
+/// Writes until the ingest has woken parity, and waits until what was staged meanwhile has been encoded.
+fn sustain_ingest(ebb: &Ebb) {
+    let mut next = 0;
+    until_true("the ingest has woken parity", || {
+        Batch::random(&ebb.doors, "PUT", 2, ("lead-in", next..next + ebb.doors.len(), LARGE)).run();
+        next += ebb.doors.len();
+        ebb.is_parity_awake()
+    });
+    ebb.site.set("storage", "encodeAfter", json!("0s"));
+    ebb.site.until("pool/lake", "is encoded", |pool| holds(pool, "Encoded"));
+    ebb.site.set("storage", "encodeAfter", json!("1h"));
+}
+
 pub fn large() -> Vec<Work> {
-    let (mut stores, _running) = s3_stores();
+    let ebb = Ebb::start();
+    let staging = Ebb::start_with_parity_asleep();
+    let (mut stores, _running) = s3_stores(&ebb);
     let plain = tempfile::tempdir().unwrap();
     fs::write(plain.path().join("source"), body(0, LARGE)).unwrap();
     let mut hadoop = wants("hadoop").then(|| Hadoop::start(&RANDOM));
     let (nginx, door) = Peer::nginx();
     let mut put = Work::of_bytes("PUT of 64 MiB, two at a time", LARGE_OBJECTS * LARGE);
+    let mut put_staged = Work::of_bytes("The same with parity held asleep", LARGE_OBJECTS * LARGE);
     let mut get = Work::of_bytes("GET of 64 MiB, two at a time", READS * READ_OBJECTS * LARGE);
     let numbers = |round| round * LARGE_OBJECTS..(round + 1) * LARGE_OBJECTS;
+    sustain_ingest(&ebb);
     for round in rounds() {
+        assert!(ebb.is_parity_awake(), "the other stores' turns have taken so long that parity sleeps again");
         for (name, pids, doors) in &stores {
             let batch = Batch::random(doors, "PUT", 2, ("large", numbers(round), LARGE));
             put.add(round, name, take(pids, || Some(batch.run())));
@@ -76,14 +95,17 @@ pub fn large() -> Vec<Work> {
             let command = format!("put {} {} {LARGE} 1", numbers(round).start, numbers(round).end);
             put.add(round, "HDFS", take(&hadoop.0.pids(), || hadoop.ask(&command).parse().ok()));
         }
+        let batch = Batch::random(&staging.doors, "PUT", 2, ("large", numbers(round), LARGE));
+        put_staged.add(round, "Ebb", take(&staging.pids(), || Some(batch.run())));
         let write = || {
             write_plainly(plain.path(), numbers(round));
             None
         };
-        put.add(round, "dd", take(&[], write));
+        put_staged.add(round, "dd", take(&[], write));
     }
     (0..READ_OBJECTS).for_each(|number| nginx.place(&key("large", number), body(number, LARGE)));
     stores.push(("nginx", nginx.pids(), vec![door]));
+    stores.push(("Ebb, while staged", staging.pids(), staging.doors.clone()));
     // Each object is read twice through each of Ebb's nodes.
     let objects = Vec::from_iter((0..READ_OBJECTS).flat_map(|it| vec![(key("large", it), body(it, LARGE)); READS]));
     for round in rounds() {
@@ -96,11 +118,12 @@ pub fn large() -> Vec<Work> {
             get.add(round, "HDFS", take(&hadoop.0.pids(), || hadoop.ask(&command).parse().ok()));
         }
     }
-    vec![get, put]
+    vec![get, put, put_staged]
 }
 
 pub fn small() -> Vec<Work> {
-    let (mut stores, _running) = s3_stores();
+    let ebb = Ebb::start();
+    let (mut stores, _running) = s3_stores(&ebb);
     let (nginx, door) = Peer::nginx();
     let mut put = Work::of_things("PUT of 4 KiB, 64 connections", SMALL_PUTS, SMALL);
     let mut get = Work::of_things("GET of 4 KiB, 64 connections", SMALL_GETS, SMALL);

@@ -18,8 +18,12 @@ fn put(draft: &mut CatalogueDraft, key: Key, record: &impl Record) {
 
 /// A catalogue with one 4+2 stripe, whose piece `n` is segment `n` on node `n`.
 fn with_stripe() -> CatalogueDraft {
+    with_stripe_grown_at(None)
+}
+
+fn with_stripe_grown_at(grown_at: Option<Timestamp>) -> CatalogueDraft {
     let pieces = Vec::from_iter((0..6).map(|n| Piece::held(segment(n), SEAL, NodeId(n.into()))));
-    let stripe = Stripe { id: Uid([9; 16]), committed: true, verified: NOW, data: 4, pieces, code: None };
+    let stripe = Stripe { id: Uid([9; 16]), committed: true, verified: NOW, data: 4, pieces, code: None, grown_at };
     let mut draft = CatalogueDraft::new(GROUP);
     put(&mut draft, stripe_key(GROUP, stripe.id), &stripe);
     (0..6).for_each(|n| put(&mut draft, segment_key(segment(n)), &Segment::Striped(stripe.id)));
@@ -99,4 +103,15 @@ fn a_staged_segment_keeps_its_silent_copies_and_goes_when_no_node_can_have_it() 
     assert_eq!(kept.copies, [0, 2, 1].map(NodeId));
     assert_eq!(kept.damaged, [DamagedCopy { node: NodeId(2), found_at: NOW }]);
     assert_eq!(Restored::from(staged(), &[], &[]).staged(1), None);
+}
+
+#[test]
+fn a_stripe_that_has_outgrown_its_checkpoint_gives_way_to_its_files_unless_its_parity_is_needed() {
+    let longer = Vec::from_iter((0..6).map(|n| (n, n.into(), 2 * SEAL.len)));
+    let restored = Restored::from(with_stripe_grown_at(Some(NOW)), &longer, &[]);
+    assert_eq!(restored.stripe(), None);
+    assert!((0..4).all(|n| restored.staged(n).is_some_and(|staged| staged.seal.is_none())));
+
+    assert!(Restored::from(with_stripe_grown_at(Some(NOW)), &longer[1..], &[]).stripe().is_some());
+    assert!(Restored::from(with_stripe(), &longer, &[]).stripe().is_some(), "it has never grown");
 }

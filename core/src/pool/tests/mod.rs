@@ -2,6 +2,7 @@
 
 mod clocks;
 mod full;
+mod ingest;
 mod isolation;
 mod lineage;
 mod maintenance;
@@ -39,6 +40,9 @@ struct Rounds {
     /// What node 0's readers take from group 0 in a second.
     read_rate: u64,
     read: u64,
+    /// The same for its uploads that could be encoded as they arrive.
+    ingest_rate: u64,
+    ingested: u64,
     used_percent: u64,
     /// What every node measures of itself, and the share of its CPU that users and maintenance take.
     usage: ResourceUsage,
@@ -67,6 +71,8 @@ impl Rounds {
             booting: BTreeSet::new(),
             read_rate: 0,
             read: 0,
+            ingest_rate: 0,
+            ingested: 0,
             used_percent: 0,
             summary: GroupReport::default(),
             last_scan: None,
@@ -110,6 +116,7 @@ impl Rounds {
             caught_up: joined.map(|(shard, replicas)| (shard, replicas.since)).collect(),
             groups: kept.map(|group| GroupReport { group, epoch, ..self.summary.clone() }).collect(),
             read_bytes: vec![(GroupId(0), if member.id.0 == 0 { self.read } else { 0 })],
+            encodable_bytes: Some(vec![(GroupId(0), if member.id.0 == 0 { self.ingested } else { 0 })]),
             software: Some(Software::current()),
             ..Report::default()
         };
@@ -140,6 +147,7 @@ impl Rounds {
         self.now += Duration::from_secs(1);
         self.monotonic.0 += Duration::from_secs(1);
         self.read += self.read_rate;
+        self.ingested += self.ingest_rate;
         let (users_cpu, maintenance_cpu) = self.cpu;
         self.usage.uptime += Duration::from_secs(1);
         self.usage.cpu += Duration::from_secs_f32(users_cpu + maintenance_cpu);

@@ -46,6 +46,18 @@ impl Ebb {
         Self { site, doors }
     }
 
+    /// A pool whose parity no ingest wakes.
+    pub fn start_with_parity_asleep() -> Self {
+        let ebb = Self::start();
+        ebb.site.set("storage", "encodeOnArrivalFrom", json!("1Gi"));
+        ebb.site.at_rest();
+        ebb
+    }
+
+    pub fn is_parity_awake(&self) -> bool {
+        nodes(&self.site.get("pool/lake"), "set", "Extended").iter().all(|node| node["state"] == "Awake")
+    }
+
     pub fn pids(&self) -> Vec<u32> {
         vec![self.site.operator()]
     }
