@@ -28,13 +28,15 @@ fn overwrite(site: &Embedded, node: &Value, offset: usize, bytes: &[u8]) {
     file.sync_data().unwrap();
 }
 
-/// Flips a bit wherever the database has `text`.
+/// Flips a bit wherever the database has `text`, once it has been flushed there.
 pub fn flip_in(site: &Embedded, node: &Value, text: &str) {
-    let bytes = fs::read(path(site, node)).unwrap();
-    let places = bytes.windows(text.len()).enumerate().filter(|(_, window)| *window == text.as_bytes());
-    let offsets = Vec::from_iter(places.map(|(offset, _)| offset));
-    assert!(!offsets.is_empty(), "the database does not have {text}");
-    offsets.into_iter().for_each(|offset| overwrite(site, node, offset, &[bytes[offset] ^ 1]));
+    let offsets = until(&format!("the database has {text}"), || {
+        let bytes = fs::read(path(site, node)).unwrap();
+        let places = bytes.windows(text.len()).enumerate().filter(|(_, window)| *window == text.as_bytes());
+        let offsets = Vec::from_iter(places.map(|(offset, _)| offset));
+        if offsets.is_empty() { Err("it has not") } else { Ok(offsets) }
+    });
+    offsets.into_iter().for_each(|offset| overwrite(site, node, offset, &[text.as_bytes()[0] ^ 1]));
 }
 
 /// Flips a random bit or zeroes a random page, among the bytes that have been written, and says what it did.

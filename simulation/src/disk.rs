@@ -19,6 +19,7 @@ pub const IO_ERROR: &str = "input/output error";
 
 const SECTOR: usize = 512;
 const DATABASE: &str = "meta.redb";
+const WRITE_AHEAD_LOG: &str = "meta.wal";
 const DATABASE_PAGE: usize = 4096;
 
 #[derive(Clone, Default)]
@@ -132,12 +133,13 @@ impl Volume {
         Self { synced: names.clone(), names, ..Self::default() }
     }
 
-    /// A volume with nothing but what has been synced of the database.
+    /// A volume with nothing but what has been synced of the database and its log.
     pub fn copy_database(&self) -> Self {
         let mut copy = Self::default();
-        if let Some(inode) = self.synced.get(DATABASE) {
+        for name in [DATABASE, WRITE_AHEAD_LOG] {
+            let Some(inode) = self.synced.get(name) else { continue };
             let inode = Inode { cached: inode.lock().synced.clone(), ..Inode::default() };
-            copy.names.insert(DATABASE.into(), Arc::new(inode.into()));
+            copy.names.insert(name.into(), Arc::new(inode.into()));
         }
         copy
     }
@@ -234,7 +236,8 @@ impl Disk for Mount {
             volume.names.insert(path.into(), Arc::default());
         }
         let inode = self.volume()?.names.get(path).ok_or(ErrorKind::NotFound)?.clone();
-        let file = Open { mount: self.clone(), inode, is_database: path.ends_with(DATABASE) };
+        let file =
+            Open { mount: self.clone(), inode, is_database: path.ends_with(DATABASE) || path == WRITE_AHEAD_LOG };
         if mode == OpenMode::Direct {
             file.evict();
         }

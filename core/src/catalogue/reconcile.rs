@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
-use super::{DamagedCopy, Piece, Segment, Staged, Stripe, prefix, route, segment_key};
+use super::{DamagedCopy, Piece, Seal, Segment, Staged, Stripe, prefix, route, segment_key};
 use crate::checkpoint::CheckpointRow;
 use crate::format::{FormatError, Record};
 use crate::id::{GroupId, NodeId, SegmentId};
@@ -35,6 +35,8 @@ pub struct Inventory {
     /// The nodes that have listed their files. Any other may hold anything.
     pub answered: BTreeSet<NodeId>,
     pub files: BTreeMap<SegmentId, Vec<FoundFile>>,
+    /// For each segment whose files [were to be measured](CatalogueDraft::files_to_measure), the most that is sound.
+    pub measured: BTreeMap<SegmentId, Seal>,
 }
 
 impl Inventory {
@@ -49,13 +51,39 @@ impl Inventory {
         data == 0 && parity < stripe.data
     }
 
-    /// Whether the stripe has grown since its row was checkpointed, and all of its data is there without its parity.
-    fn shows_outgrown(&self, stripe: &Stripe) -> bool {
-        let has_longer_file = |piece: &Piece| {
-            let mut found = self.files.get(&piece.segment).into_iter().flatten();
-            piece.damaged.is_none() && found.any(|file| file.capacity > piece.seal.len)
-        };
-        stripe.grown_at.is_some() && stripe.pieces[..stripe.data].iter().all(has_longer_file)
+    /// The files of a stripe that may have grown since its row was checkpointed. There are none if it has not.
+    fn files_if_outgrown(&self, stripe: &Stripe) -> Vec<(SegmentId, NodeId)> {
+        let found = |piece: &Piece| self.files.get(&piece.segment).into_iter().flatten().copied();
+        let has_longer_file = |piece: &Piece| found(piece).any(|file| file.capacity > piece.seal.len);
+        if stripe.grown_at.is_none() || !stripe.pieces.iter().any(has_longer_file) {
+            return Vec::new();
+        }
+        stripe.pieces.iter().flat_map(|piece| found(piece).map(|file| (piece.segment, file.node))).collect()
+    }
+
+    /// Extends the stripe's seals over every band that may have been acknowledged, and that can still be decoded.
+    ///
+    /// Such a band is in every file that is sound, so it is in as many as it takes to decode. A file that ends elsewhere
+    /// does not tell its piece's checksum.
+    fn extend_seals(&self, stripe: &mut Stripe) {
+        let measured = |piece: &Piece| self.measured.get(&piece.segment).copied();
+        let mut lengths = Vec::from_iter(stripe.pieces.iter().filter_map(|piece| Some(measured(piece)?.len)));
+        lengths.sort_by_key(|&len| Reverse(len));
+        lengths.truncate(stripe.data);
+        let Some(&len) = lengths.last() else { return };
+        for piece in stripe.pieces.iter_mut().filter(|piece| piece.seal.len < len) {
+            let exact = measured(piece).filter(|seal| seal.len == len);
+            piece.seal = exact.unwrap_or(Seal { len, crc: 0 });
+            piece.lacks_crc = exact.is_none().then_some(true);
+        }
+    }
+
+    /// Notes that a file of `segment` is `sound` so far.
+    pub fn note_measured(&mut self, segment: SegmentId, sound: Seal) {
+        let longest = self.measured.entry(segment).or_insert(sound);
+        if sound.len > longest.len {
+            *longest = sound;
+        }
     }
 }
 
@@ -81,6 +109,15 @@ impl CatalogueDraft {
         } else {
             self.rows.insert(entry.key, entry.value);
         }
+    }
+
+    /// The files that must be read in full before [`Self::reconcile`], since their stripes' rows may be too short.
+    pub fn files_to_measure(&self, inventory: &Inventory) -> Result<Vec<(SegmentId, NodeId)>, FormatError> {
+        let mut files = Vec::new();
+        for (_, value) in self.table(Table::Stripe) {
+            files.extend(inventory.files_if_outgrown(&Stripe::from_bytes(&value)?));
+        }
+        Ok(files)
     }
 
     /// The catalogue's rows, as they are to be stored.
@@ -127,27 +164,19 @@ impl CatalogueDraft {
                 }
                 continue;
             }
-            if files.inventory.shows_outgrown(&stripe) {
-                // Rows may name bytes past its seals. Its files are left to be adopted, as those of a newer stripe are.
-                self.remove_stripe(&key, &stripe);
-                continue;
-            }
             let is_discarded = files.inventory.shows_discarded(&stripe);
+            files.inventory.extend_seals(&mut stripe);
             files.claim_for_stripe(&mut stripe);
             if is_discarded {
-                self.remove_stripe(&key, &stripe);
+                self.rows.remove(&key);
+                for piece in &stripe.pieces {
+                    self.rows.remove(&segment_key(piece.segment));
+                }
             } else {
                 self.rows.insert(key, stripe.to_bytes());
             }
         }
         Ok(())
-    }
-
-    fn remove_stripe(&mut self, key: &Key, stripe: &Stripe) {
-        self.rows.remove(key);
-        for piece in &stripe.pieces {
-            self.rows.remove(&segment_key(piece.segment));
-        }
     }
 
     /// Makes an open segment of each file that has no row. Rows in other shards may name its bytes. If none does, as
@@ -238,6 +267,9 @@ impl Unclaimed<'_> {
             } else if piece.holder.is_some_and(|holder| self.inventory.answered.contains(&holder)) {
                 piece.damaged.get_or_insert(self.now);
             }
+        }
+        for piece in stripe.pieces.iter_mut().filter(|piece| piece.lacks_crc == Some(true)) {
+            piece.damaged.get_or_insert(self.now);
         }
     }
 }

@@ -115,16 +115,29 @@ pub struct Piece {
     /// When its file was found missing or damaged. Its other pages are still read.
     #[n(4)]
     pub damaged: Option<Timestamp>,
+    /// It is true if a recovery has found how long the piece is, and not its checksum. The piece counts as damaged
+    /// until a rebuild has supplied that.
+    #[n(5)]
+    pub lacks_crc: Option<bool>,
 }
 
 impl Piece {
     pub fn held(segment: SegmentId, seal: Seal, holder: NodeId) -> Self {
-        Self { segment, seal, holder: Some(holder), incoming: None, damaged: None }
+        Self { segment, seal, holder: Some(holder), incoming: None, damaged: None, lacks_crc: None }
     }
 
     /// A piece of `len` bytes that `maker` is yet to make.
     pub fn planned(segment: SegmentId, len: u64, maker: NodeId) -> Self {
-        Self { segment, seal: Seal { len, crc: 0 }, holder: None, incoming: Some(maker), damaged: None }
+        let seal = Seal { len, crc: 0 };
+        Self { segment, seal, holder: None, incoming: Some(maker), damaged: None, lacks_crc: None }
+    }
+
+    /// Makes the incoming node the holder, now that it has a file with this `seal`.
+    pub fn note_made(&mut self, seal: Seal) {
+        self.seal = seal;
+        self.holder = self.incoming.take();
+        self.damaged = None;
+        self.lacks_crc = None;
     }
 }
 

@@ -29,7 +29,7 @@ use minicbor::{Decode, Encode};
 
 pub use dispatch::{CLAIM_LIFETIME, Dispatch, Grant, Rules, Taker, Weight};
 pub use place::{grow_workers, place_workers};
-pub use split::{Cut, LocatedExtent, MAX_SLICE_BLOCKS, Packer, Packing, Slice, Slicer, Split};
+pub use split::{Cut, LocatedExtent, MAX_SLICE_BLOCKS, Packer, Packing, Slice, Slicer, Split, exceed_one_slice};
 
 /// The most splits in one job, which bounds its coordinator's memory.
 pub const MAX_SPLITS: u32 = 4_000_000;

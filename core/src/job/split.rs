@@ -1,6 +1,6 @@
 //! Slices, which hold whole records of one object, and splits: about a block of slices with one home.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 use minicbor::{Decode, Encode};
@@ -8,8 +8,9 @@ use minicbor::{Decode, Encode};
 use super::ledger::{Pending, Share};
 use crate::extent::Extent;
 use crate::format::{Record, tagged};
-use crate::id::NodeId;
+use crate::id::{NodeId, SegmentId};
 use crate::object::Layout;
+use crate::pool::PoolMap;
 use crate::records::RecordIndex;
 
 const MAX_SLICES: usize = 256;
@@ -18,6 +19,23 @@ const MAX_SPLIT_ROW_BYTES: usize = 128 << 10;
 const MAX_TXN_SPLITS: usize = 1024;
 /// The most blocks with no boundary among them, which keeps a split's rows within a transaction.
 pub const MAX_SLICE_BLOCKS: usize = 16 << 10;
+
+/// Whether `extents` are more than [`MAX_SLICE_BLOCKS`]. A block that was encoded as it arrived has several, which count
+/// as one.
+pub fn exceed_one_slice<'a>(extents: impl ExactSizeIterator<Item = &'a Extent>, map: &PoolMap) -> bool {
+    let count = extents.len();
+    if count <= MAX_SLICE_BLOCKS {
+        return false;
+    }
+    let mut bytes = 0;
+    let mut segments = BTreeSet::new();
+    for extent in extents {
+        bytes += extent.len;
+        segments.insert(extent.segment);
+    }
+    let blocks = bytes.div_ceil(map.sizes.block_bytes) as usize;
+    blocks.max(segments.len()).max(count.div_ceil(map.redundancy.data + 1)) > MAX_SLICE_BLOCKS
+}
 
 /// Whole records of an object as it was when the job's input was fixed.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -96,9 +114,9 @@ impl Slicer {
         self.uncut.start
     }
 
-    /// How many blocks wait for a boundary.
-    pub fn waiting(&self) -> usize {
-        self.extents.len()
+    /// The extents that wait for a boundary.
+    pub fn waiting(&self) -> impl ExactSizeIterator<Item = &Extent> {
+        self.extents.iter()
     }
 
     /// Adds the part that holds `range` of the object.
@@ -181,6 +199,8 @@ pub enum Packing {
 struct OpenSplit {
     split: Split,
     pending: Pending,
+    /// The segments of which `pending` has an extent.
+    segments: BTreeSet<SegmentId>,
     /// The size of the split's rows.
     row_bytes: usize,
 }
@@ -189,7 +209,7 @@ impl OpenSplit {
     fn new(home: NodeId, copies: &[NodeId]) -> Self {
         let share = Share { home, blocks: 0, bytes: 0 };
         let pending = Pending { share, start: None, copies: copies.into(), segments: Vec::new() };
-        Self { split: Split::default(), pending, row_bytes: 0 }
+        Self { split: Split::default(), pending, segments: BTreeSet::new(), row_bytes: 0 }
     }
 
     fn add(&mut self, slice: Slice, copies: &[NodeId], extents: &[LocatedExtent], block_bytes: u64) {
@@ -201,8 +221,8 @@ impl OpenSplit {
             pending.start = extents.first().map(|extent| extent.stored);
         }
         pending.copies.retain(|node| copies.contains(node));
-        pending.segments.extend(extents.iter().map(|extent| extent.named));
-        pending.segments.dedup_by_key(|extent| extent.segment);
+        let named = extents.iter().map(|extent| extent.named);
+        pending.segments.extend(named.filter(|extent| self.segments.insert(extent.segment)));
         self.split.slices.push(slice);
     }
 }

@@ -262,3 +262,20 @@ fn any_block_size_steal_order_and_crash_point_gives_each_record_once() {
     }
     assert!(refusals > 100, "only {refusals} late commits were tried");
 }
+
+#[test]
+fn the_spans_of_a_block_count_as_one_against_the_limit_of_a_slice() {
+    let map = crate::pool::fixture::running(4, 2, 4, 0);
+    let exceeds = |count: usize, len: u64, segments: usize| {
+        let segment = |number: usize| {
+            let uid = crate::id::Uid(((number % segments) as u128).to_le_bytes());
+            crate::id::SegmentId { group: crate::id::GroupId(0), uid }
+        };
+        let extents = Vec::from_iter((0..count).map(|number| Extent { segment: segment(number), offset: 0, len }));
+        exceed_one_slice(extents.iter(), &map)
+    };
+    let block = map.sizes.block_bytes;
+    assert!(!exceeds(MAX_SLICE_BLOCKS, block, 1024) && exceeds(MAX_SLICE_BLOCKS + 1, block, 1024));
+    assert!(!exceeds(5 * MAX_SLICE_BLOCKS, block / 5, 1024) && exceeds(5 * MAX_SLICE_BLOCKS + 1, 1, 1024));
+    assert!(exceeds(MAX_SLICE_BLOCKS + 1, 1, usize::MAX));
+}

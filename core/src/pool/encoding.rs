@@ -66,7 +66,7 @@ pub(super) fn is_due(round: &Round, map: &PoolMap, memory: &Memory, group: Group
 
 /// Whether the group's parity should be up for a sustained ingest, which could then be encoded as it arrives.
 pub(super) fn is_due_on_arrival(round: &Round, map: &PoolMap, memory: &Memory, group: GroupId) -> bool {
-    let has_room = !is_full(memory, group) && !memory.directives.maintenance(group).crowded;
+    let has_room = !is_full(memory, group) && memory.ingest.has_room(round, group);
     let data_nodes = || map.awake().filter(|member| member.role == Role::Fundamental { group });
     let has_full_width = || spread_over(map, Vec::new(), data_nodes(), usize::MAX).len() >= map.redundancy.data;
     memory.ingest.is_sustained(round, group) && has_room && has_full_width()
@@ -75,7 +75,7 @@ pub(super) fn is_due_on_arrival(round: &Round, map: &PoolMap, memory: &Memory, g
 /// Starts an encoding pass in each group whose staged data is due, and ends those that are done.
 pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) {
     let policy = &round.spec.policy;
-    memory.ingest.follow(round, map);
+    memory.ingest.follow(round, map, &memory.directives);
     // Release 0.1.0 takes a stripe's seals to be final.
     memory.directives.encode_on_arrival_from = (map.version >= Version::V2).then_some(policy.encode_on_arrival_from);
     for (&group, summary) in &memory.groups {

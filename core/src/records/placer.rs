@@ -217,8 +217,10 @@ impl Placer {
     pub fn cutter(&self, scanned: usize) -> Cutter {
         let block_start = self.position_in_request().saturating_sub(scanned as u64);
         let declared = self.record_index.starts.iter().filter_map(|start| start.checked_sub(block_start));
+        // An uploader's scan state is not checked later if it has declared its records, so it is not used for those.
+        let is_declared = self.state.format.kind == RecordKind::Offsets;
         Cutter {
-            scanner: self.state.scanner.clone(),
+            scanner: if is_declared { Scanner::Whole } else { self.state.scanner.clone() },
             scanned,
             declared: declared.map(|start| start as usize).collect(),
         }

@@ -170,22 +170,23 @@ fn bytes_that_compaction_has_moved_since_the_checkpoint_are_found() {
 }
 
 #[test]
-fn what_a_stripe_has_gained_since_the_checkpoint_is_protected_again() {
+fn what_was_encoded_on_arrival_since_the_checkpoint_outlives_the_catalogue_and_one_nodes_files() {
     let mut site = arrival::pool_with(0, json!({}));
     arrival::wake_parity(&site);
     let s3 = site.s3("logs");
     s3.put("staged", "small").expect(200);
     site.encode_awake();
-    let body = |number: u32| arrival::lines(&number.to_string(), 500_000);
-    (0..16).for_each(|number| drop(s3.put(&number.to_string(), body(number)).expect(200)));
+    let body = |number: u32| arrival::lines(&number.to_string(), 1_000_000);
+    // These make the last stripe longer, and begin another.
+    (0..24).for_each(|number| drop(s3.put(&number.to_string(), body(number)).expect(200)));
 
     let catalogue_replicas = replicas(&site, catalogue::route(GroupId(0)));
     lose_databases(&mut site, &catalogue_replicas);
+    files_in(&site, &catalogue_replicas[..1], "segments").iter().for_each(|file| fs::remove_file(file).unwrap());
     assert_eq!(recover(&site), BTreeSet::new());
-    let pool = until_whole(&site);
+    until_whole(&site);
     assert_eq!(site.fsck(&["--deep"])["findings"], json!([]));
 
-    site.destroy(&nodes(&pool, "set", "Fundamental")[2..]);
     let survivors = Vec::from_iter(s3.list(&[]).all("Key").iter().filter_map(|key| key.parse::<u32>().ok()));
     assert!(!survivors.is_empty());
     for number in survivors {

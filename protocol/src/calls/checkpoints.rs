@@ -54,6 +54,16 @@ pub struct AbandonFragment {
     pub file: SegmentId,
 }
 
+/// Has the group's coordinator add a stripe that has begun to grow to the catalogue's checkpoint. Without that, a
+/// recovery could not tell which files are its parity.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct CheckpointStripe {
+    #[n(0)]
+    pub group: GroupId,
+    #[n(1)]
+    pub stripe: Uid,
+}
+
 /// Asks for the node's next segment files of a group, in order. An empty reply says that there are no more.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct ListSegments {
@@ -78,5 +88,6 @@ calls! {
     "checkpoint.list": ListFragments -> Vec<FragmentHeader>, within 30;
     "checkpoint.prune": PruneFragments -> (), within 30, brief |_| true;
     "checkpoint.abandon": AbandonFragment -> (), within 30, brief |_| true;
+    "checkpoint.stripe": CheckpointStripe -> (), within 60;
     "segment.list": ListSegments -> Vec<ListedSegment>, within 300;
 }

@@ -43,6 +43,9 @@ pub struct Append {
     /// The copy must end here.
     #[n(1)]
     pub offset: u64,
+    /// It is true if the bytes are part of an ingest that should not fill the page cache.
+    #[n(2)]
+    pub is_bulk: Option<bool>,
 }
 
 /// Closes the copy to appends for good, and measures it if there is one.

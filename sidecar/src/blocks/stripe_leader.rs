@@ -13,6 +13,7 @@ use ebb_core::extent::Extent;
 use ebb_core::id::{NodeId, Uid};
 use ebb_core::meta::{Txn, TxnResult};
 use ebb_core::pool::{PoolMap, Sizes};
+use ebb_protocol::calls::checkpoints::CheckpointStripe;
 use ebb_protocol::calls::segments::{Append, Create, EncodeBlock, Release};
 use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{new_uid, now, spawn, spawn_blocking};
@@ -22,13 +23,16 @@ use tokio::time::Instant;
 
 use super::{Blocks, require_block_size};
 use crate::failure::Failure;
+use crate::peers::Peers;
 use crate::{Error, Result};
 
 const QUEUE_LENGTH: usize = 256;
 /// A band takes no further block past this size, which bounds the memory for its cells.
 const BAND_BYTES: u64 = 3 * Sizes::MAX_BLOCK_BYTES;
-/// For this long after a failure, blocks are refused at once.
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(10);
+/// After a failure, blocks are refused at once for a pause that doubles until one succeeds. Each attempt may hold them
+/// up for as long as a dead node takes to time out.
+const SHORTEST_PAUSE: Duration = Duration::from_secs(5);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5 * 60);
 
 /// A block that waits for a band.
 struct Waiting {
@@ -42,7 +46,8 @@ struct Waiting {
 
 pub(super) fn start(router: &mut Router, blocks: &Arc<Blocks>, failure: &Failure) {
     let (queue, waiting) = mpsc::channel(QUEUE_LENGTH);
-    let leader = StripeLeader { blocks: blocks.clone(), recorded: None, paused_until: Instant::now() };
+    let leader =
+        StripeLeader { blocks: blocks.clone(), recorded: None, pause: Duration::ZERO, paused_until: Instant::now() };
     failure.spawn("leads a stripe", leader.run(waiting));
     let intake = Arc::new(Intake { blocks: blocks.clone(), queue });
     router.route_raw(Access::Pool, &intake, async |intake: Arc<Intake>, _, call: EncodeBlock, block: Bytes| {
@@ -96,6 +101,8 @@ impl<E: Into<Error>> From<E> for Setback {
 struct StripeLeader {
     blocks: Arc<Blocks>,
     recorded: Option<Recorded>,
+    /// The length of the last pause, or zero after a success.
+    pause: Duration,
     paused_until: Instant,
 }
 
@@ -127,14 +134,23 @@ impl StripeLeader {
         let encoded = if Instant::now() < self.paused_until {
             Err(Error::Unavailable("encoding on arrival has just failed".into()))
         } else {
-            self.encode(map, &batch).await.inspect_err(|error| {
-                tracing::warn!(%error, "blocks cannot be encoded as they arrive, and are staged for now");
-                self.paused_until = Instant::now() + PAUSE_AFTER_FAILURE;
-            })
+            let encoded = self.encode(map, &batch).await;
+            self.note_outcome(encoded.as_ref().err());
+            encoded
         };
         for (index, Waiting { reply, .. }) in batch.into_iter().enumerate() {
             let _ = reply.send(encoded.as_ref().map(|extents| extents[index].clone()).map_err(Error::clone));
         }
+    }
+
+    fn note_outcome(&mut self, failure: Option<&Error>) {
+        let Some(error) = failure else {
+            self.pause = Duration::ZERO;
+            return;
+        };
+        self.pause = (2 * self.pause).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+        self.paused_until = Instant::now() + self.pause;
+        tracing::warn!(%error, pause = ?self.pause, "blocks cannot be encoded as they arrive, and are staged for now");
     }
 
     /// Gives the extents of each block.
@@ -175,6 +191,7 @@ impl StripeLeader {
         let version = self.record(&stripe, None, txn).await?;
         let version =
             version.ok_or_else(|| Error::Unavailable(format!("the stripe id {} is taken", stripe.row().id)))?;
+        spawn(checkpoint(peers.clone(), CheckpointStripe { group: stripe.group(), stripe: stripe.row().id }));
         Ok(Recorded { stripe, version })
     }
 
@@ -187,7 +204,7 @@ impl StripeLeader {
 
         let peers = &self.blocks.peers;
         let append = |((node, segment), cell): (_, Vec<u8>)| async move {
-            peers.exchange(node, &Append { segment, offset }, cell.into()).await
+            peers.exchange(node, &Append { segment, offset, is_bulk: Some(true) }, cell.into()).await
         };
         try_join_all(stripe.files().zip(cells).map(append)).await?;
 
@@ -219,6 +236,14 @@ impl StripeLeader {
             TxnResult::Committed(version) => Some(version),
             TxnResult::Refused { .. } => None,
         })
+    }
+}
+
+/// No write waits for this, and none fails with it: a checkpoint only serves in a disaster.
+async fn checkpoint(peers: Arc<Peers>, call: CheckpointStripe) {
+    let Some(group_coordinator) = catalogue::group_coordinator(&peers.map(), call.group) else { return };
+    if let Err(error) = peers.call(group_coordinator, &call).await {
+        tracing::warn!(stripe = %call.stripe, %error, "a new stripe is in no checkpoint until the next is taken");
     }
 }
 

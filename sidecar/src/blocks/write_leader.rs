@@ -134,7 +134,7 @@ impl WriteLeader {
     /// `None`.
     async fn append(&mut self, mut open: OpenSegment, bytes: &Bytes, failures: &mut Failures) -> Option<Extent> {
         let extent = Extent { segment: open.staged.id, offset: open.len, len: bytes.len() as u64 };
-        let append = Append { segment: extent.segment, offset: extent.offset };
+        let append = Append { segment: extent.segment, offset: extent.offset, is_bulk: None };
         if !self.on_all(&open.staged.copies, &append, bytes, failures).await {
             if open.len > 0 {
                 spawn(seal(self.meta.clone(), open));

@@ -7,14 +7,17 @@ use ebb_core::catalogue::{FoundFile, Inventory};
 use ebb_core::id::{GroupId, NodeId, SegmentId};
 use ebb_core::page;
 use ebb_protocol::calls::checkpoints::{ListSegments, ListedSegment};
+use ebb_protocol::calls::segments::FenceCopy;
 use ebb_runtime::spawn_blocking;
+use futures::{StreamExt, stream};
 
 use crate::Result;
-use crate::files::Files;
+use crate::files::{Files, is_disk_fault};
 use crate::host::OpenMode;
 use crate::peers::Peers;
 
 const FILES_PER_REPLY: usize = 100_000;
+const MEASURES_AT_ONCE: usize = 8;
 
 /// Lists one page of this node's files of a group, in the order of their ids.
 pub(super) async fn list_segments(files: Arc<Files>, call: ListSegments) -> Result<Vec<ListedSegment>> {
@@ -48,4 +51,19 @@ pub(super) async fn take(peers: &Peers, group: GroupId, nodes: &BTreeSet<NodeId>
         }
     }
     Ok(inventory)
+}
+
+/// Has each of `files` closed and read in full, and notes how much of it is sound.
+pub(super) async fn measure(peers: &Peers, files: Vec<(SegmentId, NodeId)>, inventory: &mut Inventory) -> Result<()> {
+    let fence = |(segment, node)| async move { (segment, peers.call(node, &FenceCopy { segment }).await) };
+    let mut answers = stream::iter(files).map(fence).buffer_unordered(MEASURES_AT_ONCE);
+    while let Some((segment, answer)) = answers.next().await {
+        match answer {
+            Ok(Some(measure)) => inventory.note_measured(segment, measure.sound),
+            Ok(None) => {}
+            Err(error) if is_disk_fault(&error) => tracing::warn!(%segment, %error, "a file cannot be measured"),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
 }

@@ -115,6 +115,7 @@ pub(crate) fn start(router: &mut Router, checkpoints: &Arc<Checkpoints>, files: 
     router.route(Access::Pool, fragments, async |fragments: Arc<Fragments>, AbandonFragment { file }| -> Result<()> {
         Ok(spawn_blocking(move || fragments.abandon(file)).await?)
     });
+    router.route(Access::Pool, checkpoints, take::amend_with_stripe);
     router.route(Access::Pool, files, inventory::list_segments);
     let failure = &checkpoints.store.failure;
     failure.spawn("takes checkpoints", take::run(checkpoints.clone()));

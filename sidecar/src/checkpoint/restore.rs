@@ -151,7 +151,8 @@ async fn reconcile(
     draft: CatalogueDraft,
     holders: &BTreeSet<NodeId>,
 ) -> Result<Vec<CheckpointRow>> {
-    let inventory = inventory::take(&checkpoints.peers, draft.group, holders).await?;
+    let mut inventory = inventory::take(&checkpoints.peers, draft.group, holders).await?;
+    inventory::measure(&checkpoints.peers, draft.files_to_measure(&inventory)?, &mut inventory).await?;
     let now = now();
     Ok(ebb_runtime::spawn_blocking(move || draft.reconcile(&map, inventory, now)).await??)
 }

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_core::catalogue::{self, Segment, Stripe, segment_key, stripe_key};
 use ebb_core::checkpoint::{CheckpointRow, FragmentLayout, Kind, Stamp};
 use ebb_core::format::{Record, Version};
 use ebb_core::id::{NodeId, ShardId};
 use ebb_core::meta::{Page, Position, Route, Span, Table, Totals};
 use ebb_core::pool::{CheckpointReport, PoolMap};
 use ebb_core::time::Timestamp;
-use ebb_protocol::calls::checkpoints::PruneFragments;
+use ebb_protocol::calls::checkpoints::{CheckpointStripe, PruneFragments};
 use ebb_protocol::calls::metadata::primary_of;
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -151,10 +152,32 @@ pub(crate) async fn amend(checkpoints: &Checkpoints, route: Route, changes: &[Ch
     if checkpoints.peers.map().version < Version::V2 {
         return Ok(());
     }
-    let (shard, _) = primary_of(&checkpoints.peers.map(), route)?;
-    let stamp = checkpoints.peers.retry(|_| checkpoints.primaries.export(&checkpoints.store, shard)).await?.stamp;
+    let (shard, stamp) = present_stamp(checkpoints, route).await?;
     store(checkpoints, shard, Contents::Amendment { stamp, changes }).await?;
     Ok(())
+}
+
+/// Stores the rows of a stripe, unless it has gone. They are read after the stamp is taken, so that they undo no
+/// earlier amendment.
+pub(super) async fn amend_with_stripe(checkpoints: Arc<Checkpoints>, call: CheckpointStripe) -> Result<()> {
+    let route = catalogue::route(call.group);
+    let (shard, stamp) = present_stamp(&checkpoints, route).await?;
+    let key = stripe_key(call.group, call.stripe);
+    let Some((_, stripe)) = checkpoints.meta.record::<Stripe>(route, key.clone()).await? else { return Ok(()) };
+    let row = |key, value| CheckpointRow { key, value, route: Some(route) };
+    let mut changes = vec![row(key, stripe.to_bytes())];
+    for piece in &stripe.pieces {
+        changes.push(row(segment_key(piece.segment), Segment::Striped(stripe.id).to_bytes()));
+    }
+    store(&checkpoints, shard, Contents::Amendment { stamp, changes: &changes }).await?;
+    Ok(())
+}
+
+/// The shard at `route`, which this node must lead, and its stamp.
+async fn present_stamp(checkpoints: &Checkpoints, route: Route) -> Result<(ShardId, Stamp)> {
+    let (shard, _) = primary_of(&checkpoints.peers.map(), route)?;
+    let export = checkpoints.peers.retry(|_| checkpoints.primaries.export(&checkpoints.store, shard)).await?;
+    Ok((shard, export.stamp))
 }
 
 #[derive(Clone, Copy)]

@@ -23,7 +23,7 @@ use crate::{Error, Result};
 /// Up to this much is read from the page cache sooner than it is handed to another thread.
 const INLINE_READ_BYTES: u64 = 1 << 20;
 
-/// From this size on, an append to an extra copy bypasses the page cache.
+/// From this size on, an append that will seldom be read soon bypasses the page cache.
 const UNCACHED_APPEND_BYTES: usize = 1 << 20;
 
 pub(crate) struct FileServer {
@@ -61,8 +61,8 @@ impl FileServer {
         require_enrolled(&map, self.id)?;
         // An extra copy is seldom read, so it should not push other data out of the page cache.
         let is_extra = write_leader != Identity::Node(self.id);
-        let mode =
-            if is_extra && bytes.len() >= UNCACHED_APPEND_BYTES { OpenMode::WriteDirect } else { OpenMode::Write };
+        let bypasses_cache = (is_extra || call.is_bulk == Some(true)) && bytes.len() >= UNCACHED_APPEND_BYTES;
+        let mode = if bypasses_cache { OpenMode::WriteDirect } else { OpenMode::Write };
         let mut file = self.files.lock(call.segment).await;
         let append = move || {
             self.meter.disk(Purpose::Users, bytes.len() as u64, || file.append(call.offset, &bytes, map.sizes, mode))

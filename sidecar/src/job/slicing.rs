@@ -6,7 +6,7 @@ use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
 use ebb_core::job::cover::best_home;
 use ebb_core::job::ledger::{CopiedParts, ObjectProgress};
-use ebb_core::job::{Cut, LocatedExtent, MAX_SLICE_BLOCKS, Slice, Slicer};
+use ebb_core::job::{Cut, LocatedExtent, MAX_SLICE_BLOCKS, Slice, Slicer, exceed_one_slice};
 use ebb_core::meta::Txn;
 use ebb_core::object::rows::PartLocation;
 use ebb_core::object::{Layout, Object, Part, Parts};
@@ -127,7 +127,7 @@ impl Jobs {
                     return Ok(Some(progress));
                 }
             }
-            if slicer.waiting() > MAX_SLICE_BLOCKS {
+            if exceed_one_slice(slicer.waiting(), &self.peers.map()) {
                 step.reject(input.key, &too_long(progress.sliced_to));
                 return Ok(None);
             }
@@ -189,11 +189,11 @@ impl Jobs {
 
     /// Adds `cut` to a split of the node that is best placed to read it.
     async fn pack(&self, step: &mut PlanStep, input: Input<'_>, cut: Cut) -> Result<()> {
-        if cut.extents.len() > MAX_SLICE_BLOCKS {
+        let map = self.peers.map();
+        if exceed_one_slice(cut.extents.iter(), &map) {
             step.reject(input.key, &too_long(cut.range.start));
             return Ok(());
         }
-        let map = self.peers.map();
         let mut placed = Vec::new();
         for named in cut.extents {
             placed.push(self.place_extent(step, named).await?);

@@ -294,8 +294,7 @@ impl GroupCoordinator {
         }
         let seals = join_all(calls).await;
         for (piece, seal) in stripe.pieces.iter_mut().zip(seals) {
-            piece.seal = seal?;
-            piece.holder = piece.incoming.take();
+            piece.note_made(seal?);
         }
         Ok(stripe)
     }

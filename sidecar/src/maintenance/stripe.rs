@@ -164,13 +164,8 @@ impl GroupCoordinator {
         }
         let mut outcome = Ok(());
         for (index, result) in join_all(calls).await {
-            let piece = &mut stripe.pieces[index];
             match result {
-                Ok(seal) => {
-                    piece.seal = seal;
-                    piece.holder = piece.incoming.take();
-                    piece.damaged = None;
-                }
+                Ok(seal) => stripe.pieces[index].note_made(seal),
                 Err(error) => outcome = Err(error),
             }
         }

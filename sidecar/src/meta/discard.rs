@@ -11,9 +11,10 @@ use ebb_core::meta::Room;
 use redb::{ReadableTableMetadata, TableDefinition, TableHandle, UntypedTableHandle, WriteTransaction};
 use tokio::time::{Instant, sleep};
 
+use super::committer::Writing;
 use super::error::StoreResult;
 use super::replica::Rows;
-use super::store::{Store, Writing};
+use super::store::Store;
 use crate::Result;
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(5);

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use ebb_core::id::ShardId;
+use ebb_core::id::{NodeId, ShardId};
 use ebb_core::meta::{Key, Position, Row, Span};
 use redb::ReadableDatabase;
 
 use super::error::StoreResult;
 use super::file;
 use super::replica::{self, Snapshot};
+use super::startup::{self, DiskIdentity};
 use super::store::ReadView;
 use crate::Result;
 use crate::host::Disk;
@@ -20,9 +21,11 @@ pub struct ShardCopy {
     pub rows: Vec<(Key, Row)>,
 }
 
-/// The copies that the disk has of the first `shard_count` shards. Opening the database writes to it.
-pub fn dump_shards(disk: &dyn Disk, shard_count: u32) -> Result<BTreeMap<ShardId, ShardCopy>> {
-    let Some(opened) = file::open(disk)? else { return Ok(BTreeMap::new()) };
+/// The copies that the disk of `node` has of the first `shard_count` shards. Opening the database writes to it.
+pub fn dump_shards(volume: &dyn Disk, node: NodeId, shard_count: u32) -> Result<BTreeMap<ShardId, ShardCopy>> {
+    let Some(opened) = file::open(volume)? else { return Ok(BTreeMap::new()) };
+    let DiskIdentity { disk, map, .. } = DiskIdentity::load(&opened.database, node, None)?;
+    startup::replay(volume, &opened.database, node, disk, map.into())?;
     Ok(read_copies(&opened.database, shard_count)?)
 }
 

@@ -7,6 +7,7 @@
 
 mod checked;
 mod client;
+mod committer;
 mod discard;
 mod dump;
 mod error;
@@ -28,6 +29,7 @@ mod store;
 mod sums;
 #[cfg(test)]
 mod tests;
+mod wal;
 
 pub(crate) use self::client::Meta;
 pub use self::dump::{ShardCopy, dump_shards};

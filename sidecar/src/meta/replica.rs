@@ -10,12 +10,13 @@ use ebb_protocol::calls::metadata::{Batch, LastBatch, Replicate, ReplicationStep
 use minicbor::{Decode, Encode};
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
+use super::committer::Writing;
 use super::discard::discard;
 use super::error::{StoreError, StoreResult};
 use super::journal::Journal;
 use super::row::{self, pack};
 use super::staging::{self, StagedTransfer, Staging};
-use super::store::{DamagedShards, ReadView, Writing};
+use super::store::{DamagedShards, ReadView};
 use crate::Error;
 
 pub(super) const STATES: TableDefinition<u32, &[u8]> = TableDefinition::new("states");

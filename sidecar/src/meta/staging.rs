@@ -9,11 +9,11 @@ use ebb_protocol::calls::metadata::Batch;
 use minicbor::{Decode, Encode};
 use redb::{ReadableTable, TableDefinition};
 
+use super::committer::Writing;
 use super::discard::discard;
 use super::error::StoreResult;
 use super::replica::Rows;
 use super::row::pack;
-use super::store::Writing;
 
 /// What a learner is being sent, from pool version 2. Before that it is always a whole copy, which cannot resume.
 #[derive(Clone, Debug, PartialEq, Encode, Decode)]

@@ -3,16 +3,19 @@
 //! A database that is damaged or has gone is replaced by an empty one, if the disk's label says whose it was. The node
 //! then reports its copies of shards as missing, and they are filled anew from the other replicas.
 
+use std::sync::Arc;
+
 use ebb_core::format::Version;
 use ebb_core::id::{NodeId, Uid};
 use ebb_core::pool::PoolMap;
 use ebb_runtime::new_uid;
 use redb::{Database, ReadableTable, TableDefinition};
 
-use super::error::StoreResult;
+use super::committer::Writing;
+use super::error::{StoreError, StoreResult};
 use super::file::{self, Opened};
 use super::label::Label;
-use super::replica;
+use super::{replica, wal};
 use crate::host::Disk;
 use crate::{Error, Result};
 
@@ -95,6 +98,28 @@ impl DiskIdentity {
         txn.commit()?;
         Ok(identity)
     }
+}
+
+/// Hands the requests in the write-ahead log to the database again, and flushes it.
+pub(super) fn replay(
+    volume: &dyn Disk,
+    database: &Database,
+    node: NodeId,
+    disk: Uid,
+    map: Arc<PoolMap>,
+) -> StoreResult<()> {
+    let calls = wal::read(volume, disk)?;
+    if calls.is_empty() {
+        return Ok(());
+    }
+    let writing = Writing::begin(database, node, map)?;
+    for call in calls {
+        match replica::replicate(call, &writing) {
+            Ok(()) | Err(StoreError::Refused(_)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(writing.txn.commit()?)
 }
 
 fn field<const N: usize>(

@@ -18,30 +18,18 @@ use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTran
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::checked::CheckedFile;
+use super::committer::{Change, Committer, Reply, Writing};
 use super::error::{StoreError, StoreResult};
 use super::file::{self, Opened};
 use super::label::Label;
 use super::replica;
 use super::shrink::ChangeLog;
 use super::startup::{self, DiskIdentity, FORMAT, MAP, NODE};
+use super::wal::{self, Wal};
 use crate::failure::Failure;
 use crate::host::{Disk, Space};
 use crate::pool_map::{CurrentMap, MapStore};
 use crate::{Error, Result};
-
-const MAX_CHANGES_PER_SYNC: usize = 256;
-
-/// What a change works with. A change that refuses does so before it writes.
-pub(super) struct Writing {
-    pub txn: WriteTransaction,
-    pub node: NodeId,
-    pub map: Arc<PoolMap>,
-    closing: bool,
-}
-
-/// Tells a change's caller, once it is durable.
-type Reply = Box<dyn FnOnce() + Send>;
-type Change = Box<dyn FnOnce(&mut Writing) -> StoreResult<Reply> + Send>;
 
 /// The database as it was at one moment.
 pub(super) struct ReadView {
@@ -79,16 +67,21 @@ impl Store {
         let Opened { database, file } = startup::open_or_replace(&*volume, node, label)?;
         let DiskIdentity { disk, boot, map } = DiskIdentity::load(&database, node, label)?;
         volume.sync_folder("")?;
+        let map = Arc::new(map);
+        startup::replay(&*volume, &database, node, disk, map.clone())?;
+        let wal = Wal::create(&*volume, disk)
+            .inspect_err(|error| tracing::warn!(%error, "there is no write-ahead log, so small writes will be slower"))
+            .ok();
 
         let replaces = label.filter(|label| label.disk == disk && map.is_blank());
         let database = Arc::new(RwLock::new(database));
-        let maps = watch::Sender::new(Arc::new(map));
+        let maps = watch::Sender::new(map);
         let failure = file.failure.clone();
         let (changes, queue) = mpsc::unbounded_channel();
-        let changing = make_changes(database.clone(), node, maps.clone(), queue);
+        let committer = Committer { database: database.clone(), volume: volume.clone(), wal, node, maps: maps.clone() };
         let on_error = failure.clone();
         failure.spawn("commits to the database", async move {
-            if let Err(error) = changing.await {
+            if let Err(error) = committer.run(queue).await {
                 on_error.raise(error);
             }
         });
@@ -142,18 +135,29 @@ impl Store {
         &self,
         change: impl FnOnce(&mut Writing) -> StoreResult<T> + Send + 'static,
     ) -> Result<T> {
+        self.submit(None, change).await
+    }
+
+    /// Makes `change` durable, if possible by logging `entry`, which must have the same effect.
+    async fn submit<T: Send + 'static>(
+        &self,
+        entry: Option<wal::Entry>,
+        change: impl FnOnce(&mut Writing) -> StoreResult<T> + Send + 'static,
+    ) -> Result<T> {
         let (reply, durable) = oneshot::channel();
-        let _ = self.changes.send(Box::new(|writing| match change(writing) {
+        let apply = |writing: &mut Writing| match change(writing) {
             Err(error @ StoreError::Database(_)) => Err(error),
-            result => Ok(Box::new(|| drop(reply.send(result.map_err(Error::from))))),
-        }));
+            result => Ok(Box::new(|| drop(reply.send(result.map_err(Error::from)))) as Reply),
+        };
+        let _ = self.changes.send(Change { apply: Box::new(apply), entry });
         durable.await.map_err(|_| Error::Unavailable("the node is stopping".into()))?
     }
 
     /// Every change to a shard's rows goes through this, so that a rewrite of the database can follow it.
     pub(super) async fn replicate(&self, call: Replicate) -> Result<()> {
         let change_log = self.change_log.clone();
-        self.write(move |writing| {
+        let entry = wal::Entry::of(&call, self.maps.borrow().version);
+        self.submit(entry, move |writing| {
             change_log.note(&call);
             replica::replicate(call, writing)
         })
@@ -268,7 +272,7 @@ impl Store {
     pub async fn close(&self) -> Result<()> {
         self.write(|writing| {
             writing.txn.set_quick_repair(true);
-            writing.closing = true;
+            writing.is_closing = true;
             Ok(())
         })
         .await?;
@@ -317,46 +321,5 @@ fn save_map(txn: &WriteTransaction, json: &[u8], version: Version) -> StoreResul
     let mut table = txn.open_table(NODE)?;
     table.insert(MAP, json)?;
     table.insert(FORMAT, &version.0.to_le_bytes()[..])?;
-    Ok(())
-}
-
-/// What one durable transaction leaves to be announced.
-struct Committed {
-    replies: Vec<Reply>,
-    map: Arc<PoolMap>,
-    is_closing: bool,
-}
-
-/// Commits the queued changes, many to one sync, until the store is closed.
-async fn make_changes(
-    database: Arc<RwLock<Database>>,
-    node: NodeId,
-    maps: CurrentMap,
-    mut queue: mpsc::UnboundedReceiver<Change>,
-) -> Result<()> {
-    let mut changes = Vec::new();
-    while queue.recv_many(&mut changes, MAX_CHANGES_PER_SYNC).await > 0 {
-        let changes = std::mem::take(&mut changes);
-        let shared = database.clone();
-        let map = maps.borrow().clone();
-        let commit = move || {
-            let mut writing = Writing { txn: shared.read().begin_write()?, node, map, closing: false };
-            let replies: Vec<_> = changes.into_iter().map(|change| change(&mut writing)).collect::<StoreResult<_>>()?;
-            writing.txn.commit()?;
-            Ok::<_, StoreError>(Committed { replies, map: writing.map, is_closing: writing.closing })
-        };
-        let Committed { replies, map, is_closing } = spawn_blocking(commit).await??;
-        maps.send_if_modified(|current| std::mem::replace(current, map.clone()).epoch != map.epoch);
-        if is_closing {
-            drop(database);
-            for reply in replies {
-                reply();
-            }
-            break;
-        }
-        for reply in replies {
-            reply();
-        }
-    }
     Ok(())
 }

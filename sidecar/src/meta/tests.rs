@@ -10,8 +10,9 @@ use ebb_core::pool::{BadCopy, Flaw, Member, PoolMap, Recovery, Replicas, Role};
 use ebb_protocol::calls::metadata::{Batch, LastBatch, ReadJournal, Replicate, ReplicationStep, Settle};
 use tempfile::TempDir;
 
+use super::committer::Writing;
 use super::replica::{self, Snapshot};
-use super::{Import, Store, discard, journal};
+use super::{Import, Store, discard, file, journal, wal};
 use crate::host::Folder;
 use crate::{Error, Result};
 
@@ -26,7 +27,7 @@ struct Replica {
 impl Store {
     /// Removes every row of this node's copy, and leaves its position as it is.
     pub(crate) async fn lose_rows(&self, shard: ShardId) {
-        let remove_all = move |writing: &mut super::store::Writing| {
+        let remove_all = move |writing: &mut Writing| {
             writing.txn.open_table(replica::Rows::of(shard).table())?.retain(|_, _| false)?;
             Ok(())
         };
@@ -94,9 +95,7 @@ impl Replica {
     }
 
     async fn send(&self, term: Term, number: u64, step: ReplicationStep) -> Result<()> {
-        self.store
-            .write(move |writing| replica::replicate(Replicate { shard: SHARD, term, number, step }, writing))
-            .await
+        self.store.replicate(Replicate { shard: SHARD, term, number, step }).await
     }
 
     fn keys(&self) -> Result<Vec<u8>> {
@@ -184,7 +183,7 @@ async fn a_map_is_stored_and_passed_on_with_the_fields_that_this_release_does_no
 #[tokio::test]
 async fn a_disk_of_a_later_version_is_refused_as_incompatible() {
     let Replica { store, dir } = Replica::new().await;
-    let mark = |writing: &mut super::store::Writing| {
+    let mark = |writing: &mut Writing| {
         let table = redb::TableDefinition::<&str, &[u8]>::new("node");
         writing.txn.open_table(table)?.insert("format", &[3, 0, 0, 0][..])?;
         Ok(())
@@ -402,4 +401,36 @@ async fn a_large_copy_goes_out_of_use_at_once_and_is_deleted_afterwards_even_acr
     assert!(discard::next_discarded(&replica.store).unwrap().is_some());
     discard::empty_all(&replica.store).await.unwrap();
     assert_eq!(discard::next_discarded(&replica.store).unwrap(), None);
+}
+
+/// A replica on a copy of these of the files of `replica`, as if its process had been killed.
+fn after_crash(replica: &Replica, files: &[&str]) -> Replica {
+    let dir = tempfile::tempdir().unwrap();
+    for name in files {
+        std::fs::copy(replica.dir.path().join(name), dir.path().join(name)).unwrap();
+    }
+    Replica { store: open(&dir).unwrap(), dir }
+}
+
+#[tokio::test(start_paused = true)]
+async fn batches_outlive_a_crash_in_the_log_until_the_database_is_flushed_and_none_is_applied_twice() {
+    let replica = Replica::new().await;
+    assert_eq!(after_crash(&replica, &[file::NAME]).keys().unwrap(), [1], "release 0.1.0 knows no log");
+
+    replica.take(PoolMap { version: Version::V2, ..map(replica.store.disk, 2, &[0, 1], &[]) }).await.unwrap();
+    replica.settle(term(2, 0)).await.unwrap();
+    for count in 2..=4 {
+        replica.send(term(2, 0), count - 1, ReplicationStep::Apply(batch(count, count as u8))).await.unwrap();
+    }
+    assert_eq!(after_crash(&replica, &[file::NAME]).keys().unwrap(), [1]);
+    let recovered = after_crash(&replica, &[file::NAME, wal::NAME]);
+    assert_eq!(recovered.keys().unwrap(), [1, 2, 3, 4]);
+    assert_eq!(after_crash(&recovered, &[file::NAME, wal::NAME]).keys().unwrap(), [1, 2, 3, 4]);
+
+    tokio::time::sleep(std::time::Duration::from_secs(3)).await;
+    assert_eq!(after_crash(&replica, &[file::NAME]).keys().unwrap(), [1, 2, 3, 4]);
+    // The log still has the batch that wrote this row.
+    let deletion = Batch { changes: vec![(Key(vec![4]), None)], ..batch(5, 5) };
+    replica.send(term(2, 0), 4, ReplicationStep::Apply(deletion)).await.unwrap();
+    assert_eq!(after_crash(&replica, &[file::NAME, wal::NAME]).keys().unwrap(), [1, 2, 3]);
 }

@@ -57,9 +57,12 @@ impl Reservation {
         self.permit.num_permits()
     }
 
-    /// Says whether there was room to double it, up to `full`.
+    /// Says whether there was room to double it, up to `full`. While memory is ample it goes to `full` at once, since the
+    /// block is copied at each step.
     pub fn grow(&mut self, full: usize) -> bool {
-        let more = self.bytes().min(full.saturating_sub(self.bytes()));
+        let lacking = full.saturating_sub(self.bytes());
+        let is_ample = self.permit.semaphore().available_permits() >= UPLOAD_BYTES / 2 + lacking;
+        let more = if is_ample { lacking } else { lacking.min(self.bytes()) };
         let Ok(permit) = self.permit.semaphore().clone().try_acquire_many_owned(more as u32) else { return false };
         self.permit.merge(permit);
         true

@@ -164,7 +164,7 @@ impl Objects {
         if verdict != Verdict::Lost && location.covers(moved) {
             return Ok(verdict);
         }
-        // Too many files are damaged, or a recovery has left a stripe shorter than it was. These pages may still be there.
+        // Too many files are damaged, or were missing when a recovery measured them. These pages may still be there.
         match blocks.fetch(&location, moved, ReadOptions::MAINTENANCE).await {
             Ok(_) => Ok(Verdict::Damaged),
             Err(error @ crate::Error::Incompatible(_)) => Err(error.into()),

@@ -104,6 +104,9 @@ pub(super) async fn restore(repairer: &Arc<Repairer>, Restore { location, rate_t
     };
     // New parity has no checksum yet. Making it reads, and so verifies, every page of its stripe's data.
     let is_new = matches!(&location, Location::Striped(stripe, _) if !stripe.committed);
+    let lacks_crc =
+        matches!(&location, Location::Striped(stripe, index) if stripe.pieces[*index].lacks_crc == Some(true));
+    let has_crc = !is_new && !lacks_crc;
     let mut file = repairer.files.lock(segment).await;
     let fence = move || {
         let fenced = file.fence(Verify::HeaderOnly);
@@ -116,7 +119,7 @@ pub(super) async fn restore(repairer: &Arc<Repairer>, Restore { location, rate_t
         Err(error) if is_disk_fault(&error) => false,
         Err(error) => return Err(error),
     };
-    if !is_new && is_usable && verify(repairer, segment, seal, rate_token).await? {
+    if has_crc && is_usable && verify(repairer, segment, seal, rate_token).await? {
         tracing::debug!(%segment, "a file is sound, and need not be rebuilt");
         return Ok(seal);
     }
@@ -127,7 +130,7 @@ pub(super) async fn restore(repairer: &Arc<Repairer>, Restore { location, rate_t
     let draft = spawn_blocking(move || file.draft(seal.len, sizes, reserve)).await??;
     let whole = Extent { segment, offset: 0, len: seal.len };
     let draft = fill(repairer, draft, fetch_all(repairer, &location, whole, rate_token)).await?;
-    if !is_new && draft.seal() != seal {
+    if has_crc && draft.seal() != seal {
         return Err(Error::Damaged(format!("segment {segment} was rebuilt with the wrong checksum, and discarded")));
     }
     let seal = install(repairer, draft).await?;

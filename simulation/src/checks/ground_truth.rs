@@ -41,7 +41,7 @@ impl GroundTruth {
             machines.iter().filter(|(node, it)| replicas.contains(node) && !it.harm.has_rotten_pages)
         {
             let copy = Mount(Arc::new(machine.volume.lock().copy_database().into()), reader.clone());
-            match dump_shards(&copy, map.shards.len() as u32) {
+            match dump_shards(&copy, node, map.shards.len() as u32) {
                 Ok(shards) => _ = databases.insert(node, shards),
                 Err(error) => tracing::info!(%error, "the database of node {node} counts as empty"),
             }

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::client::{Batch, LARGE, RANDOM, body, key, list};
 use crate::report::Work;
-use crate::sample::take;
+use crate::sample::{take, take_writes};
 use crate::stores::{Ebb, Hadoop, Peer};
 use crate::{rounds, wants};
 
@@ -89,19 +89,19 @@ pub fn large() -> Vec<Work> {
         assert!(ebb.is_parity_awake(), "the other stores' turns have taken so long that parity sleeps again");
         for (name, pids, doors) in &stores {
             let batch = Batch::random(doors, "PUT", 2, ("large", numbers(round), LARGE));
-            put.add(round, name, take(pids, || Some(batch.run())));
+            put.add(round, name, take_writes(pids, || Some(batch.run())));
         }
         if let Some(hadoop) = &mut hadoop {
             let command = format!("put {} {} {LARGE} 1", numbers(round).start, numbers(round).end);
-            put.add(round, "HDFS", take(&hadoop.0.pids(), || hadoop.ask(&command).parse().ok()));
+            put.add(round, "HDFS", take_writes(&hadoop.0.pids(), || hadoop.ask(&command).parse().ok()));
         }
         let batch = Batch::random(&staging.doors, "PUT", 2, ("large", numbers(round), LARGE));
-        put_staged.add(round, "Ebb", take(&staging.pids(), || Some(batch.run())));
+        put_staged.add(round, "Ebb", take_writes(&staging.pids(), || Some(batch.run())));
         let write = || {
             write_plainly(plain.path(), numbers(round));
             None
         };
-        put_staged.add(round, "dd", take(&[], write));
+        put_staged.add(round, "dd", take_writes(&[], write));
     }
     (0..READ_OBJECTS).for_each(|number| nginx.place(&key("large", number), body(number, LARGE)));
     stores.push(("nginx", nginx.pids(), vec![door]));
@@ -131,7 +131,7 @@ pub fn small() -> Vec<Work> {
     for round in rounds() {
         for (name, pids, doors) in &stores {
             let batch = Batch::random(doors, "PUT", 64, ("small", round * SMALL_PUTS..(round + 1) * SMALL_PUTS, SMALL));
-            put.add(round, name, take(pids, || Some(batch.run())));
+            put.add(round, name, take_writes(pids, || Some(batch.run())));
         }
     }
     (0..SMALL_GETS).for_each(|number| nginx.place(&key("small", number), body(number, SMALL)));

@@ -74,8 +74,8 @@ fn ratio([least, median, greatest]: [f64; 3], [other_least, other_median, other_
 
 pub fn table(works: &[Work]) -> String {
     let mut text =
-        "| work | store | median | range | Ebb's ratio | CPU s/GiB | peak MiB | p99 ms | from disk, % |\n".to_string();
-    text += "| --- | --- | --: | --: | --: | --: | --: | --: | --: |\n";
+        "| work | store | median | range | Ebb's ratio | CPU s/GiB | peak MiB | p99 ms | from disk, % | times written |\n".to_string();
+    text += "| --- | --- | --: | --: | --: | --: | --: | --: | --: | --: |\n";
     for work in works {
         let rates = work.rates();
         for (index, ((store, samples), [least, median, greatest])) in work.stores.iter().zip(&rates).enumerate() {
@@ -93,6 +93,7 @@ pub fn table(works: &[Work]) -> String {
                 column(&|it| Some(it.peak_mebibytes)),
                 column(&|it| it.p99_millis),
                 from_disk(work.bytes, samples),
+                column(&|it| Some(it.written_bytes? / work.bytes)),
             ];
             writeln!(text, "| {} |", cells.join(" | ")).unwrap();
         }

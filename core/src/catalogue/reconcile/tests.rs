@@ -1,11 +1,12 @@
 use super::*;
-use crate::catalogue::{Seal, stripe_key};
+use crate::catalogue::stripe_key;
 use crate::id::Uid;
 use crate::pool::fixture::running;
 
 const GROUP: GroupId = GroupId(0);
 const NOW: Timestamp = Timestamp(77);
 const SEAL: Seal = Seal { len: 8184, crc: 1 };
+const MEASURED_CRC: u32 = 2;
 
 fn segment(number: u8) -> SegmentId {
     SegmentId { group: GROUP, uid: Uid([number; 16]) }
@@ -36,9 +37,13 @@ impl Restored {
     /// Each of `files` is a segment, its node and its capacity. All nodes but those in `silent` have answered.
     fn from(draft: CatalogueDraft, files: &[(u8, u32, u64)], silent: &[u32]) -> Self {
         let answered = (0..7).filter(|node| !silent.contains(node)).map(NodeId).collect();
-        let mut inventory = Inventory { answered, files: BTreeMap::new() };
+        let mut inventory = Inventory { answered, ..Inventory::default() };
         for &(number, node, capacity) in files {
             inventory.files.entry(segment(number)).or_default().push(FoundFile { node: NodeId(node), capacity });
+        }
+        for (segment, node) in draft.files_to_measure(&inventory).unwrap() {
+            let file = inventory.files[&segment].iter().find(|file| file.node == node).unwrap();
+            inventory.note_measured(segment, Seal { len: file.capacity, crc: MEASURED_CRC });
         }
         let entries = draft.reconcile(&running(4, 2, 4, 1), inventory, NOW).unwrap();
         Self(entries.into_iter().map(|entry| (entry.key, entry.value)).collect())
@@ -106,12 +111,18 @@ fn a_staged_segment_keeps_its_silent_copies_and_goes_when_no_node_can_have_it() 
 }
 
 #[test]
-fn a_stripe_that_has_outgrown_its_checkpoint_gives_way_to_its_files_unless_its_parity_is_needed() {
-    let longer = Vec::from_iter((0..6).map(|n| (n, n.into(), 2 * SEAL.len)));
-    let restored = Restored::from(with_stripe_grown_at(Some(NOW)), &longer, &[]);
-    assert_eq!(restored.stripe(), None);
-    assert!((0..4).all(|n| restored.staged(n).is_some_and(|staged| staged.seal.is_none())));
+fn a_stripe_that_has_outgrown_its_checkpoint_is_as_long_as_can_be_decoded() {
+    let len = 3 * SEAL.len;
+    let files = [(1, 1, len + SEAL.len), (2, 2, len), (3, 3, len), (4, 4, len), (5, 5, len - SEAL.len)];
+    let stripe = Restored::from(with_stripe_grown_at(Some(NOW)), &files, &[0]).stripe().unwrap();
+    for (index, piece) in stripe.pieces.iter().enumerate() {
+        let is_exact = (2..=4).contains(&index);
+        assert_eq!(piece.seal, Seal { len, crc: if is_exact { MEASURED_CRC } else { 0 } });
+        assert_eq!([piece.lacks_crc.is_some(), piece.damaged.is_some()], [!is_exact; 2], "piece {index}");
+    }
 
-    assert!(Restored::from(with_stripe_grown_at(Some(NOW)), &longer[1..], &[]).stripe().is_some());
-    assert!(Restored::from(with_stripe(), &longer, &[]).stripe().is_some(), "it has never grown");
+    let seals = |draft, files| Restored::from(draft, files, &[]).stripe().unwrap().pieces[2].seal;
+    assert_eq!(seals(with_stripe(), &files), SEAL, "it has never grown");
+    let one_torn_band = [0, 1, 2, 3, 4, 5].map(|n| (n, n.into(), if n == 2 { len } else { SEAL.len }));
+    assert_eq!(seals(with_stripe_grown_at(Some(NOW)), &one_torn_band), SEAL);
 }

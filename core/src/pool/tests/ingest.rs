@@ -41,6 +41,20 @@ fn an_ingest_wakes_nothing_if_no_full_stripe_could_be_made() {
 }
 
 #[test]
+fn parity_that_is_short_of_room_is_not_woken_again_and_again() {
+    let (mut pool, threshold) = pool_and_threshold();
+    pool.alter = |node, observation| {
+        if let Some(report) = observation.report.as_mut().filter(|_| node >= 4) {
+            report.used_bytes = 80 << 30;
+            report.free_bytes = 20 << 30;
+        }
+    };
+    pool.ingest_rate = 10 * threshold;
+    pool.run(3000);
+    assert_eq!((pool.awake(), pool.wakeups()), (vec![0, 1, 2, 3], 2));
+}
+
+#[test]
 fn nothing_is_encoded_on_arrival_at_version_1() {
     let mut held = spec(4, 2, 4, 1);
     held.overrides.hold_version = true;

@@ -13,10 +13,11 @@ use ebb_runtime::new_uid;
 
 use super::{Rows, STATES, State, caught_up, moved};
 use crate::Result;
+use crate::meta::committer::Writing;
 use crate::meta::discard::discard;
 use crate::meta::error::StoreResult;
 use crate::meta::staging;
-use crate::meta::store::{Store, Writing};
+use crate::meta::store::Store;
 
 pub(crate) struct Import<'a> {
     store: &'a Arc<Store>,

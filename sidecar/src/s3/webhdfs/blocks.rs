@@ -50,9 +50,30 @@ fn rack(member: &Member) -> String {
 struct HadoopBlock {
     range: Range<u64>,
     nodes: Vec<NodeId>,
+    /// Each of the nodes has only some of the bytes.
+    is_scattered: bool,
+}
+
+/// Joins the last two of `blocks` if both are pieces of blocks that were encoded as they arrived. Those change their node
+/// so often that Hadoop would otherwise get several for each of Ebb's.
+fn gather_scattered(blocks: &mut Vec<HadoopBlock>, map: &PoolMap) {
+    let [.., before, last] = &mut blocks[..] else { return };
+    let is_short = |block: &HadoopBlock| block.bytes() < map.sizes.block_bytes;
+    if is_short(last) && (before.is_scattered || is_short(before)) && before.bytes() < block_size(map) {
+        before.range.end = last.range.end;
+        before.is_scattered = true;
+        before.nodes.append(&mut last.nodes);
+        before.nodes.sort();
+        before.nodes.dedup();
+        blocks.pop();
+    }
 }
 
 impl HadoopBlock {
+    fn bytes(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+
     fn members<'a>(&self, map: &'a PoolMap) -> Vec<&'a Member> {
         self.nodes.iter().filter_map(|&node| map.member(node)).collect()
     }
@@ -62,7 +83,7 @@ impl HadoopBlock {
         let each = |describe: fn(&Member) -> String| Vec::from_iter(members.iter().map(|member| describe(member)));
         json!({
             "offset": self.range.start,
-            "length": self.range.end - self.range.start,
+            "length": self.bytes(),
             "hosts": each(|member| host(member).into()),
             "names": each(|member| member.address.clone()),
             "topologyPaths": each(|member| format!("{}/{}", rack(member), host(member))),
@@ -78,7 +99,7 @@ impl HadoopBlock {
             "block": {
                 "blockPoolId": map.pool.to_string(),
                 "blockId": self.range.start,
-                "numBytes": self.range.end - self.range.start,
+                "numBytes": self.bytes(),
                 "generationStamp": 1,
             },
             "startOffset": self.range.start,
@@ -107,6 +128,7 @@ impl Call {
         let part_location = PartLocation::of(path.bucket.id, &path.key);
         let mut extents = self.objects.extents(&part_location, &file.layout, range.clone());
         let asked_at = Instant::now();
+        let map = self.objects.peers.map();
         let mut blocks = Vec::<HadoopBlock>::new();
         let mut offset = range.start;
         while let Some(extent) = extents.try_next().await? {
@@ -120,13 +142,20 @@ impl Call {
             let end = offset + extent.len;
             match blocks.last_mut() {
                 Some(last) if last.nodes == nodes => last.range.end = end,
-                _ => blocks.push(HadoopBlock { range: offset..end, nodes }),
+                _ => {
+                    gather_scattered(&mut blocks, &map);
+                    blocks.push(HadoopBlock { range: offset..end, nodes, is_scattered: false });
+                }
             }
             offset = end;
             if blocks.len() > MAX_LOCATIONS {
                 let message = format!("the range has over {MAX_LOCATIONS} blocks: ask for a shorter one");
                 return Err(Fault::invalid(message));
             }
+        }
+        // Two short blocks alone are just the ends of a range.
+        if blocks.iter().any(|block| block.is_scattered) {
+            gather_scattered(&mut blocks, &map);
         }
         Ok(blocks)
     }
