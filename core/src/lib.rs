@@ -7,7 +7,7 @@
 //! | The operator's decisions | [`pool`], [`ring`] for shards, [`placement`] for data, [`power`] |
 //! | Segments and stripes | [`page`], [`extent`], [`codec`], [`band`], [`catalogue`] |
 //! | Background work | [`maintenance`], [`repair`], [`reclaim`], [`checkpoint`], [`fsck`] |
-//! | Metadata | [`meta`], [`object`] for the rows of S3, and [`tenant`] for teams and their quotas |
+//! | Metadata | [`meta`], [`group_commit`], [`object`] for the rows of S3, and [`tenant`] for teams and their quotas |
 //! | Jobs | [`job`], and [`records`] for the formats of users' files |
 //! | How Ebb's own rows and messages are written | [`mod@format`], [`wire`] |
 //!
@@ -20,6 +20,7 @@ pub mod codec;
 pub mod extent;
 pub mod format;
 pub mod fsck;
+pub mod group_commit;
 pub mod id;
 pub mod job;
 pub mod maintenance;

@@ -146,6 +146,10 @@ fn pool_rules() -> Rules {
             "spec.storage.segmentSize: use from blockSize to 1Gi",
         ),
         (format!("{size}.compareTo({segment}) >= 0"), "spec.storage.size: must be at least segmentSize"),
+        (
+            "!has(self.spec.storage.inlineUpTo) || quantity(self.spec.storage.inlineUpTo).compareTo(quantity('2Ki')) <= 0".into(),
+            "spec.storage.inlineUpTo: use at most 2Ki",
+        ),
         ("self.spec.power.model.idleWatts <= self.spec.power.model.busyWatts".into(), "spec.power.model: idleWatts goes from 1 to busyWatts"),
         ("quantity(self.spec.power.model.bandwidth).isGreaterThan(quantity('0'))".into(), "spec.power.model.bandwidth: must be more than 0"),
         ("self.spec.power.driver == 'None' || has(self.spec.power.machines) && size(self.spec.power.machines) > 0".into(), crate::MACHINES_RULE),

@@ -83,11 +83,12 @@ impl Embedded {
         fs::write(self.path("first.json"), manifest.to_string()).unwrap();
     }
 
-    /// A running pool with its datasets, in which a few MiB make many blocks and segments.
+    /// A running pool with its datasets, in which a few MiB make many blocks and segments. Even the tiniest objects lie
+    /// in segments, so that a test of those needs no large ones.
     pub fn small(waiting: u32, adjust: impl FnOnce(&mut Value)) -> Self {
         let site = Self::empty();
         let mut pool = site.pool_manifest(waiting);
-        pool["spec"]["storage"] = json!({"size": "10Gi", "blockSize": "64Ki", "segmentSize": "1Mi"});
+        pool["spec"]["storage"] = json!({"size": "10Gi", "blockSize": "64Ki", "segmentSize": "1Mi", "inlineUpTo": "0"});
         adjust(&mut pool["spec"]);
         site.create(&pool);
         site

@@ -102,6 +102,7 @@ impl Pin {
         match layout {
             Layout::Inline(extents) => self.add(extents.iter().copied()),
             Layout::Parts(_) => self.keep_parts(layout),
+            Layout::Tiny(_) => {}
         }
     }
 

@@ -173,10 +173,11 @@ impl Volume {
         self.synced.remove(DATABASE);
     }
 
-    /// Flips a bit in a page of the database that has been written, or zeroes that page. It spares the header, on some
-    /// of whose bytes redb panics: a node survives that, but a run does not.
+    /// Flips a bit in a page of the database or of its log that has been written, or zeroes that page. It spares the
+    /// first page, on some of whose bytes redb panics: a node survives that, but a run does not.
     pub fn rot_database(&self) {
-        let Some(inode) = self.names.get(DATABASE) else { return };
+        let name = if rand::random_ratio(1, 3) { WRITE_AHEAD_LOG } else { DATABASE };
+        let Some(inode) = self.names.get(name) else { return };
         let inode = &mut *inode.lock();
         let pages = inode.synced.chunks_exact(DATABASE_PAGE).enumerate().skip(1);
         let written = pages.filter(|(_, page)| page.iter().any(|&byte| byte != 0));

@@ -2,20 +2,35 @@
 
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use ebb_protocol::calls::Call;
 use ebb_protocol::calls::local_path::{Deliver, Delivered};
 use ebb_protocol::calls::worker::Channel;
+use ebb_protocol::calls::{Call, StreamCall};
 use ebb_protocol::transport::Peer;
 use ebb_protocol::{Error, Result};
+use futures::StreamExt;
+use futures::stream::BoxStream;
 
 use super::local_path::LocalPath;
 
 const PAUSE: Duration = Duration::from_millis(500);
 /// The index of the node beside the worker.
 const BESIDE: usize = 0;
+
+/// A stream of replies from one node.
+pub(super) struct Replies<C: StreamCall> {
+    peer: usize,
+    items: BoxStream<'static, Result<(C::Reply, Bytes)>>,
+}
+
+impl<C: StreamCall> Replies<C> {
+    /// For a stream whose last reply has come. Its connection is used again only if its end is read too.
+    pub fn finish(mut self) {
+        tokio::spawn(async move { self.items.next().await.map(drop) });
+    }
+}
 
 pub(super) struct Nodes {
     peers: Vec<Peer>,
@@ -52,13 +67,35 @@ impl Nodes {
             let current = self.current.load(Ordering::Relaxed);
             match self.try_exchange(current, call, body.clone()).await {
                 Err(error @ (Error::Unavailable(_) | Error::Moved(_) | Error::Full(_) | Error::Incompatible(_))) => {
-                    tracing::warn!(%error, "trying another storage node");
-                    self.current.store((current + 1) % self.peers.len(), Ordering::Relaxed);
+                    self.pass_over(current, &error);
                     tokio::time::sleep(PAUSE).await;
                 }
                 result => return result,
             }
         }
+    }
+
+    /// The replies to `call` over TLS, where each would otherwise cost a round trip; `None` on the local path.
+    pub fn stream<C: StreamCall>(&self, call: &C) -> Option<Replies<C>> {
+        let peer = self.current.load(Ordering::Relaxed);
+        (self.channel() == Channel::Tls).then(|| Replies { peer, items: self.peers[peer].stream(call) })
+    }
+
+    /// The next of `replies`; `None` if they have ended or broken off, as they do when a command is slow to take them.
+    pub async fn next_of<C: StreamCall>(&self, replies: &mut Replies<C>) -> Option<(C::Reply, Bytes)> {
+        let started = Instant::now();
+        let reply = replies.items.next().await?;
+        if let Err(error) = &reply
+            && started.elapsed() >= C::TIMEOUT
+        {
+            self.pass_over(replies.peer, error);
+        }
+        reply.ok()
+    }
+
+    fn pass_over(&self, peer: usize, error: &Error) {
+        tracing::warn!(%error, "trying another storage node");
+        self.current.store((peer + 1) % self.peers.len(), Ordering::Relaxed);
     }
 
     pub fn can_deliver(&self) -> bool {

@@ -11,6 +11,7 @@ use ebb_protocol::calls::worker::{Answer, Ask, ReadSplit, Reading, ReplyPiece, S
 use ebb_protocol::{Assignment, Passage};
 
 use super::coordinator::{CoordinatorClient, Halt};
+use super::nodes::Replies;
 
 const REPAIR_PAUSE: Duration = Duration::from_millis(100);
 /// How long a read may fail by every means, while the coordinator finds out whether its bytes are lost.
@@ -30,6 +31,8 @@ pub(super) struct SplitReader<'a> {
     started: Instant,
     /// The call that goes on with the present split; `None` between splits.
     next_read: Option<ReadSplit>,
+    /// The stream whose next item is the reply to `next_read`.
+    replies: Option<Replies<ReadSplit>>,
     /// The coordinator has had no split for the run, which therefore asks for no more.
     was_refused: bool,
     /// How many of the bytes so far lay on the node beside the worker.
@@ -44,6 +47,7 @@ impl<'a> SplitReader<'a> {
             max_splits,
             started: Instant::now(),
             next_read: None,
+            replies: None,
             was_refused: false,
             local_bytes: 0,
         }
@@ -54,7 +58,7 @@ impl<'a> SplitReader<'a> {
         let mut failing_since = None;
         loop {
             let Some(call) = self.read_call().await? else { return Ok(None) };
-            let (reading, body) = self.coordinator.nodes.exchange(&call, Bytes::new()).await?;
+            let (reading, body) = self.read(call).await?;
             match reading {
                 Reading::Bytes { pieces, next, local_bytes } => {
                     self.next_read = next.map(|cursor| ReadSplit { cursor, ..call });
@@ -76,6 +80,21 @@ impl<'a> SplitReader<'a> {
         }
     }
 
+    /// The reply to `call`, from a stream of the rest of the split if there can be one.
+    async fn read(&mut self, call: ReadSplit) -> Result<(Reading, Bytes), Halt> {
+        let nodes = &self.coordinator.nodes;
+        if let Some(mut replies) = self.replies.take().or_else(|| nodes.stream(&call))
+            && let Some((reading, body)) = nodes.next_of(&mut replies).await
+        {
+            match reading {
+                Reading::Bytes { next: Some(_), .. } => self.replies = Some(replies),
+                Reading::Bytes { next: None, .. } | Reading::Blocked(..) => replies.finish(),
+            }
+            return Ok((reading, body));
+        }
+        Ok(nodes.exchange(&call, Bytes::new()).await?)
+    }
+
     /// Has the node write the run's next bytes into `pipe`, and gives its reply with the bytes that did not fit. It gives
     /// `None` if the node has not been asked.
     pub async fn deliver(
@@ -87,6 +106,7 @@ impl<'a> SplitReader<'a> {
         if !self.coordinator.nodes.can_deliver() {
             return Ok(None);
         }
+        self.replies = None;
         self.next_read = self.read_call().await?;
         let Some(read) = self.next_read else { return Ok(None) };
         let call = Deliver { read, format, passage: passage.clone() };

@@ -34,6 +34,7 @@ fn spec(fundamental: usize) -> PoolSpec {
             check_sleepers_every: never,
             encode_after: never,
             encode_on_arrival_from: u64::MAX,
+            tiny_object_bytes: 0,
         },
         overrides: Default::default(),
     }

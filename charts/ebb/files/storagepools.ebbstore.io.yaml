@@ -836,6 +836,15 @@ spec:
                     nullable: true
                     pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
                     type: string
+                  inlineUpTo:
+                    default: 1Ki
+                    description: |-
+                      Objects of up to this size are kept with their metadata, and not in segments: 0 to 2Ki. A change applies to new
+                      objects.
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
+                    type: string
                   segmentSize:
                     default: 128Mi
                     description: 'The unit in which data is encoded and rebuilt: from `blockSize` to 1Gi.'
@@ -1470,6 +1479,8 @@ spec:
           rule: quantity(self.spec.storage.segmentSize).compareTo(quantity(self.spec.storage.blockSize)) >= 0 && quantity(self.spec.storage.segmentSize).compareTo(quantity('1Gi')) <= 0
         - message: 'spec.storage.size: must be at least segmentSize'
           rule: quantity(self.spec.storage.size).compareTo(quantity(self.spec.storage.segmentSize)) >= 0
+        - message: 'spec.storage.inlineUpTo: use at most 2Ki'
+          rule: '!has(self.spec.storage.inlineUpTo) || quantity(self.spec.storage.inlineUpTo).compareTo(quantity(''2Ki'')) <= 0'
         - message: 'spec.power.model: idleWatts goes from 1 to busyWatts'
           rule: self.spec.power.model.idleWatts <= self.spec.power.model.busyWatts
         - message: 'spec.power.model.bandwidth: must be more than 0'

@@ -9,11 +9,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
-use super::{DamagedCopy, Piece, Seal, Segment, Staged, Stripe, prefix, route, segment_key};
+use super::{DamagedCopy, MAX_APPEND_BYTES, Measure, Piece, Seal, Segment, Staged, Stripe, prefix, route, segment_key};
 use crate::checkpoint::CheckpointRow;
 use crate::format::{FormatError, Record};
 use crate::id::{GroupId, NodeId, SegmentId};
 use crate::meta::{Key, Span, Table, Totals};
+use crate::page::padded;
 use crate::placement::is_apart;
 use crate::pool::PoolMap;
 use crate::reclaim::{Relocation, relocation_key};
@@ -35,8 +36,8 @@ pub struct Inventory {
     /// The nodes that have listed their files. Any other may hold anything.
     pub answered: BTreeSet<NodeId>,
     pub files: BTreeMap<SegmentId, Vec<FoundFile>>,
-    /// For each segment whose files [were to be measured](CatalogueDraft::files_to_measure), the most that is sound.
-    pub measured: BTreeMap<SegmentId, Seal>,
+    /// For each segment whose files [were to be measured](CatalogueDraft::files_to_measure), the longest.
+    pub measured: BTreeMap<SegmentId, Measure>,
 }
 
 impl Inventory {
@@ -61,30 +62,41 @@ impl Inventory {
         stripe.pieces.iter().flat_map(|piece| found(piece).map(|file| (piece.segment, file.node))).collect()
     }
 
-    /// Extends the stripe's seals over every band that may have been acknowledged, and that can still be decoded.
+    /// Extends the stripe's seals over every band that may have been acknowledged.
     ///
-    /// Such a band is in every file that is sound, so it is in as many as it takes to decode. A file that ends elsewhere
-    /// does not tell its piece's checksum.
+    /// Such a band is in every file, so it is in as many as it takes to decode, unless those have been cut short. A file
+    /// that is not sound up to the same end does not tell its piece's checksum.
     fn extend_seals(&self, stripe: &mut Stripe) {
-        let measured = |piece: &Piece| self.measured.get(&piece.segment).copied();
-        let mut lengths = Vec::from_iter(stripe.pieces.iter().filter_map(|piece| Some(measured(piece)?.len)));
+        let measure_of = |piece: &Piece| self.measured.get(&piece.segment).copied();
+        let measures = Vec::from_iter(stripe.pieces.iter().filter_map(measure_of));
+        let mut lengths = Vec::from_iter(measures.iter().map(written_bytes));
         lengths.sort_by_key(|&len| Reverse(len));
         lengths.truncate(stripe.data);
-        let Some(&len) = lengths.last() else { return };
+        let Some(&decodable) = lengths.last() else { return };
+        // A leader appends a band only when it has recorded the one before.
+        let recorded = measures.iter().map(|measure| padded(measure.capacity.saturating_sub(MAX_APPEND_BYTES)));
+        let len = recorded.fold(decodable, u64::max);
+
         for piece in stripe.pieces.iter_mut().filter(|piece| piece.seal.len < len) {
-            let exact = measured(piece).filter(|seal| seal.len == len);
+            let exact = measure_of(piece).map(|measure| measure.sound).filter(|sound| sound.len == len);
             piece.seal = exact.unwrap_or(Seal { len, crc: 0 });
             piece.lacks_crc = exact.is_none().then_some(true);
         }
     }
 
-    /// Notes that a file of `segment` is `sound` so far.
-    pub fn note_measured(&mut self, segment: SegmentId, sound: Seal) {
-        let longest = self.measured.entry(segment).or_insert(sound);
-        if sound.len > longest.len {
-            *longest = sound;
+    /// Notes the `measure` of a file of `segment`.
+    pub fn note_measured(&mut self, segment: SegmentId, measure: Measure) {
+        let longest = self.measured.entry(segment).or_insert(measure);
+        if written_bytes(&measure) > written_bytes(longest) {
+            *longest = measure;
         }
     }
+}
+
+/// How much of a file was once written in full. A bad page in its last append may be a torn write, and any other is rot.
+fn written_bytes(measure: &Measure) -> u64 {
+    let may_be_torn = measure.capacity - measure.sound.len <= MAX_APPEND_BYTES;
+    if may_be_torn { measure.sound.len } else { measure.capacity }
 }
 
 /// The rows of one group's catalogue, while it is being restored.

@@ -4,6 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use crate::id::NodeId;
+use crate::meta::Route;
+use crate::placement::write_leaders;
+use crate::pool::PoolMap;
 
 /// Only the nodes that keep the most are weighed as the home.
 const MAX_CANDIDATES: usize = 64;
@@ -84,6 +87,11 @@ fn sources_of_batch(holders: &[&[NodeId]], distance: impl Fn(NodeId) -> u32) -> 
         Some(nodes[*index])
     };
     (0..holders.len()).map(source_of).collect()
+}
+
+/// A home for the slice of a tiny object, whose bytes are in the split's row and so beside no node. Keys spread evenly.
+pub fn any_home(map: &PoolMap, key: &str) -> Option<NodeId> {
+    write_leaders(map, Route::of(&[key.as_bytes()]).0).first().copied()
 }
 
 /// The node from which `pieces` cost least to read. Each has its size and its holders, the one that keeps

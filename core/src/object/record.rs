@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use bytes::Bytes;
 use minicbor::{Decode, Encode};
 
 use super::{Checksum, ETag, MAX_HEADER_BYTES, Refusal};
@@ -81,7 +82,7 @@ impl Headers {
     }
 }
 
-/// Where an object's extents are listed.
+/// Where an object's extents are listed, or its bytes if it has no extents.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Layout {
     /// In the object's own row, which has room for [`Layout::INLINE_EXTENTS`].
@@ -89,10 +90,20 @@ pub enum Layout {
     Inline(#[n(0)] Vec<Extent>),
     #[n(1)]
     Parts(#[n(0)] Parts),
+    /// A tiny object lies in its own row, where it is not padded to a page. From pool version 2.
+    #[n(2)]
+    Tiny(#[cbor(n(0), with = "tagged::bytes")] Bytes),
 }
 
 impl Layout {
     pub const INLINE_EXTENTS: usize = 16;
+
+    /// The bytes in `range`, as far as the object has them, if it is [tiny](Self::Tiny).
+    pub fn tiny_bytes(&self, range: Range<u64>) -> Option<Bytes> {
+        let Self::Tiny(bytes) = self else { return None };
+        let end = range.end.min(bytes.len() as u64);
+        Some(bytes.slice(range.start.min(end) as usize..end as usize))
+    }
 }
 
 /// Names the part rows that hold an object's extents. Their bytes never change.

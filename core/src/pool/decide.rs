@@ -11,8 +11,8 @@
 //!    maintenance, which gives it a share of the rate.
 //! 5. **Power.** Everything above may need nodes awake, so only now is it known which may sleep. A node may go for a
 //!    drain or a restart once those that cover for it are awake.
-//! 6. **Restart and version.** A node is restarted by the outage that step 5 has granted. Tenants are admitted once
-//!    the version is high enough for every node to enforce their quotas.
+//! 6. **Restart and version.** A node is restarted by the outage that step 5 has granted. Tenants are admitted, and
+//!    the newer ways to store objects are allowed, once the version is high enough for every node to know them.
 //! 7. **Conditions** describe the finished map.
 //!
 //! Three findings reach an earlier step, and so take effect a round later: whether the pool is protected (from 7 to 2,
@@ -91,6 +91,8 @@ pub fn decide(
     let upgraded = upgrade::raise(&round, &mut map);
     if map.version >= Version::V2 {
         map.tenants.clone_from(&spec.overrides.tenants);
+        memory.directives.encode_on_arrival_from = Some(spec.policy.encode_on_arrival_from);
+        memory.directives.tiny_object_bytes = Some(spec.policy.tiny_object_bytes);
     }
     if map != *current {
         map.epoch = next;

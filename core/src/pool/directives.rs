@@ -48,6 +48,9 @@ pub struct Directives {
     /// Blocks of at least this many bytes are encoded as they arrive, where parity is awake. With `None`, none is.
     #[n(12)]
     pub encode_on_arrival_from: Option<u64>,
+    /// Objects of up to this many bytes are kept in their rows. With `None`, none is.
+    #[n(13)]
+    pub tiny_object_bytes: Option<u64>,
 }
 
 impl Directives {

@@ -8,7 +8,6 @@ use super::parity_room::ParityRoom;
 use super::report::{Copyset, GroupReport};
 use super::role::Role;
 use super::round::Round;
-use crate::format::Version;
 use crate::id::{GroupId, NodeId};
 use crate::placement::spread_over;
 
@@ -76,8 +75,6 @@ pub(super) fn is_due_on_arrival(round: &Round, map: &PoolMap, memory: &Memory, g
 pub(super) fn schedule(round: &Round, map: &PoolMap, memory: &mut Memory) {
     let policy = &round.spec.policy;
     memory.ingest.follow(round, map, &memory.directives);
-    // Release 0.1.0 takes a stripe's seals to be final.
-    memory.directives.encode_on_arrival_from = (map.version >= Version::V2).then_some(policy.encode_on_arrival_from);
     for (&group, summary) in &memory.groups {
         let room = memory.parity_room.entry(group).or_default();
         *room = room.next(round, map, summary);

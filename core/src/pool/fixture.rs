@@ -26,6 +26,7 @@ pub fn spec(data: usize, parity: usize, fundamental: usize, waiting: usize) -> P
             check_sleepers_every: Duration::from_secs(24 * 3600),
             encode_after: Duration::from_secs(3600),
             encode_on_arrival_from: 2 << 20,
+            tiny_object_bytes: 1 << 10,
             jobs: Default::default(),
             repair: super::RepairPolicy {
                 threshold: 50,

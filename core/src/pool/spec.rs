@@ -118,6 +118,8 @@ pub struct Policy {
     pub encode_after: Duration,
     /// The size of the smallest block that is encoded as it arrives.
     pub encode_on_arrival_from: u64,
+    /// The size of the largest object that is kept in its row.
+    pub tiny_object_bytes: u64,
     pub repair: RepairPolicy,
     pub jobs: JobPolicy,
 }

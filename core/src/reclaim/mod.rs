@@ -115,7 +115,7 @@ pub fn references(key: &Key, value: &[u8]) -> Result<Vec<Extent>, FormatError> {
     Ok(match RowKind::of(key)? {
         Kind::Object => match Object::from_bytes(value)?.layout {
             Layout::Inline(extents) => extents,
-            Layout::Parts(_) => Vec::new(),
+            Layout::Parts(_) | Layout::Tiny(_) => Vec::new(),
         },
         Kind::Part => Part::from_bytes(value)?.content.extents,
         Kind::Split => Split::from_bytes(value)?.extents().collect(),

@@ -166,6 +166,10 @@ impl Placer {
         self.state.unit
     }
 
+    pub fn has_declared_starts(&self) -> bool {
+        !self.record_index.starts.is_empty()
+    }
+
     /// Takes `bytes` up to the end of the placement unit.
     pub fn push(&mut self, bytes: &[u8]) -> Pushed {
         let mut taken = 0;

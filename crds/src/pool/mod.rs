@@ -63,6 +63,7 @@ impl StoragePool {
                 check_sleepers_every: repair.check_sleepers_every.get(),
                 encode_after: storage.encode_after.get(),
                 encode_on_arrival_from: storage.smallest_block_encoded_on_arrival(),
+                tiny_object_bytes: storage.largest_inline_object(),
                 repair: self.spec.repair_policy(),
                 jobs: self.spec.jobs.model(),
             },
@@ -137,6 +138,7 @@ impl Kind for StoragePool {
             (block_bytes..=1 << 30).contains(&segment_bytes),
             "spec.storage.segmentSize: use from blockSize to 1Gi",
         )?;
+        require(model.policy.tiny_object_bytes <= 2 << 10, "spec.storage.inlineUpTo: use at most 2Ki")?;
         require(node_bytes >= segment_bytes, "spec.storage.size: must be at least segmentSize")?;
         require(
             spec.storage.abandon_uploads_after.get().as_secs() >= 1,

@@ -233,16 +233,26 @@ pub struct Storage {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("default" = ENCODE_ON_ARRIVAL_FROM))]
     pub encode_on_arrival_from: Option<Size>,
+    /// Objects of up to this size are kept with their metadata, and not in segments: 0 to 2Ki. A change applies to new
+    /// objects.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("default" = INLINE_UP_TO))]
+    pub inline_up_to: Option<Size>,
     /// A multipart upload that has had no part for this long is aborted.
     #[serde(default = "a_week")]
     pub abandon_uploads_after: Period,
 }
 
 const ENCODE_ON_ARRIVAL_FROM: &str = "2Mi";
+const INLINE_UP_TO: &str = "1Ki";
 
 impl Storage {
     pub(super) fn smallest_block_encoded_on_arrival(&self) -> u64 {
         self.encode_on_arrival_from.as_ref().map_or_else(|| Size::of(ENCODE_ON_ARRIVAL_FROM).get(), Size::get)
+    }
+
+    pub(super) fn largest_inline_object(&self) -> u64 {
+        self.inline_up_to.as_ref().map_or_else(|| Size::of(INLINE_UP_TO).get(), Size::get)
     }
 }
 

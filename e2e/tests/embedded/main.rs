@@ -29,5 +29,6 @@ mod sleepers;
 mod small_disks;
 mod space;
 mod story;
+mod tiny;
 mod tutorial;
 mod upgrade;

@@ -82,6 +82,19 @@ fn the_scrub_finds_damage_that_no_request_meets() {
 }
 
 #[test]
+fn write_ahead_logs_that_are_deleted_under_their_running_nodes_are_made_again() {
+    let mut site = Embedded::small(0, |_| ());
+    let logs = Vec::from_iter(data_nodes(&site).iter().map(|node| site.disk(node).unwrap().join("meta.wal")));
+    logs.iter().for_each(|log| fs::remove_file(log).unwrap());
+    until_true("every node has a log again", || logs.iter().all(|log| log.exists()));
+    site.at_rest();
+    let contents = Contents::write(site.s3("logs"), OBJECTS);
+    site.pull_plug();
+    site.resume();
+    contents.check();
+}
+
+#[test]
 fn a_database_that_is_deleted_under_its_running_node_is_noticed_and_replaced() {
     let site = Embedded::small(0, |_| ());
     let contents = Contents::write(site.s3("logs"), OBJECTS);

@@ -174,7 +174,7 @@ fn what_was_encoded_on_arrival_since_the_checkpoint_outlives_the_catalogue_and_o
     let mut site = arrival::pool_with(0, json!({}));
     arrival::wake_parity(&site);
     let s3 = site.s3("logs");
-    s3.put("staged", "small").expect(200);
+    s3.put("staged", pattern(0, 10_000)).expect(200);
     site.encode_awake();
     let body = |number: u32| arrival::lines(&number.to_string(), 1_000_000);
     // These make the last stripe longer, and begin another.

@@ -9,7 +9,7 @@ use ebb_core::job::ledger::Output;
 use ebb_core::records::Format;
 use minicbor::{Decode, Encode};
 
-use super::calls;
+use super::{StreamCall, calls};
 
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Brief;
@@ -133,7 +133,8 @@ pub struct SplitCursor {
     pub taken: u64,
 }
 
-/// The reply's body has the stored bytes that follow the cursor. Rejected slices are left out.
+/// The reply's body has the stored bytes that follow the cursor. Rejected slices are left out. As a stream, it goes on
+/// until the split ends or is blocked.
 #[derive(Clone, Copy, Debug, Encode, Decode)]
 pub struct ReadSplit {
     #[n(0)]
@@ -143,6 +144,8 @@ pub struct ReadSplit {
     #[n(2)]
     pub beside: NodeId,
 }
+
+impl StreamCall for ReadSplit {}
 
 #[derive(Clone, Debug, Encode, Decode)]
 pub enum Reading {

@@ -5,19 +5,19 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ebb_core::catalogue::Seal;
+use ebb_core::catalogue::{Piece, Seal, Stripe};
 use ebb_core::format::{Version, tagged};
 use ebb_core::id::{GroupId, NodeId, SegmentId, ShardId, Uid};
 use ebb_core::job::Grant;
 use ebb_core::meta::{CopyProgress, JournalEntry, JournalPage, Key, Position, ReplicaState, Route, Term, Txn, TxnId};
-use ebb_core::object::Fence;
+use ebb_core::object::{Fence, Layout};
 use ebb_core::pool::{Report, Software};
 use ebb_core::records::Format;
 use ebb_core::time::Timestamp;
 
 use super::{pairs, samples};
 use crate::calls::metadata::ReplicationStep;
-use crate::calls::{Call, control, datasets, jobs, local_path, maintenance, metadata, segments, worker};
+use crate::calls::{Call, checkpoints, control, datasets, jobs, local_path, maintenance, metadata, segments, worker};
 use crate::transport::dialect::{self, Frame, Replies};
 use crate::transport::{Message, Request};
 use crate::{Error, Passage};
@@ -157,6 +157,25 @@ fn the_calls_that_check_files_keep_their_bytes_and_are_not_sent_to_release_1() {
         let written = dialect::write_request(Version::V1, &request.unwrap(), Replies::One);
         assert!(matches!(written, Err(Error::Incompatible(_))));
     }
+}
+
+#[test]
+fn what_encoding_on_arrival_and_tiny_objects_added_keeps_its_bytes() {
+    let segment = SegmentId { group: GroupId(3), uid: Uid([1; 16]) };
+    let id = "5001010101010101010101010101010101";
+    let encode = segments::EncodeBlock { home: NodeId(4), cuts: tagged::from_slice("cuts", &[0x82, 5, 6]).unwrap() };
+    assert_eq!(hex::encode(tagged::to_vec(&encode)), "8204820506");
+    let append = segments::Append { segment, offset: 4, is_bulk: Some(true) };
+    assert_eq!(hex::encode(tagged::to_vec(&append)), format!("838203{id}04f5"));
+    let checkpoint = checkpoints::CheckpointStripe { group: segment.group, stripe: segment.uid };
+    assert_eq!(hex::encode(tagged::to_vec(&checkpoint)), format!("8203{id}"));
+
+    let pieces = vec![Piece { lacks_crc: Some(true), ..Piece::held(segment, Seal { len: 4, crc: 0 }, NodeId(5)) }];
+    let grown_at = Some(Timestamp(7));
+    let stripe =
+        Stripe { id: segment.uid, committed: true, verified: Timestamp(6), data: 1, pieces, code: None, grown_at };
+    assert_eq!(hex::encode(tagged::to_vec(&stripe)), format!("87{id}f5060181868203{id}82040005f6f6f5f607"));
+    assert_eq!(hex::encode(tagged::to_vec(&Layout::Tiny(Bytes::from_static(b"a")))), "8202814161");
 }
 
 #[test]

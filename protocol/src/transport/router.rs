@@ -95,16 +95,16 @@ impl Router {
         &mut self,
         access: Access,
         state: &S,
-        handler: impl Fn(S, C) -> R + Send + Sync + 'static,
+        handler: impl Fn(S, Identity, C) -> R + Send + Sync + 'static,
     ) where
         S: Clone + Send + Sync + 'static,
         C: StreamCall,
         R: Stream<Item = Result<(C::Reply, Bytes)>> + Send + 'static,
     {
         let state = state.clone();
-        let handler = move |_, message: Message| {
+        let handler = move |caller, message: Message| {
             let (call, _) = message.open()?;
-            let items = handler(state.clone(), call).map_ok(|(reply, body)| Message::new(&reply, body));
+            let items = handler(state.clone(), caller, call).map_ok(|(reply, body)| Message::new(&reply, body));
             Ok(Work::Stream(items.boxed()))
         };
         self.add(C::METHOD, access, Box::new(handler));

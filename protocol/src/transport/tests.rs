@@ -113,7 +113,7 @@ fn router() -> Router {
     router.route(Access::Pool, &(), async |(), TimeLeft| Ok(deadline::time_left()));
     router.route(Access::Pool, &(), async |(), Hang| std::future::pending().await);
     router.route(Access::Pool, &(), async |(), FetchMap { known }| Ok(Epoch(known.0 + 1)));
-    router.route_stream(Access::Pool, &(), |(), Count(end)| stream::iter(0..end).map(item));
+    router.route_stream(Access::Pool, &(), |(), _, Count(end)| stream::iter(0..end).map(item));
     router
 }
 
@@ -240,7 +240,7 @@ async fn a_stream_waits_for_its_reader_and_stops_when_it_is_dropped() {
     let made = Arc::new(AtomicU64::new(0));
     let (started, mut handlers) = mpsc::unbounded_channel();
     let mut router = Router::default();
-    router.route_stream(Access::Pool, &made, move |made: Arc<AtomicU64>, Count(end)| {
+    router.route_stream(Access::Pool, &made, move |made: Arc<AtomicU64>, _, Count(end)| {
         // The receiver learns of the handler's end when this sender is dropped with it.
         let (alive, ended) = mpsc::unbounded_channel::<()>();
         started.send(ended).unwrap();

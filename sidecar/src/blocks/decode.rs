@@ -8,7 +8,8 @@ use ebb_core::catalogue::{Piece, Stripe, StripeCode};
 use ebb_core::codec::{Code, Recipe};
 use ebb_core::extent::Extent;
 use ebb_core::pool::PoolMap;
-use ebb_protocol::calls::segments::Purpose;
+use ebb_protocol::calls::Call;
+use ebb_protocol::calls::segments::{Purpose, Read};
 use ebb_runtime::spawn_blocking;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -75,16 +76,21 @@ impl Blocks {
             return Err(failure_of_both(&stripe.pieces[index], direct, decoding));
         }
 
-        // What repair decodes is checked against its seal. A user's read has only a spare piece to be checked against.
+        // What repair decodes is checked against its seal, if that has a checksum. Anything else has only a spare piece to
+        // be checked against.
+        let patience = match options.purpose {
+            Purpose::Users => Some(SPARE_PATIENCE),
+            Purpose::GroupMaintenance => (stripe.pieces[index].lacks_crc == Some(true)).then_some(Read::TIMEOUT),
+        };
         let is_sound = |&other: &usize| {
             let piece = &stripe.pieces[other];
             piece.damaged.is_none() && piece.holder.is_some_and(|node| map.is_awake(node))
         };
         let mut targets = vec![stripe.code_index(index, width)];
         let mut spare_bytes = None;
-        if options.purpose == Purpose::Users
+        if let Some(patience) = patience
             && let Some(spare) = untried.find(is_sound)
-            && let Ok((_, Ok(bytes))) = tokio::time::timeout(SPARE_PATIENCE, read(spare)).await
+            && let Ok((_, Ok(bytes))) = tokio::time::timeout(patience, read(spare)).await
         {
             targets.push(stripe.code_index(spare, width));
             spare_bytes = Some(bytes);

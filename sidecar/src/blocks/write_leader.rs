@@ -9,6 +9,7 @@ use bytes::Bytes;
 use crc_fast::{CrcAlgorithm, Digest};
 use ebb_core::catalogue::{self, Seal, Segment, Staged, segment_key};
 use ebb_core::extent::Extent;
+use ebb_core::group_commit::pause_after;
 use ebb_core::id::{NodeId, SegmentId, Uid};
 use ebb_core::meta::TxnResult;
 use ebb_core::page::padded;
@@ -20,6 +21,7 @@ use ebb_protocol::transport::{Access, Router};
 use ebb_runtime::{new_uid, now, spawn};
 use futures::future::join_all;
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep};
 
 use super::require_block_size;
 use crate::failure::Failure;
@@ -28,6 +30,8 @@ use crate::peers::Peers;
 use crate::{Error, Result};
 
 const QUEUE_LENGTH: usize = 256;
+/// A larger append gains little from sharing its sync with more blocks.
+const SMALL_APPEND_BYTES: usize = 256 << 10;
 
 /// A block that waits to be appended.
 struct Waiting {
@@ -89,7 +93,14 @@ impl WriteLeader {
                 }
                 batch.push(waiting);
             }
+            let started = Instant::now();
+            let count = batch.len();
             self.write_batch(batch).await;
+
+            let pause = pause_after(count, started.elapsed());
+            if len < SMALL_APPEND_BYTES && !pause.is_zero() {
+                sleep(pause).await;
+            }
         }
     }
 

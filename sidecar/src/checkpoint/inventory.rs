@@ -59,7 +59,7 @@ pub(super) async fn measure(peers: &Peers, files: Vec<(SegmentId, NodeId)>, inve
     let mut answers = stream::iter(files).map(fence).buffer_unordered(MEASURES_AT_ONCE);
     while let Some((segment, answer)) = answers.next().await {
         match answer {
-            Ok(Some(measure)) => inventory.note_measured(segment, measure.sound),
+            Ok(Some(measure)) => inventory.note_measured(segment, measure),
             Ok(None) => {}
             Err(error) if is_disk_fault(&error) => tracing::warn!(%segment, %error, "a file cannot be measured"),
             Err(error) => return Err(error),

@@ -75,7 +75,7 @@ impl Jobs {
             return Ok(None);
         }
         let part_location = PartLocation::of(job.input.bucket, key);
-        let mut head = Vec::new();
+        let mut head = object.layout.tiny_bytes(0..HEAD_BYTES).map(Vec::from).unwrap_or_default();
         let mut extents = self.objects.extents(&part_location, &object.layout, 0..object.size.min(HEAD_BYTES));
         while let Some(extent) = extents.try_next().await? {
             let Some(bytes) = self.read_unless_lost(extent).await? else { return Ok(None) };

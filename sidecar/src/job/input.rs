@@ -14,8 +14,9 @@ use ebb_core::job::ledger::Ledger;
 use ebb_core::job::stream::{Demand, MergedRead, REPLY_BYTES, merge_reads};
 use ebb_protocol::calls::segments::Purpose;
 use ebb_protocol::calls::worker::{Brief, Briefing, ReadSplit, Reading};
+use ebb_protocol::tls::Identity;
 use ebb_protocol::transport::{Access, Router};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::read_plan::{NextBytes, ReadPlan};
 use super::stream::join;
@@ -31,9 +32,21 @@ pub(super) fn routes(router: &mut Router, jobs: &Jobs) {
         let bucket = ebb_core::tenant::own_name(&job.input.name).into();
         Ok((Briefing { bucket, format: job.format, header: job.header }, Bytes::new()))
     });
-    router.route_raw(Access::Job, jobs, async |jobs: Jobs, caller, call: ReadSplit, _| {
-        jobs.read(ledger_of(caller)?, call).await
-    });
+    router.route_stream(Access::Job, jobs, read_to_end);
+}
+
+/// The replies to `first` and to each call that would follow from it. None is read before it is asked for.
+fn read_to_end(jobs: Jobs, caller: Identity, first: ReadSplit) -> impl Stream<Item = Result<(Reading, Bytes)>> {
+    let read_next = move |(jobs, call): (Jobs, Option<ReadSplit>)| async move {
+        let Some(call) = call else { return Ok(None) };
+        let (reading, body) = jobs.read(ledger_of(caller)?, call).await?;
+        let next_call = match reading {
+            Reading::Bytes { next, .. } => next.map(|cursor| ReadSplit { cursor, ..call }),
+            Reading::Blocked(..) => None,
+        };
+        Ok(Some(((reading, body), (jobs, next_call))))
+    };
+    stream::try_unfold((jobs, Some(first)), read_next)
 }
 
 /// The bytes of one of a reply's extents.
@@ -66,7 +79,7 @@ impl Jobs {
     ) -> Result<(Reading, Bytes)> {
         let mut read_plan = self.read_plan(ledger, grant.split, cursor).await?;
         // The objects' rows have the `named` extents. Compaction may have moved their bytes to other, `stored` ones.
-        let NextBytes { pieces, extents: named } = read_plan.take(REPLY_BYTES);
+        let NextBytes { pieces, extents: named, tiny } = read_plan.take(REPLY_BYTES);
         let mut stored = Vec::new();
         let mut locations = BTreeMap::new();
         for &extent in &named {
@@ -99,7 +112,7 @@ impl Jobs {
         let local_bytes = self.local_bytes(&fetched, beside);
         let next = read_plan.cursor();
         self.read_plans.keep(ledger, grant.split, read_plan);
-        let body = join(fetched.into_iter().map(|part| part.bytes).collect());
+        let body = join(interleave(fetched, tiny));
         Ok((Reading::Bytes { pieces, next, local_bytes }, body))
     }
 
@@ -174,6 +187,20 @@ impl Jobs {
         };
         Ok(Fetched { index, sender, bytes })
     }
+}
+
+/// The bytes of a reply in order: those that were `fetched` for each extent, and between them those of `tiny` objects.
+fn interleave(fetched: Vec<Fetched>, tiny: Vec<(usize, Bytes)>) -> Vec<Bytes> {
+    let mut fetched = fetched.into_iter().peekable();
+    let mut in_order = Vec::new();
+    for (extents_before, bytes) in tiny {
+        while let Some(part) = fetched.next_if(|part| part.index < extents_before) {
+            in_order.push(part.bytes);
+        }
+        in_order.push(bytes);
+    }
+    in_order.extend(fetched.map(|part| part.bytes));
+    in_order
 }
 
 /// The offset up to which the job wants the stored segment of `merged`. The stream manager may read ahead that far.

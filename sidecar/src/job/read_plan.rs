@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
+use bytes::Bytes;
 use ebb_core::extent::{Extent, slice};
 use ebb_core::id::{SegmentId, Uid};
 use ebb_core::job::ledger::Ledger;
@@ -28,6 +29,8 @@ struct Stretch {
     piece: ReplyPiece,
     /// The extents from the stretch's first byte on. They may go on past its end.
     extents: Vec<Extent>,
+    /// The bytes themselves, if they are of a tiny object.
+    tiny: Option<Bytes>,
 }
 
 /// The next bytes of a split, up to [`PLAN_BYTES`].
@@ -45,6 +48,8 @@ pub(super) struct NextBytes {
     /// How the bytes divide among slices.
     pub pieces: Vec<ReplyPiece>,
     pub extents: Vec<Extent>,
+    /// The bytes of each tiny object, with the number of `extents` that come before it.
+    pub tiny: Vec<(usize, Bytes)>,
 }
 
 impl ReadPlan {
@@ -67,18 +72,20 @@ impl ReadPlan {
 
     /// Removes the plan's first bytes, up to `room`, which is at least [`LEAST_PIECE_BYTES`].
     pub fn take(&mut self, mut room: u64) -> NextBytes {
-        let mut taken = NextBytes { pieces: Vec::new(), extents: Vec::new() };
+        let mut taken = NextBytes { pieces: Vec::new(), extents: Vec::new(), tiny: Vec::new() };
         while room > 0 {
             let has_room = |next: &mut Stretch| room >= next.piece.len.min(LEAST_PIECE_BYTES);
-            let Some(Stretch { start, piece, extents }) = self.stretches.pop_front_if(has_room) else { break };
+            let Some(Stretch { start, piece, extents, tiny }) = self.stretches.pop_front_if(has_room) else { break };
             let len = piece.len.min(room);
             if len < piece.len {
                 self.stretches.push_front(Stretch {
                     start: SplitCursor { taken: start.taken + len, ..start },
                     piece: ReplyPiece { opens: None, len: piece.len - len },
                     extents: slice(&extents, len..piece.len),
+                    tiny: tiny.as_ref().map(|bytes| bytes.slice(len as usize..)),
                 });
             }
+            taken.tiny.extend(tiny.map(|bytes| (taken.extents.len(), bytes.slice(..len as usize))));
             taken.extents.extend(slice(&extents, 0..len));
             taken.pieces.push(ReplyPiece { len, ..piece });
             room -= len;
@@ -164,8 +171,9 @@ impl Jobs {
         let offset = range.start + start.taken;
         let ahead = offset..range.end.min(offset + LONGEST_TURN_BYTES);
         let extents = self.objects.extents(&ledger.part_location(), &layout, ahead).try_collect().await?;
+        let tiny = layout.tiny_bytes(offset..offset + len);
         let opening = Opening { split, slice: start.slice, key, range, starts };
         let opens = if start.taken == 0 { Some(opening) } else { None };
-        Ok(Stretch { start, piece: ReplyPiece { opens, len }, extents })
+        Ok(Stretch { start, piece: ReplyPiece { opens, len }, extents, tiny })
     }
 }

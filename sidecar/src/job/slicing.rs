@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
-use ebb_core::job::cover::best_home;
+use ebb_core::job::cover::{any_home, best_home};
 use ebb_core::job::ledger::{CopiedParts, ObjectProgress};
 use ebb_core::job::{Cut, LocatedExtent, MAX_SLICE_BLOCKS, Slice, Slicer, exceed_one_slice};
 use ebb_core::meta::Txn;
@@ -59,6 +59,10 @@ impl Jobs {
                 Ok(None)
             }
             Layout::Parts(parts) => self.slice_parts(step, input, parts, progress).await,
+            Layout::Tiny(_) => {
+                self.pack(step, input, Cut { range: 0..object.size, extents: Vec::new(), starts: Vec::new() }).await?;
+                Ok(None)
+            }
         }
     }
 
@@ -198,7 +202,11 @@ impl Jobs {
         for named in cut.extents {
             placed.push(self.place_extent(step, named).await?);
         }
-        let preferred_node = preferred_node(&map, &placed).unwrap_or(self.peers.id);
+        let preferred_node = match input.object.layout {
+            Layout::Tiny(_) => any_home(&map, input.key),
+            Layout::Inline(_) | Layout::Parts(_) => preferred_node(&map, &placed),
+        };
+        let preferred_node = preferred_node.unwrap_or(self.peers.id);
         let extents =
             Vec::from_iter(placed.iter().map(|extent| LocatedExtent { named: extent.named, stored: extent.stored }));
         let slice = Slice {

@@ -26,7 +26,7 @@ const ROWS_PER_PAGE: usize = 2048;
 const PAGES_PER_REPLY: usize = 8;
 
 pub(super) fn routes(router: &mut Router, meta: &Meta, pins: &Arc<Pins>) {
-    router.route_stream(Access::Pool, meta, mark_rows);
+    router.route_stream(Access::Pool, meta, |meta, _, call| mark_rows(meta, call));
     router.route(Access::Pool, pins, async |pins: Arc<Pins>, MarkPins { subject }| {
         let mut marks = Marks::default();
         marks.note(&subject, pins.extents(subject.group));

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_core::group_commit::pause_after;
 use ebb_core::id::NodeId;
 use ebb_core::meta::Room;
 use ebb_core::pool::PoolMap;
@@ -11,7 +12,7 @@ use ebb_runtime::spawn_blocking;
 use parking_lot::RwLock;
 use redb::{Database, Durability, WriteTransaction};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::error::{StoreError, StoreResult};
 use super::wal::{self, Wal};
@@ -70,7 +71,9 @@ impl Committer {
     pub async fn run(mut self, mut queue: mpsc::UnboundedReceiver<Change>) -> Result<()> {
         let mut flush_at = None;
         while let Some(changes) = next_changes(&mut queue, flush_at).await {
-            let must_flush = flush_at.is_some_and(|at| at <= Instant::now());
+            let started = Instant::now();
+            let count = changes.len();
+            let must_flush = flush_at.is_some_and(|at| at <= started);
             let commit = move || self.commit(changes, must_flush).map(|committed| (self, committed));
             let (committer, Committed { replies, map, is_closing, is_flushed }) = spawn_blocking(commit).await??;
             self = committer;
@@ -83,6 +86,11 @@ impl Committer {
                 break;
             }
             replies.into_iter().for_each(|reply| reply());
+
+            let pause = pause_after(count, started.elapsed());
+            if !pause.is_zero() {
+                sleep(pause).await;
+            }
         }
         Ok(())
     }
@@ -107,6 +115,9 @@ impl Committer {
         txn.commit()?;
         if !is_logged && let Some(wal) = &mut self.wal {
             wal.rewind();
+        }
+        if let Some(wal) = self.wal.take_if(|_| is_closing) {
+            wal.close();
         }
         Ok(Committed { replies, map, is_closing, is_flushed: !is_logged })
     }

@@ -9,7 +9,7 @@ use redb::Database;
 
 use super::checked::{Backend, CheckedFile};
 use super::error::StoreResult;
-use super::sums;
+use super::{sums, wal};
 use crate::host::{Disk, File, OpenMode};
 use crate::{Error, Result};
 
@@ -99,13 +99,17 @@ pub(super) fn seal(disk: &dyn Disk, file: &CheckedFile) -> io::Result<()> {
     sums::save(disk, &*disk.open(NAME, OpenMode::Read)?, &sums)
 }
 
-/// Moves a damaged database out of the way, and says where to.
+/// Moves a damaged database out of the way, with its write-ahead log, and says where to.
 pub(super) fn set_aside(disk: &dyn Disk) -> io::Result<String> {
-    let path = format!("{DAMAGED}/meta-{}.redb", now().0);
+    let stem = format!("{DAMAGED}/meta-{}", now().0);
+    let path = format!("{stem}.redb");
     disk.list(DAMAGED)?;
     disk.sync_folder("")?;
     disk.rename(NAME, &path)?;
     disk.sync_folder(DAMAGED)?;
+    // The log goes only once the database is sure to have gone, which could otherwise return without it.
+    disk.sync_folder("")?;
+    let _ = disk.rename(wal::NAME, &format!("{stem}.wal"));
     Ok(path)
 }
 

@@ -8,8 +8,8 @@ use ebb_core::meta::Room;
 use ebb_runtime::spawn_blocking;
 use tokio::time::sleep;
 
-use super::file;
 use super::store::Store;
+use super::{file, wal};
 use crate::{Error, Result};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,16 +28,20 @@ pub(super) async fn keep_label(store: Arc<Store>) {
     }
 }
 
-/// Ends the node if its database is deleted. It could go on with the open file, but no commit would outlive the
-/// process.
+/// Ends the node if its database or its write-ahead log is deleted. It could go on with the open file, but no commit
+/// would outlive the process.
 pub(super) async fn watch_for_deletion(store: Arc<Store>) {
+    let names = if store.has_wal { &[file::NAME, wal::NAME][..] } else { &[file::NAME] };
     loop {
         sleep(LOOK_INTERVAL).await;
         let volume = store.volume.clone();
-        if let Ok(Err(error)) = spawn_blocking(move || volume.size(file::NAME)).await
-            && error.kind() == ErrorKind::NotFound
-        {
-            return store.failure.raise(Error::Io(format!("{} has been deleted", file::NAME)));
+        let is_missing = move |name: &&str| volume.size(name).is_err_and(|error| error.kind() == ErrorKind::NotFound);
+        if let Ok(Some(name)) = spawn_blocking(move || names.iter().copied().find(is_missing)).await {
+            if name == wal::NAME {
+                // This flushes what only the log had.
+                let _ = store.close().await;
+            }
+            return store.failure.raise(Error::Io(format!("{name} has been deleted")));
         }
     }
 }

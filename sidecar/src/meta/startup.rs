@@ -108,7 +108,8 @@ pub(super) fn replay(
     disk: Uid,
     map: Arc<PoolMap>,
 ) -> StoreResult<()> {
-    let calls = wal::read(volume, disk)?;
+    // A new database would refuse them all.
+    let calls = if map.is_blank() { Vec::new() } else { wal::read(volume, disk)? };
     if calls.is_empty() {
         return Ok(());
     }

@@ -49,6 +49,7 @@ pub(crate) struct Store {
     pub(super) volume: Arc<dyn Disk>,
     /// Shrinking may replace the file, and holds this lock while it renames the new one.
     pub(super) file: Arc<Mutex<Arc<CheckedFile>>>,
+    pub(super) has_wal: bool,
     pub(super) change_log: Arc<ChangeLog>,
     node: NodeId,
     /// The disk's label, if the node has started with a database that replaces a lost one and has no map yet.
@@ -78,6 +79,7 @@ impl Store {
         let maps = watch::Sender::new(map);
         let failure = file.failure.clone();
         let (changes, queue) = mpsc::unbounded_channel();
+        let has_wal = wal.is_some();
         let committer = Committer { database: database.clone(), volume: volume.clone(), wal, node, maps: maps.clone() };
         let on_error = failure.clone();
         failure.spawn("commits to the database", async move {
@@ -92,6 +94,7 @@ impl Store {
             failure,
             volume,
             file: Arc::new(Mutex::new(file)),
+            has_wal,
             change_log: Arc::default(),
             node,
             replaces,

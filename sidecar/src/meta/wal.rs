@@ -105,6 +105,11 @@ impl Wal {
         self.end = 0;
         self.rows = 0;
     }
+
+    /// To be called after the last flush, so that the next start depends on no sector of the log.
+    pub fn close(self) {
+        let _ = self.file.resize(0).and_then(|()| self.file.sync());
+    }
 }
 
 /// The requests in the log of `disk`, in the order in which they lie. Those since the last flush come first.

@@ -12,7 +12,7 @@ use ebb_core::format::Version;
 use ebb_core::id::Uid;
 use ebb_core::meta::{Txn, TxnResult};
 use ebb_core::object::{
-    Bucket, Condition, Content, Headers, KeyState, MAX_EXTENTS, MAX_KEY_BYTES, Object, Overwrite, Refusal,
+    Bucket, Condition, Content, Headers, KeyState, Layout, MAX_EXTENTS, MAX_KEY_BYTES, Object, Overwrite, Refusal,
     publish_once, rows,
 };
 use ebb_protocol::transport::deadline;
@@ -32,7 +32,7 @@ impl Objects {
         &self,
         bucket: &Bucket,
         key: &str,
-        Written { mut content, pin }: Written,
+        Written { mut content, pin, tiny }: Written,
         headers: Headers,
         condition: &Condition,
     ) -> Result<Object> {
@@ -45,7 +45,10 @@ impl Objects {
         if is_one_block && content.record_index.as_ref().is_some_and(|index| index.starts.is_empty()) {
             content.record_index = None;
         }
-        let (object, txn) = Object::of(content, headers, new_uid(), now());
+        let (mut object, txn) = Object::of(content, headers, new_uid(), now());
+        if let Some(bytes) = tiny {
+            object.layout = Layout::Tiny(bytes);
+        }
         self.replace_within_quota(bucket, key, &object, condition, txn, &pin).await?;
         tracing::debug!(bytes = object.size, "an object has been committed");
         Ok(object)

@@ -29,7 +29,7 @@ impl Objects {
         let mut object = Object { headers, modified: now(), ..source.object.clone() };
         pin.add_layout(&object.layout);
         let txn = match &mut object.layout {
-            Layout::Inline(_) => Txn::default(),
+            Layout::Inline(_) | Layout::Tiny(_) => Txn::default(),
             Layout::Parts(parts) => {
                 self.copy_part_rows(rows::route(source_bucket.id, &source.key), parts, &pin).await?
             }

@@ -20,7 +20,8 @@ const AHEAD_PIECE_BYTES: u64 = 1 << 20;
 const SMALL_PIECE_BYTES: u64 = 64 << 10;
 
 impl Objects {
-    /// The extents that hold `range` of the object with `layout`, whose part rows are at `part_location`.
+    /// The extents that hold `range` of the object with `layout`, whose part rows are at `part_location`. A tiny object
+    /// has none.
     pub fn extents(
         &self,
         part_location: &PartLocation,
@@ -30,6 +31,7 @@ impl Objects {
         let parts = match layout {
             Layout::Inline(extents) => return stream::iter(extent::slice(extents, range)).map(Ok).boxed(),
             Layout::Parts(parts) => parts,
+            Layout::Tiny(_) => return stream::empty().boxed(),
         };
         let objects = self.clone();
         let part_location = part_location.clone();
@@ -57,6 +59,9 @@ impl Objects {
         layout: &Layout,
         range: Range<u64>,
     ) -> BoxStream<'static, Result<Bytes>> {
+        if let Some(bytes) = layout.tiny_bytes(range.clone()) {
+            return stream::iter([Ok(bytes)]).boxed();
+        }
         let pin = Pin::new(&self.pins);
         pin.add_layout(layout);
         let is_large = range.end.saturating_sub(range.start) > SMALL_PIECE_BYTES;

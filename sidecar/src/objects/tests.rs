@@ -29,7 +29,7 @@ async fn put(host: &Host, bucket: &Bucket, size: u64) -> Result<()> {
     let etag = ETag { md5: [0; 16], parts: 0 };
     let content = Content { size, etag, checksum: None, extents: Vec::new(), record_index: None };
     let put = |objects: super::Objects| async move {
-        let written = Written { content, pin: Arc::new(Pin::new(&objects.pins)) };
+        let written = Written { content, pin: Arc::new(Pin::new(&objects.pins)), tiny: None };
         objects.put(&bucket, "key", written, Headers::default(), &Condition::NONE).await
     };
     host.run(put).await.map(drop)

@@ -108,8 +108,9 @@ impl Objects {
         &self,
         open: &OpenUpload,
         number: u16,
-        Written { content, pin }: Written,
+        Written { content, pin, tiny }: Written,
     ) -> Result<()> {
+        assert!(tiny.is_none(), "a part's writer writes all of its bytes to blocks");
         let reservation = self.reserve(&open.bucket_name, content.size).await?;
         let txn = open.still_open().put(rows::part(open.upload.id, number), &Part { number, modified: now(), content });
         let outcome = pin.commit(rows::route(open.bucket, &open.key), txn).await;

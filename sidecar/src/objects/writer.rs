@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ebb_core::extent::Extent;
+use ebb_core::format::Version;
 use ebb_core::object::{Algorithm, Content, MAX_EXTENTS, Refusal};
 use ebb_core::records::{Cutter, Placer, Pushed};
 use ebb_protocol::transport::request_id;
@@ -32,6 +33,8 @@ const MAX_ENCODED_EXTENTS: u64 = MAX_EXTENTS as u64 / 4;
 pub(crate) struct Written {
     pub content: Content,
     pub pin: Arc<Pin>,
+    /// All bytes of an object that is to lie in its own row. They are not durable yet, and `content` has no extents.
+    pub tiny: Option<Bytes>,
 }
 
 /// Dropping a writer abandons what it wrote: no row names those blocks.
@@ -48,6 +51,8 @@ pub(crate) struct Writer {
     /// How many bytes will come in all, if that is known.
     expected: Option<u64>,
     size: u64,
+    /// A body of up to this size is written to no block.
+    tiny_bytes: u64,
     /// The block that is being filled.
     block: Vec<u8>,
     /// Finds the records in `block`. It is `None` if blocks are not to be encoded as they arrive.
@@ -65,6 +70,15 @@ pub(crate) struct Writer {
 }
 
 impl Objects {
+    /// A writer for a whole object, which [`Self::put`] is to commit.
+    pub fn object_writer(&self, placer: Placer) -> Writer {
+        let allowed_bytes = self.directives.get().tiny_object_bytes.filter(|_| self.peers.map().version >= Version::V2);
+        // Declared records need an index, which may not fit into the row.
+        let tiny_bytes = allowed_bytes.filter(|_| !placer.has_declared_starts()).unwrap_or(0);
+        Writer { tiny_bytes, ..self.writer(rand::random(), placer) }
+    }
+
+    /// A writer for a part, whose first placement unit goes to a node that `seed` decides.
     pub fn writer(&self, seed: u32, placer: Placer) -> Writer {
         Writer {
             blocks: self.blocks.clone(),
@@ -76,6 +90,7 @@ impl Objects {
             block_bytes: self.block_bytes() as usize,
             expected: None,
             size: 0,
+            tiny_bytes: 0,
             block: Vec::new(),
             cutter: None,
             reservation: None,
@@ -174,13 +189,24 @@ impl Writer {
 
     /// Returns once every byte is durable.
     pub async fn finish(mut self) -> Result<Written> {
+        let tiny = self.take_if_tiny();
         self.flush().await?;
         self.await_writes(0).await?;
         let (etag, checksum) = self.take_digests().await?.finish();
         let (record_index, _) = self.placer.finish();
         let record_index = Some(Box::new(record_index));
         let content = Content { size: self.size, etag, checksum, extents: self.extents, record_index };
-        Ok(Written { content, pin: self.pin })
+        Ok(Written { content, pin: self.pin, tiny })
+    }
+
+    /// Hashes and gives the whole body, if it is tiny.
+    fn take_if_tiny(&mut self) -> Option<Bytes> {
+        let is_whole_body = self.block.len() as u64 == self.size;
+        if !is_whole_body || !(1..=self.tiny_bytes).contains(&self.size) {
+            return None;
+        }
+        self.digests.update(&self.block);
+        Some(mem::take(&mut self.block).into())
     }
 
     /// Ends the block, and starts to write and to hash it.

@@ -168,7 +168,7 @@ impl Api {
         let copied = if needs_new_checksum {
             self.objects.expect_room(&bucket.name, source.size).await?;
             let placer = records::placer(&Default::default(), &bucket, self.objects.block_bytes(), 1, source.size)?;
-            let writer = self.objects.writer(rand::random(), placer);
+            let writer = self.objects.object_writer(placer);
             let written = self.rewrite(&from, range, algorithm, writer).await?;
             self.objects.put(&bucket, &input.key, written, stored, &condition).await
         } else {

@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, HashMap};
 use ebb_core::catalogue::Location;
 use ebb_core::extent::Extent;
 use ebb_core::id::NodeId;
-use ebb_core::object::rows::PartLocation;
-use ebb_core::object::{Refusal, Scope};
-use ebb_core::pool::{Copyset, Whereabouts};
+use ebb_core::meta::Route;
+use ebb_core::object::rows::{self, PartLocation};
+use ebb_core::object::{Layout, Refusal, Scope};
+use ebb_core::pool::{Copyset, PoolMap, Whereabouts};
 use futures::TryStreamExt;
 
 use crate::objects::{Objects, Result};
@@ -49,6 +50,10 @@ struct InSegment {
 pub(super) async fn whereabouts(objects: &Objects, scope: &Scope, bucket: &str, key: &str) -> Result<Whereabouts> {
     let bucket = objects.bucket(scope, bucket).await?;
     let object = objects.stat(&bucket, key).await?.ok_or(Refusal::NoSuchKey)?.object;
+    if let Layout::Tiny(_) = object.layout {
+        let parts = Vec::from_iter(in_shard(&objects.peers.map(), rows::route(bucket.id, key), object.size));
+        return Ok(Whereabouts { format: Whereabouts::FORMAT, parts });
+    }
     let mut segments = HashMap::new();
     let mut extents = objects.extents(&PartLocation::of(bucket.id, key), &object.layout, 0..object.size);
     while let Some(extent) = extents.try_next().await? {
@@ -69,4 +74,12 @@ pub(super) async fn whereabouts(objects: &Objects, scope: &Scope, bucket: &str, 
         parts.push((first_holder, Copyset { staged, data, parity, damaged, count, bytes }));
     }
     Ok(Whereabouts { format: Whereabouts::FORMAT, parts })
+}
+
+/// Where `bytes` lie that are in a row at `route`. They are never encoded, so they count as a replicated stripe.
+fn in_shard(map: &PoolMap, route: Route, bytes: u64) -> Option<(Option<NodeId>, Copyset)> {
+    let replicas = map.replicas(map.shard_of(route)?)?;
+    let primary = Some(replicas.primary());
+    let others = replicas.in_sync.iter().copied().map(Some).filter(|&node| node != primary).collect();
+    Some((primary, Copyset { data: vec![primary], parity: others, count: 1, bytes, ..Copyset::default() }))
 }

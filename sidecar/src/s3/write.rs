@@ -109,7 +109,7 @@ impl Api {
         // The body of a PUT counts as the object's first part.
         let part_number = 1;
         let placer = records::placer(&request.headers, &bucket, self.objects.block_bytes(), part_number, length)?;
-        let writer = self.objects.writer(rand::random(), placer);
+        let writer = self.objects.object_writer(placer);
         let written = receive(&request, body, length, None, writer).await?;
         let object = self.objects.put(&bucket, &input.key, written, stored, &condition).await?;
         let output = PutObjectOutput { e_tag: headers::etag(object.etag), ..Default::default() };

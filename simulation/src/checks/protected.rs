@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
+use ebb_core::catalogue::Piece;
 use ebb_core::id::NodeId;
 use ebb_core::pool::{Member, Presence};
 use ebb_core::time::Timestamp;
@@ -106,8 +107,9 @@ pub fn check(world: &World, pool: &StoragePool, truth: &GroundTruth) {
         judge.require(1, holders.collect(), format_args!("{staged:?}"));
     }
     for stripe in &truth.stripes {
-        let pieces = stripe.pieces.iter();
-        let holders = pieces.filter_map(|it| it.holder.filter(|&node| counts(node, it.segment, it.seal.len)));
+        // A node that restarts while a stripe is being begun may delete its file. The stripe then stays empty.
+        let has_piece = |node, piece: &Piece| piece.seal.len == 0 || counts(node, piece.segment, piece.seal.len);
+        let holders = stripe.pieces.iter().filter_map(|piece| piece.holder.filter(|&node| has_piece(node, piece)));
         judge.require(stripe.data, holders.collect(), format_args!("pieces of {stripe:?}"));
     }
     note("checked: Protected");

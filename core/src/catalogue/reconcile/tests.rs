@@ -43,7 +43,8 @@ impl Restored {
         }
         for (segment, node) in draft.files_to_measure(&inventory).unwrap() {
             let file = inventory.files[&segment].iter().find(|file| file.node == node).unwrap();
-            inventory.note_measured(segment, Seal { len: file.capacity, crc: MEASURED_CRC });
+            let sound = Seal { len: file.capacity, crc: MEASURED_CRC };
+            inventory.note_measured(segment, Measure { sound, capacity: file.capacity });
         }
         let entries = draft.reconcile(&running(4, 2, 4, 1), inventory, NOW).unwrap();
         Self(entries.into_iter().map(|entry| (entry.key, entry.value)).collect())
@@ -125,4 +126,23 @@ fn a_stripe_that_has_outgrown_its_checkpoint_is_as_long_as_can_be_decoded() {
     assert_eq!(seals(with_stripe(), &files), SEAL, "it has never grown");
     let one_torn_band = [0, 1, 2, 3, 4, 5].map(|n| (n, n.into(), if n == 2 { len } else { SEAL.len }));
     assert_eq!(seals(with_stripe_grown_at(Some(NOW)), &one_torn_band), SEAL);
+}
+
+#[test]
+fn neither_rot_nor_a_short_file_cuts_a_stripe_that_has_no_other_piece_to_spare() {
+    let len = padded(5 * MAX_APPEND_BYTES);
+    let recovered_len = |fourth: Measure| {
+        let mut inventory = Inventory::default();
+        for number in 0..3 {
+            inventory.note_measured(segment(number), Measure { sound: Seal { len, crc: 0 }, capacity: len });
+        }
+        inventory.note_measured(segment(3), fourth);
+        let mut stripe = Restored(with_stripe_grown_at(Some(NOW)).rows).stripe().unwrap();
+        inventory.extend_seals(&mut stripe);
+        stripe.pieces[0].seal.len
+    };
+    let sound_up_to = |len, capacity| Measure { sound: Seal { len, crc: 0 }, capacity };
+    assert_eq!(recovered_len(sound_up_to(SEAL.len, len)), len);
+    assert_eq!(recovered_len(sound_up_to(len - SEAL.len, len)), len - SEAL.len, "the last band may be torn");
+    assert!(recovered_len(sound_up_to(SEAL.len, SEAL.len)) >= len - MAX_APPEND_BYTES);
 }

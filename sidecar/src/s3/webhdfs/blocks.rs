@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use ebb_core::id::NodeId;
-use ebb_core::object::Object;
 use ebb_core::object::rows::PartLocation;
+use ebb_core::object::{Layout, Object};
 use ebb_core::pool::{Member, PoolMap};
 use ebb_core::records::PLACEMENT_UNIT_BLOCKS;
 use futures::TryStreamExt;
@@ -125,6 +125,10 @@ impl Call {
     /// The blocks of `file` within the range that is asked for.
     async fn hadoop_blocks(&self, path: &HdfsPath, file: &Object) -> Result<Vec<HadoopBlock>> {
         let range = self.range(file.size)?;
+        if matches!(file.layout, Layout::Tiny(_)) && !range.is_empty() {
+            // It comes with its row, through any node.
+            return Ok(vec![HadoopBlock { range, nodes: vec![self.objects.peers.id], is_scattered: false }]);
+        }
         let part_location = PartLocation::of(path.bucket.id, &path.key);
         let mut extents = self.objects.extents(&part_location, &file.layout, range.clone());
         let asked_at = Instant::now();

@@ -70,7 +70,7 @@ impl Call {
 
     pub(super) fn writer(&self, path: &HdfsPath) -> Result<Writer> {
         let start = ScanState::start(Settings::read(path.bucket.settings.as_deref())?, self.objects.block_bytes());
-        Ok(self.objects.writer(rand::random(), Placer::new(start, Vec::new())))
+        Ok(self.objects.object_writer(Placer::new(start, Vec::new())))
     }
 
     /// The file appears, whole, when its body has ended.
