@@ -3,7 +3,7 @@ use std::io::Write;
 
 use ebb_e2e::embedded::{Embedded, pid};
 use ebb_e2e::s3::{Client, begin, finish, pattern, request};
-use ebb_e2e::shell::{Run, signal, until_true};
+use ebb_e2e::shell::{Run, signal, until, until_true};
 use ebb_e2e::site::{Site, holds, is_at_rest, items};
 use rustix::process::Signal;
 use rusty_s3::S3Action;
@@ -145,11 +145,20 @@ fn short_stripes_merge_and_abandoned_uploads_go() {
     let s3 = site.s3("logs");
     let pool = site.get("pool/lake");
     site.set("power", "mode", json!("AlwaysOn"));
+    let mut homes = Vec::new();
     for number in 0..6 {
         s3.put(&number.to_string(), pattern(number, 100_000)).expect(200);
+        let report = site.ebb(&["where", &format!("s3://logs/{number}"), "-o", "json"]).ok();
+        let report: Value = serde_json::from_str(&report).unwrap();
+        homes.extend(items(&report["nodes"]).filter(|node| node["bytes"] != 0).map(|node| node["name"].clone()));
         site.encode_awake();
     }
-    until_true("they have merged", || site.segment_files(&pool["status"]["nodes"][4]).len() <= 3);
+    // Stripes whose data lies on the same node save no parity by merging.
+    let most_on_one_node = homes.iter().map(|home| homes.iter().filter(|&other| other == home).count()).max().unwrap();
+    until(&format!("those on {homes:?} have merged"), || {
+        let stripes = site.segment_files(&pool["status"]["nodes"][4]).len();
+        if stripes <= most_on_one_node.max(3) { Ok(()) } else { Err(stripes) }
+    });
     (0..6).for_each(|number| assert!(s3.get(&number.to_string()).expect(200).body == pattern(number, 100_000)));
 
     let start = s3.bucket.create_multipart_upload(Some(&s3.key), "left").sign(std::time::Duration::from_secs(3600));

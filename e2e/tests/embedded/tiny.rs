@@ -59,6 +59,8 @@ fn a_job_reads_tiny_objects_among_others() {
         s3.put(&format!("table/{number:03}"), format!("object,row\n{rows}")).expect(200);
         expected += &rows;
     }
+    let report: Value = serde_json::from_str(&site.ebb(&["where", "s3://logs/table/001", "-o", "json"]).ok()).unwrap();
+    assert_eq!(report["stagedBytes"], 0, "{report}");
     let input = |format| json!({"input": {"dataset": "logs", "records": format}});
     let csv = json!({"format": "Csv", "header": true});
     site.apply(&job("lines", "grep -v object || true", input(json!({"format": "Lines"}))));

@@ -40,12 +40,23 @@ fn sum_of_page(sums: &mut Vec<u32>, page: usize) -> &mut u32 {
     &mut sums[page]
 }
 
+/// What has changed in the file since its last sync.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Unsynced {
+    #[default]
+    Nothing,
+    /// Only its size, which is to be synced before the next write.
+    Size,
+    Pages,
+}
+
 pub(super) struct CheckedFile {
     file: Box<dyn File>,
     /// The checksums, by the page's number.
     sums: Mutex<Vec<u32>>,
     /// Held while the file and its checksums may disagree because it is being changed.
     changing: Mutex<()>,
+    unsynced: Mutex<Unsynced>,
     is_sealed: AtomicBool,
     /// The disk has returned an error, which says nothing about what the file holds.
     has_disk_failed: AtomicBool,
@@ -59,6 +70,7 @@ impl CheckedFile {
             file,
             sums: Mutex::new(sums),
             changing: Mutex::default(),
+            unsynced: Mutex::default(),
             is_sealed: AtomicBool::default(),
             has_disk_failed: AtomicBool::default(),
             failure: Failure::default(),
@@ -144,7 +156,12 @@ impl CheckedFile {
         let written = checksums(offset, bytes);
         let touched = offset / PAGE_BYTES..(offset + bytes.len() as u64).div_ceil(PAGE_BYTES);
         self.change(|| {
-            self.file.write(offset, bytes)?;
+            if *self.unsynced.lock() == Unsynced::Size {
+                self.file.sync()?;
+            }
+            let written_to_file = self.file.write(offset, bytes);
+            *self.unsynced.lock() = Unsynced::Pages;
+            written_to_file?;
             let mut sums = self.sums.lock();
             for page in touched {
                 *sum_of_page(&mut sums, page as usize) = UNKNOWN;
@@ -159,8 +176,25 @@ impl CheckedFile {
     fn resize(&self, len: u64) -> io::Result<()> {
         self.change(|| {
             self.sums.lock().truncate((len / PAGE_BYTES) as usize);
+            let mut unsynced = self.unsynced.lock();
+            if *unsynced == Unsynced::Nothing {
+                *unsynced = Unsynced::Size;
+            }
             self.file.resize(len)
         })
+    }
+
+    /// When redb enlarges the file, it syncs that while it shuts out all readers, and a hung disk would silence the node.
+    /// It needs the size to be durable only before its next write, so such a sync is put off until then.
+    fn sync(&self) -> io::Result<()> {
+        {
+            let mut unsynced = self.unsynced.lock();
+            if *unsynced == Unsynced::Size {
+                return Ok(());
+            }
+            *unsynced = Unsynced::Nothing;
+        }
+        self.on_disk(self.file.sync())
     }
 }
 
@@ -196,7 +230,7 @@ impl StorageBackend for Backend {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.0.on_disk(self.0.file.sync())?)
+        Ok(self.0.sync()?)
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
@@ -210,6 +244,52 @@ mod tests {
     use crate::host::{Disk, Folder, OpenMode};
 
     const PAGE: usize = PAGE_BYTES as usize;
+
+    /// A file that only notes what is done to it.
+    struct Noting(Arc<Mutex<Vec<&'static str>>>);
+
+    impl Noting {
+        fn note(&self, call: &'static str) -> io::Result<()> {
+            self.0.lock().push(call);
+            Ok(())
+        }
+    }
+
+    impl File for Noting {
+        fn size(&self) -> io::Result<u64> {
+            Ok(0)
+        }
+
+        fn resize(&self, _: u64) -> io::Result<()> {
+            self.note("resize")
+        }
+
+        fn read(&self, _: Range<u64>) -> io::Result<Vec<u8>> {
+            Ok(Vec::new())
+        }
+
+        fn write(&self, _: u64, _: &[u8]) -> io::Result<()> {
+            self.note("write")
+        }
+
+        fn sync(&self) -> io::Result<()> {
+            self.note("sync")
+        }
+    }
+
+    #[test]
+    fn only_the_sync_of_a_size_alone_is_put_off_and_only_until_the_next_write() {
+        let calls = Arc::default();
+        let checked = CheckedFile::new(Box::new(Noting(Arc::clone(&calls))), Vec::new());
+        checked.resize(PAGE_BYTES).and_then(|()| checked.sync()).unwrap();
+        assert_eq!(*calls.lock(), ["resize"]);
+        checked
+            .write(0, b"header")
+            .and_then(|()| checked.resize(2 * PAGE_BYTES))
+            .and_then(|()| checked.sync())
+            .unwrap();
+        assert_eq!(*calls.lock(), ["resize", "sync", "write", "resize", "sync"]);
+    }
 
     #[test]
     fn a_page_that_changes_after_it_was_written_or_first_read_is_refused() {

@@ -134,7 +134,7 @@ impl Writer {
             if let Some(bytes_past_unit) = bytes_past_unit {
                 self.end_placement_unit(bytes_past_unit as usize).await?;
             }
-            if self.block.len() >= full {
+            if self.block.len() >= full && self.size > self.tiny_bytes {
                 self.flush().await?;
             }
         }
