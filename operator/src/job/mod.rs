@@ -92,6 +92,12 @@ impl<P: Platform> Controller for JobController<P> {
             Ok(state) => state,
             Err(error) => JobState::waiting("WaitingForPool", with_causes(&error)),
         };
+        if state.phase == Phase::Failed
+            && let Some(ended) = self.status_if_ended(job).await?
+        {
+            *status = ended;
+            return Ok(Requeue::AT_ONCE);
+        }
         status::record_state(status, &state);
         if state.has_ended() {
             let kind = if state.phase == Phase::Failed { EventKind::Warning } else { EventKind::Normal };
@@ -125,6 +131,13 @@ impl<P: Platform> JobController<P> {
         let name = ResourceName::of(job);
         self.queues.remove_job(&name);
         self.news.forget(&name);
+    }
+
+    /// The job's stored status, if another operator has ended the job since it was read. That one knows the cause, where
+    /// this one may have found only that the ledger is closed.
+    async fn status_if_ended(&self, job: &DataJob) -> Result<Option<DataJobStatus>> {
+        let stored = self.context.platform.get::<DataJob>(&namespace_of(job), &job.name_any()).await?;
+        Ok(stored.filter(|stored| stored.uid() == job.uid() && stored.has_ended()).and_then(|stored| stored.status))
     }
 
     /// Takes a job that has not ended as far as it can go now.
