@@ -839,8 +839,8 @@ spec:
                   inlineUpTo:
                     default: 1Ki
                     description: |-
-                      Objects of up to this size are kept with their metadata, and not in segments: 0 to 2Ki. A change applies to new
-                      objects.
+                      Objects of up to this size are kept with their metadata, and not in segments: "0" to "2Ki". A change applies to
+                      new objects.
                     maxLength: 32
                     nullable: true
                     pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$

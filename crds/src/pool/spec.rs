@@ -233,8 +233,8 @@ pub struct Storage {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("default" = ENCODE_ON_ARRIVAL_FROM))]
     pub encode_on_arrival_from: Option<Size>,
-    /// Objects of up to this size are kept with their metadata, and not in segments: 0 to 2Ki. A change applies to new
-    /// objects.
+    /// Objects of up to this size are kept with their metadata, and not in segments: "0" to "2Ki". A change applies to
+    /// new objects.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("default" = INLINE_UP_TO))]
     pub inline_up_to: Option<Size>,
