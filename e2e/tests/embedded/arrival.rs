@@ -63,8 +63,9 @@ fn with_parity_awake_an_upload_is_written_once_and_outlives_a_power_cut_and_two_
     let stored = stored_bytes(&site, &pool).saturating_sub(before) as f64 / text.len() as f64;
     assert!(stored < 1.65, "it takes {stored} times its size");
 
+    let last_status = site.get("pool/lake");
     site.pull_plug();
-    site.resume();
+    site.resume_after(&last_status);
     let pool =
         site.until("pool/lake", "is back", |it| holds(it, "Protected") && nodes(it, "state", "Awake").len() == 6);
     site.destroy(&nodes(&pool, "set", "Fundamental")[1..3]);

@@ -37,8 +37,9 @@ fn a_tiny_object_takes_no_segment_and_outlives_a_power_cut_and_two_nodes() {
     s3.put("larger", pattern(0, TINY_BYTES + 1)).expect(200);
     assert_eq!(count_segment_files(&site), 3);
 
+    let last_status = site.get("pool/lake");
     site.pull_plug();
-    site.resume();
+    site.resume_after(&last_status);
     let pool = site.until("pool/lake", "is back", |it| holds(it, "Ready") && holds(it, "Protected"));
     assert_eq!(site.fsck(&["--deep"])["findings"], json!([]));
     site.destroy(&nodes(&pool, "set", "Fundamental")[1..3]);
