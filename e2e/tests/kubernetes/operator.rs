@@ -269,8 +269,10 @@ fn a_restored_status_is_discarded_and_erases_nothing(site: &Kubernetes, old: &Va
 fn three_machines_outlive_their_operator_their_resource_and_one_of_themselves() {
     let site = Kubernetes::new(&["1", "n1", "n2", "n3"]);
     site.apply_examples("three-machines.yaml");
-    let put = |key: &str| drop(site.aws("logs").args(["s3", "cp", "-", &format!("s3://logs/{key}")]).fed(key));
-    let check = |key: &str| assert_eq!(site.ebb(&["cat", &format!("s3://logs/{key}")]).ok(), key);
+    // Too long to be kept with the metadata, so it is staged and then encoded.
+    let body = |key: &str| key.repeat(1000);
+    let put = |key: &str| drop(site.aws("logs").args(["s3", "cp", "-", &format!("s3://logs/{key}")]).fed(&body(key)));
+    let check = |key: &str| assert_eq!(site.ebb(&["cat", &format!("s3://logs/{key}")]).ok(), body(key));
     put("first");
     let mut fixed = site.get("pool/lake");
     fixed["spec"]["redundancy"] = json!({"replication": {"copies": 2}});
