@@ -55,7 +55,7 @@ fn sync_chart(chart: &[Value]) {
 fn assert_data_is_served(site: &Kubernetes) {
     site.until("dataset/logs", "is ready", |dataset| holds(dataset, "Ready"));
     site.at_rest();
-    assert_eq!(site.aws("logs").args(["s3", "cp", "s3://logs/key", "-"]).ok(), "kept");
+    assert_eq!(site.aws("logs").args(["s3", "cp", "s3://logs/key", "-"]).ok(), "kept".repeat(1000));
 }
 
 /// Argo CD would take such an object for its own, find it missing from Git, and prune it.
@@ -81,7 +81,7 @@ fn syncing_and_pruning_neither_lose_data_nor_hang() {
     sync_chart(&chart);
     kubectl(&["apply"], &storage);
     site.until("dataset/logs", "is ready", |dataset| holds(dataset, "Ready"));
-    site.aws("logs").args(["s3", "cp", "-", "s3://logs/key"]).fed("kept");
+    site.aws("logs").args(["s3", "cp", "-", "s3://logs/key"]).fed("kept".repeat(1000));
     site.encode();
     assert_no_child_is_tracked(&site);
 
@@ -100,7 +100,7 @@ fn syncing_and_pruning_neither_lose_data_nor_hang() {
     }
     let uid = site.get("pool/lake")["metadata"]["uid"].take();
     prune(&chart);
-    assert_eq!(site.aws("logs").args(["s3", "cp", "s3://logs/key", "-"]).ok(), "kept");
+    assert_eq!(site.aws("logs").args(["s3", "cp", "s3://logs/key", "-"]).ok(), "kept".repeat(1000));
     let pool = site.find(&["storagepool/lake"])["metadata"].take();
     assert!(pool["uid"] == uid && pool["deletionTimestamp"].is_null(), "{pool}");
     sync_chart(&chart);

@@ -205,7 +205,7 @@ fn evict(site: &Kubernetes, pod: &str) {
 fn the_operator_gets_over_an_api_server_that_leaves_its_requests_unanswered() {
     let site = Kubernetes::new(&["1", "n1", "n2", "n3"]);
     site.create(&small_pool(&site));
-    site.ebb(&["cp", "-", "s3://logs/key"]).fed("a line\n");
+    site.ebb(&["cp", "-", "s3://logs/key"]).fed("a line\n".repeat(1000));
 
     // The kernel would retry these connections for a quarter of an hour, which is longer than any test waits.
     let stranded = cluster(&["strand"]).ok();
