@@ -271,7 +271,7 @@ fn three_machines_outlive_their_operator_their_resource_and_one_of_themselves() 
     site.apply_examples("three-machines.yaml");
     // Too long to be kept with the metadata, so it is staged and then encoded.
     let body = |key: &str| key.repeat(1000);
-    let put = |key: &str| drop(site.aws("logs").args(["s3", "cp", "-", &format!("s3://logs/{key}")]).fed(&body(key)));
+    let put = |key: &str| drop(site.aws("logs").args(["s3", "cp", "-", &format!("s3://logs/{key}")]).fed(body(key)));
     let check = |key: &str| assert_eq!(site.ebb(&["cat", &format!("s3://logs/{key}")]).ok(), body(key));
     put("first");
     let mut fixed = site.get("pool/lake");
