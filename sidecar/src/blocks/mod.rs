@@ -1,6 +1,7 @@
 //! Writing blocks durably, and reading them by their extents, wherever in the pool they lie.
 
 mod arrival;
+mod batch_queue;
 mod decode;
 mod locate;
 mod read;

@@ -21,6 +21,7 @@ use futures::future::{join_all, try_join_all};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
+use super::batch_queue::BatchQueue;
 use super::{Blocks, require_block_size};
 use crate::failure::Failure;
 use crate::peers::Peers;
@@ -107,24 +108,11 @@ struct StripeLeader {
 }
 
 impl StripeLeader {
-    async fn run(mut self, mut queue: mpsc::Receiver<Waiting>) {
-        // The block that did not fit into the last band.
-        let mut left_over = None;
-        loop {
-            let first = match left_over.take() {
-                Some(waiting) => Some(waiting),
-                None => queue.recv().await,
-            };
-            let Some(first) = first else { return };
+    async fn run(mut self, receiver: mpsc::Receiver<Waiting>) {
+        let mut queue = BatchQueue::new(receiver);
+        while let Some(first) = queue.first().await {
             let map = self.blocks.peers.map();
-            let mut batch = vec![first];
-            while let Ok(waiting) = queue.try_recv() {
-                batch.push(waiting);
-                if !fit_one_band(&batch, map.sizes) {
-                    left_over = batch.pop();
-                    break;
-                }
-            }
+            let batch = queue.fill_batch(first, |batch| fit_one_band(batch, map.sizes));
             self.answer(&map, batch).await;
         }
     }

@@ -23,6 +23,7 @@ use futures::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 
+use super::batch_queue::BatchQueue;
 use super::require_block_size;
 use crate::failure::Failure;
 use crate::meta::Meta;
@@ -73,32 +74,22 @@ struct Failures {
     error: Option<Error>,
 }
 
+fn bytes_of(batch: &[Waiting]) -> usize {
+    batch.iter().map(|waiting| waiting.block.len()).sum()
+}
+
 impl WriteLeader {
-    async fn run(mut self, mut queue: mpsc::Receiver<Waiting>) {
-        // The block that did not fit into the last batch.
-        let mut left_over = None;
-        loop {
-            let first = match left_over.take() {
-                Some(waiting) => Some(waiting),
-                None => queue.recv().await,
-            };
-            let Some(first) = first else { return };
-            let mut len = first.block.len();
-            let mut batch = vec![first];
-            while let Ok(waiting) = queue.try_recv() {
-                len += waiting.block.len();
-                if len as u64 > Sizes::MAX_BLOCK_BYTES {
-                    left_over = Some(waiting);
-                    break;
-                }
-                batch.push(waiting);
-            }
+    async fn run(mut self, receiver: mpsc::Receiver<Waiting>) {
+        let mut queue = BatchQueue::new(receiver);
+        while let Some(first) = queue.first().await {
+            let batch = queue.fill_batch(first, |batch| bytes_of(batch) as u64 <= Sizes::MAX_BLOCK_BYTES);
+            let is_small_load = bytes_of(&batch) < SMALL_APPEND_BYTES && !queue.has_left_over();
             let started = Instant::now();
             let count = batch.len();
             self.write_batch(batch).await;
 
             let pause = pause_after(count, started.elapsed());
-            if len < SMALL_APPEND_BYTES && !pause.is_zero() {
+            if is_small_load && !pause.is_zero() {
                 sleep(pause).await;
             }
         }
