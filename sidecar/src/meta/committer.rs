@@ -131,7 +131,7 @@ impl Committer {
     }
 }
 
-/// Waits for changes. It gives none once it is time to flush, and `None` once the store has gone.
+/// Waits for changes. The list is empty once it is time to flush. The result is `None` once the store has gone.
 async fn next_changes(queue: &mut mpsc::UnboundedReceiver<Change>, flush_at: Option<Instant>) -> Option<Vec<Change>> {
     let mut changes = Vec::new();
     let flush_time = async {

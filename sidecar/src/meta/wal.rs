@@ -55,7 +55,7 @@ impl Entry {
     }
 }
 
-/// All of this blocks.
+/// The open log. Each method that writes blocks its thread until the disk has answered.
 pub(super) struct Wal {
     file: Box<dyn File>,
     disk: Uid,
